@@ -1,0 +1,1 @@
+"""Counts exposures, updates the prices μ and publishes them."""

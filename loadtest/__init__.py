@@ -1,0 +1,1 @@
+"""Load from outside: locust users, the latency gate and log replay."""

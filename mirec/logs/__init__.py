@@ -1,0 +1,1 @@
+"""The log format: served pages with what became of them."""

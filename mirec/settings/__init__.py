@@ -1,0 +1,7 @@
+"""Typed, bounded settings from one TOML file, the environment and flags."""
+
+from mirec.settings.feeds import BoundsOverride, ChannelSettings, FeedSettings
+from mirec.settings.load import load_settings
+from mirec.settings.root import Limits, Settings
+
+__all__ = ["BoundsOverride", "ChannelSettings", "FeedSettings", "Limits", "Settings", "load_settings"]

@@ -1,0 +1,88 @@
+"""A feed, its channels, and what they are promised."""
+
+from collections.abc import Mapping
+from typing import Annotated, Literal, Self, TypedDict
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+from pydantic import Field, ValidationError, field_validator, model_validator
+
+from mirec.settings.feasibility import check_feasible
+from mirec.settings.values import FilePath, Name, Seconds, Section, Share, settings_error
+
+DAY_SECONDS = 86400
+
+
+class BoundsOverride(TypedDict, total=False):
+    """A live change to one channel. A bound that is left out stays as the file has it."""
+
+    min_share: float
+    max_share: float
+
+
+class ChannelSettings(Section):
+    min_share: Share = Field(0, description="Floor on the channel's share of a window's exposures.")
+    max_share: Share = Field(1, description="Cap on that share.")
+    earliest_slot: int = Field(0, ge=0, description="First slot, counted from 0, that the channel may take.")
+    min_gap: int = Field(0, ge=0, le=100, description="Other items required between two of the channel's.")
+    max_run: int | None = Field(None, ge=1, le=100, description="Most items of the channel in a row.")
+    max_per_page: int | None = Field(None, ge=0, description="Most items of the channel on a page.")
+    reserved_slots: tuple[Annotated[int, Field(ge=0)], ...] = Field(
+        (), description="Slots that go to the channel whenever it may fill them."
+    )
+
+
+class FeedSettings(Section):
+    model: FilePath | None = Field(None, description="Bundle to score with; without one, callers' scores.")
+    page_size: int = Field(10, ge=1, description="Items on a page, unless a request says otherwise.")
+    horizon: Seconds = Field(DAY_SECONDS, description="Length of the window that shares are measured over.")
+    timezone: str = Field("UTC", description="Whole days start at midnight here.")
+    count: Literal["viewed", "served"] = Field(
+        "viewed", description="Count reported exposures, or every returned item."
+    )
+    late_events: Seconds = Field(
+        1800, description="How late an event may come, and be recognised as a repeat."
+    )
+    update_interval: Seconds = Field(1, description="Time between price updates.")
+    controller: Literal["auto", "me2a"] = Field("auto", description="`me2a` is the paper's constant step.")
+    step_size: float | None = Field(None, gt=0, description="The step η of `me2a`, in units of utility.")
+    partitions: int = Field(1, ge=1, le=1024, description="Event streams that the feed is spread over.")
+    weights: dict[Name, float] = Field({"click": 1.0}, description="Worth of each action in the utility.")
+    max_repeats: dict[Name, Annotated[int, Field(ge=1)]] = Field(
+        {}, description="Most items on a page that share a value of the named feature."
+    )
+    session_ttl: Seconds = Field(1800, description="How long an idle session is remembered.")
+    log_sample: Share = Field(1, description="Part of the pages logged for training.")
+    channels: dict[Name, ChannelSettings] = Field(min_length=1)
+
+    @field_validator("timezone")
+    @classmethod
+    def _known_zone(cls, name: str) -> str:
+        try:
+            ZoneInfo(name)
+        except (ZoneInfoNotFoundError, ValueError, OSError):
+            raise ValueError(f'unknown time zone {name!r}; use a name such as "Europe/Berlin"') from None
+        return name
+
+    @field_validator("horizon")
+    @classmethod
+    def _whole_units(cls, seconds: float) -> float:
+        if seconds % (DAY_SECONDS if seconds > DAY_SECONDS else 1):
+            raise ValueError("must be whole seconds up to a day, or whole days")
+        return seconds
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if (self.controller == "me2a") != (self.step_size is not None):
+            raise ValueError('step_size and controller = "me2a" go together')
+        check_feasible(self)
+        return self
+
+    def with_bounds(self, overrides: Mapping[str, BoundsOverride]) -> "FeedSettings":
+        """This feed under live bounds, checked together. Overrides of removed channels are ignored."""
+        values = self.model_dump()
+        for name, channel in values["channels"].items():
+            channel.update(overrides.get(name, {}))
+        try:
+            return FeedSettings.model_validate(values)
+        except ValidationError as error:
+            raise settings_error(error) from None

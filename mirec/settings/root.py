@@ -1,0 +1,120 @@
+"""The settings of a whole deployment."""
+
+import hashlib
+import os
+import tempfile
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from pydantic import BeforeValidator, Field, SecretStr, model_validator
+
+from mirec.errors import require_version
+from mirec.settings.feeds import FeedSettings
+from mirec.settings.values import FilePath, Name, Seconds, Section
+
+SETTINGS_VERSION = 1
+# macOS allows 104 bytes in a socket's path, Linux 108.
+_LONGEST_SOCKET_PATH = 100
+
+
+def _split_commas(value: object) -> object:
+    return [part.strip() for part in value.split(",") if part.strip()] if isinstance(value, str) else value
+
+
+Keys = Annotated[tuple[Annotated[SecretStr, Field(min_length=1)], ...], BeforeValidator(_split_commas)]
+Hosts = Annotated[tuple[str, ...], BeforeValidator(_split_commas)]
+
+
+class Limits(Section):
+    body_bytes: int = Field(8 * 2**20, ge=1024, description="Largest request body.")
+    candidates: int = Field(5000, ge=1, description="Most candidates in a request.")
+    channels: int = Field(64, ge=1, le=255, description="Most channels in a feed.")
+    slots: int = Field(100, ge=1, description="Largest page.")
+    events: int = Field(10_000, ge=1, description="Most events in a request.")
+    records: int = Field(10_000, ge=1, description="Most items or users in one upsert.")
+    id_length: int = Field(256, ge=36, description="Most characters in an id or a name.")
+    features: int = Field(256, ge=1, description="Most features of an item, user or context.")
+    feature_bytes: int = Field(65_536, ge=64, description="Largest set of features, as JSON.")
+    id_list: int = Field(10_000, ge=1, description="Most ids in `history` or `exclude`.")
+
+
+class Serving(Section):
+    redis_deadline: Seconds = Field(0.012, description="Longest wait for Redis while ranking.")
+    max_queue: Seconds = Field(
+        0.03, description="Standing queue of work beyond which a worker sheds requests."
+    )
+    item_cache_mb: int = Field(160, ge=1, description="Memory for cached items in each worker.")
+    history_ttl: Seconds = Field(90 * 86400, description="How long an inactive user's clicks are kept.")
+    page_log_mb: int = Field(256, ge=1, description="Redis memory for a partition's pages not yet archived.")
+
+
+class Archive(Section):
+    dir: FilePath | None = Field(
+        None, description="Logs go to a folder per feed here; default `<data_dir>/logs`."
+    )
+    retention: Seconds = Field(30 * 86400, description="Days older than this are deleted.")
+    flush_interval: Seconds = Field(5, description="Time between writes.")
+
+
+class Settings(Section):
+    version: int = Field(SETTINGS_VERSION, ge=1, description="Format version of this file.")
+    redis_url: SecretStr | None = Field(None, description="Leave out to use the Valkey that `mirec up` runs.")
+    namespace: str = Field("mirec", pattern=r"^[\w.-]{1,64}$", description="Prefix of every Redis key.")
+    host: str = Field("127.0.0.1", description="Address to listen on.")
+    port: int = Field(8000, ge=1, le=65535, description="Port to listen on.")
+    workers: int = Field(1, ge=1, le=256, description="Ranker processes; one a core.")
+    data_dir: FilePath = Field(Path("mirec-data"), description="Folder for the embedded Valkey and the logs.")
+    api_keys: Keys = Field((), description="Keys that may rank, report events and write features.")
+    viewer_keys: Keys = Field((), description="Keys that may read.")
+    admin_keys: Keys = Field((), description="Keys that may do everything.")
+    insecure: bool = Field(False, description="Listen beyond loopback with no keys.")
+    allowed_hosts: Hosts = Field((), description="Host names accepted with no keys, besides loopback's.")
+    log_level: Literal["debug", "info", "warning", "error"] = Field("info", description="Least level logged.")
+    limits: Limits = Limits()
+    serving: Serving = Serving()
+    archive: Archive = Archive()
+    feeds: dict[Name, FeedSettings] = Field(min_length=1)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _readable_version(cls, values: object) -> object:
+        # Comes first, so that a later release's new keys are not reported as mistakes.
+        if isinstance(values, dict) and isinstance(values.get("version"), int):
+            require_version("the settings file", found=values["version"], supported=SETTINGS_VERSION)
+        return values
+
+    @model_validator(mode="after")
+    def _within_limits(self) -> Self:
+        for name, feed in self.feeds.items():
+            if "/" in name:
+                raise ValueError(f"feeds.{name}: a feed's name is part of its URL, so it cannot hold a slash")
+            if feed.page_size > self.limits.slots:
+                raise ValueError(f"feeds.{name}.page_size is above limits.slots ({self.limits.slots})")
+            if len(feed.channels) > self.limits.channels:
+                raise ValueError(
+                    f"feeds.{name}.channels has more than limits.channels ({self.limits.channels})"
+                )
+        return self
+
+    @property
+    def embedded_socket(self) -> Path:
+        """Where the embedded Valkey of this data folder listens."""
+        folder = self.data_dir.resolve()
+        socket = folder / "valkey" / "valkey.sock"
+        if len(bytes(socket)) <= _LONGEST_SOCKET_PATH:
+            return socket
+        digest = hashlib.sha256(bytes(folder)).hexdigest()[:16]
+        return Path(tempfile.gettempdir()) / f"mirec-{os.getuid()}-{digest}" / "valkey.sock"
+
+    @property
+    def redis_address(self) -> str:
+        """The URL to connect to. It may hold a password, so it is never logged."""
+        return (
+            self.redis_url.get_secret_value()
+            if self.redis_url
+            else self.embedded_socket.as_uri().replace("file://", "unix://", 1)
+        )
+
+    @property
+    def archive_dir(self) -> Path:
+        return self.archive.dir or self.data_dir / "logs"

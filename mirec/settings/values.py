@@ -1,0 +1,54 @@
+"""Kinds of value that several settings share."""
+
+import re
+from pathlib import Path
+from typing import Annotated
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    ValidationInfo,
+)
+
+from mirec.errors import SettingsError
+
+_UNIT_SECONDS = {"ms": 0.001, "s": 1, "m": 60, "h": 3600, "d": 86400}
+_DURATION = re.compile(r"\s*(\d+(?:\.\d+)?)\s*(ms|s|m|h|d)\s*")
+
+
+def parse_duration(value: object) -> object:
+    """Seconds from text such as "30s" or "1d". A bare number is already seconds."""
+    if not isinstance(value, str):
+        return value
+    match = _DURATION.fullmatch(value)
+    if match is None:
+        raise ValueError('expected a duration such as "500ms", "30s", "15m", "1h" or "1d"')
+    return float(match[1]) * _UNIT_SECONDS[match[2]]
+
+
+def _beside_settings_file(path: Path, info: ValidationInfo) -> Path:
+    folder: Path = (info.context or {}).get("folder", Path())
+    return (folder / path.expanduser()).absolute()
+
+
+Seconds = Annotated[float, BeforeValidator(parse_duration), Field(gt=0)]
+Share = Annotated[float, Field(ge=0, le=1)]
+Name = Annotated[str, Field(min_length=1, max_length=128)]
+FilePath = Annotated[Path, AfterValidator(_beside_settings_file)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, validate_default=True)
+
+
+def settings_error(error: ValidationError) -> SettingsError:
+    """The first problem by its key's name. Values stay out, since one may be a secret."""
+    problem = error.errors(include_input=False)[0]
+    key = ".".join(map(str, problem["loc"]))
+    if problem["type"] == "extra_forbidden":
+        return SettingsError("unknown setting", field=key)
+    return SettingsError(problem["msg"].removeprefix("Value error, "), field=key or None)

@@ -1,0 +1,1 @@
+"""Commands and the process supervisor; wiring only."""

@@ -1,0 +1,1 @@
+"""PCR and CAR, the logs they learn from, training and evaluation."""

@@ -1,0 +1,1 @@
+"""The ranker: HTTP, features, prices and caps, scoring, filling the page, logging."""
