@@ -1,8 +1,60 @@
 """mirec's public Python names. Every other module is internal."""
 
+import importlib
 import os
+from typing import TYPE_CHECKING
 
 # onnxruntime reads this once, at import, and otherwise reports usage to its vendor.
 os.environ["ORT_DISABLE_TELEMETRY"] = "1"
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "ApiError",
+    "AsyncClient",
+    "BoundsChange",
+    "Candidate",
+    "ChannelCompleteness",
+    "Client",
+    "Completeness",
+    "DeadlineError",
+    "Event",
+    "EventsReply",
+    "FeedBounds",
+    "FeedSummary",
+    "MirecError",
+    "RankReply",
+    "RankRequest",
+    "RankedItem",
+    "Record",
+    "Rejection",
+    "UnavailableError",
+    "User",
+]
+
+if TYPE_CHECKING:
+    from mirec.client import AsyncClient, Client
+    from mirec.client.errors import ApiError, DeadlineError, UnavailableError
+    from mirec.errors import MirecError
+    from mirec.wire.completeness import ChannelCompleteness, Completeness
+    from mirec.wire.events import Event, EventsReply, Rejection
+    from mirec.wire.features import Record
+    from mirec.wire.feeds import FeedBounds, FeedSummary
+    from mirec.wire.operator import BoundsChange
+    from mirec.wire.rank import Candidate, RankedItem, RankReply, RankRequest, User
+else:
+    # Every process of ours imports this package and few of them need the client, so names load on first use.
+    _HOMES = (
+        *("errors", "wire.rank", "wire.features", "wire.completeness", "wire.events", "wire.feeds"),
+        *("client.errors", "client"),
+    )
+
+    def __getattr__(name: str) -> object:
+        for home in _HOMES if name in __all__ else ():
+            if found := getattr(importlib.import_module(f"mirec.{home}"), name, None):
+                globals()[name] = found
+                return found
+        raise AttributeError(f"module 'mirec' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})
