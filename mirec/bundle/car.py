@@ -1,0 +1,112 @@
+"""CAR, folded so that a slot costs one small matrix product.
+
+CAR's first layer is linear in the sums, differences and products of the contexts with a candidate's
+embedding and its V_L. For given contexts it is therefore one matrix applied to the candidate's column
+[embedding, V_L, PCR's outputs, 1], and a slot only has to rebuild that matrix. `export/car.py` derives
+the arrays.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from mirec.arrays import Floats, Ints
+from mirec.bundle.description import Arrays
+from mirec.features.schema import Schema
+
+# Rows of the contexts: the mean of the items placed, the mean of those remaining, and the last one placed.
+_PLACED, _REMAINING, _LAST = range(3)
+# Keeps an exponential, and the product of two, inside float32.
+_LARGEST_EXPONENT = 30
+
+
+class Car:
+    """Heads are exponentials: exp(−logit) for a probability, and exp(output) for a value."""
+
+    def __init__(self, schema: Schema, arrays: Arrays) -> None:
+        self.schema = schema
+        self.static, self.products = arrays["car.static"], arrays["car.products"]
+        self.context_bias, self.viewer_bias = arrays["car.context_bias"], arrays["car.viewer_bias"]
+        self.slot_bias = arrays["car.slot_bias"]
+        self.probabilities = 1 + len(schema.actions)
+        signs = np.where(np.arange(schema.outputs) < self.probabilities, -1, 1).astype(np.float32)
+        self.output = arrays["car.output"] * signs[:, None]
+        self.slopes = (arrays["calibration.slopes"] * signs)[:, None]
+        self.offsets = (arrays["calibration.offsets"] * signs).T.copy()
+        self.valued_rows = [1 + schema.actions.index(action) for action in schema.mean_values]
+
+
+class CarScorer:
+    """One request's SlotScorer."""
+
+    def __init__(
+        self,
+        car: Car,
+        columns: Floats,
+        channel_rows: Ints,
+        viewer: Floats,
+        earlier: Floats,
+        weights: Mapping[str, float],
+    ) -> None:
+        """columns: [embedding + V_L + outputs + 1, candidates]. earlier: [items, embedding]."""
+        schema, (hidden, crossed), size = car.schema, car.products.shape[1:], len(viewer)
+        self._car, self._columns, self._embeddings = car, columns, columns[:size]
+        self._worth = np.array([weights.get(a, 0) * schema.mean_values.get(a, 1) for a in schema.actions])
+        # The hidden layer, then the calibrated outputs of PCR that CAR corrects, then ones.
+        self._layer = np.ones((hidden + schema.outputs + 1, columns.shape[1]), np.float32)
+        self._hidden, self._pcr = self._layer[:hidden], self._layer[hidden:-1]
+        np.add(columns[crossed:-1] * car.slopes, car.offsets.take(channel_rows, axis=1), out=self._pcr)
+        self._matrix = car.static.copy()
+        self._biases = car.slot_bias + car.viewer_bias @ viewer
+        self._contexts = np.zeros((3, size), np.float32)
+        self._placed_sum, self._placed = earlier.sum(axis=0), len(earlier)
+        self._remaining_sum, self._remaining = self._embeddings.sum(axis=1), columns.shape[1]
+        if schema.has_lists:
+            self._contexts[_REMAINING] = self._remaining_sum / self._remaining
+        if schema.slots > 1 and self._placed:
+            self._contexts[_PLACED], self._contexts[_LAST] = self._placed_sum / self._placed, earlier[-1]
+        self.pointwise = self._utility(self._finish(self._pcr.copy()))
+
+    def score(self, slot: int) -> tuple[Floats, Floats]:
+        heads = self.heads(slot)
+        return self._utility(heads), heads[0]
+
+    def place(self, candidate: int) -> None:
+        if self._car.schema.slots == 1:
+            return
+        embedding = self._contexts[_LAST]
+        embedding[:] = self._embeddings[:, candidate]
+        self._placed += 1
+        self._remaining -= 1
+        self._placed_sum += embedding
+        self._remaining_sum -= embedding
+        np.divide(self._placed_sum, self._placed, out=self._contexts[_PLACED])
+        if self._car.schema.has_lists:
+            np.divide(self._remaining_sum, max(self._remaining, 1), out=self._contexts[_REMAINING])
+
+    def heads(self, slot: int) -> Floats:
+        """[outputs, candidates]: P(seen), each action's probability if seen, each value over its mean."""
+        car, contexts = self._car, self._contexts
+        slot = min(slot, car.schema.slots - 1)
+        crossed = car.products.shape[2]
+        products = np.einsum("chj,cj->hj", car.products, np.concatenate((contexts, contexts), axis=1))
+        np.add(car.static[:, :crossed], products, out=self._matrix[:, :crossed])
+        np.add(car.context_bias.dot(contexts.ravel()), self._biases[slot], out=self._matrix[:, -1])
+        np.dot(self._matrix, self._columns, out=self._hidden)
+        np.maximum(self._hidden, 0, out=self._hidden)
+        return self._finish(car.output[slot].dot(self._layer))
+
+    def _finish(self, exponents: Floats) -> Floats:
+        heads: Floats = np.exp(np.minimum(exponents, _LARGEST_EXPONENT, out=exponents), out=exponents)
+        probabilities = heads[: self._car.probabilities]
+        probabilities += 1
+        np.reciprocal(probabilities, out=probabilities)
+        if not self._car.schema.has_views:
+            heads[0] = 1
+        return heads
+
+    def _utility(self, heads: Floats) -> Floats:
+        for value, probability in enumerate(self._car.valued_rows, self._car.probabilities):
+            heads[probability] *= heads[value]
+        utility: Floats = self._worth.dot(heads[1 : self._car.probabilities])
+        return utility

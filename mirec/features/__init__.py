@@ -1,0 +1,1 @@
+"""Features into numbers, by the same code in training and in serving."""

@@ -1,0 +1,33 @@
+"""What past outcomes say about each token: its additive effect on the logit of each action."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mirec.arrays import Floats, Ints
+
+_ODD_MULTIPLIER = np.uint32(0x9E3779B1)
+
+
+class Effects(NamedTuple):
+    """`tokens` is sorted and starts with NO_TOKEN, whose row of zeros serves every unknown token."""
+
+    tokens: Ints
+    # [tokens, actions]
+    logits: Floats
+    # [tokens]: from 0 for a token never seen towards 1 for one that is well measured.
+    certainty: Floats
+
+
+class AllEffects(NamedTuple):
+    item: Effects
+    viewer: Effects
+    channel: Effects
+
+
+def channel_tokens(channels: Ints, users: Ints) -> Ints:
+    """[pairs, 2] from the hashes [pairs]: each channel's token, and that of the user's taste for it."""
+    tokens = np.empty((len(channels), 2), np.uint32)
+    tokens[:, 0] = channels
+    tokens[:, 1] = (users * _ODD_MULTIPLIER + channels) * (users != 0)
+    return tokens

@@ -1,0 +1,46 @@
+"""What a feature's value means as a number, a category or a list, however it was spelled.
+
+None of these raise: a value that makes no sense for its field is absent.
+"""
+
+import math
+
+_TRUTH = {"true": "1", "True": "1", "TRUE": "1", "false": "0", "False": "0", "FALSE": "0"}
+
+
+def as_number(value: object) -> float | None:
+    if isinstance(value, list):
+        value = value[0] if value else None
+    if isinstance(value, str):
+        value = _TRUTH.get(value, value)
+    elif not isinstance(value, (int, float)):
+        return None
+    try:
+        number = float(value)
+    except (ValueError, OverflowError):
+        return None
+    return number if math.isfinite(number) else None
+
+
+def as_category(value: object) -> str | None:
+    """39, 39.0, "39" and "39.0" are one category, as are true, "true" and 1. "039" is another."""
+    if isinstance(value, str):
+        text = value.strip()
+        if text.endswith(".0") and text[:-2].lstrip("-").isdigit():
+            return text[:-2]
+        return _TRUTH.get(text, text) or None
+    if isinstance(value, int):
+        return str(int(value))
+    if isinstance(value, float):
+        return str(int(value)) if value.is_integer() else repr(value)
+    if isinstance(value, list) and value:
+        return as_category(value[0])
+    return None
+
+
+def as_list(value: object, limit: int) -> list[str]:
+    """The distinct categories among the first `limit` of a list, or of text with commas between them."""
+    if isinstance(value, str):
+        value = value.split(",", limit)
+    elements = value[:limit] if isinstance(value, list) else [value]
+    return list(dict.fromkeys(filter(None, map(as_category, elements))))
