@@ -1,0 +1,107 @@
+"""Noticing that Redis lost data, and keeping the record of it.
+
+Redis cannot say what it no longer has, so each running process remembers what it last wrote and checks.
+"""
+
+import asyncio
+import contextlib
+import logging
+import time
+
+from mirec.settings import FeedSettings
+from mirec.store.connection import REDIS_ERRORS, Client, Script, call
+from mirec.store.events import partition_counts
+from mirec.store.keys import Keys
+from mirec.store.packing import Packing
+from mirec.wire.completeness import Loss, LossKind
+from mirec.wire.times import iso
+
+log = logging.getLogger(__name__)
+
+KEPT_LOSSES = 100
+# Several processes notice the same fault within moments of each other.
+_SAME_FAULT_MS = 5000
+_LOSS = Packing("the record of losses in Redis", Loss)
+
+# `born` is when the data began, `beat` the last check by anyone. Restoring `born` makes one report enough.
+_CHECK = Script("""#!lua flags=allow-oom
+local time = redis.call('TIME')
+local now = time[1] * 1000 + math.floor(time[2] / 1000)
+local born, beat, server = unpack(redis.call('HMGET', KEYS[1], 'born', 'beat', 'server'))
+local info = redis.pcall('INFO', 'server')
+local running = type(info) == 'string' and string.match(info, 'run_id:(%x+)') or ''
+local keep_born, keep_beat = tonumber(born) or now, math.max(now, tonumber(beat) or 0, tonumber(ARGV[2]))
+if ARGV[1] ~= '0' then keep_born = math.min(keep_born, tonumber(ARGV[1])) end
+redis.call('HSET', KEYS[1], 'born', keep_born, 'beat', keep_beat, 'server', running)
+local restarted = server and server ~= running and 1 or 0
+return {tonumber(born) or 0, tonumber(beat) or 0, restarted, keep_born, keep_beat}
+""")
+
+_RECORD = Script("""#!lua flags=allow-oom
+if redis.call('SET', KEYS[2], 1, 'NX', 'PX', ARGV[2]) then
+  redis.call('LPUSH', KEYS[1], ARGV[1])
+  redis.call('LTRIM', KEYS[1], 0, ARGV[3] - 1)
+end
+""")
+
+
+async def read_losses(redis: Client, keys: Keys, feed_name: str) -> list[Loss]:
+    """Newest first."""
+    return [_LOSS.unpack(loss) for loss in await call(redis, "LRANGE", keys.feed(feed_name, "losses"), 0, -1)]
+
+
+class Witness:
+    """Watches the shard of a feed, or of one of its partitions."""
+
+    def __init__(self, redis: Client, keys: Keys, feed_name: str, partition: int | None = None) -> None:
+        self._redis, self._keys, self._feed_name = redis, keys, feed_name
+        self._key = (
+            keys.feed(feed_name, "witness")
+            if partition is None
+            else keys.partition(feed_name, partition, "witness")
+        )
+        self._born_ms = self._beat_ms = 0
+        self._unrecorded: dict[LossKind, Loss] = {}
+
+    async def check(self) -> None:
+        born, beat, restarted, *kept = await _CHECK(self._redis, [self._key], self._born_ms, self._beat_ms)
+        if self._born_ms and not 0 < born <= self._born_ms:
+            self.report("flushed", None, "Redis was emptied: counts, unread events and live bounds are gone")
+        elif beat < self._beat_ms:
+            self.report("rolled_back", beat, "Redis went back to an earlier state: later writes are gone")
+        elif restarted:
+            detail = "Redis restarted or failed over: events accepted in its last moments may be missing"
+            self.report("restarted", beat, detail)
+        self._born_ms, self._beat_ms = kept
+        await self._record()
+
+    def report(self, kind: LossKind, since_ms: int | None, detail: str) -> None:
+        """Logged at once, and recorded in Redis at the next check that reaches it."""
+        loss = Loss(kind, iso(time.time()), None if since_ms is None else iso(since_ms / 1000), detail)
+        extra = {"feed": self._feed_name, "loss": kind, "since": loss.since}
+        log.log(logging.WARNING if kind == "restarted" else logging.ERROR, detail, extra=extra)
+        self._unrecorded.setdefault(kind, loss)
+
+    async def leave(self) -> None:
+        """After an orderly stop, a restart of Redis is no news."""
+        await call(self._redis, "HDEL", self._key, "server")
+
+    async def _record(self) -> None:
+        for kind, loss in list(self._unrecorded.items()):
+            stored_at = [self._keys.feed(self._feed_name, name) for name in ("losses", f"losses/{kind}")]
+            await _RECORD(self._redis, stored_at, _LOSS.pack(loss), _SAME_FAULT_MS, KEPT_LOSSES)
+            del self._unrecorded[kind]
+
+
+async def keep_watch(redis: Client, keys: Keys, feed_name: str, feed: FeedSettings) -> None:
+    """For rankers, until cancelled: notice losses and make the partitions known, controller or not."""
+    witness = Witness(redis, keys, feed_name)
+    try:
+        while True:
+            with contextlib.suppress(*REDIS_ERRORS):
+                await witness.check()
+                await partition_counts(redis, keys, feed_name, feed)
+            await asyncio.sleep(1)
+    finally:
+        with contextlib.suppress(*REDIS_ERRORS):
+            await witness.leave()

@@ -1,0 +1,203 @@
+"""What the leader publishes for people: the open window, closed windows, and shares and prices over time."""
+
+from collections.abc import Mapping, Sequence
+from typing import Literal
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from mirec.allocation.windows import window_at
+from mirec.settings import FeedSettings
+from mirec.store.connection import Client, Script, call
+from mirec.store.events import partition_counts
+from mirec.store.keys import Keys
+from mirec.store.leases import Write
+from mirec.store.losses import read_losses
+from mirec.store.packing import Packing
+from mirec.store.tallies import PartitionStore, Span, Tally, parse_span, span_text
+from mirec.wire.completeness import ChannelCompleteness, Completeness, Loss, Status, WindowSpan
+from mirec.wire.operator import EventTotals, FeedStatus, SeriesPoint
+from mirec.wire.times import iso
+
+KEPT_WINDOWS = 1000
+SERIES_POINTS = 300
+# The leader publishes at least once a second.
+SILENT_AFTER_SECONDS = 3
+
+# `recent` has a point a second. `window` is spaced to cover the latest window, or five short ones.
+Series = Literal["recent", "window"]
+
+
+class Standing(Struct):
+    """A channel's bounds and price."""
+
+    min_share: float
+    max_share: float
+    price: float = 0.0
+    status: Status = "idle"
+    projected_share: float | None = None
+
+
+class WindowRecord(Struct):
+    """`ended` comes before the span's end if a change of horizon cut the window short."""
+
+    span: Span
+    ended: float
+    updated_at: float
+    tally: Tally
+    standings: dict[str, Standing]
+
+
+class Published(Struct):
+    window: WindowRecord
+    lag: float
+    priced_at: float | None
+    controllers: int
+    totals: EventTotals
+
+
+_PUBLISHED = Packing("the feed's status in Redis", Published)
+_WINDOW = Packing("a closed window in Redis", WindowRecord)
+_POINT = Packing("the series of shares in Redis", SeriesPoint)
+
+_NEWEST_WINDOWS = Script("""#!lua flags=no-writes
+local spans = redis.call('ZRANGE', KEYS[2], 0, ARGV[1] - 1, 'REV')
+return #spans > 0 and redis.call('HMGET', KEYS[1], unpack(spans)) or {}
+""")
+
+
+async def read_status(
+    redis: Client, keys: Keys, feed_name: str, feed: FeedSettings, *, now: float
+) -> FeedStatus:
+    """`feed` is under its live bounds. While no controller runs, the counts stand and the lag grows."""
+    stored = await read_published(redis, keys, feed_name)
+    losses = await read_losses(redis, keys, feed_name)
+    published = stored or await _before_any_controller(redis, keys, feed_name, feed, now)
+    silence = max(now - published.window.updated_at, 0.0) if stored else 0.0
+    running = stored is not None and silence < SILENT_AFTER_SECONDS
+    window = _as_of(published.window, feed, now)
+    return FeedStatus(
+        completeness=_completeness(feed_name, window, published.lag + silence, losses),
+        controller="running" if running else "silent" if stored else "never_seen",
+        controllers=published.controllers if running else 0,
+        price_age_seconds=None
+        if published.priced_at is None
+        else round(max(now - published.priced_at, 0), 3),
+        positions={name: window.tally.positions.get(name, []) for name in feed.channels},
+        events=published.totals,
+        losses=losses,
+    )
+
+
+async def read_windows(
+    redis: Client, keys: Keys, feed_name: str, *, limit: int = KEPT_WINDOWS
+) -> list[Completeness]:
+    """Closed windows, newest first, each with the bounds that it closed under."""
+    stored = await _NEWEST_WINDOWS(redis, _window_keys(keys, feed_name), min(max(limit, 1), KEPT_WINDOWS))
+    losses = await read_losses(redis, keys, feed_name)
+    return [_completeness(feed_name, _WINDOW.unpack(record), 0.0, losses) for record in stored if record]
+
+
+async def read_series(redis: Client, keys: Keys, feed_name: str, series: Series) -> list[SeriesPoint]:
+    """Oldest first."""
+    stored = await call(redis, "LRANGE", keys.feed(feed_name, f"series/{series}"), 0, -1)
+    return [_POINT.unpack(point) for point in stored]
+
+
+async def read_published(redis: Client, keys: Keys, feed_name: str) -> Published | None:
+    stored = await call(redis, "GET", keys.feed(feed_name, "status"))
+    return _PUBLISHED.unpack(stored) if stored else None
+
+
+async def read_window_records(redis: Client, keys: Keys, feed_name: str) -> dict[Span, WindowRecord]:
+    stored = await call(redis, "HGETALL", _window_keys(keys, feed_name)[0])
+    return {parse_span(span): _WINDOW.unpack(record) for span, record in stored.items()}
+
+
+def status_write(keys: Keys, feed_name: str, published: Published) -> Write:
+    return "SET", keys.feed(feed_name, "status"), [_PUBLISHED.pack(published)]
+
+
+def window_writes(keys: Keys, feed_name: str, changes: Mapping[Span, WindowRecord | None]) -> list[Write]:
+    """None removes a window from the list."""
+    records, order = _window_keys(keys, feed_name)
+    writes: list[Write] = []
+    for span, record in changes.items():
+        name = span_text(span)
+        if record is None:
+            writes += [("HDEL", records, [name]), ("ZREM", order, [name])]
+        else:
+            writes += [("HSET", records, [name, _WINDOW.pack(record)]), ("ZADD", order, [record.ended, name])]
+    return writes
+
+
+def series_writes(keys: Keys, feed_name: str, series: Series, point: SeriesPoint) -> list[Write]:
+    key = keys.feed(feed_name, f"series/{series}")
+    return [("RPUSH", key, [_POINT.pack(point)]), ("LTRIM", key, [-SERIES_POINTS, -1])]
+
+
+def span_at(feed: FeedSettings, moment: float) -> Span:
+    window = window_at(feed, moment)
+    return round(window.start), round(window.end)
+
+
+def _window_keys(keys: Keys, feed_name: str) -> list[str]:
+    return [keys.feed(feed_name, "windows"), keys.feed(feed_name, "windows/order")]
+
+
+async def _before_any_controller(
+    redis: Client, keys: Keys, feed_name: str, feed: FeedSettings, now: float
+) -> Published:
+    partitions = range((await partition_counts(redis, keys, feed_name, feed))[-1])
+    lag = max([(await PartitionStore(redis, keys, feed_name, at).news()).lag for at in partitions])
+    span = span_at(feed, now)
+    return Published(WindowRecord(span, span[1], span[0], Tally(), {}), lag, None, 0, EventTotals())
+
+
+def _as_of(window: WindowRecord, feed: FeedSettings, now: float) -> WindowRecord:
+    """The window that is open now, under the bounds in force now, even before the leader sees either."""
+    span = span_at(feed, max(now, window.updated_at))
+    standings = {}
+    for name, channel in feed.channels.items():
+        known = window.standings.get(name, Standing(0, 1))
+        known = known if span == window.span else Standing(0, 1, known.price)
+        standings[name] = replace(known, min_share=channel.min_share, max_share=channel.max_share)
+    return WindowRecord(
+        span, span[1], window.updated_at, window.tally if span == window.span else Tally(), standings
+    )
+
+
+def _completeness(feed_name: str, window: WindowRecord, lag: float, losses: Sequence[Loss]) -> Completeness:
+    exposures = window.tally.exposures
+    total = sum(exposures.values())
+    span = WindowSpan(iso(window.span[0]), iso(window.ended))
+    return Completeness(
+        feed=feed_name,
+        window=span,
+        updated_at=iso(window.updated_at),
+        lag_seconds=round(lag, 3),
+        exposures=total,
+        channels={
+            name: _channel(standing, exposures.get(name, 0), window.tally.clicks.get(name, 0), total)
+            for name, standing in window.standings.items()
+        },
+        removed_channels={name: count for name, count in exposures.items() if name not in window.standings},
+        # Times in this one form sort as text.
+        losses=[loss for loss in losses if span.start <= loss.at and (loss.since or "") < span.end],
+    )
+
+
+def _channel(standing: Standing, exposures: int, clicks: int, total: int) -> ChannelCompleteness:
+    share = exposures / total if total else 0.0
+    return ChannelCompleteness(
+        exposures=exposures,
+        share=share,
+        min_share=standing.min_share,
+        max_share=standing.max_share,
+        completeness=share / standing.min_share if standing.min_share else None,
+        price=standing.price,
+        status=standing.status,
+        projected_share=standing.projected_share,
+        clicks=clicks,
+        click_rate=clicks / exposures if exposures else None,
+    )

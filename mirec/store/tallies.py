@@ -1,0 +1,135 @@
+"""What a partition's holder stores: its cursor, counts by window, and marks of counted events."""
+
+from collections.abc import AsyncIterator, Iterable, Mapping
+from dataclasses import dataclass
+
+from msgspec import Struct, field
+
+from mirec.store.connection import Client, Script, call
+from mirec.store.events import Cursor, entry_order, events_key
+from mirec.store.keys import Keys
+from mirec.store.leases import Write
+from mirec.store.packing import Packing
+from mirec.wire.operator import EventTotals
+
+# A window's start and end in epoch seconds. Both are needed, since the horizon can change.
+Span = tuple[int, int]
+
+_CHUNKS_PER_READ = 500
+
+
+class Tally(Struct):
+    """One window's counts by channel. `positions` are exposures by slot."""
+
+    exposures: dict[str, int] = {}
+    clicks: dict[str, int] = {}
+    positions: dict[str, list[int]] = {}
+
+
+class Progress(Struct):
+    """`revision` counts commits. It can go back after a fault, but only along with a new `tenure`."""
+
+    tenure: str = ""
+    revision: int = 0
+    cursor: Cursor = Cursor()
+    totals: EventTotals = field(default_factory=EventTotals)
+
+
+class MarkChunk(Struct, array_like=True):
+    """The events of one commit, each a little-endian 64-bit mark whose low byte indexes `channels`."""
+
+    channels: list[str]
+    exposures: bytes
+    clicks: bytes
+
+
+@dataclass
+class PartitionNews:
+    """`tallies` are those that changed, or all if `whole`. `lag` is the age of the oldest unread entry."""
+
+    progress: Progress
+    tallies: dict[Span, Tally]
+    whole: bool
+    lag: float
+
+
+_PROGRESS = Packing("a partition's progress in Redis", Progress)
+_TALLY = Packing("a window's counts in Redis", Tally)
+_MARKS = Packing("the marks of counted events in Redis", MarkChunk)
+
+_NEWS = Script("""#!lua flags=no-writes
+local progress, tenure, cursor = unpack(redis.call('HMGET', KEYS[1], 'progress', 'tenure', 'cursor'))
+local whole = (tenure or '') ~= ARGV[1]
+local spans = redis.call('ZRANGE', KEYS[3], whole and '-inf' or '(' .. ARGV[2], '+inf', 'BYSCORE')
+local tallies = {}
+for i, span in ipairs(spans) do tallies[i] = redis.call('HGET', KEYS[2], span) end
+local unread = redis.pcall('XRANGE', KEYS[4], '(' .. (cursor or '0-0'), '+', 'COUNT', 1)[1]
+return {progress, whole and 1 or 0, spans, tallies, unread and unread[1] or false, redis.call('TIME')}
+""")
+
+
+def span_text(span: Span) -> str:
+    return f"{span[0]}-{span[1]}"
+
+
+def parse_span(text: bytes) -> Span:
+    start, _, end = text.rpartition(b"-")
+    return int(start), int(end)
+
+
+@dataclass(frozen=True)
+class PartitionStore:
+    redis: Client
+    keys: Keys
+    feed_name: str
+    partition: int
+
+    def key(self, name: str) -> str:
+        return self.keys.partition(self.feed_name, self.partition, name)
+
+    async def news(self, known: Progress | None = None) -> PartitionNews:
+        """What changed after `known`, read at one instant."""
+        keys = [*map(self.key, ("progress", "tallies", "revisions"))]
+        keys.append(events_key(self.keys, self.feed_name, self.partition))
+        since = ("?", 0) if known is None else (known.tenure, known.revision)
+        progress, whole, spans, tallies, unread_id, now = await _NEWS(self.redis, keys, *since)
+        waited = int(now[0]) + int(now[1]) / 1e6 - entry_order(unread_id)[0] / 1000 if unread_id else 0.0
+        return PartitionNews(
+            _PROGRESS.unpack(progress) if progress else Progress(),
+            {
+                parse_span(span): _TALLY.unpack(kept)
+                for span, kept in zip(spans, tallies, strict=True)
+                if kept
+            },
+            bool(whole),
+            max(waited, 0.0),
+        )
+
+    def count_writes(
+        self, progress: Progress, changed: Mapping[Span, Tally], dropped: Iterable[Span] = ()
+    ) -> list[Write]:
+        tallies, revisions = self.key("tallies"), self.key("revisions")
+        plain = ["tenure", progress.tenure, "cursor", progress.cursor.entry_id]
+        writes: list[Write] = [("HSET", self.key("progress"), ["progress", _PROGRESS.pack(progress), *plain])]
+        for span, tally in changed.items():
+            writes.append(("HSET", tallies, [span_text(span), _TALLY.pack(tally)]))
+            writes.append(("ZADD", revisions, [progress.revision, span_text(span)]))
+        for span in dropped:
+            writes += [("HDEL", tallies, [span_text(span)]), ("ZREM", revisions, [span_text(span)])]
+        return writes
+
+    def mark_write(self, partitions: int, chunk: MarkChunk) -> Write:
+        """Marks are filed by the number of partitions, since a repeat goes elsewhere once that changes."""
+        return "XADD", self.key(f"marks/{partitions}"), ["*", "marks", _MARKS.pack(chunk)]
+
+    def mark_expiry(self, partitions: int, before_ms: int) -> Write:
+        return "XTRIM", self.key(f"marks/{partitions}"), ["MINID", max(before_ms, 0)]
+
+    async def read_marks(self, partitions: int) -> AsyncIterator[list[tuple[int, MarkChunk]]]:
+        """Pages of chunks, oldest first, each with the time of its commit in milliseconds."""
+        key, start = self.key(f"marks/{partitions}"), b"-"
+        while entries := await call(self.redis, "XRANGE", key, start, "+", "COUNT", _CHUNKS_PER_READ):
+            yield [
+                (entry_order(entry_id)[0], _MARKS.unpack(fields[b"marks"])) for entry_id, fields in entries
+            ]
+            start = b"(" + entries[-1][0]
