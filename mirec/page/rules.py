@@ -1,0 +1,73 @@
+"""Page rules: which channel may take which slot."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+from mirec.settings import ChannelSettings, FeedSettings
+
+# The gap of a channel that has not appeared yet, and the limit of a rule that is not set.
+UNLIMITED = 10**6
+
+
+@dataclass(frozen=True, slots=True)
+class ChannelRules:
+    earliest_slot: int = 0
+    min_gap: int = 0
+    max_run: int = UNLIMITED
+    max_per_page: int = UNLIMITED
+    reserved_slots: tuple[int, ...] = ()
+
+    @classmethod
+    def of(cls, channel: ChannelSettings) -> Self:
+        return cls(
+            channel.earliest_slot,
+            channel.min_gap,
+            UNLIMITED if channel.max_run is None else channel.max_run,
+            UNLIMITED if channel.max_per_page is None else channel.max_per_page,
+            tuple(sorted(set(channel.reserved_slots))),
+        )
+
+    def checks(self, slot: int, page_size: int, *, placed: Any, gap: Any, run: Any) -> dict[str, Any]:
+        """Whether each rule lets the channel take the slot.
+
+        `placed` counts its items on the page, `gap` the others since its last, `run` its items just
+        before the slot. They are numbers for one page, or arrays for many at once.
+        """
+        passed = {
+            "earliest_slot": slot >= self.earliest_slot,
+            "min_gap": gap >= self.min_gap,
+            "max_run": run < self.max_run,
+            "max_per_page": placed < self.max_per_page,
+        }
+        if self.reserved_slots and slot not in self.reserved_slots:
+            passed["reserved_slots"] = self._keeps_reserved(slot, page_size, placed, run)
+        return passed
+
+    def _keeps_reserved(self, slot: int, page_size: int, placed: Any, run: Any) -> Any:
+        """Taking this slot must not bar the channel from the ones reserved for it further down."""
+        ahead = [reserved for reserved in self.reserved_slots if slot < reserved < page_size]
+        if not ahead:
+            return True
+        adjoining = sum(reserved == slot + 1 + index for index, reserved in enumerate(ahead))
+        return (
+            (ahead[0] - slot > self.min_gap)
+            & (placed + len(ahead) < self.max_per_page)
+            & (run + adjoining < self.max_run)
+        )
+
+
+@dataclass(frozen=True, slots=True)
+class PageRules:
+    # By channel; only those that have a rule.
+    channels: Mapping[int, ChannelRules] = field(default_factory=dict)
+    # The channel that each reserved slot belongs to.
+    owners: Mapping[int, int] = field(default_factory=dict)
+    max_repeats: Mapping[str, int] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, feed: FeedSettings) -> Self:
+        every = enumerate(map(ChannelRules.of, feed.channels.values()))
+        channels = {index: rules for index, rules in every if rules != ChannelRules()}
+        owners = {slot: index for index, rules in channels.items() for slot in rules.reserved_slots}
+        return cls(channels, owners, feed.max_repeats)

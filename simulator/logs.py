@@ -1,0 +1,104 @@
+"""Simulated logs to train on: pages blended by the callers' scores, with some exploration."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+
+import msgspec
+import numpy as np
+
+from mirec.arrays import Floats
+from mirec.logs.records import HISTORY_LENGTH, LoggedChannel, LoggedItems, LoggedPage, Shown
+from mirec.settings.feeds import DAY_SECONDS
+from mirec.wire.rank import RankRequest
+from simulator.world import World, traffic_at
+
+# 5 January 2026, midnight UTC.
+FIRST_DAY = 1_767_571_200
+_DAYS = 7
+_PAGE_SIZE = 10
+
+
+def simulated_pages(world: World, count: int, *, seed: int = 0, candidates: int = 40) -> Iterator[LoggedPage]:
+    """A week of pages in time order. A user who scrolls to a page's end asks for the next."""
+    rng = np.random.default_rng(seed)
+    recorder, users = _Recorder(world), len(world.population.ids)
+    previous: LoggedPage | None = None
+    for now in arrival_times(rng, count, days=_DAYS).tolist():
+        user_id = previous.user_id if previous else world.population.ids[rng.integers(users)]
+        request = world.request(rng, candidates=candidates, now=now, user_id=user_id)
+        page = recorder.visit(rng, request, str(user_id), now, previous)
+        yield page
+        previous = page if previous is None and page.shown[-1].seen else None
+
+
+def arrival_times(rng: np.random.Generator, count: int, *, days: int) -> Floats:
+    minutes = np.arange(days * DAY_SECONDS // 60)
+    traffic = traffic_at(minutes / 60)
+    chosen = rng.choice(minutes, count, p=traffic / traffic.sum())
+    return np.sort(FIRST_DAY + 60 * (chosen + rng.random(count)))
+
+
+class _Recorder:
+    """Keeps what a ranker would: stored features and each user's clicks."""
+
+    def __init__(self, world: World) -> None:
+        self._world = world
+        self._features = {record.id: _as_json(record.features) for record in world.item_records()}
+        self._user_features = {record.id: _as_json(record.features) for record in world.user_records()}
+        self._clicks: dict[str, list[str]] = defaultdict(list)
+
+    def visit(
+        self,
+        rng: np.random.Generator,
+        request: RankRequest,
+        user_id: str,
+        now: float,
+        previous: LoggedPage | None,
+    ) -> LoggedPage:
+        earlier = _shown_ids(previous) if previous else []
+        channels = {}
+        for name, offered in request.channels.items():
+            ids = [str(candidate.id) for candidate in offered or ()]
+            scores = [candidate.score for candidate in offered or ()]
+            channels[name] = LoggedChannel(ids, self._items(ids).features, scores)
+        page = LoggedPage(
+            str(request.request_id),
+            round(now * 1000),
+            channels,
+            _explore(rng, channels, earlier),
+            user_id=user_id,
+            user_features=self._user_features[user_id],
+            context=_as_json(request.context),
+            history=self._items(self._clicks[user_id]),
+            session_id=previous.session_id if previous else f"s-{request.request_id}",
+            earlier=self._items(earlier),
+            earlier_channels=[shown.channel for shown in previous.shown] if previous else [],
+        )
+        reactions = self._world.react(rng, request, _shown_ids(page), earlier)
+        for shown, reaction in zip(page.shown, reactions, strict=True):
+            shown.seen, shown.actions = reaction.seen, reaction.actions
+        clicked = [reaction.item_id for reaction in reactions if reaction.actions]
+        kept = [name for name in self._clicks[user_id] if name not in clicked]
+        self._clicks[user_id] = (kept + clicked)[-HISTORY_LENGTH:]
+        return page
+
+    def _items(self, ids: Sequence[str]) -> LoggedItems:
+        return LoggedItems(list(ids), [self._features[name] for name in ids])
+
+
+def _explore(rng: np.random.Generator, channels: dict[str, LoggedChannel], earlier: list[str]) -> list[Shown]:
+    """Jitter by channel and by item, so that every channel turns up at every slot."""
+    ranked = []
+    for name, channel in channels.items():
+        jitter = rng.lognormal(0, 0.4) * rng.lognormal(0, 0.4, len(channel.ids))
+        worth = (np.array(channel.scores) * jitter).tolist()
+        ranked += [(-worth[rank], name, rank) for rank, item in enumerate(channel.ids) if item not in earlier]
+    return [Shown(name, rank) for _, name, rank in sorted(ranked)[:_PAGE_SIZE]]
+
+
+def _shown_ids(page: LoggedPage) -> list[str]:
+    return [page.channels[shown.channel].ids[shown.rank] for shown in page.shown]
+
+
+def _as_json(features: object) -> msgspec.Raw:
+    return msgspec.Raw(msgspec.json.encode(features))
