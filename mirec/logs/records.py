@@ -55,3 +55,6 @@ class LoggedPage(Struct):
     # False where the log does not say at which slot an item stood.
     has_positions: bool = True
     model: str | None = None
+
+    def shown_ids(self) -> list[str]:
+        return [self.channels[slot.channel].ids[slot.rank] for slot in self.shown]

@@ -1,0 +1,131 @@
+"""A log folder: `logs.json`, and a folder of Parquet files for each UTC day.
+
+Rows are written in numbered batches, and a file is named after the batches it holds. It counts once the
+manifest has reached them, and until a merged file covers them. So one rename commits any change, and
+readers need no lock.
+"""
+
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import date, timedelta
+from pathlib import Path
+from typing import BinaryIO, NamedTuple
+
+import msgspec
+
+from mirec.errors import InvalidInputError, require_version
+
+LOG_VERSION = 1
+MANIFEST = "logs.json"
+DAY_MS = 86_400_000
+UNFINISHED = ".unfinished"
+
+_DAY = re.compile(r"\d{4}-\d\d-\d\d")
+_PART = re.compile(r"(?P<table>[a-z]+)-(?P<first>\d+)-(?P<last>\d+)\.parquet")
+
+
+class Manifest(msgspec.Struct):
+    version: int
+    # The last batch that is complete.
+    batch: int = 0
+    # The archiver's progress, committed together with the rows that it accounts for.
+    archiver: dict[str, object] | None = None
+
+
+class Part(NamedTuple):
+    """A file that holds one table's rows of the batches `first` to `last`."""
+
+    path: Path
+    first: int
+    last: int
+
+    @classmethod
+    def named(cls, folder: Path, table: str, first: int, last: int) -> "Part":
+        return cls(folder / f"{table}-{first:08d}-{last:08d}.parquet", first, last)
+
+
+def find_logs(path: Path) -> Path:
+    """`path` itself, or the only logs below it, so that an archive's root or a data folder will do."""
+    if (path / MANIFEST).is_file():
+        return path
+    if not path.is_dir():
+        problem = "is a file; `mirec import` makes logs from files" if path.exists() else "does not exist"
+        raise InvalidInputError(f"{path} {problem}")
+    found = sorted(
+        manifest.parent
+        for pattern in (f"[!.]*/{MANIFEST}", f"[!.]*/[!.]*/{MANIFEST}")
+        for manifest in path.glob(pattern)
+    )
+    if not found:
+        raise InvalidInputError(f"{path} holds no mirec logs; `mirec import` and `mirec archive` write them")
+    if len(found) > 1:
+        raise InvalidInputError(f"{path} holds several logs; name one: {', '.join(map(str, found[:8]))}")
+    return found[0]
+
+
+def read_manifest(folder: Path) -> Manifest:
+    path = folder / MANIFEST
+    try:
+        fields = msgspec.json.decode(path.read_bytes(), type=dict[str, object])
+        # Comes first, so that a later release's layout is not reported as damage.
+        if isinstance(version := fields.get("version"), int):
+            require_version(f"the log folder {folder}", found=version, supported=LOG_VERSION)
+        return msgspec.convert(fields, Manifest)
+    except msgspec.DecodeError as error:
+        raise InvalidInputError(f"{path} is damaged: {error}") from None
+
+
+def write_manifest(folder: Path, manifest: Manifest) -> None:
+    with written_whole(folder / MANIFEST) as file:
+        file.write(msgspec.json.format(msgspec.json.encode(manifest)) + b"\n")
+
+
+def day_name(timestamp_ms: int) -> str:
+    return (date(1970, 1, 1) + timedelta(days=timestamp_ms // DAY_MS)).isoformat()
+
+
+def day_folders(folder: Path) -> list[Path]:
+    return sorted(path for path in folder.iterdir() if _DAY.fullmatch(path.name))
+
+
+def all_parts(folder: Path, table: str) -> list[Part]:
+    """By first batch, and a merged file before those that it covers."""
+    named = (_PART.fullmatch(path.name) for path in folder.glob(f"{table}-*.parquet"))
+    parts = [Part(folder / name[0], int(name["first"]), int(name["last"])) for name in named if name]
+    return sorted(parts, key=lambda part: (part.first, -part.last))
+
+
+def live_parts(folder: Path, table: str, committed: int) -> list[Part]:
+    parts: list[Part] = []
+    for part in all_parts(folder, table):
+        if part.first <= committed and (not parts or part.first > parts[-1].last):
+            parts.append(part)
+    return parts
+
+
+@contextmanager
+def written_whole(path: Path) -> Iterator[BinaryIO]:
+    """The file appears under its name complete and on disk, or not at all."""
+    if not path.parent.exists():
+        path.parent.mkdir()
+        _sync_folder(path.parent.parent)
+    unfinished = path.with_name(f".{path.stem}{UNFINISHED}")
+    try:
+        with unfinished.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        unfinished.replace(path)
+    finally:
+        unfinished.unlink(missing_ok=True)
+    _sync_folder(path.parent)
+
+
+def _sync_folder(folder: Path) -> None:
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

@@ -1,0 +1,107 @@
+"""The two tables of a day: pages as they were served, and what became of their items.
+
+Outcomes lie beside their pages, not in them, so that a late click never rewrites a large page. They
+carry their page's time, and both tables are sorted by it, which lets a reader join them piece by piece.
+"""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import msgspec
+import polars as pl
+
+from mirec.logs.folder import DAY_MS, Part, day_name, written_whole
+from mirec.logs.records import LoggedPage
+
+PAGES = "pages"
+OUTCOMES = "outcomes"
+EXPOSURE = "exposure"
+
+OUTCOME_SCHEMA = pl.Schema(
+    {
+        "timestamp_ms": pl.Int64(),
+        "request_id": pl.String(),
+        "item_id": pl.String(),
+        "type": pl.String(),
+        "value": pl.Float64(),
+    }
+)
+# How much a writer gathers before it writes, and a reader loads at once.
+BATCH_BYTES = 24 * 2**20
+
+_SHOWN = pl.List(pl.Struct({"item_id": pl.String, "channel": pl.String}))
+_PAGE_FIELDS = {
+    "timestamp_ms": pl.Int64,
+    "request_id": pl.String,
+    "user_id": pl.String,
+    "logged_ms": pl.Int64,
+    "shown": pl.String,
+    "page_bytes": pl.Int64,
+    "page": pl.String,
+}
+_ROW_GROUP_BYTES = 4 * 2**20
+_ROW_GROUP_ROWS = 50_000
+# About what Python spends on a row besides its text.
+_ROW_OVERHEAD = 600
+_encode = msgspec.json.Encoder().encode
+
+
+class PageRows:
+    """Pages on their way into a file."""
+
+    def __init__(self) -> None:
+        self._rows: list[tuple[object, ...]] = []
+        self._bytes = 0
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    @property
+    def full(self) -> bool:
+        return self._bytes >= BATCH_BYTES
+
+    def add(self, page: LoggedPage, *, logged_ms: int) -> None:
+        shown = [
+            {"item_id": item_id, "channel": slot.channel}
+            for item_id, slot in zip(page.shown_ids(), page.shown, strict=True)
+        ]
+        text = _encode(page).decode()
+        about = page.timestamp_ms, page.request_id, page.user_id, logged_ms, _encode(shown).decode()
+        self._rows.append((*about, len(text), text))
+        self._bytes += len(text) + _ROW_OVERHEAD
+
+    def frame(self) -> pl.DataFrame:
+        columns = zip(*self._rows, strict=True) if self._rows else [()] * len(_PAGE_FIELDS)
+        frame = pl.DataFrame(dict(zip(_PAGE_FIELDS, columns, strict=True)), schema=_PAGE_FIELDS)
+        # Parsing JSON is many times quicker than building nested columns from Python objects.
+        return frame.with_columns(pl.col("shown").str.json_decode(_SHOWN))
+
+
+def largest_reports(outcomes: pl.DataFrame) -> pl.DataFrame:
+    """One row for each event however often it was sent, with the largest value."""
+    identity = [name for name in OUTCOME_SCHEMA if name != "value"]
+    return outcomes.group_by(identity, maintain_order=True).agg(pl.col("value").max())
+
+
+def write_batch(folder: Path, table: str, rows: pl.DataFrame, batch: int) -> list[Path]:
+    """Gives the days written to. The rows count once the manifest reaches `batch`."""
+    days = []
+    for _, of_day in rows.group_by(pl.col("timestamp_ms") // DAY_MS):
+        days.append(folder / day_name(of_day["timestamp_ms"][0]))
+        write_part(Part.named(days[-1], table, batch, batch), of_day)
+    return days
+
+
+def write_part(part: Part, rows: pl.DataFrame) -> None:
+    group_rows = _ROW_GROUP_ROWS
+    if "page_bytes" in rows.columns:
+        group_rows = max(1, _ROW_GROUP_BYTES * rows.height // max(1, int(rows["page_bytes"].sum())))
+    with written_whole(part.path) as file:
+        rows.sort("timestamp_ms", maintain_order=True).write_parquet(
+            file, compression="zstd", compression_level=1, row_group_size=group_rows
+        )
+
+
+def scan(parts: Sequence[Part]) -> pl.LazyFrame:
+    # Folders are named by users, so no character in a path may be taken for a pattern.
+    return pl.scan_parquet([part.path.absolute() for part in parts], glob=False, hive_partitioning=False)

@@ -1,0 +1,94 @@
+"""Writes a new log folder, whole or not at all."""
+
+import shutil
+import tempfile
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import polars as pl
+from msgspec.structs import replace
+
+from mirec.errors import InvalidInputError
+from mirec.logs.folder import (
+    LOG_VERSION,
+    MANIFEST,
+    UNFINISHED,
+    Manifest,
+    day_folders,
+    read_manifest,
+    write_manifest,
+)
+from mirec.logs.records import LoggedPage, Shown
+from mirec.logs.tables import EXPOSURE, OUTCOME_SCHEMA, OUTCOMES, PAGES, PageRows, write_batch
+
+
+def write_pages(folder: Path, pages: Iterable[LoggedPage], *, overwrite: bool = False) -> int:
+    """Gives the number of pages. They may come in any order, though time order makes fewer files."""
+    check_destination(folder, overwrite=overwrite)
+    folder = folder.resolve()
+    folder.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(UNFINISHED, f".{folder.name}-", folder.parent) as scratch:
+        staged = Path(scratch) / "new"
+        staged.mkdir()
+        count = _write_batches(staged, iter(pages))
+        check_destination(folder, overwrite=overwrite)
+        _put_in_place(staged, folder, Path(scratch) / "old")
+    return count
+
+
+def check_destination(folder: Path, *, overwrite: bool) -> None:
+    """Only logs that were imported can be overwritten, since an archive cannot be made again."""
+    if not folder.exists():
+        return
+    if not folder.is_dir():
+        raise InvalidInputError(f"{folder} is a file, but logs are a folder")
+    if not any(folder.iterdir()):
+        return
+    if not (folder / MANIFEST).is_file():
+        raise InvalidInputError(f"{folder} already holds other files; name a new or empty folder")
+    if read_manifest(folder).archiver is not None:
+        raise InvalidInputError(f"{folder} is an archive of served pages; name a new folder")
+    if not overwrite:
+        raise InvalidInputError(f"{folder} already holds logs; name a new folder, or add --overwrite")
+
+
+def _write_batches(folder: Path, pages: Iterator[LoggedPage]) -> int:
+    count = batch = 0
+    while True:
+        rows, outcomes = _next_batch(pages)
+        if not rows:
+            write_manifest(folder, Manifest(LOG_VERSION, batch))
+            return count
+        count, batch = count + len(rows), batch + 1
+        write_batch(folder, PAGES, rows.frame(), batch)
+        write_batch(folder, OUTCOMES, outcomes, batch)
+
+
+def _next_batch(pages: Iterator[LoggedPage]) -> tuple[PageRows, pl.DataFrame]:
+    rows = PageRows()
+    outcomes: list[tuple[object, ...]] = []
+    for page in pages:
+        for item_id, slot in zip(page.shown_ids(), page.shown, strict=True):
+            happened = {EXPOSURE: None, **slot.actions} if slot.seen else slot.actions
+            outcomes += ((page.timestamp_ms, page.request_id, item_id, *event) for event in happened.items())
+        as_served = [
+            Shown(slot.channel, slot.rank, None if slot.seen is None else False) for slot in page.shown
+        ]
+        rows.add(replace(page, shown=as_served), logged_ms=page.timestamp_ms)
+        if rows.full:
+            break
+    return rows, pl.DataFrame(outcomes, schema=OUTCOME_SCHEMA, orient="row")
+
+
+def _put_in_place(staged: Path, folder: Path, discarded: Path) -> None:
+    if not folder.exists():
+        staged.rename(folder)
+        return
+    # The folder itself stays: it may be a mount point, the working directory, or hold a user's notes.
+    # Without a manifest it is not logs, so that goes first and comes back last.
+    (folder / MANIFEST).unlink(missing_ok=True)
+    discarded.mkdir()
+    for day in day_folders(folder):
+        shutil.move(day, discarded)
+    for path in (*day_folders(staged), staged / MANIFEST):
+        shutil.move(path, folder)

@@ -1,0 +1,112 @@
+"""Reading a Redis stream from a cursor that the reader keeps, and trimming it behind the slowest reader."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from msgspec import Struct
+
+from mirec.store.connection import Client, Script
+
+_READ = Script("""#!lua flags=no-writes
+local now = redis.call('TIME')
+if redis.call('TYPE', KEYS[1]).ok ~= 'stream' then return {now, 0, 0, '0-0', '0-0', {}} end
+local listed, info = redis.call('XINFO', 'STREAM', KEYS[1]), {}
+for i = 1, #listed, 2 do info[listed[i]] = listed[i + 1] end
+local first = info['first-entry'] and info['first-entry'][1] or '0-0'
+local entries = {}
+if info['last-generated-id'] ~= ARGV[1] then
+  entries = redis.call('XRANGE', KEYS[1], '(' .. ARGV[1], '+', 'COUNT', ARGV[2])
+end
+return {now, info['entries-added'], info['length'], first, info['last-generated-id'], entries}
+""")
+
+_HOLD = Script("""#!lua flags=allow-oom
+redis.call('HSET', KEYS[1], ARGV[1], ARGV[2] .. ' ' .. redis.call('TIME')[1])
+""")
+
+# Allowed when Redis is out of memory, since this is what frees it.
+_TRIM = Script("""#!lua flags=allow-oom
+local now = redis.call('TIME')[1] * 1000
+local keep_from = tonumber(ARGV[1])
+local readers = redis.call('HGETALL', KEYS[2])
+if #readers == 0 then keep_from = math.min(keep_from, now - ARGV[2]) end
+for i = 1, #readers, 2 do
+  local reached, seen = string.match(readers[i + 1], '(%d+)-%d+ (%d+)')
+  if now - seen * 1000 > tonumber(ARGV[3]) then redis.call('HDEL', KEYS[2], readers[i])
+  else keep_from = math.min(keep_from, tonumber(reached)) end
+end
+redis.call('XTRIM', KEYS[1], 'MINID', string.format('%.0f', keep_from))
+""")
+
+
+class Cursor(Struct, frozen=True):
+    """A reader's place: the last entry it read, and how many the stream had been given up to there."""
+
+    entry_id: str = "0-0"
+    entries: int = 0
+
+
+@dataclass
+class Step:
+    """One step along a stream. Times are Redis's; all that arrived before `through_ms` has been read."""
+
+    cursor: Cursor = Cursor()
+    now_ms: int = 0
+    through_ms: int = 0
+    caught_up: bool = False
+    # Entries that were removed before this reader came to them, and when the oldest one left arrived.
+    lost_entries: int = 0
+    oldest_ms: int = 0
+    # The stream is not the one that the cursor came from: it was deleted or rolled back.
+    rewound: bool = False
+
+
+def entry_order(entry_id: str | bytes) -> tuple[int, int]:
+    """Milliseconds and sequence number, which compare as Redis compares ids."""
+    milliseconds, _, sequence = (entry_id if isinstance(entry_id, str) else entry_id.decode()).partition("-")
+    return int(milliseconds), int(sequence)
+
+
+class Stream:
+    def __init__(self, redis: Client, key: str, readers_key: str, *, most_entries: int) -> None:
+        self._redis, self._key, self._readers_key = redis, key, readers_key
+        self._most_entries = most_entries
+        self._entries_per_read = min(64, most_entries)
+
+    async def hold(self, reader: str, cursor: Cursor) -> None:
+        """Keep what follows `cursor` for this reader, until it falls silent."""
+        await _HOLD(self._redis, [self._readers_key], reader, cursor.entry_id)
+
+    async def _advance(self, step: Step, take: Callable[[list[bytes]], bool]) -> None:
+        """Move the step past its cursor, giving `take` each entry's fields until it says that it is full."""
+        cursor, asked = step.cursor, self._entries_per_read
+        now, added, length, first_id, last_id, entries = await _READ(
+            self._redis, [self._key], cursor.entry_id, asked
+        )
+        step.now_ms = int(now[0]) * 1000 + int(now[1]) // 1000
+        step.oldest_ms = entry_order(first_id)[0] if length else step.now_ms
+        if added < cursor.entries or entry_order(last_id) < entry_order(cursor.entry_id):
+            step.cursor, step.rewound = Cursor("0-0", added - length), True
+            return
+        taken = 0
+        for entry_id, fields in entries:
+            # Whoever adds an entry may choose its id, so the id's time is not trusted beyond now.
+            step.through_ms, taken = min(int(entry_id.partition(b"-")[0]), step.now_ms), taken + 1
+            if take(fields):
+                break
+        step.caught_up = taken == len(entries) < asked
+        if step.caught_up:
+            step.through_ms, step.lost_entries = step.now_ms, added - cursor.entries - taken
+        elif entry_order(first_id) > entry_order(cursor.entry_id):
+            step.lost_entries = added - length - cursor.entries
+        reached = entries[taken - 1][0].decode() if taken else cursor.entry_id
+        step.cursor = Cursor(reached, cursor.entries + taken + step.lost_entries)
+        if step.lost_entries < 0:
+            step.lost_entries, step.rewound = 0, True
+        if not step.caught_up:
+            self._entries_per_read = taken if taken < len(entries) else min(2 * asked, self._most_entries)
+
+    async def _trim(self, done: Cursor, *, unclaimed_ms: int, forget_reader_ms: int) -> None:
+        """Drop what lies before `done` and no reader holds. With no readers, keep `unclaimed_ms` too."""
+        bounds = entry_order(done.entry_id)[0], unclaimed_ms, forget_reader_ms
+        await _TRIM(self._redis, [self._key, self._readers_key], *bounds)

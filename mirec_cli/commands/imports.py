@@ -1,0 +1,146 @@
+"""`mirec import` and `mirec load`: people's files into logs and into the feature store."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from mirec.errors import InvalidInputError
+from mirec_cli import file_options as files
+from mirec_cli.options import DEFAULT_URL, AsJson, Key, Url
+
+app = typer.Typer()
+importers = typer.Typer(no_args_is_help=True, rich_markup_mode=None)
+app.add_typer(importers, name="import", help="Turn outside logs into mirec's log format.")
+
+
+def _column(text: str) -> Any:
+    return typer.Option(metavar="COL", help=text, show_default=False)
+
+
+Files = Annotated[list[Path], typer.Argument(metavar="FILE...", help="Plain or packed, in any order.")]
+Out = Annotated[Path, typer.Option("--out", metavar="LOGS", help="The folder to write.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace logs imported there earlier.")]
+Items = Annotated[Path | None, typer.Option("--items", metavar="FILE", help="Items' features, by id.")]
+Users = Annotated[Path | None, typer.Option("--users", metavar="FILE", help="Users' features, by id.")]
+
+
+@importers.command()
+def metarank(
+    command: typer.Context,
+    paths: Files,
+    channel: Annotated[str, typer.Option(metavar="FIELD", help="The item field that names its channel.")],
+    out: Out,
+    overwrite: Overwrite = False,
+    encoding: files.Encoding = None,
+    dates: files.Dates = None,
+    time_format: files.TimeFormat = None,
+    timezone: files.Timezone = None,
+    skip_bad_rows: files.SkipBadRows = False,
+    as_json: AsJson = False,
+) -> None:
+    """Import Metarank's item, user, ranking and interaction events."""
+    from models.importers.metarank import import_metarank
+
+    summary = import_metarank(paths, channel, out, options=files.read_options(command), overwrite=overwrite)
+    files.print_summary(summary, f"Wrote {out}", as_json=as_json)
+
+
+@importers.command()
+def table(
+    command: typer.Context,
+    paths: Files,
+    user: Annotated[str, _column("The user's id.")],
+    item: Annotated[str, _column("The item's id.")],
+    time: Annotated[str, _column("When it was shown.")],
+    label: Annotated[
+        list[str], typer.Option(metavar="ACTION=COL", help="An outcome, as a yes or no or as an amount.")
+    ],
+    channel: Annotated[str, _column("The item's channel, in the log or the items file.")],
+    out: Out,
+    request: Annotated[str | None, _column("Groups rows into pages; without it a row is a page.")] = None,
+    position: Annotated[str | None, _column("Orders a page's rows.")] = None,
+    seen: Annotated[str | None, _column("Whether the item came into view.")] = None,
+    score: Annotated[str | None, _column("The upstream's score.")] = None,
+    context: Annotated[list[str] | None, _column("A feature of the request.")] = None,
+    item_feature: Annotated[list[str] | None, _column("A feature of the item when it was shown.")] = None,
+    items: Items = None,
+    users: Users = None,
+    item_id: files.ItemId = None,
+    user_id: files.UserId = None,
+    overwrite: Overwrite = False,
+    encoding: files.Encoding = None,
+    delimiter: files.Delimiter = None,
+    decimal: files.Decimal = None,
+    dates: files.Dates = None,
+    time_format: files.TimeFormat = None,
+    timezone: files.Timezone = None,
+    lists: files.Lists = None,
+    keep_names: files.KeepNames = False,
+    skip_bad_rows: files.SkipBadRows = False,
+    as_json: AsJson = False,
+) -> None:
+    """Import CSV, TSV, JSON Lines or Parquet with a row for each item shown."""
+    from models.importers.side_files import side_files
+    from models.importers.table import LogColumns, import_table
+
+    columns = LogColumns(
+        user,
+        item,
+        time,
+        channel,
+        _labels(label),
+        request,
+        position,
+        seen,
+        score,
+        context or (),
+        item_feature or (),
+    )
+    sides, options = side_files(items, item_id, users, user_id), files.read_options(command)
+    summary = import_table(paths, columns, out, side_files=sides, options=options, overwrite=overwrite)
+    files.print_summary(summary, f"Wrote {out}", as_json=as_json)
+
+
+def _labels(flags: list[str]) -> dict[str, str]:
+    labels: dict[str, str] = {}
+    for flag in flags:
+        action, _, column = (part.strip() for part in flag.partition("="))
+        if not action or not column:
+            raise InvalidInputError(f"expected ACTION=COL, such as click={flag.strip('=')}", field="--label")
+        if labels.setdefault(action, column) != column:
+            raise InvalidInputError(f"{action} is given twice", field="--label")
+    return labels
+
+
+@app.command()
+def load(
+    command: typer.Context,
+    items: Items = None,
+    users: Users = None,
+    url: Url = DEFAULT_URL,
+    key: Key = None,
+    item_id: files.ItemId = None,
+    user_id: files.UserId = None,
+    encoding: files.Encoding = None,
+    delimiter: files.Delimiter = None,
+    decimal: files.Decimal = None,
+    lists: files.Lists = None,
+    keep_names: files.KeepNames = False,
+    skip_bad_rows: files.SkipBadRows = False,
+    as_json: AsJson = False,
+) -> None:
+    """Load the feature store from CSV, TSV, JSON or Parquet, read exactly as on import."""
+    from mirec import Client
+    from models.importers.loading import load_features
+    from models.importers.side_files import side_files
+
+    if items is None and users is None:
+        raise InvalidInputError("name a file with --items or --users")
+    with Client(url, key=key) as client:
+        summary = load_features(
+            client, side_files(items, item_id, users, user_id), files.read_options(command)
+        )
+    files.print_summary(
+        summary, f"Stored {summary.items:,} items and {summary.users:,} users", as_json=as_json
+    )

@@ -1,0 +1,1 @@
+"""Outside files, as people really have them, into the log format and the feature store."""

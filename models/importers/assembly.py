@@ -1,0 +1,145 @@
+"""Puts staged rows together as pages, in time order, each with the history that its user had then."""
+
+from collections import Counter
+from collections.abc import Iterator
+from itertools import starmap
+from pathlib import Path
+
+from msgspec import Raw
+
+from mirec.errors import InvalidInputError
+from mirec.logs.records import HISTORY_LENGTH, NO_FEATURES, LoggedChannel, LoggedItems, LoggedPage, Shown
+from mirec.logs.tables import EXPOSURE
+from mirec.logs.writing import write_pages
+from mirec.wire.times import iso
+from models.importers.catalogue import Catalogue
+from models.importers.staging import Stage, StagedPage, StagedSlot
+from models.importers.summary import Summary
+
+NO_CHANNEL = "other"
+# Bounds the search for distinct items in the history of a user who clicks the same few all the time.
+_CLICKS_SEARCHED = 10 * HISTORY_LENGTH
+
+# A click counts from its page's time at the earliest, so that no clock's error shows a page its own label.
+_GATHER_CLICKS = """CREATE TABLE clicks AS
+    SELECT coalesce(pages.user_id, actions.user_id) AS user_id, actions.item_id, slots.position,
+           max(actions.time_ms, coalesce(pages.time_ms, 0)) AS time_ms
+    FROM actions LEFT JOIN pages USING (key) LEFT JOIN slots USING (key, item_id) WHERE type = 'click'"""
+_HISTORY = f"""SELECT item_id FROM clicks WHERE user_id = ? AND time_ms < ?
+    ORDER BY time_ms DESC, position DESC, item_id DESC LIMIT {_CLICKS_SEARCHED}"""
+# A label that is only ever 1 says yes, and a click's count is not its worth.
+_WITH_AMOUNTS = """SELECT type FROM actions WHERE type != 'click'
+    GROUP BY type HAVING min(value) != 1 OR max(value) != 1"""
+_SLOTS = "SELECT * FROM slots WHERE key = ? ORDER BY position IS NULL, position, time_ms, item_id"
+# Where requests are numbered for each user, the number alone would join one user's events to another's page.
+_MAKE_IDS_UNIQUE = """UPDATE pages SET request_id = request_id || '/' || coalesce(user_id, '')
+    WHERE request_id IN (SELECT request_id FROM pages GROUP BY request_id HAVING count(*) > 1)"""
+
+
+def write_staged(
+    stage: Stage,
+    out: Path,
+    summary: Summary,
+    *,
+    channel_feature: str | None,
+    has_positions: bool,
+    overwrite: bool,
+) -> None:
+    if not stage.count("SELECT 1 FROM pages LIMIT 1"):
+        dropped = [f"{count:,} {reason}" for file in summary.files for reason, count in file.dropped.items()]
+        files = ", ".join(file.file for file in summary.files[:5])
+        raise InvalidInputError(
+            f"found no pages in {files}" + (f"; dropped {', '.join(dropped)}" if dropped else "")
+        )
+    assembler = _Assembler(stage, Catalogue(stage, channel_feature), has_positions)
+    summary.pages = write_pages(out, assembler.pages(), overwrite=overwrite)
+    summary.channels = dict(assembler.channels.most_common())
+    summary.actions = dict(assembler.actions.most_common())
+    summary.shown = assembler.channels.total()
+    summary.users = stage.count("SELECT DISTINCT user_id FROM pages WHERE user_id IS NOT NULL")
+    summary.items = stage.count("SELECT DISTINCT item_id FROM slots")
+    first, last = stage.execute("SELECT min(time_ms), max(time_ms) FROM pages").fetchone()
+    summary.first, summary.last = iso(first / 1000), iso(last / 1000)
+    summary.note(assembler.without_channel, f"items shown have no channel, so theirs is {NO_CHANNEL!r}")
+    summary.note(
+        stage.count("SELECT 1 FROM actions LEFT JOIN slots USING (key, item_id) WHERE slots.key IS NULL"),
+        "interactions belong to no page's item; clicks among them still count as history",
+    )
+
+
+def undescribed(stage: Stage, kind: str) -> tuple[int, int]:
+    """How many of the pages' items or users have no features, and how many there are."""
+    table = "slots" if kind == "item" else "pages"
+    ids = f"SELECT DISTINCT {kind}_id AS id FROM {table} WHERE {kind}_id IS NOT NULL"
+    return stage.count(f"{ids} EXCEPT SELECT id FROM features WHERE kind = '{kind}'"), stage.count(ids)
+
+
+class _Assembler:
+    def __init__(self, stage: Stage, catalogue: Catalogue, has_positions: bool) -> None:
+        self._stage, self._catalogue, self._has_positions = stage, catalogue, has_positions
+        self.channels: Counter[str] = Counter()
+        self.actions: Counter[str] = Counter()
+        self.without_channel = 0
+        stage.execute(_MAKE_IDS_UNIQUE)
+        stage.execute(_GATHER_CLICKS)
+        stage.execute("CREATE INDEX by_user ON clicks (user_id, time_ms, position, item_id)")
+        # A score that never varies is a placeholder, and requests would not send it.
+        self._has_scores = stage.count("SELECT DISTINCT score FROM slots WHERE score IS NOT NULL LIMIT 2") > 1
+        self._tracks_views = stage.count(f"SELECT 1 FROM actions WHERE type = '{EXPOSURE}' LIMIT 1") > 0
+        self._valued = {action for (action,) in stage.execute(_WITH_AMOUNTS)}
+
+    def pages(self) -> Iterator[LoggedPage]:
+        staged = starmap(StagedPage, self._stage.execute("SELECT * FROM pages ORDER BY time_ms, key"))
+        return map(self._page, staged)
+
+    def _page(self, staged: StagedPage) -> LoggedPage:
+        page = LoggedPage(
+            request_id=staged.request_id,
+            timestamp_ms=staged.time_ms,
+            channels={},
+            shown=[],
+            user_id=staged.user_id,
+            user_features=NO_FEATURES,
+            context=Raw(staged.context),
+            session_id=staged.session_id,
+            upstream_order=False,
+            has_positions=self._has_positions,
+        )
+        if staged.user_id is not None:
+            page.user_features = self._catalogue.at("user", staged.user_id, staged.time_ms).features
+            page.history = self._history(staged.user_id, staged.time_ms)
+        slots = starmap(StagedSlot, self._stage.execute(_SLOTS, (staged.key,)))
+        shown = {slot.item_id: self._place(slot, page) for slot in slots}
+        query = "SELECT item_id, type, value FROM actions WHERE key = ?"
+        for item_id, action, value in self._stage.execute(query, (staged.key,)):
+            if item_id in shown and action == EXPOSURE:
+                shown[item_id].seen = True
+            elif item_id in shown:
+                shown[item_id].actions[action] = value if action in self._valued else None
+                self.actions[action] += 1
+        return page
+
+    def _place(self, slot: StagedSlot, page: LoggedPage) -> Shown:
+        item = self._catalogue.at("item", slot.item_id, page.timestamp_ms)
+        if slot.features:
+            item = self._catalogue.overridden(item, slot.features)
+        name = slot.channel or item.channel or NO_CHANNEL
+        self.channels[name] += 1
+        self.without_channel += not (slot.channel or item.channel)
+        channel = page.channels.setdefault(name, LoggedChannel())
+        seen = bool(slot.seen) if slot.seen is not None or self._tracks_views else None
+        page.shown.append(Shown(name, len(channel.ids), seen))
+        channel.ids.append(slot.item_id)
+        channel.features.append(item.features)
+        if self._has_scores:
+            channel.scores.append(slot.score)
+        return page.shown[-1]
+
+    def _history(self, user_id: str, time_ms: int) -> LoggedItems:
+        latest_first: dict[str, None] = {}
+        for (item_id,) in self._stage.execute(_HISTORY, (user_id, time_ms)):
+            latest_first[item_id] = None
+            if len(latest_first) == HISTORY_LENGTH:
+                break
+        ids = list(reversed(latest_first))
+        return LoggedItems(ids, [self._catalogue.at("item", item_id, time_ms).features for item_id in ids])

@@ -1,0 +1,29 @@
+"""Fills the feature store from the same files, read the same way, as an import's side files."""
+
+from collections.abc import Iterator, Mapping
+
+import msgspec
+
+from mirec import Client, Record
+from mirec.errors import InvalidInputError
+from models.importers.options import ReadOptions
+from models.importers.side_files import SideFile, stage_side_file
+from models.importers.staging import Kind, Stage, open_stage
+from models.importers.summary import Summary
+
+
+def load_features(client: Client, side_files: Mapping[Kind, SideFile], options: ReadOptions) -> Summary:
+    """Nothing is sent until every file has been read to its end, so a bad file changes nothing."""
+    summary = Summary()
+    with open_stage() as stage:
+        for kind, side in side_files.items():
+            stage_side_file(stage, side, kind, options=options, summary=summary.of(side.path))
+            if next(stage.described(kind), None) is None:
+                raise InvalidInputError(f"found no {kind}s in {side.path}")
+        summary.items = client.put_items(_records(stage, "item"))
+        summary.users = client.put_users(_records(stage, "user"))
+    return summary
+
+
+def _records(stage: Stage, kind: Kind) -> Iterator[Record]:
+    return (Record(record_id, msgspec.json.decode(text)) for record_id, text in stage.described(kind))

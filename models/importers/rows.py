@@ -1,0 +1,178 @@
+"""CSV, TSV, JSON and Parquet files as one kind of thing: named columns over numbered rows."""
+
+import difflib
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from mirec.errors import InvalidInputError
+from mirec.wire.decoding import clipped
+from models.importers.delimited import DELIMITER_NAMES, delimited_rows, find_layout
+from models.importers.encodings import detect_encoding
+from models.importers.json_values import json_values, looks_like_json
+from models.importers.names import matching_form
+from models.importers.options import ReadOptions
+from models.importers.source import first_bytes, plain_file
+from models.importers.summary import FileSummary
+
+Rows = Iterator[tuple[int, Sequence[Any]]]
+_PARQUET_BATCH_ROWS = 20_000
+_DEEPEST_COLUMN = 8
+
+
+@dataclass
+class Table:
+    columns: list[str]
+    summary: FileSummary
+    # Reads from the start, and notes what it drops in the summary that it is given.
+    _read: Callable[[FileSummary], Rows]
+    delimiter: str | None = None
+
+    def rows(self) -> Rows:
+        for row in self._read(self.summary):
+            self.summary.rows += 1
+            yield row
+
+    def preview(self) -> Rows:
+        """The same rows, without counting them."""
+        return self._read(FileSummary(self.summary.file, self.summary.format))
+
+    def find(self, name: str) -> int | None:
+        matches = [at for at, column in enumerate(self.columns) if column == name] or [
+            at
+            for at, column in enumerate(self.columns)
+            if column and matching_form(column) == matching_form(name)
+        ]
+        if len(matches) > 1:
+            raise InvalidInputError(
+                f"{self.summary.file} has {len(matches)} columns named {name!r}; rename one"
+            )
+        return matches[0] if matches else None
+
+    def require(self, name: str, flag: str) -> int:
+        found = self.find(name)
+        if found is not None:
+            return found
+        close = difflib.get_close_matches(name, self.columns, 1)
+        hint = f"did you mean {close[0]!r}? It" if close else "it"
+        listed = ", ".join(repr(clipped(column)) for column in self.columns[:30])
+        raise InvalidInputError(
+            f"{self.summary.file} has no column {name!r}; {hint} has {listed}", field=flag
+        )
+
+
+@contextmanager
+def open_table(
+    path: Path, expected: Collection[str], options: ReadOptions, summary: FileSummary
+) -> Iterator[Table]:
+    """The content decides the format, not the name. `expected` column names help to find the header."""
+    with plain_file(path) as plain:
+        if first_bytes(plain, 4) == b"PAR1":
+            yield _parquet_table(plain, summary)
+            return
+        encoding = detect_encoding(plain, options.encoding, summary)
+        with plain.open(encoding=encoding) as file:
+            start = file.read(65_536)
+        if not start.strip():
+            raise InvalidInputError(f"{path} is empty")
+        if looks_like_json(start):
+            yield _json_table(plain, encoding, options, summary)
+        else:
+            yield _delimited_table(plain, encoding, expected, options, summary)
+
+
+def _delimited_table(
+    path: Path, encoding: str, expected: Collection[str], options: ReadOptions, summary: FileSummary
+) -> Table:
+    with path.open(encoding=encoding) as file:
+        layout = find_layout(file, expected, options.delimiter)
+    summary.format = f"{DELIMITER_NAMES.get(layout.delimiter, repr(layout.delimiter))}-separated"
+    if layout.header_line > 1:
+        summary.infer(f"the header is on line {layout.header_line}")
+
+    def read(notes: FileSummary) -> Rows:
+        with path.open(encoding=encoding) as file:
+            yield from delimited_rows(file, layout, notes, skip_bad=options.skip_bad_rows)
+
+    return Table(layout.columns, summary, read, layout.delimiter)
+
+
+def json_objects(
+    path: Path, encoding: str, options: ReadOptions, summary: FileSummary
+) -> Iterator[tuple[int, dict[str, Any]]]:
+    def refuse(line: int, problem: str) -> None:
+        summary.bad_row(line, None, problem, skip=options.skip_bad_rows)
+
+    with path.open(encoding=encoding) as file:
+        for line, value in json_values(file, refuse):
+            # One list under one name, such as the body of PUT /v1/items, stands for its members.
+            wrapped = next(iter(value.values())) if isinstance(value, dict) and len(value) == 1 else None
+            for member in wrapped if isinstance(wrapped, list) else [value]:
+                if isinstance(member, dict):
+                    yield line, member
+                else:
+                    refuse(line, "is not a JSON object")
+
+
+def _json_table(path: Path, encoding: str, options: ReadOptions, summary: FileSummary) -> Table:
+    summary.format = "JSON"
+    names: dict[str, Any] = {}
+    for _, record in json_objects(path, encoding, options, FileSummary(summary.file)):
+        names.update(_flat(record))
+    # An object that is null in some records is not a column of its own.
+    parents = {name.rpartition(".")[0] for name in names} | {"features"}
+    columns = [name for name, last in names.items() if name not in parents or last is not None]
+
+    def read(notes: FileSummary) -> Rows:
+        for line, record in json_objects(path, encoding, options, notes):
+            yield line, list(map(_flat(record).get, columns))
+
+    return Table(columns, summary, read)
+
+
+def _flat(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """`{"shop": {"id": 1}}` gives the column `shop.id`, but what is under `features` keeps its name."""
+    flat: dict[str, Any] = {}
+    for key, value in record.items():
+        name = prefix + key.strip()
+        if isinstance(value, dict) and prefix.count(".") < _DEEPEST_COLUMN:
+            flat = _flat(value, "" if name == "features" else f"{name}.") | flat
+        else:
+            flat[name] = value.strip() if isinstance(value, str) else value
+    return flat
+
+
+def _parquet_table(path: Path, summary: FileSummary) -> Table:
+    summary.format = "Parquet"
+    with _parquet_errors(summary):
+        frame = pl.scan_parquet(path.absolute(), glob=False, hive_partitioning=False)
+        while nested := [name for name, kind in frame.collect_schema().items() if kind == pl.Struct]:
+            frame = frame.unnest(nested[0], separator=None if nested[0] == "features" else ".")
+        frame = frame.with_columns(
+            pl.col(pl.String).str.strip_chars(),
+            pl.col(pl.Binary).cast(pl.String, strict=False),
+            # Through text, so that 0.1 does not become 0.10000000149.
+            pl.col(pl.Float32).cast(pl.String).cast(pl.Float64),
+            pl.selectors.decimal().cast(pl.Float64),
+        )
+        columns = [name.strip() for name in frame.collect_schema()]
+
+    def read(notes: FileSummary) -> Rows:
+        with _parquet_errors(notes):
+            batches = frame.collect_batches(chunk_size=_PARQUET_BATCH_ROWS)
+            yield from enumerate((row for batch in batches for row in batch.iter_rows()), start=1)
+
+    return Table(columns, summary, read)
+
+
+@contextmanager
+def _parquet_errors(summary: FileSummary) -> Iterator[None]:
+    try:
+        yield
+    except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
+        reason = str(error).splitlines()[0]
+        raise InvalidInputError(f"{summary.file} cannot be read as Parquet: {reason}") from None
