@@ -39,12 +39,13 @@ class Limits(Section):
 
 
 class Serving(Section):
-    redis_deadline: Seconds = Field(0.012, description="Longest wait for Redis while ranking.")
+    redis_deadline: Seconds = Field(0.015, description="Longest wait for Redis while ranking.")
     max_queue: Seconds = Field(
         0.03, description="Standing queue of work beyond which a worker sheds requests."
     )
     item_cache_mb: int = Field(160, ge=1, description="Memory for cached items in each worker.")
     history_ttl: Seconds = Field(90 * 86400, description="How long an inactive user's clicks are kept.")
+    session_items: int = Field(2000, ge=100, description="Latest items of a session that are not repeated.")
     page_log_mb: int = Field(256, ge=1, description="Redis memory for a partition's pages not yet archived.")
 
 
@@ -53,6 +54,7 @@ class Archive(Section):
         None, description="Logs go to a folder per feed here; default `<data_dir>/logs`."
     )
     retention: Seconds = Field(30 * 86400, description="Days older than this are deleted.")
+    attribution: Seconds = Field(3600, description="How long after its page an action still counts for it.")
     flush_interval: Seconds = Field(5, description="Time between writes.")
 
 

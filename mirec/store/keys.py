@@ -29,6 +29,9 @@ class Keys:
         bucket = zlib.crc32(record_id.encode()) % RECORD_BUCKETS
         return f"{self.namespace}:v{LAYOUT_VERSION}:{{records/{bucket}}}:{kind}:{record_id}"
 
+    def record_pattern(self, kind: str) -> str:
+        return f"{self.namespace}:v{LAYOUT_VERSION}:{{records/*}}:{kind}:*"
+
     def shared(self, name: str) -> str:
         return f"{self.namespace}:v{LAYOUT_VERSION}:{{shared}}:{name}"
 

@@ -2,6 +2,8 @@
 
 import codecs
 import re
+from collections.abc import Iterator
+from itertools import islice
 from typing import TypeVar
 
 import msgspec
@@ -15,7 +17,10 @@ Id = str | int
 Scalar = bool | int | float | str
 Features = dict[str, Scalar | list[Scalar | None] | None]
 
-_LOCATED = re.compile(r"(?P<message>.*?)(?: - at (?:`key` in )?`\$(?P<path>[^`]*)`)?", re.DOTALL)
+_ANY_KEY = "[...]"
+_STEP = re.compile(r"\.\w+|\[\d+\]|\[\.\.\.\]")
+_PATH = re.compile(f"(?:{_STEP.pattern})*`")
+_MOST_BRANCHES = 2000
 _ABOUT_FIELD = re.compile(
     r"Object (?P<problem>missing required|contains unknown) field `(?P<name>.*)`", re.DOTALL
 )
@@ -41,7 +46,7 @@ def decode(decoder: msgspec.json.Decoder[T], body: bytes | msgspec.Raw, *, at: s
     try:
         return decoder.decode(body)
     except msgspec.ValidationError as error:
-        raise _located(str(error), at) from None
+        raise _located(decoder, body, str(error), at) from None
     except msgspec.DecodeError as error:
         raise MalformedJsonError(_malformed(str(error), bytes(body)), field=at or None) from None
     except UnicodeDecodeError:
@@ -55,15 +60,54 @@ def clipped(text: str) -> str:
     return text if len(text) <= _LONGEST_ECHO else text[:_LONGEST_ECHO] + "…"
 
 
-def _located(description: str, at: str) -> InvalidInputError:
-    located = _LOCATED.fullmatch(description)
-    message, path = (located["message"], at + (located["path"] or "")) if located else (description, at)
+def _located(
+    decoder: msgspec.json.Decoder[T], body: bytes | msgspec.Raw, description: str, at: str
+) -> InvalidInputError:
+    message, path = _split(description)
+    if _ANY_KEY in path:
+        path = _with_keys(decoder, body, message, path)
     if about := _ABOUT_FIELD.fullmatch(message):
         path += "." + clipped(about["name"])
         message = "is required" if about["problem"] == "missing required" else "unknown field"
-    return InvalidInputError(
-        message[0].lower() + message[1:200].replace("`", ""), field=path.lstrip(".") or None
-    )
+    message = message[0].lower() + message[1:200].replace("`", "")
+    return InvalidInputError(message, field=(at + path).lstrip(".") or None)
+
+
+def _split(description: str) -> tuple[str, str]:
+    message, marker, path = description.rpartition(" - at `$")
+    return (message, path.removesuffix("`")) if marker and _PATH.fullmatch(path) else (description, "")
+
+
+def _with_keys(decoder: msgspec.json.Decoder[T], body: bytes | msgspec.Raw, message: str, path: str) -> str:
+    """msgspec leaves a mapping's keys out of a path. Find the branch that fails the same way alone."""
+    try:
+        for spelled, branch in islice(_branches(msgspec.Raw(body), _STEP.findall(path)), _MOST_BRANCHES):
+            try:
+                decoder.decode(msgspec.json.encode(branch))
+            except msgspec.ValidationError as error:
+                if _split(str(error)) == (message, re.sub(r"\[\d+\]", "[0]", path)):
+                    return spelled
+    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
+        pass  # The body is also broken further on, and the path without keys has to do.
+    return path
+
+
+def _branches(value: msgspec.Raw, steps: list[str]) -> Iterator[tuple[str, object]]:
+    """Each path that `steps` may stand for, with a document that holds nothing else."""
+    if not steps:
+        yield "", value
+        return
+    step, opening = steps[0], bytes(value).lstrip()[:1]
+    if step[1:-1].isdigit() and step[0] == "[":
+        index = int(step[1:-1])
+        elements = msgspec.json.decode(value, type=list[msgspec.Raw]) if opening == b"[" else []
+        for element in elements[index : index + 1]:
+            yield from ((step + rest, [branch]) for rest, branch in _branches(element, steps[1:]))
+    elif opening == b"{":
+        for key, member in msgspec.json.decode(value, type=dict[str, msgspec.Raw]).items():
+            if step in (_ANY_KEY, f".{key}"):
+                for rest, branch in _branches(member, steps[1:]):
+                    yield f".{clipped(key)}{rest}", {key: branch}
 
 
 def _malformed(description: str, body: bytes) -> str:

@@ -1,0 +1,43 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/pip install --quiet --no-compile --constraint requirements.lock
+
+.PHONY: run test lint chaos lock dev
+
+run: $(VENV)/serving
+	exec $(BIN)/mirec demo $(ARGS)
+
+dev: $(VENV)/dev
+
+# Most tests spend their time waiting for real processes, so more run at once than there are cores.
+test: lint
+	$(BIN)/pytest -n 3 --dist loadfile -m "not long and not realtime"
+	$(BIN)/pytest -m "realtime and not long"
+
+lint: $(VENV)/dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports
+	$(BIN)/mypy
+
+chaos: $(VENV)/dev
+	$(BIN)/pytest -m long --timeout 1800
+
+# Names and versions only, so that the file works with any package index.
+lock:
+	$(PYTHON) -m venv --clear build/lock
+	build/lock/bin/pip install --quiet --no-compile '.[dev]'
+	build/lock/bin/pip list --format freeze --exclude mirec --exclude pip | sed 's/+.*//' > requirements.lock
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("mirec needs Python 3.11 or later: set PYTHON")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/serving: pyproject.toml requirements.lock | $(BIN)/pip
+	$(INSTALL) --editable .
+	@touch $@
+
+$(VENV)/dev: pyproject.toml requirements.lock | $(BIN)/pip
+	$(INSTALL) --editable '.[dev]'
+	@touch $@ $(VENV)/serving

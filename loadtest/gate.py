@@ -1,0 +1,63 @@
+"""Judges a load test from its raw samples."""
+
+import math
+from collections.abc import Sequence
+
+from msgspec import Struct
+
+# A run must answer this part of the requests that its rate and duration call for.
+_LEAST_PART_ANSWERED = 0.95
+# With fewer, the 99th percentile is only the slowest request.
+_FEWEST_REQUESTS = 100
+
+
+class Verdict(Struct):
+    passed: bool
+    misses: list[str]
+    requests: int
+    errors: int
+    degraded: dict[str, int]
+    rate: float
+    p50_ms: float | None
+    p99_ms: float | None
+    max_ms: float | None
+    budget_ms: float
+
+
+def percentile(ordered: Sequence[float], percent: float) -> float:
+    """A sample that was really observed, never a rounded or interpolated one."""
+    return ordered[max(math.ceil(len(ordered) * percent / 100) - 1, 0)]
+
+
+def judge(
+    latencies_ms: Sequence[float],
+    errors: dict[str, int],
+    degraded: dict[str, int],
+    *,
+    rate: float,
+    seconds: float,
+    budget_ms: float,
+) -> Verdict:
+    """`errors` and `degraded` are counts by cause."""
+    ordered = sorted(latencies_ms)
+    p50, p99, slowest = (percentile(ordered, percent) if ordered else None for percent in (50, 99, 100))
+    misses = []
+    if p99 is not None and p99 > budget_ms:
+        misses.append(f"p99 is {p99:.2f} ms, above the budget of {budget_ms:g} ms")
+    if errors:
+        misses.append(f"{sum(errors.values())} errors, mostly: {max(errors, key=errors.__getitem__)}")
+    needed = max(math.floor(rate * seconds * _LEAST_PART_ANSWERED), _FEWEST_REQUESTS)
+    if len(ordered) < needed:
+        misses.append(f"too few requests: {len(ordered)} were answered, and {needed} are needed")
+    return Verdict(
+        passed=not misses,
+        misses=misses,
+        requests=len(ordered),
+        errors=sum(errors.values()),
+        degraded=degraded,
+        rate=len(ordered) / seconds,
+        p50_ms=p50,
+        p99_ms=p99,
+        max_ms=slowest,
+        budget_ms=budget_ms,
+    )

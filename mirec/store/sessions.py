@@ -1,0 +1,48 @@
+"""The pages that a session has been given. They name no user, and expire when the session idles."""
+
+import hashlib
+from urllib.parse import quote
+
+import msgspec
+
+from mirec.store.connection import Client, Script
+from mirec.store.keys import Keys
+from mirec.store.packing import Packing
+from mirec.wire.rank import Degradation
+
+# Two requests of one session can meet on two workers. Only one may build on the pages that both read.
+_REPLACE_IF_UNCHANGED = Script("""#!lua
+if redis.sha1hex(redis.call('GET', KEYS[1]) or '') ~= ARGV[1] then return 0 end
+redis.call('SET', KEYS[1], ARGV[2], 'PX', ARGV[3])
+return 1
+""")
+
+
+class SessionPage(msgspec.Struct):
+    request_id: str
+    model: str | None
+    degraded: list[Degradation]
+    ids: list[str]
+    channels: list[str]
+    scores: list[float]
+
+
+_PAGES = Packing("a session in Redis", list[SessionPage])
+
+
+def session_key(keys: Keys, feed_name: str, session_id: str) -> str:
+    return keys.record("session", f"{quote(feed_name, safe='')}/{session_id}")
+
+
+def decode_session(stored: bytes | None) -> list[SessionPage]:
+    return _PAGES.unpack(stored) if stored else []
+
+
+async def replace_session(
+    redis: Client, key: str, *, read: bytes | None, pages: list[SessionPage], ttl: float
+) -> bool:
+    """False if another request has stored a page since `read` was fetched."""
+    digest = hashlib.sha1(read or b"", usedforsecurity=False).hexdigest()
+    return bool(
+        await _REPLACE_IF_UNCHANGED(redis, [key], digest, _PAGES.pack(pages), max(1, round(ttl * 1000)))
+    )

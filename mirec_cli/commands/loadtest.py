@@ -1,0 +1,51 @@
+"""`mirec loadtest`"""
+
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from mirec_cli.options import DEFAULT_URL, AsJson, Key, Url
+
+if TYPE_CHECKING:
+    from loadtest.gate import Verdict
+
+app = typer.Typer()
+
+
+@app.command()
+def loadtest(
+    url: Url = DEFAULT_URL,
+    feed: Annotated[str | None, typer.Option(help="Default: home, or else the server's first.")] = None,
+    channel: Annotated[list[str] | None, typer.Option(help="Repeat for each; default: the feed's.")] = None,
+    rate: Annotated[float, typer.Option(min=0.1, max=10_000, help="Pages a second.")] = 50,
+    duration: Annotated[float, typer.Option(min=1, max=86_400, help="Seconds, after a 2 s warm-up.")] = 20,
+    candidates: Annotated[int, typer.Option(min=1, max=50_000, help="Candidates in each request.")] = 300,
+    budget_ms: Annotated[float, typer.Option(min=0, help="Highest p99 that passes.")] = 20,
+    key: Key = None,
+    as_json: AsJson = False,
+) -> None:
+    """Send simulated pages and events with locust. Fails on a slow p99, errors or too few requests.
+
+    The events count as real exposures, so aim it at a feed that is not live.
+    """
+    import msgspec
+
+    from loadtest.plan import Plan
+    from loadtest.runner import find_feed, run_locust
+
+    name, channels = find_feed(url, key, feed)
+    plan = Plan(name, channel or channels, rate, duration, candidates=candidates, budget_ms=budget_ms)
+    verdict = run_locust(url, key, plan)
+    print(msgspec.json.encode(verdict).decode() if as_json else _described(verdict))
+    raise typer.Exit(0 if verdict.passed else 1)
+
+
+def _described(verdict: "Verdict") -> str:
+    lines = [f"{verdict.requests} pages at {verdict.rate:.1f} a second, {verdict.errors} errors"]
+    if verdict.requests:
+        lines.append(
+            f"p50 {verdict.p50_ms:.2f} ms, p99 {verdict.p99_ms:.2f} ms, slowest {verdict.max_ms:.2f} ms, "
+            "each from when it was due"
+        )
+    lines += [f"{count} pages were flagged {reason}" for reason, count in verdict.degraded.items()]
+    return "\n".join([*lines, *([f"FAILED: {miss}" for miss in verdict.misses] or ["passed"])])

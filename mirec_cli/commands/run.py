@@ -1,0 +1,71 @@
+"""The commands that serve pages."""
+
+import asyncio
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from mirec_cli.options import Config
+
+app = typer.Typer()
+
+Host = Annotated[str | None, typer.Option(help="Address to listen on; default 127.0.0.1.")]
+Port = Annotated[int | None, typer.Option(help="Port to listen on; default 8000.")]
+Workers = Annotated[int | None, typer.Option(help="Ranker processes, one a core; default 1.")]
+DataDir = Annotated[Path | None, typer.Option(help="Folder for the embedded Valkey and the logs.")]
+Insecure = Annotated[bool, typer.Option("--insecure", help="Listen beyond loopback with no keys.")]
+
+
+@app.command()
+def demo(
+    port: Port = None,
+    data_dir: Annotated[
+        Path | None, typer.Option(help="Keep the demo's state here; default: nowhere.")
+    ] = None,
+    traffic: Annotated[bool, typer.Option(help="Send simulated users.")] = True,
+) -> None:
+    """Run everything with a packaged model, a catalogue and simulated users."""
+    from mirec_cli.demo import run_demo
+
+    run_demo(port=port, data_dir=data_dir, traffic=traffic)
+
+
+@app.command()
+def up(
+    config: Config,
+    host: Host = None,
+    port: Port = None,
+    workers: Workers = None,
+    data_dir: DataDir = None,
+    insecure: Insecure = False,
+) -> None:
+    """Run the rankers, the controller, the archiver and, unless redis_url is set, a Valkey."""
+    from mirec.settings import load_settings
+    from mirec.structured_log import start_logging
+    from mirec_cli.serving import url_of
+    from mirec_cli.stack import run_stack
+
+    settings = load_settings(
+        config, host=host, port=port, workers=workers, data_dir=data_dir, insecure=insecure or None
+    )
+    start_logging(settings.log_level)
+
+    async def announce() -> None:
+        print(f"mirec is up at {url_of(settings)}", flush=True)
+
+    asyncio.run(run_stack(config, settings, once_ready=announce))
+
+
+@app.command()
+def serve(
+    config: Config, host: Host = None, port: Port = None, workers: Workers = None, insecure: Insecure = False
+) -> None:
+    """Run the rankers only."""
+    from mirec.settings import load_settings
+    from mirec.structured_log import start_logging
+    from mirec_cli import serving
+
+    settings = load_settings(config, host=host, port=port, workers=workers, insecure=insecure or None)
+    start_logging(settings.log_level)
+    asyncio.run(serving.serve(settings))

@@ -1,0 +1,66 @@
+"""The Valkey that `mirec up` runs: an append-only file in the data folder, and no TCP port."""
+
+import asyncio
+import os
+from pathlib import Path
+
+from mirec.errors import MirecError
+from mirec.settings import Settings
+from mirec.store.connection import REDIS_ERRORS, connect
+from mirec.store.embedded import valkey_binary
+from mirec_cli.supervisor import Child, ChildFailedError
+
+
+def valkey_child(settings: Settings, *, lock_file: int) -> Child:
+    folder = settings.data_dir / "valkey"
+    for private in (folder, settings.embedded_socket.parent):
+        _make_private(private)
+    options = {
+        "port": "0",
+        "unixsocket": str(settings.embedded_socket),
+        "unixsocketperm": "600",
+        "dir": str(folder),
+        "save": "",
+        "appendonly": "yes",
+        "appendfsync": "everysec",
+        # Logged pages pass through at megabytes a second; the default would fork for a rewrite constantly.
+        "auto-aof-rewrite-min-size": "512mb",
+        "maxmemory-policy": "noeviction",
+        "loglevel": "warning",
+        "logfile": str(log_file(settings)),
+    }
+    arguments = [part for name, value in options.items() for part in (f"--{name}", value)]
+    # Valkey holds the data folder's lock too, so that no second one can open its files while it ends.
+    return Child("Valkey", [str(valkey_binary()), *arguments], inherited_files=[lock_file], stop_seconds=60)
+
+
+def log_file(settings: Settings) -> Path:
+    return settings.data_dir / "valkey" / "valkey.log"
+
+
+def explained(failure: ChildFailedError, settings: Settings) -> MirecError:
+    log = log_file(settings)
+    lines = log.read_text(errors="replace").splitlines() if log.exists() else []
+    return MirecError(f"{failure}: {lines[-1]} (from {log})") if lines else MirecError(str(failure))
+
+
+async def valkey_answers(settings: Settings) -> None:
+    """Waits as long as it takes, since a large file can take minutes to load."""
+    redis = connect(settings.redis_address)
+    try:
+        while True:
+            try:
+                await redis.dbsize()
+            except REDIS_ERRORS:
+                await asyncio.sleep(0.02)
+            else:
+                return
+    finally:
+        await redis.aclose()
+
+
+def _make_private(folder: Path) -> None:
+    folder.mkdir(mode=0o700, exist_ok=True)
+    if folder.lstat().st_uid != os.getuid():
+        raise MirecError(f"{folder} belongs to another user")
+    folder.chmod(0o700)

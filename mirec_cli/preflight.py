@@ -1,0 +1,148 @@
+"""`mirec check`: what would stop a deploy, or cost it its counts later."""
+
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, Literal
+
+from msgspec import Struct
+
+from mirec.bundle import bundle_stamp
+from mirec.errors import MirecError
+from mirec.settings import FeedSettings, Settings, load_settings
+from mirec.store.bounds import feed_in_force, read_overrides
+from mirec.store.connection import REDIS_ERRORS, Client, connect, describe
+from mirec.store.inspection import may_write, primaries_info
+from mirec.store.keys import Keys
+from mirec.store.status import read_published
+from service.access import require_safe_address
+from service.model_watch import load_for_feed
+
+_REDIS_TIMEOUT_SECONDS = 3
+
+
+class Finding(Struct):
+    """A warning does not fail the check."""
+
+    result: Literal["ok", "warning", "failed"]
+    check: str
+    detail: str
+
+
+async def preflight(config: Path) -> list[Finding]:
+    try:
+        settings = load_settings(config)
+    except MirecError as error:
+        return [Finding("failed", "settings", str(error))]
+    feeds = ", ".join(f"{name} ({', '.join(feed.channels)})" for name, feed in settings.feeds.items())
+    return [
+        Finding("ok", "settings", f"the bounds and rules can hold for {feeds}"),
+        _access(settings),
+        *(_model(name, feed) for name, feed in settings.feeds.items()),
+        *(await _redis(settings) if settings.redis_url else [_embedded_valkey(settings)]),
+    ]
+
+
+def _access(settings: Settings) -> Finding:
+    try:
+        require_safe_address(settings)
+    except MirecError as error:
+        return Finding("failed", "access", str(error))
+    api, viewer, admin = map(len, (settings.api_keys, settings.viewer_keys, settings.admin_keys))
+    if viewer or admin:
+        return Finding("ok", "access", f"keys: {api} API, {viewer} viewer, {admin} admin")
+    if api:
+        return Finding("warning", "access", "with no viewer or admin key, nobody can read shares or metrics")
+    if settings.insecure:
+        return Finding("warning", "access", f"no keys: anyone who reaches {settings.host} can change bounds")
+    return Finding("ok", "access", "no keys, and open to this machine only")
+
+
+def _model(name: str, feed: FeedSettings) -> Finding:
+    check, path = f"model of {name}", feed.model
+    if path is None:
+        return Finding("ok", check, "none: pages are blended by the callers' scores")
+    try:
+        if not path.exists():
+            return Finding(
+                "failed", check, f"{path} does not exist; if a model is to come, make it an empty folder"
+            )
+        if bundle_stamp(path) is None and path.is_dir() and not any(path.glob("[!.]*")):
+            return Finding(
+                "warning", check, f"{path} is empty: callers' scores stand in until it holds a bundle"
+            )
+        bundle = load_for_feed(name, feed, path)
+    except (MirecError, OSError) as error:
+        return Finding("failed", check, str(error))
+    if unknown := [action for action in feed.weights if action not in bundle.actions]:
+        return Finding(
+            "warning", check, f"{bundle.id} does not predict {', '.join(unknown)}, which has a weight"
+        )
+    return Finding("ok", check, f"{bundle.id} loads, and predicts {', '.join(bundle.actions)}")
+
+
+def _embedded_valkey(settings: Settings) -> Finding:
+    folder = settings.data_dir
+    nearest = next(path for path in (folder, *folder.parents) if os.path.lexists(path))
+    if not (nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)):
+        return Finding("failed", "Redis", f"data_dir: {nearest} is not a folder that this user can write to")
+    return Finding("ok", "Redis", f"no redis_url: `mirec up` runs its own Valkey in {folder}")
+
+
+async def _redis(settings: Settings) -> list[Finding]:
+    address = describe(settings.redis_address)
+    try:
+        redis = connect(settings.redis_address, timeout=_REDIS_TIMEOUT_SECONDS)
+    except MirecError as error:
+        return [Finding("failed", "Redis", str(error))]
+    try:
+        servers = await primaries_info(redis)
+        if not await may_write(redis, Keys(settings.namespace)):
+            return [Finding("failed", "Redis", f"Redis at {address} does not let this user write")]
+        return [
+            Finding("ok", "Redis", f"{address} answers, and takes writes and scripts"),
+            *_server_settings(servers),
+            *[await _stored_state(redis, settings, name) for name in settings.feeds],
+        ]
+    except REDIS_ERRORS as error:
+        return [Finding("failed", "Redis", f"cannot use Redis (7.0 or later) at {address}: {error}")]
+    finally:
+        with suppress(*REDIS_ERRORS):
+            await redis.aclose()
+
+
+def _server_settings(servers: list[dict[str, Any]]) -> Iterator[Finding]:
+    policies = {server.get("maxmemory_policy") for server in servers} - {"noeviction"}
+    if named := sorted(filter(None, policies)):
+        detail = f"Redis's maxmemory-policy is {named[0]}, which deletes counts when memory is short: set noeviction"
+        yield Finding("failed", "eviction", detail)
+    elif policies:
+        yield Finding(
+            "warning", "eviction", "Redis does not tell its maxmemory-policy; it must be noeviction"
+        )
+    else:
+        yield Finding("ok", "eviction", "maxmemory-policy is noeviction")
+
+    if any(server.get("aof_last_write_status", "ok") != "ok" for server in servers):
+        yield Finding("failed", "persistence", "Redis cannot write its append-only file; is the disk full?")
+    elif all(server.get("aof_enabled") for server in servers):
+        yield Finding("ok", "persistence", "the append-only file is on")
+    else:
+        detail = "a restart of Redis loses the counts since its last snapshot: set appendonly yes"
+        yield Finding("warning", "persistence", detail)
+
+
+async def _stored_state(redis: Client, settings: Settings, name: str) -> Finding:
+    check, keys = f"state of {name}", Keys(settings.namespace)
+    try:
+        await read_published(redis, keys, name)
+        overrides = await read_overrides(redis, keys, name)
+    except MirecError as error:
+        return Finding("failed", check, str(error))
+    _, conflict = feed_in_force(settings.feeds[name], overrides)
+    if conflict:
+        return Finding("failed", check, f"the live bounds of {name} cannot hold beside this file: {conflict}")
+    if overridden := [channel for channel in settings.feeds[name].channels if channel in overrides]:
+        return Finding("warning", check, f"live bounds override this file for {', '.join(overridden)}")
+    return Finding("ok", check, "readable, and no live bound overrides this file")

@@ -1,0 +1,29 @@
+"""Completeness as `mirec status` prints it."""
+
+from mirec.store.status import SILENT_AFTER_SECONDS
+from mirec.wire.completeness import ChannelCompleteness, Completeness
+from mirec_cli.tables import print_table, printable
+
+_COLUMNS = ("channel", ">exposures", ">share", ">floor", ">cap", ">of floor", ">price", "status")
+
+
+def print_completeness(feed: Completeness) -> None:
+    title = f"{feed.feed}: {feed.exposures:,} exposures from {feed.window.start} to {feed.window.end}"
+    print_table(_COLUMNS, (_row(name, channel) for name, channel in feed.channels.items()), title=title)
+    if feed.lag_seconds > SILENT_AFTER_SECONDS:
+        print(f"These counts are {feed.lag_seconds:,.0f} s behind. Is `mirec controller` running?")
+    for loss in feed.losses:
+        print(f"At {loss.at}: {printable(loss.detail)}")
+
+
+def _row(name: str, channel: ChannelCompleteness) -> list[str]:
+    return [
+        name,
+        f"{channel.exposures:,}",
+        f"{channel.share:.2%}",
+        f"{channel.min_share:.2%}" if channel.min_share else "-",
+        f"{channel.max_share:.2%}" if channel.max_share < 1 else "-",
+        "-" if channel.completeness is None else f"{channel.completeness:.1%}",
+        f"{channel.price:+.3g}" if channel.price else "0",
+        channel.status,
+    ]

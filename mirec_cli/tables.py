@@ -1,0 +1,30 @@
+"""Tables for the terminal, in which users' text stays text."""
+
+from collections.abc import Iterable, Sequence
+
+from rich import box
+from rich.console import Console
+from rich.table import Column, Table
+from rich.text import Text
+
+# Output that goes to a file or a pipe is not folded to the width of a screen.
+_UNBOUNDED_WIDTH = 10_000
+
+
+def printable(text: str) -> str:
+    """With control characters spelled out, so that a name cannot move the cursor or recolour the screen."""
+    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
+
+
+def print_table(columns: Sequence[str], rows: Iterable[Sequence[str]], *, title: str = "") -> None:
+    """A column whose name starts with `>` is aligned to the right."""
+    headers = (
+        Column(Text(name.lstrip(">")), justify="right" if name.startswith(">") else "left", overflow="fold")
+        for name in columns
+    )
+    table = Table(*headers, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for row in rows:
+        table.add_row(*(Text(printable(cell)) for cell in row))
+    if title:
+        print(printable(title))
+    Console(width=None if Console().is_terminal else _UNBOUNDED_WIDTH).print(table)

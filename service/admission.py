@@ -1,0 +1,57 @@
+"""Refuses work that would only wait, so that admitted requests stay fast."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, contextmanager
+
+from service.problems import Problem
+
+# A queue that has only just formed is a burst, and may be this many times as long as a standing one.
+_BURST_SECONDS = 0.1
+_BURST_FACTOR = 10
+_ALWAYS_ADMITTED = 2
+_COST_SMOOTHING = 0.05
+
+
+class OverloadedError(Problem):
+    def __init__(self) -> None:
+        super().__init__(503, "this worker is overloaded; try again shortly, or add workers")
+
+
+class Admission:
+    """The queue's length is the requests in hand times the CPU that one has lately taken."""
+
+    def __init__(self, max_queue: float) -> None:
+        self.in_hand = 0
+        self._max_queue = max_queue
+        self._cost = 0.002
+        self._busy_since = self._cpu_mark = 0.0
+        self._turn = asyncio.Lock()
+
+    @contextmanager
+    def admitted(self) -> Iterator[None]:
+        now = time.monotonic()
+        if self.in_hand == 0:
+            self._busy_since, self._cpu_mark = now, time.thread_time()
+        longest = self._max_queue * (_BURST_FACTOR if now - self._busy_since < _BURST_SECONDS else 1)
+        if self.in_hand >= _ALWAYS_ADMITTED and (self.in_hand + 1) * self._cost > longest:
+            raise OverloadedError
+        self.in_hand += 1
+        try:
+            yield
+        finally:
+            self.in_hand -= 1
+            cpu = time.thread_time()
+            # One odd request, such as a cold or huge one, moves the estimate only so far.
+            self._cost += _COST_SMOOTHING * (min(cpu - self._cpu_mark, 5 * self._cost) - self._cost)
+            self._cpu_mark = cpu
+
+    @asynccontextmanager
+    async def turn(self) -> AsyncIterator[None]:
+        """One page is scored per pass of the event loop, so that events, health checks and refusals
+        are served between pages rather than behind all of them."""
+        async with self._turn:
+            if self.in_hand > 1:
+                await asyncio.sleep(0)
+            yield

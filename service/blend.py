@@ -1,0 +1,129 @@
+"""Scores a request's candidates, prices them and fills the page. Nothing here waits."""
+
+from collections.abc import Hashable
+from itertools import chain
+
+import numpy as np
+
+from mirec.bundle import Bundle, ScoringRequest
+from mirec.page import Candidates, Page, PageTerms, caller_scorer, fill_page
+from mirec.page.caller import ContextFreeScorer
+from mirec.page.scorer import SlotScorer
+from mirec.wire.rank import Degradation, RankReply
+from service.inputs import Inputs
+from service.item_cache import decode_features, rows_of
+from service.query import Query
+from service.reply import ranked_items
+from service.runtime import FeedRuntime
+from service.stopwatch import Stopwatch
+
+
+def blend(
+    feed: FeedRuntime, query: Query, inputs: Inputs, now: float, watch: Stopwatch
+) -> tuple[list[int], RankReply]:
+    """The candidate in each slot, and the reply."""
+    candidates = _candidates(query, inputs)
+    terms = feed.allocator.terms(query.request_id, query.page_size, now)
+    earlier_channels = _earlier_channels(feed, inputs)
+
+    def filled(scorer: SlotScorer) -> Page:
+        return fill_page(
+            scorer,
+            candidates,
+            terms,
+            feed.rules,
+            page_size=query.page_size,
+            earlier_channels=earlier_channels,
+            explain=query.explain,
+        )
+
+    bundle, page = inputs.cache.bundle, None
+    model_failed = bundle is None and feed.model_error is not None
+    if bundle is not None and query.ids:
+        try:
+            scorer: SlotScorer = bundle.scorer(
+                _scoring_request(feed, query, inputs, bundle), feed.settings.weights
+            )
+            watch.lap("pcr")
+            page = filled(scorer)
+            feed.model_trouble.succeeded()
+        # ONNX Runtime's errors share no narrower class, and a feed must not go blank for any of them.
+        except Exception as error:
+            feed.model_trouble.failed(error, traceback=True)
+            model_failed = True
+    if page is None:
+        scorer = _upstream_order(feed, query) if model_failed else caller_scorer(query.scores, query.sizes)
+        page = filled(scorer)
+    feed.allocator.record(page, scorer, candidates, now, sample=not model_failed)
+    watch.lap("car")
+
+    model = None if model_failed or bundle is None else bundle.id
+    items = ranked_items(page, query.ids, candidates.channel, list(feed.settings.channels))
+    degraded = [*_price_flags(feed, terms), *inputs.degraded]
+    if model_failed:
+        degraded.append("model_failed")
+    if len(items) < query.page_size:
+        degraded.append("short_page")
+    return page.slots, RankReply(query.request_id, model, degraded, items)
+
+
+def _candidates(query: Query, inputs: Inputs) -> Candidates:
+    distinct = set(query.ids)
+    is_open = np.ones(len(query.ids), dtype=bool)
+    barred = distinct.intersection(chain(query.exclude, *(page.ids for page in inputs.session_pages)))
+    if barred:
+        is_open[[index for index, item_id in enumerate(query.ids) if item_id in barred]] = False
+    item = None
+    if len(distinct) < len(query.ids):
+        numbers = {item_id: index for index, item_id in enumerate(query.ids)}
+        item = np.array([numbers[item_id] for item_id in query.ids])
+
+    def values_of(feature: str, candidate: int) -> set[Hashable]:
+        value = decode_features(inputs.candidates[candidate].features).get(feature)
+        # As with ids, 7, 7.0 and "7" are one author.
+        values = value if isinstance(value, list) else [value]
+        return {
+            str(int(each) if isinstance(each, float) and each.is_integer() else each)
+            for each in values
+            if each not in (None, "")
+        }
+
+    return Candidates(np.arange(len(query.sizes)).repeat(query.sizes), is_open, item, values_of)
+
+
+def _earlier_channels(feed: FeedRuntime, inputs: Inputs) -> list[int]:
+    if not inputs.session_pages:
+        return []
+    numbers = {name: index for index, name in enumerate(feed.settings.channels)}
+    return [numbers.get(name, -1) for page in inputs.session_pages for name in page.channels]
+
+
+def _scoring_request(feed: FeedRuntime, query: Query, inputs: Inputs, bundle: Bundle) -> ScoringRequest:
+    rows = rows_of(inputs.candidates + inputs.history + inputs.earlier, bundle)
+    history_start = len(inputs.candidates)
+    earlier_start = history_start + len(inputs.history)
+    return ScoringRequest(
+        channels=list(feed.settings.channels),
+        sizes=query.sizes,
+        rows=rows[:history_start],
+        scores=query.scores,
+        history_rows=rows[history_start:earlier_start],
+        user_id=query.user_id,
+        user_features=decode_features(inputs.user_features),
+        context=decode_features(query.context),
+        timestamp=query.timestamp,
+        earlier_rows=rows[earlier_start:],
+        earlier_channels=inputs.earlier_channels,
+    )
+
+
+def _upstream_order(feed: FeedRuntime, query: Query) -> ContextFreeScorer:
+    """The prices are in the model's units and the callers' scores are not, so only their order is used."""
+    by_order = caller_scorer(np.full(len(query.ids), np.nan), query.sizes).pointwise
+    return ContextFreeScorer(by_order * feed.allocator.price_spread)
+
+
+def _price_flags(feed: FeedRuntime, terms: PageTerms) -> list[Degradation]:
+    if terms.degraded:
+        return [terms.degraded]
+    return [] if feed.prices_readable else ["stale_prices"]

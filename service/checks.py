@@ -1,0 +1,45 @@
+"""The stated limits on ids and features, for every route that takes them."""
+
+from collections.abc import Sequence
+
+import msgspec
+
+from mirec.errors import InvalidInputError
+from mirec.settings import Limits
+from mirec.wire.decoding import Features, Id
+
+_encode = msgspec.json.Encoder().encode
+
+
+def checked_id(value: Id, limits: Limits, field: str) -> str:
+    text = str(value)
+    if not 0 < len(text) <= limits.id_length:
+        raise InvalidInputError(
+            f"must have 1 to {limits.id_length} characters (limits.id_length)", field=field
+        )
+    return text
+
+
+def checked_ids(values: Sequence[Id], limits: Limits, field: str, member: str = "") -> list[str]:
+    """`field` names the list, and `member` the id's place within an element."""
+    ids = list(map(str, values))
+    if ids and (not all(ids) or max(map(len, ids)) > limits.id_length):
+        for index, text in enumerate(ids):
+            checked_id(text, limits, f"{field}[{index}]{member}")
+    return ids
+
+
+def check_count(count: int, limits: Limits, limit: str, field: str) -> None:
+    most = getattr(limits, limit)
+    if count > most:
+        raise InvalidInputError(f"{count} is more than limits.{limit} ({most})", field=field)
+
+
+def checked_features(features: Features, limits: Limits, field: str) -> bytes:
+    """As JSON, without the nulls, which mean absent."""
+    check_count(len(features), limits, "features", field)
+    encoded = _encode(features)
+    check_count(len(encoded), limits, "feature_bytes", field)
+    if b":null" in encoded:
+        return _encode({name: value for name, value in features.items() if value is not None})
+    return encoded

@@ -1,0 +1,91 @@
+"""Swaps in a new bundle when one appears at a feed's path, once it is checked and warm."""
+
+import asyncio
+import logging
+import time
+from pathlib import Path
+
+from mirec.bundle import Bundle, bundle_stamp, load_bundle
+from mirec.errors import MirecError
+from service.item_cache import Item, ItemCache, rows_of
+from service.runtime import FeedRuntime, Runtime
+
+logger = logging.getLogger(__name__)
+
+_POLL_SECONDS = 0.5
+_WARM_BATCH = 64
+# The rest are encoded after the switch, so that a large catalogue cannot hold a rollback up.
+_WARM_SECONDS = 2
+
+
+class ModelWatch:
+    def __init__(self, runtime: Runtime, feed: FeedRuntime, path: Path) -> None:
+        self._runtime, self._feed, self._path = runtime, feed, path
+        self._stamp: str | None = None
+
+    async def keep_watching(self) -> None:
+        while True:
+            await asyncio.sleep(_POLL_SECONDS)
+            error = await self.check()
+            if error is not None:
+                self.report(error)
+
+    async def check(self) -> Exception | None:
+        """Why a new bundle was refused, if one was."""
+        try:
+            stamp = bundle_stamp(self._path)
+            if stamp is None or stamp == self._stamp:
+                return None
+            self._stamp = stamp
+            bundle = await asyncio.to_thread(self._load)
+            if bundle.id != self._feed.model_id:
+                await self._switch_to(bundle)
+        # Whatever is wrong with a new bundle, the old one has to keep serving.
+        except Exception as error:
+            return error
+        self._feed.model_error = None
+        self._feed.meters.model_refused.set(0)
+        return None
+
+    def report(self, error: Exception) -> None:
+        feed = self._feed
+        if feed.model_error != str(error):
+            extra = {"feed": feed.name, "error": str(error), "serving": feed.model_id}
+            logger.error(
+                "refused the bundle", extra=extra, exc_info=None if isinstance(error, MirecError) else error
+            )
+        feed.model_error = str(error)
+        feed.meters.model_refused.set(1)
+
+    def _load(self) -> Bundle:
+        bundle = load_bundle(self._path)
+        weights = self._feed.settings.weights
+        if not any(weights.get(action) for action in bundle.actions):
+            raise MirecError(
+                f"the bundle at {self._path} predicts {', '.join(bundle.actions)}, "
+                f"but feeds.{self._feed.name}.weights gives none of those a weight"
+            )
+        if unknown := [action for action in weights if action not in bundle.actions]:
+            extra = {"feed": self._feed.name, "actions": unknown}
+            logger.warning("the bundle does not predict some weighted actions", extra=extra)
+        return bundle
+
+    async def _switch_to(self, bundle: Bundle) -> None:
+        feed = self._feed
+        old, new = feed.cache, ItemCache(feed.cache.budget_bytes, bundle)
+        ids = old.ids()
+        deadline = time.monotonic() + _WARM_SECONDS
+        feed.warming_cache = new
+        try:
+            while ids and time.monotonic() < deadline:
+                batch = [Item(item.id, item.features) for item in old.find(ids[:_WARM_BATCH]) if item]
+                del ids[:_WARM_BATCH]
+                rows_of(batch, bundle)
+                for item in batch:
+                    new.put(item)
+                await asyncio.sleep(0.001)
+        finally:
+            feed.warming_cache = None
+        feed.cache = new
+        self._runtime.items.prefetch(ids)
+        logger.info("serving a model", extra={"feed": feed.name, "model": bundle.id})

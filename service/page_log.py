@@ -1,0 +1,76 @@
+"""Queues a served page for training, and its exposures where the feed counts what is served."""
+
+from msgspec import Raw
+
+from mirec.logs.records import LoggedChannel, LoggedItems, LoggedPage, Shown
+from mirec.store.pages import is_sampled
+from mirec.wire.events import CheckedEvent
+from mirec.wire.rank import RankReply
+from service.inputs import Inputs
+from service.item_cache import Item
+from service.query import Query
+from service.runtime import FeedRuntime
+
+# Rough memory of what a queued record holds beyond the cache's own objects.
+_CANDIDATE_BYTES = 130
+_EVENT_BYTES = 250
+
+
+def log_page(
+    feed: FeedRuntime, query: Query, inputs: Inputs, slots: list[int], reply: RankReply, now: float
+) -> None:
+    if feed.settings.count == "served":
+        for item in reply.items:
+            exposure = CheckedEvent(
+                type="exposure",
+                request_id=query.request_id,
+                item_id=item.id,
+                timestamp_ms=int(now * 1000),
+                channel=item.channel,
+                position=item.position,
+            )
+            feed.exposures.add(exposure, _EVENT_BYTES)
+    # A page made without its features would teach the model that those items have none.
+    if (
+        slots
+        and "features_unavailable" not in reply.degraded
+        and is_sampled(query.request_id, feed.settings.log_sample)
+    ):
+        size = len(query.ids) * _CANDIDATE_BYTES + sum(map(len, query.inline_features.values()))
+        size += len(inputs.user_features) + len(query.context) + len(inputs.history) * _CANDIDATE_BYTES
+        feed.pages.add(_logged(feed, query, inputs, slots, reply), size)
+
+
+def _logged(
+    feed: FeedRuntime, query: Query, inputs: Inputs, slots: list[int], reply: RankReply
+) -> LoggedPage:
+    features = [item.features for item in inputs.candidates]
+    channels, starts, start = {}, {}, 0
+    for name, size in zip(feed.settings.channels, query.sizes, strict=True):
+        span = slice(start, start + size)
+        if size:
+            scores = query.given_scores[span]
+            given = scores if any(score is not None for score in scores) else []
+            channels[name] = LoggedChannel(query.ids[span], features[span], given)
+        starts[name], start = start, span.stop
+    return LoggedPage(
+        request_id=query.request_id,
+        timestamp_ms=round(query.timestamp * 1000),
+        channels=channels,
+        shown=[
+            Shown(item.channel, slot - starts[item.channel])
+            for item, slot in zip(reply.items, slots, strict=True)
+        ],
+        user_id=query.user_id,
+        user_features=Raw(inputs.user_features),
+        context=Raw(query.context),
+        history=_logged_items(inputs.history),
+        session_id=query.session_id,
+        earlier=_logged_items(inputs.earlier),
+        earlier_channels=inputs.earlier_channels,
+        model=reply.model,
+    )
+
+
+def _logged_items(items: list[Item]) -> LoggedItems:
+    return LoggedItems([item.id for item in items], [item.features for item in items])

@@ -1,0 +1,78 @@
+"""Every failure becomes an RFC 9457 problem document, here and nowhere else."""
+
+from collections.abc import Mapping
+from http import HTTPStatus
+
+import msgspec
+from fastapi import FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
+from starlette.exceptions import HTTPException
+from starlette.requests import ClientDisconnect
+
+from mirec.errors import InvalidInputError, MirecError
+from mirec.store.connection import REDIS_ERRORS
+from mirec.wire.decoding import MalformedJsonError
+
+MEDIA_TYPE = "application/problem+json"
+
+
+class ProblemDocument(msgspec.Struct, omit_defaults=True):
+    """RFC 9457. `field` is the path of what was wrong in the request."""
+
+    type: str
+    title: str
+    status: int
+    detail: str
+    field: str | None = None
+
+
+class Problem(Exception):
+    def __init__(
+        self, status: int, detail: str, field: str | None = None, headers: Mapping[str, str] | None = None
+    ) -> None:
+        super().__init__(detail)
+        self.status, self.detail, self.field, self.headers = status, detail, field, dict(headers or {})
+
+
+def answer_with_problems(app: FastAPI) -> None:
+    expected = (Problem, MirecError, HTTPException, RequestValidationError)
+    # The handler for Exception answers, then lets the server log the traceback.
+    for kind in (*expected, ClientDisconnect, *REDIS_ERRORS, Exception):
+        app.add_exception_handler(kind, _answer)
+
+
+async def _answer(_: Request, error: Exception) -> Response:
+    problem = _as_problem(error)
+    if problem.status == HTTPStatus.SERVICE_UNAVAILABLE:
+        problem.headers.setdefault("Retry-After", "1")
+    document = ProblemDocument(
+        "about:blank", HTTPStatus(problem.status).phrase, problem.status, problem.detail, problem.field
+    )
+    return Response(msgspec.json.encode(document), problem.status, problem.headers, MEDIA_TYPE)
+
+
+def _as_problem(error: Exception) -> Problem:
+    match error:
+        case Problem():
+            return error
+        case MalformedJsonError():
+            return Problem(400, str(error), error.field)
+        case InvalidInputError():
+            return Problem(422, str(error), error.field)
+        case RequestValidationError():
+            first = error.errors()[0]
+            field = ".".join(map(str, first["loc"][1:]))
+            return Problem(422, f"{field}: {first['msg']}", field)
+        case HTTPException():
+            return Problem(error.status_code, str(error.detail), headers=error.headers)
+        case ClientDisconnect():
+            return Problem(400, "the connection closed before the body ended")
+        # Such as a later release's data in Redis, or a controller that does not answer.
+        case MirecError():
+            return Problem(503, str(error))
+        case _ if isinstance(error, REDIS_ERRORS):
+            return Problem(
+                503, f"Redis is unavailable ({type(error).__name__}); it is safe to send this again"
+            )
+        case _:
+            return Problem(500, "an unexpected fault; the server's log has the details")

@@ -1,0 +1,81 @@
+"""One rank request, from its body to its reply."""
+
+import time
+
+from mirec.store.sessions import SessionPage, replace_session
+from mirec.wire.rank import RankedItem, RankReply
+from service.blend import blend
+from service.inputs import Inputs, Session, gather_inputs
+from service.page_log import log_page
+from service.query import Query, parse_query
+from service.redis_gate import RedisUnavailableError
+from service.runtime import FeedRuntime, Runtime
+from service.stopwatch import Stopwatch
+
+# Of the requests that race for one session, at least one wins each round.
+_SESSION_ROUNDS = 8
+
+
+async def rank(runtime: Runtime, feed: FeedRuntime, body: bytes, watch: Stopwatch) -> RankReply:
+    query = parse_query(body, feed.settings, runtime.settings.limits, now=time.time())
+    watch.lap("parse")
+    for rounds_left in reversed(range(_SESSION_ROUNDS)):
+        inputs = await gather_inputs(runtime, feed, query)
+        watch.lap("features")
+        if retried := _page_given_before(query, inputs):
+            return retried
+        async with runtime.admission.turn():
+            watch.lap("queue")
+            now = time.time()
+            slots, reply = blend(feed, query, inputs, now, watch)
+        if inputs.session is None or not reply.items:
+            break
+        try:
+            if await _remember(runtime, feed, inputs.session, reply):
+                break
+        except RedisUnavailableError:
+            reply.degraded.append("session_unavailable")
+            break
+        finally:
+            watch.lap("session")
+        if not rounds_left:
+            reply.degraded.append("session_unavailable")
+    log_page(feed, query, inputs, slots, reply, now)
+    watch.lap("log")
+    return reply
+
+
+def _page_given_before(query: Query, inputs: Inputs) -> RankReply | None:
+    """A retry gets the page that its first try got, which the caller may or may not have seen."""
+    for page in inputs.session_pages:
+        if page.request_id == query.request_id:
+            slots = enumerate(zip(page.ids, page.channels, page.scores, strict=True))
+            items = [
+                RankedItem(item_id, channel, position, score) for position, (item_id, channel, score) in slots
+            ]
+            return RankReply(query.request_id, page.model, page.degraded, items)
+    return None
+
+
+async def _remember(runtime: Runtime, feed: FeedRuntime, session: Session, reply: RankReply) -> bool:
+    page = SessionPage(
+        reply.request_id,
+        reply.model,
+        reply.degraded,
+        [item.id for item in reply.items],
+        [item.channel for item in reply.items],
+        [item.score for item in reply.items],
+    )
+    pages = [*session.pages, page]
+    excess = sum(len(page.ids) for page in pages) - runtime.settings.serving.session_items
+    while len(pages) > 1 and excess >= len(pages[0].ids):
+        excess -= len(pages.pop(0).ids)
+    return await runtime.gate.call(
+        lambda: replace_session(
+            runtime.ranking_redis,
+            session.key,
+            read=session.stored,
+            pages=pages,
+            ttl=feed.settings.session_ttl,
+        )
+    )

@@ -1,0 +1,1 @@
+"""The routes that callers use. The operators' are in `service.operator`."""

@@ -1,0 +1,64 @@
+"""POST /v1/feeds/{feed}/events"""
+
+import time
+from collections import defaultdict
+from collections.abc import Sequence
+
+from fastapi import APIRouter, Request, Response
+
+from mirec.store.connection import REDIS_ERRORS
+from mirec.store.events import append_events
+from mirec.store.records import add_clicks
+from mirec.wire.events import CheckedEvent, EventBatch, EventsReply, check_events
+from service.access import may_serve
+from service.bodies import json_reply, read_body
+from service.runtime import Runtime, runtime_of
+from service.schema import documented
+
+router = APIRouter(tags=["feeds"])
+
+_EXAMPLE = {
+    "events": [
+        {"type": "exposure", "request_id": "r-1", "item_id": "v1", "channel": "videos", "position": 0},
+        {"type": "click", "request_id": "r-1", "item_id": "v1", "user_id": "u1"},
+    ]
+}
+
+
+@router.post(
+    "/v1/feeds/{feed}/events", **documented(EventBatch, EventsReply, 202, _EXAMPLE, EventsReply(2, []))
+)
+async def report_events(request: Request, feed: str) -> Response:
+    """Report exposures, clicks and other actions. Answers 202 only once Redis has them; safe to send again."""
+    await may_serve(request)
+    runtime = runtime_of(request)
+    reported_feed = runtime.feed(feed)
+    meters = reported_feed.meters.events
+    events, rejected = check_events(
+        await read_body(request),
+        reported_feed.settings,
+        runtime.settings.limits,
+        now_ms=int(time.time() * 1000),
+    )
+    try:
+        if events:
+            await append_events(runtime.redis, runtime.keys, feed, reported_feed.settings, events)
+            await _extend_histories(runtime, events)
+    except REDIS_ERRORS:
+        meters["unavailable"].inc(len(events))
+        raise
+    meters["accepted"].inc(len(events))
+    if rejected:
+        meters["rejected"].inc(len(rejected))
+    return json_reply(EventsReply(len(events), rejected), 202)
+
+
+async def _extend_histories(runtime: Runtime, events: Sequence[CheckedEvent]) -> None:
+    clicks_by_user = defaultdict(list)
+    for event in events:
+        if event.type == "click" and event.user_id is not None:
+            clicks_by_user[event.user_id].append((event.item_id, event.timestamp_ms))
+    if clicks_by_user:
+        await add_clicks(
+            runtime.redis, runtime.keys, clicks_by_user, ttl=runtime.settings.serving.history_ttl
+        )

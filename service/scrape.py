@@ -1,0 +1,133 @@
+"""Renders /metrics in the workers' parent process: their counts, and each feed's state from Redis."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import get_args
+
+from prometheus_client import Metric, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+from prometheus_client.multiprocess import MultiProcessCollector
+
+from mirec.errors import MirecError
+from mirec.settings import Settings
+from mirec.store.bounds import feed_in_force, read_overrides
+from mirec.store.connection import REDIS_ERRORS, Client, connect
+from mirec.store.keys import Keys
+from mirec.store.status import read_status
+from mirec.wire.completeness import LossKind, Status
+from mirec.wire.events import Cause
+from mirec.wire.operator import FeedStatus
+from mirec.wire.times import epoch_ms
+
+# Each is named after the field of ChannelCompleteness that it shows.
+_CHANNEL_GAUGES = {
+    "exposures": "Exposures in the open window.",
+    "share": "Share of the open window's exposures.",
+    "projected_share": "Share expected at the window's close.",
+    "min_share": "The floor in force.",
+    "max_share": "The cap in force.",
+    "completeness": "Share over floor.",
+    "price": "The dual price; below zero it promotes.",
+}
+
+
+@asynccontextmanager
+async def serving_scrapes(settings: Settings, counts_folder: str, socket_path: Path) -> AsyncIterator[None]:
+    """Whoever connects to the socket is sent the metrics."""
+    redis = connect(settings.redis_address)
+
+    async def answer(_: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        try:
+            scrape = _Scrape(counts_folder, await _statuses(redis, settings))
+            writer.write(await asyncio.to_thread(generate_latest, scrape))
+        finally:
+            writer.close()
+
+    try:
+        async with await asyncio.start_unix_server(answer, socket_path):
+            yield
+    finally:
+        with suppress(*REDIS_ERRORS):
+            await redis.aclose()
+
+
+async def _statuses(redis: Client, settings: Settings) -> dict[str, FeedStatus] | None:
+    keys, statuses = Keys(settings.namespace), {}
+    try:
+        for name, from_file in settings.feeds.items():
+            feed, _ = feed_in_force(from_file, await read_overrides(redis, keys, name))
+            statuses[name] = await read_status(redis, keys, name, feed, now=time.time())
+    except (*REDIS_ERRORS, MirecError):
+        return None
+    return statuses
+
+
+@dataclass
+class _Scrape:
+    counts_folder: str
+    statuses: dict[str, FeedStatus] | None
+
+    def collect(self) -> Iterator[Metric]:
+        yield from MultiProcessCollector(None, self.counts_folder).collect()  # type: ignore[no-untyped-call]
+        yield GaugeMetricFamily(
+            "mirec_redis_up", "1 if Redis answered this scrape.", self.statuses is not None
+        )
+        yield from _controller_metrics(self.statuses or {})
+        yield from _event_metrics(self.statuses or {})
+        yield from _channel_metrics(self.statuses or {})
+
+
+def _controller_metrics(statuses: dict[str, FeedStatus]) -> Iterator[Metric]:
+    running = GaugeMetricFamily("mirec_controllers", "Controllers that are running.", labels=["feed"])
+    lag = GaugeMetricFamily("mirec_lag_seconds", "How far counting is behind.", labels=["feed"])
+    age = GaugeMetricFamily("mirec_price_age_seconds", "Time since prices were published.", labels=["feed"])
+    loss = GaugeMetricFamily(
+        "mirec_last_loss_timestamp_seconds", "When Redis last lost data; 0 if never.", labels=["feed", "kind"]
+    )
+    for feed, status in statuses.items():
+        running.add_metric([feed], status.controllers)
+        lag.add_metric([feed], status.completeness.lag_seconds)
+        age.add_metric([feed], float("inf") if status.price_age_seconds is None else status.price_age_seconds)
+        for kind in get_args(LossKind):
+            latest = next((epoch_ms(each.at) / 1000 for each in status.losses if each.kind == kind), 0)
+            loss.add_metric([feed, kind], latest)
+    yield from (running, lag, age, loss)
+
+
+def _event_metrics(statuses: dict[str, FeedStatus]) -> Iterator[Metric]:
+    counted = CounterMetricFamily("mirec_exposures", "Exposures counted.", labels=["feed"])
+    repeats = CounterMetricFamily("mirec_repeated_events", "Events recognised as repeats.", labels=["feed"])
+    lost = CounterMetricFamily("mirec_lost_entries", "Stream entries removed unread.", labels=["feed"])
+    aside = CounterMetricFamily("mirec_events_set_aside", "Not counted, by cause.", labels=["feed", "cause"])
+    for feed, status in statuses.items():
+        counted.add_metric([feed], status.events.exposures)
+        repeats.add_metric([feed], status.events.repeats)
+        lost.add_metric([feed], status.events.lost_entries)
+        for cause in get_args(Cause):
+            aside.add_metric([feed, cause], status.events.set_aside.get(cause, 0))
+    yield from (counted, repeats, lost, aside)
+
+
+def _channel_metrics(statuses: dict[str, FeedStatus]) -> Iterator[Metric]:
+    channels = [
+        ([feed, name], channel)
+        for feed, status in statuses.items()
+        for name, channel in status.completeness.channels.items()
+    ]
+    for field, description in _CHANNEL_GAUGES.items():
+        gauge = GaugeMetricFamily(f"mirec_channel_{field}", description, labels=["feed", "channel"])
+        for labels, channel in channels:
+            if (value := getattr(channel, field)) is not None:
+                gauge.add_metric(labels, value)
+        yield gauge
+    gauge = GaugeMetricFamily(
+        "mirec_channel_status", "1 for the channel's present status.", labels=["feed", "channel", "status"]
+    )
+    for labels, channel in channels:
+        for status in get_args(Status):
+            gauge.add_metric([*labels, status], channel.status == status)
+    yield gauge

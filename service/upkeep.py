@@ -1,0 +1,72 @@
+"""What a worker does besides answering requests, from its start to its last flush."""
+
+import asyncio
+import logging
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager
+from functools import partial
+
+from mirec.store.losses import keep_watch
+from service.model_watch import ModelWatch
+from service.price_sync import PriceSync
+from service.runtime import FeedRuntime, Runtime
+
+logger = logging.getLogger(__name__)
+
+Duty = Callable[[], Awaitable[None]]
+
+_LAST_FLUSH_SECONDS = 5
+
+
+@asynccontextmanager
+async def kept_up(runtime: Runtime, *, insist_on_models: bool) -> AsyncIterator[None]:
+    """With `insist_on_models`, a refused bundle stops the start. A restarted worker carries on instead."""
+    feeds = list(runtime.feeds.values())
+    syncs = [PriceSync(runtime, feed) for feed in feeds]
+    duties: list[Duty] = [
+        partial(runtime.items.follow_changes, runtime.redis),
+        partial(runtime.items.prefetch_when_idle, runtime.redis, lambda: runtime.admission.in_hand == 0),
+    ]
+    for feed, sync in zip(feeds, syncs, strict=True):
+        duties += [sync.keep_reading, sync.keep_reporting, sync.keep_describing]
+        duties += [feed.pages.keep_sending, feed.exposures.keep_sending]
+        duties += [partial(keep_watch, runtime.redis, runtime.keys, feed.name, feed.settings)]
+        duties += await _start_model(runtime, feed, insist=insist_on_models)
+    await asyncio.gather(*(sync.read() for sync in syncs))
+    tasks = [asyncio.create_task(_keep_at(duty)) for duty in duties]
+    try:
+        yield
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.wait(tasks, timeout=1)
+        await asyncio.gather(
+            *(outbox.close(_LAST_FLUSH_SECONDS) for feed in feeds for outbox in (feed.exposures, feed.pages)),
+            *(sync.report() for sync in syncs),
+        )
+        await asyncio.gather(runtime.redis.aclose(), runtime.ranking_redis.aclose(), return_exceptions=True)
+
+
+async def _start_model(runtime: Runtime, feed: FeedRuntime, *, insist: bool) -> list[Duty]:
+    if feed.settings.model is None:
+        return []
+    watch = ModelWatch(runtime, feed, feed.settings.model)
+    error = await watch.check()
+    if error is not None:
+        if insist:
+            raise error
+        watch.report(error)
+    elif feed.model_id is None:
+        extra = {"feed": feed.name, "path": feed.settings.model}
+        logger.warning("no bundle yet: blending by the callers' scores until one appears", extra=extra)
+    return [watch.keep_watching]
+
+
+async def _keep_at(duty: Duty) -> None:
+    """Duties ride out Redis faults themselves. Anything else is our bug, which must not end one in silence."""
+    while True:
+        try:
+            await duty()
+        except Exception:
+            logger.exception("a background task failed, and will start again")
+            await asyncio.sleep(1)
