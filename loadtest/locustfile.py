@@ -76,7 +76,9 @@ class FeedClient(FastHttpUser):
         self._post("events", visit.events_body(WORLD, RUN.rng, reply))
 
     def _post(self, route: str, body: bytes) -> bytes | None:
-        response = self.client.post(f"{FEED_PATH}/{route}", data=body, headers=HEADERS)
+        response: Any = self.client.request(
+            "POST", f"{FEED_PATH}/{route}", data=body.decode(), headers=HEADERS
+        )
         if response.status_code in (200, 202):
             return bytes(response.content or b"")
         cause = f"HTTP {response.status_code}" if response.status_code else type(response.error).__name__

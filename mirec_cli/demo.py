@@ -80,8 +80,8 @@ async def _show(settings: Settings, world: World, *, traffic: bool) -> None:
         flush=True,
     )
     if traffic:
-        key = next(iter(settings.admin_keys + settings.api_keys), None)
-        async with AsyncClient(url, key and key.get_secret_value()) as client:
+        key = next((key.get_secret_value() for key in settings.admin_keys + settings.api_keys), None)
+        async with AsyncClient(url, key) as client:
             await asyncio.gather(
                 send_visitors(client, FEED, world, per_second=_VISITS_PER_SECOND),
                 _print_shares(client, settings),

@@ -17,7 +17,6 @@ from mirec_cli.supervisor import PYTHON, Child, ChildFailedError, Supervisor
 from service.access import require_safe_address
 from service.dispatcher import listen
 
-
 Step = Callable[[], Awaitable[None]]
 
 

@@ -11,7 +11,7 @@ from collections.abc import Awaitable, Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from types import TracebackType
-from typing import Self
+from typing import Any, Self
 
 from mirec.errors import MirecError
 
@@ -77,7 +77,7 @@ class Supervisor:
 
     async def until(self, work: Awaitable[object]) -> bool:
         """False if told to stop first, in which case `work` is cancelled."""
-        task = asyncio.ensure_future(work)
+        task: asyncio.Future[Any] = asyncio.ensure_future(work)
         await asyncio.wait([task, self._ended], return_when=asyncio.FIRST_COMPLETED)
         if not self._ended.done():
             task.result()

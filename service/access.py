@@ -83,7 +83,7 @@ def require_safe_address(settings: Settings) -> None:
         loopback = settings.host == "localhost"
     if not loopback:
         raise SettingsError(
-            f"{settings.host} is open to the network and there are no keys: set MIREC_API_KEYS, or pass --insecure",
+            f"{settings.host} is beyond loopback, with no keys: set MIREC_API_KEYS, or pass --insecure",
             field="host",
         )
 

@@ -70,7 +70,7 @@ class Dispatcher:
                 continue
             with connection:
                 # While every worker is restarting or stuck, later connections wait in the backlog.
-                while not self._hand_over(connection):  # noqa: ASYNC110 - a stuck worker signals nothing
+                while not self._hand_over(connection):
                     await asyncio.sleep(0.01)
 
     def _hand_over(self, connection: socket.socket) -> bool:

@@ -14,7 +14,6 @@ from mirec.store.keys import Keys
 from mirec.store.records import item_key, stored_item_ids
 from service.item_cache import Item, ItemCache, rows_of
 
-
 # About a millisecond of work, which is all that a request arriving meanwhile has to wait.
 _PREFETCH_BATCH = 64
 _PREFETCH_PAUSE_SECONDS = 0.002

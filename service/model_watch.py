@@ -7,6 +7,7 @@ from pathlib import Path
 
 from mirec.bundle import Bundle, bundle_stamp, load_bundle
 from mirec.errors import MirecError
+from mirec.settings import FeedSettings
 from service.item_cache import Item, ItemCache, rows_of
 from service.runtime import FeedRuntime, Runtime
 
@@ -16,6 +17,21 @@ _POLL_SECONDS = 0.5
 _WARM_BATCH = 64
 # The rest are encoded after the switch, so that a large catalogue cannot hold a rollback up.
 _WARM_SECONDS = 2
+
+
+def load_for_feed(name: str, feed: FeedSettings, path: Path) -> Bundle:
+    """The bundle, if it is whole and predicts something that the feed values."""
+    bundle = load_bundle(path)
+    if not any(feed.weights.get(action) for action in bundle.actions):
+        raise MirecError(
+            f"the bundle at {path} predicts {', '.join(bundle.actions)}, "
+            f"but feeds.{name}.weights gives none of those a weight"
+        )
+    if unknown := [action for action in feed.weights if action not in bundle.actions]:
+        logger.warning(
+            "the bundle does not predict some weighted actions", extra={"feed": name, "actions": unknown}
+        )
+    return bundle
 
 
 class ModelWatch:
@@ -37,7 +53,7 @@ class ModelWatch:
             if stamp is None or stamp == self._stamp:
                 return None
             self._stamp = stamp
-            bundle = await asyncio.to_thread(self._load)
+            bundle = await asyncio.to_thread(load_for_feed, self._feed.name, self._feed.settings, self._path)
             if bundle.id != self._feed.model_id:
                 await self._switch_to(bundle)
         # Whatever is wrong with a new bundle, the old one has to keep serving.
@@ -56,19 +72,6 @@ class ModelWatch:
             )
         feed.model_error = str(error)
         feed.meters.model_refused.set(1)
-
-    def _load(self) -> Bundle:
-        bundle = load_bundle(self._path)
-        weights = self._feed.settings.weights
-        if not any(weights.get(action) for action in bundle.actions):
-            raise MirecError(
-                f"the bundle at {self._path} predicts {', '.join(bundle.actions)}, "
-                f"but feeds.{self._feed.name}.weights gives none of those a weight"
-            )
-        if unknown := [action for action in weights if action not in bundle.actions]:
-            extra = {"feed": self._feed.name, "actions": unknown}
-            logger.warning("the bundle does not predict some weighted actions", extra=extra)
-        return bundle
 
     async def _switch_to(self, bundle: Bundle) -> None:
         feed = self._feed

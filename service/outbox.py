@@ -59,7 +59,7 @@ class Outbox(Generic[T]):
         """Call once `keep_sending` has been cancelled."""
         try:
             async with asyncio.timeout(timeout_seconds):
-                while not await self._flush():  # noqa: ASYNC110 - a retry, not a wait for another task
+                while not await self._flush():
                     await asyncio.sleep(_RETRY_SECONDS)
         except TimeoutError:
             self._drop(len(self._queue))

@@ -5,10 +5,9 @@ import logging
 import time
 from contextlib import suppress
 
-from mirec.errors import MirecError
 from mirec.settings import BoundsOverride
 from mirec.store.bounds import feed_in_force, read_overrides
-from mirec.store.connection import REDIS_ERRORS
+from mirec.store.connection import READ_ERRORS, REDIS_ERRORS
 from mirec.store.prices import read_snapshot, send_report
 from mirec.store.rankers import write_ranker
 from mirec.structured_log import Trouble
@@ -52,7 +51,7 @@ class PriceSync:
         try:
             overrides = await read_overrides(redis, keys, feed.name)
             snapshot = await read_snapshot(redis, keys, feed.name)
-        except (*REDIS_ERRORS, MirecError) as error:
+        except READ_ERRORS as error:
             feed.prices_readable = False
             self._reading.failed(error)
             return

@@ -14,11 +14,13 @@ def ranked_items(page: Page, ids: Sequence[str], channel: Ints, names: Sequence[
         for position, (candidate, utility) in enumerate(zip(page.slots, page.utility, strict=True))
     ]
     for item, why in zip(items, page.explanations, strict=False):
-        second = why.runner_up
-        runner_up = second and RunnerUp(
-            ids[second.index], names[channel[second.index]], second.score, second.slot_score, second.reason
-        )
-        item.explain = Explanation(
-            why.pointwise, item.score, why.p_seen, why.price, why.slot_score, runner_up
-        )
+        item.explain = Explanation(why.pointwise, item.score, why.p_seen, why.price, why.slot_score, None)
+        if second := why.runner_up:
+            item.explain.runner_up = RunnerUp(
+                ids[second.index],
+                names[channel[second.index]],
+                second.score,
+                second.slot_score,
+                second.reason,
+            )
     return items

@@ -12,10 +12,9 @@ from prometheus_client import Metric, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.multiprocess import MultiProcessCollector
 
-from mirec.errors import MirecError
 from mirec.settings import Settings
 from mirec.store.bounds import feed_in_force, read_overrides
-from mirec.store.connection import REDIS_ERRORS, Client, connect
+from mirec.store.connection import READ_ERRORS, REDIS_ERRORS, Client, connect
 from mirec.store.keys import Keys
 from mirec.store.status import read_status
 from mirec.wire.completeness import LossKind, Status
@@ -61,7 +60,7 @@ async def _statuses(redis: Client, settings: Settings) -> dict[str, FeedStatus] 
         for name, from_file in settings.feeds.items():
             feed, _ = feed_in_force(from_file, await read_overrides(redis, keys, name))
             statuses[name] = await read_status(redis, keys, name, feed, now=time.time())
-    except (*REDIS_ERRORS, MirecError):
+    except READ_ERRORS:
         return None
     return statuses
 

@@ -63,7 +63,7 @@ async def _start_model(runtime: Runtime, feed: FeedRuntime, *, insist: bool) -> 
 
 
 async def _keep_at(duty: Duty) -> None:
-    """Duties ride out Redis faults themselves. Anything else is our bug, which must not end one in silence."""
+    """Duties ride out Redis faults. Anything else is our bug, which must not end one in silence."""
     while True:
         try:
             await duty()

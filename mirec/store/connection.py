@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, cast
 from urllib.parse import SplitResult, parse_qsl, unquote, urlsplit
 
@@ -12,13 +13,15 @@ from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
 from redis.exceptions import NoScriptError, RedisClusterException, RedisError
 
-from mirec.errors import SettingsError
+from mirec.errors import NewerFormatError, SettingsError
 
 Client = Redis | RedisCluster
 Argument = bytes | str | int | float
 
 # After any of these, a write may or may not have been applied.
 REDIS_ERRORS: tuple[type[Exception], ...] = (RedisError, RedisClusterException, OSError)
+# A read also fails on what a later release stored.
+READ_ERRORS: tuple[type[Exception], ...] = (*REDIS_ERRORS, NewerFormatError)
 
 _SCHEMES = ("redis", "rediss", "redis+cluster", "rediss+cluster", "redis+sentinel", "rediss+sentinel", "unix")
 _LOGIN_OPTIONS = {"username", "password", "db"}
@@ -128,6 +131,9 @@ def _url_options(parts: SplitResult) -> dict[str, Any]:
     if tls:
         if options.get("ssl_cert_reqs", "required") not in ("none", "optional", "required"):
             raise _refused("ssl_cert_reqs must be none, optional or required")
+        for name in ("ssl_ca_certs", "ssl_certfile", "ssl_keyfile"):
+            if name in options and not Path(options[name]).is_file():
+                raise _refused(f"{name} names no file: {options[name]}")
         checked = options.get("ssl_check_hostname", "true").lower() not in ("false", "no", "0")
         options |= {"ssl": True, "ssl_check_hostname": checked}
     return options

@@ -29,7 +29,7 @@ _EXAMPLE = {
     "/v1/feeds/{feed}/events", **documented(EventBatch, EventsReply, 202, _EXAMPLE, EventsReply(2, []))
 )
 async def report_events(request: Request, feed: str) -> Response:
-    """Report exposures, clicks and other actions. Answers 202 only once Redis has them; safe to send again."""
+    """Report exposures and actions. Answers 202 only once Redis has them; safe to send again."""
     await may_serve(request)
     runtime = runtime_of(request)
     reported_feed = runtime.feed(feed)

@@ -40,7 +40,7 @@ async def health() -> Response:
 
 @router.get("/readyz", **documented(reply=Readiness, reply_example=_READY, needs_key=False))
 async def readiness(request: Request) -> Response:
-    """The worker can fill pages. It can without Redis, so an outage does not take every ranker out of service."""
+    """The worker can fill pages. It can without Redis, so an outage leaves the rankers in service."""
     runtime = runtime_of(request)
     if runtime.draining:
         raise Problem(503, "shutting down")
