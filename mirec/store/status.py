@@ -1,5 +1,6 @@
 """What the leader publishes for people: the open window, closed windows, and shares and prices over time."""
 
+import asyncio
 from collections.abc import Mapping, Sequence
 from typing import Literal
 
@@ -23,6 +24,7 @@ KEPT_WINDOWS = 1000
 SERIES_POINTS = 300
 # The leader publishes at least once a second.
 SILENT_AFTER_SECONDS = 3
+_WINDOWS_PER_TURN = 10
 
 # `recent` has a point a second. `window` is spaced to cover the latest window, or five short ones.
 Series = Literal["recent", "window"]
@@ -31,8 +33,8 @@ Series = Literal["recent", "window"]
 class Standing(Struct):
     """A channel's bounds and price."""
 
-    min_share: float
-    max_share: float
+    min_share: float = 0.0
+    max_share: float = 1.0
     price: float = 0.0
     status: Status = "idle"
     projected_share: float | None = None
@@ -95,7 +97,13 @@ async def read_windows(
     """Closed windows, newest first, each with the bounds that it closed under."""
     stored = await _NEWEST_WINDOWS(redis, _window_keys(keys, feed_name), min(max(limit, 1), KEPT_WINDOWS))
     losses = await read_losses(redis, keys, feed_name)
-    return [_completeness(feed_name, _WINDOW.unpack(record), 0.0, losses) for record in stored if record]
+    windows = []
+    for index, record in enumerate(stored, 1):
+        windows.append(_completeness(feed_name, _WINDOW.unpack(record), 0.0, losses))
+        # This runs on a ranker's loop, where pages must not wait for a long list.
+        if index % _WINDOWS_PER_TURN == 0:
+            await asyncio.sleep(0)
+    return windows
 
 
 async def read_series(redis: Client, keys: Keys, feed_name: str, series: Series) -> list[SeriesPoint]:
@@ -141,6 +149,14 @@ def span_at(feed: FeedSettings, moment: float) -> Span:
     return round(window.start), round(window.end)
 
 
+def standings_under(feed: FeedSettings, known: Mapping[str, Standing]) -> dict[str, Standing]:
+    """The feed's channels and bounds, with what else is known of each."""
+    return {
+        name: replace(known.get(name, Standing()), min_share=channel.min_share, max_share=channel.max_share)
+        for name, channel in feed.channels.items()
+    }
+
+
 def _window_keys(keys: Keys, feed_name: str) -> list[str]:
     return [keys.feed(feed_name, "windows"), keys.feed(feed_name, "windows/order")]
 
@@ -157,14 +173,10 @@ async def _before_any_controller(
 def _as_of(window: WindowRecord, feed: FeedSettings, now: float) -> WindowRecord:
     """The window that is open now, under the bounds in force now, even before the leader sees either."""
     span = span_at(feed, max(now, window.updated_at))
-    standings = {}
-    for name, channel in feed.channels.items():
-        known = window.standings.get(name, Standing(0, 1))
-        known = known if span == window.span else Standing(0, 1, known.price)
-        standings[name] = replace(known, min_share=channel.min_share, max_share=channel.max_share)
-    return WindowRecord(
-        span, span[1], window.updated_at, window.tally if span == window.span else Tally(), standings
-    )
+    if span != window.span:
+        prices = {name: Standing(price=standing.price) for name, standing in window.standings.items()}
+        window = WindowRecord(span, span[1], window.updated_at, Tally(), prices)
+    return replace(window, standings=standings_under(feed, window.standings))
 
 
 def _completeness(feed_name: str, window: WindowRecord, lag: float, losses: Sequence[Loss]) -> Completeness:

@@ -1,7 +1,7 @@
 """Reading a Redis stream from a cursor that the reader keeps, and trimming it behind the slowest reader."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from msgspec import Struct
 
@@ -27,15 +27,19 @@ redis.call('HSET', KEYS[1], ARGV[1], ARGV[2] .. ' ' .. redis.call('TIME')[1])
 # Allowed when Redis is out of memory, since this is what frees it.
 _TRIM = Script("""#!lua flags=allow-oom
 local now = redis.call('TIME')[1] * 1000
-local keep_from = tonumber(ARGV[1])
-local readers = redis.call('HGETALL', KEYS[2])
-if #readers == 0 then keep_from = math.min(keep_from, now - ARGV[2]) end
-for i = 1, #readers, 2 do
-  local reached, seen = string.match(readers[i + 1], '(%d+)-%d+ (%d+)')
-  if now - seen * 1000 > tonumber(ARGV[3]) then redis.call('HDEL', KEYS[2], readers[i])
-  else keep_from = math.min(keep_from, tonumber(reached)) end
+local keep_from = ARGV[1]
+local function keep(id)
+  local ms, sequence = string.match(id, '(%d+)-(%d+)')
+  local kept_ms, kept_sequence = string.match(keep_from, '(%d+)-(%d+)')
+  if ms + 0 < kept_ms + 0 or (ms == kept_ms and sequence + 0 < kept_sequence + 0) then keep_from = id end
 end
-redis.call('XTRIM', KEYS[1], 'MINID', string.format('%.0f', keep_from))
+local readers = redis.call('HGETALL', KEYS[2])
+if #readers == 0 then keep(string.format('%.0f-0', now - ARGV[2])) end
+for i = 1, #readers, 2 do
+  local reached, seen = string.match(readers[i + 1], '(%S+) (%d+)')
+  if now - seen * 1000 > tonumber(ARGV[3]) then redis.call('HDEL', KEYS[2], readers[i]) else keep(reached) end
+end
+redis.call('XTRIM', KEYS[1], 'MINID', keep_from)
 """)
 
 
@@ -50,13 +54,15 @@ class Cursor(Struct, frozen=True):
 class Step:
     """One step along a stream. Times are Redis's; all that arrived before `through_ms` has been read."""
 
-    cursor: Cursor = Cursor()
+    cursor: Cursor = field(default_factory=Cursor)
     now_ms: int = 0
     through_ms: int = 0
     caught_up: bool = False
     # Entries that were removed before this reader came to them, and when the oldest one left arrived.
     lost_entries: int = 0
     oldest_ms: int = 0
+    # How many entries the stream holds, read or not.
+    length: int = 0
     # The stream is not the one that the cursor came from: it was deleted or rolled back.
     rewound: bool = False
 
@@ -84,7 +90,7 @@ class Stream:
             self._redis, [self._key], cursor.entry_id, asked
         )
         step.now_ms = int(now[0]) * 1000 + int(now[1]) // 1000
-        step.oldest_ms = entry_order(first_id)[0] if length else step.now_ms
+        step.oldest_ms, step.length = entry_order(first_id)[0] if length else step.now_ms, length
         if added < cursor.entries or entry_order(last_id) < entry_order(cursor.entry_id):
             step.cursor, step.rewound = Cursor("0-0", added - length), True
             return
@@ -108,5 +114,5 @@ class Stream:
 
     async def _trim(self, done: Cursor, *, unclaimed_ms: int, forget_reader_ms: int) -> None:
         """Drop what lies before `done` and no reader holds. With no readers, keep `unclaimed_ms` too."""
-        bounds = entry_order(done.entry_id)[0], unclaimed_ms, forget_reader_ms
+        bounds = done.entry_id, unclaimed_ms, forget_reader_ms
         await _TRIM(self._redis, [self._key, self._readers_key], *bounds)

@@ -57,7 +57,7 @@ class CheckedEvent(Struct, array_like=True, gc=False):
     type: str
     request_id: str
     item_id: str
-    timestamp_ms: int
+    timestamp_ms: Annotated[int, Meta(ge=0, le=10**13)]
     channel: str | None = None
     position: int | None = None
     user_id: str | None = None

@@ -1,0 +1,53 @@
+"""What the tasks of one feed share, and the loop that each of them runs in."""
+
+import asyncio
+import logging
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+
+from mirec.settings import FeedSettings, Settings
+from mirec.store.connection import REDIS_ERRORS, Client
+from mirec.store.keys import Keys
+from mirec.structured_log import Trouble
+
+log = logging.getLogger(__name__)
+
+_RETRY_SECONDS = 0.25
+_FAREWELL_SECONDS = 1
+
+
+@dataclass(frozen=True)
+class FeedContext:
+    """`feed` is as the file has it. Partitions take `turn` to count, so that a backlog delays no price."""
+
+    settings: Settings
+    redis: Client
+    keys: Keys
+    name: str
+    feed: FeedSettings
+    turn: asyncio.Lock
+
+
+async def repeat(step: Callable[[], Awaitable[float]], activity: str, **fields: object) -> None:
+    """Run `step` for ever, pausing for as long as it asks and outlasting any fault of Redis."""
+    trouble = Trouble(log, activity, **fields)
+    task = asyncio.current_task()
+    # The client can turn a cancellation into one of its own errors, so the request is checked too.
+    while task is None or not task.cancelling():
+        try:
+            pause = await step()
+            trouble.succeeded()
+        except REDIS_ERRORS as error:
+            trouble.failed(error)
+            pause = _RETRY_SECONDS
+        await asyncio.sleep(pause)
+
+
+async def farewell(*steps: Callable[[], Awaitable[None]]) -> None:
+    """Tidy up on the way out if Redis is there. If not, leases lapse by themselves."""
+    try:
+        async with asyncio.timeout(_FAREWELL_SECONDS):
+            for step in steps:
+                await step()
+    except REDIS_ERRORS as error:
+        log.debug("left without telling Redis", extra={"error": str(error)})

@@ -1,0 +1,41 @@
+"""Two routes for an orchestrator: /healthz answers while the loop runs, /readyz while Redis does too."""
+
+import asyncio
+import contextlib
+from functools import partial
+from http import HTTPStatus
+
+from mirec.errors import MirecError
+from mirec.store.connection import REDIS_ERRORS, Client, call
+
+_PATIENCE_SECONDS = 5
+
+
+async def serve_probes(redis: Client, any_key: str, host: str, port: int) -> asyncio.Server:
+    try:
+        return await asyncio.start_server(partial(_answer, redis, any_key), host, port)
+    except OSError as error:
+        raise MirecError(f"cannot listen on {host}:{port} for probes: {error.strerror}") from None
+
+
+async def _answer(
+    redis: Client, any_key: str, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
+) -> None:
+    with contextlib.closing(writer), contextlib.suppress(OSError, EOFError, asyncio.LimitOverrunError):
+        async with asyncio.timeout(_PATIENCE_SECONDS):
+            request = await reader.readuntil(b"\r\n\r\n")
+            status = await _status(redis, any_key, request.partition(b" ")[2].partition(b" ")[0])
+            head = (
+                f"HTTP/1.1 {status.value} {status.phrase}\r\nContent-Length: 0\r\nConnection: close\r\n\r\n"
+            )
+            writer.write(head.encode())
+            await writer.drain()
+
+
+async def _status(redis: Client, any_key: str, path: bytes) -> HTTPStatus:
+    if path == b"/readyz":
+        try:
+            await call(redis, "EXISTS", any_key)
+        except REDIS_ERRORS:
+            return HTTPStatus.SERVICE_UNAVAILABLE
+    return HTTPStatus.OK if path in (b"/healthz", b"/readyz") else HTTPStatus.NOT_FOUND

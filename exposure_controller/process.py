@@ -1,0 +1,51 @@
+"""The controller as a process: every feed of the settings, until SIGTERM or Ctrl-C."""
+
+import asyncio
+import contextlib
+import gc
+import logging
+import signal
+
+import uvloop
+
+from exposure_controller.context import FeedContext
+from exposure_controller.feed import FeedController
+from exposure_controller.probe import serve_probes
+from mirec.errors import MirecError
+from mirec.settings import Settings
+from mirec.store.connection import connect, describe
+from mirec.store.keys import Keys
+
+log = logging.getLogger(__name__)
+
+_REDIS_TIMEOUT_SECONDS = 2
+
+
+def run_controller(settings: Settings, *, probe_port: int | None = None) -> None:
+    gc.freeze()
+    try:
+        uvloop.run(_run(settings, probe_port))
+    except ExceptionGroup as group:
+        known: BaseException | None = group.subgroup(MirecError)
+        while isinstance(known, ExceptionGroup):
+            known = known.exceptions[0]
+        raise known or group from None
+
+
+async def _run(settings: Settings, probe_port: int | None) -> None:
+    stop = asyncio.Event()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    redis = connect(settings.redis_address, timeout=_REDIS_TIMEOUT_SECONDS)
+    keys, turn = Keys(settings.namespace), asyncio.Lock()
+    async with contextlib.AsyncExitStack() as stack:
+        stack.push_async_callback(redis.aclose)
+        if probe_port is not None:
+            stack.callback((await serve_probes(redis, keys.shared("probe"), settings.host, probe_port)).close)
+        log.info("controller started", extra={"redis": describe(settings.redis_address)})
+        async with asyncio.TaskGroup() as tasks:
+            contexts = [FeedContext(settings, redis, keys, *feed, turn) for feed in settings.feeds.items()]
+            feeds = [tasks.create_task(FeedController(context).run()) for context in contexts]
+            await stop.wait()
+            for feed in feeds:
+                feed.cancel()

@@ -1,0 +1,24 @@
+from typing import Annotated
+
+import typer
+
+from mirec_cli.options import Config
+
+app = typer.Typer()
+
+
+@app.command()
+def controller(
+    config: Config,
+    probe_port: Annotated[
+        int | None, typer.Option(min=1, max=65535, help="Answer /healthz and /readyz on this port.")
+    ] = None,
+) -> None:
+    """Run the Exposure Controller: count exposures and publish prices. Several may run at once."""
+    from exposure_controller.process import run_controller
+    from mirec.settings import load_settings
+    from mirec.structured_log import start_logging
+
+    settings = load_settings(config)
+    start_logging(settings.log_level)
+    run_controller(settings, probe_port=probe_port)

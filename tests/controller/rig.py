@@ -1,0 +1,87 @@
+"""The controller's parts on a real Valkey, stepped by hand."""
+
+import asyncio
+import json
+import time
+
+from exposure_controller.context import FeedContext
+from exposure_controller.leader import Leader
+from exposure_controller.partition import PartitionHolder
+from mirec.settings import Settings
+from mirec.store.events import append_events, events_key, partition_counts
+from mirec.store.keys import Keys
+from mirec.store.status import read_status, read_windows
+from mirec.wire.events import check_events
+
+KEYS = Keys("mirec")
+# So long that a test does not run into the end of a window.
+ONE_WINDOW = "3650d"
+
+
+def settings_of(**feed):
+    home = {"horizon": ONE_WINDOW, "channels": {"products": {}, "ads": {"max_share": 0.5}}, **feed}
+    return Settings.model_validate({"feeds": {"home": home}})
+
+
+def exposure(request, item="i", channel="products", **fields):
+    return {"type": "exposure", "request_id": request, "item_id": item, "channel": channel, **fields}
+
+
+def click(request, item="i", **fields):
+    return {"type": "click", "request_id": request, "item_id": item, **fields}
+
+
+def checked(events, settings):
+    body = json.dumps({"events": events}).encode()
+    return check_events(body, settings.feeds["home"], settings.limits, now_ms=round(time.time() * 1000))
+
+
+class Rig:
+    def __init__(self, redis, **feed):
+        self.redis, self.settings = redis, settings_of(**feed)
+        self.feed = self.settings.feeds["home"]
+        self.place = redis, KEYS, "home"
+        self.context = FeedContext(self.settings, *self.place, self.feed, asyncio.Lock())
+        self.leader, self.holders = Leader(self.context), {}
+
+    async def send(self, *events):
+        accepted, rejected = checked(events, self.settings)
+        assert not rejected
+        await append_events(*self.place, self.feed, accepted)
+
+    async def pipe(self, value, *, partition=0, field="json", entry_id="*"):
+        text = value if isinstance(value, bytes) else json.dumps(value)
+        return await self.redis.xadd(events_key(KEYS, "home", partition), {field: text}, id=entry_id)
+
+    async def count(self):
+        self.leader.partitions = (await partition_counts(*self.place, self.feed))[-1]
+        # Twice, for what one partition passes on to another.
+        for partition in [*range(self.leader.partitions)] * 2:
+            holder = self.holders.setdefault(partition, PartitionHolder(self.context, partition))
+            while await holder.step() == 0:
+                pass
+
+    async def settle(self):
+        """Count all there is, publish, and give the status."""
+        await self.count()
+        await self.leader.step()
+        if self.leader.term is None:
+            await self.leader.step()
+        return await self.status()
+
+    async def status(self):
+        return await read_status(*self.place, self.feed, now=time.time())
+
+    async def counts(self):
+        channels = (await self.settle()).completeness.channels
+        return {name: channel.exposures for name, channel in channels.items()}
+
+    async def windows(self):
+        await self.settle()
+        return await read_windows(*self.place)
+
+    async def successor(self, **feed):
+        """Another controller, as it finds Redis once this one's leases have lapsed."""
+        async for key in self.redis.scan_iter(match="*:lease"):
+            await self.redis.delete(key)
+        return Rig(self.redis, **feed)
