@@ -6,14 +6,10 @@ from collections.abc import Iterator, Sequence
 import msgspec
 import numpy as np
 
-from mirec.arrays import Floats
 from mirec.logs.records import HISTORY_LENGTH, LoggedChannel, LoggedItems, LoggedPage, Shown
-from mirec.settings.feeds import DAY_SECONDS
 from mirec.wire.rank import RankRequest
-from simulator.world import World, traffic_at
+from simulator.world import World, arrival_times
 
-# 5 January 2026, midnight UTC.
-FIRST_DAY = 1_767_571_200
 _DAYS = 7
 _PAGE_SIZE = 10
 
@@ -29,13 +25,6 @@ def simulated_pages(world: World, count: int, *, seed: int = 0, candidates: int 
         page = recorder.visit(rng, request, str(user_id), now, previous)
         yield page
         previous = page if previous is None and page.shown[-1].seen else None
-
-
-def arrival_times(rng: np.random.Generator, count: int, *, days: int) -> Floats:
-    minutes = np.arange(days * DAY_SECONDS // 60)
-    traffic = traffic_at(minutes / 60)
-    chosen = rng.choice(minutes, count, p=traffic / traffic.sum())
-    return np.sort(FIRST_DAY + 60 * (chosen + rng.random(count)))
 
 
 class _Recorder:

@@ -12,6 +12,8 @@ from mirec.wire.features import Record
 from mirec.wire.rank import Candidate, RankRequest, User
 from simulator.catalogue import CHANNELS, Catalogue, ChannelKind, Population
 
+# 5 January 2026, midnight UTC.
+FIRST_DAY = 1_767_571_200
 # Log-odds of a click lost for each slot down the page.
 _POSITION_BIAS = 0.03
 # Log-odds lost to a neighbour of the same topic or channel, at distances 1, 2 and 3.
@@ -24,6 +26,13 @@ def traffic_at(hour: Floats) -> Floats:
     """Requests relative to the day's mean: few at night, most in the evening."""
     turn = 2 * np.pi * hour / 24
     return 1 - 0.55 * np.cos(turn - 1.1) - 0.2 * np.cos(2 * turn - 1.9)
+
+
+def arrival_times(rng: np.random.Generator, count: int, *, days: int) -> Floats:
+    minutes = np.arange(days * DAY_SECONDS // 60)
+    traffic = traffic_at(minutes / 60)
+    chosen = rng.choice(minutes, count, p=traffic / traffic.sum())
+    return np.sort(FIRST_DAY + 60 * (chosen + rng.random(count)))
 
 
 def hour_of(moment: float) -> int:

@@ -1,0 +1,73 @@
+"""The shares to aim at from now on, so that the window closes within its bounds."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from exposure_controller.pricing.bounds import Bounds
+from mirec.arrays import Floats
+
+# A debt is repaid over this part of the traffic still expected, which leaves room for a wrong forecast.
+_REPAID_OVER = 0.5
+_LEAST_HORIZON = 20
+# Feedback lets a share wander about as far as chance would in this many exposures.
+FEEDBACK_EXPOSURES = 2000
+
+
+@dataclass(frozen=True)
+class Standing:
+    """Where the window stands, in exposures. Arrays are [channels]."""
+
+    # Counted, and counted or in flight.
+    counted: Floats
+    committed: Floats
+    # Of channels that have been removed since; they are still part of the total.
+    removed: float
+    # What is left under each cap, after a margin of some deviations for chance in what is in flight.
+    headroom: Floats
+    deviation: Floats
+    # Above a cap, but from before it was lowered.
+    exempt: Floats
+    remaining: float
+    per_update: float
+    workers: int
+
+
+def paced(bounds: Bounds, standing: Standing) -> Bounds:
+    total = float(standing.committed.sum()) + standing.removed
+    # Early in a window, the traffic so far is the shorter horizon: shares close in on their bounds at once.
+    horizon = max(_REPAID_OVER * min(standing.remaining, total), 1.5 * standing.per_update, _LEAST_HORIZON)
+    owed = bounds.low * total + _floor_margin(bounds, standing, total) - standing.committed
+    spare = standing.headroom - _cap_buffer(bounds, standing, total)
+    high = np.where(bounds.high < 1, np.clip(bounds.high + spare / horizon, 0, 1), 1)
+    # A floor that is out of reach must not hand the whole feed to one channel.
+    steepest = np.maximum(5 * bounds.low, bounds.low + 0.2)
+    return Bounds(np.clip(bounds.low + owed / horizon, 0, np.minimum(steepest, high)), high)
+
+
+def attainable(targets: Bounds, floors: Floats, supply: Floats) -> Bounds:
+    """Make the targets possible together. One channel's catching up gives way before another's floor."""
+    low, high = np.minimum(targets.low, supply), targets.high
+    catching_up = np.maximum(low - floors, 0)
+    if low.sum() > 1 and catching_up.any():
+        low = low - catching_up * min(1, (low.sum() - 1) / catching_up.sum())
+    low = low / max(low.sum(), 1)
+    if high.sum() < 1:
+        high = high + (1 - high.sum()) * (high + 1e-6) / (high + 1e-6).sum()
+    return Bounds(low, high)
+
+
+def _floor_margin(bounds: Bounds, standing: Standing, total: float) -> Floats:
+    """The window's last pages cannot be corrected, so aim a little above a floor if the others leave room."""
+    deviation = np.sqrt(standing.deviation**2 + bounds.low * standing.per_update)
+    room = min(0.005, max(0.0, 1 - float(bounds.low.sum())))
+    return np.minimum(1.5 * deviation, room * bounds.low * total)
+
+
+def _cap_buffer(bounds: Bounds, standing: Standing, total: float) -> Floats:
+    """Headroom to keep in hand, so that the price picks a capped channel's pages rather than the cut-off.
+
+    It is built up as the window starts, and spent as it ends.
+    """
+    wander = np.sqrt(bounds.high * (FEEDBACK_EXPOSURES + 2 * standing.per_update * standing.workers))
+    return np.minimum(4 * wander, 0.03 * bounds.high * min(total, standing.remaining))

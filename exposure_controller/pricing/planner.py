@@ -1,0 +1,83 @@
+"""The default controller: solve for the prices on recent requests, and correct by what rankers then serve."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from exposure_controller.pricing.bounds import Bounds
+from exposure_controller.pricing.pacing import FEEDBACK_EXPOSURES, attainable
+from exposure_controller.pricing.replay import Replay
+from exposure_controller.pricing.sample import Sample
+from exposure_controller.pricing.solver import solve
+from exposure_controller.pricing.workers import News
+from mirec.arrays import Floats
+from mirec.settings import FeedSettings
+
+_SOLVED_PAGES = 500
+_SPREAD_PAGES = 100
+# Reports come up to an update late, so a larger step would overshoot.
+_LARGEST_CORRECTION = 0.5
+_LASTING_BIAS_EXPOSURES = 20_000
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Arrays are [channels]."""
+
+    prices: Floats
+    # The shares that the prices should give, and the most that each channel could have.
+    shares: Floats
+    supply: Floats
+
+
+class Planner:
+    def __init__(self, channels: int, spread: float | None) -> None:
+        self._rng = np.random.default_rng(0)
+        self.sample = Sample.of([], channels, self._rng)
+        self.spread = spread
+        # Served shares less the replay's: the sample's luck, and all that a replay leaves out.
+        self._bias = np.zeros(channels)
+        # The same over a longer time, where the luck averages out.
+        self.lasting_bias = np.zeros(channels)
+        self._corrected_over = 0.0
+
+    def hear(self, news: News) -> None:
+        if news.under_plan > 0:
+            self._correct(news.over_plan / news.under_plan, news.under_plan)
+        if not news.samples:
+            return
+        self.sample = self.sample.followed_by(Sample.of(news.samples, len(self._bias), self._rng))
+        if kept := self.sample[-_SOLVED_PAGES:].changed_within(len(news.samples)):
+            self.sample, self.spread = self.sample[-kept:], None
+            self._bias, self.lasting_bias = np.zeros_like(self._bias), np.zeros_like(self._bias)
+            self._corrected_over = 0.0
+        spread = self.sample[-_SPREAD_PAGES:].spread()
+        self.spread = spread if self.spread is None else float(self.spread**0.8 * spread**0.2)
+
+    def replay(self, feed: FeedSettings, weights: Floats, pages: int = _SOLVED_PAGES) -> Replay | None:
+        return (
+            Replay(self.sample[-pages:], feed, weights, self.spread)
+            if self.spread and len(self.sample)
+            else None
+        )
+
+    def plan(self, replay: Replay, targets: Bounds, floors: Floats, prices: Floats) -> Plan:
+        solution = solve(replay, for_replay(replay, targets, floors, self._bias), prices)
+        shares = solution.outcome.shares + self._bias
+        return Plan(solution.prices, shares, np.where(replay.supply > 0, replay.supply + self._bias, 0))
+
+    def _correct(self, error: Floats, exposures: float) -> None:
+        self._corrected_over += exposures
+        memory = min(FEEDBACK_EXPOSURES, FEEDBACK_EXPOSURES / 4 + self._corrected_over / 2)
+        self._bias = self._bias + min(exposures / (exposures + memory), _LARGEST_CORRECTION) * error
+        lasting = exposures / min(
+            self._corrected_over + FEEDBACK_EXPOSURES, exposures + _LASTING_BIAS_EXPOSURES
+        )
+        self.lasting_bias = self.lasting_bias + lasting * (self._bias - self.lasting_bias)
+
+
+def for_replay(replay: Replay, targets: Bounds, floors: Floats, bias: Floats) -> Bounds:
+    """The bounds that the replay has to meet for the served shares to meet `targets`."""
+    low = np.where(targets.low > 0, np.maximum(targets.low - bias, 0), 0)
+    high = np.where(targets.high < 1, np.clip(targets.high - bias, 0, 1), 1)
+    return attainable(Bounds(np.minimum(low, high), high), floors - bias, replay.supply)

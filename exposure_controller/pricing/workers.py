@@ -1,0 +1,82 @@
+"""What is new in the rankers' reports."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mirec.allocation.allocator import stale_after
+from mirec.allocation.messages import TRACKED_SLOTS, Grant, SampledRequest, WorkerReport
+from mirec.arrays import Floats
+from mirec.settings import FeedSettings
+
+_LOAD_KEPT = 0.5
+
+
+@dataclass
+class News:
+    """All workers together, since the last update."""
+
+    # [channels, TRACKED_SLOTS]
+    served: Floats
+    # [channels], and the expected exposures that it is out of.
+    over_plan: Floats
+    under_plan: float = 0.0
+    # When the latest report was made; None if none came.
+    at: float | None = None
+    samples: list[SampledRequest] = field(default_factory=list)
+
+
+@dataclass
+class _Worker:
+    report: WorkerReport
+    served: Floats
+    load: float = 0.0
+
+
+class Workers:
+    def __init__(self, feed: FeedSettings) -> None:
+        self._channels, self._silence = list(feed.channels), stale_after(feed)
+        self._known: dict[str, _Worker] = {}
+        self._read_at: float | None = None
+
+    def read(self, now: float, reports: Sequence[WorkerReport]) -> News:
+        """A worker that lists other channels is left to hold the caps by itself."""
+        news = News(np.zeros((len(self._channels), TRACKED_SLOTS)), np.zeros(len(self._channels)))
+        before, self._known = self._known, {}
+        for report in reports:
+            if report.channels == self._channels:
+                self._known[report.worker_id] = self._advance(before.get(report.worker_id), report, now, news)
+        self._read_at = now
+        return news
+
+    def grants(self, now: float) -> dict[str, Grant]:
+        """For the workers that are still reporting."""
+        heard = {
+            name: worker for name, worker in self._known.items() if now - worker.report.at <= self._silence
+        }
+        total = sum(worker.load for worker in heard.values())
+        return {
+            name: Grant(worker.report.at, worker.load / total if total else 1 / len(heard))
+            for name, worker in heard.items()
+        }
+
+    def _advance(self, last: _Worker | None, report: WorkerReport, now: float, news: News) -> _Worker:
+        if last and last.report.started_at != report.started_at:
+            last = None
+        if last and report.at <= last.report.at:
+            return last
+        served = np.zeros_like(news.served)
+        served[:, : len(report.served[0])] = report.served
+        if now - report.at <= self._silence:
+            news.samples += report.samples
+        news.at = max(report.at, news.at or 0)
+        if last:
+            news.under_plan += report.under_plan - last.report.under_plan
+            news.over_plan += np.subtract(report.over_plan, last.report.over_plan)
+        elif report.started_at < (self._read_at or now) - self._silence:
+            # It was serving before we were listening, so its counts only set a baseline.
+            return _Worker(report, served)
+        fresh = served - last.served if last else served
+        news.served += fresh
+        return _Worker(report, served, (_LOAD_KEPT * last.load if last else 0) + float(fresh.sum()))
