@@ -17,6 +17,7 @@ __all__ = [
     "ChannelCompleteness",
     "Client",
     "Completeness",
+    "CostEstimate",
     "DeadlineError",
     "Event",
     "EventsReply",
@@ -33,6 +34,7 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
+    from mirec.allocation.costs import CostEstimate
     from mirec.client import AsyncClient, Client
     from mirec.client.errors import ApiError, DeadlineError, UnavailableError
     from mirec.errors import MirecError
@@ -46,7 +48,7 @@ else:
     # Every process of ours imports this package and few of them need the client, so names load on first use.
     _HOMES = (
         *("errors", "wire.rank", "wire.features", "wire.completeness", "wire.events", "wire.feeds"),
-        *("client.errors", "client"),
+        *("client.errors", "client", "allocation.costs"),
     )
 
     def __getattr__(name: str) -> object:

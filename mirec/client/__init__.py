@@ -61,6 +61,7 @@ class Client:
     windows = _blocking(Calls.windows)
     bounds = _blocking(Calls.bounds)
     change_bounds = _blocking(Calls.change_bounds)
+    estimate = _blocking(Calls.estimate)
 
     def close(self) -> None:
         self._http.close()
@@ -96,6 +97,7 @@ class AsyncClient:
     windows = _awaitable(Calls.windows)
     bounds = _awaitable(Calls.bounds)
     change_bounds = _awaitable(Calls.change_bounds)
+    estimate = _awaitable(Calls.estimate)
 
     async def close(self) -> None:
         await self._http.aclose()

@@ -6,6 +6,7 @@ from urllib.parse import quote
 
 import msgspec
 
+from mirec.allocation.costs import CostEstimate
 from mirec.client.exchange import Send, Steps, T, encode, once, persistently
 from mirec.wire.completeness import ClosedWindows, Completeness
 from mirec.wire.events import Event, EventsReply
@@ -17,6 +18,8 @@ from mirec.wire.rank import RankReply, RankRequest
 # Far inside the server's limits: a worker ranks no page while it reads a batch.
 _BATCH_LENGTH = 500
 _BATCH_BYTES = 2**20
+# The server waits up to 15 s for the controller to make one.
+_ESTIMATE_SECONDS = 20
 
 
 class Calls:
@@ -83,6 +86,18 @@ class Calls:
         """Change some channels' bounds and give others back to the settings file, all or nothing."""
         update = BoundsUpdate(dict(channels or {}), list(revert))
         return self._once("PATCH", _feed_path(feed, "bounds"), update, FeedBounds, deadline)
+
+    def estimate(
+        self,
+        feed: str,
+        channels: Mapping[str, BoundsChange] | None = None,
+        *,
+        revert: Iterable[str] = (),
+        deadline: float = _ESTIMATE_SECONDS,
+    ) -> Steps[CostEstimate]:
+        """What `change_bounds` would do to utility and shares, and what the present bounds cost."""
+        update = BoundsUpdate(dict(channels or {}), list(revert))
+        return self._once("POST", _feed_path(feed, "costs"), update, CostEstimate, deadline)
 
     def _put(self, kind: str, records: Iterable[Record], deadline: float | None) -> Steps[int]:
         stored = 0

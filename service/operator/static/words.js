@@ -1,0 +1,98 @@
+// Numbers, times and statuses as an operator reads them.
+
+export const NONE = "–";
+
+const LANGUAGE = "en-GB";
+const UNITS = [
+  ["d", 86400],
+  ["h", 3600],
+  ["min", 60],
+  ["s", 1],
+];
+
+export const STATUSES = {
+  on_track: { level: "good", label: "On track", meaning: "Within its bounds" },
+  catching_up: { level: "rising", label: "Catching up", meaning: "Below its floor, and being promoted" },
+  capped: { level: "held", label: "At its cap", meaning: "Held back so that it stays under its cap" },
+  starved: { level: "bad", label: "Starved", meaning: "Too few candidates to meet its floor" },
+  idle: { level: "idle", label: "Idle", meaning: "No traffic to count" },
+};
+
+const withMinus = (text) => text.replace(/^-(?=[0.]*[^\d.]*$)/, "").replace(/^-/, "−");
+
+export const count = (number) => Math.round(number).toLocaleString(LANGUAGE);
+export const counted = (number, noun) => `${count(number)} ${noun}${number === 1 ? "" : "s"}`;
+export const rate = (number) => (number >= 10 ? count(number) : number.toFixed(1));
+export const percent = (part, digits = 1) =>
+  part == null ? NONE : withMinus(`${(100 * part).toFixed(digits)}%`);
+export const sentence = (text) =>
+  text
+    .replace(/([^.?!])$/, "$1.")
+    .replace(/^(the|no|this) /, (word) => word[0].toUpperCase() + word.slice(1));
+
+/** As a person would have typed it: 0.07 is 7, not 7.000000000000001. */
+export const typedPercent = (part) => String(Number((100 * part).toPrecision(12)));
+export const floor = (share) => (share > 0 ? `${typedPercent(share)}%` : NONE);
+export const cap = (share) => (share < 1 ? `${typedPercent(share)}%` : NONE);
+
+export function bounds({ min_share, max_share }) {
+  const parts = [min_share > 0 && `floor ${floor(min_share)}`, max_share < 1 && `cap ${cap(max_share)}`];
+  return parts.filter(Boolean).join(", ") || "no bounds";
+}
+
+export function price(value) {
+  if (!value) return "0";
+  const size = Math.abs(value);
+  const digits = size < 1e-4 || size >= 1e6 ? size.toExponential(1) : String(Number(size.toPrecision(2)));
+  return (value < 0 ? "−" : "+") + digits;
+}
+
+/** In the two largest units that apply. */
+export function duration(seconds) {
+  const whole = Math.max(0, Math.round(seconds));
+  const first = UNITS.findIndex(([, size]) => whole >= size);
+  if (first < 0) return "0 s";
+  const [[unit, size], next] = UNITS.slice(first);
+  const rest = next ? Math.floor((whole % size) / next[1]) : 0;
+  return `${Math.floor(whole / size)} ${unit}` + (rest ? ` ${rest} ${next[0]}` : "");
+}
+
+export const secondsOf = (iso) => Date.parse(iso) / 1000;
+
+/** Times are shown in the feed's zone, where its days start, wherever the browser is. */
+export function clockOf(feed) {
+  const timeZone = isKnownZone(feed.timezone) ? feed.timezone : "UTC";
+  const format = (options) => {
+    const formatter = new Intl.DateTimeFormat(LANGUAGE, { timeZone, ...options });
+    return (seconds) => formatter.format(seconds * 1000);
+  };
+  const day = format({ day: "numeric", month: "short" });
+  const time = format({ timeStyle: "medium" });
+  const minute = format({ timeStyle: "short" });
+  const zoneName = format({ timeZoneName: "longOffset" });
+  return {
+    zone: timeZone,
+    time,
+    moment: (iso) => `${day(secondsOf(iso))}, ${time(secondsOf(iso))}`,
+    offsetSeconds(seconds) {
+      const [, sign, hours, minutes] = zoneName(seconds).match(/GMT(.)(\d\d):(\d\d)/) ?? [, "+", 0, 0];
+      return (sign === "+" ? 60 : -60) * (60 * hours + Number(minutes));
+    },
+    span(window) {
+      const [start, end] = [secondsOf(window.start), secondsOf(window.end)];
+      if (time(start) === "00:00:00" && time(end) === "00:00:00") {
+        return day(start) === day(end - 1) ? day(start) : `${day(start)} – ${day(end - 1)}`;
+      }
+      const shown = start % 60 || end % 60 ? time : minute;
+      return `${day(start)}, ${shown(start)} – ${shown(end)}`;
+    },
+  };
+}
+
+function isKnownZone(timeZone) {
+  try {
+    return Boolean(new Intl.DateTimeFormat(LANGUAGE, { timeZone }));
+  } catch {
+    return false;
+  }
+}

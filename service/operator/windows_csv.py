@@ -1,0 +1,56 @@
+"""Closed windows as CSV that is safe to open in a spreadsheet."""
+
+import asyncio
+import csv
+import io
+from collections.abc import AsyncIterator, Iterable, Iterator, Sequence
+
+from mirec.wire.completeness import Completeness
+
+_CHANNEL_COLUMNS = (
+    "exposures",
+    "share",
+    "min_share",
+    "max_share",
+    "completeness",
+    "price",
+    "status",
+    "clicks",
+)
+COLUMNS = ("feed", "start", "end", "window_exposures", "possible_loss", "channel", *_CHANNEL_COLUMNS)
+# Some locales take the full-width forms too.
+_FORMULA_STARTS = tuple("=+-@\uff1d\uff0b\uff0d\uff20")
+
+
+async def csv_chunks(windows: Iterable[Completeness]) -> AsyncIterator[str]:
+    # Without a byte-order mark, Excel reads names in a legacy code page.
+    yield "\ufeff" + ",".join(COLUMNS) + "\r\n"
+    for window in windows:
+        yield csv_rows(window)
+        # Rank requests get their turn between windows.
+        await asyncio.sleep(0)
+
+
+def csv_rows(window: Completeness) -> str:
+    text = io.StringIO()
+    csv.writer(text, quoting=csv.QUOTE_NONNUMERIC).writerows(_rows(window))
+    return text.getvalue()
+
+
+def _rows(window: Completeness) -> Iterator[Sequence[object]]:
+    losses = " ".join(sorted({loss.kind for loss in window.losses}))
+    shared = (_as_text(window.feed), window.window.start, window.window.end, window.exposures, losses)
+    for name, channel in window.channels.items():
+        yield (*shared, _as_text(name), *(getattr(channel, column) for column in _CHANNEL_COLUMNS))
+    for name, exposures in window.removed_channels.items():
+        known = {"exposures": exposures, "share": exposures / max(window.exposures, 1), "status": "removed"}
+        yield (*shared, _as_text(name), *map(known.get, _CHANNEL_COLUMNS))
+
+
+def _as_text(name: str) -> str:
+    """A leading apostrophe stops a spreadsheet from running the name as a formula."""
+    return (
+        "'" + name
+        if name.startswith(("\t", "\r", "\n")) or name.lstrip().startswith(_FORMULA_STARTS)
+        else name
+    )
