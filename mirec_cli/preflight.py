@@ -115,7 +115,7 @@ async def _redis(settings: Settings) -> list[Finding]:
 def _server_settings(servers: list[dict[str, Any]]) -> Iterator[Finding]:
     policies = {server.get("maxmemory_policy") for server in servers} - {"noeviction"}
     if named := sorted(filter(None, policies)):
-        detail = f"Redis's maxmemory-policy is {named[0]}, which deletes counts when memory is short: set noeviction"
+        detail = f"Redis's maxmemory-policy is {named[0]}, which can delete counts: set noeviction"
         yield Finding("failed", "eviction", detail)
     elif policies:
         yield Finding(

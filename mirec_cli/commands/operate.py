@@ -1,0 +1,82 @@
+"""The commands that set a deployment up and look at it."""
+
+import asyncio
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from mirec_cli.options import DEFAULT_URL, AsJson, Config, Key, Url
+
+app = typer.Typer()
+
+DEFAULT_CONFIG = Path("mirec.toml")
+
+
+@app.command()
+def init(
+    path: Annotated[
+        Path, typer.Argument(help="The file to write, or a folder to put it in.")
+    ] = DEFAULT_CONFIG,
+) -> None:
+    """Write a commented settings file that runs as it is. It never overwrites."""
+    import shlex
+
+    from mirec_cli.starter import write_starter
+
+    written = write_starter(path / DEFAULT_CONFIG if path.is_dir() or not path.suffix else path)
+    print(
+        f"Wrote {written}. Name your channels in it, then run: mirec up --config {shlex.quote(str(written))}"
+    )
+
+
+@app.command()
+def check(config: Config = DEFAULT_CONFIG, as_json: AsJson = False) -> None:
+    """Test the settings, the bundles and Redis before a deploy. Changes nothing."""
+    import msgspec
+
+    from mirec.errors import MirecError
+    from mirec_cli.preflight import preflight
+    from mirec_cli.tables import print_table
+
+    findings = asyncio.run(preflight(config))
+    failed = [finding for finding in findings if finding.result == "failed"]
+    if as_json:
+        print(msgspec.json.encode({"ok": not failed, "checks": findings}).decode())
+    else:
+        print_table(
+            ("result", "check", "detail"), ((each.result, each.check, each.detail) for each in findings)
+        )
+    if failed:
+        raise MirecError("; ".join(finding.detail for finding in failed))
+
+
+@app.command()
+def status(
+    url: Url = DEFAULT_URL,
+    feed: Annotated[str | None, typer.Option(help="Show only this feed.")] = None,
+    key: Key = None,
+    as_json: AsJson = False,
+) -> None:
+    """Show each channel's share of the open window, beside its floor and cap."""
+    import msgspec
+
+    from mirec import ApiError, Client
+    from mirec.errors import MirecError
+    from mirec_cli.status_table import print_completeness
+
+    try:
+        with Client(url, key) as client:
+            names = [feed] if feed else [each.name for each in client.feeds()]
+            feeds = [client.completeness(name) for name in names]
+    except ApiError as error:
+        if error.status == 401:
+            raise MirecError("the server wants a viewer or admin key: set MIREC_KEY or pass --key") from None
+        raise
+    if as_json:
+        print(msgspec.json.encode({"feeds": feeds}).decode())
+        return
+    for number, completeness in enumerate(feeds):
+        if number:
+            print()
+        print_completeness(completeness)
