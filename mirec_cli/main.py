@@ -10,6 +10,7 @@ import typer
 import mirec
 from mirec.errors import MirecError
 from mirec_cli import commands
+from mirec_cli.supervisor import ChildFailedError
 
 _EXTRA_OF_MODULE = dict.fromkeys(("torch", "onnx", "onnxscript", "sklearn", "matplotlib"), "train") | {
     "locust": "loadtest"
@@ -40,6 +41,8 @@ def _root(
 def main() -> None:
     try:
         app(prog_name="mirec")
+    except ChildFailedError as error:
+        sys.exit(1 if error.is_explained else f"mirec: {error}")
     except (MirecError, OSError) as error:
         sys.exit("mirec: " + " ".join(str(error).splitlines()))
     except ModuleNotFoundError as error:

@@ -12,9 +12,8 @@ import httpx
 from mirec.errors import MirecError
 from mirec.settings import Settings
 from mirec_cli.embedded_valkey import explained, valkey_answers, valkey_child
-from mirec_cli.serving import ONE_THREAD, url_of
+from mirec_cli.serving import ONE_THREAD, require_servable, url_of
 from mirec_cli.supervisor import PYTHON, Child, ChildFailedError, Supervisor
-from service.access import require_safe_address
 from service.dispatcher import listen
 
 Step = Callable[[], Awaitable[None]]
@@ -24,7 +23,7 @@ async def run_stack(
     config: Path, settings: Settings, *, once_ready: Step, before_serving: Step | None = None
 ) -> None:
     """Runs until a signal. `once_ready` runs alongside, and is cancelled then."""
-    require_safe_address(settings)
+    require_servable(settings)
     with _locked(settings.data_dir) as lock_file:
         listen(settings.host, settings.port).close()
         async with Supervisor() as supervisor:
@@ -44,7 +43,8 @@ async def run_stack(
             await supervisor.start(_command("serve", config, settings))
             if await supervisor.until(_ready(url_of(settings))):
                 supervisor.started = True
-                await supervisor.until(asyncio.gather(once_ready(), asyncio.Event().wait()))
+                if await supervisor.until(once_ready()):
+                    await supervisor.until(asyncio.Event().wait())
 
 
 def _command(name: str, config: Path, settings: Settings, *, niceness: int = 0) -> Child:

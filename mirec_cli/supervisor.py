@@ -27,7 +27,10 @@ _PR_SET_PDEATHSIG = 1
 
 
 class ChildFailedError(MirecError):
-    """A child ended during start-up. It has given its reason on standard error."""
+    def __init__(self, name: str, code: int) -> None:
+        super().__init__(f"{name} ended during start-up with code {code}")
+        # Our own commands end so after saying why, and one line is enough.
+        self.is_explained = code == 1
 
 
 @dataclass
@@ -35,8 +38,7 @@ class Child:
     name: str
     command: Sequence[str]
     env: Mapping[str, str] = field(default_factory=dict)
-    # Called at each start.
-    standard_input: Callable[[], bytes] | None = None
+    standard_input: bytes | None = None
     on_exit: Callable[[int], None] | None = None
     inherited_files: Sequence[int] = ()
     niceness: int = 0
@@ -103,7 +105,7 @@ class Supervisor:
             if child.on_exit:
                 child.on_exit(child.process.pid)
             if not self.started:
-                self._end(ChildFailedError(f"{child.name} ended during start-up with code {code}"))
+                self._end(ChildFailedError(child.name, code))
             if self._ended.done():
                 return
             if time.monotonic() - since > _HEALTHY_AFTER_SECONDS:
@@ -140,7 +142,7 @@ async def _spawn(child: Child) -> None:
         preexec_fn=prepare,
     )
     if child.standard_input and child.process.stdin:
-        child.process.stdin.write(child.standard_input())
+        child.process.stdin.write(child.standard_input)
         child.process.stdin.close()
 
 

@@ -12,4 +12,3 @@ class Launch:
     settings: Settings
     handoff_socket: Path
     metrics_socket: Path
-    first_start: bool

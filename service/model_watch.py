@@ -42,28 +42,25 @@ class ModelWatch:
     async def keep_watching(self) -> None:
         while True:
             await asyncio.sleep(_POLL_SECONDS)
-            error = await self.check()
-            if error is not None:
-                self.report(error)
+            await self.check()
 
-    async def check(self) -> Exception | None:
-        """Why a new bundle was refused, if one was."""
+    async def check(self) -> None:
         try:
             stamp = bundle_stamp(self._path)
             if stamp is None or stamp == self._stamp:
-                return None
+                return
             self._stamp = stamp
             bundle = await asyncio.to_thread(load_for_feed, self._feed.name, self._feed.settings, self._path)
             if bundle.id != self._feed.model_id:
                 await self._switch_to(bundle)
         # Whatever is wrong with a new bundle, the old one has to keep serving.
         except Exception as error:
-            return error
-        self._feed.model_error = None
-        self._feed.meters.model_refused.set(0)
-        return None
+            self._refuse(error)
+        else:
+            self._feed.model_error = None
+            self._feed.meters.model_refused.set(0)
 
-    def report(self, error: Exception) -> None:
+    def _refuse(self, error: Exception) -> None:
         feed = self._feed
         if feed.model_error != str(error):
             extra = {"feed": feed.name, "error": str(error), "serving": feed.model_id}

@@ -19,8 +19,7 @@ _LAST_FLUSH_SECONDS = 5
 
 
 @asynccontextmanager
-async def kept_up(runtime: Runtime, *, insist_on_models: bool) -> AsyncIterator[None]:
-    """With `insist_on_models`, a refused bundle stops the start. A restarted worker carries on instead."""
+async def kept_up(runtime: Runtime) -> AsyncIterator[None]:
     feeds = list(runtime.feeds.values())
     syncs = [PriceSync(runtime, feed) for feed in feeds]
     duties: list[Duty] = [
@@ -31,7 +30,7 @@ async def kept_up(runtime: Runtime, *, insist_on_models: bool) -> AsyncIterator[
         duties += [sync.keep_reading, sync.keep_reporting, sync.keep_describing]
         duties += [feed.pages.keep_sending, feed.exposures.keep_sending]
         duties += [partial(keep_watch, runtime.redis, runtime.keys, feed.name, feed.settings)]
-        duties += await _start_model(runtime, feed, insist=insist_on_models)
+        duties += await _start_model(runtime, feed)
     await asyncio.gather(*(sync.read() for sync in syncs))
     tasks = [asyncio.create_task(_keep_at(duty)) for duty in duties]
     try:
@@ -47,16 +46,12 @@ async def kept_up(runtime: Runtime, *, insist_on_models: bool) -> AsyncIterator[
         await asyncio.gather(runtime.redis.aclose(), runtime.ranking_redis.aclose(), return_exceptions=True)
 
 
-async def _start_model(runtime: Runtime, feed: FeedRuntime, *, insist: bool) -> list[Duty]:
+async def _start_model(runtime: Runtime, feed: FeedRuntime) -> list[Duty]:
     if feed.settings.model is None:
         return []
     watch = ModelWatch(runtime, feed, feed.settings.model)
-    error = await watch.check()
-    if error is not None:
-        if insist:
-            raise error
-        watch.report(error)
-    elif feed.model_id is None:
+    await watch.check()
+    if feed.model_id is None and feed.model_error is None:
         extra = {"feed": feed.name, "path": feed.settings.model}
         logger.warning("no bundle yet: blending by the callers' scores until one appears", extra=extra)
     return [watch.keep_watching]

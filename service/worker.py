@@ -34,7 +34,7 @@ async def run_worker(launch: Launch) -> None:
         timeout_keep_alive=_KEEP_ALIVE_SECONDS,
         timeout_graceful_shutdown=_GRACE_SECONDS,
     )
-    async with kept_up(runtime, insist_on_models=launch.first_start):
+    async with kept_up(runtime):
         await _HandoffServer(config, runtime, launch.handoff_socket).serve(sockets=[])
 
 

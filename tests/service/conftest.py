@@ -1,0 +1,30 @@
+import pytest
+
+from tests.support.processes import Server, Valkey
+
+PATIENT = """
+[serving]
+redis_deadline = "5s"
+max_queue = "30s"
+"""
+
+
+@pytest.fixture(scope="module")
+def shared_valkey(tmp_path_factory):
+    valkey = Valkey(tmp_path_factory.mktemp("valkey"))
+    yield valkey
+    valkey.stop()
+
+
+@pytest.fixture(scope="module")
+def server(request, tmp_path_factory, shared_valkey):
+    """Rankers for a whole module, from its SETTINGS and ENV. No controller runs."""
+    folder = tmp_path_factory.mktemp("server")
+    (folder / "mirec.toml").write_text(request.module.SETTINGS + PATIENT)
+    env = {"MIREC_REDIS_URL": shared_valkey.url, **getattr(request.module, "ENV", {})}
+    server = Server("serve", "--config", folder / "mirec.toml", log=folder / "serve.log", env=env)
+    try:
+        yield server.wait_until_ready()
+    finally:
+        server.stop()
+    assert "Traceback" not in server.output()
