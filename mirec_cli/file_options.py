@@ -46,6 +46,6 @@ def print_summary(summary: "Summary", conclusion: str, *, as_json: bool) -> None
     if as_json:
         print(msgspec.json.encode(summary).decode())
         return
-    for line in (*summary.lines(), conclusion):
-        # A name from a file must not move the cursor or start a line of its own.
-        print("".join(sign if sign.isprintable() else repr(sign)[1:-1] for sign in line))
+    from mirec_cli.tables import printable
+
+    print("\n".join(map(printable, (*summary.lines(), conclusion))))

@@ -1,7 +1,6 @@
 """Streams a log folder's pages in time order with their outcomes, also while the archiver writes to it."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from pathlib import Path
 
 import msgspec
@@ -10,16 +9,13 @@ import polars as pl
 from mirec.errors import InvalidInputError
 from mirec.logs.folder import Part, day_folders, find_logs, live_parts, read_manifest
 from mirec.logs.records import LoggedPage
-from mirec.logs.tables import BATCH_BYTES, EXPOSURE, OUTCOMES, PAGES, largest_reports, scan
+from mirec.logs.tables import BATCH_BYTES, OUTCOMES, PAGES, FileGoneError, largest_reports, reading, scan
+from mirec.wire.events import EXPOSURE
 
 _decode = msgspec.json.Decoder(LoggedPage).decode
 # Events of one page by its time and request id: item, type and value.
 _Outcomes = dict[tuple[int, str], list[tuple[str, str, float | None]]]
 _MOST_LISTINGS = 20
-
-
-class _FilesChangedError(Exception):
-    """The archiver merged or expired a file between our listing and our reading it."""
 
 
 def read_pages(folder: Path) -> Iterator[LoggedPage]:
@@ -40,10 +36,10 @@ def _count_day(day: Path, committed: int) -> int:
         try:
             count = 0
             for part in _list(day, PAGES, committed):
-                with _reading(part):
+                with reading(part):
                     count += scan([part]).select(pl.len()).collect().item()
             return count
-        except _FilesChangedError:
+        except FileGoneError:
             continue
 
 
@@ -60,7 +56,7 @@ def _read_day(day: Path, committed: int) -> Iterator[LoggedPage]:
                     given_at_reached.add(page.request_id)
                     yield page
             return
-        except _FilesChangedError:
+        except FileGoneError:
             already_given = given_at_reached.copy()
 
 
@@ -97,7 +93,7 @@ def _chunks(parts: Sequence[Part], since_ms: int) -> list[pl.DataFrame]:
     """Where each page lies (`part`, `row`), in time order, cut into pieces that fit in memory."""
     places = []
     for number, part in enumerate(parts):
-        with _reading(part):
+        with reading(part):
             sizes = scan([part]).select("timestamp_ms", "page_bytes").collect()
         places.append(sizes.with_row_index("row").with_columns(part=pl.lit(number)))
     ordered = pl.concat(places).filter(pl.col("timestamp_ms") >= since_ms)
@@ -110,14 +106,14 @@ def _load_pages(parts: Sequence[Part], chunk: pl.DataFrame) -> pl.Series:
     # Every file is in time order, so a chunk takes one run of rows from it.
     runs = chunk.group_by("part").agg(pl.col("row").min(), pl.len()).sort("part")
     for number, row, length in runs.iter_rows():
-        with _reading(parts[number]):
+        with reading(parts[number]):
             pieces.append(scan([parts[number]]).select("timestamp_ms", "page").slice(row, length).collect())
     return pl.concat(pieces).sort("timestamp_ms", maintain_order=True)["page"].cast(pl.Binary)
 
 
 def _time_span(part: Part) -> tuple[int, int]:
     time = pl.col("timestamp_ms")
-    with _reading(part):
+    with reading(part):
         start, end = scan([part]).select(start=time.min(), end=time.max()).collect().row(0)
     return start, end
 
@@ -125,7 +121,7 @@ def _time_span(part: Part) -> tuple[int, int]:
 def _load_outcomes(parts: Sequence[Part], first_ms: int, last_ms: int) -> _Outcomes:
     pieces = []
     for part in parts:
-        with _reading(part):
+        with reading(part):
             pieces.append(scan([part]).filter(pl.col("timestamp_ms").is_between(first_ms, last_ms)).collect())
     outcomes: _Outcomes = {}
     for time, request_id, *event in largest_reports(pl.concat(pieces)).iter_rows() if pieces else ():
@@ -143,13 +139,3 @@ def _apply(events: Sequence[tuple[str, str, float | None]], page: LoggedPage) ->
             slot.seen = True
         if event_type != EXPOSURE:
             slot.actions[event_type] = value
-
-
-@contextmanager
-def _reading(part: Part) -> Iterator[None]:
-    try:
-        yield
-    except (OSError, pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
-        if not part.path.exists() and not part.path.is_symlink():
-            raise _FilesChangedError from None
-        raise InvalidInputError(f"cannot read {part.path}: {str(error).splitlines()[0]}") from None

@@ -4,18 +4,19 @@ Outcomes lie beside their pages, not in them, so that a late click never rewrite
 carry their page's time, and both tables are sorted by it, which lets a reader join them piece by piece.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 import msgspec
 import polars as pl
 
+from mirec.errors import InvalidInputError
 from mirec.logs.folder import DAY_MS, Part, day_name, written_whole
 from mirec.logs.records import LoggedPage
 
 PAGES = "pages"
 OUTCOMES = "outcomes"
-EXPOSURE = "exposure"
 
 OUTCOME_SCHEMA = pl.Schema(
     {
@@ -44,6 +45,10 @@ _ROW_GROUP_ROWS = 50_000
 # About what Python spends on a row besides its text.
 _ROW_OVERHEAD = 600
 _encode = msgspec.json.Encoder().encode
+
+
+class FileGoneError(FileNotFoundError):
+    """The archiver merged or expired a file between its being listed and read."""
 
 
 class PageRows:
@@ -105,3 +110,13 @@ def write_part(part: Part, rows: pl.DataFrame) -> None:
 def scan(parts: Sequence[Part]) -> pl.LazyFrame:
     # Folders are named by users, so no character in a path may be taken for a pattern.
     return pl.scan_parquet([part.path.absolute() for part in parts], glob=False, hive_partitioning=False)
+
+
+@contextmanager
+def reading(part: Part) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
+        if not part.path.exists() and not part.path.is_symlink():
+            raise FileGoneError(part.path) from None
+        raise InvalidInputError(f"cannot read {part.path}: {str(error).splitlines()[0]}") from None

@@ -19,7 +19,8 @@ from mirec.logs.folder import (
     write_manifest,
 )
 from mirec.logs.records import LoggedPage, Shown
-from mirec.logs.tables import EXPOSURE, OUTCOME_SCHEMA, OUTCOMES, PAGES, PageRows, write_batch
+from mirec.logs.tables import OUTCOME_SCHEMA, OUTCOMES, PAGES, PageRows, write_batch
+from mirec.wire.events import EXPOSURE
 
 
 def write_pages(folder: Path, pages: Iterable[LoggedPage], *, overwrite: bool = False) -> int:

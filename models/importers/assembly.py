@@ -9,10 +9,11 @@ from msgspec import Raw
 
 from mirec.errors import InvalidInputError
 from mirec.logs.records import HISTORY_LENGTH, NO_FEATURES, LoggedChannel, LoggedItems, LoggedPage, Shown
-from mirec.logs.tables import EXPOSURE
 from mirec.logs.writing import write_pages
+from mirec.wire.events import EXPOSURE
 from mirec.wire.times import iso
 from models.importers.catalogue import Catalogue
+from models.importers.names import matching_form
 from models.importers.staging import Stage, StagedPage, StagedSlot
 from models.importers.summary import Summary
 
@@ -46,10 +47,10 @@ def write_staged(
     overwrite: bool,
 ) -> None:
     if not stage.count("SELECT 1 FROM pages LIMIT 1"):
-        dropped = [f"{count:,} {reason}" for file in summary.files for reason, count in file.dropped.items()]
-        files = ", ".join(file.file for file in summary.files[:5])
+        last_file = summary.files[-1]
+        dropped = [f"{count:,} {reason}" for reason, count in last_file.dropped.items()]
         raise InvalidInputError(
-            f"found no pages in {files}" + (f"; dropped {', '.join(dropped)}" if dropped else "")
+            f"found no pages in {last_file.file}" + (f"; dropped {', '.join(dropped)}" if dropped else "")
         )
     assembler = _Assembler(stage, Catalogue(stage, channel_feature), has_positions)
     summary.pages = write_pages(out, assembler.pages(), overwrite=overwrite)
@@ -60,6 +61,9 @@ def write_staged(
     summary.items = stage.count("SELECT DISTINCT item_id FROM slots")
     first, last = stage.execute("SELECT min(time_ms), max(time_ms) FROM pages").fetchone()
     summary.first, summary.last = iso(first / 1000), iso(last / 1000)
+    spellings = Counter(map(matching_form, summary.channels))
+    if alike := [name for name in summary.channels if spellings[matching_form(name)] > 1]:
+        summary.notes.append(f"these are different channels, though spelled alike: {alike[:10]}")
     summary.note(assembler.without_channel, f"items shown have no channel, so theirs is {NO_CHANNEL!r}")
     summary.note(
         stage.count("SELECT 1 FROM actions LEFT JOIN slots USING (key, item_id) WHERE slots.key IS NULL"),

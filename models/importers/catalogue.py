@@ -54,7 +54,8 @@ class Catalogue:
         query = """SELECT rowid, kind, id, json FROM features WHERE (kind, id) IN
             (SELECT kind, id FROM features GROUP BY kind, id HAVING count(*) > 1 OR instr(json, ':null'))
             ORDER BY kind, id, time_ms"""
-        record, features = None, {}
+        record = None
+        features: dict[str, object] = {}
         for row, kind, record_id, text in self._stage.execute(query):
             features = (features if record == (kind, record_id) else {}) | msgspec.json.decode(text)
             record, present = (kind, record_id), {name: v for name, v in features.items() if v is not None}

@@ -12,6 +12,7 @@ from itertools import islice
 from typing import Any
 
 from mirec.errors import InvalidInputError
+from mirec.wire.decoding import clipped
 from models.importers import cells
 from models.importers.names import matching_form
 from models.importers.numbers import Mark, parse_number
@@ -23,8 +24,11 @@ from models.importers.times import TimeEvidence
 Reader = Callable[[Any], Any]
 _BATCH_ROWS = 5000
 _MOST_REMEMBERED = 2000
+_FEW_WORDS = 3
 _PAIR = re.compile(r"(0|[1-9]\d*),([1-9]\d*|0)")
-_NAMED_AS_LIST = re.compile(r".*(tags?|ids|genres|categories|labels|keywords|topics|list)")
+_NAMED_AS_LIST = re.compile(
+    r"tag|(.*[_ .])?(tags|ids|genres|categories|labels|keywords|topics)", re.IGNORECASE
+)
 
 
 @dataclass
@@ -33,9 +37,12 @@ class Evidence:
 
     name: str
     texts: bool = False
-    # The decimal marks under which every cell is a number, and the first cell for which the mark matters.
+    # The decimal marks under which every number is one, and the first cell for which the mark matters.
     marks: set[Mark] = field(default_factory=lambda: {"point", "comma"})
     marked: tuple[int, str] | None = None
+    numbers: int = 0
+    # The first few cells that are numbers under neither mark.
+    words: list[tuple[int, str]] = field(default_factory=list)
     all_truth: bool = True
     all_lists: bool = True
     # Whether every cell with a mark is like "39,68", which a list of two could be too.
@@ -52,11 +59,15 @@ class Evidence:
         self.texts = True
         self.all_truth = self.all_truth and text.casefold() in cells.TRUTH
         self.all_lists = self.all_lists and cells.as_written_list(text) is not None
-        if self.marks:
+        if len(self.words) <= _FEW_WORDS:
             self._add_number(line, text)
 
     def _add_number(self, line: int, text: str) -> None:
         point, comma = parse_number(text, "point"), parse_number(text, "comma")
+        if point is None and comma is None:
+            self.words.append((line, text))
+            return
+        self.numbers += 1
         if point is None:
             self.marks.discard("point")
         if comma is None:
@@ -71,6 +82,10 @@ class Evidence:
             self.alone.add(text)
 
     @property
+    def numeric(self) -> bool:
+        return self.texts and bool(self.marks) and not self.words
+
+    @property
     def may_be_lists(self) -> bool:
         return self.marked is not None and self.only_pairs
 
@@ -82,12 +97,13 @@ class Evidence:
 
 
 def survey(
-    table: Table, columns: Collection[int], time_column: int | None = None
+    table: Table, columns: Collection[int], *, id_column: int, time_column: int | None = None
 ) -> tuple[dict[int, Evidence], TimeEvidence]:
     """One pass over the whole file, since the cell that settles a column may be its last."""
     evidence = {at: Evidence(table.columns[at]) for at in columns}
     times = TimeEvidence()
-    rows = table.preview()
+    # A row of totals or units has no id, and says nothing about the others.
+    rows = (numbered for numbered in table.preview() if numbered[1][id_column] not in ("", None))
     while batch := list(islice(rows, _BATCH_ROWS)):
         for at, column in evidence.items():
             _add_distinct(column, ((line, row[at]) for line, row in reversed(batch)))
@@ -114,7 +130,7 @@ class Spelling:
     def __init__(self, table: Table, evidence: Mapping[int, Evidence], options: ReadOptions) -> None:
         self._table, self._evidence, self._options = table, evidence, options
         self._lists = set(map(matching_form, options.lists))
-        numeric = [column for column in evidence.values() if column.texts and column.marks]
+        numeric = [column for column in evidence.values() if column.numeric]
         self._empty = cells.EMPTY.union(*(column.placeholders for column in numeric))
         shown = {
             mark
@@ -178,15 +194,23 @@ class Spelling:
             return "boolean", lambda text: cells.TRUTH[text.casefold()]
         if column.all_lists:
             return "list", lambda text: cells.as_feature(cells.as_written_list(text))
-        if not column.marks or self._holds_lists(column):
+        if not column.numeric or self._holds_lists(column):
+            self._note_stray_words(column)
             return "text", cells.as_text
         mark = self._decimal_mark(column)
         return "number", lambda text: parse_number(text, mark)
 
+    def _note_stray_words(self, column: Evidence) -> None:
+        if 0 < len(column.words) <= min(_FEW_WORDS, column.numbers / 3) and not column.may_be_lists:
+            line, text = column.words[0]
+            self._table.summary.infer(
+                f"{column.name!r} is text only because of {clipped(text)!r} at line {line}"
+            )
+
     def _holds_lists(self, column: Evidence) -> bool:
         if not column.marked or not column.may_be_lists:
             return False
-        if _NAMED_AS_LIST.fullmatch(matching_form(column.name)):
+        if _NAMED_AS_LIST.fullmatch(column.name):
             return True
         if self._options.decimal == "comma" or "point" in column.marks:
             return False

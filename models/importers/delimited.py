@@ -11,10 +11,12 @@ from mirec.errors import InvalidInputError
 from models.importers.names import matching_form
 from models.importers.summary import FileSummary
 
+Records = Iterator[tuple[int, list[str]]]
+
 DELIMITER_NAMES = {",": "comma", ";": "semicolon", "\t": "tab", "|": "bar"}
 _LINES_SNIFFED = 100
 # Besides white space: a byte-order mark left by joining files, a zero-width space, DOS's end of file.
-_PADDING = " \t\r\n\xa0\u202f\u3000\ufeff\u200b\x1a\x00"
+PADDING = " \t\r\n\xa0\u202f\u3000\ufeff\u200b\x1a\x00"
 _RULE = re.compile(r"[-=+:| ]*")
 
 csv.field_size_limit(2**24)
@@ -55,19 +57,16 @@ def _stated(delimiter: str) -> str:
 
 def _sample(lines: list[str], delimiter: str) -> list[tuple[int, list[str]]]:
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != "\t")
-    rows = ((reader.line_num, [cell.strip(_PADDING) for cell in cells]) for cells in reader)
+    rows = ((reader.line_num, [cell.strip(PADDING) for cell in cells]) for cells in reader)
     return [(line, cells) for line, cells in rows if any(cells)]
 
 
-def delimited_rows(
-    file: TextIO, layout: Layout, summary: FileSummary, *, skip_bad: bool
-) -> Iterator[tuple[int, list[str]]]:
+def delimited_rows(file: TextIO, layout: Layout, summary: FileSummary, *, skip_bad: bool) -> Records:
     """Each row with its line, trimmed, and as wide as the header."""
     width = len(layout.columns)
-    for line, cells in _records(islice(file, layout.header_line, None), layout, summary):
-        if not any(cells):
-            summary.drop("blank", line)
-        elif cells == layout.columns:
+    records = _records(islice(file, layout.header_line, None), layout, summary)
+    for line, cells in _without_blanks_and_totals(records, summary):
+        if cells == layout.columns:
             summary.drop("repeating the header", line)
         elif _is_remark(cells, width):
             summary.drop("with a remark instead of data", line)
@@ -82,13 +81,29 @@ def delimited_rows(
             yield line, (cells + [""] * width)[:width]
 
 
+def _without_blanks_and_totals(records: Records, summary: FileSummary) -> Records:
+    """Only the last row can be the totals, since `total` is also a name that a user can have."""
+    held = None
+    for line, cells in records:
+        if not any(cells):
+            summary.drop("blank", line)
+            continue
+        if held:
+            yield held
+        held = line, cells
+    if held and held[1][0].casefold().rstrip(":") in ("total", "totals", "grand total", "sum"):
+        summary.drop("of totals", held[0])
+    elif held:
+        yield held
+
+
 def _is_remark(cells: list[str], width: int) -> bool:
     if cells[0].startswith("---"):
         return all(map(_RULE.fullmatch, cells))
     return len(cells) < width and (len(cells) == 1 or cells[0].startswith("# "))
 
 
-def _records(lines: Iterable[str], layout: Layout, summary: FileSummary) -> Iterator[tuple[int, list[str]]]:
+def _records(lines: Iterable[str], layout: Layout, summary: FileSummary) -> Records:
     taken: list[str] = []
 
     def remembered() -> Iterator[str]:
@@ -103,7 +118,7 @@ def _records(lines: Iterable[str], layout: Layout, summary: FileSummary) -> Iter
             if len(taken) > 1:
                 # A stray quote swallows the rows after it, and only a strict reading tells.
                 list(csv.reader(taken, delimiter=delimiter, skipinitialspace=spaces, strict=True))
-            yield line, [cell.strip(_PADDING) for cell in cells]
+            yield line, [cell.strip(PADDING) for cell in cells]
             line += len(taken)
             taken.clear()
     except csv.Error:

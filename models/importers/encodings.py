@@ -94,12 +94,11 @@ def _code_page(path: Path, where: str) -> str:
     strange = sum(bool(_NOT_WESTERN.search(word.decode("cp1252", "replace"))) for word in words)
     if strange <= len(words) / 20:
         return "cp1252"
-    guess = from_bytes(b" ".join(words), cp_isolation=_COMMON_CODE_PAGES).best()
-    example = guess.encoding if guess else "cp1252"
-    reading = words[0].decode(example, "replace")[:40]
+    guesses = [guess.encoding for guess in from_bytes(b" ".join(words), cp_isolation=_COMMON_CODE_PAGES)]
+    word = max(words, key=len)[:40]
+    readings = (f"{name} if {word.decode(name, 'replace')!r} is right" for name in (*guesses[:4], "cp1252"))
     raise InvalidInputError(
-        f"is not UTF-8, and does not say what it is; if {reading!r} is right, add --encoding {example}",
-        field=where,
+        f"is not UTF-8, and does not say what it is; add --encoding {', '.join(readings)}", field=where
     )
 
 

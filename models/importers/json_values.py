@@ -7,13 +7,13 @@ from typing import Any, TextIO
 
 _BLOCK_CHARACTERS = 2**20
 # Brackets and commas between values are skipped, which reads an array like a run of lines.
-_BETWEEN = re.compile(r"(?:[\s,\[\]\ufeff\x1a\x1e]+|(?:#|//)[^\n]*\n)*")
+_BETWEEN = re.compile(r"(?:[\s,\[\]\ufeff\x1a\x1e]+|(?:#|//|```)[^\n]*\n)*")
 _HALF_PAIR = re.compile(r"\\u[dD][89a-fA-F]")
 _decoder = json.JSONDecoder(parse_constant=lambda _: None, strict=False)
 
 
 def looks_like_json(start: str) -> bool:
-    return re.match(r'(?:[\s\ufeff\x1e]|(?:#|//)[^\n]*\n)*(?:\[\s*)?\{\s*["}\'/]', start) is not None
+    return re.match(r'(?:[\s\ufeff\x1e]|(?:#|//|```)[^\n]*\n)*(?:\[\s*)?\{\s*["}\'/]', start) is not None
 
 
 def json_values(file: TextIO, on_error: Callable[[int, str], None]) -> Iterator[tuple[int, Any]]:

@@ -20,6 +20,7 @@ def load_features(client: Client, side_files: Mapping[Kind, SideFile], options: 
             stage_side_file(stage, side, kind, options=options, summary=summary.of(side.path))
             if next(stage.described(kind), None) is None:
                 raise InvalidInputError(f"found no {kind}s in {side.path}")
+        summary.require_columns(options.lists, "--list")
         summary.items = client.put_items(_records(stage, "item"))
         summary.users = client.put_users(_records(stage, "user"))
     return summary

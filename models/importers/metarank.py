@@ -8,8 +8,9 @@ import msgspec
 from msgspec import Struct
 
 from mirec.errors import InvalidInputError
-from mirec.logs.tables import EXPOSURE
+from mirec.features.values import as_number
 from mirec.logs.writing import check_destination
+from mirec.wire.events import EXPOSURE
 from models.importers.assembly import undescribed, write_staged
 from models.importers.cells import as_feature, as_id
 from models.importers.encodings import detect_encoding
@@ -48,7 +49,7 @@ class WithFields(Struct, kw_only=True):
 
 class RankedItem(WithFields):
     id: Id
-    relevancy: float | None = None
+    relevancy: float | str | None = None
 
 
 class Event(WithFields):
@@ -139,11 +140,7 @@ def _stage_ranking(stage: Stage, event: Event, time_ms: int) -> str | None:
         if (item_id := as_id(item.id)) is None:
             raise BadValueError(item.id, "is not an item's id")
         features = item.present_features()
-        score = (
-            features.pop("relevancy")
-            if isinstance(features.get("relevancy"), int | float)
-            else item.relevancy
-        )
+        score = as_number(features.pop("relevancy", item.relevancy))
         inline = encode_features(features) if features else None
         slots.append(StagedSlot(key, item_id, position, time_ms, score=score, features=inline))
     if not slots:
@@ -156,13 +153,12 @@ def _stage_ranking(stage: Stage, event: Event, time_ms: int) -> str | None:
 
 def _stage_interaction(stage: Stage, event: Event, time_ms: int) -> str | None:
     action, user = event.required("type").strip().lower(), as_id(event.user)
-    value = event.features().get("value")
     staged = StagedAction(
         # One that no ranking led to is told from its like by who and when.
         key=as_id(event.ranking) or f"\x1f{user}\x1f{time_ms}",
         item_id=event.required("item"),
         type=EXPOSURE if action == "impression" else action,
-        value=float(value) if isinstance(value, int | float) else None,
+        value=as_number(event.features().get("value")),
         time_ms=time_ms,
         user_id=user,
     )

@@ -23,12 +23,14 @@ def _digits(decimal: str, group: str) -> re.Pattern[str]:
 
 
 _DIGITS = {"point": _digits(".", ","), "comma": _digits(",", ".")}
+_FROM_FULL_WIDTH = {0xFEE0 + code: code for code in range(0x21, 0x7F)}
 # A longer run of digits is an id, which a float would round.
 _MOST_DIGITS = 18
 
 
 def parse_number(text: str, mark: Mark) -> int | float | None:
     """None unless `text` is a number with that decimal mark. Whole numbers come as int."""
+    text = text if text.isascii() else text.translate(_FROM_FULL_WIDTH)
     if text.isascii() and text.isdigit():
         return int(text) if len(text) <= _MOST_DIGITS and (text[0] != "0" or text == "0") else None
     owed = text.startswith("(") and text.endswith(")") and not re.fullmatch(r"\(\d+,\d+\)", text)

@@ -11,7 +11,7 @@ import polars as pl
 
 from mirec.errors import InvalidInputError
 from mirec.wire.decoding import clipped
-from models.importers.delimited import DELIMITER_NAMES, delimited_rows, find_layout
+from models.importers.delimited import DELIMITER_NAMES, PADDING, delimited_rows, find_layout
 from models.importers.encodings import detect_encoding
 from models.importers.json_values import json_values, looks_like_json
 from models.importers.names import matching_form
@@ -142,7 +142,7 @@ def _flat(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:
         if isinstance(value, dict) and prefix.count(".") < _DEEPEST_COLUMN:
             flat = _flat(value, "" if name == "features" else f"{name}.") | flat
         else:
-            flat[name] = value.strip() if isinstance(value, str) else value
+            flat[name] = value.strip(PADDING) if isinstance(value, str) else value
     return flat
 
 

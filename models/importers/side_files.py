@@ -46,7 +46,7 @@ def stage_side_file(
         id_at = _id_column(table, id_names, f"--{kind}-id", guess=id_column is None)
         used = [at for at, name in enumerate(table.columns) if at != id_at and not _UNNAMED.fullmatch(name)]
         names = feature_names(table, used, options)
-        spelling = Spelling(table, survey(table, used)[0], options)
+        spelling = Spelling(table, survey(table, used, id_column=id_at)[0], options)
         readers = [(at, name, spelling.feature(at)) for at, name in names.items()]
         for line, row in table.rows():
             try:

@@ -1,12 +1,13 @@
 """What an import read, inferred and dropped."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
 from msgspec import Struct
 
 from mirec.errors import InvalidInputError
 from mirec.wire.decoding import clipped
+from models.importers.names import matching_form
 
 _MOST_LISTED = 40
 
@@ -75,6 +76,12 @@ class Summary(Struct):
     def note(self, count: int, text: str) -> None:
         if count:
             self.notes.append(f"{count:,} {text}")
+
+    def require_columns(self, names: Iterable[str], flag: str) -> None:
+        read = {matching_form(column) for file in self.files for column in file.columns}
+        for name in names:
+            if matching_form(name) not in read:
+                raise InvalidInputError(f"no feature comes from a column {name!r}", field=flag)
 
     def lines(self) -> Iterator[str]:
         for file in self.files:

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from mirec.errors import InvalidInputError
-from mirec.logs.tables import EXPOSURE
 from mirec.logs.writing import check_destination
+from mirec.wire.events import EXPOSURE
 from models.importers.assembly import undescribed, write_staged
 from models.importers.catalogue import channel_name
 from models.importers.cells import as_id
@@ -87,6 +87,7 @@ def import_table(
             expected = (columns.user, columns.item, columns.time, *columns.labels.values())
             with open_table(path, expected, options, summary.of(path)) as table:
                 _LogReader(table, columns, options, channel_optional=bool(channel_feature)).stage_rows(stage)
+        summary.require_columns(options.lists, "--list")
         for kind, side in side_files.items():
             _check_join(stage, kind, side.path, summary)
         if columns.position and not columns.request:
@@ -133,7 +134,12 @@ class _LogReader:
         )
         amounts = {part: at[part] for part in ("position", "seen", "score") if part in at}
         surveyed = {*amounts.values(), *labels.values(), *context, *inline, at.get("channel")}
-        evidence, times = survey(table, [column for column in surveyed if column is not None], at["time"])
+        evidence, times = survey(
+            table,
+            [column for column in surveyed if column is not None],
+            id_column=at["item"],
+            time_column=at["time"],
+        )
         spelling = Spelling(table, evidence, options)
         # Keyed by the group that a value belongs to, and its name there.
         self._readers: dict[tuple[str, str], tuple[int, Reader]] = {

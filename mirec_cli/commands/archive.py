@@ -1,0 +1,46 @@
+"""`mirec archive`: served pages and their events into logs."""
+
+import asyncio
+import os
+from pathlib import Path
+from typing import Annotated
+
+import msgspec
+import typer
+
+from mirec_cli.options import AsJson, Config
+
+app = typer.Typer()
+
+
+@app.command()
+def archive(
+    config: Config,
+    data_dir: Annotated[Path | None, typer.Option(help="The data folder of `mirec up`.")] = None,
+    once: Annotated[bool, typer.Option("--once", help="Catch up, print the totals and exit.")] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Write served pages and their events as logs to train on."""
+    # Batches are small, and the other cores belong to the rankers.
+    os.environ.setdefault("POLARS_MAX_THREADS", "1")
+    from mirec.settings import load_settings
+    from mirec.structured_log import start_logging
+    from models.archiver.archive import feed_folder
+    from models.archiver.runner import archive_once, archive_until_stopped
+
+    settings = load_settings(config, data_dir=data_dir)
+    start_logging(settings.log_level)
+    if not once:
+        asyncio.run(archive_until_stopped(settings))
+        return
+    feeds = {
+        name: {"logs": str(feed_folder(settings, name)), **msgspec.structs.asdict(totals)}
+        for name, totals in asyncio.run(archive_once(settings)).items()
+    }
+    if as_json:
+        print(msgspec.json.encode({"feeds": feeds}).decode())
+        return
+    for counts in feeds.values():
+        print(counts.pop("logs"))
+        for name, count in counts.items():
+            print(f"  {name.replace('_', ' '):<20}{count:>14,}")

@@ -1,0 +1,75 @@
+import asyncio
+import time
+
+import pytest
+
+from mirec.logs.reading import read_pages
+from mirec.settings import load_settings
+from mirec.store.connection import connect
+from mirec.store.events import append_events
+from mirec.store.keys import Keys
+from mirec.store.pages import append_pages
+from mirec.wire.events import CheckedEvent
+from models.archiver.runner import archive_once
+from tests.support.logged import logged_page, outcomes
+
+
+class Feed:
+    """Puts pages and events in Redis as a ranker does, and looks at the archive."""
+
+    def __init__(self, config):
+        self.config, self.settings = config, load_settings(config, environ={})
+        self.keys = Keys(self.settings.namespace)
+        self.logs = self.settings.archive_dir / "home"
+
+    def with_redis(self, action):
+        async def run():
+            redis = connect(self.settings.redis_address, timeout=10)
+            try:
+                return await action(redis, self.keys, "home", self.settings.feeds["home"])
+            finally:
+                await redis.aclose()
+
+        return asyncio.run(run())
+
+    def serve(self, *request_ids, age=0.0, padding=0, budget_bytes=2**28):
+        pages = [logged_page(name, int((time.time() - age) * 1000), padding=padding) for name in request_ids]
+        self.with_redis(lambda *place: append_pages(*place, pages, budget_bytes=budget_bytes))
+
+    def report(self, *events):
+        """Each event is a type, a request, an item and perhaps a value."""
+        now_ms = int(time.time() * 1000)
+        checked = [CheckedEvent(*event[:3], now_ms, "videos", value=(*event, None)[3]) for event in events]
+        self.with_redis(lambda *place: append_events(*place, checked))
+
+    def archive(self):
+        return asyncio.run(archive_once(self.settings))["home"]
+
+    def archived(self):
+        pages = list(read_pages(self.logs)) if (self.logs / "logs.json").exists() else []
+        by_request = {page.request_id: outcomes(page) for page in pages}
+        assert len(by_request) == len(pages), "a page was doubled"
+        return by_request
+
+
+@pytest.fixture
+def make_feed(valkey, write_settings):
+    def make(feed="", archive="", name="mirec.toml"):
+        text = f"""
+            redis_url = "{valkey.url}"
+            [archive]
+            flush_interval = "50ms"
+            {archive}
+            [feeds.home]
+            {feed}
+            [feeds.home.channels.products]
+            [feeds.home.channels.videos]
+        """
+        return Feed(write_settings(text, name))
+
+    return make
+
+
+@pytest.fixture
+def feed(make_feed):
+    return make_feed()
