@@ -2,8 +2,7 @@
 
 CAR's first layer is linear in the sums, differences and products of the contexts with a candidate's
 embedding and its V_L. For given contexts it is therefore one matrix applied to the candidate's column
-[embedding, V_L, PCR's outputs, 1], and a slot only has to rebuild that matrix. `export/car.py` derives
-the arrays.
+[embedding, V_L, PCR's outputs, 1], and a slot only has to rebuild that matrix.
 """
 
 from collections.abc import Mapping
@@ -14,26 +13,54 @@ from mirec.arrays import Floats, Ints
 from mirec.bundle.description import Arrays
 from mirec.features.schema import Schema
 
-# Rows of the contexts: the mean of the items placed, the mean of those remaining, and the last one placed.
+# The contexts: h_pre, h_can, and the item placed last, which matters most and which a mean would blur.
 _PLACED, _REMAINING, _LAST = range(3)
+_EMBEDDING, _V_L = range(2)
+# The crosses of H_all in order. Each is a sum, a product and a difference.
+CROSSES = (
+    (_PLACED, _EMBEDDING),
+    (_REMAINING, _EMBEDDING),
+    (_REMAINING, _V_L),
+    (_PLACED, _V_L),
+    (_LAST, _EMBEDDING),
+)
 # Keeps an exponential, and the product of two, inside float32.
 _LARGEST_EXPONENT = 30
 
 
 class Car:
-    """Heads are exponentials: exp(−logit) for a probability, and exp(output) for a value."""
+    """The trained weights, rearranged once. Each head is an exponential: of −logit, or of a log value."""
 
     def __init__(self, schema: Schema, arrays: Arrays) -> None:
         self.schema = schema
-        self.static, self.products = arrays["car.static"], arrays["car.products"]
-        self.context_bias, self.viewer_bias = arrays["car.context_bias"], arrays["car.viewer_bias"]
-        self.slot_bias = arrays["car.slot_bias"]
+        self._fold_first_layer(arrays["car.hidden.weight"])
+        self.slot_bias = arrays["car.slots.weight"] + arrays["car.hidden.bias"]
         self.probabilities = 1 + len(schema.actions)
+        self.valued_rows = [1 + schema.actions.index(action) for action in schema.mean_values]
         signs = np.where(np.arange(schema.outputs) < self.probabilities, -1, 1).astype(np.float32)
-        self.output = arrays["car.output"] * signs[:, None]
         self.slopes = (arrays["calibration.slopes"] * signs)[:, None]
         self.offsets = (arrays["calibration.offsets"] * signs).T.copy()
-        self.valued_rows = [1 + schema.actions.index(action) for action in schema.mean_values]
+        last, passed_on = self.slopes * arrays["car.last.weight"], np.eye(schema.outputs, dtype=np.float32)
+        self.output = [
+            np.hstack([last, passed_on, self.slopes * bias[:, None]]) for bias in arrays["slot_bias"]
+        ]
+
+    def _fold_first_layer(self, weight: Floats) -> None:
+        hidden, outputs = len(weight), self.schema.outputs
+        *crosses, of_placed, of_remaining, self.viewer_bias = np.split(
+            weight[:, :-outputs], 3 * len(CROSSES) + 3, 1
+        )
+        size = of_placed.shape[1]
+        products = np.zeros((3, hidden, 2, size), np.float32)
+        of_vectors = np.zeros((hidden, 2, size), np.float32)
+        of_contexts = np.stack([of_placed, of_remaining, np.zeros_like(of_placed)], axis=1)
+        for number, (context, vector) in enumerate(CROSSES):
+            of_sum, products[context, :, vector], of_difference = crosses[3 * number : 3 * number + 3]
+            of_contexts[:, context] += of_sum + of_difference
+            of_vectors[:, vector] += of_sum - of_difference
+        self.products, self.context_bias = products.reshape(3, hidden, -1), of_contexts.reshape(hidden, -1)
+        no_bias = np.zeros((hidden, 1), np.float32)
+        self.static = np.hstack([of_vectors.reshape(hidden, -1), weight[:, -outputs:], no_bias])
 
 
 class CarScorer:
@@ -81,8 +108,7 @@ class CarScorer:
         self._placed_sum += embedding
         self._remaining_sum -= embedding
         np.divide(self._placed_sum, self._placed, out=self._contexts[_PLACED])
-        if self._car.schema.has_lists:
-            np.divide(self._remaining_sum, max(self._remaining, 1), out=self._contexts[_REMAINING])
+        np.divide(self._remaining_sum, max(self._remaining, 1), out=self._contexts[_REMAINING])
 
     def heads(self, slot: int) -> Floats:
         """[outputs, candidates]: P(seen), each action's probability if seen, each value over its mean."""

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-
 from msgspec import Struct
 from numpy.typing import NDArray
 
@@ -36,7 +35,7 @@ class Description(Struct):
     schema: Schema
     architecture: Architecture
     # How training went: the size of the logs, and the losses on the validation slice.
-    training: dict[str, float] = {}
+    training: dict[str, int | float] = {}
 
 
 def feature_arrays(encoder: Encoder, effects: AllEffects) -> dict[str, NDArray[Any]]:

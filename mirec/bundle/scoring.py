@@ -53,8 +53,11 @@ class Bundle:
         schema, architecture = self.description.schema, self.description.architecture
         arrays = dict(np.load(io.BytesIO(files[ARRAYS_FILE]), allow_pickle=False))
         self._encoder, self._effects = read_features(schema, arrays)
-        self._items, self._viewers = Tower(arrays, "items"), Tower(arrays, "viewers")
-        self._channels, self._upstream = arrays["channels.weight"], arrays["upstream.weight"].T.copy()
+        self._items, self._viewers = Tower(arrays, "embedding.items"), Tower(arrays, "embedding.viewers")
+        self._channels, self._upstream = (
+            arrays["embedding.channels.weight"],
+            arrays["embedding.upstream.weight"].T.copy(),
+        )
         self._pcr, self._car = Pcr(files[GRAPH_FILE], architecture.list_context), Car(schema, arrays)
         self.actions = schema.actions
         # A row is the item's embedding, its effect on each action, and its keys for overlap.

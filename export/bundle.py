@@ -1,0 +1,41 @@
+"""A checkpoint's best model as a bundle."""
+
+import io
+from pathlib import Path
+from typing import NamedTuple
+
+import msgspec
+import numpy as np
+
+from export.parity import check_parity
+from export.pcr_graph import pcr_graph
+from mirec.bundle import Bundle
+from mirec.bundle.description import ARRAYS_FILE, DESCRIPTION_FILE, GRAPH_FILE, feature_arrays
+from mirec.bundle.folder import write_files
+from models.training.checkpoint import Checkpoint
+
+
+class Exported(NamedTuple):
+    model: str
+    difference_from_torch: float
+
+
+def export_bundle(checkpoint: Checkpoint, path: Path) -> Exported:
+    """Nothing is written unless the bundle scores as the network does."""
+    files = bundle_files(checkpoint)
+    difference = check_parity(Bundle("in the making", files), checkpoint)
+    return Exported(write_files(path, files), difference)
+
+
+def bundle_files(checkpoint: Checkpoint) -> dict[str, bytes]:
+    description = checkpoint.description
+    weights = {name: tensor.numpy() for name, tensor in checkpoint.progress.best.items()}
+    calibration = {f"calibration.{name}": array for name, array in checkpoint.calibration._asdict().items()}
+    arrays = io.BytesIO()
+    features = feature_arrays(checkpoint.encoder, checkpoint.effects)
+    np.savez_compressed(arrays, allow_pickle=False, **weights, **calibration, **features)
+    return {
+        DESCRIPTION_FILE: msgspec.json.format(msgspec.json.encode(description)) + b"\n",
+        GRAPH_FILE: pcr_graph(weights, description.schema, description.architecture),
+        ARRAYS_FILE: arrays.getvalue(),
+    }

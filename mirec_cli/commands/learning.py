@@ -1,0 +1,137 @@
+"""`mirec train`, `export`, `evaluate` and `rollback`."""
+
+import json
+import signal
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, cast, get_args
+
+import typer
+
+from mirec.errors import InvalidInputError
+from mirec_cli.options import AsJson
+
+if TYPE_CHECKING:
+    from models.dataset.fields import Override
+    from models.training.checkpoint import Checkpoint
+
+app = typer.Typer()
+
+Logs = Annotated[Path, typer.Argument(metavar="LOGS", help="A folder of imported or archived logs.")]
+Bundle = Annotated[Path, typer.Argument(metavar="BUNDLE", help="The bundle's folder.")]
+Out = Annotated[Path, typer.Option("--out", metavar="BUNDLE", help="The folder to write the model to.")]
+
+
+@app.command()
+def train(
+    logs: Logs,
+    out: Out,
+    seed: Annotated[
+        int, typer.Option(min=0, max=2**32, help="The same seed and logs give the same model.")
+    ] = 0,
+    epochs: Annotated[int, typer.Option(min=1, help="The most passes over the logs.")] = 12,
+    field: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=KIND", help="Read a feature as a number, category or list, or ignore it."),
+    ] = None,
+    checkpoint: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Where the run is saved. [default: BUNDLE.checkpoint]")
+    ] = None,
+    resume: Annotated[bool, typer.Option("--resume", help="Carry on from the checkpoint.")] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Train PCR and CAR on logs, and write a checked bundle."""
+    from mirec.bundle.folder import require_writable
+    from mirec.logs.folder import find_logs
+
+    # Mistakes are found before torch takes its seconds to load.
+    overrides = _overrides(field or [])
+    find_logs(logs)
+    require_writable(out)
+    checkpoint = checkpoint or Path(f"{out.resolve()}.checkpoint")
+
+    import export.bundle  # noqa: F401 (a missing onnx must not wait until the end to be noticed)
+    from mirec_cli.learning_output import progress_bars
+    from models.training import run
+    from models.training.loop import Recipe
+    from models.training.workers import join_workers
+
+    # Leaving by an exception removes the encoded logs from the disk.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    with join_workers() as worker, progress_bars(shown=worker.rank == 0) as bars:
+        recipe = Recipe(seed=seed, most_epochs=epochs)
+        trained = run.train(
+            logs, checkpoint, recipe, overrides=overrides, resume=resume, worker=worker, bars=bars
+        )
+    if worker.rank == 0:
+        _export(trained, checkpoint, out, as_json=as_json)
+
+
+@app.command("export")
+def export_checkpoint(
+    checkpoint: Annotated[Path, typer.Argument(metavar="CHECKPOINT", help="The file that mirec train left.")],
+    out: Out,
+    as_json: AsJson = False,
+) -> None:
+    """Write a checkpoint's best model as a checked bundle."""
+    from models.training.checkpoint import load_checkpoint
+
+    _export(load_checkpoint(checkpoint), checkpoint, out, as_json=as_json)
+
+
+@app.command()
+def evaluate(
+    bundle: Bundle,
+    logs: Logs,
+    action: Annotated[str | None, typer.Option(help="The action to judge by. [default: click]")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Measure a bundle's AUC, log loss, NDCG and calibration on logs, through the serving code."""
+    import msgspec
+
+    from mirec.bundle import load_bundle
+    from mirec.logs.reading import count_pages, read_pages
+    from mirec_cli.learning_output import print_report, progress_bars
+    from models.evaluation import report
+
+    loaded = load_bundle(bundle)
+    action = report.main_action(loaded, action)
+    with progress_bars(shown=sys.stderr.isatty()) as bars:
+        pages = bars.track(read_pages(logs), count_pages(logs), description="Scoring the logs")
+        measured = report.evaluate(loaded, pages, action)
+    if as_json:
+        print(json.dumps(msgspec.to_builtins(measured)))
+    else:
+        print_report(measured)
+
+
+@app.command()
+def rollback(bundle: Bundle, as_json: AsJson = False) -> None:
+    """Go back to the model that a bundle held before. Doing it again goes forward."""
+    from mirec.bundle.folder import roll_back
+
+    model = roll_back(bundle)
+    print(json.dumps({"model": model}) if as_json else f"{bundle} holds model {model} again")
+
+
+def _export(trained: "Checkpoint", checkpoint: Path, out: Path, *, as_json: bool) -> None:
+    from export.bundle import export_bundle
+    from mirec_cli.learning_output import print_model
+
+    exported = export_bundle(trained, out)
+    facts = {**exported._asdict(), "bundle": str(out), "checkpoint": str(checkpoint)}
+    print_model(facts, trained.description, as_json=as_json)
+
+
+def _overrides(pairs: list[str]) -> "dict[str, Override]":
+    from mirec.features.schema import Kind
+
+    overrides, kinds = {}, (*get_args(Kind), "ignore")
+    for pair in pairs:
+        name, _, kind = pair.rpartition("=")
+        if not name or kind not in kinds:
+            raise InvalidInputError(
+                f"write NAME=KIND, where KIND is one of {', '.join(kinds)}", field="--field"
+            )
+        overrides[name] = cast("Override", kind)
+    return overrides

@@ -1,0 +1,1 @@
+"""Logs into arrays to train on: two streaming passes, and no torch."""

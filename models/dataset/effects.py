@@ -1,0 +1,173 @@
+"""Estimates every token's effect from the outcomes so far, as one ridge logistic regression.
+
+Fitting all tokens together is what sets this apart from smoothed click rates: an item is not credited for
+its position or its keen users, and a new item starts from what its author and tags have earned.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import optimize, sparse, special
+
+from mirec.arrays import Floats, Ints
+from mirec.features.effects import AllEffects, Effects
+from mirec.features.tokens import NO_TOKEN, Tokens
+
+# Beyond this many stored numbers, rows are folded into the prior and dropped, which keeps time linear.
+_MOST_HELD = 8_000_000
+_MOST_TOKENS = 2_000_000
+_MOST_ITERATIONS = 60
+
+
+class Factor(NamedTuple):
+    """One kind of entity behind some outcomes."""
+
+    tokens: Tokens
+    # [slots]: how large an effect is believed to be before any data, as a standard deviation.
+    spread: Floats
+    # [outcomes]: the entity that each outcome involved.
+    entity: Ints
+
+
+class _Held(NamedTuple):
+    keys: Ints
+    prior_precision: Floats
+    # [entities, keys] and [outcomes, entities]. Their product would be the far larger design matrix.
+    entities: Any
+    involved: Any
+    outcomes: Floats
+
+
+class _Belief(NamedTuple):
+    """A Gaussian for each key, which is a token with its factor's number above it."""
+
+    keys: Ints
+    prior_precision: Floats
+    # [keys, actions]
+    means: Floats
+    evidence: Floats
+
+
+class EffectEstimator:
+    def __init__(self, base_logits: Floats) -> None:
+        self._base_logits = base_logits
+        nothing = np.zeros((0, len(base_logits)))
+        self._settled = self._latest = _Belief(np.zeros(0, np.int64), np.zeros(0), nothing, nothing)
+        self._held: list[_Held] = []
+
+    def observe(self, factors: Sequence[Factor], outcomes: Floats) -> None:
+        """Factors come in the order of AllEffects; any after those only absorb bias. outcomes: 0 or 1."""
+        if len(outcomes):
+            self._held.append(_hold(factors, outcomes))
+        if sum(held.entities.nnz + held.involved.nnz for held in self._held) > _MOST_HELD:
+            self._settled = self._latest = _best_known(self._fit())
+            self._held = []
+
+    def effects(self) -> AllEffects:
+        if self._held:
+            self._latest = self._fit()
+        return AllEffects(*(_effects_of(self._latest, factor) for factor in range(len(AllEffects._fields))))
+
+    def _fit(self) -> _Belief:
+        sources = [self._settled, *self._held]
+        keys, first = np.unique(np.concatenate([source.keys for source in sources]), return_index=True)
+        prior_precision = np.concatenate([source.prior_precision for source in sources])[first]
+        prior_means, evidence = _on_keys(self._settled, keys)
+        entities = sparse.vstack([_in_columns(held, keys) for held in self._held], format="csr")
+        involved = sparse.block_diag([held.involved for held in self._held], format="csr")
+        outcomes = np.concatenate([held.outcomes for held in self._held])
+        regression = _Regression(entities, involved, outcomes, self._base_logits)
+        start = _on_keys(self._latest, keys)[0]
+        means = regression.solve(start, prior_means, prior_precision[:, None] + evidence)
+        return _Belief(keys, prior_precision, means, evidence + regression.evidence(means))
+
+
+class _Regression(NamedTuple):
+    entities: Any
+    involved: Any
+    outcomes: Floats
+    base_logits: Floats
+
+    def logits(self, means: Floats) -> Floats:
+        logits: Floats = self.base_logits + self.involved @ (self.entities @ means)
+        return logits
+
+    def evidence(self, means: Floats) -> Floats:
+        """The diagonal of the likelihood's Hessian."""
+        probabilities = special.expit(self.logits(means))
+        diagonal: Floats = self.entities.power(2).T @ (
+            self.involved.T @ (probabilities * (1 - probabilities))
+        )
+        return diagonal
+
+    def solve(self, start: Floats, prior_means: Floats, precision: Floats) -> Floats:
+
+        scale = 1 / np.sqrt(precision + self.evidence(start))
+
+        def loss_and_gradient(scaled: Floats) -> tuple[float, Floats]:
+            means = start + scale * scaled.reshape(scale.shape)
+            logits, moved = self.logits(means), means - prior_means
+            loss = (np.logaddexp(0, logits) - self.outcomes * logits).sum() + (precision * moved**2).sum() / 2
+            gradient = self.entities.T @ (self.involved.T @ (special.expit(logits) - self.outcomes))
+            return loss, (scale * (gradient + precision * moved)).ravel()
+
+        options = {"maxiter": _MOST_ITERATIONS, "ftol": 1e-6, "maxcor": 5}
+        best = optimize.minimize(
+            loss_and_gradient, np.zeros(scale.size), jac=True, method="L-BFGS-B", options=options
+        )
+        means: Floats = start + scale * best.x.reshape(scale.shape)
+        return means
+
+
+def _hold(factors: Sequence[Factor], outcomes: Floats) -> _Held:
+    keys, weights, precisions, rows, involved, count = [], [], [], [], [], 0
+    for number, (tokens, spread, entity) in enumerate(factors):
+        used, entity = np.unique(entity, return_inverse=True)
+        row, slot = np.nonzero(tokens.hashes[used] != NO_TOKEN)
+        keys.append(tokens.hashes[used[row], slot].astype(np.int64) + (number << 32))
+        weights.append(tokens.weights[used[row], slot])
+        precisions.append(spread[slot] ** -2.0)
+        rows.append(row + count)
+        involved.append(entity + count)
+        count += len(used)
+    distinct, first, columns = np.unique(np.concatenate(keys), return_index=True, return_inverse=True)
+    entries = np.concatenate(weights).astype(float), (np.concatenate(rows), columns)
+    indices = np.stack(involved, axis=1).ravel()
+    selection = np.ones(len(indices)), indices, np.arange(0, len(indices) + 1, len(factors))
+    return _Held(
+        distinct,
+        np.concatenate(precisions)[first],
+        sparse.csr_array(entries, shape=(count, len(distinct))),
+        sparse.csr_array(selection, shape=(len(outcomes), count)),
+        outcomes,
+    )
+
+
+def _in_columns(held: _Held, keys: Ints) -> Any:
+    matrix = held.entities
+    columns = keys.searchsorted(held.keys)[matrix.indices]
+    return sparse.csr_array((matrix.data, columns, matrix.indptr), shape=(matrix.shape[0], len(keys)))
+
+
+def _on_keys(belief: _Belief, keys: Ints) -> tuple[Floats, Floats]:
+    """Means and evidence laid out by `keys`, which include the belief's own."""
+    means, evidence = np.zeros((2, len(keys), belief.means.shape[1]))
+    at = keys.searchsorted(belief.keys)
+    means[at], evidence[at] = belief.means, belief.evidence
+    return means, evidence
+
+
+def _best_known(belief: _Belief) -> _Belief:
+    kept = np.sort(np.argsort(-belief.evidence[:, 0], kind="stable")[:_MOST_TOKENS])
+    return _Belief(belief.keys[kept], belief.prior_precision[kept], belief.means[kept], belief.evidence[kept])
+
+
+def _effects_of(belief: _Belief, factor: int) -> Effects:
+    own = belief.keys >> 32 == factor
+    evidence = belief.evidence[own, 0]
+    return Effects(
+        np.insert(belief.keys[own].astype(np.uint32), 0, NO_TOKEN),
+        np.insert(belief.means[own], 0, 0, axis=0).astype(np.float32),
+        np.insert(evidence / (evidence + belief.prior_precision[own]), 0, 0).astype(np.float32),
+    )

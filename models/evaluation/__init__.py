@@ -1,0 +1,1 @@
+"""Judging a bundle on logs, through the serving code and without torch."""

@@ -1,0 +1,74 @@
+"""Logged pages through the code that a ranker runs."""
+
+from collections.abc import Mapping, Sequence
+from itertools import chain
+
+import numpy as np
+
+from mirec.arrays import Floats
+from mirec.bundle import Bundle, ScoringRequest
+from mirec.bundle.car import CarScorer
+from mirec.logs.records import HISTORY_LENGTH, LoggedItems, LoggedPage
+from mirec.page import Candidates, Page, PageRules, PageTerms, fill_page
+from mirec.settings.feeds import ChannelSettings, FeedSettings
+from models.dataset.pages import channel_sizes, decode_features, shown_candidates, upstream_scores
+
+_MOST_CACHED_ROWS = 100_000
+# With no prices and no rules it makes no difference which channel an item is from.
+_NO_RULES = PageRules.of(FeedSettings(channels={"all": ChannelSettings()}))
+
+
+class PageScorer:
+    def __init__(self, bundle: Bundle, weights: Mapping[str, float] | None = None) -> None:
+        self._bundle, self._weights = bundle, weights or {}
+        self._rows: dict[tuple[str, bytes], Floats] = {}
+
+    def request(self, page: LoggedPage) -> ScoringRequest:
+        sizes = channel_sizes(page)
+        return ScoringRequest(
+            channels=list(sizes),
+            sizes=list(sizes.values()),
+            rows=self._item_rows(*page.channels.values()),
+            scores=upstream_scores(page),
+            history_rows=self._item_rows(page.history)[-HISTORY_LENGTH:],
+            user_id=page.user_id,
+            user_features=decode_features(page.user_features),
+            context=decode_features(page.context),
+            timestamp=page.timestamp_ms / 1000,
+            earlier_rows=self._item_rows(page.earlier),
+            earlier_channels=page.earlier_channels,
+        )
+
+    def heads_as_shown(self, page: LoggedPage) -> Floats:
+        """[shown, outputs]: what the model expects of each item where it stood, after those above it."""
+        scorer, heads = self._scorer(page), []
+        for slot, candidate in enumerate(shown_candidates(page)):
+            heads.append(scorer.heads(slot * page.has_positions)[:, candidate])
+            if page.has_positions:
+                scorer.place(candidate)
+        return np.array(heads)
+
+    def fill(self, page: LoggedPage, page_size: int, among: Sequence[int] | None = None) -> Page:
+        """The page that a feed without bounds or rules would serve, from all candidates or `among` them."""
+        count = sum(channel_sizes(page).values())
+        is_open = np.ones(count, bool) if among is None else np.isin(np.arange(count), among)
+        ids = list(chain.from_iterable(channel.ids for channel in page.channels.values()))
+        items = np.unique(ids, return_inverse=True)[1] if len(set(ids)) < count else None
+        candidates = Candidates(np.zeros(count, np.intp), is_open, items)
+        return fill_page(
+            self._scorer(page), candidates, PageTerms(np.zeros(1)), _NO_RULES, page_size=page_size
+        )
+
+    def _scorer(self, page: LoggedPage) -> CarScorer:
+        return self._bundle.scorer(self.request(page), self._weights)
+
+    def _item_rows(self, *groups: LoggedItems) -> Floats:
+        keys = [key for items in groups for key in zip(items.ids, map(bytes, items.features), strict=True)]
+        if len(self._rows) > _MOST_CACHED_ROWS:
+            self._rows.clear()
+        if missing := [key for key in keys if key not in self._rows]:
+            rows = self._bundle.item_rows(
+                [key[0] for key in missing], [decode_features(key[1]) for key in missing]
+            )
+            self._rows.update(zip(missing, rows, strict=True))
+        return np.array([self._rows[key] for key in keys], np.float32).reshape(-1, self._bundle.row_width)

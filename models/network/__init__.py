@@ -1,0 +1,1 @@
+"""PCR and CAR in torch. Axes are pages, targets (the items shown), behaviours and embedding."""

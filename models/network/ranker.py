@@ -1,0 +1,49 @@
+"""The whole network."""
+
+import torch
+from torch import Tensor, nn
+
+from mirec.arrays import Floats
+from mirec.bundle.description import Architecture
+from mirec.features.encoder import Encoder
+from models.network.batch import Batch
+from models.network.car import Car
+from models.network.embedding import EmbeddingLayer
+from models.network.pcr import Pcr
+
+
+class Network(nn.Module):
+    """What the training loop fits: an embedding layer, and a bias for each slot to keep position out of it.
+
+    `forward` gives [stages, pages, targets, outputs]. Every stage is trained, and the last one is served.
+    """
+
+    def __init__(self, encoder: Encoder, sizes: Architecture) -> None:
+        super().__init__()
+        self.schema, self.sizes = encoder.schema, sizes
+        self.embedding = EmbeddingLayer(encoder, sizes.embedding)
+        self.slot_bias = nn.Parameter(torch.zeros(self.schema.slots, self.schema.outputs))
+
+    @torch.no_grad()
+    def start_from(self, base_outputs: Floats) -> None:
+        """base_outputs: [slots, outputs]"""
+        self.embedding.prior.bias.copy_(torch.from_numpy(base_outputs.mean(axis=0)))
+        self.slot_bias.copy_(torch.from_numpy(base_outputs - base_outputs.mean(axis=0)))
+
+
+class Ranker(Network):
+    """PCR, then CAR."""
+
+    def __init__(self, encoder: Encoder, sizes: Architecture) -> None:
+        super().__init__(encoder, sizes)
+        schema = self.schema
+        self.pcr = Pcr(sizes, self.embedding.match_width, schema.outputs, has_lists=schema.has_lists)
+        self.car = Car(
+            sizes.embedding, sizes.car_hidden, schema.outputs, schema.slots, has_lists=schema.has_lists
+        )
+
+    def forward(self, batch: Batch) -> Tensor:
+        embedded = self.embedding(batch)
+        pointwise, channels = self.pcr(embedded, batch)
+        in_context = pointwise + self.car(embedded, batch, pointwise, channels)
+        return torch.stack([pointwise, in_context]) + self.slot_bias[batch.slots]

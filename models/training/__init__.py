@@ -1,0 +1,1 @@
+"""Fitting the network: batches, losses, the loop, calibration and checkpoints."""

@@ -1,0 +1,92 @@
+"""A training run in one file: enough to export its best model, or to carry on."""
+
+import io
+import pickle
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import torch
+
+from mirec.bundle.description import Description, feature_arrays, read_features
+from mirec.bundle.folder import replace_file
+from mirec.errors import InvalidInputError, require_version
+from mirec.features.effects import AllEffects
+from mirec.features.encoder import Encoder
+from models.dataset.fields import Override
+from models.network.ranker import Ranker
+from models.training.calibration import Calibration
+from models.training.loop import Progress
+
+FORMAT_VERSION = 1
+
+
+class Source(msgspec.Struct):
+    """What a run was started with. A resumed run takes the same, however the logs have grown since."""
+
+    pages: int
+    seed: int
+    overrides: dict[str, Override]
+    fingerprint: int = 0
+
+
+class _Facts(msgspec.Struct):
+    description: Description
+    source: Source
+    examples: dict[str, dict[str, Any]]
+
+
+@dataclass
+class Checkpoint:
+    description: Description
+    source: Source
+    encoder: Encoder
+    effects: AllEffects
+    examples: dict[str, dict[str, Any]]
+    progress: Progress
+    calibration: Calibration
+    trainer_state: dict[str, Any]
+
+    def best_network(self) -> Ranker:
+        network = Ranker(self.encoder, self.description.architecture)
+        network.load_state_dict(self.progress.best)
+        return network.eval().requires_grad_(False)
+
+
+def save_checkpoint(checkpoint: Checkpoint, path: Path) -> None:
+    arrays = feature_arrays(checkpoint.encoder, checkpoint.effects) | checkpoint.calibration._asdict()
+    facts = _Facts(checkpoint.description, checkpoint.source, checkpoint.examples)
+    content = {
+        "version": FORMAT_VERSION,
+        "facts": msgspec.json.encode(facts).decode(),
+        "arrays": {name: torch.from_numpy(array) for name, array in arrays.items()},
+        "losses": checkpoint.progress.losses,
+        "best": checkpoint.progress.best,
+        "trainer": checkpoint.trainer_state,
+    }
+    buffer = io.BytesIO()
+    torch.save(content, buffer)
+    replace_file(path, buffer.getvalue())
+
+
+def load_checkpoint(path: Path) -> Checkpoint:
+    """Loads tensors and plain values only, so a file cannot run code."""
+    if not path.is_file():
+        raise InvalidInputError(f"there is no checkpoint file at {path}")
+    try:
+        content = dict(torch.load(io.BytesIO(path.read_bytes()), map_location="cpu", weights_only=True))
+        require_version(f"checkpoint {path}", found=content["version"], supported=FORMAT_VERSION)
+        facts = msgspec.json.decode(content["facts"], type=_Facts)
+        arrays = {name: tensor.numpy() for name, tensor in content["arrays"].items()}
+        return Checkpoint(
+            facts.description,
+            facts.source,
+            *read_features(facts.description.schema, arrays),
+            facts.examples,
+            Progress(content["losses"], content["best"]),
+            Calibration(arrays["slopes"], arrays["offsets"]),
+            content["trainer"],
+        )
+    except (pickle.UnpicklingError, EOFError, RuntimeError, LookupError, TypeError, ValueError):
+        raise InvalidInputError(f"{path} is damaged, or is not a checkpoint from mirec train") from None

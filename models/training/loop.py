@@ -1,0 +1,160 @@
+"""Fits a network epoch by epoch, until the validation slice stops improving."""
+
+import copy
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import chain, islice
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from models.dataset.prepare import Dataset, ShardFile
+from models.network.batch import Batch, make_batch
+from models.network.ranker import Network
+from models.training.batches import batch_count, in_order, shuffled
+from models.training.losses import summed_loss
+from models.training.workers import Worker
+
+
+@dataclass(frozen=True)
+class Recipe:
+    seed: int = 0
+    most_epochs: int = 12
+    # Epochs without a better validation loss before stopping.
+    patience: int = 2
+    learning_rate: float = 3e-3
+    weight_decay: float = 0.1
+    table_decay: float = 1.0
+    # The weights that are judged and served are a running mean over about this share of an epoch.
+    averaged_epochs: float = 0.5
+    most_batch_targets: int = 1024
+
+
+@dataclass
+class Progress:
+    """`losses[0]` is the untrained network's, which is the effects' regression and may well be the best."""
+
+    losses: list[float] = field(default_factory=list)
+    best: dict[str, Tensor] = field(default_factory=dict)
+
+    @property
+    def epochs(self) -> int:
+        return len(self.losses) - 1
+
+    @property
+    def best_epoch(self) -> int:
+        return int(np.nanargmin(self.losses))
+
+
+class Trainer:
+    def __init__(
+        self, network: Network, dataset: Dataset, recipe: Recipe, worker: Worker | None = None
+    ) -> None:
+        self._worker = worker or Worker()
+        self._dataset, self._recipe = dataset, recipe
+        network.start_from(dataset.survey.base_outputs)
+        self._network = network.to(self._worker.device)
+        self.averaged = copy.deepcopy(network).eval().requires_grad_(False)
+        self._shared = self._worker.sharing_gradients(network)
+        self._optimizer = torch.optim.AdamW(
+            _parameter_groups(network, recipe), recipe.learning_rate, fused=True
+        )
+        # Small logs get small batches, so that an epoch still has steps enough to learn something.
+        targets = sum(file.targets for file in dataset.training)
+        self._batch_targets = max(
+            min(max(targets // 60, 128), recipe.most_batch_targets) // self._worker.peers, 1
+        )
+        self.steps = max(1, batch_count(dataset.training, self._batch_targets) // self._worker.peers)
+        self.progress = Progress()
+        self._validate()
+
+    @property
+    def finished(self) -> bool:
+        epochs, recipe = self.progress.epochs, self._recipe
+        return epochs >= recipe.most_epochs or epochs - self.progress.best_epoch >= recipe.patience
+
+    def run_epoch(self, on_step: Callable[[], None] = lambda: None) -> None:
+        """Seeded by its number, so a resumed run goes exactly as an unbroken one would."""
+        worker, seed = self._worker, (self._recipe.seed, self.progress.epochs)
+        torch.manual_seed(int(np.random.default_rng((*seed, worker.rank)).integers(1 << 62)))
+        random = np.random.default_rng(seed)
+        # Every worker must take the same number of steps, even if there are fewer batches than workers.
+        passes = (shuffled(self._dataset.training, self._batch_targets, random) for _ in range(worker.peers))
+        own = islice(chain.from_iterable(passes), worker.rank, self.steps * worker.peers, worker.peers)
+        for shard, pages in own:
+            self._step(make_batch(shard, pages, self._network.sizes.list_context, worker.device))
+            on_step()
+        self._validate()
+
+    def best(self) -> Network:
+        network = copy.deepcopy(self.averaged)
+        network.load_state_dict(self.progress.best)
+        return network
+
+    def state(self) -> dict[str, Any]:
+        return {
+            "network": self._network.state_dict(),
+            "averaged": self.averaged.state_dict(),
+            "optimizer": self._optimizer.state_dict(),
+        }
+
+    def restore(self, state: dict[str, Any], progress: Progress) -> None:
+        self._network.load_state_dict(state["network"])
+        self.averaged.load_state_dict(state["averaged"])
+        self._optimizer.load_state_dict(state["optimizer"])
+        self.progress = progress
+
+    def _step(self, batch: Batch) -> None:
+        outputs = self._shared(batch)
+        loss = summed_loss(outputs, batch.labels, self._network.schema) / (len(outputs) * self._batch_targets)
+        self._optimizer.zero_grad()
+        torch.autograd.backward(loss)
+        parameters = list(self._network.parameters())
+        torch.nn.utils.clip_grad_norm_(parameters, 1.0, foreach=True)
+        self._optimizer.step()
+        share = min(1.0, 1 / (self._recipe.averaged_epochs * self.steps))
+        with torch.no_grad():
+            for mean, parameter in zip(self.averaged.parameters(), parameters, strict=True):
+                mean.lerp_(parameter, share)
+
+    def _validate(self) -> None:
+        files, worker = self._dataset.validation, self._worker
+        loss = sum(
+            float(summed_loss(outputs, batch.labels, self.averaged.schema))
+            for batch, outputs in predictions(self.averaged, files, worker.rank, worker.peers)
+        )
+        loss = worker.total(loss) / sum(file.targets for file in files)
+        if loss < min(self.progress.losses, default=math.inf):
+            self.progress.best = {
+                name: t.to("cpu", copy=True) for name, t in self.averaged.state_dict().items()
+            }
+        self.progress.losses.append(loss)
+
+
+def predictions(
+    network: Network, files: Sequence[ShardFile], first: int = 0, step: int = 1
+) -> Iterator[tuple[Batch, Tensor]]:
+    """Every `step`th batch, with the network's final outputs [pages, targets, outputs]."""
+    for shard, pages in islice(in_order(files, 1024), first, None, step):
+        batch = make_batch(shard, pages, network.sizes.list_context, network.slot_bias.device)
+        with torch.no_grad():
+            outputs = network(batch)[-1]
+        yield batch, outputs
+
+
+def _parameter_groups(network: Network, recipe: Recipe) -> list[dict[str, Any]]:
+    """Tables hold most of the capacity to memorise, so they decay most. The linear model does not decay."""
+    linear, tables, others = [], [], []
+    for name, parameter in network.named_parameters():
+        if name.endswith(("trust", "slot_bias")) or ".prior." in name:
+            linear.append(parameter)
+        else:
+            (tables if name.endswith("table.weight") else others).append(parameter)
+    return [
+        {"params": linear, "weight_decay": 0.0},
+        {"params": tables, "weight_decay": recipe.table_decay},
+        {"params": others, "weight_decay": recipe.weight_decay},
+    ]

@@ -1,0 +1,100 @@
+"""From a log folder to a checkpoint."""
+
+import tempfile
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import torch
+from rich.progress import Progress as Bars
+
+from mirec.bundle.description import Architecture, Description
+from mirec.errors import InvalidInputError
+from mirec.logs.reading import count_pages, read_pages
+from mirec.logs.records import LoggedPage
+from models.dataset.fields import Override
+from models.dataset.prepare import Dataset, prepare
+from models.network.ranker import Ranker
+from models.training.calibration import Calibration, calibrate
+from models.training.checkpoint import Checkpoint, Source, load_checkpoint, save_checkpoint
+from models.training.loop import Recipe, Trainer
+from models.training.workers import Worker
+
+
+def train(
+    logs: Path,
+    checkpoint_path: Path,
+    recipe: Recipe,
+    *,
+    overrides: Mapping[str, Override],
+    resume: bool,
+    worker: Worker,
+    bars: Bars,
+) -> Checkpoint:
+    """Every worker encodes the logs for itself, so they need share no disk. The first one writes."""
+    earlier = load_checkpoint(checkpoint_path) if resume else None
+    source = earlier.source if earlier else Source(count_pages(logs), recipe.seed, dict(overrides))
+    checkpoint_path.parent.mkdir(parents=True, exist_ok=True)
+    # Beside the checkpoint, because the system's temporary folder is often in memory.
+    with tempfile.TemporaryDirectory(prefix=".mirec-shards-", dir=checkpoint_path.parent) as scratch:
+        dataset = _prepare(logs, source, Path(scratch), bars)
+        if earlier and dataset.survey.fingerprint != source.fingerprint:
+            raise InvalidInputError(f"{checkpoint_path} was made from other pages than {logs} starts with")
+        source.fingerprint = dataset.survey.fingerprint
+        trainer = new_trainer(dataset, replace(recipe, seed=source.seed), worker)
+        if earlier:
+            trainer.restore(earlier.trainer_state, earlier.progress)
+        while not trainer.finished:
+            task = bars.add_task(f"Epoch {trainer.progress.epochs + 1}", total=trainer.steps)
+            trainer.run_epoch(partial(bars.advance, task))
+            outcome = f"Epoch {trainer.progress.epochs}: validation loss {trainer.progress.losses[-1]:.4f}"
+            bars.update(task, description=outcome)
+            if worker.rank == 0:
+                save_checkpoint(checkpoint_of(trainer, dataset, source), checkpoint_path)
+        checkpoint = checkpoint_of(trainer, dataset, source, calibrate(trainer.best(), dataset))
+    if worker.rank == 0:
+        save_checkpoint(checkpoint, checkpoint_path)
+    return checkpoint
+
+
+def new_trainer(dataset: Dataset, recipe: Recipe, worker: Worker | None = None) -> Trainer:
+    torch.manual_seed(recipe.seed)
+    return Trainer(Ranker(dataset.survey.encoder, Architecture()), dataset, recipe, worker)
+
+
+def checkpoint_of(
+    trainer: Trainer, dataset: Dataset, source: Source, calibration: Calibration | None = None
+) -> Checkpoint:
+    survey, progress, schema = dataset.survey, trainer.progress, dataset.survey.encoder.schema
+    facts = {
+        "pages": source.pages,
+        "items_shown": survey.showings,
+        "validation_pages": sum(file.pages for file in dataset.validation),
+        "epochs": progress.epochs,
+        "best_epoch": progress.best_epoch,
+        "validation_loss": progress.losses[progress.best_epoch],
+        "validation_loss_of_effects_alone": progress.losses[0],
+    }
+    return Checkpoint(
+        Description(schema, trainer.averaged.sizes, facts),
+        source,
+        survey.encoder,
+        dataset.effects,
+        survey.examples,
+        progress,
+        calibration or Calibration.none(schema),
+        trainer.state(),
+    )
+
+
+def _prepare(logs: Path, source: Source, scratch: Path, bars: Bars) -> Dataset:
+    descriptions = iter(("Surveying the logs", "Encoding the logs"))
+
+    def read() -> Iterable[LoggedPage]:
+        task = bars.add_task(next(descriptions), total=source.pages)
+        for page in read_pages(logs):
+            bars.advance(task)
+            yield page
+
+    return prepare(read, source.pages, scratch, overrides=source.overrides)
