@@ -18,8 +18,8 @@ from mirec.store.keys import Keys
 from mirec.store.records import item_key, user_key, write_features
 from mirec.structured_log import start_logging
 from mirec.wire.completeness import Completeness
-from mirec_cli.serving import url_of
 from mirec_cli.stack import run_stack
+from mirec_cli.startup import url_of
 from simulator.world import World
 
 FEED = "home"

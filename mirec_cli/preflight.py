@@ -16,8 +16,8 @@ from mirec.store.connection import REDIS_ERRORS, Client, connect, describe
 from mirec.store.inspection import may_write, primaries_info
 from mirec.store.keys import Keys
 from mirec.store.status import read_published
-from service.access import require_safe_address
-from service.model_watch import load_for_feed
+from mirec_cli.startup import require_safe_address
+from service.feed_bundle import load_for_feed
 
 _REDIS_TIMEOUT_SECONDS = 3
 

@@ -8,34 +8,14 @@ from pathlib import Path
 
 from prometheus_client.multiprocess import mark_process_dead
 
-from mirec.bundle import bundle_stamp
 from mirec.settings import Settings
-from mirec.store.connection import connect
-from mirec_cli.supervisor import PYTHON, Child, Supervisor
-from service.access import require_safe_address
+from mirec_cli.startup import require_servable, url_of
+from mirec_cli.supervisor import ONE_THREAD, PYTHON, Child, Supervisor
 from service.dispatcher import Dispatcher, listen
 from service.launch import Launch
-from service.model_watch import load_for_feed
 from service.scrape import serving_scrapes
 
 logger = logging.getLogger(__name__)
-
-# A worker is one core. Idle BLAS threads would spin on the others.
-ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1")
-
-
-def url_of(settings: Settings) -> str:
-    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(settings.host, settings.host)
-    return f"http://[{host}]:{settings.port}" if ":" in host else f"http://{host}:{settings.port}"
-
-
-def require_servable(settings: Settings) -> None:
-    """Mistakes are refused here, once, rather than by each process that would meet them."""
-    require_safe_address(settings)
-    connect(settings.redis_address)
-    for name, feed in settings.feeds.items():
-        if feed.model is not None and bundle_stamp(feed.model) is not None:
-            load_for_feed(name, feed, feed.model)
 
 
 async def serve(settings: Settings) -> None:

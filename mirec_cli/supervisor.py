@@ -19,6 +19,8 @@ logger = logging.getLogger(__name__)
 
 # -P keeps the working directory off the path: a user's own models.py must not shadow our package.
 PYTHON = (sys.executable, "-P")
+# Each process has one core. Idle BLAS threads would spin on the others.
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1")
 
 _FIRST_BACKOFF_SECONDS = 0.2
 _LONGEST_BACKOFF_SECONDS = 15

@@ -8,7 +8,6 @@ from urllib.parse import urlsplit
 
 from fastapi import Request
 
-from mirec.errors import SettingsError
 from mirec.settings import Settings
 from service.problems import Problem
 
@@ -72,20 +71,6 @@ async def may_serve(request: Request) -> str:
 
 async def may_administer(request: Request) -> str:
     return _access_of(request).require(request, "admin")
-
-
-def require_safe_address(settings: Settings) -> None:
-    if settings.api_keys or settings.viewer_keys or settings.admin_keys or settings.insecure:
-        return
-    try:
-        loopback = ipaddress.ip_address(settings.host).is_loopback
-    except ValueError:
-        loopback = settings.host == "localhost"
-    if not loopback:
-        raise SettingsError(
-            f"{settings.host} is beyond loopback, with no keys: set MIREC_API_KEYS, or pass --insecure",
-            field="host",
-        )
 
 
 def _access_of(request: Request) -> Access:

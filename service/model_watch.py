@@ -5,9 +5,9 @@ import logging
 import time
 from pathlib import Path
 
-from mirec.bundle import Bundle, bundle_stamp, load_bundle
+from mirec.bundle import Bundle, bundle_stamp
 from mirec.errors import MirecError
-from mirec.settings import FeedSettings
+from service.feed_bundle import load_for_feed
 from service.item_cache import Item, ItemCache, rows_of
 from service.runtime import FeedRuntime, Runtime
 
@@ -17,21 +17,6 @@ _POLL_SECONDS = 0.5
 _WARM_BATCH = 64
 # The rest are encoded after the switch, so that a large catalogue cannot hold a rollback up.
 _WARM_SECONDS = 2
-
-
-def load_for_feed(name: str, feed: FeedSettings, path: Path) -> Bundle:
-    """The bundle, if it is whole and predicts something that the feed values."""
-    bundle = load_bundle(path)
-    if not any(feed.weights.get(action) for action in bundle.actions):
-        raise MirecError(
-            f"the bundle at {path} predicts {', '.join(bundle.actions)}, "
-            f"but feeds.{name}.weights gives none of those a weight"
-        )
-    if unknown := [action for action in feed.weights if action not in bundle.actions]:
-        logger.warning(
-            "the bundle does not predict some weighted actions", extra={"feed": name, "actions": unknown}
-        )
-    return bundle
 
 
 class ModelWatch:

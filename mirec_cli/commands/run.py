@@ -43,8 +43,8 @@ def up(
     """Run the rankers, the controller, the archiver and, unless redis_url is set, a Valkey."""
     from mirec.settings import load_settings
     from mirec.structured_log import start_logging
-    from mirec_cli.serving import url_of
     from mirec_cli.stack import run_stack
+    from mirec_cli.startup import url_of
 
     settings = load_settings(
         config, host=host, port=port, workers=workers, data_dir=data_dir, insecure=insecure or None
