@@ -89,7 +89,7 @@ def _first_bad_line(path: Path, encoding: str) -> int | None:
 
 def _code_page(path: Path, where: str) -> str:
     words = _foreign_words(path)
-    if sum(word.decode(errors="ignore").encode() == word for word in words) > len(words) / 2:
+    if sum(word.decode(errors="ignore").encode() == word for word in words) >= len(words) / 2:
         raise InvalidInputError("is not UTF-8 like the rest of the file; save it as UTF-8", field=where)
     strange = sum(bool(_NOT_WESTERN.search(word.decode("cp1252", "replace"))) for word in words)
     if strange <= len(words) / 20:

@@ -9,7 +9,7 @@ _BLOCK_CHARACTERS = 2**20
 # Brackets and commas between values are skipped, which reads an array like a run of lines.
 _BETWEEN = re.compile(r"(?:[\s,\[\]\ufeff\x1a\x1e]+|(?:#|//|```)[^\n]*\n)*")
 _HALF_PAIR = re.compile(r"\\u[dD][89a-fA-F]")
-_decoder = json.JSONDecoder(parse_constant=lambda _: None, strict=False)
+_decoder = json.JSONDecoder(parse_constant=lambda _: None)
 
 
 def looks_like_json(start: str) -> bool:

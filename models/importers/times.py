@@ -82,6 +82,8 @@ class TimeReader:
             # Far enough from the year 10000 for any time zone.
             if 0 <= moment < 2.5e14:
                 return round(moment)
+        except BadValueError:
+            raise
         except (ValueError, OverflowError, InvalidInputError):
             pass
         raise BadValueError(cell, "is not a time since 1970 that we can read (see --time-format)")
@@ -128,7 +130,7 @@ class TimeReader:
     def _named_zone(self, name: str | None, offset: int | None) -> int | None:
         """An abbreviation such as CST means several zones, so only --timezone can place it."""
         if name and offset is None and not self._zone_stated:
-            raise BadValueError(name, "names no one time zone")
+            raise BadValueError(name, "can mean several time zones, so it needs --timezone")
         return offset
 
     def _placed(self, moment: datetime) -> datetime:

@@ -1,0 +1,73 @@
+import io
+import json
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from models.importers import json_values as streaming
+from models.importers.cells import as_id
+from models.importers.numbers import parse_number
+
+RECORDS = st.lists(
+    st.dictionaries(st.text(max_size=4), st.text(max_size=9) | st.integers() | st.none()), max_size=5
+)
+
+
+@given(st.integers(-(10**11), 10**11), st.sampled_from(["", ",", " ", "'", "\u202f"]))
+def test_a_number_reads_the_same_in_each_countrys_spelling(cents, group):
+    english = f"{cents / 100:,.2f}".replace(",", group)
+    assert parse_number(english, "point") == cents / 100
+    assert parse_number(english.translate(str.maketrans(",.", ".,")), "comma") == cents / 100
+
+
+@pytest.mark.parametrize(
+    ("text", "number"),
+    [
+        ("1e3", 1000),
+        ("12.5%", 0.125),
+        ("(4.25)", -4.25),
+        ("4-", -4),
+        ("−.5", -0.5),
+        ("\uff11\uff12", 12),
+        ("7.0", 7),
+    ],
+)
+def test_dressed_numbers(text, number):
+    assert repr(parse_number(text, "point")) == repr(number)
+
+
+@pytest.mark.parametrize(
+    "text", ["007", "1.2.3", "1,23", "500+", "1e999", "²", "-", "1" * 19, "2026-01-15", "1_0"]
+)
+def test_codes_and_words_are_not_numbers(text):
+    assert parse_number(text, "point") is None
+
+
+@given(st.text(alphabet="0123456789.,-+e%$() '", max_size=12), st.sampled_from(["point", "comma"]))
+def test_no_text_makes_the_number_parser_raise(text, mark):
+    assert isinstance(parse_number(text, mark), int | float | None)
+
+
+def test_ids_keep_their_zeros_and_lose_their_disguises():
+    cells = [7, 7.0, "7.0", "007", "'007", '="007"', "7.10", "", "NULL"]
+    assert list(map(as_id, cells)) == ["7", "7", "7", "007", "007", "007", "7.10", None, None]
+
+
+@given(RECORDS, st.integers(1, 30), st.sampled_from([None, 1]), st.booleans())
+def test_json_streams_alike_wherever_a_block_ends(records, block, indent, as_array):
+    lines = "".join(json.dumps(record, indent=indent) + "\n" for record in records)
+    text = json.dumps(records, indent=indent) if as_array else lines
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(streaming, "_BLOCK_CHARACTERS", block)
+        read = list(streaming.json_values(io.StringIO(text), lambda *problem: pytest.fail(str(problem))))
+    assert [value for _, value in read] == records
+    assert all("{" in text.split("\n")[line - 1] for line, _ in read)
+
+
+def test_a_bad_line_costs_only_itself():
+    text = '{"a": 1}\n{"a": "cut\n{"a": NaN}\n' + '{"a":' * 5000 + '\n{"a": "\\ud83d"}\n'
+    bad = []
+    read = list(streaming.json_values(io.StringIO(text), lambda line, _: bad.append(line)))
+    assert read == [(1, {"a": 1}), (3, {"a": None}), (5, {"a": "\ufffd"})]
+    assert bad == [2, 4]
