@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 
 from mirec.settings import FeedSettings, Settings
-from mirec.store.connection import REDIS_ERRORS, Client
+from mirec.store.connection import REDIS_ERRORS, Client, pause
 from mirec.store.keys import Keys
 from mirec.structured_log import Trouble
 
@@ -31,16 +31,14 @@ class FeedContext:
 async def repeat(step: Callable[[], Awaitable[float]], activity: str, **fields: object) -> None:
     """Run `step` for ever, pausing for as long as it asks and outlasting any fault of Redis."""
     trouble = Trouble(log, activity, **fields)
-    task = asyncio.current_task()
-    # The client can turn a cancellation into one of its own errors, so the request is checked too.
-    while task is None or not task.cancelling():
+    while True:
         try:
-            pause = await step()
+            seconds = await step()
             trouble.succeeded()
         except REDIS_ERRORS as error:
             trouble.failed(error)
-            pause = _RETRY_SECONDS
-        await asyncio.sleep(pause)
+            seconds = _RETRY_SECONDS
+        await pause(seconds)
 
 
 async def farewell(*steps: Callable[[], Awaitable[None]]) -> None:

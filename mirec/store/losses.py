@@ -3,13 +3,12 @@
 Redis cannot say what it no longer has, so each running process remembers what it last wrote and checks.
 """
 
-import asyncio
 import contextlib
 import logging
 import time
 
 from mirec.settings import FeedSettings
-from mirec.store.connection import REDIS_ERRORS, Client, Script, call
+from mirec.store.connection import REDIS_ERRORS, Client, Script, call, pause
 from mirec.store.events import partition_counts
 from mirec.store.keys import Keys
 from mirec.store.packing import Packing
@@ -101,7 +100,7 @@ async def keep_watch(redis: Client, keys: Keys, feed_name: str, feed: FeedSettin
             with contextlib.suppress(*REDIS_ERRORS):
                 await witness.check()
                 await partition_counts(redis, keys, feed_name, feed)
-            await asyncio.sleep(1)
+            await pause(1)
     finally:
         with contextlib.suppress(*REDIS_ERRORS):
             await witness.leave()

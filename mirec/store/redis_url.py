@@ -1,0 +1,99 @@
+"""Takes `redis_url` apart. No message repeats any of it that could be a password."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+from urllib.parse import SplitResult, parse_qsl, unquote, urlsplit
+
+from mirec.errors import SettingsError
+
+_SCHEMES = ("redis", "rediss", "redis+cluster", "rediss+cluster", "redis+sentinel", "rediss+sentinel", "unix")
+_LOGIN_OPTIONS = {"username", "password", "db"}
+_TLS_OPTIONS = {"ssl_ca_certs", "ssl_certfile", "ssl_keyfile", "ssl_cert_reqs", "ssl_check_hostname"}
+_SENTINEL_OPTIONS = {"sentinel_username", "sentinel_password"}
+
+
+@dataclass(frozen=True)
+class RedisAddress:
+    """`name` is the socket's path or the Sentinels' name for the primary. `options` are redis-py's."""
+
+    kind: Literal["unix", "server", "cluster", "sentinel"]
+    hosts: list[tuple[str, int]]
+    name: str
+    options: dict[str, Any]
+
+
+def parse_redis_url(url: str) -> RedisAddress:
+    parts = _split(url)
+    options = _url_options(parts)
+    if parts.scheme == "unix":
+        return RedisAddress("unix", [], unquote(parts.path), options)
+    sentinel, database = parts.scheme.endswith("sentinel"), parts.path.strip("/")
+    name, _, database = database.partition("/") if sentinel else ("", "", database)
+    if database:
+        options["db"] = _database(database)
+    hosts = _hosts(parts, default_port=26379 if sentinel else 6379)
+    if sentinel:
+        if not name:
+            raise _refused("name the monitored primary, as in redis+sentinel://host:26379/mymaster")
+        return RedisAddress("sentinel", hosts, unquote(name), options)
+    if not parts.scheme.endswith("cluster") and len(hosts) == 1:
+        return RedisAddress("server", hosts, "", options)
+    if options.get("db"):
+        raise _refused("a cluster has only database 0")
+    return RedisAddress("cluster", hosts, "", options)
+
+
+def _refused(reason: str) -> SettingsError:
+    return SettingsError(reason, field="redis_url")
+
+
+def _split(url: str) -> SplitResult:
+    scheme, _, rest = url.strip().partition("://")
+    if scheme.lower() not in _SCHEMES:
+        raise _refused("must start with one of " + ", ".join(f"{known}://" for known in _SCHEMES))
+    if scheme.lower() == "unix":
+        return urlsplit(url.strip())
+    # urlsplit refuses a list of IPv6 hosts, so the hosts are cut out by hand.
+    location, _, query = rest.partition("?")
+    netloc, slash, path = location.partition("/")
+    if "@" in path:
+        raise _refused("percent-encode any / ? or @ in the password")
+    return SplitResult(scheme.lower(), netloc, slash + path, query, "")
+
+
+def _url_options(parts: SplitResult) -> dict[str, Any]:
+    options: dict[str, Any] = dict(parse_qsl(parts.query.replace("+", "%2B")))
+    tls = parts.scheme.startswith("rediss")
+    allowed = _LOGIN_OPTIONS | (_TLS_OPTIONS if tls else set())
+    allowed |= _SENTINEL_OPTIONS if parts.scheme.endswith("sentinel") else set()
+    if not options.keys() <= allowed:
+        # The unknown one is not named, since it may be the tail of a password.
+        raise _refused(f"{parts.scheme}:// takes only these options: {', '.join(sorted(allowed))}")
+    username, _, password = parts.netloc.rpartition("@")[0].partition(":")
+    options |= {key: unquote(text) for key, text in (("username", username), ("password", password)) if text}
+    if "db" in options:
+        options["db"] = _database(options["db"])
+    if tls:
+        if options.get("ssl_cert_reqs", "required") not in ("none", "optional", "required"):
+            raise _refused("ssl_cert_reqs must be none, optional or required")
+        for name in ("ssl_ca_certs", "ssl_certfile", "ssl_keyfile"):
+            if name in options and not Path(options[name]).is_file():
+                raise _refused(f"{name} names no file: {options[name]}")
+        checked = options.get("ssl_check_hostname", "true").lower() not in ("false", "no", "0")
+        options |= {"ssl": True, "ssl_check_hostname": checked}
+    return options
+
+
+def _database(text: str) -> int:
+    if not text.isdecimal():
+        raise _refused("the database must be a number")
+    return int(text)
+
+
+def _hosts(parts: SplitResult, *, default_port: int) -> list[tuple[str, int]]:
+    try:
+        addresses = [urlsplit(f"//{host.strip()}") for host in parts.netloc.rpartition("@")[2].split(",")]
+        return [(address.hostname or "localhost", address.port or default_port) for address in addresses]
+    except ValueError:
+        raise _refused("expected host:port, or several with commas between") from None

@@ -1,0 +1,94 @@
+import contextlib
+import json
+from collections import Counter
+
+import pytest
+
+from tests.controller.rig import ONE_WINDOW
+from tests.faults.traffic import FEED, Traffic
+from tests.support.waiting import wait_for
+
+SETTINGS = """
+redis_url = {url}
+[serving]
+redis_deadline = "{deadline}"
+max_queue = "10s"
+[feeds.home]
+horizon = "{horizon}"
+update_interval = "250ms"
+{feed}
+[feeds.home.channels.products]
+[feeds.home.channels.videos]
+min_share = 0.2
+[feeds.home.channels.ads]
+max_share = 0.1
+"""
+
+
+class Deployment:
+    """Rankers and controllers as separate processes, on a Redis that the test provides."""
+
+    def __init__(self, write_settings, start_command, start_server, started):
+        self._write, self._command, self._server, self._keep = (
+            write_settings,
+            start_command,
+            start_server,
+            started,
+        )
+
+    def configure(self, url, *, feed="", horizon=ONE_WINDOW, deadline="2s"):
+        self.config = self._write(
+            SETTINGS.format(url=json.dumps(url), feed=feed, horizon=horizon, deadline=deadline)
+        )
+        self.rankers = []
+
+    def controller(self, *options, env=None):
+        return self._command("controller", "--config", self.config, *options, env=env)
+
+    def ranker(self, wait="/readyz"):
+        self.rankers.append(self._server("serve", "--config", self.config, wait=wait))
+        return self.rankers[-1]
+
+    def traffic(self, **options):
+        return self._keep(Traffic(*self.rankers, **options))
+
+    def run(self, url, **settings):
+        """One controller, one ranker and healthy traffic."""
+        self.configure(url, **settings)
+        controller = self.controller()
+        self.ranker()
+        traffic = self.traffic()
+        traffic.wait_until_healthy()
+        return controller, traffic
+
+    def get(self, route):
+        reply = wait_for(lambda: (reply := self.rankers[-1].http.get(f"{FEED}/{route}")).is_success and reply)
+        return reply.json()
+
+    def counts(self):
+        channels = self.get("completeness")["channels"]
+        return Counter({name: channel["exposures"] for name, channel in channels.items()})
+
+    def losses(self):
+        return {loss["kind"] for loss in self.get("completeness")["losses"]}
+
+    def assert_counts(self, ledger):
+        """Wait until the stream has been read to its end, so that too many would show as well as too few."""
+        with contextlib.suppress(AssertionError):
+            wait_for(lambda: self.counts().total() >= ledger.total(), timeout=30)
+        reached = self.get("completeness")["updated_at"]
+        wait_for(
+            lambda: (now := self.get("completeness"))["updated_at"] > reached and now["lag_seconds"] < 0.5
+        )
+        assert ledger.total() > 0
+        assert self.counts() == ledger
+
+    def resend(self, events):
+        for start in range(0, len(events), 5000):
+            batch = {"events": events[start : start + 5000]}
+            wait_for(lambda batch=batch: self.rankers[-1].http.post(f"{FEED}/events", json=batch).is_success)
+
+
+@pytest.fixture
+def deployment(write_settings, start_command, start_server, started):
+    return Deployment(write_settings, start_command, start_server, started)

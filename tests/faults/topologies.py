@@ -1,0 +1,108 @@
+"""Redis as production runs it, on loopback: with passwords and TLS, behind Sentinels, or as a cluster."""
+
+import contextlib
+import shutil
+import subprocess
+
+import pytest
+import redis
+
+from mirec.store.embedded import valkey_binary
+from tests.support.processes import Process, Valkey
+from tests.support.waiting import free_port, wait_for
+
+PASSWORD = "s3cret-of-redis"
+SENTINEL_PASSWORD = "s3cret-of-sentinel"
+
+
+class Topologies:
+    """With `tls`, the servers are the system's Redis, since the embedded Valkey is built without it."""
+
+    def __init__(self, folder, started, *, tls):
+        self._folder, self._started, self._tls = folder, started, tls
+        self._binary, self._scheme, self._query = valkey_binary(), "redis", []
+        if tls:
+            if not (shutil.which("redis-server") and shutil.which("openssl")):
+                pytest.skip("needs redis-server and openssl")
+            self._certificate, self._key = folder / "certificate.pem", folder / "key.pem"
+            make = "openssl req -x509 -nodes -days 1 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1"
+            subject = "-subj /CN=test -addext subjectAltName=IP:127.0.0.1"
+            files = ["-keyout", self._key, "-out", self._certificate]
+            subprocess.run([*make.split(), *subject.split(), *files], check=True, capture_output=True)
+            self._binary, self._scheme = shutil.which("redis-server"), "rediss"
+            self._query = [f"ssl_ca_certs={self._certificate}"]
+
+    def standalone(self):
+        server = self._server("standalone")
+        return self._url("", [server.public_port], "/0"), server
+
+    def sentinel(self):
+        """The URL, the primary and its replica."""
+        primary = self._server("primary", "--repl-diskless-sync-delay", 0)
+        replica = self._server("replica", "--replicaof", "127.0.0.1", primary.public_port)
+        wait_for(lambda: replica.client.info("replication")["master_link_status"] == "up")
+        # The first address is dead, as one Sentinel of several may be.
+        ports = [free_port(), self._sentinel(primary)]
+        return (
+            self._url("+sentinel", ports, "/main", f"sentinel_password={SENTINEL_PASSWORD}"),
+            primary,
+            replica,
+        )
+
+    def cluster(self, scheme="+cluster"):
+        """The URL and three shards."""
+        buses = [free_port() for _ in range(3)]
+        options = (
+            ["--cluster-enabled", "yes", "--tls-cluster", "yes"]
+            if self._tls
+            else ["--cluster-enabled", "yes"]
+        )
+        shards = [self._server(f"shard{bus}", *options, "--cluster-port", bus) for bus in buses]
+        for number, shard in enumerate(shards):
+            slots = number * 16384 // 3, (number + 1) * 16384 // 3 - 1
+            shard.client.execute_command("CLUSTER", "ADDSLOTSRANGE", *slots)
+            shard.client.execute_command("CLUSTER", "SET-CONFIG-EPOCH", number + 1)
+        for shard in shards[1:]:
+            shard.client.execute_command("CLUSTER", "MEET", "127.0.0.1", shards[0].public_port, buses[0])
+        wait_for(
+            lambda: all(b"state:ok" in shard.client.execute_command("CLUSTER", "INFO") for shard in shards),
+            40,
+        )
+        return self._url(scheme, [shards[0].public_port], ""), shards
+
+    def _url(self, topology, ports, path, *query):
+        hosts = ",".join(f"127.0.0.1:{port}" for port in ports)
+        return f"{self._scheme}{topology}://:{PASSWORD}@{hosts}{path}?{'&'.join([*self._query, *query])}"
+
+    def _tls_options(self, port):
+        files = ["--tls-cert-file", self._certificate, "--tls-key-file", self._key]
+        trust = ["--tls-ca-cert-file", self._certificate, "--tls-auth-clients", "no"]
+        return ["--tls-port", port, "--tls-replication", "yes", *files, *trust]
+
+    def _server(self, name, *options):
+        """Tests look inside through the plain port; mirec is given `public_port`."""
+        port = free_port()
+        login = ["--requirepass", PASSWORD, "--masterauth", PASSWORD, "--appendonly", "yes"]
+        tls = self._tls_options(port) if self._tls else []
+        server = self._started(Valkey(self._folder / name, *login, *tls, *options, binary=self._binary))
+        server.public_port = port if self._tls else server.port
+        server.client = redis.Redis.from_url(server.url, password=PASSWORD, socket_timeout=5)
+        return server
+
+    def _sentinel(self, primary):
+        plain, port, config = free_port(), free_port(), self._folder / "sentinel.conf"
+        config.write_text(
+            f"bind 127.0.0.1\nport {plain}\nrequirepass {SENTINEL_PASSWORD}\n"
+            f"sentinel monitor main 127.0.0.1 {primary.public_port} 1\nsentinel auth-pass main {PASSWORD}\n"
+            "sentinel down-after-milliseconds main 1500\nsentinel failover-timeout main 5000\n"
+        )
+        command = [self._binary, config, "--sentinel", *(self._tls_options(port) if self._tls else [])]
+        self._started(Process(command, self._folder / "sentinel.log", cwd=self._folder))
+        client = redis.Redis.from_url(f"redis://:{SENTINEL_PASSWORD}@127.0.0.1:{plain}")
+
+        def knows_the_replica():
+            with contextlib.suppress(redis.ConnectionError):
+                return any(known["master-link-status"] == "ok" for known in client.sentinel_slaves("main"))
+
+        wait_for(knows_the_replica, timeout=40)
+        return port if self._tls else plain
