@@ -19,7 +19,7 @@ from mirec import ApiError, AsyncClient, Client, Event, RankReply, RankRequest, 
 from mirec.errors import InvalidInputError, MirecError
 from mirec.logs.ndcg import ndcg
 from mirec.logs.reading import read_pages
-from mirec.logs.records import Shown
+from mirec.logs.records import LoggedPage, Shown
 from mirec.wire.events import CLICK, EXPOSURE
 
 _PAGES_READ_AT_ONCE = 20
@@ -39,6 +39,10 @@ class Replay:
     rate: float
     page_size: int | None = None
     limit: int | None = None
+    repeat: int = 1
+
+    def pages(self) -> Iterator[LoggedPage]:
+        return islice(read_pages(self.logs), self.limit)
 
 
 class ReplayReport(Struct):
@@ -72,13 +76,13 @@ def replay(plan: Replay) -> ReplayReport:
     requests = Requests()
     with Client(plan.url, plan.key) as client:
         _check_feed(client, plan)
-        requests.upload(client, islice(read_pages(plan.logs), plan.limit))
+        requests.upload(client, plan.pages())
     return asyncio.run(_Run(plan, requests).run())
 
 
 def _check_feed(client: Client, plan: Replay) -> None:
     """Before anything is stored or counted."""
-    logged = {name for page in islice(read_pages(plan.logs), plan.limit) for name in page.channels}
+    logged = {name for page in plan.pages() for name in page.channels}
     if not logged:
         raise InvalidInputError(f"{plan.logs} holds no pages")
     try:
@@ -142,7 +146,8 @@ class _Run:
     def _visits(self) -> Iterator[_Visit]:
         # New ids, or a second run's events would be taken for repeats of the first's.
         run = secrets.token_hex(6)
-        for number, page in enumerate(islice(read_pages(self._plan.logs), self._plan.limit)):
+        pages = (page for _ in range(self._plan.repeat) for page in self._plan.pages())
+        for number, page in enumerate(pages):
             request = self._requests.request(page, f"replay-{run}-{number}", self._plan.page_size)
             yield _Visit(request, page.user_id, dict(zip(page.shown_ids(), page.shown, strict=True)))
 

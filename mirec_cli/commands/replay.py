@@ -22,6 +22,7 @@ def replay(
     rate: Annotated[float, typer.Option(min=0.01, max=100_000, help="Pages a second.")] = 50,
     page_size: Annotated[int | None, typer.Option(min=1, help="Default: the feed's.")] = None,
     limit: Annotated[int | None, typer.Option(min=1, help="Send only the first so many pages.")] = None,
+    repeat: Annotated[int, typer.Option(min=1, help="Go through the pages this many times.")] = 1,
     key: Key = None,
     as_json: AsJson = False,
 ) -> None:
@@ -31,7 +32,7 @@ def replay(
     """
     from loadtest import replay as replaying
 
-    report = replaying.replay(replaying.Replay(logs, url, key, feed, rate, page_size, limit))
+    report = replaying.replay(replaying.Replay(logs, url, key, feed, rate, page_size, limit, repeat))
     if as_json:
         print(msgspec.json.encode(report).decode())
     else:

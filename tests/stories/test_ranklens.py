@@ -1,0 +1,114 @@
+"""Real data all the way: import, train, serve, and replay the test pages under a floor and a cap."""
+
+import json
+import time
+from itertools import islice
+
+import pytest
+
+from mirec.logs.reading import read_pages
+from mirec.logs.writing import write_pages
+from tests.support.processes import run_mirec
+from tests.support.waiting import wait_for
+
+RATE = 50
+HORROR_FLOOR, DRAMA_CAP = 0.09, 0.15
+
+
+def mirec_json(*arguments):
+    return json.loads(run_mirec(*arguments, "--json").stdout)
+
+
+@pytest.fixture
+def imported(datasets, tmp_path, monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+
+    def run(split, pages=None):
+        out = tmp_path / split
+        run_mirec(
+            "import",
+            "metarank",
+            datasets / "ranklens" / f"{split}.jsonl.gz",
+            "--channel",
+            "genres",
+            "--out",
+            out,
+        )
+        if pages:
+            write_pages(out, islice(read_pages(out), pages), overwrite=True)
+        return out
+
+    return run
+
+
+@pytest.fixture
+def serve(write_settings, start_server):
+    def start(logs, horizon):
+        genres = {name for page in read_pages(logs) for name in page.channels}
+        bounds = {"horror": f"min_share = {HORROR_FLOOR}", "drama": f"max_share = {DRAMA_CAP}"}
+        lines = ["[serving]", 'redis_deadline = "2s"', 'max_queue = "10s"']
+        for feed, its_bounds in (("free", {}), ("bounded", bounds)):
+            lines += [f"[feeds.{feed}]", 'model = "bundle"', f"horizon = {horizon}"]
+            lines += [f'channels."{genre}" = {{{its_bounds.get(genre, "")}}}' for genre in sorted(genres)]
+        return start_server("up", "--config", write_settings("\n".join(lines)))
+
+    return start
+
+
+def replay_free(server, logs, bundle):
+    report = mirec_json("replay", logs, "--url", server.url, "--feed", "free", "--rate", 2 * RATE)
+    assert report["ndcg_at_10"] == pytest.approx(mirec_json("evaluate", bundle, logs)["ndcg_at_10"], abs=1e-3)
+    assert report["shares"]["horror"] < 0.8 * HORROR_FLOOR, "the floor would not bind"
+    assert report["shares"]["drama"] > 1.2 * DRAMA_CAP, "the cap would not bind"
+    return report
+
+
+def replay_bounded(server, logs, horizon, *options):
+    """Gives the closed windows that had traffic from start to end."""
+    report = mirec_json("replay", logs, "--url", server.url, "--feed", "bounded", "--rate", RATE, *options)
+    assert report["rate"] > 0.95 * RATE
+
+    def full_windows():
+        windows = server.http.get("/v1/feeds/bounded/windows").json()["windows"]
+        return [window for window in windows if window["exposures"] >= 0.95 * RATE * horizon * 10]
+
+    windows = wait_for(full_windows)
+    print(f"bounded: NDCG@10 {report['ndcg_at_10']:.4f}, p99 {report['p99_ms']:.1f} ms")
+    for window in windows:
+        print(window["exposures"], {name: window["channels"][name]["share"] for name in ("horror", "drama")})
+    return windows
+
+
+def assert_within(window, tolerance):
+    horror, drama = window["channels"]["horror"], window["channels"]["drama"]
+    assert horror["share"] == pytest.approx(HORROR_FLOOR, rel=tolerance)
+    assert drama["share"] == pytest.approx(DRAMA_CAP, rel=tolerance)
+    assert drama["exposures"] <= DRAMA_CAP * window["exposures"] + 10
+
+
+@pytest.mark.long
+@pytest.mark.realtime
+@pytest.mark.timeout(1500)
+def test_ranklens_is_ranked_well_and_held_within_two_percent_of_its_bounds(imported, serve, tmp_path):
+    train, test, bundle = imported("train"), imported("test"), tmp_path / "bundle"
+    started = time.monotonic()
+    run_mirec("train", train, "--out", bundle)
+    seconds = time.monotonic() - started
+    server = serve(test, horizon=30)
+    free = replay_free(server, test, bundle)
+    print(f"trained in {seconds:.0f} s; free: NDCG@10 {free['ndcg_at_10']:.4f}, shares {free['shares']}")
+    assert free["ndcg_at_10"] >= 0.58
+    # One pass takes 36 s, so two cover a whole window wherever they start.
+    for window in replay_bounded(server, test, 30, "--repeat", 2):
+        assert_within(window, 0.02)
+    assert seconds < 600
+
+
+@pytest.mark.realtime
+def test_a_part_of_ranklens_goes_through_the_whole_loop(imported, serve, tmp_path):
+    train, test, bundle = imported("train", pages=2000), imported("test", pages=300), tmp_path / "bundle"
+    run_mirec("train", train, "--out", bundle, "--epochs", 1)
+    server = serve(test, horizon=5)
+    # Random order gives 0.315.
+    assert replay_free(server, test, bundle)["ndcg_at_10"] >= 0.5
+    assert_within(replay_bounded(server, test, 5, "--repeat", 2)[0], 0.1)
