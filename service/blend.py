@@ -1,11 +1,11 @@
 """Scores a request's candidates, prices them and fills the page. Nothing here waits."""
 
-from collections.abc import Hashable
 from itertools import chain
 
 import numpy as np
 
 from mirec.bundle import Bundle, ScoringRequest
+from mirec.features.values import as_category
 from mirec.page import Candidates, Page, PageTerms, caller_scorer, fill_page
 from mirec.page.caller import ContextFreeScorer
 from mirec.page.scorer import SlotScorer
@@ -78,15 +78,10 @@ def _candidates(query: Query, inputs: Inputs) -> Candidates:
         numbers = {item_id: index for index, item_id in enumerate(query.ids)}
         item = np.array([numbers[item_id] for item_id in query.ids])
 
-    def values_of(feature: str, candidate: int) -> set[Hashable]:
+    def values_of(feature: str, candidate: int) -> list[str]:
         value = decode_features(inputs.candidates[candidate].features).get(feature)
-        # As with ids, 7, 7.0 and "7" are one author.
-        values = value if isinstance(value, list) else [value]
-        return {
-            str(int(each) if isinstance(each, float) and each.is_integer() else each)
-            for each in values
-            if each not in (None, "")
-        }
+        # Only a real list has several values: "Smith, J." is one author.
+        return list(filter(None, map(as_category, value if isinstance(value, list) else [value])))
 
     return Candidates(np.arange(len(query.sizes)).repeat(query.sizes), is_open, item, values_of)
 

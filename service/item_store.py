@@ -8,7 +8,7 @@ from contextlib import suppress
 import msgspec
 
 from mirec.logs.records import NO_FEATURES
-from mirec.store.connection import REDIS_ERRORS, Client, mget
+from mirec.store.connection import REDIS_ERRORS, Client, mget, pause
 from mirec.store.item_changes import changes_after, latest_change
 from mirec.store.keys import Keys
 from mirec.store.records import item_key, stored_item_ids
@@ -75,8 +75,9 @@ class ItemStore:
                     else:
                         self._start_afresh()
                     last = change
+                await pause(0)
             except REDIS_ERRORS:
-                await asyncio.sleep(_RETRY_SECONDS)
+                await pause(_RETRY_SECONDS)
 
     async def prefetch_when_idle(self, redis: Client, is_idle: Callable[[], bool]) -> None:
         """Load stored items while the caches have room, so that first requests do not pay for them."""
@@ -90,7 +91,7 @@ class ItemStore:
                 while self._to_prefetch:
                     if is_idle():
                         await self._prefetch_batch(redis)
-                    await asyncio.sleep(_PREFETCH_PAUSE_SECONDS)
+                    await pause(_PREFETCH_PAUSE_SECONDS)
 
     def _start_afresh(self) -> None:
         for cache in self._caches():

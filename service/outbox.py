@@ -9,7 +9,7 @@ from typing import Generic, TypeVar
 
 from prometheus_client import Counter
 
-from mirec.store.connection import REDIS_ERRORS
+from mirec.store.connection import REDIS_ERRORS, pause
 from mirec.structured_log import Trouble
 
 T = TypeVar("T")
@@ -49,9 +49,9 @@ class Outbox(Generic[T]):
 
     async def keep_sending(self) -> None:
         while await self._filled.wait():
-            await asyncio.sleep(_FLUSH_SECONDS)
+            await pause(_FLUSH_SECONDS)
             while not await self._flush():
-                await asyncio.sleep(_RETRY_SECONDS)
+                await pause(_RETRY_SECONDS)
             self._filled.clear()
             self._report_drops()
 
@@ -60,7 +60,7 @@ class Outbox(Generic[T]):
         try:
             async with asyncio.timeout(timeout_seconds):
                 while not await self._flush():
-                    await asyncio.sleep(_RETRY_SECONDS)
+                    await pause(_RETRY_SECONDS)
         except TimeoutError:
             self._drop(len(self._queue))
         self._report_drops()

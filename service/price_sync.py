@@ -1,13 +1,12 @@
 """A worker's side of the exchange with the controller: prices and bounds in, reports out."""
 
-import asyncio
 import logging
 import time
 from contextlib import suppress
 
 from mirec.settings import BoundsOverride
 from mirec.store.bounds import feed_in_force, read_overrides
-from mirec.store.connection import READ_ERRORS, REDIS_ERRORS
+from mirec.store.connection import READ_ERRORS, REDIS_ERRORS, pause
 from mirec.store.prices import read_snapshot, send_report
 from mirec.store.rankers import write_ranker
 from mirec.structured_log import Trouble
@@ -28,13 +27,13 @@ class PriceSync:
 
     async def keep_reading(self) -> None:
         while True:
-            await asyncio.sleep(min(_LONGEST_POLL_SECONDS, self._feed.settings.update_interval / 4))
+            await pause(min(_LONGEST_POLL_SECONDS, self._feed.settings.update_interval / 4))
             await self.read()
 
     async def keep_reporting(self) -> None:
         while True:
             await self.report()
-            await asyncio.sleep(self._feed.settings.update_interval)
+            await pause(self._feed.settings.update_interval)
 
     async def keep_describing(self) -> None:
         runtime, feed = self._runtime, self._feed
@@ -43,7 +42,7 @@ class PriceSync:
             # Only the operators' page goes without, and `read` reports the outage.
             with suppress(*REDIS_ERRORS):
                 await write_ranker(runtime.redis, runtime.keys, feed.name, status)
-            await asyncio.sleep(_STATUS_SECONDS)
+            await pause(_STATUS_SECONDS)
 
     async def read(self) -> None:
         # On the ranking connections, which this keeps open and shows to be working.

@@ -1,0 +1,65 @@
+import json
+import signal
+import subprocess
+import time
+
+import psutil
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from loadtest.gate import judge, percentile
+from tests.support.processes import MIREC, run_mirec
+from tests.support.waiting import free_port, wait_for
+
+SETTINGS = """
+[serving]
+max_queue = "30s"
+[feeds.news]
+channels = {articles = {}, clips = {min_share = 0.3}}
+"""
+
+
+def verdict_on(latencies_ms, errors=None):
+    return judge(latencies_ms, errors or {}, {}, rate=100, seconds=2, budget_ms=20)
+
+
+def test_the_gate_judges_raw_samples():
+    assert verdict_on([1] * 198 + [500] * 2).passed
+    assert verdict_on([1] * 197 + [20.4] * 3).misses == ["p99 is 20.40 ms, above the budget of 20 ms"]
+
+
+def test_the_gate_fails_on_one_error_and_on_too_few_requests():
+    assert verdict_on([1] * 200, {"rank: HTTP 503": 1}).misses == ["1 errors, mostly: rank: HTTP 503"]
+    assert "too few requests: 189" in verdict_on([1] * 189).misses[0]
+    assert not verdict_on([]).passed
+
+
+@given(st.lists(st.floats(0, 1000), min_size=1), st.integers(1, 100))
+def test_a_percentile_is_the_least_sample_that_covers_its_part(samples, percent):
+    value = percentile(sorted(samples), percent)
+    assert 100 * sum(each < value for each in samples) < percent * len(samples)
+    assert 100 * sum(each <= value for each in samples) >= percent * len(samples)
+
+
+def test_no_server_is_one_line():
+    refused = run_mirec("loadtest", "--url", f"http://127.0.0.1:{free_port()}", check=False)
+    assert (refused.returncode, refused.stderr.count("\n")) == (1, 1)
+
+
+@pytest.mark.parametrize("frozen", [False, True])
+def test_a_run_reports_exposures_and_cannot_hide_a_freeze(start_server, write_settings, valkey, frozen):
+    server = start_server("serve", "--config", write_settings(SETTINGS), env={"MIREC_REDIS_URL": valkey.url})
+    # The budget is loose where only the plumbing is under test. A freeze of 1 s must break one of 800 ms.
+    options = ["--rate", "30", "--duration", "4", "--budget-ms", "800" if frozen else "5000", "--json"]
+    run = subprocess.Popen([*MIREC, "loadtest", "--url", server.url, *options], stdout=subprocess.PIPE)
+    if frozen:
+        wait_for(lambda: sum(map(valkey.client.xlen, valkey.client.keys("*:events"))) > 75, timeout=60)
+        (worker,) = psutil.Process(server.pid).children()
+        worker.send_signal(signal.SIGSTOP)
+        time.sleep(1)
+        worker.send_signal(signal.SIGCONT)
+    verdict = json.loads(run.communicate(timeout=90)[0])
+    assert (verdict["requests"], verdict["errors"]) == (120, 0)
+    assert (run.returncode, verdict["passed"]) == (int(frozen), not frozen)
+    assert sum(map(valkey.client.xlen, valkey.client.keys("*:events"))) == 180
