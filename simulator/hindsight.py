@@ -24,19 +24,20 @@ def hindsight_optimum(
     sample = as_sample(utility, spans, len(p_seen))
     rough = sample[:: max(1, len(sample) // _ROUGH_PAGES)]
     weights, spread = np.tile(p_seen, (len(spans), 1)), rough.spread()
-    prices = np.zeros(len(spans))
+    tried: list[Floats] = [np.zeros(len(spans))]
     # Fading noise leads the search across ties, where the dual has corners.
     for pages, noise in ((rough, NOISE), (rough, NOISE / 10), (sample, NOISE / 50)):
-        prices = solve(
-            Replay(pages, feed, weights, spread, noise=noise), bounds, prices, tolerance=0.001
-        ).prices
-    charge = np.concatenate(
-        [np.full(span.stop - span.start, price) for span, price in zip(spans, prices, strict=True)]
-    )
-    best_first = -np.sort(charge - utility, axis=1)[:, : len(p_seen)]
-    return float(
-        (best_first @ p_seen).sum() + len(utility) * p_seen.sum() * (prices @ bounds.binding(prices))
-    )
+        replay = Replay(pages, feed, weights, spread, noise=noise)
+        tried.append(solve(replay, bounds, tried[-1], tolerance=0.002, replays=20).prices)
+    channel = np.repeat(np.arange(len(spans)), [span.stop - span.start for span in spans])
+
+    def dual(prices: Floats) -> float:
+        best_first = -np.sort(prices[channel] - utility, axis=1)[:, : len(p_seen)]
+        return float(
+            (best_first @ p_seen).sum() + len(utility) * p_seen.sum() * (prices @ bounds.binding(prices))
+        )
+
+    return min(map(dual, tried))
 
 
 def as_sample(utility: Floats, spans: Sequence[slice], page_size: int) -> Sample:

@@ -1,7 +1,11 @@
 """Measures a run against its bounds and against the hindsight optimum."""
 
+from collections.abc import Iterable, Sequence
+from typing import Self
+
 import numpy as np
 from msgspec import Struct
+from msgspec.structs import astuple
 
 from exposure_controller.pricing.bounds import Bounds, bounds_of
 from mirec.allocation import Window, window_at
@@ -15,8 +19,9 @@ _BINDING = 0.03
 
 
 class Verdict(Struct):
-    """The worst of a run's windows, the first included."""
+    """The worst of some windows."""
 
+    windows: int
     # As a part of the hindsight optimum.
     utility: float
     # Relative to the floor.
@@ -26,22 +31,29 @@ class Verdict(Struct):
     stray: float
     empty_slots: int
 
+    @classmethod
+    def worst(cls, verdicts: Iterable[Self]) -> Self:
+        windows, utility, miss, above, stray, empty = zip(*map(astuple, verdicts), strict=True)
+        return cls(sum(windows), min(utility), max(miss), sum(above), max(stray), sum(empty))
+
 
 class Judge:
     def __init__(self, workload: Workload, utility: Floats) -> None:
         self._workload, self._utility = workload, utility
-        self.windows = sorted({window_at(workload.feed, moment) for moment in workload.times[::50].tolist()})
-        self.optima = [self._optimum(window) for window in self.windows]
+        self.windows = sorted({window_at(workload.feed, moment) for moment in workload.times[::10].tolist()})
+        self.optima = {window: self._optimum(window) for window in self.windows}
 
-    def verdict(self, slots: Ints) -> Verdict:
-        return Verdict(
-            utility=min(
-                self.earned(slots, at) / best for at, best in zip(self.windows, self.optima, strict=True)
-            ),
-            floor_miss=max(self._floor_miss(slots, window) for window in self.windows),
-            windows_above_cap=sum(self._above_cap(slots, window) for window in self.windows),
-            stray=max(self._stray(slots, window) for window in self.windows),
-            empty_slots=int((slots < 0).sum()),
+    def verdict(self, slots: Ints, windows: Sequence[Window]) -> Verdict:
+        return Verdict.worst(
+            Verdict(
+                windows=1,
+                utility=self.earned(slots, window) / self.optima[window],
+                floor_miss=self._floor_miss(slots, window),
+                windows_above_cap=int(self._above_cap(slots, window)),
+                stray=self._stray(slots, window),
+                empty_slots=int((slots[self._workload.between(*window)] < 0).sum()),
+            )
+            for window in windows
         )
 
     def earned(self, slots: Ints, window: Window) -> float:

@@ -121,7 +121,7 @@ class World:
         self, request: RankRequest, page: Sequence[str], earlier: Sequence[str] = ()
     ) -> tuple[Floats, Floats]:
         """P(seen) and P(click | seen) of each slot."""
-        user = np.array(self._user_index[str((request.user or User()).id)])
+        user = np.array(self.user_of(request))
         hour = np.array((request.context or {}).get("hour", 0))
         items = np.array([self.item_index[name] for name in (*earlier, *page)], dtype=np.intp)
         log_odds = self.log_odds(user, items, hour)
@@ -151,6 +151,9 @@ class World:
         if hour is not None:
             log_odds += _DAILY_SWING * np.cos(2 * np.pi * (hour - self._peak_hour[channel]) / 24)
         return log_odds
+
+    def user_of(self, request: RankRequest) -> int:
+        return self._user_index[str((request.user or User()).id)]
 
     @cached_property
     def item_index(self) -> dict[str, int]:

@@ -17,6 +17,9 @@ from mirec.settings import FeedSettings
 
 Exposures = Mapping[int, Mapping[str, int]]
 
+# From a worker's report until the snapshot after the next reaches it.
+_UNREPORTED_UPDATES = 1.5
+
 
 class Ledger:
     def __init__(self, feed: FeedSettings, state: PricerState | None, now: float) -> None:
@@ -39,8 +42,7 @@ class Ledger:
 
     def enter(self, now: float, feed: FeedSettings, exposures: Exposures, news: News) -> Floats:
         """Take in an update's counts and reports, and return the new exposures of each channel."""
-        if news.at is not None:
-            self.learner.add_served(min(news.at, now), news.served)
+        self.learner.add_served(now, news.stretches)
         if not self.window.start <= now < self.window.end:
             self.window = window_at(feed, now)
             self.learner.open_window(self.window.start)
@@ -62,19 +64,23 @@ class Ledger:
         left = (caps * (committed.sum(axis=1, keepdims=True) + self._removed) - committed).min(axis=0)
         changed = ~np.isnan(self.caps) & (self.caps != caps)
         self.caps, self.exempt = caps, np.where(changed, np.maximum(-left, 0), self.exempt)
-        deviation = np.sqrt(
-            [views.variance(*entry) if views else 0 for entry in enumerate(in_flight[0].tolist())]
+        per_update = self._seen_part * self.traffic.per_update
+        unreported = (
+            _UNREPORTED_UPDATES * per_update * np.minimum(caps, committed[0] / max(committed[0].sum(), 1))
         )
+        uncertain = enumerate((in_flight[0] + unreported).tolist())
+        deviation = np.sqrt([views.variance(channel, count) if views else 0 for channel, count in uncertain])
         return Standing(
             counted=counted,
             committed=committed[0],
             removed=self._removed,
             headroom=left + self.exempt - CAP_SAFETY * deviation,
             deviation=deviation,
+            unreported=unreported,
             exempt=self.exempt,
             # If events are stamped on arrival, the window's last pages count towards the next.
             remaining=self._seen_part * self.traffic.remaining(now + self.learner.delay, self.window),
-            per_update=self._seen_part * self.traffic.per_update,
+            per_update=per_update,
             workers=workers,
         )
 

@@ -10,6 +10,7 @@ from mirec.arrays import Floats
 # A debt is repaid over this part of the traffic still expected, which leaves room for a wrong forecast.
 _REPAID_OVER = 0.5
 _LEAST_HORIZON = 20
+_MOST_FLOOR_MARGIN = 0.003
 # Feedback lets a share wander about as far as chance would in this many exposures.
 FEEDBACK_EXPOSURES = 2000
 
@@ -26,6 +27,8 @@ class Standing:
     # What is left under each cap, after a margin of some deviations for chance in what is in flight.
     headroom: Floats
     deviation: Floats
+    # What workers will serve before their next reports are heard; the deviation allows for it too.
+    unreported: Floats
     # Above a cap, but from before it was lowered.
     exempt: Floats
     remaining: float
@@ -58,16 +61,25 @@ def attainable(targets: Bounds, floors: Floats, supply: Floats) -> Bounds:
 
 
 def _floor_margin(bounds: Bounds, standing: Standing, total: float) -> Floats:
-    """The window's last pages cannot be corrected, so aim a little above a floor if the others leave room."""
+    """The window's last pages cannot be corrected, so aim a little above each floor.
+
+    If the floors leave no room for that, the large ones pay: chance moves them least, for their size.
+    """
     deviation = np.sqrt(standing.deviation**2 + bounds.low * standing.per_update)
-    room = min(0.005, max(0.0, 1 - float(bounds.low.sum())))
-    return np.minimum(1.5 * deviation, room * bounds.low * total)
+    margin = np.minimum(2 * deviation, _MOST_FLOOR_MARGIN * bounds.low * total)
+    floors = float(bounds.low.sum())
+    lacking = max(0.0, float(margin.sum()) - (1 - floors) * total)
+    return np.asarray(margin - lacking * bounds.low / max(floors, 1e-9))
 
 
 def _cap_buffer(bounds: Bounds, standing: Standing, total: float) -> Floats:
     """Headroom to keep in hand, so that the price picks a capped channel's pages rather than the cut-off.
 
-    It is built up as the window starts, and spent as it ends.
+    It is built up as the window starts and spent as it ends, when the price leans on the cut-off instead.
     """
     wander = np.sqrt(bounds.high * (FEEDBACK_EXPOSURES + 2 * standing.per_update * standing.workers))
-    return np.minimum(4 * wander, 0.03 * bounds.high * min(total, standing.remaining))
+    # Early in a long window people are watching the share, and there is all the time to build it up.
+    progress = total / max(total + standing.remaining, 1)
+    built = np.minimum(min(0.02 + progress / 2, 0.15) * bounds.high, (bounds.high - bounds.low) / 2) * total
+    unspent = 0.1 * bounds.high * (standing.remaining - 3 * standing.per_update)
+    return np.minimum(6 * wander, np.minimum(built, unspent))

@@ -7,7 +7,7 @@ import numpy as np
 from exposure_controller.pricing.bounds import Bounds
 from exposure_controller.pricing.pacing import FEEDBACK_EXPOSURES, attainable
 from exposure_controller.pricing.replay import Replay
-from exposure_controller.pricing.sample import Sample
+from exposure_controller.pricing.sample import CHANGE_PAGES, Sample
 from exposure_controller.pricing.solver import solve
 from exposure_controller.pricing.workers import News
 from mirec.arrays import Floats
@@ -40,17 +40,21 @@ class Planner:
         # The same over a longer time, where the luck averages out.
         self.lasting_bias = np.zeros(channels)
         self._corrected_over = 0.0
+        # After a change in the requests, the next reports still tell of a plan made for the old ones.
+        self._outdated_reports = 0
 
     def hear(self, news: News) -> None:
-        if news.under_plan > 0:
+        if news.under_plan > 0 and self._outdated_reports:
+            self._outdated_reports -= 1
+        elif news.under_plan > 0:
             self._correct(news.over_plan / news.under_plan, news.under_plan)
         if not news.samples:
             return
         self.sample = self.sample.followed_by(Sample.of(news.samples, len(self._bias), self._rng))
-        if kept := self.sample[-_SOLVED_PAGES:].changed_within(len(news.samples)):
-            self.sample, self.spread = self.sample[-kept:], None
+        if self.sample[-_SOLVED_PAGES:].has_changed():
+            self.sample, self.spread = self.sample[-CHANGE_PAGES:], None
             self._bias, self.lasting_bias = np.zeros_like(self._bias), np.zeros_like(self._bias)
-            self._corrected_over = 0.0
+            self._corrected_over, self._outdated_reports = 0.0, 1
         spread = self.sample[-_SPREAD_PAGES:].spread()
         self.spread = spread if self.spread is None else float(self.spread**0.8 * spread**0.2)
 

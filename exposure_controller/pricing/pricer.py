@@ -13,7 +13,7 @@ from exposure_controller.pricing.me2a import Me2a
 from exposure_controller.pricing.outlook import ChannelOutlook, outlooks
 from exposure_controller.pricing.pacing import Standing, paced
 from exposure_controller.pricing.planner import Plan, Planner
-from exposure_controller.pricing.replay import NOISE
+from exposure_controller.pricing.replay import NOISE, noise_needed
 from exposure_controller.pricing.state import ChannelState, PricerState
 from exposure_controller.pricing.workers import Workers
 from mirec.allocation.allocator import DEFAULT_SPREAD, stale_after
@@ -25,8 +25,6 @@ from mirec.settings import FeedSettings
 
 # After a restart the stored prices stand until the sample has this many pages, or for this many updates.
 _RESUME_PAGES, _RESUME_UPDATES = 150, 5
-# With every price at zero, noise is only there to break exact ties.
-_TIE_BREAKING = 1e-6
 
 
 class Pricer:
@@ -143,7 +141,7 @@ class Pricer:
     def _noise(self, bounds: Bounds) -> float:
         if self._planner.spread is None or not (bounds.low.any() or (bounds.high < 1).any()):
             return 0.0
-        return NOISE * self._spread * (1 if self._prices.any() else _TIE_BREAKING)
+        return NOISE * self._spread * noise_needed(self._prices)
 
 
 def _allowances(ledger: Ledger, standing: Standing, grants: dict[str, Grant]) -> Allowances:
@@ -153,5 +151,6 @@ def _allowances(ledger: Ledger, standing: Standing, grants: dict[str, Grant]) ->
         float(standing.committed.sum()),
         standing.headroom.tolist(),
         standing.deviation.tolist(),
+        standing.unreported.tolist(),
         grants,
     )

@@ -16,6 +16,11 @@ from mirec.settings.feasibility import open_slots
 NOISE = 0.1
 
 
+def noise_needed(prices: Floats) -> float:
+    """The part of the usual noise that applies. With every price at zero it only has ties to break."""
+    return 1.0 if prices.any() else 1e-6
+
+
 @dataclass(frozen=True)
 class Outcome:
     """Arrays are [slots + 1, pages]; the extra slot holds the best item left off the page."""
@@ -45,7 +50,7 @@ class Replay:
 
     def at(self, prices: Floats) -> Outcome:
         pages, channels, width = self.sample.utility.shape
-        charge = (prices + self._noise).ravel()
+        charge = self._charges(prices).ravel()
         utility = self.sample.utility.ravel()
         # For each page and channel, where its best unplaced candidate is and what it is worth.
         cursor = np.arange(pages * channels) * width
@@ -71,7 +76,7 @@ class Replay:
     def utility(self, prices: Floats) -> float:
         """Expected, for a page."""
         outcome = self.at(prices)
-        charge = (prices + self._noise)[np.arange(len(self.sample)), outcome.channel]
+        charge = self._charges(prices)[np.arange(len(self.sample)), outcome.channel]
         earned = np.where(outcome.seen > 0, outcome.value + charge + self.sample.level, 0)
         return float((outcome.seen * earned).sum()) / len(self.sample)
 
@@ -107,6 +112,9 @@ class Replay:
             displaced = np.append(0, others[slots].cumsum())[placed].sum()
             supply[channel] = own / max(total - displaced + own, 1e-9)
         return supply
+
+    def _charges(self, prices: Floats) -> Floats:
+        return prices + noise_needed(prices) * self._noise
 
 
 class _RuledPages:

@@ -12,7 +12,7 @@ from mirec.arrays import Floats, Ints
 
 _MOST_PAGES, _FEWEST_PAGES, _MOST_UTILITIES = 3000, 200, 500_000
 # A change is looked for in this many of the newest pages, and must be this many standard errors.
-_CHANGE_PAGES, _CHANGE_ERRORS = 24, 5.5
+CHANGE_PAGES, _CHANGE_ERRORS = 24, 5
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class Sample:
     @cached_property
     def extent(self) -> float:
         """No two candidates of a page are further apart."""
-        return 2 * float(np.abs(self.utility[self.utility > -np.inf]).max(initial=0))
+        return float(np.ptp(self.utility[self.utility > -np.inf]))
 
     def followed_by(self, newer: "Sample") -> "Sample":
         width = max(self.page_size.max(initial=1), newer.page_size.max(initial=1)) + 1
@@ -75,22 +75,22 @@ class Sample:
         gaps = np.diff(np.where(ordered > -np.inf, ordered, np.nan), axis=1)
         if not (gaps > 0).any():
             return 0.1 * float(np.abs(self.level).mean()) or 0.1
-        # Scores that tie but for rounding must not set the scale.
-        least = 1e-3 * float(np.median(np.nansum(gaps, axis=1)))
-        return max(float(np.median(gaps[gaps > 0]) * np.median(self.page_size)), least)
+        ranges = np.nansum(gaps, axis=1)
+        usual_range = float(np.median(ranges[ranges > 0]))
+        spread = float(np.median(gaps[gaps > 0]) * np.median(self.page_size))
+        # Where most scores tie, the gaps left are either rounding errors or the whole range.
+        return min(max(spread, 1e-3 * usual_range), usual_range)
 
-    def changed_within(self, newest: int) -> int | None:
-        """How many pages to keep, if the newest are plainly unlike the rest: an outage, or a new model."""
-        newest = max(newest, _CHANGE_PAGES)
-        if len(self) < 2 * newest:
-            return None
+    def has_changed(self) -> bool:
+        """Whether the newest pages are plainly unlike the older half: an outage, or a new model."""
+        if len(self) < 2 * CHANGE_PAGES:
+            return False
         best = np.where(self.offered > 0, self.utility[:, :, 0], 0)
         traits = np.hstack([self.offered, best, self.level[:, None]])
-        old, new = traits[:-newest], traits[-newest:]
-        error = np.maximum(old.std(axis=0), new.std(axis=0)) / np.sqrt(min(newest, 2 * _CHANGE_PAGES))
+        old, new = traits[: len(self) // 2], traits[-CHANGE_PAGES:]
+        error = np.maximum(old.std(axis=0), new.std(axis=0)) * np.sqrt(1 / len(old) + 1 / len(new))
         old_mean, new_mean = old.mean(axis=0), new.mean(axis=0)
-        plain = np.abs(new_mean - old_mean) > _CHANGE_ERRORS * error + 1e-6 * np.abs(old_mean)
-        return newest if plain.any() else None
+        return bool((np.abs(new_mean - old_mean) > _CHANGE_ERRORS * error + 1e-6 * np.abs(old_mean)).any())
 
 
 def _widened(utility: Floats, width: int) -> Floats:

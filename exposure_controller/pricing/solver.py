@@ -12,7 +12,9 @@ from exposure_controller.pricing.bounds import Bounds
 from exposure_controller.pricing.replay import Outcome, Replay
 from mirec.arrays import Floats
 
-_LINE_SEARCH_STEPS = 10
+_LINE_SEARCH_STEPS = 8
+# Where scores tie, shares move a whole page at a time and the search stalls within so many tolerances.
+_NEAR_ENOUGH = 5
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,10 @@ class _Search:
         best = point = self._try(np.clip(start, self._lowest, self._highest))
         while self._replays_left > 0 and self._error(point) > 1:
             point = self._step(point)
-            best = min(point, best, key=self._error)
+            if self._error(point) < self._error(best):
+                best = point
+            elif self._error(best) < _NEAR_ENOUGH:
+                break
         return best
 
     def _try(self, prices: Floats) -> Solution:
@@ -78,7 +83,7 @@ class _Search:
             prices, moving[anchor] = prices - prices[anchor], False
         curvature = self._replay.sensitivity(point.outcome)
         # Where no ties are near, this keeps the step to about one spread.
-        curvature += np.diag((np.abs(pull) + self._grain) / self._replay.spread)
+        curvature = curvature + np.diag((np.abs(pull) + self._grain) / self._replay.spread)
         direction = np.zeros(len(prices))
         direction[moving] = np.linalg.solve(curvature[np.ix_(moving, moving)], pull[moving])
         return self._line_search(prices, direction, side, pull)

@@ -4,8 +4,12 @@ Each pair of a delay and a fall-off down the page is a hypothesis. Every batch o
 with what was served that long before, and the hypothesis that has lately fitted best is used.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from exposure_controller.pricing.history import ServedHistory
+from exposure_controller.pricing.workers import Stretch
 from mirec.allocation.messages import TRACKED_SLOTS, Views, always_seen
 from mirec.arrays import Floats
 from mirec.settings import FeedSettings
@@ -14,7 +18,6 @@ from mirec.settings import FeedSettings
 _DELAYS = np.concatenate([np.arange(0, 4, 0.5), np.arange(4, 33)])
 _DECAYS = np.array([1, 0.96, 0.92, 0.88, 0.82, 0.74, 0.62, 0.45])
 _FALL_OFF = _DECAYS ** np.arange(TRACKED_SLOTS)[:, None]
-_HISTORY = 80
 # Rates remember this many exposures, or this many batches if that is more.
 _MEMORY_EXPOSURES, _MEMORY_BATCHES = 5000, 20
 _MISFIT_KEPT = 0.98
@@ -25,35 +28,12 @@ _ENOUGH_EXPOSURES, _ENOUGH_BATCHES = 100, 3
 _MOST_CLUSTERING = 6
 
 
-class ServedHistory:
-    """Running totals of served items, weighted by each fall-off, as [decays, channels]."""
-
-    def __init__(self, channels: int, start: float) -> None:
-        self._times = np.array([start - 1, start])
-        self._totals = np.zeros((2, len(_DECAYS), channels))
-
-    @property
-    def latest(self) -> Floats:
-        return np.asarray(self._totals[-1])
-
-    def add(self, at: float, served: Floats) -> None:
-        self._times = np.append(self._times[-_HISTORY:], max(at, self._times[-1] + 1e-3))
-        self._totals = np.concatenate([self._totals[-_HISTORY:], [self.latest + (served @ _FALL_OFF).T]])
-
-    def at(self, moments: Floats) -> Floats:
-        """As [moments, decays, channels], interpolated between reports."""
-        place = np.interp(moments, self._times, np.arange(len(self._times)))
-        before = np.minimum(place.astype(np.intp), len(self._times) - 2)
-        part = (place - before)[:, None, None]
-        return np.asarray((1 - part) * self._totals[before] + part * self._totals[before + 1])
-
-
 class ViewLearner:
     def __init__(self, feed: FeedSettings, now: float, views: Views | None, delay: float) -> None:
         channels = len(feed.channels)
         self._all_seen = feed.count == "served"
         self._delays = _DELAYS * feed.update_interval
-        self._history = ServedHistory(channels, now - feed.update_interval)
+        self._history = ServedHistory(channels, _FALL_OFF, now - feed.update_interval)
         self.views = always_seen(channels) if self._all_seen else views
         self._delay = int(np.abs(self._delays - delay).argmin())
         self._decay = int(np.abs(_DECAYS - views.decay).argmin()) if views else 0
@@ -61,6 +41,7 @@ class ViewLearner:
         self._blind_until = now + delay
         # [delays, decays, channels]: what had been served that long before the last batch.
         self._matched = np.zeros((len(_DELAYS), len(_DECAYS), channels))
+        self._batch: tuple[float, Floats] | None = None
         self._window_opened = self._history.latest
         self._served, self._seen = np.zeros_like(self._matched), np.zeros_like(self._matched)
         self._misfit = np.zeros((len(_DELAYS), len(_DECAYS)))
@@ -77,27 +58,32 @@ class ViewLearner:
     def open_window(self, start: float) -> None:
         self._window_opened = self._history.at(np.array([start]))[0]
 
-    def add_served(self, at: float, served: Floats) -> None:
-        self._history.add(at, served)
+    def add_served(self, now: float, stretches: Sequence[Stretch]) -> None:
+        self._history.extend_to(now)
+        for stretch in stretches:
+            self._history.add(*stretch)
 
     def add_seen(self, now: float, seen: Floats) -> None:
         """Until exposures come, all that was served since the last of them stays in flight."""
-        if not seen.any():
-            return
-        matched = np.maximum(self._history.at(now - self._delays), self._matched)
-        served, self._matched = matched - self._matched, matched
-        if served.any() and self.knows_in_flight(now):
-            self._learn(served, seen)
+        # Prompt events outrun the reports of their pages, so a batch is studied one update later.
+        if self._batch:
+            moment, batch = self._batch
+            matched = np.maximum(self._history.at(moment - self._delays), self._matched)
+            served, self._matched = matched - self._matched, matched
+            if served.any() and self.knows_in_flight(moment):
+                self._learn(served, batch)
+        self._batch = (now, seen) if seen.any() else None
 
     def in_flight(self) -> Floats:
         """This window's exposures to come, as [3, channels]: at the likeliest delay, and either side."""
         near = np.clip(self._delay + np.array([0, -1, 1]), 0, len(_DELAYS) - 1)
-        counted = np.maximum(self._matched[near, self._decay], self._window_opened[self._decay])
-        if self.views is None:
-            return np.asarray(
-                self._history.latest[0] - np.maximum(self._matched[near, 0], self._window_opened[0])
-            )
-        return np.asarray((self._history.latest[self._decay] - counted) * self.views.rates)
+        counted = (
+            self._history.at(self._batch[0] - self._delays[near]) if self._batch else self._matched[near]
+        )
+        served = np.maximum(self._history.latest - np.maximum(counted, self._window_opened), 0)[
+            :, self._decay
+        ]
+        return np.asarray(served * self.views.rates if self.views else served)
 
     def _learn(self, served: Floats, seen: Floats) -> None:
         # One batch far off the rates means lost or held-up events; two in a row mean new rates.
@@ -109,8 +95,8 @@ class ViewLearner:
             self._seen = kept * self._seen + seen * served.any(axis=2, keepdims=True)
             self._batches += 1
         overall = (self._seen.sum(axis=2, keepdims=True) + 1) / (self._served.sum(axis=2, keepdims=True) + 1)
-        rates = (self._seen + _PRIOR) / (self._served + _PRIOR / overall)
-        predicted = np.minimum(rates * served, served[:, :1])
+        rates = np.minimum((self._seen + _PRIOR) / (self._served + _PRIOR / overall), 1)
+        predicted = rates * served
         misfit = ((seen - predicted) ** 2 / (seen + predicted + 1)).sum(axis=2)
         self._misfit = _MISFIT_KEPT * self._misfit + np.log1p(misfit)
         if self._all_seen:

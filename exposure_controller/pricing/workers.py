@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,14 @@ from mirec.settings import FeedSettings
 _LOAD_KEPT = 0.5
 
 
+class Stretch(NamedTuple):
+    """What one worker served between two of its reports, as [channels, TRACKED_SLOTS]."""
+
+    since: float
+    until: float
+    served: Floats
+
+
 @dataclass
 class News:
     """All workers together, since the last update."""
@@ -22,8 +31,7 @@ class News:
     # [channels], and the expected exposures that it is out of.
     over_plan: Floats
     under_plan: float = 0.0
-    # When the latest report was made; None if none came.
-    at: float | None = None
+    stretches: list[Stretch] = field(default_factory=list)
     samples: list[SampledRequest] = field(default_factory=list)
 
 
@@ -70,7 +78,6 @@ class Workers:
         served[:, : len(report.served[0])] = report.served
         if now - report.at <= self._silence:
             news.samples += report.samples
-        news.at = max(report.at, news.at or 0)
         if last:
             news.under_plan += report.under_plan - last.report.under_plan
             news.over_plan += np.subtract(report.over_plan, last.report.over_plan)
@@ -79,4 +86,5 @@ class Workers:
             return _Worker(report, served)
         fresh = served - last.served if last else served
         news.served += fresh
+        news.stretches.append(Stretch(last.report.at if last else report.started_at, report.at, fresh))
         return _Worker(report, served, (_LOAD_KEPT * last.load if last else 0) + float(fresh.sum()))

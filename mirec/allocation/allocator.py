@@ -75,7 +75,10 @@ class Allocator:
     ) -> None:
         """Count a served page. `sample` is False for a fallback page, whose scores are on another scale."""
         self._follow_window(now)
-        self._tally.add(candidates.channel.take(page.slots).tolist() if page.slots else ())
+        channels = candidates.channel.take(page.slots).tolist()
+        self._tally.add(channels)
+        if page.uncapped_slots is not None:
+            self._tally.note_cap(channels, candidates.channel.take(page.uncapped_slots).tolist())
         if sample:
             self._sampler.offer(scorer.pointwise, candidates, page.size)
 
@@ -110,6 +113,8 @@ class Allocator:
     def _settle(self, snapshot: Snapshot | None = None) -> None:
         tally = self._tally
         if self._planned_shares is not None:
-            self._under_plan += tally.total
-            self._over_plan += np.array(tally.expected) - tally.total * np.array(self._planned_shares)
+            # Were a cap's work credited to the price, the price would sink until the cap did it all.
+            by_price = np.add(tally.expected, tally.withheld)
+            self._under_plan += float(by_price.sum())
+            self._over_plan += by_price - by_price.sum() * np.array(self._planned_shares)
         self._guard.settle(snapshot.views if snapshot else None)

@@ -17,8 +17,6 @@ from mirec.arrays import Floats, Ints
 from mirec.page import Quota
 from mirec.settings import FeedSettings
 
-# Two snapshots can hand out the same headroom before a report tells of its use.
-_HANDED_OUT = 0.5
 # The page of slack that lets a window start is paid back from this part of the channel's earnings.
 _SLACK_REPAYMENT = 0.2
 # An item is seen or not: the standard deviation of that is at most a half.
@@ -33,7 +31,7 @@ class _Account:
     opened: Ints
     # These three are as of the last settlement; the tally has what came since.
     credit: float = 0.0
-    # Expected exposures that no report has told of, which may yet turn out more.
+    # Expected exposures whose chance the controller has not allowed for.
     unreported: float = 0.0
     # The credit from the worker's own pages alone.
     own_credit: float = 0.0
@@ -102,17 +100,24 @@ class CapGuard:
         grant = allowances.grants.get(self._worker_id)
         reported = dict(self._reports).get(grant.report_at) if grant else None
         load = grant.load if grant and reported is not None else 0.0
+        workers = max(1, len(allowances.grants))
         for channel, account in self._accounts.items():
             if allowances.max_shares[channel] != account.max_share or (reported is None and account.granted):
                 continue
             earned, account.unreported = self._since(
                 account.opened if reported is None else reported, channel
             )
+            account.unreported -= load * allowances.unreported[channel]
             headroom = allowances.headroom[channel]
-            # Any worker may get the next burst, so even an idle one owes a part of a debt.
-            part = _HANDED_OUT * load if headroom > 0 else max(load, 1 / max(1, len(allowances.grants)))
+            if headroom > 0:
+                # Two snapshots can hand out the same headroom before a report tells of its use, so each
+                # gives half of what the workers' slack would not cover.
+                part = load * min(headroom, (headroom + workers * self._feed.page_size) / 2)
+            else:
+                # Any worker may get the next burst, so even an idle one owes a part of a debt.
+                part = headroom * max(load, 1 / workers)
             # Events can outrun a report, so credit earned since then may be in the headroom already.
-            account.credit = part * headroom + (earned if reported is None else min(earned, 0))
+            account.credit = part + (earned if reported is None else min(earned, 0))
             account.deviation = load * allowances.deviation[channel]
             account.granted = reported is not None
 
@@ -134,7 +139,9 @@ class CapGuard:
             elif self._views is None:
                 quotas[channel] = self._quota_for_any_views(channel, credit, start, slack, page_size)
             else:
-                variance = self._views.variance(channel, account.unreported + tally.expected[channel])
+                variance = self._views.variance(
+                    channel, max(0.0, account.unreported + tally.expected[channel])
+                )
                 margin = CAP_SAFETY * (math.sqrt(account.deviation**2 + variance) - account.deviation)
                 if credit + start - margin < page_size:
                     quota = self._quota(channel, credit + start - margin, page_size)

@@ -24,7 +24,7 @@ class Views(Struct):
 
     def weights(self) -> Floats:
         """P(seen), as [channels, TRACKED_SLOTS]."""
-        return np.minimum(np.outer(self.rates, self.decay ** np.arange(TRACKED_SLOTS)), 1)
+        return np.outer(self.rates, self.decay ** np.arange(TRACKED_SLOTS))
 
     def variance(self, channel: int, expected: float) -> float:
         """Of the exposures that will come of some served items: chance, and the doubt about the rate."""
@@ -51,6 +51,8 @@ class Allowances(Struct):
     # Negative if the channel is over. CAP_SAFETY × deviation is already taken off.
     headroom: list[float]
     deviation: list[float]
+    # The deviation allows for this many more exposures than have been reported.
+    unreported: list[float]
     grants: dict[str, Grant]
 
 

@@ -21,6 +21,8 @@ class Tally:
         self._weights: list[list[float]] = weights.tolist()
         self.expected = [0.0] * len(weights)
         self.total = 0.0
+        # What caps took from each channel; negative for those that got the slots instead.
+        self.withheld = [0.0] * len(weights)
 
     def add(self, channels: Sequence[int]) -> None:
         for position, channel in enumerate(channels):
@@ -29,6 +31,11 @@ class Tally:
             self._served[channel][slot] += 1
             self.expected[channel] += weight
             self.total += weight
+
+    def note_cap(self, served: Sequence[int], uncapped: Sequence[int]) -> None:
+        for sign, channels in ((-1, served), (1, uncapped)):
+            for position, channel in enumerate(channels):
+                self.withheld[channel] += sign * self._weights[channel][min(position, TRACKED_SLOTS - 1)]
 
     def served(self) -> Ints:
         """Items since the worker started, as [channels, TRACKED_SLOTS]."""

@@ -23,6 +23,8 @@ class Page:
     slots: list[int] = field(default_factory=list)
     utility: list[float] = field(default_factory=list)
     explanations: list[SlotExplanation] = field(default_factory=list)
+    # If a cap turned a candidate away: about what the prices alone would have placed.
+    uncapped_slots: list[int] | None = None
 
 
 def fill_page(
@@ -44,7 +46,17 @@ def fill_page(
     if isinstance(scorer, ContextFreeScorer) and not (gated or explain) and candidates.item is None:
         return _in_one_sort(scorer.pointwise, price, candidates, page_size)
     gate = Gate(candidates, terms, rules, page_size, earlier_channels) if gated else None
-    return _slot_by_slot(scorer, price, candidates, gate, page_size, explain)
+    page = _slot_by_slot(scorer, price, candidates, gate, page_size, explain)
+    if gate and gate.cap_applied:
+        page.uncapped_slots = fill_page(
+            ContextFreeScorer(scorer.pointwise),
+            candidates,
+            PageTerms(terms.prices),
+            rules,
+            page_size=page_size,
+            earlier_channels=earlier_channels,
+        ).slots
+    return page
 
 
 def _in_one_sort(utility: Floats, price: Floats, candidates: Candidates, page_size: int) -> Page:

@@ -28,6 +28,7 @@ class Gate:
         self._values_of = candidates.values_of if rules.max_repeats else None
         starts = candidates.channel.searchsorted(np.arange(len(terms.prices) + 1)).tolist()
         self._spans = [slice(start, stop) for start, stop in pairwise(starts)]
+        self.cap_applied = False
         self._slot = 0
         self._placed = [0] * len(terms.prices)
         self._charged = dict.fromkeys(terms.quotas, 0.0)
@@ -54,7 +55,7 @@ class Gate:
             elif self._repeats_too_often(best):
                 value[best] = -np.inf
             elif self._room(channel) < 0:
-                held_back[channel] = best
+                held_back[channel], self.cap_applied = best, True
                 value[self._spans[channel]] = -np.inf
             else:
                 return best

@@ -1,0 +1,156 @@
+"""Runs a simulation study over several processes, and prints what it found."""
+
+import json
+import multiprocessing
+import operator
+import signal
+import sys
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import msgspec
+from rich.console import Console
+from rich.progress import track
+
+from mirec.bundle import load_bundle
+from mirec_cli.tables import print_table, printable
+from simulator.logs import simulated_pages
+from simulator.study import MethodRow, RegretRow, Results, Study, TargetRow, conduct
+from simulator.with_model import ModelRow
+from simulator.world import World
+
+
+def report_logs(folder: Path, pages: int, seed: int, *, as_json: bool) -> None:
+    from mirec.logs.writing import write_pages
+
+    written = write_pages(folder, simulated_pages(World(), pages, seed=seed))
+    facts = {"pages": written, "logs": str(folder)}
+    print(json.dumps(facts) if as_json else printable(f"Wrote {written:,} simulated pages to {folder}"))
+
+
+def run_and_report(study: Study, plots: Path, jobs: int, *, as_json: bool) -> None:
+    if "model" in study.parts:
+        load_bundle(study.bundle)
+    results = _conduct(study, jobs)
+    if as_json:
+        print(msgspec.json.encode(results).decode())
+    else:
+        _print_results(results)
+    if find_spec("matplotlib") is None:
+        print("Plots need matplotlib: pip install matplotlib", file=sys.stderr)
+        return
+    from simulator.plots import draw
+
+    for path in draw(results, plots):
+        print(printable(f"Drew {path}"), file=sys.stderr)
+
+
+def _conduct(study: Study, jobs: int) -> Results:
+    console = Console(stderr=True)
+    # Leaving by an exception, on Ctrl-C or SIGTERM, ends the other processes too.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    spawn = multiprocessing.get_context("spawn")
+    with (
+        spawn.Pool(jobs, signal.signal, (signal.SIGINT, signal.SIG_IGN))
+        if jobs > 1
+        else nullcontext() as pool
+    ):
+
+        def runner(title: str, work: Sequence[Callable[[], Any]]) -> list[Any]:
+            done = pool.imap(operator.call, work) if pool else (job() for job in work)
+            return list(
+                track(
+                    done, title, len(work), console=console, transient=True, disable=not console.is_terminal
+                )
+            )
+
+        return conduct(study, runner)
+
+
+def _print_results(results: Results) -> None:
+    print(f"Simulated: {results.pages:,} pages a window, seeds {', '.join(map(str, results.seeds))}")
+    if results.targets:
+        _print_targets(results.targets)
+    if results.methods:
+        _print_methods(results.methods)
+        for name, parameters in results.tuned.items():
+            print(
+                f"{name} tuned on steady: "
+                + ", ".join(f"{key} {value:g}" for key, value in parameters.items())
+            )
+    if results.model:
+        _print_model(results.model)
+    if results.regret:
+        _print_regret(results.regret)
+
+
+def _print_targets(rows: Sequence[TargetRow]) -> None:
+    print("\nThe default controller's worst window, against the hindsight optimum (target in brackets)")
+    print_table(
+        ("Scenario", "Setting", ">Utility", ">Floor miss", ">Above a cap", ">Worst tenth", "Met"),
+        (
+            (
+                row.title,
+                row.setting,
+                f"{row.worst.utility:.1%} ({row.target_utility:.0%})",
+                f"{row.worst.floor_miss:.2%} ({row.target_floor_miss:.1%})",
+                f"{row.worst.windows_above_cap} of {row.worst.windows}",
+                f"{row.worst.stray:.1%}" if row.scenario == "steady" else "",
+                "yes" if row.met else "NO",
+            )
+            for row in rows
+        ),
+    )
+
+
+def _print_methods(rows: Sequence[MethodRow]) -> None:
+    print("\nUtility / worst miss of a floor, in %. Over 100 is bought with a miss; * closed above a cap")
+    print_table(
+        ("Scenario", *(f">{name}" for name in rows[0].methods)),
+        (
+            (
+                row.title,
+                *(
+                    f"{100 * its.utility:.1f} / {100 * its.floor_miss:.2f}" + "*" * its.windows_above_cap
+                    for its in row.methods.values()
+                ),
+            )
+            for row in rows
+        ),
+    )
+
+
+def _print_model(rows: Sequence[ModelRow]) -> None:
+    print("\nWith the trained model: each share's distance from its floor, and the true click rate")
+    print_table(
+        ("Setting", "Method", *(f">{name}" for name in rows[0].deviation), ">Click rate", ">Lift"),
+        (
+            (
+                row.setting,
+                row.method,
+                *(f"{deviation:.2%}" for deviation in row.deviation.values()),
+                f"{row.click_rate:.2%}",
+                f"{row.lift:+.1%}",
+            )
+            for row in rows
+        ),
+    )
+
+
+def _print_regret(rows: Sequence[RegretRow]) -> None:
+    print("\nOne window of T pages from a cold start")
+    print_table(
+        (">T", ">Regret, clicks", ">Regret / √T", ">Shortfall, exposures"),
+        (
+            (
+                f"{row.pages:,}",
+                f"{row.regret:.1f}",
+                f"{row.regret / row.pages**0.5:.3f}",
+                f"{row.shortfall:.1f}",
+            )
+            for row in rows
+        ),
+    )
