@@ -95,7 +95,8 @@ async def store_earlier_marks(redis: Client, marks: int) -> None:
     """What the last half hour would have left, spread over it."""
     store, chance, chunks = PartitionStore(redis, KEYS, "home", 0), np.random.default_rng(0), marks // 10_000
     for number in range(chunks):
-        _, key, (_, *fields) = store.mark_write(1, MarkChunk(list(CHANNELS), chance.bytes(80_000), b""))
+        some = np.sort(chance.integers(2**64, size=10_000, dtype=np.uint64)).tobytes()
+        _, key, (_, *fields) = store.mark_write(1, MarkChunk(list(CHANNELS), some, b""))
         at_ms = round((time.time() - FEED.late_events * (1 - number / chunks)) * 1000)
         await call(redis, "XADD", key, f"{at_ms}-*", *fields)
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from itertools import groupby
 
 import numpy as np
+from numpy.typing import NDArray
 
 from exposure_controller.marks import MARK_TYPE, NO_CHANNEL, UNSEEN, Marks, MarkSet, hashes_of, recoded
 from mirec.settings import FeedSettings
@@ -68,17 +69,20 @@ class EventCounter:
         generation = self._exposed.generation_at(now_ms)
         exposures = [event for event in events if event.type == EXPOSURE]
         clicks = [event for event in events if event.type == CLICK]
-        exposed = self._count_exposures(*_unseen(exposures, self._exposed))
+        exposed = self._count_exposures(exposures)
         self._exposed.add(exposed, generation)
-        clicked = self._count_clicks(*_unseen(clicks, self._clicked))
+        clicked = self._count_clicks(clicks)
         self._clicked.add(clicked, generation)
         new = len(exposed) + len(clicked)
         packed = exposed.astype(MARK_TYPE).tobytes(), clicked.astype(MARK_TYPE).tobytes()
         chunk = MarkChunk(self._channels, *packed) if new else None
         return Counted(len(exposed), len(exposures) + len(clicks) - new, self._changed, chunk)
 
-    def _count_exposures(self, events: list[CheckedEvent], hashes: Marks) -> Marks:
-        cells = Counter([(event.timestamp_ms // 1000, event.channel, event.position) for event in events])
+    def _count_exposures(self, events: list[CheckedEvent]) -> Marks:
+        hashes, firsts = _unseen(events, self._exposed)
+        # In the order of arrival, which is their order in memory and several times quicker to walk.
+        new = map(events.__getitem__, np.sort(firsts).tolist())
+        cells = Counter([(event.timestamp_ms // 1000, event.channel, event.position) for event in new])
         for (second, channel, position), count in cells.items():
             tally, name = self._tally_at(second), channel or ""
             tally.exposures[name] = tally.exposures.get(name, 0) + count
@@ -87,13 +91,18 @@ class EventCounter:
                 slots += [0] * (position + 1 - len(slots))
                 slots[position] += count
         # A click that named no channel and came before its exposure has waited for this.
-        for index in np.flatnonzero(self._clicked.channels_of(hashes) == NO_CHANNEL):
+        for index in firsts[self._clicked.channels_of(hashes) == NO_CHANNEL]:
             self._add_click(events[index].timestamp_ms, events[index].channel or "")
-        return hashes | np.array([self._codes.get(event.channel, NO_CHANNEL) for event in events], np.uint64)
+        codes = bytes([self._codes.get(event.channel, NO_CHANNEL) for event in events])
+        return hashes | np.frombuffer(codes, np.uint8)[firsts]
 
-    def _count_clicks(self, events: list[CheckedEvent], hashes: Marks) -> Marks:
+    def _count_clicks(self, events: list[CheckedEvent]) -> Marks:
+        hashes, firsts = _unseen(events, self._clicked)
         codes = []
-        for event, exposed_as in zip(events, self._exposed.channels_of(hashes).tolist(), strict=True):
+        for index, exposed_as in zip(
+            firsts.tolist(), self._exposed.channels_of(hashes).tolist(), strict=True
+        ):
+            event = events[index]
             code = self._codes.get(event.channel, NO_CHANNEL) if exposed_as == UNSEEN else exposed_as
             if code != NO_CHANNEL:
                 self._add_click(event.timestamp_ms, self._channels[code])
@@ -112,8 +121,8 @@ class EventCounter:
         return self._changed[self._span]
 
 
-def _unseen(events: list[CheckedEvent], seen: MarkSet) -> tuple[list[CheckedEvent], Marks]:
-    """The first of each event that is not in `seen`, and their hashes, in the order of the hashes."""
+def _unseen(events: list[CheckedEvent], seen: MarkSet) -> tuple[Marks, NDArray[np.intp]]:
+    """The sorted hashes that are not in `seen`, and where in `events` each first stands."""
     hashes, firsts = np.unique(hashes_of(events), return_index=True)
     new = seen.channels_of(hashes) == UNSEEN
-    return [events[index] for index in firsts[new].tolist()], hashes[new]
+    return hashes[new], firsts[new]

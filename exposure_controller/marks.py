@@ -19,6 +19,7 @@ NO_CHANNEL = 255
 UNSEEN = -1
 # More of these waste less memory on marks past their time, and cost a search each.
 _GENERATIONS = 6
+_FITS_IN_CACHE = 1_000_000
 _CHANNEL_BYTE = np.uint64(255)
 
 
@@ -33,6 +34,8 @@ def hashes_of(events: Sequence[CheckedEvent]) -> Marks:
 
 def recoded(marks: Marks, codes: Sequence[int]) -> Marks:
     """The marks with channel i renumbered to `codes[i]`."""
+    if list(codes) == [*range(len(codes))]:
+        return marks
     table = np.full(256, NO_CHANNEL, np.uint64)
     table[: len(codes)] = codes
     return marks & ~_CHANNEL_BYTE | table.take((marks & _CHANNEL_BYTE).astype(np.intp))
@@ -55,7 +58,7 @@ class MarkSet:
         for runs in self._runs.values():
             for run in runs:
                 # Only the channel byte is left where the hashes agree.
-                difference = run.take(run.searchsorted(hashes), mode="clip") ^ hashes
+                difference = run.take(_places(run, hashes), mode="clip") ^ hashes
                 found = difference <= _CHANNEL_BYTE
                 channels[found] = difference[found]
         return channels
@@ -64,12 +67,13 @@ class MarkSet:
         return at_ms // self._generation_ms
 
     def add(self, marks: Marks, generation: int) -> None:
+        """Quickest if `marks` are sorted, or are sorted lists joined together."""
         if not len(marks):
             return
         if generation not in self._runs:
             self._runs = {older: [_merged(runs)] for older, runs in self._runs.items()}
         runs = self._runs.setdefault(generation, [])
-        runs.append(np.sort(marks))
+        runs.append(np.sort(marks, kind="stable"))
         # Sizes stay a factor of four apart, so there are few runs to search.
         while len(runs) > 1 and len(runs[-2]) <= 4 * len(runs[-1]):
             runs[-2:] = [_merged(runs[-2:])]
@@ -77,6 +81,17 @@ class MarkSet:
     def expire(self, now_ms: int) -> None:
         oldest = self.generation_at(now_ms - self._keep_ms)
         self._runs = {generation: runs for generation, runs in self._runs.items() if generation >= oldest}
+
+
+def _places(run: Marks, hashes: Marks) -> NDArray[np.intp]:
+    """`searchsorted` waits for memory at every step. Stepping all searches at once overlaps the waits."""
+    if len(run) < _FITS_IN_CACHE:
+        return run.searchsorted(hashes)
+    places, size = np.zeros(len(hashes), np.intp), len(run)
+    while half := size // 2:
+        places += (run[half - 1 :].take(places) < hashes) * half
+        size -= half
+    return places
 
 
 def _merged(runs: list[Marks]) -> Marks:

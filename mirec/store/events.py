@@ -162,4 +162,5 @@ def _piped_batch(fields: list[bytes], most_bytes: int) -> bytes:
         raise InvalidInputError("the entry is empty")
     if text.startswith(b"["):
         return b'{"events":%b}' % text
-    return text if b'"events"' in text and _ENVELOPE.decode(text).events else b'{"events":[%b]}' % text
+    is_body = text.startswith(b'{"events"') or (b'"events"' in text and _ENVELOPE.decode(text).events)
+    return text if is_body else b'{"events":[%b]}' % text

@@ -16,7 +16,7 @@ from mirec.wire.operator import EventTotals
 # A window's start and end in epoch seconds. Both are needed, since the horizon can change.
 Span = tuple[int, int]
 
-_CHUNKS_PER_READ = 500
+_CHUNKS_PER_READ = 100
 
 
 class Tally(Struct):

@@ -78,6 +78,17 @@ def test_marks_last_their_time_and_memory_stays_bounded():
     assert (marks.channels_of(np.concatenate(batches[:-70])) == UNSEEN).all()
 
 
+def test_marks_are_found_among_millions():
+    numbers = np.arange(1, 1_200_001, dtype=np.uint64) * np.uint64(1024)
+    marks = MarkSet(keep_ms=1000)
+    marks.add(numbers | np.uint64(7), generation=0)
+    present = np.concatenate([numbers[:3], numbers[3::997], numbers[-3:]])
+    assert (marks.channels_of(present) == 7).all()
+    assert (
+        marks.channels_of(np.concatenate([present - np.uint64(256), present + np.uint64(256)])) == UNSEEN
+    ).all()
+
+
 def test_a_partition_keeps_every_window_that_can_be_listed_and_few_more():
     tallies = {(start, start + 1): Tally() for start in range(3 * KEPT_WINDOWS)}
     dropped = drop_oldest(tallies)
