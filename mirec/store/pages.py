@@ -18,7 +18,6 @@ from mirec.store.streams import Cursor, Step, Stream
 ENTRY_VERSION = 1
 # Redis does nothing else while it copies these, and a ranker waits for it for milliseconds at most.
 _BYTES_PER_CALL = 2**20
-_PAGES_PER_READ = 16
 # A second archive that has stopped holds the first one's pages in Redis for this long.
 _FORGET_READER_MS = 600_000
 _LATEST_MS = 253_402_300_799_000
@@ -95,7 +94,7 @@ class PageStream(Stream):
     def __init__(self, redis: Client, keys: Keys, feed_name: str, partition: int) -> None:
         readers_key = keys.partition(feed_name, partition, "pages/readers")
         super().__init__(
-            redis, pages_key(keys, feed_name, partition), readers_key, most_entries=_PAGES_PER_READ
+            redis, pages_key(keys, feed_name, partition), readers_key, bytes_per_read=_BYTES_PER_CALL
         )
 
     async def read(self, cursor: Cursor) -> PagesRead:

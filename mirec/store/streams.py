@@ -7,17 +7,25 @@ from msgspec import Struct
 
 from mirec.store.connection import Client, Script
 
+# Entries differ in size ten-thousandfold, so a read is bounded in bytes, with 200 for each one's overhead.
 _READ = Script("""#!lua flags=no-writes
 local now = redis.call('TIME')
-if redis.call('TYPE', KEYS[1]).ok ~= 'stream' then return {now, 0, 0, '0-0', '0-0', {}} end
+if redis.call('TYPE', KEYS[1]).ok ~= 'stream' then return {now, 0, 0, '0-0', '0-0', {}, 0} end
 local listed, info = redis.call('XINFO', 'STREAM', KEYS[1]), {}
 for i = 1, #listed, 2 do info[listed[i]] = listed[i + 1] end
 local first = info['first-entry'] and info['first-entry'][1] or '0-0'
-local entries = {}
-if info['last-generated-id'] ~= ARGV[1] then
-  entries = redis.call('XRANGE', KEYS[1], '(' .. ARGV[1], '+', 'COUNT', ARGV[2])
+local last = info['last-generated-id']
+local entries, reached, room = {}, ARGV[1], tonumber(ARGV[2])
+local more = reached ~= last
+while more and room > 0 do
+  local some = redis.call('XRANGE', KEYS[1], '(' .. reached, '+', 'COUNT', 16)
+  for _, entry in ipairs(some) do
+    entries[#entries + 1], reached, room = entry, entry[1], room - 200
+    for _, text in ipairs(entry[2]) do room = room - #text end
+  end
+  more = #some == 16 and reached ~= last
 end
-return {now, info['entries-added'], info['length'], first, info['last-generated-id'], entries}
+return {now, info['entries-added'], info['length'], first, last, entries, more and 1 or 0}
 """)
 
 _HOLD = Script("""#!lua flags=allow-oom
@@ -74,10 +82,9 @@ def entry_order(entry_id: str | bytes) -> tuple[int, int]:
 
 
 class Stream:
-    def __init__(self, redis: Client, key: str, readers_key: str, *, most_entries: int) -> None:
+    def __init__(self, redis: Client, key: str, readers_key: str, *, bytes_per_read: int) -> None:
         self._redis, self._key, self._readers_key = redis, key, readers_key
-        self._most_entries = most_entries
-        self._entries_per_read = min(64, most_entries)
+        self._bytes_per_read = bytes_per_read
 
     async def hold(self, reader: str, cursor: Cursor) -> None:
         """Keep what follows `cursor` for this reader, until it falls silent."""
@@ -85,9 +92,9 @@ class Stream:
 
     async def _advance(self, step: Step, take: Callable[[list[bytes]], bool]) -> None:
         """Move the step past its cursor, giving `take` each entry's fields until it says that it is full."""
-        cursor, asked = step.cursor, self._entries_per_read
-        now, added, length, first_id, last_id, entries = await _READ(
-            self._redis, [self._key], cursor.entry_id, asked
+        cursor = step.cursor
+        now, added, length, first_id, last_id, entries, more = await _READ(
+            self._redis, [self._key], cursor.entry_id, self._bytes_per_read
         )
         step.now_ms = int(now[0]) * 1000 + int(now[1]) // 1000
         step.oldest_ms, step.length = entry_order(first_id)[0] if length else step.now_ms, length
@@ -100,7 +107,7 @@ class Stream:
             step.through_ms, taken = min(int(entry_id.partition(b"-")[0]), step.now_ms), taken + 1
             if take(fields):
                 break
-        step.caught_up = taken == len(entries) < asked
+        step.caught_up = taken == len(entries) and not more
         if step.caught_up:
             step.through_ms, step.lost_entries = step.now_ms, added - cursor.entries - taken
         elif entry_order(first_id) > entry_order(cursor.entry_id):
@@ -109,8 +116,6 @@ class Stream:
         step.cursor = Cursor(reached, cursor.entries + taken + step.lost_entries)
         if step.lost_entries < 0:
             step.lost_entries, step.rewound = 0, True
-        if not step.caught_up:
-            self._entries_per_read = taken if taken < len(entries) else min(2 * asked, self._most_entries)
 
     async def _trim(self, done: Cursor, *, unclaimed_ms: int, forget_reader_ms: int) -> None:
         """Drop what lies before `done` and no reader holds. With no readers, keep `unclaimed_ms` too."""

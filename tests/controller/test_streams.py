@@ -58,7 +58,9 @@ async def test_garbage_is_set_aside_by_cause_and_what_follows_is_counted(rig):
 async def test_a_backlog_is_judged_as_of_its_arrival(redis):
     rig, long_ago = Rig(redis, late_events="10s"), round(time.time() * 1000) - 3_600_000
     for sequence in range(1, 301):
-        await rig.pipe(exposure(sequence % 150, timestamp=long_ago), entry_id=f"{long_ago}-{sequence}")
+        # Padded, so that the backlog takes several steps.
+        padded = json.dumps(exposure(sequence % 150, timestamp=long_ago)).ljust(10_000).encode()
+        await rig.pipe(padded, entry_id=f"{long_ago}-{sequence}")
     assert (await rig.status()).completeness.lag_seconds > 3599
     status = await rig.settle()
     assert (status.events.exposures, status.events.repeats) == (150, 150)
