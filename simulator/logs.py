@@ -44,7 +44,7 @@ class _Recorder:
         now: float,
         previous: LoggedPage | None,
     ) -> LoggedPage:
-        earlier = _shown_ids(previous) if previous else []
+        earlier = previous.shown_ids() if previous else []
         channels = {}
         for name, offered in request.channels.items():
             ids = [str(candidate.id) for candidate in offered or ()]
@@ -63,7 +63,7 @@ class _Recorder:
             earlier=self._items(earlier),
             earlier_channels=[shown.channel for shown in previous.shown] if previous else [],
         )
-        reactions = self._world.react(rng, request, _shown_ids(page), earlier)
+        reactions = self._world.react(rng, request, page.shown_ids(), earlier)
         for shown, reaction in zip(page.shown, reactions, strict=True):
             shown.seen, shown.actions = reaction.seen, reaction.actions
         clicked = [reaction.item_id for reaction in reactions if reaction.actions]
@@ -83,10 +83,6 @@ def _explore(rng: np.random.Generator, channels: dict[str, LoggedChannel], earli
         worth = (np.array(channel.scores) * jitter).tolist()
         ranked += [(-worth[rank], name, rank) for rank, item in enumerate(channel.ids) if item not in earlier]
     return [Shown(name, rank) for _, name, rank in sorted(ranked)[:_PAGE_SIZE]]
-
-
-def _shown_ids(page: LoggedPage) -> list[str]:
-    return [page.channels[shown.channel].ids[shown.rank] for shown in page.shown]
 
 
 def _as_json(features: object) -> msgspec.Raw:

@@ -28,7 +28,8 @@ class ServedHistory:
             self._totals = np.concatenate([self._totals[-_POINTS:], [self._totals[-1]] * len(added)])
 
     def add(self, since: float, until: float, served: Floats) -> None:
-        """Spread [channels, slots] of items evenly over a stretch, which a fast clock cannot put in the future."""
+        """Spread items, as [channels, slots], evenly over a stretch of time."""
+        # The worker's clock may be ahead of ours.
         until = min(until, self._times[-1])
         since = min(since, until - 1e-3)
         first = self._times.searchsorted(since)

@@ -10,7 +10,7 @@ from mirec.arrays import Floats
 from mirec.page import Candidates
 
 SAMPLES_PER_UPDATE = 64
-_REPORT_BYTES = 48_000
+_REPORT_BYTES = 32_000
 # Differences of such values still fit a float32.
 _LARGEST_UTILITY = 1e30
 

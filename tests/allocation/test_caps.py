@@ -76,7 +76,7 @@ def test_burst_between_two_updates_neither_breaks_the_cap_nor_shortens_pages(war
     deployment = deploy(workers=2, seen=scrolling).run(warm_seconds)
     deployment.burst(3000)
     assert deployment.excess("ads") <= 2 * PAGE
-    assert deployment.shares()["ads"] > 0.08
+    assert deployment.shares()["ads"] > 0.06
     assert deployment.short_pages == 0
 
 

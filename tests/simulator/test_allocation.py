@@ -1,0 +1,127 @@
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.optimize import linprog
+
+from exposure_controller.pricing.bounds import bounds_of
+from simulator.baselines import best_first
+from simulator.hindsight import hindsight_optimum
+from simulator.judge import Judge
+from simulator.methods import method, tuned
+from simulator.run import Mirec, run
+from simulator.scenarios import P_SEEN, SCENARIOS, SETTINGS, build
+from tests.support.processes import run_mirec
+
+
+def small(scenario, setting, pages, *, days=1, updates=48):
+    return build(replace(SCENARIOS[scenario], pages=pages), SETTINGS[setting], 7, days=days, updates=updates)
+
+
+def linear_programme(utility, channel, bounds):
+    """A variable for each page, candidate and slot."""
+    (pages, candidates), slots = utility.shape, len(P_SEEN)
+    each_slot = sparse.kron(sparse.eye(pages), sparse.kron(np.ones((1, candidates)), sparse.eye(slots)))
+    each_candidate = sparse.kron(sparse.eye(pages * candidates), np.ones((1, slots)))
+    shares = np.array([np.tile(np.outer(channel == index, P_SEEN).ravel(), pages) for index in range(4)])
+    shares /= pages * P_SEEN.sum()
+    return -linprog(
+        -(utility[:, :, None] * P_SEEN).ravel(),
+        A_ub=sparse.vstack([each_candidate, sparse.coo_array(shares), sparse.coo_array(-shares)]),
+        b_ub=np.concatenate([np.ones(pages * candidates), bounds.high, -bounds.low]),
+        A_eq=each_slot,
+        b_eq=np.ones(pages * slots),
+        method="highs",
+    ).fun
+
+
+@pytest.mark.parametrize("setting", SETTINGS)
+def test_hindsight_optimum_agrees_with_highs(setting):
+    workload, utility = small("steady", setting, 20)
+    bounds = bounds_of(workload.feed)
+    exact = linear_programme(utility, workload.channel, bounds)
+    assert (
+        exact * (1 - 1e-7)
+        <= hindsight_optimum(utility, workload.spans, P_SEEN, workload.feed, bounds)
+        <= exact * 1.001
+    )
+
+
+def test_judge_catches_a_method_that_ignores_the_bounds():
+    workload, utility = small("steady", "caps", 1000)
+    judge = Judge(workload, utility)
+    verdict = judge.verdict(best_first(utility, 10), judge.windows)
+    assert (verdict.utility > 1, verdict.floor_miss > 0.3, verdict.windows_above_cap) == (True, True, 1)
+
+
+@pytest.mark.parametrize(
+    ("scenario", "setting"),
+    [("negative", "paper-2"), ("thin", "caps"), ("outage", "paper-1"), ("change", "caps")],
+)
+def test_default_controller_stays_near_the_optimum(scenario, setting):
+    workload, utility = small(scenario, setting, 4000, updates=96)
+    judge = Judge(workload, utility)
+    verdict = judge.verdict(run(workload, Mirec(workload)), judge.windows)
+    assert verdict.utility >= SCENARIOS[scenario].target.utility
+    assert verdict.floor_miss < 0.015
+    assert (verdict.windows_above_cap, verdict.empty_slots) == (0, 0)
+
+
+@pytest.mark.parametrize(("name", "least_utility"), [("Fixed", 0.7), ("β-WPO", 0.97), ("HCA2E", 0.97)])
+def test_rivals_work_once_tuned(name, least_utility):
+    workload, utility = small("steady", "paper-1", 4000, days=2)
+    judge = Judge(workload, utility)
+    verdict = judge.verdict(
+        run(workload, method(name, workload, tuned(name, workload, judge))), judge.windows[-1:]
+    )
+    assert verdict.utility > least_utility
+    assert verdict.floor_miss < 0.03
+
+
+@pytest.mark.parametrize("setting", SETTINGS)
+def test_cost_estimate_is_within_a_point_of_the_change_that_then_happens(setting):
+    changing, utility = small("change", setting, 4000, days=2)
+    [(noon, proposed)] = changing.changes
+    midnight, estimates = noon - 12 * 3600, []
+
+    class Asking(Mirec):
+        def update(self, now, feed, exposures):
+            if now == midnight:
+                estimates.append(self.pricer.cost_question(proposed)())
+            super().update(now, feed, exposures)
+
+    kept, changed = replace(changing, changes=[]), replace(changing, changes=[(midnight, proposed)])
+    before, after = run(kept, Mirec(kept)), run(changed, Asking(changed))
+    judge, [estimate] = Judge(kept, utility), estimates
+    day = judge.windows[-1]
+    counts = kept.exposures(kept.between(*day), after[kept.between(*day)])
+    assert estimate.utility_change == pytest.approx(
+        judge.earned(after, day) / judge.earned(before, day) - 1, abs=0.01
+    )
+    assert [share.then for share in estimate.shares.values()] == pytest.approx(
+        counts / counts.sum(), abs=0.01
+    )
+
+
+def test_command_reports_and_plots_the_model_against_its_rivals(tmp_path):
+    arguments = ["--only", "model", "--only", "targets", "--scenario", "steady", "--pages", 300, "--jobs", 1]
+    results = json.loads(run_mirec("simulate", *arguments, "--json", cwd=tmp_path).stdout)
+    lifts = {row["method"]: row["lift"] for row in results["model"] if row["setting"] == "paper-1"}
+    assert lifts["mirec"] > 0.05
+    assert [row["worst"]["windows"] for row in results["targets"]] == [2]
+    assert (tmp_path / "mirec-plots" / "exposure-by-position.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["--scenario", "sunny"], "--scenario: 'sunny' is not one of steady"),
+        (["--bundle", "absent"], "absent"),
+    ],
+)
+def test_command_names_a_mistake_in_one_line(arguments, message, tmp_path):
+    result = run_mirec("simulate", *arguments, check=False, cwd=tmp_path)
+    assert result.returncode != 0
+    assert [message in line for line in result.stderr.splitlines()] == [True]
