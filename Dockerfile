@@ -1,0 +1,37 @@
+FROM python:3.11-slim AS build
+
+# "[loadtest]" adds locust. The image that serves needs no extra, and so has no torch.
+ARG EXTRAS=""
+WORKDIR /src
+COPY . .
+RUN python -m venv /opt/mirec \
+    && /opt/mirec/bin/pip install --no-cache-dir -c requirements.lock ".${EXTRAS}"
+
+
+FROM python:3.11-slim
+
+RUN useradd --uid 10001 --user-group --no-create-home mirec \
+    && install -d -o mirec -g mirec /data
+COPY --from=build /opt/mirec /opt/mirec
+COPY deploy/settings /etc/mirec
+
+# Listening beyond loopback makes mirec refuse to start until it is given keys.
+ENV PATH=/opt/mirec/bin:$PATH \
+    MIREC_CONFIG=/etc/mirec/mirec.toml \
+    MIREC_DATA_DIR=/data \
+    MIREC_HOST=0.0.0.0 \
+    MIREC_PORT=8000 \
+    ORT_DISABLE_TELEMETRY=1 \
+    PYTHONUNBUFFERED=1
+
+# A number, so that Kubernetes can tell that it is not root.
+USER 10001:10001
+WORKDIR /data
+VOLUME /data
+EXPOSE 8000
+
+HEALTHCHECK --interval=10s --timeout=5s --start-period=30s \
+    CMD ["python", "-I", "-c", "import http.client, os; server = http.client.HTTPConnection('127.0.0.1', int(os.environ['MIREC_PORT']), timeout=4); server.request('GET', '/healthz'); raise SystemExit(server.getresponse().status != 200)"]
+
+ENTRYPOINT ["mirec"]
+CMD ["up"]

@@ -1,0 +1,33 @@
+# Secrets stay out of here. Every pod reads them from a Secret named mirec:
+#
+#   kubectl create secret generic mirec --from-literal=MIREC_REDIS_URL=... \
+#     --from-literal=MIREC_API_KEYS=... --from-literal=MIREC_VIEWER_KEYS=... --from-literal=MIREC_ADMIN_KEYS=...
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: mirec
+  labels: { app.kubernetes.io/name: mirec }
+data:
+  mirec.toml: |
+    [feeds.home]
+    model = "/bundles/home"
+
+    [feeds.home.channels.products]
+    min_share = 0.55
+
+    [feeds.home.channels.videos]
+
+    [feeds.home.channels.ads]
+    min_share = 0.05
+    max_share = 0.10
+---
+# Training writes here and every ranker watches it, so it needs a storage class that many nodes can mount.
+apiVersion: v1
+kind: PersistentVolumeClaim
+metadata:
+  name: mirec-bundles
+  labels: { app.kubernetes.io/name: mirec }
+spec:
+  accessModes: [ReadWriteMany]
+  resources:
+    requests: { storage: 1Gi }

@@ -1,0 +1,109 @@
+# Every server reports the same figures for a feed as a whole, hence `max`; workers' own counts are summed.
+groups:
+  - name: mirec
+    rules:
+      - alert: MirecAbsent
+        expr: absent(mirec_redis_up)
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: No mirec server answers scrapes. With keys set, /metrics needs a viewer key.
+
+      - alert: MirecRedisUnreachable
+        expr: mirec_redis_up == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} cannot reach Redis. Pages are degraded and events are refused."
+
+      - alert: MirecStalePrices
+        expr: max by (feed) (mirec_price_age_seconds) > 30
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: Prices of {{ $labels.feed }} are stale. Caps hold but floors drift. Check the controller.
+
+      - alert: MirecCountingLags
+        expr: max by (feed) (mirec_lag_seconds) > 30
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: Counting of {{ $labels.feed }} is {{ $value | humanizeDuration }} behind. Add partitions and controllers.
+
+      - alert: MirecFloorAtRisk
+        expr: |
+          max by (feed, channel) (mirec_channel_projected_share) < 0.98 * max by (feed, channel) (mirec_channel_min_share)
+          unless max by (feed, channel) (mirec_channel_status{status="idle"}) == 1
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.channel }} of {{ $labels.feed }} is heading for {{ $value | humanizePercentage }}, below its floor."
+
+      - alert: MirecChannelStarved
+        expr: max by (feed, channel) (mirec_channel_status{status="starved"}) == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.channel }} of {{ $labels.feed }} sends too few candidates to meet its floor."
+
+      # A short page is left out: it is the right answer to a request with few candidates.
+      - alert: MirecDegradedPages
+        expr: |
+          sum by (feed, reason) (rate(mirec_degraded_pages_total{reason!="short_page"}[5m]))
+          / on (feed) group_left sum by (feed) (rate(mirec_rank_requests_total{outcome="ok"}[5m])) > 0.01
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of the pages of {{ $labels.feed }} are flagged {{ $labels.reason }}."
+
+      - alert: MirecSlowPages
+        expr: |
+          1 - sum by (feed) (rate(mirec_rank_seconds_bucket{le="0.02"}[5m]))
+          / sum by (feed) (rate(mirec_rank_seconds_count[5m])) > 0.01
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of the pages of {{ $labels.feed }} take over 20 ms. Add workers."
+
+      - alert: MirecRefusingRequests
+        expr: |
+          sum by (feed) (rate(mirec_rank_requests_total{outcome=~"shed|error"}[5m]))
+          / sum by (feed) (rate(mirec_rank_requests_total[5m])) > 0.01
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of the rank requests of {{ $labels.feed }} are shed or fail."
+
+      - alert: MirecEventsLost
+        expr: time() - max by (feed, kind) (mirec_last_loss_timestamp_seconds{kind!="restarted"} > 0) < 3600
+        labels: { severity: critical }
+        annotations:
+          summary: Redis lost events of {{ $labels.feed }} ({{ $labels.kind }}). Send them again while late_events allows.
+
+      - alert: MirecRedisRestarted
+        expr: time() - max by (feed) (mirec_last_loss_timestamp_seconds{kind="restarted"} > 0) < 3600
+        labels: { severity: warning }
+        annotations:
+          summary: Redis restarted or failed over, and may have lost the last events of {{ $labels.feed }}.
+
+      - alert: MirecExposuresDropped
+        expr: sum by (feed) (increase(mirec_logs_dropped_total{kind="exposures"}[10m])) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: Served items of {{ $labels.feed }} never reached Redis, and are missing from its counts.
+
+      - alert: MirecEventsRejected
+        expr: |
+          sum by (feed) (rate(mirec_events_total{outcome="rejected"}[5m]))
+          / sum by (feed) (rate(mirec_events_total[5m])) > 0.01
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of the events of {{ $labels.feed }} are rejected. The replies say why."
+
+      - alert: MirecBundleRefused
+        expr: max by (feed) (mirec_model_refused) == 1
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: The new bundle of {{ $labels.feed }} was refused and the old model still serves. Run mirec check.

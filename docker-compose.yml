@@ -1,0 +1,80 @@
+# There is no default key. Make your own, then start:
+#
+#   printf 'MIREC_API_KEYS=%s\nMIREC_ADMIN_KEYS=%s\n' "$(openssl rand -hex 24)" "$(openssl rand -hex 24)" > .env
+#   docker compose up --build
+name: mirec
+
+x-mirec: &mirec
+  build: .
+  restart: unless-stopped
+  read_only: true
+  tmpfs: [/tmp]
+  cap_drop: [ALL]
+  security_opt: ["no-new-privileges:true"]
+  # Time to finish requests and flush queued logs.
+  stop_grace_period: 30s
+  depends_on:
+    redis: { condition: service_healthy }
+  networks: [store]
+  volumes:
+    # The folder that holds mirec.toml and bundles/.
+    - ${SETTINGS_DIR:-./deploy/settings}:/etc/mirec:ro
+    - logs:/data
+  environment: &environment
+    MIREC_REDIS_URL: redis://redis:6379/0
+
+services:
+  ranker:
+    <<: *mirec
+    command: [serve]
+    networks: [default, store]
+    ports: ["${PUBLISH_AT:-127.0.0.1:8000}:8000"]
+    environment:
+      <<: *environment
+      MIREC_WORKERS: ${MIREC_WORKERS:-2}
+      MIREC_API_KEYS: ${MIREC_API_KEYS:?set MIREC_API_KEYS to a secret of your own}
+      MIREC_ADMIN_KEYS: ${MIREC_ADMIN_KEYS:?set MIREC_ADMIN_KEYS to a secret of your own}
+      MIREC_VIEWER_KEYS: ${MIREC_VIEWER_KEYS:-}
+
+  controller:
+    <<: *mirec
+    command: [controller, --probe-port, "8000"]
+
+  archiver:
+    <<: *mirec
+    command: [archive]
+    # It has no port to ask.
+    healthcheck: { disable: true }
+
+  redis:
+    image: redis:7.2-alpine
+    command: [redis-server, --appendonly, "yes", --appendfsync, everysec, --maxmemory-policy, noeviction, --save, ""]
+    restart: unless-stopped
+    networks: [store]
+    volumes: ["redis:/data"]
+    healthcheck:
+      test: [CMD-SHELL, "redis-cli dbsize | grep -qE '^[0-9]+'"]
+      interval: 2s
+      start_period: 5m
+
+  # docker compose run --rm locust
+  locust:
+    profiles: [loadtest]
+    build:
+      context: .
+      args: { EXTRAS: "[loadtest]" }
+    command: [loadtest, --url, "http://ranker:8000"]
+    environment:
+      MIREC_KEY: ${MIREC_KEY:-${MIREC_ADMIN_KEYS}}
+    healthcheck: { disable: true }
+    depends_on:
+      ranker: { condition: service_healthy }
+      controller: { condition: service_healthy }
+
+networks:
+  # Redis has no password, so it is reachable from mirec's own containers and nowhere else.
+  store: { internal: true }
+
+volumes:
+  logs:
+  redis:
