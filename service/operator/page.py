@@ -14,6 +14,7 @@ router = APIRouter(include_in_schema=False)
 
 _FOLDER = Path(__file__).with_name("static")
 # The hash is that of no text: Plotly adds an empty <style> element, and fills it by script.
+# Its styles for maps stay blocked, which the browser mentions once in its console.
 _POLICY = (
     "default-src 'none'; script-src 'self'; connect-src 'self'; img-src 'self'; "
     "style-src 'self' 'sha256-47DEQpj8HBSa+/TImW+5JCeuQeRkm5NMpJWZG3hSuFU='; "

@@ -19,7 +19,7 @@ const COLUMNS = [
     cell: ({ channel }) => price(channel.price),
   },
   {
-    name: "Bound costs",
+    name: "Utility cost",
     hint: "Utility that the feed gives up for this channel's bounds",
     cell: ({ cost }) => cost,
   },
@@ -56,7 +56,8 @@ function scaleFor(channels) {
     each.max_share % 1,
     each.projected_share ?? 0,
   ]);
-  return SCALES.find((scale) => scale >= 1.05 * Math.max(...marks)) ?? 1;
+  const furthest = Math.max(...marks) || 1;
+  return SCALES.find((scale) => scale >= 1.05 * furthest) ?? 1;
 }
 
 function row(name, facts, lineup, scale) {

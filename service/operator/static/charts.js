@@ -53,7 +53,7 @@ function draw({ points, lineup, clock, overview }) {
   );
   Plotly.react("shares", traces(broken(telling, true), "shares", ".2%"), shares, CONFIG);
   const prices = layout(range, {
-    tickformat: "+.3~g",
+    tickformat: ".3~g",
     zeroline: true,
     zerolinecolor: resolved("var(--quiet)"),
   });
@@ -99,16 +99,17 @@ function boundLines({ min_share, max_share }, colour) {
 
 function layout(range, yaxis) {
   const [quiet, rule, card, ink] = ["quiet", "rule", "card", "ink"].map((name) => resolved(`var(--${name})`));
+  const font = { family: getComputedStyle(document.body).fontFamily, size: 0.78 * rem() };
   const axis = { fixedrange: true, automargin: true, gridcolor: rule, zeroline: false, ticklabelstandoff: 6 };
   return {
-    font: { family: getComputedStyle(document.body).fontFamily, size: 0.78 * rem(), color: quiet },
+    font: { ...font, color: quiet },
     paper_bgcolor: card,
     plot_bgcolor: card,
     margin: { l: 8, r: 8, t: 8, b: 8 },
     showlegend: false,
     dragmode: false,
     hovermode: "x",
-    hoverlabel: { bgcolor: card, font: { color: ink } },
+    hoverlabel: { bgcolor: card, bordercolor: quiet, font: { ...font, color: ink } },
     xaxis: {
       ...axis,
       type: "date",

@@ -8,8 +8,10 @@ export function showPositions({ overview, lineup }) {
   const lists = Object.values(positions);
   const slots = [...Array(Math.max(0, ...lists.map((list) => list.length))).keys()];
   const totals = slots.map((slot) => lists.reduce((sum, list) => sum + (list[slot] ?? 0), 0));
+  if (!overview.status.completeness.exposures)
+    return show(byId("positions"), nothingYet("No exposures yet."));
   if (!totals.some(Boolean)) {
-    return show(byId("positions"), nothingYet("No exposure in this window has come with its position."));
+    return show(byId("positions"), nothingYet("Send each exposure's position to see this."));
   }
   const cell = (name, slot) => {
     const exposures = positions[name][slot] ?? 0;

@@ -1,7 +1,7 @@
 // What is wrong with a feed, worst first, and what to do about it.
 
 import { byId, h, marked, show } from "./dom.js";
-import { counted, duration, floor, percent, rate, secondsOf, sentence } from "./words.js";
+import { duration, floor, percent, secondsOf, sentence } from "./words.js";
 
 export const LAG_SECONDS = 10;
 // Floors are soft, and a miss this small is ordinary.
@@ -30,8 +30,9 @@ export function troublesOf(overview) {
 export function showVerdict(overview) {
   const troubles = troublesOf(overview);
   if (troubles.length) showTroubles(troubles);
-  else if (overview.status.completeness.exposures) showHeadline("good", "Every floor and cap is on course");
-  else showHeadline("idle", "No exposures in this window yet");
+  else if (!overview.status.completeness.exposures) showHeadline("idle", "No exposures in this window yet");
+  else if (!overview.rankers.pages_per_second) showHeadline("idle", "No pages in the last minute");
+  else showHeadline("good", "Every floor and cap is on course");
 }
 
 /** `age` is that of the figures still on show, in seconds. */
@@ -106,14 +107,15 @@ function* events({ status, now }) {
   if (aside) yield warning("Some events were set aside", `For example: ${sentence(aside.reason)}`);
 }
 
-function* rankers({ rankers: { latency, degraded, model_errors, shed_per_second, workers } }) {
-  if (shed_per_second > 0) {
-    const shed =
-      shed_per_second < 0.1 ? "A few requests were" : `${rate(shed_per_second)} requests a second were`;
+function* rankers({ rankers: { latency, degraded, model_errors, shed_per_second, pages_per_second } }) {
+  const shed = shed_per_second / (shed_per_second + pages_per_second);
+  if (shed > NOTABLE_PART) {
     yield bad(
       "Rankers are overloaded",
-      `${shed} refused in the last minute by ${counted(workers, "worker")}. Add more.`,
+      `In the last minute they refused ${percent(shed)} of requests. Add workers.`,
     );
+  } else if (shed > 0) {
+    yield warning("Rankers are near their limit", "In the last minute they refused a few requests.");
   }
   for (const error of model_errors) yield warning("A new model was refused", sentence(error));
   if (latency && 1 - latency.within_budget > NOTABLE_PART) {

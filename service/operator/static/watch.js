@@ -20,6 +20,7 @@ export class Watch {
   lineup = new Lineup();
   #readAt = 0;
   #historyDue = 0;
+  #openWindow = null;
   #costsDue = 0;
   #costedBounds = null;
 
@@ -47,7 +48,9 @@ export class Watch {
       [this.#costedBounds, this.costs, this.#costsDue, this.#historyDue] = [bounds, null, 0, 0];
     }
     this.points = (await api.read(feed.name, `series?span=${span}`)).points;
-    if (seconds() >= this.#historyDue) {
+    const { start } = this.overview.status.completeness.window;
+    if (seconds() >= this.#historyDue || start !== this.#openWindow) {
+      this.#openWindow = start;
       this.windows = (await api.read(feed.name, "windows?limit=5")).windows;
       this.changes = (await api.read(feed.name, "audit?limit=4")).changes;
       this.#historyDue = seconds() + HISTORY_SECONDS;

@@ -13,7 +13,7 @@ const UNITS = [
 export const STATUSES = {
   on_track: { level: "good", label: "On track", meaning: "Within its bounds" },
   catching_up: { level: "rising", label: "Catching up", meaning: "Below its floor, and being promoted" },
-  capped: { level: "held", label: "At its cap", meaning: "Held back so that it stays under its cap" },
+  capped: { level: "held", label: "Held by its cap", meaning: "Held back so that it stays under its cap" },
   starved: { level: "bad", label: "Starved", meaning: "Too few candidates to meet its floor" },
   idle: { level: "idle", label: "Idle", meaning: "No traffic to count" },
 };

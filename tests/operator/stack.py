@@ -1,0 +1,75 @@
+"""Valkey, a controller and a ranker with all three kinds of key, each of which a test can stop."""
+
+import re
+import secrets
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from mirec import Candidate, Client, Event, RankRequest
+from tests.support.processes import MIREC, Process, Server, Valkey
+from tests.support.waiting import wait_for
+
+API, VIEWER, ADMIN = "api-secret", "viewer-secret", "admin-secret"
+_KEYS = {"MIREC_API_KEYS": API, "MIREC_VIEWER_KEYS": VIEWER, "MIREC_ADMIN_KEYS": ADMIN}
+_PATIENT = '[serving]\nredis_deadline = "2s"\nmax_queue = "10s"\n'
+
+
+@dataclass
+class Stack:
+    valkey: Valkey
+    controller: Process
+    server: Server
+    client: Client
+
+    def call(self, method, path, key=ADMIN, **options):
+        headers = {"Authorization": f"Bearer {key}"} if key else {}
+        return self.server.http.request(method, path, headers=headers, **options)
+
+    def expose(self, feed, counts, **fields):
+        """Report this many exposures of each channel, and give the events."""
+        events = [
+            Event("exposure", secrets.token_hex(8), "item", channel, **fields)
+            for channel, count in counts.items()
+            for _ in range(count)
+        ]
+        assert self.client.report(feed, events).accepted == len(events)
+        return events
+
+    def counted(self, feed, exposures):
+        return wait_for(lambda: (now := self.client.completeness(feed)).exposures == exposures and now)
+
+    def serve_pages(self, feed, scores, pages):
+        """Offer ten candidates of each channel at its score, and report the whole of each page as seen."""
+        lists = {name: [Candidate(f"{name}-{n}", score) for n in range(10)] for name, score in scores.items()}
+        replies = [self.client.rank(feed, RankRequest(lists)) for _ in range(pages)]
+        seen = [(page.request_id, item) for page in replies for item in page.items]
+        self.client.report(feed, [Event("exposure", id_, it.id, it.channel, it.position) for id_, it in seen])
+
+
+@contextmanager
+def running(folder, feeds):
+    config = folder / "mirec.toml"
+    config.write_text(_PATIENT + feeds)
+    with ExitStack() as stops:
+        valkey = Valkey(folder / "valkey")
+        stops.callback(valkey.stop)
+        env = {**_KEYS, "MIREC_REDIS_URL": valkey.url}
+        controller = Process([*MIREC, "controller", "--config", config], folder / "controller.log", env)
+        stops.callback(controller.stop)
+        server = Server("serve", "--config", config, log=folder / "serve.log", env=env)
+        stops.callback(server.stop)
+        server.wait_until_ready()
+        stack = Stack(valkey, controller, server, stops.enter_context(Client(server.url, ADMIN, deadline=20)))
+        for feed in stack.client.feeds():
+            wait_for(lambda name=feed.name: _is_led(stack, name), timeout=60)
+        yield stack
+
+
+def _is_led(stack, feed):
+    return stack.call("GET", f"/v1/feeds/{feed}/overview").json()["status"]["controller"] == "running"
+
+
+def examples_in(page, language):
+    text = (Path(__file__).parents[2] / "docs" / page).read_text()
+    return re.findall(rf"^```{language}\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
