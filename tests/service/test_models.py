@@ -7,18 +7,15 @@ import threading
 import numpy as np
 import pytest
 
+from mirec.bundle import load_bundle
 from mirec.bundle.description import ARRAYS_FILE
 from mirec.bundle.folder import read_files, roll_back, write_files
-from simulator.world import World
 from tests.service.calls import DEMO_BUNDLE, ids_of, new_connection, offered, rank, scores_of
 from tests.support.waiting import wait_for
 
 SETTINGS = """
 [feeds.home]
 model = "home"
-channels = {products = {}, videos = {}}
-[feeds.failing]
-model = "failing"
 channels = {products = {}, videos = {}}
 [feeds.buying]
 model = "buying"
@@ -40,10 +37,6 @@ def altered(change=lambda arrays: None):
 
 def shift_items(arrays):
     arrays["embedding.items.narrow.bias"] += 0.5
-
-
-def serving(server, feed, model_id):
-    wait_for(lambda: server.http.get("/readyz").json()["models"][feed] == model_id)
 
 
 def refused(server, feed):
@@ -98,27 +91,28 @@ def test_a_bundle_that_predicts_nothing_the_feed_values_is_refused(server):
     assert "feeds.buying.weights" in server.output()
 
 
-def spoil_every_known_viewer(arrays):
-    table = arrays["embedding.viewers.table.weight"]
-    table[1 - len(arrays["vocabulary.viewer"]) :] = np.nan
+def spoil_the_last_channel(arrays):
+    """PCR then raises."""
+    arrays["embedding.channels.weight"][-1] = np.nan
 
 
 def spoil_a_later_slot(arrays):
+    """CAR then gives NaN half-way down the page."""
     arrays["car.slots.weight"][3] = np.nan
 
 
-@pytest.mark.parametrize("spoil", [spoil_every_known_viewer, spoil_a_later_slot])
+@pytest.mark.parametrize("spoil", [spoil_the_last_channel, spoil_a_later_slot])
 def test_a_model_that_fails_on_a_request_gives_way_to_upstream_order(
     start_server, write_settings, valkey, tmp_path, spoil
 ):
     model_id = write_files(tmp_path / "failing", altered(spoil))
-    server = start_server("serve", "--config", write_settings(SETTINGS), env={"MIREC_REDIS_URL": valkey.url})
-    serving(server, "failing", model_id)
-    user = {"features": World().user_records()[0].features}
-    channels = {"products": offered("p", 5)[::-1], "videos": offered("v", 5)}
+    first, *_, last = load_bundle(DEMO_BUNDLE).description.schema.channels
+    config = write_settings(f'[feeds.home]\nmodel = "failing"\nchannels = {{{first} = {{}}, {last} = {{}}}}')
+    server = start_server("serve", "--config", config, env={"MIREC_REDIS_URL": valkey.url})
+    channels = {first: offered("p", 5)[::-1], last: offered("v", 5)}
     for _ in range(3):
-        reply = rank(server.http, "failing", channels=channels, user=user, page_size=6)
+        reply = rank(server.http, channels=channels, page_size=6)
         assert ("model_failed" in reply["degraded"], reply["model"]) == (True, None)
         assert ids_of(reply) == ["p4", "v0", "p3", "v1", "p2", "v2"]
     assert server.output().count("scoring with the model failed") == 1
-    assert rank(server.http, "failing", channels=channels, page_size=2)["model"] == model_id
+    assert rank(server.http, channels={first: offered("p", 5)}, page_size=2)["model"] == model_id

@@ -1,0 +1,169 @@
+"""python -m benchmarks.speed [PART]... [--seconds S] [--out FOLDER]
+
+Needs Linux, two idle cores and `pip install '.[benchmark]'`.
+"""
+
+import argparse
+import gc
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+import msgspec
+
+from benchmarks.speed import servers, workload
+from benchmarks.speed.measures import Measure, highest_rate, measure, sweep
+from benchmarks.speed.plot import draw_latency
+from mirec_cli.supervisor import ONE_THREAD
+
+_RATE = 100
+_ROUNDS = 4
+
+
+class Benchmark:
+    def __init__(self, seconds: float, out: Path) -> None:
+        self._seconds, self._out = seconds, out
+        self._load = workload.Workload(workload.reference_world())
+        self._alone = self._load.traffic(self._load.reference, events=False)
+        self._with_events = self._load.traffic(self._load.reference, events=True)
+        self.results: dict[str, object] = {}
+
+    def compare(self) -> None:
+        """The servers take turns, so that a change in the machine's speed falls on all of them."""
+        with ExitStack() as stack:
+            folder = stack.enter_context(tempfile.TemporaryDirectory())
+            _python("benchmarks.reference_model", str(workload.BUNDLE), folder, "--whole-lists")
+            running = {
+                "straightforward": (stack.enter_context(servers.other("straightforward", folder)), 10),
+                "model server": (stack.enter_context(servers.other("model_server")), _RATE),
+                "empty route": (stack.enter_context(servers.other("empty_route")), _RATE),
+                "mirec": (stack.enter_context(self._ours()), _RATE),
+            }
+            cpu_ms = dict.fromkeys(running, 0.0)
+            for server, rate in running.values():
+                measure(server, self._alone, rate=rate, seconds=2)
+            for _ in range(_ROUNDS):
+                for name, (server, rate) in running.items():
+                    turn = measure(server, self._alone, rate=rate, seconds=self._seconds / _ROUNDS)
+                    cpu_ms[name] += self._report(name, turn).cpu_ms / _ROUNDS
+        arithmetic = msgspec.json.decode(_python("benchmarks.speed.arithmetic"))
+        cpu_ms["limit"] = (
+            cpu_ms["empty route"] + 1000 * arithmetic["multiply_adds"] / arithmetic["per_second"]
+        )
+        self.results |= {"cpu_ms": cpu_ms, "arithmetic": arithmetic}
+        print(arithmetic)
+        for name, cost in cpu_ms.items():
+            print(f"{name:>16}: {cost:6.2f} ms of CPU a request, {cost / cpu_ms['mirec']:.2f} × mirec's")
+
+    def variants(self) -> None:
+        load = self._load
+        with self._ours() as server:
+            for name, traffic, rate in [
+                ("reference", self._alone, _RATE),
+                (
+                    "unknown ids, repeated",
+                    load.traffic(load.reference[:300], events=False, edit=workload.unknown_ids),
+                    _RATE,
+                ),
+                ("known ids, repeated", load.traffic(load.reference[:300], events=False), _RATE),
+                ("3,000 candidates", load.traffic(load.visits(candidates=3000), events=False), _RATE / 10),
+                ("inline features", load.traffic(load.visits(inline=True), events=False), _RATE / 2),
+                (
+                    "ids never seen before",
+                    load.traffic(load.reference, events=False, edit=workload.ever_new_ids()),
+                    _RATE / 2,
+                ),
+            ]:
+                measure(server, traffic, rate=rate, seconds=3)
+                self._report(name, measure(server, traffic, rate=rate, seconds=self._seconds / 2))
+
+    def rates(self) -> None:
+        curves = {}
+        for name, rules in (("mirec", False), ("with rules and sessions", True)):
+            edit = workload.in_sessions() if rules else None
+            traffic = self._load.traffic(self._load.reference, events=True, edit=edit)
+            with self._ours(rules=rules) as server:
+                alone = self._load.traffic(self._load.reference, events=False, edit=edit)
+                self._report(
+                    f"{name}, no events", measure(server, alone, rate=_RATE, seconds=self._seconds / 2)
+                )
+                curves[name] = sweep(server, traffic, rates=range(50, 1000, 50), seconds=self._seconds)
+                for each in curves[name]:
+                    self._report(name, each)
+                for label, rate in (
+                    ("scraped", _RATE),
+                    ("overloaded", 2 * max(highest_rate(curves[name]), _RATE)),
+                ):
+                    scraped = measure(server, traffic, rate=rate, seconds=self._seconds, scrape_seconds=1)
+                    self._report(f"{name}, {label}", scraped)
+        draw_latency(curves, self._out / "latency.png")
+
+    def soak(self) -> None:
+        """Ten minutes in which one request in ten is of new items, so that the cache fills and turns over."""
+        new_items = self._load.traffic(self._load.reference, events=False, edit=workload.ever_new_ids())
+        with self._ours() as server:
+            for minute in range(1, 11):
+                self._report(
+                    f"soak, minute {minute}",
+                    measure(
+                        server,
+                        lambda n: (self._with_events if n % 10 else new_items)(n),
+                        rate=_RATE,
+                        seconds=60,
+                    ),
+                )
+
+    @contextmanager
+    def _ours(self, *, rules: bool = False) -> Iterator[servers.Running]:
+        with servers.ours(self._load.world, rules=rules) as server:
+            # Long enough for prices and allowances to be published.
+            measure(server, self._with_events, rate=_RATE, seconds=5)
+            yield server
+
+    def _report(self, name: str, result: Measure) -> Measure:
+        self.results[f"{len(self.results)}: {name}"] = result
+        stages = " ".join(f"{stage} {lap:.2f}" for stage, lap in result.stage_ms.items())
+        print(
+            f"{name}: {result.served_rate:.0f}/{result.offered_rate:.0f} a second, "
+            f"p50 {result.p50_ms:.1f} p99 {result.p99_ms:.1f} ms, "
+            f"CPU {result.cpu_ms:.2f} ms ({result.all_processes_cpu_ms:.2f} in all), "
+            f"{result.memory_mb:.0f} MB, "
+            f"{result.degraded} degraded, failures {result.failures}  {stages}",
+            flush=True,
+        )
+        return result
+
+
+def _python(module: str, *arguments: str) -> bytes:
+    command = [sys.executable, "-m", module, *arguments]
+    return subprocess.run(command, env=os.environ | ONE_THREAD, check=True, stdout=subprocess.PIPE).stdout
+
+
+def main() -> None:
+    parts = {
+        part.__name__: part
+        for part in (Benchmark.compare, Benchmark.variants, Benchmark.rates, Benchmark.soak)
+    }
+    parser = argparse.ArgumentParser(usage=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; default all")
+    parser.add_argument("--seconds", type=float, default=20, help="length of each measurement")
+    parser.add_argument("--out", type=Path, default=Path("results"), help="folder for the JSON and the plot")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - parts.keys():
+        parser.error(f"unknown part {unknown.pop()}")
+    os.sched_setaffinity(0, {servers.OTHER_CORE})
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    benchmark = Benchmark(arguments.seconds, arguments.out)
+    # A collection of the prepared requests would be timed as the server's delay.
+    gc.freeze()
+    for name in arguments.parts or parts:
+        parts[name](benchmark)
+    (arguments.out / "speed.json").write_bytes(msgspec.json.format(msgspec.json.encode(benchmark.results)))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,47 @@
+"""The other servers' features: all in memory and already encoded, which is the best that they could have."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from benchmarks.speed.workload import BUNDLE, reference_world
+from mirec.bundle import ScoringRequest, load_bundle
+
+WEIGHTS = {"click": 1.0}
+PRICES = np.array([0.004, 0.002, -0.01, -0.02])
+
+
+class Catalogue:
+    def __init__(self) -> None:
+        world = reference_world()
+        self.bundle = load_bundle(BUNDLE)
+        items = world.item_records()
+        self._rows = self.bundle.item_rows(
+            [str(item.id) for item in items], [item.features or {} for item in items]
+        )
+        self._index = world.item_index
+        self._users = {user.id: user.features or {} for user in world.user_records()}
+
+    def scoring_request(
+        self,
+        sizes: Mapping[str, int],
+        ids: Sequence[str],
+        scores: Sequence[float],
+        user_id: str,
+        history: Sequence[str],
+        context: Mapping[str, Any],
+    ) -> ScoringRequest:
+        return ScoringRequest(
+            channels=list(sizes),
+            sizes=list(sizes.values()),
+            rows=self._rows[[self._index[item_id] for item_id in ids]],
+            scores=np.array(scores),
+            history_rows=self._rows[[self._index[item_id] for item_id in history]],
+            user_id=user_id,
+            user_features=self._users[user_id],
+            context=context,
+            timestamp=0,
+            earlier_rows=self._rows[:0],
+            earlier_channels=[],
+        )

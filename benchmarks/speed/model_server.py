@@ -1,0 +1,55 @@
+"""Our own bundle and page loop behind LitServe, with no Redis, caps, logs or metrics to pay for."""
+
+import argparse
+import gc
+from typing import Any
+
+import litserve
+import numpy as np
+
+from benchmarks.speed.catalogue import PRICES, WEIGHTS, Catalogue
+from benchmarks.speed.workload import SLOTS
+from mirec.page import Candidates, PageRules, PageTerms, fill_page
+from mirec.settings import FeedSettings
+
+
+class Ranker(litserve.LitAPI):  # type: ignore[misc, unused-ignore]
+    def setup(self, device: str) -> None:
+        self._catalogue = Catalogue()
+        self._rules = PageRules.of(FeedSettings.model_validate({"channels": {"any": {}}}))
+        gc.freeze()
+
+    def predict(self, x: Any, **_: Any) -> dict[str, Any]:
+        sizes = {name: len(offered) for name, offered in x["channels"].items()}
+        flat = [candidate for offered in x["channels"].values() for candidate in offered]
+        ids = [candidate["id"] for candidate in flat]
+        scores = [candidate["score"] for candidate in flat]
+        request = self._catalogue.scoring_request(
+            sizes, ids, scores, x["user"]["id"], x["user"]["history"], x["context"]
+        )
+        channel = np.arange(len(sizes)).repeat(request.sizes)
+        scorer = self._catalogue.bundle.scorer(request, WEIGHTS)
+        candidates = Candidates(channel, np.ones(len(ids), dtype=bool))
+        page = fill_page(scorer, candidates, PageTerms(PRICES), self._rules, page_size=SLOTS)
+        items = [
+            {
+                "id": ids[slot],
+                "channel": request.channels[channel[slot]],
+                "position": position,
+                "score": score,
+            }
+            for position, (slot, score) in enumerate(zip(page.slots, page.utility, strict=True))
+        ]
+        return {
+            "request_id": x["request_id"],
+            "model": self._catalogue.bundle.id,
+            "degraded": [],
+            "items": items,
+        }
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser()
+    parser.add_argument("--port", type=int)
+    server = litserve.LitServer(Ranker(api_path="/v1/feeds/home/rank"), accelerator="cpu", fast_queue=True)
+    server.run("127.0.0.1", parser.parse_args().port, log_level="warning", generate_client_file=False)
