@@ -37,6 +37,7 @@ CHANNELS = ("products", "videos", "live", "ads")
 PAGE = 10
 SETTINGS = Settings.model_validate({"feeds": {"home": {"channels": {name: {} for name in CHANNELS}}}})
 FEED, KEYS = SETTINGS.feeds["home"], Keys("mirec")
+STREAM = events_key(KEYS, "home", 0)
 
 Counts = Callable[[], Awaitable[Counter[str]]]
 # Gets ready, and gives the function that consumes the stream.
@@ -70,18 +71,22 @@ def pages(count: int) -> Iterator[list[CheckedEvent]]:
         ]
 
 
-async def fill(redis: Client, exposures: int, *, piped: bool) -> tuple[Counter[str], int]:
-    """One entry a page. Gives the true counts, and how many exposures were sent with the repeats."""
+async def fill(redis: Client, exposures: int, *, piped: int) -> tuple[Counter[str], int]:
+    """An entry holds a page, or `piped` events as JSON.
+
+    Gives the true counts, and how many exposures were sent with the repeats.
+    """
     truth: Counter[str] = Counter()
     sent = 0
     for number, page in enumerate(pages(exposures // PAGE)):
         truth.update(event.channel or "" for event in page)
         for _ in range(2 if number % 10 == 0 else 1):
             sent += len(page)
-            if piped:
-                await call(redis, "XADD", events_key(KEYS, "home", 0), "*", "json", as_json(page))
-            else:
+            if not piped:
                 await append_events(redis, KEYS, "home", FEED, page)
+                continue
+            for start in range(0, PAGE, piped):
+                await call(redis, "XADD", STREAM, "*", "json", as_json(page[start : start + piped]))
     return truth, sent
 
 
@@ -136,7 +141,7 @@ async def redis_usage(redis: Client) -> tuple[float, int]:
 
 
 async def measure(
-    redis: Client, name: str, consumer: Consumer, exposures: int, *, piped: bool = False, earlier: int = 0
+    redis: Client, name: str, consumer: Consumer, exposures: int, *, piped: int = 0, earlier: int = 0
 ) -> Result:
     await call(redis, "FLUSHALL", "SYNC")
     await store_earlier_marks(redis, earlier)
@@ -160,9 +165,13 @@ async def compare(socket: Path, exposures: int, earlier: int) -> list[Result]:
     results = [
         await measure(redis, "A Redis key for each exposure", straightforward, exposures),
         await measure(redis, "mirec", ours, exposures),
-        await measure(redis, "mirec, JSON from a pipeline", ours, exposures, piped=True),
-        await measure(redis, f"mirec, holding {earlier:,} marks", ours, exposures, earlier=earlier),
+        await measure(redis, "mirec, piped JSON, a page an entry", ours, exposures, piped=PAGE),
+        await measure(redis, "mirec, piped JSON, an event an entry", ours, exposures // 5, piped=1),
     ]
+    for marks in (earlier // 10, earlier):
+        results.append(
+            await measure(redis, f"mirec, holding {marks:,} marks", ours, exposures, earlier=marks)
+        )
     await redis.aclose()
     return results
 
@@ -180,7 +189,9 @@ def show(results: list[Result]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--exposures", type=int, default=1_000_000)
-    parser.add_argument("--earlier", type=int, default=180_000_000, help="marks held in the last case")
+    parser.add_argument(
+        "--earlier", type=int, default=180_000_000, help="marks already held in the last case"
+    )
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         socket = Path(folder) / "valkey.sock"
