@@ -127,7 +127,8 @@ class Hca2e(_Feedback):
 
     def __init__(self, workload: Workload, *, gain: float) -> None:
         super().__init__(workload)
-        self._gain, self._thresholds = gain, np.zeros(len(workload.spans))
+        self._gain = gain
+        self._thresholds: Floats = np.zeros(len(workload.spans))
 
     def adjust(self, now: float, shares: Floats, bounds: Bounds) -> None:
         feed = self.workload.feed

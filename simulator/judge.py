@@ -65,7 +65,7 @@ class Judge:
     def shortfall(self, slots: Ints, window: Window) -> Floats:
         """Exposures missing under each floor. A floor that is changed applies to the whole window."""
         counts = self._counts(slots, *window)
-        return np.maximum(self._closing(window).low * counts.sum() - counts, 0)
+        return np.asarray(np.maximum(self._closing(window).low * counts.sum() - counts, 0))
 
     def _counts(self, slots: Ints, start: float, end: float) -> Ints:
         pages = self._workload.between(start, end)

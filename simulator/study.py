@@ -82,14 +82,15 @@ def conduct(study: Study, runner: Runner) -> Results:
         results.model = [row for rows in runner("With the model", jobs) for row in rows]
     if "methods" in study.parts:
         # On a seed that is not reported.
-        steady = _scenario("steady", study), study.settings[0], max(study.seeds) + 1
+        steady = _scenario("steady", study), study.settings[0], study.seeds[0] + 1000
         best = runner("Tuning the rivals", [partial(_tune, name, *steady) for name in GRIDS])
         results.tuned = dict(zip(GRIDS, best, strict=True))
     _run_scenarios(study, runner, results)
     if "regret" in study.parts:
         sizes = [max(50, study.pages // 2**halvings) for halvings in range(6, -1, -1)]
-        jobs = [partial(_regret, size, study.settings[0], study.seeds) for size in sorted(set(sizes))]
-        results.regret = runner("Regret", jobs)
+        results.regret = runner(
+            "Regret", [partial(_regret, size, study.settings[0], study.seeds) for size in sorted(set(sizes))]
+        )
     return results
 
 

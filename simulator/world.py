@@ -25,7 +25,7 @@ _DAILY_SWING = 0.3
 def traffic_at(hour: Floats) -> Floats:
     """Requests relative to the day's mean: few at night, most in the evening."""
     turn = 2 * np.pi * hour / 24
-    return 1 - 0.55 * np.cos(turn - 1.1) - 0.2 * np.cos(2 * turn - 1.9)
+    return np.asarray(1 - 0.55 * np.cos(turn - 1.1) - 0.2 * np.cos(2 * turn - 1.9))
 
 
 def arrival_times(rng: np.random.Generator, count: int, *, days: int) -> Floats:
@@ -212,7 +212,7 @@ class World:
 
 
 def chance(log_odds: Floats) -> Floats:
-    return 1 / (1 + np.exp(-log_odds))
+    return np.asarray(1 / (1 + np.exp(-log_odds)))
 
 
 def events_of(request: RankRequest, reactions: Sequence[Reaction]) -> list[dict[str, object]]:

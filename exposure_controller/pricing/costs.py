@@ -28,7 +28,7 @@ def estimate_cost(
     then = _settled(replay, bounds_of(proposed), bias, now.prices)
     utility = replay.utility(now.prices)
     before, after = (_served_shares(solution, bias) for solution in (now, then))
-    reason = _unmet(proposed, after)
+    reason = _unmet(replay, proposed, bias, then)
     return CostEstimate(
         feasible=reason is None,
         reason=reason,
@@ -55,14 +55,18 @@ def _relative(change: float, base: float) -> float | None:
     return change / abs(base) if base else None
 
 
-def _unmet(feed: FeedSettings, shares: Floats) -> str | None:
-    for (name, channel), share in zip(feed.channels.items(), shares.tolist(), strict=True):
-        if share < (1 - _MET_WITHIN) * channel.min_share - 0.001:
+def _unmet(replay: Replay, feed: FeedSettings, bias: Floats, solution: Solution) -> str | None:
+    """A miss alone proves nothing, since a small sample is coarse: the price must be able to do no more."""
+    shares = _served_shares(solution, bias)
+    exhausted = np.abs(solution.prices) >= replay.sample.extent + replay.spread
+    reach = np.where(exhausted, shares, np.where(replay.supply > 0, replay.supply + bias, 0))
+    for index, (name, channel) in enumerate(feed.channels.items()):
+        if channel.min_share and reach[index] < (1 - _MET_WITHIN) * channel.min_share:
             return (
-                f"{name} can reach about {share:.1%} with the candidates and rules it has, "
+                f"{name} can reach about {max(reach[index], 0):.1%} with the candidates and rules it has, "
                 f"short of its floor of {channel.min_share:.1%}"
             )
-        if share > (1 + _MET_WITHIN) * channel.max_share + 0.005:
+        if exhausted[index] and shares[index] > (1 + _MET_WITHIN) * channel.max_share + 0.005:
             return (
                 f"the other channels have too few candidates to keep {name} to {channel.max_share:.1%}: "
                 "pages would come back short"

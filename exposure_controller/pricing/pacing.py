@@ -42,6 +42,9 @@ def paced(bounds: Bounds, standing: Standing) -> Bounds:
     horizon = max(_REPAID_OVER * min(standing.remaining, total), 1.5 * standing.per_update, _LEAST_HORIZON)
     owed = bounds.low * total + _floor_margin(bounds, standing, total) - standing.committed
     spare = standing.headroom - _cap_buffer(bounds, standing, total)
+    if standing.remaining == 0:
+        # These pages may be counted in the next window, which has no headroom yet.
+        spare = np.minimum(spare, 0)
     high = np.where(bounds.high < 1, np.clip(bounds.high + spare / horizon, 0, 1), 1)
     # A floor that is out of reach must not hand the whole feed to one channel.
     steepest = np.maximum(5 * bounds.low, bounds.low + 0.2)
@@ -82,4 +85,4 @@ def _cap_buffer(bounds: Bounds, standing: Standing, total: float) -> Floats:
     progress = total / max(total + standing.remaining, 1)
     built = np.minimum(min(0.02 + progress / 2, 0.15) * bounds.high, (bounds.high - bounds.low) / 2) * total
     unspent = 0.1 * bounds.high * (standing.remaining - 3 * standing.per_update)
-    return np.minimum(6 * wander, np.minimum(built, unspent))
+    return np.asarray(np.minimum(6 * wander, np.minimum(built, unspent)))

@@ -85,8 +85,15 @@ def _slot_by_slot(
             break
         if explain:
             second = runner_up(winner, candidates, gate, utility=utility, p_seen=p_seen, value=value)
-            figures = (array.item(winner) for array in (scorer.pointwise, p_seen, price, value))
-            page.explanations.append(SlotExplanation(*figures, runner_up=second))
+            page.explanations.append(
+                SlotExplanation(
+                    scorer.pointwise.item(winner),
+                    p_seen.item(winner),
+                    price.item(winner),
+                    value.item(winner),
+                    second,
+                )
+            )
         page.slots.append(winner)
         page.utility.append(utility.item(winner))
         closed[winner if candidates.item is None else candidates.item == candidates.item[winner]] = -np.inf

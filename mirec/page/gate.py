@@ -27,7 +27,7 @@ class Gate:
         self._channel_of = candidates.channel
         self._values_of = candidates.values_of if rules.max_repeats else None
         starts = candidates.channel.searchsorted(np.arange(len(terms.prices) + 1)).tolist()
-        self._spans = [slice(start, stop) for start, stop in pairwise(starts)]
+        self._spans: list[slice[int, int, None]] = [slice(start, stop) for start, stop in pairwise(starts)]
         self.cap_applied = False
         self._slot = 0
         self._placed = [0] * len(terms.prices)

@@ -65,6 +65,25 @@ def test_estimate_says_when_supply_cannot_meet_a_bound(change, reason):
     assert reason in estimate.reason
 
 
+def test_coarse_sample_is_not_mistaken_for_a_lack_of_supply():
+    feed = feed_with(
+        {"posts": {"min_share": 0.5}, "ads": {"min_share": 0.05, "max_share": 0.3}, "videos": {}}
+    )
+    deployment = Deployment(feed, fixed_scores(1, 0.9, 0.5))
+    deployment.burst(30)
+    proposed = feed.with_bounds({"videos": {"min_share": 0.355}})
+    assert deployment.run(2, rate=0).pricer.cost_question(proposed)().reason is None
+
+
+def test_floors_that_fit_alone_but_not_together_are_infeasible():
+    def both_or_neither(rng):
+        return offers(0.1, 0.05, 0.04)(rng) if rng.random() < 0.5 else offers(0.1)(rng)
+
+    deployment = Deployment(feed_with({"posts": {}, "videos": {}, "live": {}}), both_or_neither).run(8)
+    proposed = deployment.feed.with_bounds({"videos": {"min_share": 0.35}, "live": {"min_share": 0.35}})
+    assert not deployment.pricer.cost_question(proposed)().feasible
+
+
 def test_estimate_admits_to_having_no_requests():
     deployment = Deployment(feed_with(CHANNELS), None, seen=scrolling).run(2, rate=0)
     estimate = deployment.pricer.cost_question(deployment.feed)()
