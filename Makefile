@@ -6,7 +6,7 @@ INSTALL := $(BIN)/pip install --quiet --constraint requirements.lock
 # The tests start hundreds of processes, and each would compile the source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test lint chaos lock dev
+.PHONY: run test lint chaos lock dev docs
 
 run: $(VENV)/serving
 	exec $(BIN)/mirec demo $(ARGS)
@@ -26,6 +26,9 @@ lint: $(VENV)/dev
 
 chaos: $(VENV)/dev
 	$(BIN)/pytest -m long --timeout 1800
+
+docs: $(VENV)/dev
+	$(BIN)/python docs/generate.py
 
 # Names and versions only, so that the file works with any package index.
 lock:

@@ -3,6 +3,7 @@
 import hashlib
 import hmac
 import ipaddress
+from functools import lru_cache
 from typing import Literal
 from urllib.parse import urlsplit
 
@@ -24,6 +25,7 @@ class Access:
             for number, key in enumerate(keys, 1)
         ]
         self._insecure = settings.insecure
+        self._is_ours = lru_cache(maxsize=64)(self._names_this_machine)
         self._allowed_hosts = {"localhost", *(host.lower() for host in settings.allowed_hosts)}
 
     def require(self, request: Request, role: Role) -> str:
@@ -51,7 +53,7 @@ class Access:
         if (origin is not None or not self._insecure) and not self._is_ours(host):
             raise Problem(403, "the Host is not this machine; set keys, or add the name to allowed_hosts")
 
-    def _is_ours(self, host: str) -> bool:
+    def _names_this_machine(self, host: str) -> bool:
         try:
             name = urlsplit(f"//{host}").hostname or ""
             if name in self._allowed_hosts:

@@ -4,6 +4,7 @@ from functools import cache
 from pathlib import Path
 
 from fastapi import FastAPI
+from starlette.types import ASGIApp
 
 import mirec
 from service import operator
@@ -12,14 +13,15 @@ from service.problems import answer_with_problems
 from service.routes import events, health, rank, records
 from service.runtime import Runtime
 from service.schema import build_schema
+from service.shortcut import with_shortcut
 
 
-def create_app(runtime: Runtime, *, metrics_socket: Path) -> FastAPI:
+def create_app(runtime: Runtime, *, metrics_socket: Path) -> ASGIApp:
     app = bare_app()
     app.state.runtime = runtime
     app.state.access = Access(runtime.settings)
     app.state.metrics_socket = metrics_socket
-    return app
+    return with_shortcut(app)
 
 
 def bare_app() -> FastAPI:
@@ -34,7 +36,6 @@ def bare_app() -> FastAPI:
         redirect_slashes=False,
         telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
     )
-    # Routes are tried in order, so the busiest come first.
     for router in (rank.router, events.router, records.router, health.router, operator.router):
         app.include_router(router)
     answer_with_problems(app)

@@ -1,9 +1,11 @@
 """Gathers what a page is made from: the user, the session, and every item's features."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import cast
 
+from mirec.errors import NewerFormatError
 from mirec.logs.records import NO_FEATURES
 from mirec.store.records import decode_history, history_key, user_key
 from mirec.store.sessions import SessionPage, decode_session, session_key
@@ -54,8 +56,10 @@ async def gather_inputs(runtime: Runtime, feed: FeedRuntime, query: Query) -> In
         inputs.candidates[index] = inputs.cache.overridden(items[index], inline)
     inputs.user_features = overlaid(state.get("user") or b"{}", query.user_features)
     if "session" in state:
-        inputs.session = Session(keys["session"], state["session"], decode_session(state["session"]))
-    elif "session" in keys:
+        # During an upgrade, a later release's session must be neither misread nor overwritten.
+        with suppress(NewerFormatError):
+            inputs.session = Session(keys["session"], state["session"], decode_session(state["session"]))
+    if "session" in keys and inputs.session is None:
         inputs.degraded.append("session_unavailable")
 
     history_ids = decode_history(state.get("history"))

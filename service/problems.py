@@ -1,5 +1,6 @@
 """Every failure becomes an RFC 9457 problem document, here and nowhere else."""
 
+import logging
 from collections.abc import Mapping
 from http import HTTPStatus
 
@@ -14,6 +15,8 @@ from mirec.store.connection import REDIS_ERRORS
 from mirec.wire.decoding import MalformedJsonError
 
 MEDIA_TYPE = "application/problem+json"
+
+logger = logging.getLogger(__name__)
 
 
 class ProblemDocument(msgspec.Struct, omit_defaults=True):
@@ -36,12 +39,11 @@ class Problem(Exception):
 
 def answer_with_problems(app: FastAPI) -> None:
     expected = (Problem, MirecError, HTTPException, RequestValidationError)
-    # The handler for Exception answers, then lets the server log the traceback.
     for kind in (*expected, ClientDisconnect, *REDIS_ERRORS, Exception):
-        app.add_exception_handler(kind, _answer)
+        app.add_exception_handler(kind, answer_with_problem)
 
 
-async def _answer(_: Request, error: Exception) -> Response:
+async def answer_with_problem(_: Request, error: Exception) -> Response:
     problem = _as_problem(error)
     if problem.status == HTTPStatus.SERVICE_UNAVAILABLE:
         problem.headers.setdefault("Retry-After", "1")
@@ -75,4 +77,5 @@ def _as_problem(error: Exception) -> Problem:
                 503, f"Redis is unavailable ({type(error).__name__}); it is safe to send this again"
             )
         case _:
+            logger.error("a request failed", exc_info=error)
             return Problem(500, "an unexpected fault; the server's log has the details")

@@ -16,7 +16,7 @@ from pydantic import (
 
 from mirec.errors import SettingsError
 
-_UNIT_SECONDS = {"ms": 0.001, "s": 1, "m": 60, "h": 3600, "d": 86400}
+UNIT_SECONDS = {"ms": 0.001, "s": 1, "m": 60, "h": 3600, "d": 86400}
 _DURATION = re.compile(r"\s*(\d+(?:\.\d+)?)\s*(ms|s|m|h|d)\s*")
 
 
@@ -27,7 +27,7 @@ def parse_duration(value: object) -> object:
     match = _DURATION.fullmatch(value)
     if match is None:
         raise ValueError('expected a duration such as "500ms", "30s", "15m", "1h" or "1d"')
-    return float(match[1]) * _UNIT_SECONDS[match[2]]
+    return float(match[1]) * UNIT_SECONDS[match[2]]
 
 
 def _beside_settings_file(path: Path, info: ValidationInfo) -> Path:
