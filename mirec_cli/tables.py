@@ -27,4 +27,7 @@ def print_table(columns: Sequence[str], rows: Iterable[Sequence[str]], *, title:
         table.add_row(*(Text(printable(cell)) for cell in row))
     if title:
         print(printable(title))
-    Console(width=None if Console().is_terminal else _UNBOUNDED_WIDTH).print(table)
+    console = Console(width=None if Console().is_terminal else _UNBOUNDED_WIDTH)
+    with console.capture() as padded:
+        console.print(table)
+    print(*(line.rstrip() for line in padded.get().splitlines()), sep="\n")

@@ -14,6 +14,7 @@ from mirec.errors import MirecError
 from mirec.settings import load_settings
 from mirec_cli.main import app
 from mirec_cli.preflight import preflight
+from tests.faults.topologies import Topologies
 from tests.operator.stack import VIEWER, running
 from tests.support.processes import Valkey, run_mirec
 from tests.support.waiting import free_port
@@ -138,6 +139,15 @@ def test_check_tells_how_redis_is_set_up(check, tmp_path, started, options, name
 
     assert found.result == result
     assert words in found.detail
+
+
+def test_check_asks_every_shard_of_a_cluster(check, tmp_path, started):
+    url, shards = Topologies(tmp_path, started, tls=False).cluster()
+    shards[2].client.config_set("maxmemory-policy", "allkeys-lru")
+
+    found = check(f'redis_url = "{url}"\n{CHANNELS}')
+
+    assert (found["Redis"].result, found["eviction"].result) == ("ok", "failed")
 
 
 def test_check_writes_nothing_to_redis(check, valkey):

@@ -230,4 +230,4 @@ def test_the_compose_load_test_reaches_the_ranker(composed):
     env = {name: interpolated(text, KEYS) for name, text in locust["environment"].items()}
 
     # Speed is for the benchmarks to judge.
-    run_mirec(*command, "--duration", 3, "--rate", 5, "--budget-ms", 10_000, env=os.environ | env)
+    run_mirec(*command, "--duration", 8, "--rate", 15, "--budget-ms", 10_000, env=os.environ | env)
