@@ -1,6 +1,5 @@
 """Writes a new log folder, whole or not at all."""
 
-import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -28,7 +27,9 @@ def write_pages(folder: Path, pages: Iterable[LoggedPage], *, overwrite: bool = 
     check_destination(folder, overwrite=overwrite)
     folder = folder.resolve()
     folder.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(UNFINISHED, f".{folder.name}-", folder.parent) as scratch:
+    # Inside a folder that exists, since it may be a volume of its own under a parent that is read-only.
+    near = folder if folder.exists() else folder.parent
+    with tempfile.TemporaryDirectory(UNFINISHED, ".logs-", near) as scratch:
         staged = Path(scratch) / "new"
         staged.mkdir()
         count = _write_batches(staged, iter(pages))
@@ -43,7 +44,7 @@ def check_destination(folder: Path, *, overwrite: bool) -> None:
         return
     if not folder.is_dir():
         raise InvalidInputError(f"{folder} is a file, but logs are a folder")
-    if not any(folder.iterdir()):
+    if all(path.name.startswith(".") for path in folder.iterdir()):
         return
     if not (folder / MANIFEST).is_file():
         raise InvalidInputError(f"{folder} already holds other files; name a new or empty folder")
@@ -85,11 +86,11 @@ def _put_in_place(staged: Path, folder: Path, discarded: Path) -> None:
     if not folder.exists():
         staged.rename(folder)
         return
-    # The folder itself stays: it may be a mount point, the working directory, or hold a user's notes.
+    # The folder itself stays: it may be the working directory, or hold a user's notes.
     # Without a manifest it is not logs, so that goes first and comes back last.
     (folder / MANIFEST).unlink(missing_ok=True)
     discarded.mkdir()
     for day in day_folders(folder):
-        shutil.move(day, discarded)
+        day.rename(discarded / day.name)
     for path in (*day_folders(staged), staged / MANIFEST):
-        shutil.move(path, folder)
+        path.rename(folder / path.name)

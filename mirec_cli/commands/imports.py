@@ -1,5 +1,7 @@
 """`mirec import` and `mirec load`: people's files into logs and into the feature store."""
 
+import signal
+import sys
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -12,6 +14,12 @@ from mirec_cli.options import DEFAULT_URL, AsJson, Key, Url
 app = typer.Typer()
 importers = typer.Typer(no_args_is_help=True, rich_markup_mode=None)
 app.add_typer(importers, name="import", help="Turn outside logs into mirec's log format.")
+
+
+@importers.callback()
+def _clean_up_when_stopped() -> None:
+    # Leaving by an exception removes what was half written.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
 
 
 def _column(text: str) -> Any:
@@ -81,8 +89,9 @@ def table(
     as_json: AsJson = False,
 ) -> None:
     """Import CSV, TSV, JSON Lines or Parquet with a row for each item shown."""
+    from models.importers.log_rows import LogColumns
     from models.importers.side_files import side_files
-    from models.importers.table import LogColumns, import_table
+    from models.importers.table import import_table
 
     columns = LogColumns(
         user,

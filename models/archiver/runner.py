@@ -27,7 +27,7 @@ _REPORT_SECONDS = 60.0
 _PATIENCE_SECONDS = 60.0
 _DISK_ERRORS = (OSError, pl.exceptions.PolarsError)
 _TROUBLES = {
-    "lost_pages": "pages were dropped before they were archived; keep the archiver running, "
+    "lost_pages": "pages left Redis before this archive read them; keep the archiver running, "
     "raise serving.page_log_mb or lower log_sample",
     "lost_event_batches": "events were dropped before they were archived",
     "unreadable": "stream entries could not be read and were skipped",

@@ -32,17 +32,16 @@ def find_layout(file: TextIO, expected: Collection[str], stated: str | None) -> 
     """The header is the first row with the most `expected` names, or else with the usual width."""
     lines = list(islice(file, _LINES_SNIFFED))
     wanted = set(map(matching_form, expected))
-    best: tuple[tuple[int, bool, int], Layout] = ((-1, False, 0), Layout(",", 0, []))
+    best: tuple[tuple[float, ...], Layout] = ((), Layout(",", 0, []))
     for delimiter in [_stated(stated)] if stated else DELIMITER_NAMES:
         rows = _sample(lines, delimiter)
-        usual = Counter(len(cells) for _, cells in rows).most_common(1)
-        for line, cells in rows:
-            named = sum(map(bool, cells))
-            found = len(wanted.intersection(map(matching_form, cells)))
-            full = len(cells) >= usual[0][0] and named > len(cells) / 2
-            merit = (found, full, usual[0][0])
-            if merit > best[0]:
-                best = merit, Layout(delimiter, line, cells)
+        for width, rows_of_width in Counter(len(cells) for _, cells in rows).most_common(1):
+            for line, cells in rows:
+                found = len(wanted.intersection(map(matching_form, cells)))
+                full = len(cells) >= width and sum(map(bool, cells)) > len(cells) / 2
+                merit = (found, full, width > 1, rows_of_width, width)
+                if merit > best[0]:
+                    best = merit, Layout(delimiter, line, cells)
     return best[1]
 
 

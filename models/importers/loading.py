@@ -17,7 +17,7 @@ def load_features(client: Client, side_files: Mapping[Kind, SideFile], options: 
     summary = Summary()
     with open_stage() as stage:
         for kind, side in side_files.items():
-            stage_side_file(stage, side, kind, options=options, summary=summary.of(side.path))
+            stage_side_file(stage, side, kind, options, summary.of(side.path))
             if next(stage.described(kind), None) is None:
                 raise InvalidInputError(f"found no {kind}s in {side.path}")
         summary.require_columns(options.lists, "--list")

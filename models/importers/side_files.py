@@ -34,14 +34,14 @@ def stage_side_file(
     stage: Stage,
     side: SideFile,
     kind: Kind,
-    *,
-    likely_ids: Sequence[str] = (),
     options: ReadOptions,
     summary: FileSummary,
+    *,
+    likely_id: str = "id",
 ) -> dict[str, str]:
     """Gives the features' names by the matching form of their columns'."""
     path, id_column = side
-    id_names = [id_column] if id_column else [*likely_ids, "id", f"{kind}_id", kind]
+    id_names = [id_column] if id_column else [likely_id, "id", f"{kind}_id", kind]
     with open_table(path, id_names, options, summary) as table:
         id_at = _id_column(table, id_names, f"--{kind}-id", guess=id_column is None)
         used = [at for at, name in enumerate(table.columns) if at != id_at and not _UNNAMED.fullmatch(name)]

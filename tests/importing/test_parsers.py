@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from models.importers import json_values as streaming
 from models.importers.cells import as_id
+from models.importers.delimited import find_layout
 from models.importers.numbers import parse_number
 
 RECORDS = st.lists(
@@ -71,3 +72,8 @@ def test_a_bad_line_costs_only_itself():
     read = list(streaming.json_values(io.StringIO(text), lambda line, _: bad.append(line)))
     assert read == [(1, {"a": 1}), (3, {"a": None}), (5, {"a": "\ufffd"})]
     assert bad == [2, 4]
+
+
+def test_with_no_known_name_the_delimiter_is_the_one_that_fits_most_rows():
+    layout = find_layout(io.StringIO("Prices\nsku;net;gross\na;1,5;1,8\nb;2,5;3,0\n"), ["id"], None)
+    assert layout == (";", 2, ["sku", "net", "gross"])

@@ -17,9 +17,10 @@ import pytest
 
 from mirec.errors import InvalidInputError
 from mirec.logs.reading import read_pages
+from models.importers.log_rows import LogColumns
 from models.importers.options import ReadOptions
 from models.importers.side_files import SideFile
-from models.importers.table import LogColumns, import_table
+from models.importers.table import import_table
 from tests.support.logged import item_features, outcomes
 
 LOG = """\

@@ -12,7 +12,7 @@ from tests.support.processes import run_mirec
 from tests.support.waiting import wait_for
 
 RATE = 50
-HORROR_FLOOR, DRAMA_CAP = 0.09, 0.15
+HORROR_FLOOR, DRAMA_CAP = 0.09, 0.12
 
 
 def mirec_json(*arguments):

@@ -1,0 +1,126 @@
+"""The archiver's CPU for each page, against a straightforward archiver in the same run.
+
+    python -m benchmarks.archiver
+
+Pages have 300 candidates and 50 earlier clicks, and come with their events. Each batch is five seconds of
+traffic at 100 pages a second. Times are this process's CPU, so other work on the machine changes them little.
+"""
+
+import os
+
+# As `mirec archive` does, before polars reads it.
+os.environ.setdefault("POLARS_MAX_THREADS", "1")
+
+import argparse
+import asyncio
+import json
+import time
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+
+import msgspec
+import numpy as np
+import polars as pl
+
+from benchmarks.valkey import scratch_valkey
+from mirec.logs.reading import read_pages
+from mirec.logs.records import LoggedChannel, LoggedItems, LoggedPage, Shown
+from mirec.settings import Settings
+from mirec.store.connection import Client, call, connect
+from mirec.store.events import append_events
+from mirec.store.keys import Keys
+from mirec.store.pages import append_pages, pages_key
+from mirec.wire.events import CheckedEvent
+from models.archiver.runner import FeedArchiver
+from simulator.world import World
+
+BATCH = 500
+KEYS = Keys("mirec")
+
+
+def reference_pages(world: World) -> Iterator[LoggedPage]:
+    rng = np.random.default_rng(0)
+    features = {
+        str(item.id): msgspec.Raw(msgspec.json.encode(item.features)) for item in world.item_records()
+    }
+    while True:
+        request = world.request(rng, candidates=300, history=50)
+        channels = {}
+        for name, offered in request.channels.items():
+            ids = [str(candidate.id) for candidate in offered or ()]
+            scores = [candidate.score for candidate in offered or ()]
+            channels[name] = LoggedChannel(ids, [features[item] for item in ids], scores)
+        clicked = [str(item) for item in (request.user and request.user.history) or ()]
+        shown = [Shown(world.channels[slot % len(channels)], slot) for slot in range(10)]
+        history = LoggedItems(clicked, [features[item] for item in clicked])
+        yield LoggedPage(str(request.request_id), int(time.time() * 1000), channels, shown, history=history)
+
+
+def events_for(page: LoggedPage) -> Iterator[CheckedEvent]:
+    items = page.shown_ids()
+    for kind, item in (*(("exposure", item) for item in items), ("click", items[0])):
+        yield CheckedEvent(kind, page.request_id, item, page.timestamp_ms)
+
+
+async def straightforward(redis: Client, file: Path) -> None:
+    """Parses each page, and writes a row for each candidate. It does not even join the events."""
+    rows = []
+    for _, fields in await call(redis, "XREVRANGE", pages_key(KEYS, "home", 0), "+", "-", "COUNT", BATCH):
+        page = json.loads(fields[b"v1"])
+        for name, channel in page["channels"].items():
+            for item, score, features in zip(
+                channel["ids"], channel["scores"], channel["features"], strict=True
+            ):
+                rows.append((page["request_id"], name, item, score, json.dumps(features)))
+    pl.DataFrame(rows, ["request_id", "channel", "item_id", "score", "features"], orient="row").write_parquet(
+        file
+    )
+
+
+async def measure(settings: Settings, batches: int) -> dict[str, float]:
+    redis, feed = connect(settings.redis_address, timeout=60), settings.feeds["home"]
+    archiver, source = FeedArchiver(redis, settings, "home"), reference_pages(World(items=100_000))
+    archive = archiver.open()
+    assert archive is not None
+    seconds = dict.fromkeys(("append to Redis", "straightforward archiver", "archiver", "read back"), 0.0)
+    for _ in range(batches):
+        pages = list(islice(source, BATCH))
+        await append_events(
+            redis, KEYS, "home", feed, [event for page in pages for event in events_for(page)]
+        )
+        marks = [time.process_time()]
+        await append_pages(redis, KEYS, "home", feed, pages, budget_bytes=2**30)
+        marks.append(time.process_time())
+        await straightforward(redis, settings.data_dir / "straightforward.parquet")
+        marks.append(time.process_time())
+        while not (await archiver.step(archive)).caught_up:
+            pass
+        marks.append(time.process_time())
+        for name, spent in zip(seconds, np.diff(marks), strict=False):
+            seconds[name] += spent
+    started = time.process_time()
+    clicks = sum("click" in page.shown[0].actions for page in read_pages(archiver.folder))
+    seconds["read back"] = time.process_time() - started
+    assert clicks == batches * BATCH
+    on_disk = sum(file.stat().st_size for file in archiver.folder.rglob("*.parquet")) / clicks
+    print(f"page: {len(msgspec.json.encode(pages[0])) / 1000:.0f} kB in Redis, {on_disk / 1000:.1f} on disk")
+    await redis.aclose()
+    return seconds
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--batches", type=int, default=16)
+    batches = parser.parse_args().batches
+    with scratch_valkey() as socket:
+        feeds: dict[str, object] = {"home": {"channels": {name: {} for name in World().channels}}}
+        values = {"redis_url": f"unix://{socket}", "data_dir": socket.parent, "feeds": feeds}
+        seconds = asyncio.run(measure(Settings.model_validate(values), batches))
+    for name, spent in seconds.items():
+        ratio = spent / seconds["straightforward archiver"]
+        print(f"{name:<26}{1000 * spent / (batches * BATCH):7.3f} ms a page{ratio:8.3f}")
+
+
+if __name__ == "__main__":
+    main()
