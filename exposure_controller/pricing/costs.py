@@ -58,12 +58,11 @@ def _relative(change: float, base: float) -> float | None:
 def _unmet(replay: Replay, feed: FeedSettings, bias: Floats, solution: Solution) -> str | None:
     """A miss alone proves nothing, since a small sample is coarse: the price must be able to do no more."""
     shares = _served_shares(solution, bias)
-    exhausted = np.abs(solution.prices) >= replay.sample.extent + replay.spread
-    reach = np.where(exhausted, shares, np.where(replay.supply > 0, replay.supply + bias, 0))
+    reach, exhausted = replay.reach(solution.prices, shares, bias), solution.prices >= replay.decisive_price
     for index, (name, channel) in enumerate(feed.channels.items()):
         if channel.min_share and reach[index] < (1 - _MET_WITHIN) * channel.min_share:
             return (
-                f"{name} can reach about {max(reach[index], 0):.1%} with the candidates and rules it has, "
+                f"{name} can reach about {reach[index]:.1%} with the candidates and rules it has, "
                 f"short of its floor of {channel.min_share:.1%}"
             )
         if exhausted[index] and shares[index] > (1 + _MET_WITHIN) * channel.max_share + 0.005:

@@ -68,7 +68,7 @@ class Planner:
     def plan(self, replay: Replay, targets: Bounds, floors: Floats, prices: Floats) -> Plan:
         solution = solve(replay, for_replay(replay, targets, floors, self._bias), prices)
         shares = solution.outcome.shares + self._bias
-        return Plan(solution.prices, shares, np.where(replay.supply > 0, replay.supply + self._bias, 0))
+        return Plan(solution.prices, shares, replay.reach(solution.prices, shares, self._bias))
 
     def _correct(self, error: Floats, exposures: float) -> None:
         self._corrected_over += exposures

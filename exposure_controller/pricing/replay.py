@@ -113,6 +113,19 @@ class Replay:
             supply[channel] = own / max(total - displaced + own, 1e-9)
         return supply
 
+    def reach(self, prices: Floats, shares: Floats, bias: Floats) -> Floats:
+        """The largest share that each channel could be served. `shares` are served ones, at `prices`.
+
+        Floors that compete for the same pages show in a price that can do no more.
+        """
+        alone = np.where(self.supply > 0, self.supply + bias, 0)
+        return np.maximum(np.where(prices <= -self.decisive_price, np.minimum(shares, alone), alone), 0)
+
+    @property
+    def decisive_price(self) -> float:
+        """Enough to put a channel above, or below, any unpriced one whatever the utilities."""
+        return self.sample.extent + self.spread
+
     def _charges(self, prices: Floats) -> Floats:
         return prices + noise_needed(prices) * self._noise
 

@@ -154,6 +154,19 @@ def test_floor_without_supply_is_starved_at_a_bounded_price_and_recovers(scarce)
     assert_at_floors(deployment.run(76))
 
 
+def test_floor_that_the_rules_keep_out_of_sight_is_starved():
+    channels = {"posts": {}, "videos": {}, "live": {"min_share": 0.2, "earliest_slot": 8}}
+    assert statuses(deploy(channels, seen=scrolling).run(15))["live"] == "starved"
+
+
+def test_floors_that_compete_for_too_few_pages_are_starved():
+    def both_or_neither(rng):
+        return WEAK(rng) if rng.random() < 0.5 else offers(0.1)(rng)
+
+    channels = {"posts": {}, "videos": {"min_share": 0.35}, "live": {"min_share": 0.35}}
+    assert "starved" in statuses(deploy(channels, both_or_neither, horizon="1h").run(10)).values()
+
+
 def test_projected_shares_are_where_the_window_closes():
     deployment = deploy({**FLOORS, "posts": {"max_share": 0.5}}, horizon="60s").run(15)
     projected = {name: outlook.projected_share for name, outlook in deployment.pricer.outlook().items()}
