@@ -14,7 +14,7 @@ CHANNEL = 'feed="home",channel="ads"'
 HEALTHY = {
     "mirec_redis_up": "1x120",
     'mirec_price_age_seconds{feed="home"}': "1x120",
-    'mirec_lag_seconds{feed="home"}': "0x60 90 0x58",
+    'mirec_lag_seconds{feed="home"}': "0x118 90 90",
     f"mirec_channel_min_share{{{CHANNEL}}}": "0.1x120",
     f"mirec_channel_projected_share{{{CHANNEL}}}": "0.0995x120",
     f'mirec_channel_status{{{CHANNEL},status="idle"}}': "0x120",
@@ -84,6 +84,8 @@ def test_each_alert_fires_on_its_own_fault_only(tmp_path):
     scenarios = [scenario([fault], [alert]) for alert, fault in FAULTS.items()]
     scenarios += [scenario([], []), scenario([FAULTS["MirecFloorAtRisk"], ("idle", "1x120")], [])]
     path = tmp_path / "scenarios.yml"
-    path.write_text(yaml.safe_dump({"rule_files": [str(RULES)], "tests": scenarios}))
+    path.write_text(
+        yaml.safe_dump({"rule_files": [str(RULES)], "evaluation_interval": "5m", "tests": scenarios})
+    )
 
     promtool("test", "rules", path)

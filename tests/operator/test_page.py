@@ -190,6 +190,8 @@ def test_the_empty_states_commands_work_when_pasted(visit):
     ranked, reported = (json.loads(subprocess.check_output(each, shell=True, env=shell)) for each in commands)
 
     assert (ranked["items"][0]["channel"], reported["accepted"]) == ('it\'s "$HOME"', 1)
+    stack.counted("it's new", 1)
+    refresh(page)
     expect(page.locator("#first-steps")).to_be_hidden()
     expect(page.locator("#channels [data-label=Share]")).to_have_text("100.0%")
 
@@ -199,6 +201,7 @@ def test_a_closed_window_shows_its_miss_and_downloads(visit, stack):
 
     def shows_a_miss():
         stack.expose("short", {"a": 1, "b": 3})
+        refresh(page)
         return "a at 50.0% of floor" in page.locator("#windows").inner_text()
 
     wait_for(shows_a_miss, timeout=60, interval=0.3)
@@ -245,20 +248,47 @@ def test_trouble_is_named_on_its_feed_and_flagged_from_the_others(visit, stack):
     expect(page).to_have_title(re.compile(r"^\(!\)"))
 
 
+def test_the_rarer_troubles_are_put_into_words_worst_first(visit, stack):
+    overview = stack.call("GET", "/v1/feeds/home/overview").json()
+    completeness = overview["status"]["completeness"]
+    completeness["losses"] = [{"kind": "flushed", "detail": "Redis was emptied"}]
+    completeness["channels"]["ads"] |= {"status": "catching_up", "projected_share": 0.04}
+    overview["bounds"]["conflict"] = "floors add up to 1.2"
+    overview["rankers"] |= {
+        "pages_per_second": 90,
+        "shed_per_second": 10,
+        "latency": {"budget_ms": 20, "p50_ms": 3, "p99_ms": None, "within_budget": 0.9},
+        "degraded": {"model_failed": 0.5, "short_page": 1},
+        "model_errors": ["the graph is damaged"],
+    }
+    page = visit()
+
+    page.route("**/home/overview", lambda route: route.fulfill(json=overview))
+    refresh(page)
+
+    expect(page.locator("#headline")).to_have_text("Live bounds are ignored")
+    expected = ["add up to 1.2", "Redis was emptied", "refused 10.0%", "heading for 4.0%, not 5%"]
+    expected += ["The graph is damaged", "10.0% took longer than 20 ms", "50% fell back to upstream order"]
+    expect(page.locator("#troubles li")).to_contain_text(expected)
+    expect(page.locator("#tiles")).to_contain_text("over 1 s")
+
+
 def test_it_says_which_part_is_unreachable_and_recovers_by_itself(visit, stack):
     page = visit()
     verdict = page.locator("#verdict")
 
     stack.controller.kill()
+    wait_for(lambda: stack.client.completeness("home").lag_seconds > 3.1)
+    refresh(page)
     expect(verdict).to_contain_text("The controller is silent")
     stack.valkey.signal(signal.SIGSTOP)
     refresh(page)
     expect(verdict).to_contain_text("Redis is unavailable")
     stack.valkey.signal(signal.SIGCONT)
+    stack.controller.start()
     page.context.set_offline(True)
     expect(verdict).to_contain_text(re.compile(r"The server is unreachable.*are \d+ s old", re.DOTALL))
     expect(row(page, "ads")).to_be_visible()
     page.context.set_offline(False)
-    stack.controller.start()
 
-    expect(page.locator("#pulse")).to_contain_text("Live")
+    expect(page.locator("#pulse")).to_contain_text("Live ·")
