@@ -28,7 +28,7 @@ def pcr_graph(weights: Arrays, schema: Schema, sizes: Architecture) -> bytes:
     else:
         channels = builder.filled(size, 0)
     outputs = builder.head(channels, interest)
-    columns = builder.node("Concat", builder.targets, channels, outputs, builder.filled(1, 1), axis=0)
+    columns = builder.node("Concat", builder.targets, channels, outputs, builder.ones, axis=0)
     inputs: dict[str, list[int | str]] = {
         "targets": ["targets", size],
         "match": ["targets", weights["embedding.prior.weight"].shape[1]],
@@ -46,16 +46,23 @@ class _Builder:
         self._weights, self._sizes = weights, sizes
         self.targets = node("Transpose", "targets")
         self._count = node("Shape", "targets", end=1)
+        self.ones = self.filled(1, 1)
 
     def interest(self) -> str:
         """V_U: [embedding, targets]"""
         node, size = self.node, self._sizes.embedding
         of_behaviour, of_target, of_product = np.split(self._weight("interest.hidden"), 3, axis=1)
-        # For one behaviour, a hidden unit is linear in the target: [hidden × behaviours, embedding].
-        slopes = node("Add", node("Mul", "history", of_product[:, None]), of_target[:, None])
-        offsets = node("Gemm", of_behaviour, "history", self._bias("interest.hidden"), transB=1)
-        flat = node("Reshape", slopes, [-1, size]), self.targets, node("Reshape", offsets, [-1, 1])
-        hidden = node("Reshape", node("Relu", node("Gemm", *flat)), [self._sizes.interest_hidden, -1])
+        # Each hidden unit is a bilinear form in [behaviour, 1] and [target, 1].
+        forms = np.block(
+            [
+                [of_product[:, None] * np.eye(size), of_behaviour[..., None]],
+                [of_target[:, None], self._bias("interest.hidden")[..., None]],
+            ]
+        )
+        behaviours = node("Pad", "history", [0, 0, 0, 1], np.array(1.0))
+        slopes = node("Reshape", node("MatMul", behaviours, forms), [-1, size + 1])
+        hidden = node("Relu", node("Gemm", slopes, node("Concat", self.targets, self.ones, axis=0)))
+        hidden = node("Reshape", hidden, [self._sizes.interest_hidden, -1])
         activations = node("Gemm", self._weight("interest.weight"), hidden, self._bias("interest.weight"))
         root = node("Sqrt", node("CastLike", node("Shape", "history", end=1), _ONE))
         return node("Gemm", node("Div", "history", root), self._reshape(activations, -1), transA=1)
@@ -108,7 +115,9 @@ class _Builder:
         importance = node("Unsqueeze", self._importance(evolved), [1])
         weights = node("ReduceSum", node("Mul", self._softmax(scores, 1), importance), [0], keepdims=0)
         by_head = self._reshape(values, -1, heads, size // heads)
-        mixed = node("ReduceSum", node("Mul", by_head, node("Unsqueeze", weights, [2])), [0])
+        weighted = node("Flatten", node("Mul", by_head, node("Unsqueeze", weights, [2])))
+        # Summing by a product with ones takes a fifth of the time of ReduceSum.
+        mixed = node("MatMul", node("Expand", _ONE, node("Shape", "lists", end=1)), weighted)
         return node(
             "MatMul", self._weight("inter_channel.attention.output"), node("Reshape", mixed, [size, -1])
         )
@@ -116,17 +125,21 @@ class _Builder:
     def head(self, channels: str, interest: str) -> str:
         """[outputs, targets]"""
         node, size = self.node, self._sizes.embedding
-        of_viewer, of_product, of_target, of_rest = np.split(
-            self._weight("head.first"), [size, 2 * size, 3 * size], 1
-        )
-        of_targets = node("Add", node("Mul", of_product, "viewer"), of_target)
+        first, direct = self._weight("head.first"), self._weight("head.direct")
+        of_viewer, of_target, of_product, of_rest = np.split(first, [size, 2 * size, 3 * size], axis=1)
+        # The viewer is the same for all targets, so its product with them is a change to their weights.
+        weights = node("Concat", node("Add", node("Mul", of_product, "viewer"), of_target), of_rest, axis=1)
         bias = node("Gemm", of_viewer, "viewer", self._bias("head.first"), transB=1)
         match, crossed = node("Transpose", "match"), node("Mul", interest, self.targets)
-        inputs = node("Concat", self.targets, channels, interest, crossed, match, axis=0)
-        first = node("Relu", node("Gemm", node("Concat", of_targets, of_rest, axis=1), inputs, bias))
-        second = node("Relu", node("Gemm", self._weight("head.second"), first, self._bias("head.second")))
-        prior = self._weights["embedding.prior.weight"], match, self._weights["embedding.prior.bias"][:, None]
-        return node("Gemm", self._weight("head.last"), second, node("Gemm", *prior))
+        inputs = node("Concat", self.targets, crossed, interest, channels, match, axis=0)
+        hidden = node("Relu", node("Gemm", weights, inputs, bias))
+        hidden = node("Relu", node("Gemm", self._weight("head.second"), hidden, self._bias("head.second")))
+        outputs = node(
+            "Gemm", self._weight("head.last"), hidden, self._weights["embedding.prior.bias"][:, None]
+        )
+        outputs = node("Gemm", self._weights["embedding.prior.weight"], match, outputs)
+        outputs = node("Gemm", node("Mul", direct[:, :size], "viewer"), self.targets, outputs)
+        return node("Gemm", direct[:, size:], crossed, outputs)
 
     def filled(self, rows: int, value: float) -> str:
         shape = self.node("Concat", [rows], self._count, axis=0)

@@ -9,8 +9,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from mirec.arrays import Floats, Ints
+from mirec.arrays import Floats
 from mirec.bundle.description import Arrays
+from mirec.bundle.pcr import Embedded
 from mirec.features.schema import Schema
 
 # The contexts: h_pre, h_can, and the item placed last, which matters most and which a mean would blur.
@@ -66,28 +67,23 @@ class Car:
 class CarScorer:
     """One request's SlotScorer."""
 
-    def __init__(
-        self,
-        car: Car,
-        columns: Floats,
-        channel_rows: Ints,
-        viewer: Floats,
-        earlier: Floats,
-        weights: Mapping[str, float],
-    ) -> None:
-        """columns: [embedding + V_L + outputs + 1, candidates]. earlier: [items, embedding]."""
+    def __init__(self, car: Car, columns: Floats, request: Embedded, weights: Mapping[str, float]) -> None:
+        """columns: [embedding + V_L + outputs + 1, candidates], from PCR."""
+        viewer, earlier = request.viewer[0], request.earlier
         schema, (hidden, crossed), size = car.schema, car.products.shape[1:], len(viewer)
-        self._car, self._columns, self._embeddings = car, columns, columns[:size]
+        self._car, self._columns, self._embeddings = car, columns, request.candidates
         self._worth = np.array([weights.get(a, 0) * schema.mean_values.get(a, 1) for a in schema.actions])
         # The hidden layer, then the calibrated outputs of PCR that CAR corrects, then ones.
         self._layer = np.ones((hidden + schema.outputs + 1, columns.shape[1]), np.float32)
         self._hidden, self._pcr = self._layer[:hidden], self._layer[hidden:-1]
-        np.add(columns[crossed:-1] * car.slopes, car.offsets.take(channel_rows, axis=1), out=self._pcr)
+        np.add(
+            columns[crossed:-1] * car.slopes, car.offsets.take(request.channel_rows, axis=1), out=self._pcr
+        )
         self._matrix = car.static.copy()
         self._biases = car.slot_bias + car.viewer_bias @ viewer
         self._contexts = np.zeros((3, size), np.float32)
         self._placed_sum, self._placed = earlier.sum(axis=0), len(earlier)
-        self._remaining_sum, self._remaining = self._embeddings.sum(axis=1), columns.shape[1]
+        self._remaining_sum, self._remaining = columns[:size].sum(axis=1), columns.shape[1]
         if schema.has_lists:
             self._contexts[_REMAINING] = self._remaining_sum / self._remaining
         if schema.slots > 1 and self._placed:
@@ -102,7 +98,7 @@ class CarScorer:
         if self._car.schema.slots == 1:
             return
         embedding = self._contexts[_LAST]
-        embedding[:] = self._embeddings[:, candidate]
+        embedding[:] = self._embeddings[candidate]
         self._placed += 1
         self._remaining -= 1
         self._placed_sum += embedding

@@ -41,8 +41,14 @@ def read_files(path: Path) -> tuple[str, dict[str, bytes]]:
     """The current model's id and its files, checked."""
     if not (path / _MANIFEST).is_file():
         raise BundleError(f"{path} is not a bundle: it has no {_MANIFEST}")
-    manifest = _read_manifest(path / _MANIFEST)
-    return manifest.id, _checked_files(path, manifest)
+    while True:
+        manifest = _read_manifest(path / _MANIFEST)
+        try:
+            return manifest.id, _checked_files(path, manifest)
+        except BundleError:
+            # Two newer models may have come since, and with the second our files went.
+            if _read_manifest(path / _MANIFEST) == manifest:
+                raise
 
 
 def bundle_stamp(path: Path) -> str | None:

@@ -1,11 +1,12 @@
 """Running PCR's graph, which `export/pcr_graph.py` builds."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import onnxruntime
 
-from mirec.arrays import Floats
+from mirec.arrays import Floats, Ints
 
 # Attention between channels holds channels² values for each dimension of each target. Scoring a bounded
 # number of targets a run bounds the memory, and keeps the work of a usual request in the CPU's cache.
@@ -13,32 +14,50 @@ _MOST_TARGETS = 320
 _MOST_TARGET_PAIRS = 1 << 17
 
 
+class Embedded(NamedTuple):
+    """A request after the embedding layer. Channels without candidates are left out."""
+
+    sizes: Sequence[int]
+    # [candidates]: each one's row in the model's tables of channels.
+    channel_rows: Ints
+    # [candidates, match width]: the effects on each action, and the overlap with the history.
+    match: Floats
+    # [candidates or behaviours or 1 or earlier items, embedding]. No history is one behaviour of zeros,
+    # which adds nothing to V_U and spares the graph an empty axis.
+    candidates: Floats
+    history: Floats
+    viewer: Floats
+    earlier: Floats
+
+
 class Pcr:
     def __init__(self, graph: bytes, list_context: int) -> None:
-        options = onnxruntime.SessionOptions()
-        options.intra_op_num_threads = options.inter_op_num_threads = 1
-        # A plan is kept for every shape ever seen, and requests come in ever new shapes.
-        options.enable_mem_pattern = False
-        self._session = onnxruntime.InferenceSession(graph, options, providers=["CPUExecutionProvider"])
+        self._session = one_thread_session(graph)
         self._ranks = np.arange(list_context)
 
-    def __call__(
-        self, candidates: Floats, match: Floats, sizes: Sequence[int], history: Floats, viewer: Floats
-    ) -> Floats:
-        """[embedding + V_L + outputs + 1, candidates], the last row all ones. No size may be zero."""
-        counts = np.array(sizes)[:, None]
-        ranks = self._ranks[: max(sizes)]
+    def __call__(self, request: Embedded) -> Floats:
+        """[embedding + V_L + outputs + 1, candidates], the last row all ones."""
+        candidates, counts = request.candidates, np.array(request.sizes)[:, None]
+        ranks = self._ranks[: max(request.sizes)]
         listed = ranks < counts
         inputs = {
             "lists": candidates.take((counts.cumsum()[:, None] - counts + ranks) * listed, axis=0),
             "listed": listed.astype(np.float32)[:, None],
-            # A behaviour of zeros adds nothing to V_U, and the graph takes no empty axis.
-            "history": history if len(history) else np.zeros_like(viewer),
-            "viewer": viewer,
+            "history": request.history,
+            "viewer": request.viewer,
         }
-        step = max(1, min(_MOST_TARGETS, _MOST_TARGET_PAIRS // len(sizes) ** 2))
+        step = max(1, min(_MOST_TARGETS, _MOST_TARGET_PAIRS // len(counts) ** 2))
         parts: list[Floats] = []
         for start in range(0, len(candidates), step):
-            inputs["targets"], inputs["match"] = candidates[start : start + step], match[start : start + step]
+            span = slice(start, start + step)
+            inputs["targets"], inputs["match"] = candidates[span], request.match[span]
             parts += self._session.run(["columns"], inputs)
         return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
+
+
+def one_thread_session(graph: bytes) -> onnxruntime.InferenceSession:
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = options.inter_op_num_threads = 1
+    # A plan is kept for every shape ever seen, and requests come in ever new shapes.
+    options.enable_mem_pattern = False
+    return onnxruntime.InferenceSession(graph, options, providers=["CPUExecutionProvider"])

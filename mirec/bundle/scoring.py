@@ -19,7 +19,7 @@ from mirec.bundle.description import (
     read_features,
 )
 from mirec.bundle.folder import read_files
-from mirec.bundle.pcr import Pcr
+from mirec.bundle.pcr import Embedded, Pcr
 from mirec.bundle.tower import Tower
 from mirec.features.encoder import channel_effects, channel_hashes, history_size
 from mirec.features.tokens import viewer_features
@@ -51,7 +51,7 @@ class Bundle:
         self.id = model_id
         self.description = msgspec.json.decode(files[DESCRIPTION_FILE], type=Description)
         schema, architecture = self.description.schema, self.description.architecture
-        arrays = dict(np.load(io.BytesIO(files[ARRAYS_FILE]), allow_pickle=False))
+        self.arrays = arrays = dict(np.load(io.BytesIO(files[ARRAYS_FILE]), allow_pickle=False))
         self._encoder, self._effects = read_features(schema, arrays)
         self._items, self._viewers = Tower(arrays, "embedding.items"), Tower(arrays, "embedding.viewers")
         self._channels, self._upstream = (
@@ -75,6 +75,13 @@ class Bundle:
 
     def scorer(self, request: ScoringRequest, weights: Mapping[str, float]) -> CarScorer:
         """Run PCR. `weights` gives each action's worth; one that the model never saw adds nothing."""
+        embedded = self.embed(request)
+        columns = self._pcr(embedded)
+        if not np.isfinite(columns).all():
+            raise BundleError(f"model {self.id} gave scores that are not finite")
+        return CarScorer(self._car, columns, embedded, weights)
+
+    def embed(self, request: ScoringRequest) -> Embedded:
         channels = [name for name, size in zip(request.channels, request.sizes, strict=True) if size]
         sizes = [size for size in request.sizes if size]
         channel_rows = self._encoder.channel_rows(channels).repeat(sizes)
@@ -87,13 +94,13 @@ class Bundle:
             tastes.repeat(sizes, axis=0),
             self._encoder.overlap(request.rows[self._keys], request.history_rows[self._keys]),
         ]
-        history = np.ascontiguousarray(request.history_rows[self._embedding])
-        columns = self._pcr(candidates, np.concatenate(match, axis=1), sizes, history, viewer)
-        if not np.isfinite(columns).all():
-            raise BundleError(f"model {self.id} gave scores that are not finite")
-        earlier_channels = self._channels[self._encoder.channel_rows(request.earlier_channels)]
-        earlier = request.earlier_rows[self._embedding] + earlier_channels
-        return CarScorer(self._car, columns, channel_rows, viewer[0], earlier, weights)
+        history, earlier = request.history_rows[self._embedding], request.earlier_rows[self._embedding]
+        history = history.copy() if len(history) else np.zeros_like(viewer)
+        if len(earlier):
+            earlier = earlier + self._channels[self._encoder.channel_rows(request.earlier_channels)]
+        return Embedded(
+            sizes, channel_rows, np.concatenate(match, axis=1), candidates, history, viewer, earlier
+        )
 
     def _viewer(self, request: ScoringRequest, channels: Sequence[str]) -> tuple[Floats, Floats, Floats]:
         """The viewer's embedding and effect, and the effects of each channel for this user."""

@@ -22,7 +22,7 @@ class Tower:
         """Embeddings [entities, embedding], and the effects' sum for each action [entities, actions]."""
         count, fields, actions = entities.effects.shape
         flat_effects = entities.effects.reshape(count, fields * actions)
-        summed = _linear(np.concatenate([flat_effects, entities.certainty, *extra], axis=1), self._dense)
+        summed = _linear(np.concatenate([flat_effects, entities.familiarity, *extra], axis=1), self._dense)
         for start in range(0, count, _CHUNK):
             span = slice(start, start + _CHUNK)
             summed[span] += (entities.weights[span, None] @ self._table.take(entities.rows[span], 0))[:, 0]

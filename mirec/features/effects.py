@@ -15,8 +15,8 @@ class Effects(NamedTuple):
     tokens: Ints
     # [tokens, actions]
     logits: Floats
-    # [tokens]: from 0 for a token never seen towards 1 for one that is well measured.
-    certainty: Floats
+    # [tokens]: 0 for a token never seen, a half for one seen as much as the average id, and up to 1.
+    familiarity: Floats
 
 
 class AllEffects(NamedTuple):

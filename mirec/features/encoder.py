@@ -23,8 +23,8 @@ class Encoded(NamedTuple):
     weights: Floats
     # [entities, fields, actions]
     effects: Floats
-    # [entities, 1]: how well the id's own effect is known.
-    certainty: Floats
+    # [entities, 1]: how often the id has been seen, from 0 to 1.
+    familiarity: Floats
 
 
 class EntityEncoder:
@@ -44,7 +44,7 @@ class EntityEncoder:
             np.where(known, known + (self.fields - 1), self.tokenize.field_of_slot),
             tokens.weights,
             self._field_sums @ (effects.logits[measured] * tokens.weights[..., None]),
-            effects.certainty[measured[:, :1]],
+            effects.familiarity[measured[:, :1]],
         )
 
 

@@ -38,4 +38,5 @@ class Overlap:
         np.add.at(counts, history_keys.astype(np.intp).ravel(), np.uint8(1))
         counts[NO_TOKEN] = 0
         matches = counts.take(candidate_keys.astype(np.intp)).astype(np.float32) @ self._fields
-        return np.log1p(np.concatenate([matches, matches * (2 / len(history_keys))], axis=1))
+        both: Floats = np.concatenate([matches, matches * (2 / len(history_keys))], axis=1)
+        return np.log1p(both)

@@ -40,7 +40,7 @@ class _Held(NamedTuple):
 
 
 class _Belief(NamedTuple):
-    """A Gaussian for each key, which is a token with its factor's number above it."""
+    """A Gaussian for each key, whose bits are the factor's number, the token, and whether it is an id."""
 
     keys: Ints
     prior_precision: Floats
@@ -70,7 +70,7 @@ class EffectEstimator:
         return AllEffects(*(_effects_of(self._latest, factor) for factor in range(len(AllEffects._fields))))
 
     def _fit(self) -> _Belief:
-        sources = [self._settled, *self._held]
+        sources: list[_Belief | _Held] = [self._settled, *self._held]
         keys, first = np.unique(np.concatenate([source.keys for source in sources]), return_index=True)
         prior_precision = np.concatenate([source.prior_precision for source in sources])[first]
         prior_means, evidence = _on_keys(self._settled, keys)
@@ -125,7 +125,7 @@ def _hold(factors: Sequence[Factor], outcomes: Floats) -> _Held:
     for number, (tokens, spread, entity) in enumerate(factors):
         used, entity = np.unique(entity, return_inverse=True)
         row, slot = np.nonzero(tokens.hashes[used] != NO_TOKEN)
-        keys.append(tokens.hashes[used[row], slot].astype(np.int64) + (number << 32))
+        keys.append(number << 33 | tokens.hashes[used[row], slot].astype(np.int64) << 1 | (slot == 0))
         weights.append(tokens.weights[used[row], slot])
         precisions.append(spread[slot] ** -2.0)
         rows.append(row + count)
@@ -164,10 +164,12 @@ def _best_known(belief: _Belief) -> _Belief:
 
 
 def _effects_of(belief: _Belief, factor: int) -> Effects:
-    own = belief.keys >> 32 == factor
-    evidence = belief.evidence[own, 0]
+    own = belief.keys >> 33 == factor
+    keys, evidence = belief.keys[own], belief.evidence[own, 0]
+    # Evidence grows with the logs, so only its share of the usual means the same in training and in service.
+    usual = evidence[keys & 1 == 1].sum() / max(1, np.count_nonzero(keys & 1))
     return Effects(
-        np.insert(belief.keys[own].astype(np.uint32), 0, NO_TOKEN),
+        np.insert((keys >> 1).astype(np.uint32), 0, NO_TOKEN),
         np.insert(belief.means[own], 0, 0, axis=0).astype(np.float32),
-        np.insert(evidence / (evidence + belief.prior_precision[own]), 0, 0).astype(np.float32),
+        np.insert(evidence / (evidence + usual + 1e-9), 0, 0).astype(np.float32),
     )

@@ -18,16 +18,10 @@ from models.dataset.effects import Factor
 from models.dataset.pages import channel_sizes, decode_features, shown_candidates, upstream_scores, was_seen
 
 UNTRACKED = -1
-# How large effects are believed to be before any data, in logits.
-SPREADS = {
-    "item": 0.4,
-    "user": 0.6,
-    "feature": 0.12,
-    "context": 0.4,
-    "channel": 0.5,
-    "taste": 0.25,
-    "slot": 0.3,
-}
+# How large effects are believed to be before any data, in logits. That of features is shared among the
+# fields: thirty facts about a user do not make the user thirty times as predictable.
+_ITEM, _ITEM_FEATURES, _USER, _USER_FEATURES, _CONTEXT = 0.35, 0.45, 0.7, 0.22, 0.8
+_CHANNEL, _TASTE, _SLOT = 0.5, 0.3, 0.3
 
 # Columns by name. `items.*` has a row for each distinct item, which the `*.item` columns point to, and
 # `viewers.*` and `pages.*` one for each page. `candidates.*`, `targets.*` (the items shown), `history.*` and
@@ -70,8 +64,8 @@ def encode_shard(views: Sequence[View], encoder: Encoder, effects: AllEffects) -
     return shard, [
         Factor(item_tokens, item_spread, item[seen]),
         Factor(viewer_tokens, viewer_spread, page[seen]),
-        _own_factor(channel_tokens(channel, viewer_tokens.hashes[page, 0])[seen], "channel", "taste"),
-        _own_factor(shard["targets.slot"][seen, None] + 1, "slot"),
+        _own_factor(channel_tokens(channel, viewer_tokens.hashes[page, 0])[seen], _CHANNEL, _TASTE),
+        _own_factor(shard["targets.slot"][seen, None] + 1, _SLOT),
     ]
 
 
@@ -85,7 +79,8 @@ def load_shard(path: Path) -> Shard:
 
 
 def starts(lengths: Ints) -> Ints:
-    return lengths.cumsum() - lengths
+    first: Ints = lengths.cumsum() - lengths
+    return first
 
 
 class _ItemTable:
@@ -179,19 +174,18 @@ def _overlaps(shard: Shard, encoder: Encoder, keys: Floats, target_items: Ints) 
 
 def _spreads(encoder: Encoder) -> tuple[Floats, Floats]:
     """For each slot of an item and of a viewer."""
-    schema = encoder.schema
-    item = ["item", *["feature"] * len(schema.item_fields)]
-    viewer = [
-        "user",
-        *("context" if f.name.startswith("context.") else "feature" for f in schema.viewer_fields),
-    ]
-    return (
-        np.array([SPREADS[kind] for kind in item])[encoder.items.tokenize.field_of_slot],
-        np.array([SPREADS[kind] for kind in viewer])[encoder.viewers.tokenize.field_of_slot],
+    item_fields = len(encoder.schema.item_fields)
+    item = [_ITEM, *[_ITEM_FEATURES / max(item_fields, 4) ** 0.5] * item_fields]
+    of_context = np.array([field.name.startswith("context.") for field in encoder.schema.viewer_fields], bool)
+    shared = _CONTEXT / max(of_context.sum(), 1) ** 0.5, _USER_FEATURES / max((~of_context).sum(), 1) ** 0.5
+    viewer = [_USER, *np.where(of_context, *shared)]
+    return np.take(item, encoder.items.tokenize.field_of_slot), np.take(
+        viewer, encoder.viewers.tokenize.field_of_slot
     )
 
 
-def _own_factor(hashes: Ints, *kinds: str) -> Factor:
+def _own_factor(hashes: Ints, *spreads: float) -> Factor:
     """A factor whose tokens belong to the outcome itself."""
-    spread = np.array([SPREADS[kind] for kind in kinds])
-    return Factor(Tokens(hashes, np.ones(hashes.shape, np.float32)), spread, np.arange(len(hashes)))
+    return Factor(
+        Tokens(hashes, np.ones(hashes.shape, np.float32)), np.array(spreads), np.arange(len(hashes))
+    )

@@ -5,8 +5,6 @@ from msgspec import Struct
 
 from mirec.arrays import Floats
 
-NDCG_DEPTH = 10
-
 
 class Quality(Struct):
     """A figure is None where the logs cannot give it, such as AUC with one kind of label."""
@@ -43,10 +41,3 @@ def auc(labels: Floats, scores: Floats) -> float | None:
 def log_loss(labels: Floats, probabilities: Floats) -> float:
     of_outcome = np.where(labels > 0, probabilities, 1 - probabilities.astype(float))
     return float(-np.log(of_outcome.clip(min=1e-7)).mean())
-
-
-def ndcg(ordered_gains: Floats, all_gains: Floats, depth: int = NDCG_DEPTH) -> float:
-    """`all_gains` holds at least one above zero."""
-    discounts = 1 / np.log2(np.arange(depth) + 2)
-    found, best = ordered_gains[:depth], np.sort(all_gains)[::-1][:depth]
-    return float(found @ discounts[: len(found)] / (best @ discounts[: len(best)]))

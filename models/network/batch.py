@@ -15,7 +15,7 @@ NO_GROUP = -1
 
 
 class Entities(NamedTuple):
-    """`Encoded` as tensors. `dense` holds the certainty and whatever else is a plain number."""
+    """`Encoded` as tensors. `dense` holds the familiarity and whatever else is a plain number."""
 
     rows: Tensor
     weights: Tensor
@@ -64,12 +64,15 @@ class Batch(NamedTuple):
 
 
 def make_batch(shard: Shard, pages: Ints, list_context: int, device: torch.device | str = "cpu") -> Batch:
+    """The pages come by length of history."""
+
     def tensor(array: NDArray[Any]) -> Tensor:
         return torch.from_numpy(array.astype(np.int64) if array.dtype.kind == "i" else array).to(device)
 
     def padded(at: Ints, mask: Bools) -> Padded:
         return Padded(tensor(at * mask), tensor(mask))
 
+    pages = pages[shard["pages.history"][pages].argsort(kind="stable")]
     candidate_rows, is_candidate = _rows(shard, "candidates", pages)
     target_rows, is_target = _rows(shard, "targets", pages)
     candidates, first_candidate = candidate_rows[is_candidate], starts(is_candidate.sum(axis=1))[:, None]
@@ -122,8 +125,8 @@ def _pack(chosen: Bools) -> tuple[Ints, Bools]:
 
 
 def _entities(shard: Shard, name: str, at: Ints, *dense: NDArray[Any]) -> list[NDArray[Any]]:
-    *sparse, certainty = (shard[f"{name}.{part}"][at] for part in Encoded._fields)
-    return [*sparse, np.concatenate([certainty, *dense], axis=1)]
+    *sparse, familiarity = (shard[f"{name}.{part}"][at] for part in Encoded._fields)
+    return [*sparse, np.concatenate([familiarity, *dense], axis=1)]
 
 
 def _labels(shard: Shard, rows: Ints, real: Bools) -> tuple[NDArray[Any], Bools]:

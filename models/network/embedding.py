@@ -10,8 +10,8 @@ from mirec.features.encoder import UNKNOWN_CHANNEL, UPSTREAM_WIDTH, Encoder, Ent
 from models.network.batch import Batch, Entities
 
 # Fields and channels are now and then replaced by their unknown row, which is how that row is trained.
-FIELD_DROPOUT, _CHANNEL_DROPOUT = 0.1, 0.03
-_INITIAL_SPREAD = 0.03
+_FIELD_DROPOUT, _CHANNEL_DROPOUT = 0.1, 0.03
+_INITIAL_SPREAD = 0.08
 
 
 class Embedded(NamedTuple):
@@ -52,7 +52,7 @@ class Tower(nn.Module):
         """Embeddings [entities, embedding], and the effects' sum [entities, actions]."""
         rows, weights, effects, dense = entities
         if self.training:
-            hidden = (torch.rand_like(effects[..., 0]) < FIELD_DROPOUT)[:, self.field_of_slot]
+            hidden = (torch.rand_like(effects[..., 0]) < _FIELD_DROPOUT)[:, self.field_of_slot]
             rows = torch.where(hidden, self.field_of_slot, rows)
             weights = torch.where(hidden, self.absent_weights, weights)
         summed = self.table(rows, per_sample_weights=weights) + self.dense(

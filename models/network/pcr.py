@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
 from mirec.bundle.description import Architecture
 from models.network.batch import Batch
@@ -16,6 +17,7 @@ from models.network.embedding import Embedded
 
 # Finite, since a row of nothing but −∞ gives NaN.
 MASKED = -1e4
+_INITIAL_DOT_WEIGHT = 0.3
 
 
 class Lists(NamedTuple):
@@ -35,7 +37,11 @@ class Lists(NamedTuple):
 
 
 class SelfAttention(nn.Module):
-    """Multi-head attention, Eq. 13."""
+    """Multi-head attention, Eq. 13.
+
+    Each head's W_Q W_K and W_V W_O are multiplied out first. The inputs themselves then serve as every
+    head's keys and values, which spares the copies that splitting into heads takes.
+    """
 
     def __init__(self, size: int, heads: int) -> None:
         super().__init__()
@@ -47,16 +53,18 @@ class SelfAttention(nn.Module):
         return self.mix(self.weights(inputs, mask), inputs)
 
     def weights(self, inputs: Tensor, mask: Tensor) -> Tensor:
-        """[..., heads, length, length]"""
-        queries, keys = self._split(self.query(inputs)), self._split(self.key(inputs))
-        return softmax(queries @ keys.mT / math.sqrt(keys.shape[-1]) + mask.unsqueeze(-3))
+        """[..., length, heads, length]"""
+        size = inputs.shape[-1]
+        query, key = (layer.weight.view(self.heads, -1, size) for layer in (self.query, self.key))
+        paired = (key.mT @ query).flatten(0, 1) / math.sqrt(size / self.heads)
+        queries = functional.linear(inputs, paired).view(*inputs.shape[:-2], -1, size)
+        return softmax(torch.unflatten(queries @ inputs.mT, -2, (-1, self.heads)) + mask.unsqueeze(-2))
 
     def mix(self, weights: Tensor, inputs: Tensor) -> Tensor:
-        mixed: Tensor = self.output((weights @ self._split(self.value(inputs))).transpose(-2, -3).flatten(-2))
-        return mixed
-
-    def _split(self, projected: Tensor) -> Tensor:
-        return projected.unflatten(-1, (self.heads, -1)).transpose(-2, -3)
+        size = inputs.shape[-1]
+        value, output = (w.reshape(self.heads, -1, size) for w in (self.value.weight, self.output.weight.T))
+        mixed = (weights.flatten(-3, -2) @ inputs).view(*weights.shape[:-2], -1)
+        return mixed @ (value.mT @ output).flatten(0, 1)
 
 
 class Interest(nn.Module):
@@ -65,21 +73,40 @@ class Interest(nn.Module):
     def __init__(self, size: int, hidden: int) -> None:
         super().__init__()
         self.hidden, self.weight = nn.Linear(3 * size, hidden), nn.Linear(hidden, 1)
+        # V_U starts out close to plain pooling, which is useful from the first step.
+        nn.init.normal_(self.weight.weight, std=0.04)
+        nn.init.constant_(self.weight.bias, 0.3)
 
     def forward(self, history: Tensor, mask: Tensor, targets: Tensor) -> Tensor:
-        """[pages, targets, embedding], with no [targets, behaviours, 3 × embedding] tensor on the way."""
+        """[pages, targets, embedding]. A batch has its pages by length of history, so parts pad little."""
+        parts = []
+        for behaviours, lengths, own in zip(
+            *(t.chunk(3) for t in (history, mask.sum(1), targets)), strict=True
+        ):
+            lengths = lengths.clamp(min=1)
+            behaviours = behaviours[:, : int(lengths.max())]
+            parts.append(self._activations(behaviours, own) @ behaviours / lengths.sqrt()[:, None, None])
+        return torch.cat(parts)
+
+    def _activations(self, history: Tensor, targets: Tensor) -> Tensor:
+        """[pages, targets, behaviours], with no [targets, behaviours, 3 × embedding] tensor on the way.
+
+        For one behaviour a hidden unit is linear in the target, and the other way round.
+        """
         of_behaviour, of_target, of_product = self.hidden.weight.chunk(3, dim=1)
-        by_behaviour = history @ of_behaviour.T + self.hidden.bias
-        # The shorter axis is the one to expand by the hidden layer's size.
-        if targets.shape[1] < history.shape[1]:
-            products = (targets[:, :, None] * of_product).flatten(1, 2) @ history.mT
-            hidden = products.unflatten(1, (targets.shape[1], -1)).mT
-        else:
-            products = targets @ (history[:, :, None] * of_product).flatten(1, 2).mT
-            hidden = products.unflatten(2, (history.shape[1], -1))
-        hidden = hidden + by_behaviour[:, None] + (targets @ of_target.T)[:, :, None]
-        weights: Tensor = self.weight(hidden.relu_())[..., 0]
-        return weights @ (history / mask.sum(1).clamp(min=1).sqrt()[:, None, None])
+        swapped = targets.shape[1] < history.shape[1]
+        few, of_few, many, of_many = (
+            (targets, of_target, history, of_behaviour)
+            if swapped
+            else (history, of_behaviour, targets, of_target)
+        )
+        slopes = torch.addcmul(of_many[:, None], few[:, None], of_product[:, None]).flatten(1, 2)
+        offsets = functional.linear(few, of_few, self.hidden.bias).mT.flatten(1)[..., None]
+        hidden = torch.baddbmm(offsets, slopes, many.mT).relu_().view(len(few), len(of_product), -1)
+        weights = (self.weight.weight.expand(len(few), 1, -1) @ hidden + self.weight.bias).view(
+            *few.shape[:2], -1
+        )
+        return weights if swapped else weights.mT
 
 
 class Evolution(nn.Module):
@@ -121,22 +148,33 @@ class InterChannel(nn.Module):
         mask = absent[:, None, None]
         hidden = (self.gate_channel(evolved) + self.gate_target(targets)[:, :, None]).relu()
         importance = softmax(self.gate(hidden).mT + mask)
-        weights = (importance.mT[:, :, None] * self.attention.weights(evolved, mask)).sum(-2, keepdim=True)
+        weights = (importance.mT[..., None] * self.attention.weights(evolved, mask)).sum(-3, keepdim=True)
         return self.attention.mix(weights, evolved)[:, :, 0]
 
 
 class Head(nn.Module):
-    """The MLP of Eq. 18. It starts at zero, as a correction to the prior."""
+    """The MLP of Eq. 18, which starts at zero, beside a weighted dot product of the target with the viewer
+    and with V_U. An MLP alone takes many epochs to find out that two embeddings should agree.
+    """
 
-    def __init__(self, inputs: int, hidden: tuple[int, int], outputs: int) -> None:
+    def __init__(self, sizes: Architecture, other_inputs: int, outputs: int) -> None:
         super().__init__()
-        self.first, self.second = nn.Linear(inputs, hidden[0]), nn.Linear(*hidden)
-        self.last = nn.Linear(hidden[1], outputs, bias=False)
+        size, hidden = sizes.embedding, sizes.pcr_hidden
+        self.first, self.second = nn.Linear(5 * size + other_inputs, hidden[0]), nn.Linear(*hidden)
+        self.last, self.direct = (nn.Linear(inputs, outputs, bias=False) for inputs in (hidden[1], 2 * size))
         nn.init.zeros_(self.last.weight)
+        nn.init.constant_(self.direct.weight, _INITIAL_DOT_WEIGHT)
 
-    def forward(self, *parts: Tensor) -> Tensor:
-        outputs: Tensor = self.last(self.second(self.first(torch.cat(parts, -1)).relu()).relu())
+    def forward(self, viewer: Tensor, targets: Tensor, interest: Tensor, *others: Tensor) -> Tensor:
+        """viewer: [pages, embedding]. The rest: [pages, targets, ...]."""
+        viewer = viewer[:, None].expand_as(targets)
+        products = torch.cat([viewer * targets, interest * targets], -1)
+        hidden = self.hidden(torch.cat([viewer, targets, products, interest, *others], -1))
+        outputs: Tensor = self.last(hidden) + self.direct(products)
         return outputs
+
+    def hidden(self, inputs: Tensor) -> Tensor:
+        return torch.relu(self.second(self.first(inputs).relu()))
 
 
 class Pcr(nn.Module):
@@ -147,11 +185,11 @@ class Pcr(nn.Module):
         self.interest = Interest(size, sizes.interest_hidden)
         self.evolution = Evolution(size)
         self.inter_channel = InterChannel(size, sizes.heads, sizes.gate_hidden)
-        self.head = Head(6 * size + match_width, sizes.pcr_hidden, outputs)
+        self.head = Head(sizes, size + match_width, outputs)
 
     def forward(self, embedded: Embedded, batch: Batch) -> tuple[Tensor, Tensor]:
         """Outputs [pages, targets, outputs], and V_L [pages, targets, embedding]."""
-        targets, viewer = embedded.targets, embedded.viewer[:, None].expand_as(embedded.targets)
+        targets = embedded.targets
         interest = self.interest(embedded.history, batch.history.mask, targets)
         # In logs of single items the list is the target itself, and would be learned as such.
         channels = torch.zeros_like(targets)
@@ -159,11 +197,13 @@ class Pcr(nn.Module):
             lists = Lists.of(batch.list_groups)
             evolved = self.evolution(self.intra_channel(embedded.lists, lists.apart), lists, interest)
             channels = self.inter_channel(evolved, lists.absent, targets)
-        parts = viewer, viewer * targets, targets, channels, interest, interest * targets, embedded.match
-        return embedded.prior + self.head(*parts), channels
+        return embedded.prior + self.head(
+            embedded.viewer, targets, interest, channels, embedded.match
+        ), channels
 
 
 def softmax(scores: Tensor) -> Tensor:
-    """Over the last axis. On a CPU torch's own is slow for short rows, and exp is slow far below zero."""
-    exponentials = (scores - scores.detach().amax(-1, keepdim=True)).clamp(min=-30).exp()
-    return exponentials / exponentials.sum(-1, keepdim=True)
+    """Over the last axis. On a CPU torch's own is several times slower for short rows."""
+    if scores.shape[-1] >= 16:
+        return scores.softmax(-1)
+    return scores.movedim(-1, 0).softmax(0).movedim(0, -1)

@@ -1,9 +1,10 @@
 """Makes each channel's predictions add up to what happened there, since prices compare channels."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import special
 
 from mirec.arrays import Floats, Ints
@@ -17,6 +18,9 @@ _ENOUGH_TARGETS = 100_000
 # How far the network is believed to be off before looking: a channel without data is left as it is.
 _OFFSET_SPREAD, _SLOPE_SPREAD = 0.25, 0.05
 _NEWTON_STEPS = 25
+
+# For every target: the outputs, the labels, whether each is known, and the channel.
+_Rows = list[NDArray[Any]]
 
 
 class Calibration(NamedTuple):
@@ -44,22 +48,17 @@ class Observed(NamedTuple):
 def calibrate(network: Network, dataset: Dataset) -> Calibration:
     """Slopes come from the validation slice alone, as overconfidence cannot show on pages trained on."""
     schema, calibration = network.schema, Calibration.none(network.schema)
-    recent = []
+    recent = list(dataset.validation)
     for file in reversed(dataset.training[len(dataset.training) // 3 :]):
-        if sum(f.targets for f in (*dataset.validation, *recent)) < _ENOUGH_TARGETS:
+        if sum(chosen.targets for chosen in recent) < _ENOUGH_TARGETS:
             recent.append(file)
-    held_out, trained_on = (
-        _observe(network, dataset.validation),
-        _observe(network, recent or dataset.validation),
-    )
+    rows = [_predict(network, file) for file in recent]
     for output in range(0 if schema.has_views else 1, schema.outputs):
         is_value = output > len(schema.actions)
-        both = Observed(*map(np.concatenate, zip(held_out[output], trained_on[output], strict=True)))
-        slope = 1.0 if is_value else fit_slope(held_out[output])
+        slope = 1.0 if is_value else fit_slope(_observed(rows[: len(dataset.validation)], output))
         calibration.slopes[output] = slope
-        chosen = both if recent else held_out[output]
         calibration.offsets[:, output] = fit_offsets(
-            chosen, slope, 1 + len(schema.channels), is_value=is_value
+            _observed(rows, output), slope, 1 + len(schema.channels), is_value=is_value
         )
     return calibration
 
@@ -98,13 +97,15 @@ def _shifts(observed: Observed, groups: int, is_value: bool) -> Floats:
     return shifts
 
 
-def _observe(network: Network, files: Sequence[ShardFile]) -> list[Observed]:
+def _predict(network: Network, file: ShardFile) -> _Rows:
     parts = []
-    for batch, outputs in predictions(network, files):
+    for batch, outputs in predictions(network, [file]):
         tensors = outputs, *batch.labels, batch.candidate_channels[batch.targets.at]
         parts.append([tensor[batch.targets.mask].cpu().numpy() for tensor in tensors])
-    scores, labels, known, channels = map(np.concatenate, zip(*parts, strict=True))
-    return [
-        Observed(scores[known[:, n], n].astype(float), labels[known[:, n], n], channels[known[:, n]])
-        for n in range(scores.shape[1])
-    ]
+    return list(map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _observed(rows: Sequence[_Rows], output: int) -> Observed:
+    outputs, labels, known, channels = map(np.concatenate, zip(*rows, strict=True))
+    chosen = known[:, output]
+    return Observed(outputs[chosen, output].astype(float), labels[chosen, output], channels[chosen])

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from models.dataset.prepare import Dataset, ShardFile
 from models.network.batch import Batch, make_batch
+from models.network.pcr import Head
 from models.network.ranker import Network
 from models.training.batches import batch_count, in_order, shuffled
 from models.training.losses import summed_loss
@@ -23,11 +24,13 @@ from models.training.workers import Worker
 class Recipe:
     seed: int = 0
     most_epochs: int = 12
-    # Epochs without a better validation loss before stopping.
-    patience: int = 2
+    # After these, training stops at the first epoch that brings no real gain. The averaged weights change
+    # smoothly enough that there is no noise to wait out.
+    fewest_epochs: int = 3
+    least_gain: float = 2e-4
     learning_rate: float = 3e-3
-    weight_decay: float = 0.1
-    table_decay: float = 1.0
+    weight_decay: float = 0.3
+    table_decay: float = 2.0
     # The weights that are judged and served are a running mean over about this share of an epoch.
     averaged_epochs: float = 0.5
     most_batch_targets: int = 1024
@@ -53,32 +56,36 @@ class Trainer:
     def __init__(
         self, network: Network, dataset: Dataset, recipe: Recipe, worker: Worker | None = None
     ) -> None:
-        self._worker = worker or Worker()
+        self.worker = worker or Worker()
         self._dataset, self._recipe = dataset, recipe
         network.start_from(dataset.survey.base_outputs)
-        self._network = network.to(self._worker.device)
+        self._network = network.to(self.worker.device)
         self.averaged = copy.deepcopy(network).eval().requires_grad_(False)
-        self._shared = self._worker.sharing_gradients(network)
+        for head in (module for module in self.averaged.modules() if isinstance(module, Head)):
+            # Without its random dot products, an untrained network is exactly the effects' regression.
+            head.direct.weight.zero_()
+        self._shared = self.worker.sharing_gradients(network)
         self._optimizer = torch.optim.AdamW(
             _parameter_groups(network, recipe), recipe.learning_rate, fused=True
         )
         # Small logs get small batches, so that an epoch still has steps enough to learn something.
         targets = sum(file.targets for file in dataset.training)
         self._batch_targets = max(
-            min(max(targets // 60, 128), recipe.most_batch_targets) // self._worker.peers, 1
+            min(max(targets // 60, 128), recipe.most_batch_targets) // self.worker.peers, 1
         )
-        self.steps = max(1, batch_count(dataset.training, self._batch_targets) // self._worker.peers)
+        self.steps = max(1, batch_count(dataset.training, self._batch_targets) // self.worker.peers)
         self.progress = Progress()
         self._validate()
 
     @property
     def finished(self) -> bool:
-        epochs, recipe = self.progress.epochs, self._recipe
-        return epochs >= recipe.most_epochs or epochs - self.progress.best_epoch >= recipe.patience
+        epochs, losses, recipe = self.progress.epochs, self.progress.losses, self._recipe
+        stalled = epochs >= recipe.fewest_epochs and not losses[-1] < min(losses[:-1]) - recipe.least_gain
+        return stalled or epochs >= recipe.most_epochs
 
     def run_epoch(self, on_step: Callable[[], None] = lambda: None) -> None:
         """Seeded by its number, so a resumed run goes exactly as an unbroken one would."""
-        worker, seed = self._worker, (self._recipe.seed, self.progress.epochs)
+        worker, seed = self.worker, (self._recipe.seed, self.progress.epochs)
         torch.manual_seed(int(np.random.default_rng((*seed, worker.rank)).integers(1 << 62)))
         random = np.random.default_rng(seed)
         # Every worker must take the same number of steps, even if there are fewer batches than workers.
@@ -121,7 +128,7 @@ class Trainer:
                 mean.lerp_(parameter, share)
 
     def _validate(self) -> None:
-        files, worker = self._dataset.validation, self._worker
+        files, worker = self._dataset.validation, self.worker
         loss = sum(
             float(summed_loss(outputs, batch.labels, self.averaged.schema))
             for batch, outputs in predictions(self.averaged, files, worker.rank, worker.peers)
@@ -147,7 +154,9 @@ def predictions(
 
 def _parameter_groups(network: Network, recipe: Recipe) -> list[dict[str, Any]]:
     """Tables hold most of the capacity to memorise, so they decay most. The linear model does not decay."""
-    linear, tables, others = [], [], []
+    linear: list[Tensor] = []
+    tables: list[Tensor] = []
+    others: list[Tensor] = []
     for name, parameter in network.named_parameters():
         if name.endswith(("trust", "slot_bias")) or ".prior." in name:
             linear.append(parameter)

@@ -71,6 +71,7 @@ def checkpoint_of(
         "pages": source.pages,
         "items_shown": survey.showings,
         "validation_pages": sum(file.pages for file in dataset.validation),
+        "workers": trainer.worker.peers,
         "epochs": progress.epochs,
         "best_epoch": progress.best_epoch,
         "validation_loss": progress.losses[progress.best_epoch],

@@ -1,0 +1,1 @@
+"""The form of the paper's Tables 1 and 2, on two public data sets and the simulator."""

@@ -1,0 +1,70 @@
+"""PCR without CAR, and with each of its parts taken out as in the paper's Table 2."""
+
+from collections.abc import Callable
+from functools import partial
+
+from torch import Tensor, nn
+
+from benchmarks.quality.networks import MakeNetwork
+from mirec.bundle.description import Architecture
+from mirec.features.encoder import Encoder
+from models.network.batch import Batch
+from models.network.pcr import MASKED, Lists, Pcr, SelfAttention
+from models.network.ranker import Network
+
+
+class PcrAlone(Network):
+    def __init__(
+        self, encoder: Encoder, sizes: Architecture, **replaced: Callable[[Architecture], nn.Module]
+    ) -> None:
+        super().__init__(encoder, sizes)
+        self.pcr = Pcr(
+            sizes, self.embedding.match_width, self.schema.outputs, has_lists=self.schema.has_lists
+        )
+        for name, make in replaced.items():
+            self.pcr.add_module(name, make(sizes))
+
+    def forward(self, batch: Batch) -> Tensor:
+        outputs: Tensor = self.pcr(self.embedding(batch), batch)[0] + self.slot_bias[batch.slots]
+        return outputs[None]
+
+
+class _SelfAttendedHistory(nn.Module):
+    def __init__(self, sizes: Architecture) -> None:
+        super().__init__()
+        self.attention = SelfAttention(sizes.embedding, sizes.heads)
+
+    def forward(self, history: Tensor, mask: Tensor, targets: Tensor) -> Tensor:
+        attended: Tensor = self.attention(history, ~mask[:, None] * MASKED) * mask[..., None]
+        return (attended.sum(1, keepdim=True) / mask.sum(1).clamp(min=1).sqrt()[:, None, None]).expand_as(
+            targets
+        )
+
+
+class _MeanOfList(nn.Module):
+    def forward(self, encoded: Tensor, lists: Lists, interest: Tensor) -> Tensor:
+        """The same for every target, which the next layer broadcasts."""
+        return (lists.means @ encoded)[:, None]
+
+
+class _Unencoded(nn.Module):
+    def forward(self, lists: Tensor, apart: Tensor) -> Tensor:
+        return lists
+
+
+class _MeanOfChannels(nn.Module):
+    def forward(self, evolved: Tensor, absent: Tensor, targets: Tensor) -> Tensor:
+        return (absent.softmax(1)[:, None, :, None] * evolved).sum(2)
+
+
+# These change nothing where the logs hold no lists.
+OF_LISTS: dict[str, MakeNetwork] = {
+    "PCR†": partial(PcrAlone, evolution=lambda _: _MeanOfList()),
+    "PCR w/o IntraCE": partial(PcrAlone, intra_channel=lambda _: _Unencoded()),
+    "PCR w/o InterCE": partial(PcrAlone, inter_channel=lambda _: _MeanOfChannels()),
+}
+ABLATIONS: dict[str, MakeNetwork] = {
+    "PCR*": partial(PcrAlone, interest=_SelfAttendedHistory),
+    **OF_LISTS,
+    "PCR": PcrAlone,
+}

@@ -1,0 +1,86 @@
+"""LightGBM on our features: every field's effect, the numbers, small categories, overlap and the slot."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import lightgbm
+import numpy as np
+import torch
+from torch import Tensor
+
+from benchmarks.quality.datasets import Split
+from benchmarks.quality.results import Figures, measure
+from mirec.arrays import Floats, Ints
+from mirec.features.encoder import Encoder, EntityEncoder
+from models.dataset.prepare import ShardFile
+from models.network.batch import Entities, make_batch
+from models.training.batches import in_order
+
+_MOST_TREES, _PATIENCE = 1000, 40
+_SETTINGS = {
+    "learning_rate": 0.04,
+    "min_data_in_leaf": 100,
+    "feature_fraction": 0.6,
+    "bagging_fraction": 0.8,
+    "bagging_freq": 1,
+    "max_bin": 63,
+    "ndcg_eval_at": 10,
+    "num_threads": 1,
+    "force_col_wise": True,
+    "verbose": -1,
+}
+
+
+class _Rows(NamedTuple):
+    # The slot is column 0.
+    features: Floats
+    clicks: Floats
+    seen_per_page: Ints
+
+
+def run_trees(objective: str, split: Split, seed: int) -> Figures:
+    encoder = split.dataset.survey.encoder
+    training, validation, test = (
+        _rows(files, encoder) for files in (split.dataset.training, split.dataset.validation, split.test)
+    )
+    fitted, held_out = (
+        lightgbm.Dataset(rows.features, rows.clicks, group=rows.seen_per_page[rows.seen_per_page > 0])
+        for rows in (training, validation)
+    )
+    settings = {**_SETTINGS, "objective": objective, "seed": seed}
+    stop = lightgbm.early_stopping(_PATIENCE, verbose=False)
+    trees = lightgbm.train(settings, fitted, _MOST_TREES, [held_out], callbacks=[stop])
+    as_shown = np.asarray(trees.predict(test.features, num_threads=1))
+    test.features[:, 0] = 0
+    anywhere = np.asarray(trees.predict(test.features, num_threads=1))
+    figures = measure(test.clicks, as_shown, anywhere, test.seen_per_page)
+    if objective != "binary":
+        figures.log_loss = None
+    return figures
+
+
+def _rows(files: Sequence[ShardFile], encoder: Encoder) -> _Rows:
+    click, parts = encoder.schema.actions.index("click"), []
+    for shard, pages in in_order(files, 1 << 14):
+        batch = make_batch(shard, pages, 1)
+        seen = batch.labels.known[..., 1 + click]
+        page, candidate = seen.nonzero()[:, 0], batch.targets.at[seen]
+        items = _columns(batch.items, encoder.items, click)[batch.candidate_items[candidate]]
+        viewers = _columns(batch.viewers, encoder.viewers, click)[page]
+        channel_effects = batch.channel_effects[seen][:, click :: len(encoder.schema.actions)]
+        total_effect = items[:, 0] + viewers[:, 0] + channel_effects.sum(1)
+        single = torch.stack([batch.slots[seen], batch.candidate_channels[candidate], total_effect], 1)
+        features = single, items, viewers, channel_effects, batch.overlap[seen], batch.upstream[candidate]
+        tensors = torch.cat(features, 1), batch.labels.values[..., 1 + click][seen], seen.sum(1)
+        parts.append([tensor.numpy() for tensor in tensors])
+    return _Rows(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _columns(entities: Entities, encoder: EntityEncoder, click: int) -> Tensor:
+    """The effects' sum comes first. A number is its quantile, and a category its row in the vocabulary."""
+    effects = entities.effects[..., click]
+    values = [
+        entities.weights[:, start + 2] if field.kind == "number" else entities.rows[:, start]
+        for field, start in zip(encoder.tokenize.fields, encoder.tokenize.starts[1:], strict=True)
+    ]
+    return torch.column_stack([effects.sum(1), effects, entities.dense, *values])

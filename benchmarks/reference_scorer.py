@@ -1,0 +1,81 @@
+"""Scores a request with the equations of `benchmarks.reference_model`, contexts recomputed at every slot."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mirec.arrays import Floats
+from mirec.bundle import Bundle, ScoringRequest
+from mirec.bundle.pcr import one_thread_session
+
+# Arrays in the order of a reference module's `forward`, and its results.
+Model = Callable[..., list[NDArray[Any]]]
+
+
+class Reference(NamedTuple):
+    """Stands in for `Bundle.scorer`. The bundle still embeds the features."""
+
+    bundle: Bundle
+    pcr: Model
+    car: Model
+
+    @classmethod
+    def from_onnx(cls, bundle: Bundle, folder: Path) -> "Reference":
+        return cls(bundle, _onnx_model(folder / "pcr.onnx"), _onnx_model(folder / "car.onnx"))
+
+    def scorer(self, request: ScoringRequest, weights: Mapping[str, float]) -> "ReferenceScorer":
+        return ReferenceScorer(self, request, weights)
+
+
+class ReferenceScorer:
+    def __init__(self, reference: Reference, request: ScoringRequest, weights: Mapping[str, float]) -> None:
+        bundle, self._car, self._weights = reference.bundle, reference.car, weights
+        self._schema, self._inputs = bundle.description.schema, bundle.embed(request)
+        inputs = self._inputs
+        listed = np.arange(max(inputs.sizes)) < np.array(inputs.sizes)[:, None]
+        lists = np.zeros((*listed.shape, inputs.candidates.shape[1]), np.float32)
+        lists[listed] = inputs.candidates
+        self._y_pcr, self._v_l = reference.pcr(
+            inputs.candidates, inputs.match, lists, listed.astype(np.float32), inputs.history, inputs.viewer
+        )
+        self._slopes = bundle.arrays["calibration.slopes"]
+        self._offsets = bundle.arrays["calibration.offsets"][inputs.channel_rows]
+        self._placed = list(inputs.earlier) if self._schema.slots > 1 else []
+        self._remaining = np.ones(len(inputs.candidates), bool)
+        self.pointwise = self._utility_and_seen(self._y_pcr)[0]
+
+    def score(self, slot: int) -> tuple[Floats, Floats]:
+        candidates = self._inputs.candidates
+        contexts = np.zeros((3, candidates.shape[1]), np.float32)
+        if self._placed:
+            contexts[0], contexts[2] = np.mean(self._placed, axis=0), self._placed[-1]
+        if self._schema.has_lists:
+            contexts[1] = candidates[self._remaining].mean(axis=0)
+        at = np.array([min(slot, self._schema.slots - 1)])
+        (y_car,) = self._car(candidates, self._v_l, self._y_pcr, contexts, self._inputs.viewer, at)
+        return self._utility_and_seen(y_car)
+
+    def place(self, candidate: int) -> None:
+        if self._schema.slots > 1:
+            self._placed.append(self._inputs.candidates[candidate])
+            self._remaining[candidate] = False
+
+    def _utility_and_seen(self, logits: Floats) -> tuple[Floats, Floats]:
+        schema, calibrated = self._schema, (self._slopes * logits + self._offsets).T
+        seen, *probabilities = 1 / (1 + np.exp(-calibrated[: 1 + len(schema.actions)]))
+        logs = zip(schema.mean_values.items(), calibrated[1 + len(schema.actions) :], strict=True)
+        values = {action: mean * np.exp(log) for (action, mean), log in logs}
+        terms = [
+            self._weights.get(action, 0) * probability * values.get(action, 1)
+            for action, probability in zip(schema.actions, probabilities, strict=True)
+        ]
+        return np.sum(terms, axis=0), seen if schema.has_views else np.ones_like(seen)
+
+
+def _onnx_model(path: Path) -> Model:
+    session = one_thread_session(path.read_bytes())
+    names = [declared.name for declared in session.get_inputs()]
+    return lambda *arrays: list(session.run(None, dict(zip(names, arrays, strict=True))))
