@@ -7,9 +7,8 @@ from itertools import zip_longest
 from msgspec.structs import replace
 
 from exposure_controller.counting import drop_oldest
-from exposure_controller.partition import LATEST_SET_ASIDE
 from mirec.store.status import KEPT_WINDOWS, Standing, WindowRecord
-from mirec.store.tallies import PartitionNews, Progress, Span, Tally
+from mirec.store.tallies import LATEST_SET_ASIDE, PartitionNews, Progress, Span, Tally
 from mirec.wire.events import Cause
 from mirec.wire.operator import EventTotals
 

@@ -16,7 +16,7 @@ from mirec.store.leases import Lease, LeaseLostError
 from mirec.store.losses import Witness
 from mirec.store.records import add_clicks
 from mirec.store.streams import entry_order
-from mirec.store.tallies import PartitionStore, Progress
+from mirec.store.tallies import LATEST_SET_ASIDE, PartitionStore, Progress
 from mirec.structured_log import Trouble
 from mirec.wire.events import CLICK, CheckedEvent, Rejection
 from mirec.wire.operator import SetAside
@@ -24,7 +24,6 @@ from mirec.wire.times import iso
 
 log = logging.getLogger(__name__)
 
-LATEST_SET_ASIDE = 10
 _POLL_SECONDS = 0.1
 _UPKEEP_SECONDS = 0.8
 _SET_ASIDE_LOG_SECONDS = 60

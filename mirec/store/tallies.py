@@ -16,6 +16,7 @@ from mirec.wire.operator import EventTotals
 # A window's start and end in epoch seconds. Both are needed, since the horizon can change.
 Span = tuple[int, int]
 
+LATEST_SET_ASIDE = 10
 _CHUNKS_PER_READ = 100
 
 

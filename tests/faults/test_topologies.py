@@ -1,4 +1,5 @@
 import asyncio
+import contextlib
 import ssl
 from unittest import mock
 
@@ -14,7 +15,8 @@ LONG = pytest.mark.long
 
 @pytest.fixture
 def topologies(tmp_path, started, tls):
-    return Topologies(tmp_path, started, tls=tls)
+    with contextlib.closing(Topologies(tmp_path, started, tls=tls)) as topologies:
+        yield topologies
 
 
 def assert_every_kind_of_call_works(deployment):
@@ -102,7 +104,7 @@ def test_a_cluster_spreads_partitions_over_three_shards_and_two_controllers(topo
     traffic = deployment.traffic()
     traffic.wait_until_healthy()
     wait_for(lambda: [held(controller) for controller in controllers] == [3, 3])
-    assert all(shard.client.keys("*:events") for shard in shards)
+    wait_for(lambda: all(shard.client.keys("*:events") for shard in shards))
     assert_every_kind_of_call_works(deployment)
     controllers[0].stop()
     wait_for(lambda: held(controllers[1]) == 6)

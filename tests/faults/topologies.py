@@ -2,6 +2,7 @@
 
 import contextlib
 import shutil
+import socket
 import subprocess
 
 import pytest
@@ -31,6 +32,12 @@ class Topologies:
             subprocess.run([*make.split(), *subject.split(), *files], check=True, capture_output=True)
             self._binary, self._scheme = shutil.which("redis-server"), "rediss"
             self._query = [f"ssl_ca_certs={self._certificate}"]
+        # Bound but not listening, so it refuses connections and nobody else can take the port.
+        self._dead = socket.socket()
+        self._dead.bind(("127.0.0.1", 0))
+
+    def close(self):
+        self._dead.close()
 
     def standalone(self):
         server = self._server("standalone")
@@ -42,7 +49,7 @@ class Topologies:
         replica = self._server("replica", "--replicaof", "127.0.0.1", primary.public_port)
         wait_for(lambda: replica.client.info("replication")["master_link_status"] == "up")
         # The first address is dead, as one Sentinel of several may be.
-        ports = [free_port(), self._sentinel(primary)]
+        ports = [self._dead.getsockname()[1], self._sentinel(primary)]
         return (
             self._url("+sentinel", ports, "/main", f"sentinel_password={SENTINEL_PASSWORD}"),
             primary,
