@@ -9,8 +9,6 @@ exact counts. Rates are per second of CPU, so other work on the machine changes 
 import argparse
 import asyncio
 import random
-import subprocess
-import tempfile
 import time
 import uuid
 from collections import Counter
@@ -22,11 +20,11 @@ import msgspec
 import numpy as np
 import uvloop
 
+from benchmarks.valkey import scratch_valkey
 from exposure_controller.context import FeedContext
 from exposure_controller.partition import PartitionHolder
 from mirec.settings import Settings
 from mirec.store.connection import Client, Script, call, connect
-from mirec.store.embedded import valkey_binary
 from mirec.store.events import EventStream, append_events, events_key
 from mirec.store.keys import Keys
 from mirec.store.streams import Cursor
@@ -193,16 +191,8 @@ def main() -> None:
         "--earlier", type=int, default=180_000_000, help="marks already held in the last case"
     )
     options = parser.parse_args()
-    with tempfile.TemporaryDirectory() as folder:
-        socket = Path(folder) / "valkey.sock"
-        command = [str(valkey_binary()), "--port", "0", "--unixsocket", str(socket), "--save", ""]
-        with subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL) as valkey:
-            try:
-                while not socket.exists() and valkey.poll() is None:
-                    time.sleep(0.05)
-                show(uvloop.run(compare(socket, options.exposures, options.earlier)))
-            finally:
-                valkey.terminate()
+    with scratch_valkey() as socket:
+        show(uvloop.run(compare(socket, options.exposures, options.earlier)))
 
 
 if __name__ == "__main__":
