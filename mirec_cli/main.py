@@ -1,6 +1,7 @@
 """The `mirec` command."""
 
 import importlib
+import io
 import pkgutil
 import sys
 from typing import Annotated
@@ -12,9 +13,7 @@ from mirec.errors import MirecError
 from mirec_cli import commands
 from mirec_cli.supervisor import ChildFailedError
 
-_EXTRA_OF_MODULE = dict.fromkeys(("torch", "onnx", "onnxscript", "sklearn", "matplotlib"), "train") | {
-    "locust": "loadtest"
-}
+_EXTRA_OF_MODULE = dict.fromkeys(("torch", "onnx", "matplotlib"), "train") | {"locust": "loadtest"}
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
@@ -39,6 +38,9 @@ def _root(
 
 
 def main() -> None:
+    # Channel names are any text, and a terminal or pipe may not be able to show it all.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="mirec")
     except ChildFailedError as error:

@@ -57,6 +57,7 @@ class FeedSettings(Section):
     @field_validator("timezone")
     @classmethod
     def _known_zone(cls, name: str) -> str:
+        name = "UTC" if name.upper() == "UTC" else name
         try:
             ZoneInfo(name)
         except (ZoneInfoNotFoundError, ValueError, OSError):

@@ -1,5 +1,11 @@
+import contextlib
+import itertools
+import random
 import socket
 import time
+
+# Below the ports that outgoing connections take, and never the same one twice.
+_PORTS = itertools.count(random.SystemRandom().randrange(20_000))
 
 
 def wait_for(condition, timeout=20.0, interval=0.05):
@@ -12,6 +18,7 @@ def wait_for(condition, timeout=20.0, interval=0.05):
 
 
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    while True:
+        port = 10_000 + next(_PORTS) % 20_000
+        with contextlib.suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            return port
