@@ -24,7 +24,7 @@ from mirec.wire.events import CLICK, EXPOSURE
 
 _PAGES_READ_AT_ONCE = 20
 _MOST_IN_FLIGHT = 1000
-_CONNECTIONS = 32
+_CONNECTIONS = 8
 _TRIES = 3
 _GIVE_UP_AFTER_FAILURES = 100
 _REPORT_SECONDS = 0.1
@@ -109,10 +109,12 @@ class _Run:
         self._errors: Counter[str] = Counter()
         self._models: dict[str | None, None] = {}
         self._unreported: list[Event] = []
+        # Pages wait here rather than in the client's pool, whose work grows with the square of its queue.
+        self._connections = asyncio.Semaphore(_CONNECTIONS)
         self._retries = self._failures_in_a_row = 0
 
     async def run(self) -> ReplayReport:
-        async with AsyncClient(self._plan.url, self._plan.key, connections=_CONNECTIONS) as client:
+        async with AsyncClient(self._plan.url, self._plan.key, connections=_CONNECTIONS + 1) as client:
             done = asyncio.Event()
             reporter = asyncio.create_task(self._keep_reporting(client, done))
             try:
@@ -171,13 +173,17 @@ class _Run:
             self._ndcgs.append(ndcg(gains, np.ones(len(clicked))))
 
     async def _rank(self, client: AsyncClient, request: RankRequest) -> RankReply:
+        async def once() -> RankReply:
+            async with self._connections:
+                return await client.rank(self._plan.feed, request)
+
         for _ in range(_TRIES - 1):
             try:
-                return await client.rank(self._plan.feed, request)
+                return await once()
             except UnavailableError as error:
                 self._retries += 1
                 await asyncio.sleep(error.retry_after or 1)
-        return await client.rank(self._plan.feed, request)
+        return await once()
 
     async def _keep_reporting(self, client: AsyncClient, done: asyncio.Event) -> None:
         while self._unreported or not done.is_set():
