@@ -182,7 +182,7 @@ def test_bounds_are_estimated_changed_and_reverted_by_keyboard(visit, stack):
     assert not any(channel.overridden for channel in stack.client.bounds("edited").channels.values())
 
 
-def test_the_empty_states_commands_work_when_pasted(visit):
+def test_the_empty_states_commands_work_when_pasted(visit, stack):
     page = visit("it's new")
     commands = page.locator("#first-steps pre").all_inner_texts()
 
