@@ -219,7 +219,7 @@ def mean_history(embedded: Embedded, batch: Batch) -> Tensor:
 
 def initial_order(batch: Batch) -> Tensor:
     """[pages, listed]: best first, by the item's effects and the upstream's score."""
-    merit = batch.items.effects[..., 0].sum(1)[batch.candidate_items] + batch.upstream[:, 0]
+    merit = batch.items.effects[:, :-1, 0].sum(1)[batch.candidate_items] + batch.upstream[:, 0]
     return merit[batch.lists.at].masked_fill(~batch.lists.mask, MASKED).argsort(dim=1, descending=True)
 
 

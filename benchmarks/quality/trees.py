@@ -83,4 +83,4 @@ def _columns(entities: Entities, encoder: EntityEncoder, click: int) -> Tensor:
         entities.weights[:, start + 2] if field.kind == "number" else entities.rows[:, start]
         for field, start in zip(encoder.tokenize.fields, encoder.tokenize.starts[1:], strict=True)
     ]
-    return torch.column_stack([effects.sum(1), effects, entities.dense, *values])
+    return torch.column_stack([effects[:, :-1].sum(1), effects, entities.dense, *values])

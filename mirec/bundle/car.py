@@ -15,7 +15,8 @@ from mirec.bundle.pcr import Embedded
 from mirec.features.schema import Schema
 
 # The contexts: h_pre, h_can, and the item placed last, which matters most and which a mean would blur.
-_PLACED, _REMAINING, _LAST = range(3)
+# A row of ones after them carries the weights that no context multiplies.
+_PLACED, _REMAINING, _LAST, _CONSTANT = range(4)
 _EMBEDDING, _V_L = range(2)
 # The crosses of H_all in order. Each is a sum, a product and a difference.
 CROSSES = (
@@ -52,16 +53,15 @@ class Car:
             weight[:, :-outputs], 3 * len(CROSSES) + 3, 1
         )
         size = of_placed.shape[1]
-        products = np.zeros((3, hidden, 2, size), np.float32)
-        of_vectors = np.zeros((hidden, 2, size), np.float32)
-        of_contexts = np.stack([of_placed, of_remaining, np.zeros_like(of_placed)], axis=1)
+        # [vectors, embedding, contexts and a constant, hidden]
+        self.products = np.zeros((2, size, 4, hidden), np.float32)
+        of_contexts = np.stack([of_placed, of_remaining, *np.zeros((2, hidden, size), np.float32)])
         for number, (context, vector) in enumerate(CROSSES):
-            of_sum, products[context, :, vector], of_difference = crosses[3 * number : 3 * number + 3]
-            of_contexts[:, context] += of_sum + of_difference
-            of_vectors[:, vector] += of_sum - of_difference
-        self.products, self.context_bias = products.reshape(3, hidden, -1), of_contexts.reshape(hidden, -1)
-        no_bias = np.zeros((hidden, 1), np.float32)
-        self.static = np.hstack([of_vectors.reshape(hidden, -1), weight[:, -outputs:], no_bias])
+            of_sum, of_product, of_difference = crosses[3 * number : 3 * number + 3]
+            of_contexts[context] += of_sum + of_difference
+            self.products[vector, :, context] = of_product.T
+            self.products[vector, :, _CONSTANT] += (of_sum - of_difference).T
+        self.context_bias, self.of_pcr = of_contexts.mT.reshape(-1, hidden), weight[:, -outputs:].T
 
 
 class CarScorer:
@@ -69,26 +69,35 @@ class CarScorer:
 
     def __init__(self, car: Car, columns: Floats, request: Embedded, weights: Mapping[str, float]) -> None:
         """columns: [embedding + V_L + outputs + 1, candidates], from PCR."""
-        viewer, earlier = request.viewer[0], request.earlier
-        schema, (hidden, crossed), size = car.schema, car.products.shape[1:], len(viewer)
+        schema, (_, size, _, hidden), count = car.schema, car.products.shape, columns.shape[1]
         self._car, self._columns, self._embeddings = car, columns, request.candidates
-        self._worth = np.array([weights.get(a, 0) * schema.mean_values.get(a, 1) for a in schema.actions])
+        worth = [weights.get(action, 0) * schema.mean_values.get(action, 1) for action in schema.actions]
+        self._worth = np.array(worth, np.float32)
+        self._valued = [
+            (row, value) for value, row in enumerate(car.valued_rows, car.probabilities) if worth[row - 1]
+        ]
         # The hidden layer, then the calibrated outputs of PCR that CAR corrects, then ones.
-        self._layer = np.ones((hidden + schema.outputs + 1, columns.shape[1]), np.float32)
-        self._hidden, self._pcr = self._layer[:hidden], self._layer[hidden:-1]
-        np.add(
-            columns[crossed:-1] * car.slopes, car.offsets.take(request.channel_rows, axis=1), out=self._pcr
-        )
-        self._matrix = car.static.copy()
-        self._biases = car.slot_bias + car.viewer_bias @ viewer
-        self._contexts = np.zeros((3, size), np.float32)
+        self._layer = np.ones((hidden + schema.outputs + 1, count), np.float32)
+        self._hidden, pcr = self._layer[:hidden], self._layer[hidden:-1]
+        np.add(columns[2 * size : -1] * car.slopes, car.offsets.take(request.channel_rows, axis=1), out=pcr)
+        # NumPy compares with an array three times as fast as with a number.
+        self._zeros, self._ceiling = np.zeros_like(self._hidden), np.full_like(pcr, _LARGEST_EXPONENT)
+        self._matrix = np.empty((len(columns), hidden), np.float32)
+        self._matrix[2 * size : -1] = car.of_pcr
+        self._of_vectors = self._matrix[: 2 * size].reshape(2, size, 1, hidden)
+        self._biases = car.slot_bias + car.viewer_bias @ request.viewer[0]
+        self._start_contexts(request.earlier, columns[:size].sum(axis=1))
+        self.pointwise = self._utility(self._finish(pcr.copy()))
+
+    def _start_contexts(self, earlier: Floats, candidate_sum: Floats) -> None:
         self._placed_sum, self._placed = earlier.sum(axis=0), len(earlier)
-        self._remaining_sum, self._remaining = columns[:size].sum(axis=1), columns.shape[1]
-        if schema.has_lists:
-            self._contexts[_REMAINING] = self._remaining_sum / self._remaining
-        if schema.slots > 1 and self._placed:
-            self._contexts[_PLACED], self._contexts[_LAST] = self._placed_sum / self._placed, earlier[-1]
-        self.pointwise = self._utility(self._finish(self._pcr.copy()))
+        self._remaining_sum, self._remaining = candidate_sum, len(self._embeddings)
+        self._contexts = contexts = np.zeros((4, len(candidate_sum)), np.float32)
+        contexts[_CONSTANT] = 1
+        if self._car.schema.has_lists:
+            contexts[_REMAINING] = self._remaining_sum / self._remaining
+        if self._car.schema.slots > 1 and self._placed:
+            contexts[_PLACED], contexts[_LAST] = self._placed_sum / self._placed, earlier[-1]
 
     def score(self, slot: int) -> tuple[Floats, Floats]:
         heads = self.heads(slot)
@@ -110,16 +119,14 @@ class CarScorer:
         """[outputs, candidates]: P(seen), each action's probability if seen, each value over its mean."""
         car, contexts = self._car, self._contexts
         slot = min(slot, car.schema.slots - 1)
-        crossed = car.products.shape[2]
-        products = np.einsum("chj,cj->hj", car.products, np.concatenate((contexts, contexts), axis=1))
-        np.add(car.static[:, :crossed], products, out=self._matrix[:, :crossed])
-        np.add(car.context_bias.dot(contexts.ravel()), self._biases[slot], out=self._matrix[:, -1])
-        np.dot(self._matrix, self._columns, out=self._hidden)
-        np.maximum(self._hidden, 0, out=self._hidden)
+        np.matmul(contexts.T[:, None], car.products, out=self._of_vectors)
+        np.add(contexts.ravel().dot(car.context_bias), self._biases[slot], out=self._matrix[-1])
+        np.dot(self._matrix.T, self._columns, out=self._hidden)
+        np.maximum(self._hidden, self._zeros, out=self._hidden)
         return self._finish(car.output[slot].dot(self._layer))
 
     def _finish(self, exponents: Floats) -> Floats:
-        heads: Floats = np.exp(np.minimum(exponents, _LARGEST_EXPONENT, out=exponents), out=exponents)
+        heads: Floats = np.exp(np.minimum(exponents, self._ceiling, out=exponents), out=exponents)
         probabilities = heads[: self._car.probabilities]
         probabilities += 1
         np.reciprocal(probabilities, out=probabilities)
@@ -128,7 +135,7 @@ class CarScorer:
         return heads
 
     def _utility(self, heads: Floats) -> Floats:
-        for value, probability in enumerate(self._car.valued_rows, self._car.probabilities):
+        for probability, value in self._valued:
             heads[probability] *= heads[value]
         utility: Floats = self._worth.dot(heads[1 : self._car.probabilities])
         return utility

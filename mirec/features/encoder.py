@@ -21,7 +21,7 @@ class Encoded(NamedTuple):
     # [entities, slots]: rows of the embedding table, and their weights.
     rows: Ints
     weights: Floats
-    # [entities, fields, actions]
+    # [entities, fields + 1, actions]: each field's effect, then the id's company.
     effects: Floats
     # [entities, 1]: how often the id has been seen, from 0 to 1.
     familiarity: Floats
@@ -40,10 +40,11 @@ class EntityEncoder:
     def encode(self, tokens: Tokens, effects: Effects) -> Encoded:
         known = find(self.vocabulary, tokens.hashes)
         measured = find(effects.tokens, tokens.hashes)
+        by_field = self._field_sums @ (effects.logits[measured] * tokens.weights[..., None])
         return Encoded(
             np.where(known, known + (self.fields - 1), self.tokenize.field_of_slot),
             tokens.weights,
-            self._field_sums @ (effects.logits[measured] * tokens.weights[..., None]),
+            np.concatenate([by_field, effects.company[measured[:, :1]]], axis=1),
             effects.familiarity[measured[:, :1]],
         )
 

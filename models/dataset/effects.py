@@ -18,6 +18,8 @@ from mirec.features.tokens import NO_TOKEN, Tokens
 _MOST_HELD = 8_000_000
 _MOST_TOKENS = 2_000_000
 _MOST_ITERATIONS = 60
+# An id's company is shrunk as if it had this many more showings in average company.
+_PRIOR_SHOWINGS = 2
 
 
 class Factor(NamedTuple):
@@ -47,13 +49,16 @@ class _Belief(NamedTuple):
     # [keys, actions]
     means: Floats
     evidence: Floats
+    # The sum of the other side's effects over the key's showings, and in a last column their count.
+    company: Floats
 
 
 class EffectEstimator:
     def __init__(self, base_logits: Floats) -> None:
         self._base_logits = base_logits
-        nothing = np.zeros((0, len(base_logits)))
-        self._settled = self._latest = _Belief(np.zeros(0, np.int64), np.zeros(0), nothing, nothing)
+        columns = len(base_logits), len(base_logits), len(base_logits) + 1
+        nothing = _Belief(np.zeros(0, np.int64), np.zeros(0), *(np.zeros((0, n)) for n in columns))
+        self._settled = self._latest = nothing
         self._held: list[_Held] = []
 
     def observe(self, factors: Sequence[Factor], outcomes: Floats) -> None:
@@ -73,14 +78,15 @@ class EffectEstimator:
         sources: list[_Belief | _Held] = [self._settled, *self._held]
         keys, first = np.unique(np.concatenate([source.keys for source in sources]), return_index=True)
         prior_precision = np.concatenate([source.prior_precision for source in sources])[first]
-        prior_means, evidence = _on_keys(self._settled, keys)
+        prior_means, evidence, company = _on_keys(self._settled, keys)
         entities = sparse.vstack([_in_columns(held, keys) for held in self._held], format="csr")
         involved = sparse.block_diag([held.involved for held in self._held], format="csr")
         outcomes = np.concatenate([held.outcomes for held in self._held])
         regression = _Regression(entities, involved, outcomes, self._base_logits)
         start = _on_keys(self._latest, keys)[0]
         means = regression.solve(start, prior_means, prior_precision[:, None] + evidence)
-        return _Belief(keys, prior_precision, means, evidence + regression.evidence(means))
+        evidence += regression.evidence(means)
+        return _Belief(keys, prior_precision, means, evidence, company + regression.company(means))
 
 
 class _Regression(NamedTuple):
@@ -100,6 +106,17 @@ class _Regression(NamedTuple):
             self.involved.T @ (probabilities * (1 - probabilities))
         )
         return diagonal
+
+    def company(self, means: Floats) -> Floats:
+        items, viewers = self.involved.indices.reshape(len(self.outcomes), -1).T[:2]
+        effects = self.entities @ means
+        sums = np.zeros((len(effects), effects.shape[1] + 1))
+        for own, other in ((items, viewers), (viewers, items)):
+            np.add.at(
+                sums, own, np.column_stack([effects[other] - effects[other].mean(axis=0), np.ones(len(own))])
+            )
+        by_key: Floats = self.entities.T @ sums
+        return by_key
 
     def solve(self, start: Floats, prior_means: Floats, precision: Floats) -> Floats:
 
@@ -150,26 +167,28 @@ def _in_columns(held: _Held, keys: Ints) -> Any:
     return sparse.csr_array((matrix.data, columns, matrix.indptr), shape=(matrix.shape[0], len(keys)))
 
 
-def _on_keys(belief: _Belief, keys: Ints) -> tuple[Floats, Floats]:
-    """Means and evidence laid out by `keys`, which include the belief's own."""
-    means, evidence = np.zeros((2, len(keys), belief.means.shape[1]))
-    at = keys.searchsorted(belief.keys)
-    means[at], evidence[at] = belief.means, belief.evidence
-    return means, evidence
+def _on_keys(belief: _Belief, keys: Ints) -> list[Floats]:
+    """Means, evidence and company laid out by `keys`, which include the belief's own."""
+    tables: list[Floats] = []
+    for table in (belief.means, belief.evidence, belief.company):
+        tables.append(np.zeros((len(keys), table.shape[1])))
+        tables[-1][keys.searchsorted(belief.keys)] = table
+    return tables
 
 
 def _best_known(belief: _Belief) -> _Belief:
     kept = np.sort(np.argsort(-belief.evidence[:, 0], kind="stable")[:_MOST_TOKENS])
-    return _Belief(belief.keys[kept], belief.prior_precision[kept], belief.means[kept], belief.evidence[kept])
+    return _Belief._make(np.take(column, kept, axis=0) for column in belief)
 
 
 def _effects_of(belief: _Belief, factor: int) -> Effects:
     own = belief.keys >> 33 == factor
-    keys, evidence = belief.keys[own], belief.evidence[own, 0]
+    keys, evidence, company = belief.keys[own], belief.evidence[own, 0], belief.company[own]
+    is_id = keys & 1 == 1
+    mean_company = np.zeros_like(belief.means[own])
+    mean_company[is_id] = company[is_id, :-1] / (company[is_id, -1:] + _PRIOR_SHOWINGS)
     # Evidence grows with the logs, so only its share of the usual means the same in training and in service.
-    usual = evidence[keys & 1 == 1].sum() / max(1, np.count_nonzero(keys & 1))
-    return Effects(
-        np.insert((keys >> 1).astype(np.uint32), 0, NO_TOKEN),
-        np.insert(belief.means[own], 0, 0, axis=0).astype(np.float32),
-        np.insert(evidence / (evidence + usual + 1e-9), 0, 0).astype(np.float32),
-    )
+    usual = evidence[is_id].mean() if is_id.any() else 1
+    columns = belief.means[own], mean_company, evidence / (evidence + usual)
+    tokens = np.insert((keys >> 1).astype(np.uint32), 0, NO_TOKEN)
+    return Effects(tokens, *(np.insert(column, 0, 0, axis=0).astype(np.float32) for column in columns))

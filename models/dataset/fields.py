@@ -20,7 +20,7 @@ _LEADING_ZERO = re.compile(r"0\d")
 _MOST_CODES = 16
 _MOST_FIELDS = 100
 _LONGEST_LIST = 12
-_KNOTS = 9
+_KNOTS = 13
 # An embedding learned from less than this memorises its few rows. Rarer tokens still have their effects.
 _FEWEST_SHOWINGS, _FEWEST_ID_SHOWINGS, _FEWEST_ENTITIES = 100, 300, 5
 _LARGEST_VOCABULARY = 50_000

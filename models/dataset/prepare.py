@@ -28,7 +28,7 @@ _MOST_VALIDATION_PAGES = 50_000
 _BLOCK_ENDS = (0.03, 0.08, 0.16, 0.26, 0.38, 0.5, 0.62, 0.75, 0.88, 1)
 _MOST_SHARD_PAGES, _MOST_SHARD_ITEMS = 8192, 150_000
 # Shares of training pages shown with something hidden that serving often lacks as well.
-_AS_STRANGER, _WITH_RECENT_HISTORY, _WITHOUT_SCORES = 0.35, 0.3, 0.05
+_AS_STRANGER, _WITH_RECENT_HISTORY, _WITHOUT_SCORES = 0.45, 0.27, 0.05
 
 
 class ShardFile(NamedTuple):
@@ -92,7 +92,9 @@ def _hide_at_random(block: Iterable[LoggedPage], seed: int) -> Iterator[View]:
         if lot > 1 - _WITH_RECENT_HISTORY:
             recent = [n for n, item in enumerate(history.ids) if item in acted_on.get(page.user_id, ())]
             history = LoggedItems([history.ids[n] for n in recent], [history.features[n] for n in recent])
-        yield View(page, history, knows_user=lot >= _AS_STRANGER, knows_scores=draw() >= _WITHOUT_SCORES)
+        # Real strangers without a history abound, and are not like regulars.
+        knows_user = lot >= _AS_STRANGER or not page.history.ids
+        yield View(page, history, knows_user, knows_scores=draw() >= _WITHOUT_SCORES)
         for item, shown in zip(page.shown_ids(), page.shown, strict=True):
             if shown.actions and page.user_id is not None:
                 acted_on[page.user_id].add(item)

@@ -65,7 +65,7 @@ def encode_shard(views: Sequence[View], encoder: Encoder, effects: AllEffects) -
         Factor(item_tokens, item_spread, item[seen]),
         Factor(viewer_tokens, viewer_spread, page[seen]),
         _own_factor(channel_tokens(channel, viewer_tokens.hashes[page, 0])[seen], _CHANNEL, _TASTE),
-        _own_factor(shard["targets.slot"][seen, None] + 1, _SLOT),
+        _own_factor((shard["targets.slot"] + shard["pages.ordered"][page])[seen, None], _SLOT),
     ]
 
 

@@ -10,7 +10,7 @@ from mirec.features.encoder import UNKNOWN_CHANNEL, UPSTREAM_WIDTH, Encoder, Ent
 from models.network.batch import Batch, Entities
 
 # Fields and channels are now and then replaced by their unknown row, which is how that row is trained.
-_FIELD_DROPOUT, _CHANNEL_DROPOUT = 0.1, 0.03
+_FIELD_DROPOUT, _CHANNEL_DROPOUT = 0.2, 0.03
 _INITIAL_SPREAD = 0.08
 
 
@@ -39,10 +39,10 @@ class Tower(nn.Module):
         super().__init__()
         self.table = nn.EmbeddingBag(encoder.table_rows, size, mode="sum")
         nn.init.normal_(self.table.weight, std=_INITIAL_SPREAD)
-        self.dense = nn.Linear(encoder.fields * actions + dense, size)
+        self.dense = nn.Linear((encoder.fields + 1) * actions + dense, size)
         self.widen, self.narrow = nn.Linear(size, 2 * size), nn.Linear(2 * size, size)
-        # How much of each field's effect to believe.
-        self.trust = nn.Parameter(torch.ones(encoder.fields, actions))
+        # How much of each field's effect to believe. The company's worth is learned from nothing.
+        self.trust = nn.Parameter(torch.cat([torch.ones(encoder.fields, actions), torch.zeros(1, actions)]))
         self.register_buffer("field_of_slot", torch.tensor(encoder.tokenize.field_of_slot), persistent=False)
         self.register_buffer(
             "absent_weights", torch.tensor(encoder.tokenize.absent.weights), persistent=False

@@ -19,6 +19,8 @@ from models.training.batches import batch_count, in_order, shuffled
 from models.training.losses import summed_loss
 from models.training.workers import Worker
 
+_STEPS_WANTED = 80
+
 
 @dataclass(frozen=True)
 class Recipe:
@@ -29,8 +31,9 @@ class Recipe:
     fewest_epochs: int = 3
     least_gain: float = 2e-4
     learning_rate: float = 3e-3
-    weight_decay: float = 0.3
-    table_decay: float = 2.0
+    # Decay is per epoch rather than per step, so that larger logs may teach more.
+    weight_decay: float = 0.12
+    table_decay: float = 1.5
     # The weights that are judged and served are a running mean over about this share of an epoch.
     averaged_epochs: float = 0.5
     most_batch_targets: int = 1024
@@ -65,15 +68,14 @@ class Trainer:
             # Without its random dot products, an untrained network is exactly the effects' regression.
             head.direct.weight.zero_()
         self._shared = self.worker.sharing_gradients(network)
-        self._optimizer = torch.optim.AdamW(
-            _parameter_groups(network, recipe), recipe.learning_rate, fused=True
-        )
         # Small logs get small batches, so that an epoch still has steps enough to learn something.
         targets = sum(file.targets for file in dataset.training)
         self._batch_targets = max(
-            min(max(targets // 60, 128), recipe.most_batch_targets) // self.worker.peers, 1
+            min(max(targets // _STEPS_WANTED, 128), recipe.most_batch_targets) // self.worker.peers, 1
         )
         self.steps = max(1, batch_count(dataset.training, self._batch_targets) // self.worker.peers)
+        groups = _parameter_groups(network, recipe, self.steps)
+        self._optimizer = torch.optim.AdamW(groups, recipe.learning_rate, fused=True)
         self.progress = Progress()
         self._validate()
 
@@ -152,8 +154,8 @@ def predictions(
         yield batch, outputs
 
 
-def _parameter_groups(network: Network, recipe: Recipe) -> list[dict[str, Any]]:
-    """Tables hold most of the capacity to memorise, so they decay most. The linear model does not decay."""
+def _parameter_groups(network: Network, recipe: Recipe, steps: int) -> list[dict[str, Any]]:
+    """Tables hold most of the capacity to memorise, so they decay most. The linear model has far to go."""
     linear: list[Tensor] = []
     tables: list[Tensor] = []
     others: list[Tensor] = []
@@ -162,8 +164,9 @@ def _parameter_groups(network: Network, recipe: Recipe) -> list[dict[str, Any]]:
             linear.append(parameter)
         else:
             (tables if name.endswith("table.weight") else others).append(parameter)
+    per_step = 1 / (recipe.learning_rate * max(steps, _STEPS_WANTED))
     return [
-        {"params": linear, "weight_decay": 0.0},
-        {"params": tables, "weight_decay": recipe.table_decay},
-        {"params": others, "weight_decay": recipe.weight_decay},
+        {"params": linear, "weight_decay": 0.0, "lr": 3 * recipe.learning_rate},
+        {"params": tables, "weight_decay": recipe.table_decay * per_step},
+        {"params": others, "weight_decay": recipe.weight_decay * per_step},
     ]
