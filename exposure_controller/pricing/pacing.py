@@ -84,5 +84,6 @@ def _cap_buffer(bounds: Bounds, standing: Standing, total: float) -> Floats:
     # Early in a long window people are watching the share, and there is all the time to build it up.
     progress = total / max(total + standing.remaining, 1)
     built = np.minimum(min(0.02 + progress / 2, 0.15) * bounds.high, (bounds.high - bounds.low) / 2) * total
-    unspent = 0.1 * bounds.high * (standing.remaining - 3 * standing.per_update)
+    # A channel that is only a little over its cap on merit needs several updates to spend it.
+    unspent = 0.1 * bounds.high * max(standing.remaining - 10 * standing.per_update, -3 * standing.per_update)
     return np.asarray(np.minimum(6 * wander, np.minimum(built, unspent)))
