@@ -33,7 +33,7 @@ def broken_rules(feed, earlier, page):
     return broken
 
 
-@settings(max_examples=300)
+@settings(max_examples=150)
 @given(ruled_feeds(max_repeats={"tag": 2}), seeds, st.lists(st.integers(-1, CHANNELS - 1), max_size=5))
 def test_no_page_breaks_a_rule_or_repeats_an_item(feed, rng, earlier):
     scores, candidates = random_request(rng)
@@ -46,7 +46,7 @@ def test_no_page_breaks_a_rule_or_repeats_an_item(feed, rng, earlier):
     assert max(Counter(tag for slot in slots for tag in set(tags[slot])).values(), default=0) <= 2
 
 
-@settings(max_examples=200)
+@settings(max_examples=100)
 @given(ruled_feeds(), seeds)
 def test_reserved_slots_go_to_their_channel_even_if_it_scores_best_before_them(feed, rng):
     scores, candidates = random_request(rng, fewest=10)

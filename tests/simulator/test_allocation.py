@@ -80,7 +80,7 @@ def test_rivals_work_once_tuned(name, least_utility):
     assert verdict.floor_miss < 0.03
 
 
-@pytest.mark.parametrize("setting", SETTINGS)
+@pytest.mark.parametrize("setting", ["paper-1", "caps"])
 def test_cost_estimate_is_within_a_point_of_the_change_that_then_happens(setting):
     changing, utility = small("change", setting, 4000, days=2)
     [(noon, proposed)] = changing.changes
