@@ -10,7 +10,7 @@ from mirec.features.encoder import UNKNOWN_CHANNEL, UPSTREAM_WIDTH, Encoder, Ent
 from models.network.batch import Batch, Entities
 
 # Fields and channels are now and then replaced by their unknown row, which is how that row is trained.
-_FIELD_DROPOUT, _CHANNEL_DROPOUT = 0.2, 0.03
+_FIELD_DROPOUT, _CHANNEL_DROPOUT = 0.1, 0.03
 _INITIAL_SPREAD = 0.08
 
 
@@ -41,6 +41,11 @@ class Tower(nn.Module):
         nn.init.normal_(self.table.weight, std=_INITIAL_SPREAD)
         self.dense = nn.Linear((encoder.fields + 1) * actions + dense, size)
         self.widen, self.narrow = nn.Linear(size, 2 * size), nn.Linear(2 * size, size)
+        # Random constants would drown the table's rows, whose matches then take long to find.
+        with torch.no_grad():
+            self.narrow.weight.mul_(0.3)
+            self.narrow.bias.zero_()
+            self.dense.bias.zero_()
         # How much of each field's effect to believe. The company's worth is learned from nothing.
         self.trust = nn.Parameter(torch.cat([torch.ones(encoder.fields, actions), torch.zeros(1, actions)]))
         self.register_buffer("field_of_slot", torch.tensor(encoder.tokenize.field_of_slot), persistent=False)
@@ -66,6 +71,9 @@ class EmbeddingLayer(nn.Module):
         super().__init__()
         schema, actions = encoder.schema, len(encoder.schema.actions)
         self.items = Tower(encoder.items, actions, 1, size)
+        with torch.no_grad():
+            # An item's effects say more about it than any one token, from the start.
+            self.items.dense.weight.mul_(2)
         self.viewers = Tower(encoder.viewers, actions, 3, size)
         self.channels = nn.Embedding(1 + len(schema.channels), size)
         nn.init.normal_(self.channels.weight, std=_INITIAL_SPREAD)

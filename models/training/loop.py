@@ -33,9 +33,9 @@ class Recipe:
     learning_rate: float = 3e-3
     # Decay is per epoch rather than per step, so that larger logs may teach more.
     weight_decay: float = 0.12
-    table_decay: float = 1.5
+    table_decay: float = 1.2
     # The weights that are judged and served are a running mean over about this share of an epoch.
-    averaged_epochs: float = 0.5
+    averaged_epochs: float = 0.8
     most_batch_targets: int = 1024
 
 
