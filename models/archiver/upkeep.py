@@ -15,7 +15,7 @@ log = logging.getLogger(__name__)
 
 # Sizes are those in memory, where a merge happens.
 _LARGEST_MERGE = 64 * 2**20
-_LARGE_ENOUGH = _LARGEST_MERGE // 2
+_LARGE_ENOUGH = _LARGEST_MERGE // 4
 _ROW_BYTES = 150
 FILES_WORTH_MERGING = 8
 _QUIET_SECONDS = 600
