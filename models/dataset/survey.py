@@ -19,7 +19,7 @@ from models.dataset.fields import Override, Sample, choose_vocabulary, infer_fie
 from models.dataset.pages import decode_features, was_seen
 
 _MOST_ENTITIES = 60_000
-_MOST_SCORES = 100_000
+_MOST_NUMBERS = 100_000
 _MOST_ACTIONS = 8
 _MOST_SLOTS = 100
 _MOST_CHANNELS = 256
@@ -49,7 +49,7 @@ class _Tally:
         self.channels: Counter[str] = Counter()
         self.actions: Counter[str] = Counter()
         self.valued: Counter[str] = Counter()
-        self.value_sums: defaultdict[str, float] = defaultdict(float)
+        self.values: defaultdict[str, list[float]] = defaultdict(list)
         self.scores: defaultdict[str, list[float]] = defaultdict(list)
         # By slot, where views are tracked: how often it was not seen, and seen.
         self.views = np.zeros((_MOST_SLOTS, 2))
@@ -69,10 +69,7 @@ class _Tally:
         self.viewers[viewer, bytes(page.user_features), bytes(page.context), hour] += len(page.shown)
         self._add_shown(page)
         for name, channel in page.channels.items():
-            scores = self.scores[name]
-            scores += [score for score in channel.scores if score is not None]
-            if len(scores) > _MOST_SCORES:
-                del scores[::2]
+            _sample(self.scores[name], (score for score in channel.scores if score is not None))
         _thin(self.items)
         _thin(self.viewers)
 
@@ -88,7 +85,7 @@ class _Tally:
                 self.actions[action] += 1
                 if value is not None:
                     self.valued[action] += 1
-                    self.value_sums[action] += max(value, 0)
+                    _sample(self.values[action], [max(value, 0)])
 
 
 def survey(pages: Iterable[LoggedPage], overrides: Mapping[str, Override]) -> Survey:
@@ -125,9 +122,9 @@ def _schema(tally: _Tally, items: Sample, viewers: Sample, overrides: Mapping[st
         score_knots={name: k for name, scores in tally.scores.items() if (k := quantile_knots(scores, 33))},
         actions=actions,
         mean_values={
-            action: tally.value_sums[action] / tally.valued[action]
+            action: _robust_mean(tally.values[action])
             for action in actions
-            if 2 * tally.valued[action] >= tally.actions[action] and tally.value_sums[action] > 0
+            if 2 * tally.valued[action] >= tally.actions[action] and any(tally.values[action])
         },
         slots=max(1, usual_length) if has_lists else 1,
         has_lists=has_lists,
@@ -156,6 +153,18 @@ def _viewer_sample(tally: _Tally) -> Sample:
         for _, user, context, hour in tally.viewers
     ]
     return Sample([key[0] for key in tally.viewers], features, np.array(list(tally.viewers.values())))
+
+
+def _sample(kept: list[float], numbers: Iterable[float]) -> None:
+    kept += numbers
+    if len(kept) > _MOST_NUMBERS:
+        del kept[::2]
+
+
+def _robust_mean(values: list[float]) -> float:
+    """One absurd report, such as a timestamp sent as a stay, must not set the scale for all."""
+    high = np.quantile([value for value in values if value], 0.95, method="lower")
+    return float(np.minimum(values, 100 * high).mean())
 
 
 def _thin(counts: Counter[Any]) -> None:

@@ -1,7 +1,8 @@
 """From a log folder to a checkpoint."""
 
-import tempfile
-from collections.abc import Iterable, Mapping
+import shutil
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -35,10 +36,8 @@ def train(
     """Every worker encodes the logs for itself, so they need share no disk. The first one writes."""
     earlier = load_checkpoint(checkpoint_path) if resume else None
     source = earlier.source if earlier else Source(count_pages(logs), recipe.seed, dict(overrides))
-    checkpoint_path.parent.mkdir(parents=True, exist_ok=True)
-    # Beside the checkpoint, because the system's temporary folder is often in memory.
-    with tempfile.TemporaryDirectory(prefix=".mirec-shards-", dir=checkpoint_path.parent) as scratch:
-        dataset = _prepare(logs, source, Path(scratch), bars)
+    with _scratch_folder(checkpoint_path, worker) as scratch:
+        dataset = _prepare(logs, source, scratch, bars)
         if earlier and dataset.survey.fingerprint != source.fingerprint:
             raise InvalidInputError(f"{checkpoint_path} was made from other pages than {logs} starts with")
         source.fingerprint = dataset.survey.fingerprint
@@ -87,6 +86,17 @@ def checkpoint_of(
         calibration or Calibration.none(schema),
         trainer.state(),
     )
+
+
+@contextmanager
+def _scratch_folder(checkpoint_path: Path, worker: Worker) -> Iterator[Path]:
+    """Beside the checkpoint, as /tmp is often in memory. The next run clears what a killed one left."""
+    folder = checkpoint_path.with_name(f".{checkpoint_path.name}.shards-{worker.rank}")
+    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        yield folder
+    finally:
+        shutil.rmtree(folder)
 
 
 def _prepare(logs: Path, source: Source, scratch: Path, bars: Bars) -> Dataset:

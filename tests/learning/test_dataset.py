@@ -91,6 +91,15 @@ def test_logs_beyond_every_memory_bound_are_still_encoded_whole(tmp_path, monkey
     assert [field.name for field in dataset.survey.encoder.schema.item_fields] == ["colour", "price", "tags"]
 
 
+def test_one_absurd_value_does_not_set_the_scale(tmp_path):
+    pages = planted_pages(400)
+    usual = prepared(pages, tmp_path).survey.encoder.schema.mean_values["purchase"]
+    pages[0].shown[0].actions = {"click": None, "purchase": 1e300}
+    dataset = prepared(pages, tmp_path)
+    assert usual < dataset.survey.encoder.schema.mean_values["purchase"] < 2 * usual
+    assert load_shard(dataset.training[0].path)["targets.values"][0, 0] == 100
+
+
 def test_logs_that_cannot_teach_anything_say_why(tmp_path):
     pages = planted_pages(30)
     with pytest.raises(InvalidInputError, match="at least 20 pages, but the logs hold 5"):
