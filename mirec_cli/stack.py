@@ -27,7 +27,7 @@ async def run_stack(
     with _locked(settings.data_dir) as lock_file:
         listen(settings.host, settings.port).close()
         async with Supervisor() as supervisor:
-            if settings.redis_url is None:
+            if not settings.redis_url:
                 await supervisor.start(valkey_child(settings, lock_file=lock_file))
                 try:
                     if not await supervisor.until(valkey_answers(settings)):

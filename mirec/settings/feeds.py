@@ -2,12 +2,11 @@
 
 from collections.abc import Mapping
 from typing import Annotated, Literal, Self, TypedDict
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from pydantic import Field, ValidationError, field_validator, model_validator
 
 from mirec.settings.feasibility import check_feasible
-from mirec.settings.values import FilePath, Name, Seconds, Section, Share, settings_error
+from mirec.settings.values import FilePath, Name, Seconds, Section, Share, settings_error, time_zone
 
 DAY_SECONDS = 86400
 
@@ -57,12 +56,7 @@ class FeedSettings(Section):
     @field_validator("timezone")
     @classmethod
     def _known_zone(cls, name: str) -> str:
-        name = "UTC" if name.upper() == "UTC" else name
-        try:
-            ZoneInfo(name)
-        except (ZoneInfoNotFoundError, ValueError, OSError):
-            raise ValueError(f'unknown time zone {name!r}; use a name such as "Europe/Berlin"') from None
-        return name
+        return time_zone(name).key
 
     @field_validator("horizon")
     @classmethod

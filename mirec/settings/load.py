@@ -14,6 +14,8 @@ from mirec.settings.root import Settings
 from mirec.settings.values import settings_error
 
 ENV_PREFIX = "MIREC_"
+# `version` describes the file, while MIREC_VERSION is what deployments call the release to install.
+_SET_BY_VARIABLES = Settings.model_fields.keys() - {"version"}
 
 
 def load_settings(path: Path, *, environ: Mapping[str, str] = os.environ, **flags: object) -> Settings:
@@ -52,7 +54,7 @@ def _override(values: dict[str, Any], variable: str, text: str) -> None:
     """Apply a variable such as MIREC_FEEDS__HOME__PAGE_SIZE, whatever the case of the file's names."""
     *sections, key = variable.removeprefix(ENV_PREFIX).lower().split("__")
     # Other programs use the prefix too: Kubernetes sets MIREC_SERVICE_HOST, and MIREC_PORT to a tcp:// link.
-    if not sections and (key not in Settings.model_fields or (key == "port" and "://" in text)):
+    if not sections and (key not in _SET_BY_VARIABLES or (key == "port" and "://" in text)):
         return
     table = values
     for section in sections:

@@ -21,8 +21,13 @@ def _split_commas(value: object) -> object:
     return [part.strip() for part in value.split(",") if part.strip()] if isinstance(value, str) else value
 
 
+def _lower_case(value: object) -> object:
+    return value.lower() if isinstance(value, str) else value
+
+
 Keys = Annotated[tuple[Annotated[SecretStr, Field(min_length=1)], ...], BeforeValidator(_split_commas)]
 Hosts = Annotated[tuple[str, ...], BeforeValidator(_split_commas)]
+LogLevel = Annotated[Literal["debug", "info", "warning", "error"], BeforeValidator(_lower_case)]
 
 
 class Limits(Section):
@@ -71,7 +76,7 @@ class Settings(Section):
     admin_keys: Keys = Field((), description="Keys that may do everything.")
     insecure: bool = Field(False, description="Listen beyond loopback with no keys.")
     allowed_hosts: Hosts = Field((), description="Host names accepted with no keys, besides loopback's.")
-    log_level: Literal["debug", "info", "warning", "error"] = Field("info", description="Least level logged.")
+    log_level: LogLevel = Field("info", description="Least level logged.")
     limits: Limits = Limits()
     serving: Serving = Serving()
     archive: Archive = Archive()

@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 from typing import Annotated
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from pydantic import (
     AfterValidator,
@@ -17,17 +18,24 @@ from pydantic import (
 from mirec.errors import SettingsError
 
 UNIT_SECONDS = {"ms": 0.001, "s": 1, "m": 60, "h": 3600, "d": 86400}
-_DURATION = re.compile(r"\s*(\d+(?:\.\d+)?)\s*(ms|s|m|h|d)\s*")
+_DURATION = re.compile(r"\s*(\d+(?:\.\d+)?)\s*(ms|s|m|h|d)?\s*")
 
 
 def parse_duration(value: object) -> object:
-    """Seconds from text such as "30s" or "1d". A bare number is already seconds."""
+    """Seconds from text such as "30s" or "1d". A bare number is seconds, in a variable as in the file."""
     if not isinstance(value, str):
         return value
     match = _DURATION.fullmatch(value)
     if match is None:
         raise ValueError('expected a duration such as "500ms", "30s", "15m", "1h" or "1d"')
-    return float(match[1]) * UNIT_SECONDS[match[2]]
+    return float(match[1]) * UNIT_SECONDS[match[2] or "s"]
+
+
+def time_zone(name: str) -> ZoneInfo:
+    try:
+        return ZoneInfo("UTC" if name.upper() == "UTC" else name)
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise ValueError(f'unknown time zone {name!r}; use a name such as "Europe/Berlin"') from None
 
 
 def _beside_settings_file(path: Path, info: ValidationInfo) -> Path:

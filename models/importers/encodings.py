@@ -84,6 +84,9 @@ def _first_bad_line(path: Path, encoding: str) -> int | None:
             decoder.decode(b"", final=True)
         except UnicodeDecodeError as error:
             return line + error.object.count(b"\n", 0, error.start)
+        except UnicodeError:
+            # UTF-16 and UTF-32 without the byte-order mark that they start with.
+            return line
     return None
 
 

@@ -3,11 +3,11 @@
 import re
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, timedelta, tzinfo
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from dateutil import parser
 
 from mirec.errors import InvalidInputError
+from mirec.settings.values import time_zone
 from mirec.wire.times import epoch_ms
 from models.importers.cells import is_empty, refuse_rounded
 from models.importers.numbers import parse_number
@@ -148,7 +148,6 @@ def _number(text: str) -> float | None:
 
 def _zone(name: str | None) -> tzinfo:
     try:
-        return ZoneInfo(name) if name else UTC
-    except (ZoneInfoNotFoundError, ValueError, OSError):
-        message = f'unknown time zone {name!r}; use a name such as "Europe/Berlin"'
-        raise InvalidInputError(message, field="--timezone") from None
+        return time_zone(name) if name else UTC
+    except ValueError as error:
+        raise InvalidInputError(str(error), field="--timezone") from None

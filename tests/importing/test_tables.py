@@ -332,3 +332,9 @@ def test_only_named_columns_are_inputs_and_never_a_label(tmp_path, clean):
     assert [item_features(page)["p1"]["play_ms"] for page in pages[:2]] == [900, 70]
     with pytest.raises(InvalidInputError, match="is an outcome"):
         replace(COLUMNS, context=["Clicked"])
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-32", "ascii"])
+def test_a_wrong_encoding_flag_is_refused_with_the_line(tmp_path, encoding):
+    with pytest.raises(InvalidInputError, match=rf"log.csv, line \d+: is not {encoding}"):
+        run(tmp_path, LOG.encode("cp1252"), encoding=encoding)

@@ -42,8 +42,15 @@ def test_variables_override_the_file_and_flags_override_both(write_settings):
     assert (ads.max_share, ads.reserved_slots) == (0.2, (3,))
 
 
+def test_variables_are_read_as_people_write_them(write_settings):
+    environ = {"MIREC_LOG_LEVEL": "DEBUG", "MIREC_FEEDS__HOME__HORIZON": "30"}
+    settings = load_settings(write_settings(FEED), environ=environ)
+    assert (settings.log_level, settings.feeds["Home"].horizon) == ("debug", 30)
+
+
 def test_other_programs_variables_are_ignored(write_settings):
     environ = {"MIREC_DATASETS": "x", "MIREC_PORT": "tcp://127.0.0.1:80", "MIREC_REDIS_URL": ""}
+    environ["MIREC_VERSION"] = "0.1.0"
     settings = load_settings(write_settings(FEED), environ=environ)
     assert (settings.port, settings.redis_url) == (8000, None)
 
