@@ -15,7 +15,8 @@ from msgspec import Struct
 
 from loadtest.gate import percentile
 from loadtest.replay_requests import Requests, logged_events
-from mirec import ApiError, AsyncClient, Client, Event, RankReply, RankRequest, UnavailableError
+from loadtest.runner import find_feed
+from mirec import AsyncClient, Client, Event, RankReply, RankRequest, UnavailableError
 from mirec.errors import InvalidInputError, MirecError
 from mirec.logs.ndcg import ndcg
 from mirec.logs.reading import read_pages
@@ -74,27 +75,19 @@ class _Visit(NamedTuple):
 
 def replay(plan: Replay) -> ReplayReport:
     requests = Requests()
+    _check_feed(plan)
     with Client(plan.url, plan.key) as client:
-        _check_feed(client, plan)
         requests.upload(client, plan.pages())
     return asyncio.run(_Run(plan, requests).run())
 
 
-def _check_feed(client: Client, plan: Replay) -> None:
+def _check_feed(plan: Replay) -> None:
     """Before anything is stored or counted."""
     logged = {name for page in plan.pages() for name in page.channels}
     if not logged:
         raise InvalidInputError(f"{plan.logs} holds no pages")
-    try:
-        feeds = {feed.name: feed for feed in client.feeds()}
-    except ApiError as error:
-        # A key that may rank need not be one that may read.
-        if error.status == 403:
-            return
-        raise
-    if plan.feed not in feeds:
-        raise InvalidInputError(f"the server has no feed {plan.feed!r}, only {list(feeds)}", field="--feed")
-    if missing := sorted(logged - set(feeds[plan.feed].channels)):
+    _, channels = find_feed(plan.url, plan.key, plan.feed)
+    if channels and (missing := sorted(logged - set(channels))):
         raise InvalidInputError(f"feed {plan.feed!r} lacks channels that the logs have; add {missing[:64]}")
 
 

@@ -13,23 +13,24 @@ import msgspec
 from loadtest.gate import Verdict
 from loadtest.plan import PLAN_VARIABLE, Plan
 from mirec import ApiError, Client
-from mirec.errors import MirecError
+from mirec.errors import InvalidInputError, MirecError
 
 LOCUSTFILE = Path(__file__).with_name("locustfile.py")
+_LOCUST = (sys.executable, "-P", "-m", "locust", "-f", str(LOCUSTFILE), "--headless", "--only-summary")
 
 
 def find_feed(url: str, key: str | None, wanted: str | None) -> tuple[str, list[str]]:
-    """A feed's name and channels. A key that may rank but not read has to go by the simulator's."""
+    """A feed's name and channels. The key may be one that ranks but cannot read, which finds no channels."""
     try:
         with Client(url, key) as client:
-            channels = {feed.name: list(feed.channels) for feed in client.feeds()}
+            channels = {feed.name: feed.channels for feed in client.feeds()}
     except ApiError as error:
         if error.status != HTTPStatus.FORBIDDEN:
             raise
         return wanted or Plan().feed, []
     name = wanted or (Plan().feed if Plan().feed in channels else next(iter(channels)))
     if name not in channels:
-        raise MirecError(f"unknown feed {name!r}; the server has {', '.join(channels)}")
+        raise InvalidInputError(f"the server has no feed {name!r}, only {list(channels)}", field="--feed")
     return name, channels[name]
 
 
@@ -40,22 +41,12 @@ def run_locust(url: str, key: str | None, plan: Plan) -> Verdict:
     with tempfile.TemporaryDirectory(prefix="mirec-") as folder:
         verdict_path = Path(folder, "verdict.json")
         plan = msgspec.structs.replace(plan, verdict_path=str(verdict_path))
-        users = ["--users", str(plan.users), "--spawn-rate", str(plan.users)]
+        # As the client reads them: the scheme is optional, and a key from a file may end in a newline.
+        host, key = (url if "://" in url else f"http://{url}").rstrip("/"), (key or "").strip()
+        options = ["--host", host, "--users", str(plan.users), "--spawn-rate", str(plan.users)]
         finished = subprocess.run(
-            [
-                sys.executable,
-                "-P",
-                "-m",
-                "locust",
-                "-f",
-                LOCUSTFILE,
-                "--headless",
-                "--only-summary",
-                *users,
-                "--host",
-                url.rstrip("/"),
-            ],
-            env={**os.environ, PLAN_VARIABLE: msgspec.json.encode(plan).decode(), "MIREC_KEY": key or ""},
+            [*_LOCUST, *options],
+            env={**os.environ, PLAN_VARIABLE: msgspec.json.encode(plan).decode(), "MIREC_KEY": key},
             cwd=folder,
             stdin=subprocess.DEVNULL,
             capture_output=True,

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-import msgspec
 import typer
 
 from models.importers.options import ReadOptions
@@ -43,9 +42,9 @@ def read_options(context: typer.Context) -> ReadOptions:
 
 
 def print_summary(summary: "Summary", conclusion: str, *, as_json: bool) -> None:
-    if as_json:
-        print(msgspec.json.encode(summary).decode())
-        return
-    from mirec_cli.tables import printable
+    from mirec_cli.tables import print_json, print_lines
 
-    print("\n".join(map(printable, (*summary.lines(), conclusion))))
+    if as_json:
+        print_json(summary)
+    else:
+        print_lines([*summary.lines(), conclusion])

@@ -3,6 +3,7 @@
 import importlib
 import io
 import pkgutil
+import signal
 import sys
 from typing import Annotated
 
@@ -41,14 +42,25 @@ def main() -> None:
     # Channel names are any text, and a terminal or pipe may not be able to show it all.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
+    # Leaving by an exception ends child processes and removes what was half written.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
-        app(prog_name="mirec")
+        sys.exit(app(prog_name="mirec", standalone_mode=False))
+    except typer.TyperException as error:
+        message = error.format_message()
+        is_help = message.startswith("Usage:")
+        print(message if is_help else _one_line(f"{message.rstrip('.')}; see --help"), file=sys.stderr)
+        sys.exit(error.exit_code)
     except ChildFailedError as error:
-        sys.exit(1 if error.is_explained else f"mirec: {error}")
+        sys.exit(1 if error.is_explained else _one_line(error))
     except (MirecError, OSError) as error:
-        sys.exit("mirec: " + " ".join(str(error).splitlines()))
+        sys.exit(_one_line(error))
     except ModuleNotFoundError as error:
         extra = _EXTRA_OF_MODULE.get((error.name or "").partition(".")[0])
         if extra is None:
             raise
         sys.exit(f"mirec: this command needs {error.name}: in mirec's folder, run pip install '.[{extra}]'")
+
+
+def _one_line(cause: object) -> str:
+    return "mirec: " + " ".join(str(cause).splitlines())

@@ -1,7 +1,9 @@
-"""Tables for the terminal, in which users' text stays text."""
+"""Tables, lines and JSON for the terminal, in which users' text stays text."""
 
 from collections.abc import Iterable, Sequence
 
+import msgspec
+import typer
 from rich import box
 from rich.console import Console
 from rich.table import Column, Table
@@ -14,6 +16,15 @@ _UNBOUNDED_WIDTH = 10_000
 def printable(text: str) -> str:
     """With control characters spelled out, so that a name cannot move the cursor or recolour the screen."""
     return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
+
+
+def print_lines(lines: Iterable[str]) -> None:
+    print(*map(printable, lines), sep="\n")
+
+
+def print_json(report: object) -> None:
+    """As UTF-8 whatever the terminal's encoding, whose escapes for other characters are not JSON's."""
+    typer.echo(msgspec.json.encode(report))
 
 
 def print_table(columns: Sequence[str], rows: Iterable[Sequence[str]], *, title: str = "") -> None:

@@ -25,6 +25,7 @@ def archive(
     os.environ.setdefault("POLARS_MAX_THREADS", "1")
     from mirec.settings import load_settings
     from mirec.structured_log import start_logging
+    from mirec_cli.tables import print_json
     from models.archiver.archive import feed_folder
     from models.archiver.runner import archive_once, archive_until_stopped
 
@@ -38,7 +39,7 @@ def archive(
         for name, totals in asyncio.run(archive_once(settings)).items()
     }
     if as_json:
-        print(msgspec.json.encode({"feeds": feeds}).decode())
+        print_json({"feeds": feeds})
         return
     for counts in feeds.values():
         print(counts.pop("logs"))

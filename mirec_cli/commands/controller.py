@@ -1,3 +1,5 @@
+"""`mirec controller`: the Exposure Controller."""
+
 from typing import Annotated
 
 import typer

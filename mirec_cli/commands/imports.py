@@ -1,7 +1,5 @@
 """`mirec import` and `mirec load`: people's files into logs and into the feature store."""
 
-import signal
-import sys
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -14,12 +12,6 @@ from mirec_cli.options import DEFAULT_URL, AsJson, Key, Url
 app = typer.Typer()
 importers = typer.Typer(no_args_is_help=True, rich_markup_mode=None)
 app.add_typer(importers, name="import", help="Turn outside logs into mirec's log format.")
-
-
-@importers.callback()
-def _clean_up_when_stopped() -> None:
-    # Leaving by an exception removes what was half written.
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
 
 
 def _column(text: str) -> Any:
@@ -93,19 +85,8 @@ def table(
     from models.importers.side_files import side_files
     from models.importers.table import import_table
 
-    columns = LogColumns(
-        user,
-        item,
-        time,
-        channel,
-        _labels(label),
-        request,
-        position,
-        seen,
-        score,
-        context or (),
-        item_feature or (),
-    )
+    optional = request, position, seen, score, context or (), item_feature or ()
+    columns = LogColumns(user, item, time, channel, _labels(label), *optional)
     sides, options = side_files(items, item_id, users, user_id), files.read_options(command)
     summary = import_table(paths, columns, out, side_files=sides, options=options, overwrite=overwrite)
     files.print_summary(summary, f"Wrote {out}", as_json=as_json)
@@ -146,10 +127,8 @@ def load(
 
     if items is None and users is None:
         raise InvalidInputError("name a file with --items or --users")
-    with Client(url, key=key) as client:
-        summary = load_features(
-            client, side_files(items, item_id, users, user_id), files.read_options(command)
-        )
-    files.print_summary(
-        summary, f"Stored {summary.items:,} items and {summary.users:,} users", as_json=as_json
-    )
+    sides = side_files(items, item_id, users, user_id)
+    with Client(url, key) as client:
+        summary = load_features(client, sides, files.read_options(command))
+    conclusion = f"Stored {summary.items:,} items and {summary.users:,} users"
+    files.print_summary(summary, conclusion, as_json=as_json)

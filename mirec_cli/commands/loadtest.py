@@ -28,19 +28,21 @@ def loadtest(
 
     The events count as real exposures, so aim it at a feed that is not live.
     """
-    import msgspec
-
     from loadtest.plan import Plan
     from loadtest.runner import find_feed, run_locust
+    from mirec_cli.tables import print_json, print_lines
 
     name, channels = find_feed(url, key, feed)
     plan = Plan(name, channel or channels, rate, duration, candidates=candidates, budget_ms=budget_ms)
     verdict = run_locust(url, key, plan)
-    print(msgspec.json.encode(verdict).decode() if as_json else _described(verdict))
+    if as_json:
+        print_json(verdict)
+    else:
+        print_lines(_described(verdict))
     raise typer.Exit(0 if verdict.passed else 1)
 
 
-def _described(verdict: "Verdict") -> str:
+def _described(verdict: "Verdict") -> list[str]:
     lines = [f"{verdict.requests} pages at {verdict.rate:.1f} a second, {verdict.errors} errors"]
     if verdict.requests:
         lines.append(
@@ -48,4 +50,4 @@ def _described(verdict: "Verdict") -> str:
             "each from when it was due"
         )
     lines += [f"{count} pages were flagged {reason}" for reason, count in verdict.degraded.items()]
-    return "\n".join([*lines, *([f"FAILED: {miss}" for miss in verdict.misses] or ["passed"])])
+    return lines + ([f"FAILED: {miss}" for miss in verdict.misses] or ["passed"])

@@ -3,7 +3,6 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-import msgspec
 import typer
 
 from mirec_cli.options import DEFAULT_URL, AsJson, Key, Url
@@ -31,17 +30,18 @@ def replay(
     The events count as real exposures, so aim it at a feed that is not live.
     """
     from loadtest import replay as replaying
+    from mirec_cli.tables import print_json
 
     report = replaying.replay(replaying.Replay(logs, url, key, feed, rate, page_size, limit, repeat))
     if as_json:
-        print(msgspec.json.encode(report).decode())
+        print_json(report)
     else:
         _print(report)
     raise typer.Exit(1 if report.errors else 0)
 
 
 def _print(report: "ReplayReport") -> None:
-    from mirec_cli.tables import print_table, printable
+    from mirec_cli.tables import print_lines, print_table
 
     rows = [(name, f"{count:,}", f"{report.shares[name]:.2%}") for name, count in report.exposures.items()]
     print_table(("channel", ">exposures", ">share"), rows)
@@ -55,4 +55,4 @@ def _print(report: "ReplayReport") -> None:
         *(f"{count:,} pages were flagged {reason}" for reason, count in report.degraded.items()),
         *(f"FAILED {count:,} times: {cause}" for cause, count in report.error_causes.items()),
     ]
-    print("\n".join(map(printable, lines)))
+    print_lines(lines)

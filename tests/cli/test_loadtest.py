@@ -52,7 +52,8 @@ def test_a_run_reports_exposures_and_cannot_hide_a_freeze(start_server, write_se
     server = start_server("serve", "--config", write_settings(SETTINGS), env={"MIREC_REDIS_URL": valkey.url})
     # The budget is loose where only the plumbing is under test. A freeze of 1 s must break one of 800 ms.
     options = ["--rate", "30", "--duration", "4", "--budget-ms", "800" if frozen else "5000", "--json"]
-    run = subprocess.Popen([*MIREC, "loadtest", "--url", server.url, *options], stdout=subprocess.PIPE)
+    url = server.url if frozen else server.url.removeprefix("http://")
+    run = subprocess.Popen([*MIREC, "loadtest", "--url", url, *options], stdout=subprocess.PIPE)
     if frozen:
         wait_for(lambda: sum(map(valkey.client.xlen, valkey.client.keys("*:events"))) > 75, timeout=60)
         (worker,) = psutil.Process(server.pid).children()
@@ -63,3 +64,12 @@ def test_a_run_reports_exposures_and_cannot_hide_a_freeze(start_server, write_se
     assert (verdict["requests"], verdict["errors"]) == (120, 0)
     assert (run.returncode, verdict["passed"]) == (int(frozen), not frozen)
     assert sum(map(valkey.client.xlen, valkey.client.keys("*:events"))) == 180
+
+
+def test_a_run_that_is_stopped_takes_locust_with_it(start_server, start_command, write_settings, valkey):
+    server = start_server("serve", "--config", write_settings(SETTINGS), env={"MIREC_REDIS_URL": valkey.url})
+    run = start_command("loadtest", "--url", server.url, "--rate", "1", "--duration", "30")
+    (locust,) = wait_for(psutil.Process(run.pid).children, timeout=60)
+    wait_for(lambda: "locust" in locust.cmdline() and locust.cpu_times().user > 0.1, timeout=60)
+    assert run.stop() == 128 + signal.SIGTERM
+    assert not locust.is_running()
