@@ -32,18 +32,23 @@ class ModelWatch:
     async def check(self) -> None:
         try:
             stamp = bundle_stamp(self._path)
-            if stamp is None or stamp == self._stamp:
+            if stamp == self._stamp:
                 return
             self._stamp = stamp
-            bundle = await asyncio.to_thread(load_for_feed, self._feed.name, self._feed.settings, self._path)
-            if bundle.id != self._feed.model_id:
-                await self._switch_to(bundle)
+            # With nothing at the path, the model in use stays, and a refusal has ended.
+            if stamp is not None:
+                await self._load()
         # Whatever is wrong with a new bundle, the old one has to keep serving.
         except Exception as error:
             self._refuse(error)
         else:
             self._feed.model_error = None
             self._feed.meters.model_refused.set(0)
+
+    async def _load(self) -> None:
+        bundle = await asyncio.to_thread(load_for_feed, self._feed.name, self._feed.settings, self._path)
+        if bundle.id != self._feed.model_id:
+            await self._switch_to(bundle)
 
     def _refuse(self, error: Exception) -> None:
         feed = self._feed

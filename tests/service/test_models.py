@@ -2,6 +2,7 @@
 
 import io
 import json
+import shutil
 import threading
 
 import numpy as np
@@ -10,7 +11,8 @@ import pytest
 from mirec.bundle import load_bundle
 from mirec.bundle.description import ARRAYS_FILE
 from mirec.bundle.folder import read_files, roll_back, write_files
-from tests.service.calls import DEMO_BUNDLE, ids_of, new_connection, offered, rank, scores_of
+from tests.service.calls import ids_of, new_connection, offered, rank, scores_of
+from tests.support.places import DEMO_BUNDLE
 from tests.support.waiting import wait_for
 
 SETTINGS = """
@@ -85,10 +87,15 @@ def test_models_are_swapped_refused_and_rolled_back_with_no_failed_request(serve
     assert len({page[1:] for page in pages}) == 3
 
 
-def test_a_bundle_that_predicts_nothing_the_feed_values_is_refused(server):
+def test_a_bundle_that_predicts_nothing_the_feed_values_is_refused_until_it_is_taken_away(server):
     write_files(server.log.parent / "buying", altered())
     wait_for(lambda: refused(server, "buying"))
     assert "feeds.buying.weights" in server.output()
+    shutil.rmtree(server.log.parent / "buying")
+    wait_for(lambda: not refused(server, "buying"))
+    assert (
+        "model_failed" not in rank(server.http, "buying", channels={"products": offered("p", 3)})["degraded"]
+    )
 
 
 def spoil_the_last_channel(arrays):

@@ -1,0 +1,17 @@
+"""Where tests find the project's files and the machine's programs."""
+
+import shutil
+from pathlib import Path
+
+import pytest
+
+import mirec_cli
+
+ROOT = Path(__file__).parents[2]
+FROZEN_V1 = ROOT / "tests" / "fixtures" / "v1"
+DEMO_BUNDLE = Path(mirec_cli.__file__).with_name("demo_bundle")
+
+
+def program(name):
+    """Its path. The test is skipped if it is not installed."""
+    return shutil.which(name) or pytest.skip(f"needs {name} on PATH")
