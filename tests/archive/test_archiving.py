@@ -2,7 +2,6 @@ import json
 import random
 import shutil
 import time
-from pathlib import Path
 
 import pytest
 from hypothesis import given
@@ -18,8 +17,8 @@ from models.archiver import archive, upkeep
 from models.archiver.archive import feed_folder
 from models.archiver.upkeep import spans_to_merge
 from tests.support.logged import logged_page
+from tests.support.places import FROZEN_V1
 
-FROZEN = Path(__file__).parents[1] / "fixtures" / "v1"
 UNSEEN = (False, {})
 
 
@@ -115,7 +114,7 @@ def test_a_page_whose_events_were_dropped_is_not_archived_as_unclicked(feed, val
 
 def test_garbage_is_skipped_and_a_pipelines_events_are_joined(feed, valkey):
     pages, events = pages_key(feed.keys, "home", 0), events_key(feed.keys, "home", 0)
-    frozen = (FROZEN / "page_entry.json").read_bytes()
+    frozen = (FROZEN_V1 / "page_entry.json").read_bytes()
     for entry in ({"x": "y"}, {"v1": "{"}, {"v1": frozen.replace("é".encode(), b"\xff")}):
         valkey.client.xadd(pages, entry)
     valkey.client.xadd(pages, {"v1": frozen.replace(b'"rank":1', b'"rank":9')})
@@ -134,8 +133,8 @@ def test_a_newer_releases_page_is_refused_by_name_and_left_in_redis(feed, valkey
 
 def test_a_version_1_archive_goes_on_with_a_version_1_entry(make_feed, valkey):
     feed = make_feed('late_events = "36500d"', 'retention = "36500d"')
-    shutil.copytree(FROZEN / "logs", feed.logs)
-    valkey.client.xadd(pages_key(feed.keys, "home", 0), {"v1": (FROZEN / "page_entry.json").read_bytes()})
+    shutil.copytree(FROZEN_V1 / "logs", feed.logs)
+    valkey.client.xadd(pages_key(feed.keys, "home", 0), {"v1": (FROZEN_V1 / "page_entry.json").read_bytes()})
     assert feed.archive().pages == 2
     # Its click was waiting in the frozen folder.
     assert feed.archived()["r-2"]["v1"] == (True, {"click": None})

@@ -13,10 +13,10 @@ from pathlib import Path
 import psutil
 import pytest
 
+from tests.support.places import ROOT
 from tests.support.processes import Server
 from tests.support.waiting import wait_for
 
-ROOT = Path(__file__).parents[2]
 NOT_FOR_SERVING = ("torch", "onnx", "onnxscript", "sklearn", "locust", "matplotlib")
 
 

@@ -1,7 +1,6 @@
 """Redis as format version 1 left it: two exposures counted, and four events still in the stream."""
 
 import json
-from pathlib import Path
 
 import pytest
 
@@ -10,10 +9,11 @@ from mirec.store.bounds import read_audit, read_overrides
 from mirec.store.prices import read_reports, read_snapshot
 from mirec.store.status import read_series, read_windows
 from tests.controller.rig import KEYS, Rig
+from tests.support.places import FROZEN_V1
 
 pytestmark = pytest.mark.anyio
 
-FROZEN = Path(__file__).parents[1] / "fixtures" / "v1" / "controller_state.json"
+FROZEN = FROZEN_V1 / "controller_state.json"
 
 
 @pytest.fixture

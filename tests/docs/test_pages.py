@@ -3,7 +3,7 @@ import re
 import pytest
 
 from docs.generate import PAGES
-from tests.support.docs import ROOT
+from tests.support.places import ROOT
 
 ALL_PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 

@@ -29,12 +29,8 @@ class Deployment:
     """Rankers and controllers as separate processes, on a Redis that the test provides."""
 
     def __init__(self, write_settings, start_command, start_server, started):
-        self._write, self._command, self._server, self._keep = (
-            write_settings,
-            start_command,
-            start_server,
-            started,
-        )
+        self._write, self._keep = write_settings, started
+        self._command, self._server = start_command, start_server
 
     def configure(self, url, *, feed="", horizon=ONE_WINDOW, deadline="2s"):
         self.config = self._write(

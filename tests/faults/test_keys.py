@@ -1,11 +1,11 @@
 import re
 from fnmatch import fnmatchcase
-from pathlib import Path
 
 from tests.faults.traffic import FEED
+from tests.support.places import ROOT
 from tests.support.waiting import wait_for
 
-MANUAL = Path(__file__).parents[2] / "docs" / "redis.md"
+MANUAL = ROOT / "docs" / "redis.md"
 ITEMS = [{"id": f"i{n}", "features": {"n": n}} for n in range(5)]
 
 

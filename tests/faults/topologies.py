@@ -5,10 +5,10 @@ import shutil
 import socket
 import subprocess
 
-import pytest
 import redis
 
 from mirec.store.embedded import valkey_binary
+from tests.support.places import program
 from tests.support.processes import Process, Valkey
 from tests.support.waiting import free_port, wait_for
 
@@ -23,8 +23,8 @@ class Topologies:
         self._folder, self._started, self._tls = folder, started, tls
         self._binary, self._scheme, self._query = valkey_binary(), "redis", []
         if tls:
-            if not (shutil.which("redis-server") and shutil.which("openssl")):
-                pytest.skip("needs redis-server and openssl")
+            program("redis-server")
+            program("openssl")
             self._certificate, self._key = folder / "certificate.pem", folder / "key.pem"
             make = "openssl req -x509 -nodes -days 1 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1"
             subject = "-subj /CN=test -addext subjectAltName=IP:127.0.0.1"

@@ -1,6 +1,5 @@
 import json
 import random
-from pathlib import Path
 
 import polars as pl
 import pytest
@@ -12,8 +11,9 @@ from mirec.logs.reading import count_pages, read_pages
 from mirec.logs.records import LoggedItems
 from mirec.logs.writing import write_pages
 from tests.support.logged import DAY_MS, item_features, logged_page, outcomes
+from tests.support.places import FROZEN_V1
 
-FROZEN = Path(__file__).parents[1] / "fixtures" / "v1" / "logs"
+FROZEN = FROZEN_V1 / "logs"
 
 
 def random_pages(count, seed=0):

@@ -1,10 +1,8 @@
 """Valkey, a controller and a ranker with all three kinds of key, each of which a test can stop."""
 
-import re
 import secrets
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from pathlib import Path
 
 from mirec import Candidate, Client, Event, RankRequest
 from tests.support.processes import MIREC, Process, Server, Valkey
@@ -68,8 +66,3 @@ def running(folder, feeds):
 
 def _is_led(stack, feed):
     return stack.call("GET", f"/v1/feeds/{feed}/overview").json()["status"]["controller"] == "running"
-
-
-def examples_in(page, language):
-    text = (Path(__file__).parents[2] / "docs" / page).read_text()
-    return re.findall(rf"^```{language}\n(.*?)^```", text, re.MULTILINE | re.DOTALL)

@@ -1,13 +1,12 @@
 """The alert rules under promtool. Each must fire on its fault, alone, and none on a healthy feed."""
 
-import shutil
 import subprocess
-from pathlib import Path
 
-import pytest
 import yaml
 
-RULES = Path(__file__).parents[2] / "deploy/prometheus/alerts.yml"
+from tests.support.places import ROOT, program
+
+RULES = ROOT / "deploy/prometheus/alerts.yml"
 CHANNEL = 'feed="home",channel="ads"'
 
 # A value a minute for two hours. "0+600x120" counts up by 600 a minute, and "1x120" stays at 1.
@@ -53,9 +52,7 @@ FAULTS = {
 
 
 def promtool(*arguments):
-    if shutil.which("promtool") is None:
-        pytest.skip("needs promtool on PATH")
-    result = subprocess.run(["promtool", *arguments], capture_output=True, text=True)
+    result = subprocess.run([program("promtool"), *arguments], capture_output=True, text=True)
     assert result.returncode == 0, result.stdout + result.stderr
 
 

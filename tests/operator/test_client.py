@@ -26,7 +26,8 @@ from mirec import (
     UnavailableError,
 )
 from mirec.client.exchange import Answer, Send, persistently
-from tests.operator.stack import ADMIN, API, examples_in, running
+from tests.operator.stack import ADMIN, API, running
+from tests.support.docs import examples_in
 from tests.support.waiting import free_port
 
 FEEDS = """

@@ -3,12 +3,10 @@ import codecs
 import json
 import re
 import shutil
-from pathlib import Path
 
 import pytest
 from typer.testing import CliRunner
 
-import mirec_cli
 from mirec import BoundsChange
 from mirec.errors import MirecError
 from mirec.settings import load_settings
@@ -16,6 +14,7 @@ from mirec_cli.main import app
 from mirec_cli.preflight import preflight
 from tests.faults.topologies import Topologies
 from tests.operator.stack import VIEWER, running
+from tests.support.places import DEMO_BUNDLE
 from tests.support.processes import Valkey, run_mirec
 from tests.support.waiting import free_port
 
@@ -107,7 +106,7 @@ def test_check_names_what_is_wrong_with_the_settings(check, text, name, result, 
 
 
 def test_check_loads_the_bundle_as_a_ranker_would(check, tmp_path):
-    bundle = shutil.copytree(Path(mirec_cli.__file__).with_name("demo_bundle"), tmp_path / "bundle")
+    bundle = shutil.copytree(DEMO_BUNDLE, tmp_path / "bundle")
 
     def result(more=""):
         return check(f'[feeds.home]\nmodel = "bundle"\n{more}\n{CHANNELS}')["model of home"].result

@@ -20,10 +20,10 @@ from prometheus_client.parser import text_string_to_metric_families
 from mirec import Candidate, Client, Event, RankRequest
 from mirec.settings import load_settings
 from mirec_cli.main import app
+from tests.support.places import ROOT
 from tests.support.processes import MIREC, Process, Valkey, run_mirec
 from tests.support.waiting import free_port, wait_for
 
-ROOT = Path(__file__).parents[2]
 DOCKERFILE = [
     line.split(maxsplit=1)
     for line in (ROOT / "Dockerfile").read_text().replace("\\\n", "").splitlines()

@@ -2,7 +2,6 @@
 
 import json
 import re
-import shutil
 import signal
 import subprocess
 
@@ -11,6 +10,7 @@ from playwright.sync_api import expect, sync_playwright
 
 from mirec import BoundsChange
 from tests.operator.stack import ADMIN, API, VIEWER, running
+from tests.support.places import program
 from tests.support.waiting import wait_for
 
 MARKUP = "<a href='/x'><img src=x onerror=alert(1)></a>"
@@ -55,9 +55,7 @@ def stack(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def browser():
-    chromium = shutil.which("chromium")
-    if chromium is None:
-        pytest.skip("needs chromium on PATH")
+    chromium = program("chromium")
     with sync_playwright() as playwright:
         yield playwright.chromium.launch(executable_path=chromium, args=["--disable-gpu", *OFFLINE])
 

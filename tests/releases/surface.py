@@ -6,13 +6,13 @@ adds today's facts to the released ones, and never takes one away.
 """
 
 import inspect
-from pathlib import Path
 
 import mirec
 from docs.generate import SECTIONS, commands
 from service.app import bare_app
+from tests.support.places import FROZEN_V1
 
-RELEASED = Path(__file__).parents[1] / "fixtures" / "v1" / "surface.txt"
+RELEASED = FROZEN_V1 / "surface.txt"
 
 
 def surface():

@@ -3,20 +3,18 @@
 import json
 import os
 import shutil
-from pathlib import Path
 
 import pytest
 
 from mirec.logs.reading import read_pages
 from tests.service.calls import ids_of, offered, rank
+from tests.support.places import FROZEN_V1
 from tests.support.processes import run_mirec
-
-FROZEN = Path(__file__).parents[1] / "fixtures" / "v1"
 
 
 @pytest.fixture
 def frozen_state(valkey):
-    for key, commands in json.loads((FROZEN / "rankers_state.json").read_text()).items():
+    for key, commands in json.loads((FROZEN_V1 / "rankers_state.json").read_text()).items():
         for name, *arguments in commands:
             valkey.client.execute_command(name, key, *(argument.encode("latin-1") for argument in arguments))
 
@@ -24,7 +22,7 @@ def frozen_state(valkey):
 def test_version_1_opens_whole_and_a_later_session_is_done_without(
     frozen_state, valkey, start_server, tmp_path
 ):
-    config, env = shutil.copy(FROZEN / "mirec.toml", tmp_path), {"MIREC_REDIS_URL": valkey.url}
+    config, env = shutil.copy(FROZEN_V1 / "mirec.toml", tmp_path), {"MIREC_REDIS_URL": valkey.url}
     server = start_server("serve", "--config", config, env=env)
     channels = {"videos": offered("v", 5)}
     assert ids_of(rank(server.http, channels=channels, session_id="s1", request_id="r1")) == ["v0", "v1"]

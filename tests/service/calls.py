@@ -1,10 +1,4 @@
-from pathlib import Path
-
 import httpx
-
-import mirec_cli
-
-DEMO_BUNDLE = Path(mirec_cli.__file__).with_name("demo_bundle")
 
 
 def rank(http, feed="home", **body):

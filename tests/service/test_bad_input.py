@@ -5,7 +5,8 @@ import sys
 import psutil
 import pytest
 
-from tests.service.calls import DEMO_BUNDLE, offered, rank
+from tests.service.calls import offered, rank
+from tests.support.places import DEMO_BUNDLE
 
 SETTINGS = f"""
 [feeds.home]

@@ -6,7 +6,7 @@ import pytest
 
 from mirec.bundle import load_bundle
 from service.item_cache import Item, ItemCache, rows_of
-from tests.service.calls import DEMO_BUNDLE
+from tests.support.places import DEMO_BUNDLE
 
 BUDGET = 2**20
 

@@ -1,21 +1,19 @@
 """What a ranker answered is what evaluation finds in the log of that answer."""
 
 import json
-from pathlib import Path
 
 import numpy as np
 import pytest
 
-import mirec_cli
 from mirec import Client, Event
 from mirec.bundle import load_bundle
 from mirec.logs.reading import count_pages, read_pages
 from models.evaluation.scoring import PageScorer
 from simulator.world import World
+from tests.support.places import DEMO_BUNDLE
 from tests.support.processes import run_mirec
 from tests.support.waiting import wait_for
 
-BUNDLE = Path(mirec_cli.__file__).parent / "demo_bundle"
 SETTINGS = f"""
 [serving]
 redis_deadline = "2s"
@@ -23,7 +21,7 @@ max_queue = "10s"
 [archive]
 flush_interval = "100ms"
 [feeds.home]
-model = {json.dumps(str(BUNDLE))}
+model = {json.dumps(str(DEMO_BUNDLE))}
 count = "served"
 channels = {{products = {{}}, videos = {{}}, live = {{}}, ads = {{}}}}
 """
@@ -54,13 +52,13 @@ def test_http_and_evaluate_give_a_logged_page_the_same_scores(start_server, writ
     logs = tmp_path / "mirec-data" / "logs" / "home"
     wait_for(lambda: (logs / "logs.json").exists() and count_pages(logs) == len(served), timeout=60)
 
-    pages, scorer = list(read_pages(logs)), PageScorer(load_bundle(BUNDLE), {"click": 1})
+    pages, scorer = list(read_pages(logs)), PageScorer(load_bundle(DEMO_BUNDLE), {"click": 1})
     assert any(page.earlier.ids for page in pages)
     assert any(len(page.history.ids) > 5 for page in pages)
     for page in pages:
         over_http = [item.score for item in served[page.request_id]]
         assert scorer.heads_as_shown(page)[:, 1] == pytest.approx(over_http, abs=1e-5)
-    predicted = json.loads(run_mirec("evaluate", BUNDLE, logs, "--json").stdout)["actions"]["click"][
+    predicted = json.loads(run_mirec("evaluate", DEMO_BUNDLE, logs, "--json").stdout)["actions"]["click"][
         "predicted"
     ]
     assert predicted == pytest.approx(
