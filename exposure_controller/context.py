@@ -10,7 +10,7 @@ from mirec.store.connection import REDIS_ERRORS, Client, pause
 from mirec.store.keys import Keys
 from mirec.structured_log import Trouble
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 _RETRY_SECONDS = 0.25
 _FAREWELL_SECONDS = 1
@@ -30,7 +30,7 @@ class FeedContext:
 
 async def repeat(step: Callable[[], Awaitable[float]], activity: str, **fields: object) -> None:
     """Run `step` for ever, pausing for as long as it asks and outlasting any fault of Redis."""
-    trouble = Trouble(log, activity, **fields)
+    trouble = Trouble(logger, activity, **fields)
     while True:
         try:
             seconds = await step()
@@ -48,4 +48,4 @@ async def farewell(*steps: Callable[[], Awaitable[None]]) -> None:
             for step in steps:
                 await step()
     except REDIS_ERRORS as error:
-        log.debug("left without telling Redis", extra={"error": str(error)})
+        logger.debug("left without telling Redis", extra={"error": str(error)})

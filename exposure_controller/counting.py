@@ -99,9 +99,8 @@ class EventCounter:
     def _count_clicks(self, events: list[CheckedEvent]) -> Marks:
         hashes, firsts = _unseen(events, self._clicked)
         codes = []
-        for index, exposed_as in zip(
-            firsts.tolist(), self._exposed.channels_of(hashes).tolist(), strict=True
-        ):
+        exposed = self._exposed.channels_of(hashes).tolist()
+        for index, exposed_as in zip(firsts.tolist(), exposed, strict=True):
             event = events[index]
             code = self._codes.get(event.channel, NO_CHANNEL) if exposed_as == UNSEEN else exposed_as
             if code != NO_CHANNEL:

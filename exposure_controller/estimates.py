@@ -7,7 +7,7 @@ from exposure_controller.context import FeedContext
 from exposure_controller.leader import Leader
 from mirec.store.costs import Answer, give_answer, take_question
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 _POLL_SECONDS = 0.2
 
@@ -23,7 +23,7 @@ async def answer_a_question(context: FeedContext, leader: Leader) -> float:
         answer = Answer(await asyncio.to_thread(estimate))
     except Exception as error:
         # Whoever asked is told, and no question can stop the controller.
-        log.exception("estimating a cost failed", extra={"feed": context.name})
+        logger.exception("estimating a cost failed", extra={"feed": context.name})
         answer = Answer(error=str(error))
     await give_answer(*place, question, answer)
     return 0

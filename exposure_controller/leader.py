@@ -30,7 +30,7 @@ from mirec.store.tallies import PartitionStore, Span
 from mirec.structured_log import Trouble
 from mirec.wire.operator import SeriesPoint
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 _TICK_SECONDS = 0.25
 _PRICER = Packing("the price state in Redis", PricerState)
@@ -59,12 +59,12 @@ class Leader:
                 if not await self._lease.acquire():
                     return _TICK_SECONDS
                 self.term = await Term.resume(self._context)
-                log.info("leading the feed", extra={"feed": self._context.name})
+                logger.info("leading the feed", extra={"feed": self._context.name})
             if not self._lease.confirmed:
                 await self._lease.renew()
             await self._lease.commit(await self.term.tick(self.partitions, self.controllers))
         except LeaseLostError:
-            log.warning("lost the feed's lease", extra={"feed": self._context.name})
+            logger.warning("lost the feed's lease", extra={"feed": self._context.name})
             self.term = None
             return 0
         return min(_TICK_SECONDS, max(self.term.price_due - time.monotonic(), 0))
@@ -82,7 +82,7 @@ class Term:
         self._priced_at = last.priced_at if last else None
         self._priced_span: Span | None = None
         self._standings = last.window.standings if last else {}
-        self._pricing = Trouble(log, "updating prices", feed=context.name)
+        self._pricing = Trouble(logger, "updating prices", feed=context.name)
         self._plotted: dict[Series, float] = {}
 
     @classmethod
@@ -117,7 +117,7 @@ class Term:
             self._feed, conflict = feed_in_force(self._context.feed, overrides)
             if conflict:
                 extra = {"feed": self._context.name, "error": conflict}
-                log.error("the live bounds do not fit the settings file, and are ignored", extra=extra)
+                logger.error("the live bounds do not fit the settings file, and are ignored", extra=extra)
 
     async def _catch_up(self, partition: int) -> float:
         context = self._context

@@ -70,9 +70,8 @@ class Ledger:
         # A window opens again if the horizon is changed back.
         if self._closed.pop(current.span, None):
             changes[current.span] = None
-        for span in (
-            sorted(self._closed, key=lambda span: self._closed[span].ended)[:-KEPT_WINDOWS] if changes else ()
-        ):
+        oldest_first = sorted(self._closed, key=lambda span: self._closed[span].ended) if changes else []
+        for span in oldest_first[:-KEPT_WINDOWS]:
             changes[span] = None
             del self._closed[span]
         return changes

@@ -4,7 +4,6 @@ import asyncio
 import logging
 import secrets
 import time
-from collections import defaultdict
 from collections.abc import Sequence
 
 from exposure_controller.context import FeedContext, farewell, repeat
@@ -18,11 +17,11 @@ from mirec.store.records import add_clicks
 from mirec.store.streams import entry_order
 from mirec.store.tallies import LATEST_SET_ASIDE, PartitionStore, Progress
 from mirec.structured_log import Trouble
-from mirec.wire.events import CLICK, CheckedEvent, Rejection
+from mirec.wire.events import CheckedEvent, Rejection
 from mirec.wire.operator import SetAside
 from mirec.wire.times import iso
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 _POLL_SECONDS = 0.1
 _UPKEEP_SECONDS = 0.8
@@ -38,7 +37,7 @@ class PartitionHolder:
         self._stream = EventStream(*place, context.feed, context.settings.limits, partition)
         self._witness = Witness(*place, partition)
         self._lease = Lease(context.redis, self._store.key("lease"))
-        self._histories = Trouble(log, "adding piped clicks to histories", **self._fields)
+        self._histories = Trouble(logger, "adding piped clicks to histories", **self._fields)
         self._counter: EventCounter | None = None
         self._progress = Progress()
         self._layouts: list[int] = []
@@ -50,7 +49,7 @@ class PartitionHolder:
         finally:
             await farewell(self._lease.release, self._witness.leave)
             if self._counter is not None:
-                log.info("handed over the partition", extra=self._fields)
+                logger.info("handed over the partition", extra=self._fields)
 
     async def step(self) -> float:
         """Count what has arrived, and say how long to pause."""
@@ -66,7 +65,7 @@ class PartitionHolder:
             if time.monotonic() >= self._upkeep_due:
                 await self._upkeep(self._counter, read)
         except LeaseLostError:
-            log.warning("lost the partition's lease", extra=self._fields)
+            logger.warning("lost the partition's lease", extra=self._fields)
             self._counter = None
             return 0
         return _POLL_SECONDS if read.caught_up else 0
@@ -90,7 +89,7 @@ class PartitionHolder:
         self._progress = stored.progress
         self._progress.tenure = secrets.token_hex(8)
         await self._lease.commit(self._store.count_writes(self._progress, {}))
-        log.info("counting the partition", extra=self._fields)
+        logger.info("counting the partition", extra=self._fields)
         return counter
 
     async def _count(self, counter: EventCounter, read: EventsRead) -> None:
@@ -130,19 +129,14 @@ class PartitionHolder:
 
     async def _add_to_histories(self, piped: Sequence[CheckedEvent]) -> None:
         """Rankers do this for the clicks that come over HTTP."""
-        clicks = defaultdict(list)
-        for event in piped:
-            if event.type == CLICK and event.user_id is not None:
-                clicks[event.user_id].append((event.item_id, event.timestamp_ms))
-        if clicks:
-            context = self._context
-            try:
-                await add_clicks(
-                    context.redis, context.keys, clicks, ttl=context.settings.serving.history_ttl
-                )
-                self._histories.succeeded()
-            except REDIS_ERRORS as error:
-                self._histories.failed(error)
+        if not piped:
+            return
+        context = self._context
+        try:
+            await add_clicks(context.redis, context.keys, piped, ttl=context.settings.serving.history_ttl)
+            self._histories.succeeded()
+        except REDIS_ERRORS as error:
+            self._histories.failed(error)
 
     def _note_faults(self, read: EventsRead) -> None:
         since_ms = entry_order(self._progress.cursor.entry_id)[0] or None
@@ -167,7 +161,7 @@ class PartitionHolder:
         if now >= self._set_aside_log_due:
             self._set_aside_log_due = now + _SET_ASIDE_LOG_SECONDS
             extra = {**self._fields, "reason": latest[-1].reason, "so_far": totals.set_aside}
-            log.warning("set aside events from the stream", extra=extra)
+            logger.warning("set aside events from the stream", extra=extra)
 
     async def _upkeep(self, counter: EventCounter, counted: EventsRead) -> None:
         self._upkeep_due = time.monotonic() + _UPKEEP_SECONDS

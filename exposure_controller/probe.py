@@ -25,10 +25,8 @@ async def _answer(
         async with asyncio.timeout(_PATIENCE_SECONDS):
             request = await reader.readuntil(b"\r\n\r\n")
             status = await _status(redis, any_key, request.partition(b" ")[2].partition(b" ")[0])
-            head = (
-                f"HTTP/1.1 {status.value} {status.phrase}\r\nContent-Length: 0\r\nConnection: close\r\n\r\n"
-            )
-            writer.write(head.encode())
+            writer.write(f"HTTP/1.1 {status.value} {status.phrase}\r\n".encode())
+            writer.write(b"Content-Length: 0\r\nConnection: close\r\n\r\n")
             await writer.drain()
 
 

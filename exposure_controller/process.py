@@ -16,7 +16,7 @@ from mirec.settings import Settings
 from mirec.store.connection import connect, describe
 from mirec.store.keys import Keys
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 _REDIS_TIMEOUT_SECONDS = 2
 
@@ -42,7 +42,7 @@ async def _run(settings: Settings, probe_port: int | None) -> None:
         stack.push_async_callback(redis.aclose)
         if probe_port is not None:
             stack.callback((await serve_probes(redis, keys.shared("probe"), settings.host, probe_port)).close)
-        log.info("controller started", extra={"redis": describe(settings.redis_address)})
+        logger.info("controller started", extra={"redis": describe(settings.redis_address)})
         async with asyncio.TaskGroup() as tasks:
             contexts = [FeedContext(settings, redis, keys, *feed, turn) for feed in settings.feeds.items()]
             feeds = [tasks.create_task(FeedController(context).run()) for context in contexts]

@@ -14,6 +14,7 @@ from loadtest.gate import Verdict
 from loadtest.plan import PLAN_VARIABLE, Plan
 from mirec import ApiError, Client
 from mirec.errors import InvalidInputError, MirecError
+from mirec.wire.address import with_scheme
 
 LOCUSTFILE = Path(__file__).with_name("locustfile.py")
 _LOCUST = (sys.executable, "-P", "-m", "locust", "-f", str(LOCUSTFILE), "--headless", "--only-summary")
@@ -42,7 +43,7 @@ def run_locust(url: str, key: str | None, plan: Plan) -> Verdict:
         verdict_path = Path(folder, "verdict.json")
         plan = msgspec.structs.replace(plan, verdict_path=str(verdict_path))
         # As the client reads them: the scheme is optional, and a key from a file may end in a newline.
-        host, key = (url if "://" in url else f"http://{url}").rstrip("/"), (key or "").strip()
+        host, key = with_scheme(url).rstrip("/"), (key or "").strip()
         options = ["--host", host, "--users", str(plan.users), "--spawn-rate", str(plan.users)]
         finished = subprocess.run(
             [*_LOCUST, *options],

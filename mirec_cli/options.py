@@ -5,8 +5,6 @@ from typing import Annotated
 
 import typer
 
-DEFAULT_URL = "http://127.0.0.1:8000"
-
 Config = Annotated[Path, typer.Option("--config", envvar="MIREC_CONFIG", help="The settings file.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")]
 Url = Annotated[str, typer.Option("--url", envvar="MIREC_URL", help="Address of a running mirec.")]

@@ -7,17 +7,9 @@ import msgspec
 from mirec.errors import InvalidInputError
 from mirec.settings import Limits
 from mirec.wire.decoding import Features, Id
+from mirec.wire.ids import checked_id as checked_id
 
 _encode = msgspec.json.Encoder().encode
-
-
-def checked_id(value: Id, limits: Limits, field: str) -> str:
-    text = str(value)
-    if not 0 < len(text) <= limits.id_length:
-        raise InvalidInputError(
-            f"must have 1 to {limits.id_length} characters (limits.id_length)", field=field
-        )
-    return text
 
 
 def checked_ids(values: Sequence[Id], limits: Limits, field: str, member: str = "") -> list[str]:

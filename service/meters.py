@@ -71,14 +71,5 @@ class FeedMeters:
         self._recent.append((now, Tally()))
         latency_counts = [total[bucket] for bucket in range(len(_EDGES) + 1)]
         degraded = {reason: total[reason] for reason in self._degraded if total[reason]}
-        return RankerStatus(
-            worker,
-            now,
-            model,
-            model_error,
-            seconds,
-            sum(latency_counts),
-            total["shed"],
-            latency_counts,
-            degraded,
-        )
+        pages, shed = sum(latency_counts), total["shed"]
+        return RankerStatus(worker, now, model, model_error, seconds, pages, shed, latency_counts, degraded)

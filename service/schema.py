@@ -60,7 +60,5 @@ def build_schema(app: FastAPI) -> dict[str, Any]:
 def _content(wire_type: object, example: object, components: dict[str, Any]) -> dict[str, Any]:
     (schema,), parts = msgspec.json.schema_components([wire_type], ref_template=_REFERENCE)
     components |= parts
-    media = (
-        {"schema": schema} if example is None else {"schema": schema, "example": msgspec.to_builtins(example)}
-    )
-    return {"application/json": media}
+    shown = {} if example is None else {"example": msgspec.to_builtins(example)}
+    return {"application/json": {"schema": schema, **shown}}

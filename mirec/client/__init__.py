@@ -9,10 +9,9 @@ import httpx
 from mirec.client.calls import Calls
 from mirec.client.exchange import Steps, T
 from mirec.client.transport import http_options, run_async, run_blocking
+from mirec.wire.address import DEFAULT_URL
 
 P = ParamSpec("P")
-
-DEFAULT_URL = "http://127.0.0.1:8000"
 
 
 def _blocking(steps: Callable[Concatenate[Calls, P], Steps[T]]) -> Callable[Concatenate["Client", P], T]:

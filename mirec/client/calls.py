@@ -67,9 +67,8 @@ class Calls:
 
     def windows(self, feed: str, *, deadline: float | None = None) -> Steps[list[Completeness]]:
         """The closed windows, newest first."""
-        return (
-            yield from self._once("GET", _feed_path(feed, "windows"), None, ClosedWindows, deadline)
-        ).windows
+        closed = yield from self._once("GET", _feed_path(feed, "windows"), None, ClosedWindows, deadline)
+        return closed.windows
 
     def bounds(self, feed: str, *, deadline: float | None = None) -> Steps[FeedBounds]:
         """The floors and caps in force, beside those of the settings file."""
@@ -102,9 +101,8 @@ class Calls:
     def _put(self, kind: str, records: Iterable[Record], deadline: float | None) -> Steps[int]:
         stored = 0
         for batch in _batches(records):
-            stored += (
-                yield from self._persistently("PUT", f"/v1/{kind}", {kind: batch}, Stored, deadline)
-            ).stored
+            reply = yield from self._persistently("PUT", f"/v1/{kind}", {kind: batch}, Stored, deadline)
+            stored += reply.stored
         return stored
 
     def _once(self, method: str, path: str, body: object, reply: type[T], deadline: float | None) -> Steps[T]:

@@ -98,9 +98,9 @@ def _refusal(answer: Answer) -> ApiError | UnavailableError:
 
 def _retry_after(headers: httpx.Headers) -> float | None:
     text = headers.get("retry-after", "")
+    if text.isdecimal():
+        return float(text)
     try:
-        return (
-            float(text) if text.isdecimal() else max(0, parsedate_to_datetime(text).timestamp() - time.time())
-        )
+        return max(0, parsedate_to_datetime(text).timestamp() - time.time())
     except ValueError:
         return None

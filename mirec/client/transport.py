@@ -11,6 +11,7 @@ from mirec import __version__
 from mirec.client.errors import DeadlineError, UnavailableError
 from mirec.client.exchange import Answer, Send, Steps, T
 from mirec.errors import InvalidInputError
+from mirec.wire.address import DEFAULT_URL, with_scheme
 
 
 def http_options(url: str, key: str | None, connections: int) -> dict[str, Any]:
@@ -105,12 +106,12 @@ def _unavailable(address: httpx.URL, send: Send, error: Exception) -> Unavailabl
 
 def _checked_address(url: str) -> httpx.URL:
     try:
-        address = httpx.URL(url if "://" in url else f"http://{url}")
+        address = httpx.URL(with_scheme(url))
         if address.scheme in ("http", "https") and address.host and 0 <= (address.port or 0) <= 65535:
             return address
     except httpx.InvalidURL:
         pass
-    raise InvalidInputError("expected an address such as http://127.0.0.1:8000", field="url")
+    raise InvalidInputError(f"expected an address such as {DEFAULT_URL}", field="url")
 
 
 def _is_loopback(host: str) -> bool:

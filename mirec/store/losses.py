@@ -15,7 +15,7 @@ from mirec.store.packing import Packing
 from mirec.wire.completeness import Loss, LossKind
 from mirec.wire.times import iso
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 KEPT_LOSSES = 100
 # Several processes notice the same fault within moments of each other.
@@ -78,7 +78,7 @@ class Witness:
         """Logged at once, and recorded in Redis at the next check that reaches it."""
         loss = Loss(kind, iso(time.time()), None if since_ms is None else iso(since_ms / 1000), detail)
         extra = {"feed": self._feed_name, "loss": kind, "since": loss.since}
-        log.log(logging.WARNING if kind == "restarted" else logging.ERROR, detail, extra=extra)
+        logger.log(logging.WARNING if kind == "restarted" else logging.ERROR, detail, extra=extra)
         self._unrecorded.setdefault(kind, loss)
 
     async def leave(self) -> None:

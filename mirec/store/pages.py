@@ -13,6 +13,7 @@ from mirec.settings import FeedSettings
 from mirec.store.connection import Client, Script
 from mirec.store.keys import Keys, partition_of
 from mirec.store.streams import Cursor, Step, Stream
+from mirec.wire.times import LATEST_MS
 
 # An entry's one field is named after its version, and holds the page as JSON.
 ENTRY_VERSION = 1
@@ -20,7 +21,6 @@ ENTRY_VERSION = 1
 _BYTES_PER_CALL = 2**20
 # A second archive that has stopped holds the first one's pages in Redis for this long.
 _FORGET_READER_MS = 600_000
-_LATEST_MS = 253_402_300_799_000
 
 # Pages differ in size a thousandfold, so the cap is in bytes. KEYS[2] lists, for each entry still in the
 # stream, how many bytes had been appended before it; its last value is the total.
@@ -127,4 +127,4 @@ def _page_in(fields: list[bytes]) -> LoggedPage | None:
         page.shown_ids()
     except (msgspec.DecodeError, UnicodeError, RecursionError, LookupError):
         return None
-    return page if 0 <= page.timestamp_ms <= _LATEST_MS else None
+    return page if 0 <= page.timestamp_ms <= LATEST_MS else None

@@ -4,7 +4,7 @@ All are plain strings, so that one MGET fetches whatever a request needs.
 """
 
 from collections import defaultdict
-from collections.abc import AsyncIterator, Iterator, Mapping, Sequence
+from collections.abc import AsyncIterator, Iterable, Iterator, Mapping
 from typing import TypeVar
 
 import msgspec
@@ -12,6 +12,7 @@ import msgspec
 from mirec.logs.records import HISTORY_LENGTH
 from mirec.store.connection import Client, Script
 from mirec.store.keys import Keys
+from mirec.wire.events import CLICK, CheckedEvent
 
 T = TypeVar("T")
 
@@ -69,10 +70,12 @@ async def write_features(redis: Client, features_by_key: Mapping[str, bytes]) ->
         await _WRITE(redis, list(batch), *batch.values())
 
 
-async def add_clicks(
-    redis: Client, keys: Keys, clicks_by_user: Mapping[str, Sequence[tuple[str, int]]], *, ttl: float
-) -> None:
-    """Each click is (item id, epoch milliseconds)."""
+async def add_clicks(redis: Client, keys: Keys, events: Iterable[CheckedEvent], *, ttl: float) -> None:
+    """Of the events, the clicks that name a user go into that user's history."""
+    clicks_by_user = defaultdict(list)
+    for event in events:
+        if event.type == CLICK and event.user_id is not None:
+            clicks_by_user[event.user_id].append((event.item_id, event.timestamp_ms))
     encoded = {
         history_key(keys, user): msgspec.json.encode(clicks) for user, clicks in clicks_by_user.items()
     }

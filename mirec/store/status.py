@@ -78,13 +78,12 @@ async def read_status(
     silence = max(now - published.window.updated_at, 0.0) if stored else 0.0
     running = stored is not None and silence < SILENT_AFTER_SECONDS
     window = _as_of(published.window, feed, now)
+    price_age = None if published.priced_at is None else round(max(now - published.priced_at, 0), 3)
     return FeedStatus(
         completeness=_completeness(feed_name, window, published.lag + silence, losses),
         controller="running" if running else "silent" if stored else "never_seen",
         controllers=published.controllers if running else 0,
-        price_age_seconds=None
-        if published.priced_at is None
-        else round(max(now - published.priced_at, 0), 3),
+        price_age_seconds=price_age,
         positions={name: window.tally.positions.get(name, []) for name in feed.channels},
         events=published.totals,
         losses=losses,

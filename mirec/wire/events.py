@@ -9,6 +9,7 @@ from msgspec import Meta, Raw, Struct
 from mirec.errors import InvalidInputError
 from mirec.settings import FeedSettings, Limits
 from mirec.wire.decoding import Id, as_utf8, clipped, decode
+from mirec.wire.ids import checked_id, optional_id
 from mirec.wire.times import Timestamp, epoch_ms
 
 EXPOSURE = "exposure"
@@ -87,7 +88,7 @@ def check_events(
     for index, sent in enumerate(_events_in(as_utf8(body), limits.events)):
         try:
             event = sent if isinstance(sent, Event) else decode(_EVENT, sent)
-            accepted.append(_checked(event, feed, limits.id_length, now_ms))
+            accepted.append(_checked(event, feed, limits, now_ms))
         except InvalidInputError as error:
             cause = error.cause if isinstance(error, _RefusedError) else "invalid"
             rejected.append(Rejection(index, str(error), cause))
@@ -107,7 +108,7 @@ def _events_in(body: bytes, most: int) -> Sequence[Event | Raw]:
     raise InvalidInputError(f"more than {most} events (limits.events)", field="events")
 
 
-def _checked(event: Event, feed: FeedSettings, longest: int, now_ms: int) -> CheckedEvent:
+def _checked(event: Event, feed: FeedSettings, limits: Limits, now_ms: int) -> CheckedEvent:
     channel = None if event.channel is None else str(event.channel)
     if channel is None:
         if event.type == EXPOSURE:
@@ -115,24 +116,15 @@ def _checked(event: Event, feed: FeedSettings, longest: int, now_ms: int) -> Che
     elif channel not in feed.channels:
         raise _RefusedError("unknown_channel", f"unknown channel {clipped(channel)!r}", field="channel")
     return CheckedEvent(
-        _short_text(event.type, longest, "type"),
-        _short_text(event.request_id, longest, "request_id"),
-        _short_text(event.item_id, longest, "item_id"),
+        checked_id(event.type, limits, "type"),
+        checked_id(event.request_id, limits, "request_id"),
+        checked_id(event.item_id, limits, "item_id"),
         now_ms if event.timestamp is None else _timely(epoch_ms(event.timestamp), feed, now_ms),
         channel,
         event.position,
-        None
-        if event.user_id is None or event.user_id == ""
-        else _short_text(event.user_id, longest, "user_id"),
+        optional_id(event.user_id, limits, "user_id"),
         event.value,
     )
-
-
-def _short_text(value: Id, longest: int, field: str) -> str:
-    text = str(value)
-    if not 0 < len(text) <= longest:
-        raise InvalidInputError(f"must have 1 to {longest} characters", field=field)
-    return text
 
 
 def _timely(timestamp_ms: int, feed: FeedSettings, now_ms: int) -> int:

@@ -8,14 +8,14 @@ Timestamp = str | int | float
 
 # As seconds this is the year 5138, as milliseconds 1973, so no real time is ambiguous.
 _MILLISECONDS_FROM = 1e11
-_LATEST_MS = 253_402_300_799_000
+LATEST_MS = 253_402_300_799_000
 
 
 def epoch_ms(stamp: Timestamp, *, field: str = "timestamp") -> int:
     """From ISO 8601 (UTC unless it says otherwise), epoch seconds or epoch milliseconds."""
     try:
         milliseconds = _from_text(stamp) if isinstance(stamp, str) else _from_number(stamp)
-        if 0 <= milliseconds <= _LATEST_MS:
+        if 0 <= milliseconds <= LATEST_MS:
             return round(milliseconds)
     except (ValueError, OverflowError):
         pass

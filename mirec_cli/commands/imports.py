@@ -6,8 +6,9 @@ from typing import Annotated, Any
 import typer
 
 from mirec.errors import InvalidInputError
+from mirec.wire.address import DEFAULT_URL
 from mirec_cli import file_options as files
-from mirec_cli.options import DEFAULT_URL, AsJson, Key, Url
+from mirec_cli.options import AsJson, Key, Url
 
 app = typer.Typer()
 importers = typer.Typer(no_args_is_help=True, rich_markup_mode=None)

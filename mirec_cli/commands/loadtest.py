@@ -4,7 +4,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from mirec_cli.options import DEFAULT_URL, AsJson, Key, Url
+from mirec.wire.address import DEFAULT_URL
+from mirec_cli.options import AsJson, Key, Url
 
 if TYPE_CHECKING:
     from loadtest.gate import Verdict

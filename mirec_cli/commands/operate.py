@@ -6,7 +6,8 @@ from typing import Annotated
 
 import typer
 
-from mirec_cli.options import DEFAULT_URL, AsJson, Config, Key, Url
+from mirec.wire.address import DEFAULT_URL
+from mirec_cli.options import AsJson, Config, Key, Url
 
 app = typer.Typer()
 
@@ -33,20 +34,17 @@ def init(
 @app.command()
 def check(config: Config = DEFAULT_CONFIG, as_json: AsJson = False) -> None:
     """Test the settings, the bundles and Redis before a deploy. Changes nothing."""
-    import msgspec
-
     from mirec.errors import MirecError
     from mirec_cli.preflight import preflight
-    from mirec_cli.tables import print_table
+    from mirec_cli.tables import print_json, print_table
 
     findings = asyncio.run(preflight(config))
     failed = [finding for finding in findings if finding.result == "failed"]
     if as_json:
-        print(msgspec.json.encode({"ok": not failed, "checks": findings}).decode())
+        print_json({"ok": not failed, "checks": findings})
     else:
-        print_table(
-            ("result", "check", "detail"), ((each.result, each.check, each.detail) for each in findings)
-        )
+        rows = ((each.result, each.check, each.detail) for each in findings)
+        print_table(("result", "check", "detail"), rows)
     if failed:
         raise MirecError("; ".join(finding.detail for finding in failed))
 
@@ -59,11 +57,10 @@ def status(
     as_json: AsJson = False,
 ) -> None:
     """Show each channel's share of the open window, beside its floor and cap."""
-    import msgspec
-
     from mirec import ApiError, Client
     from mirec.errors import MirecError
     from mirec_cli.status_table import print_completeness
+    from mirec_cli.tables import print_json
 
     try:
         with Client(url, key) as client:
@@ -74,7 +71,7 @@ def status(
             raise MirecError("the server wants a viewer or admin key: set MIREC_KEY or pass --key") from None
         raise
     if as_json:
-        print(msgspec.json.encode({"feeds": feeds}).decode())
+        print_json({"feeds": feeds})
         return
     for number, completeness in enumerate(feeds):
         if number:

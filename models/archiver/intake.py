@@ -15,7 +15,7 @@ from mirec.wire.events import EXPOSURE
 from models.archiver.joining import event_rows
 from models.archiver.progress import Place, Progress, Totals
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 _EVENTS_PER_BATCH = 200_000
 
@@ -100,7 +100,7 @@ class Intake:
     async def _read_pages(self, stream: PageStream, place: Place, totals: Totals, batch: Batch) -> bool:
         step = await stream.read(place.pages)
         if step.rewound:
-            log.warning(
+            logger.warning(
                 "Redis lost data, which may include pages not yet archived", extra={"feed": self._feed_name}
             )
         seen = None if self._feed.count == "served" else False

@@ -19,7 +19,7 @@ from models.archiver.archive import Archive, feed_folder, read_progress, try_loc
 from models.archiver.intake import Batch, Intake
 from models.archiver.progress import Totals
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 _REDIS_TIMEOUT = 2.0
 _DRAIN_SECONDS = 5.0
@@ -43,8 +43,8 @@ class FeedArchiver:
         self._archive: Archive | None = None
         self._reported, self._reported_at = Totals(), 0.0
         self.folder = feed_folder(settings, feed_name)
-        self.redis_trouble = Trouble(log, "reading Redis", feed=feed_name)
-        self.disk_trouble = Trouble(log, "writing logs", feed=feed_name)
+        self.redis_trouble = Trouble(logger, "reading Redis", feed=feed_name)
+        self.disk_trouble = Trouble(logger, "writing logs", feed=feed_name)
 
     def open(self) -> Archive | None:
         """None while another archiver has the folder."""
@@ -76,7 +76,7 @@ class FeedArchiver:
         earlier, self._reported = self._reported, _settled(totals)
         for name, message in _TROUBLES.items():
             if (count := getattr(self._reported, name) - getattr(earlier, name)) > 0:
-                log.warning(message, extra={"feed": self._feed_name, name: count})
+                logger.warning(message, extra={"feed": self._feed_name, name: count})
                 self._reported_at = time.monotonic()
 
 
@@ -91,7 +91,7 @@ async def archive_until_stopped(settings: Settings) -> None:
     async with _archivers(settings) as archivers:
         for name, archiver in archivers.items():
             state = "archiving" if archiver.open() else "standing by while another archiver has the folder"
-            log.info(state, extra={"feed": name, "folder": str(archiver.folder)})
+            logger.info(state, extra={"feed": name, "folder": str(archiver.folder)})
         while not stop.is_set():
             if all([await _step_through_faults(archiver) for archiver in archivers.values()]):
                 with contextlib.suppress(TimeoutError):

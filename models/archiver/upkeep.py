@@ -11,7 +11,7 @@ from mirec.errors import InvalidInputError
 from mirec.logs.folder import MANIFEST, UNFINISHED, Part, all_parts, day_folders, day_name, live_parts
 from mirec.logs.tables import OUTCOMES, PAGES, largest_reports, scan, write_part
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 # Sizes are those in memory, where a merge happens.
 _LARGEST_MERGE = 64 * 2**20
@@ -42,7 +42,7 @@ def delete_days_before(folder: Path, moment: float) -> None:
         if day.name < day_name(max(0, int(moment * 1000))):
             # Renamed first, so that no reader finds the day's pages without their outcomes.
             shutil.rmtree(day.rename(day.with_name(f".{day.name}{UNFINISHED}")))
-            log.info("deleted a day that is past archive.retention", extra={"folder": str(day)})
+            logger.info("deleted a day that is past archive.retention", extra={"folder": str(day)})
 
 
 class Merger:
@@ -88,7 +88,7 @@ def _size(part: Part, table: str) -> int:
         return int(scan([part]).select(size).collect().item())
     except pl.exceptions.PolarsError:
         # Left alone like a large file, so that one damaged file does not stop the archive.
-        log.error("a log file is damaged", extra={"file": str(part.path)})
+        logger.error("a log file is damaged", extra={"file": str(part.path)})
         return _LARGE_ENOUGH
 
 

@@ -5,7 +5,7 @@ Only spelling is settled here. Whether a number is a quantity or a category, and
 """
 
 import re
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
 from itertools import islice
@@ -184,10 +184,7 @@ class Spelling:
 
     def _kind(self, column: Evidence) -> tuple[str, Callable[[str], Any]]:
         if matching_form(column.name) in self._lists:
-            return (
-                "list",
-                lambda text: cells.as_feature(cells.as_written_list(text)) or cells.split_list(text),
-            )
+            return "list", _as_list
         if not column.texts:
             return _native_kind(column.native), cells.as_text
         if column.all_truth:
@@ -240,11 +237,10 @@ class Spelling:
         return InvalidInputError(f"{text!r} {problem}", field=self._table.summary.where(line, column.name))
 
 
+def _as_list(text: str) -> Any:
+    return cells.as_feature(cells.as_written_list(text)) or cells.split_list(text)
+
+
 def _native_kind(types: Collection[type]) -> str:
-    kinds: Sequence[tuple[type, str]] = (
-        (list, "list"),
-        (float, "number"),
-        (int, "number"),
-        (bool, "boolean"),
-    )
-    return next((kind for native, kind in kinds if native in types), "text")
+    kinds = {list: "list", float: "number", int: "number", bool: "boolean"}
+    return next((kind for native, kind in kinds.items() if native in types), "text")

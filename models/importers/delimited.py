@@ -46,9 +46,8 @@ def find_layout(file: TextIO, expected: Collection[str], stated: str | None) -> 
 
 
 def _stated(delimiter: str) -> str:
-    character = {**{name: sign for sign, name in DELIMITER_NAMES.items()}, "\\t": "\t"}.get(
-        delimiter, delimiter
-    )
+    by_name = {name: sign for sign, name in DELIMITER_NAMES.items()} | {"\\t": "\t"}
+    character = by_name.get(delimiter, delimiter)
     if len(character) != 1 or character in '"\r\n':
         raise InvalidInputError("expected one character, or `tab`", field="--delimiter")
     return character

@@ -14,13 +14,7 @@ from models.importers.names import matching_form
 from models.importers.options import ReadOptions
 from models.importers.rows import Table
 from models.importers.side_files import feature_names
-from models.importers.staging import (
-    Stage,
-    StagedAction,
-    StagedPage,
-    StagedSlot,
-    encode_features,
-)
+from models.importers.staging import Stage, StagedAction, StagedPage, StagedSlot, encode_features
 from models.importers.summary import BadValueError
 from models.importers.times import TimeReader
 

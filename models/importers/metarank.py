@@ -122,11 +122,8 @@ def _stage_event(stage: Stage, kind: str, event: Event, time_ms: int | None) -> 
         return "repeated" if changed is False else None
     if time_ms is None:
         raise BadValueError("timestamp", "is missing")
-    return (
-        _stage_ranking(stage, event, time_ms)
-        if kind == "ranking"
-        else _stage_interaction(stage, event, time_ms)
-    )
+    stage_timed = _stage_ranking if kind == "ranking" else _stage_interaction
+    return stage_timed(stage, event, time_ms)
 
 
 def _stage_ranking(stage: Stage, event: Event, time_ms: int) -> str | None:

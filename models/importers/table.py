@@ -11,11 +11,7 @@ from models.importers.names import matching_form
 from models.importers.options import ReadOptions
 from models.importers.rows import open_table
 from models.importers.side_files import SideFile, stage_side_file
-from models.importers.staging import (
-    Kind,
-    Stage,
-    open_stage,
-)
+from models.importers.staging import Kind, Stage, open_stage
 from models.importers.summary import Summary
 
 

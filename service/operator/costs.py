@@ -4,13 +4,12 @@ from fastapi import APIRouter, Depends, Request, Response
 
 from mirec.allocation.costs import CostEstimate
 from mirec.store.bounds import Changes, changed_overrides, read_overrides
-from mirec.store.costs import NoAnswerError, ask_cost
+from mirec.store.costs import ask_cost
 from mirec.wire.feeds import BoundsUpdate
 from service.access import may_read
 from service.bodies import json_reply
 from service.operator import examples
 from service.operator.live_feed import FeedName, StoredFeed, read_changes
-from service.problems import Problem
 from service.schema import documented
 
 router = APIRouter(prefix="/v1/feeds/{feed}", tags=["bounds"], dependencies=[Depends(may_read)])
@@ -33,7 +32,4 @@ async def _estimate(stored: StoredFeed, changes: Changes) -> CostEstimate:
     overrides = await read_overrides(*stored.place)
     if changes:
         overrides = changed_overrides(stored.from_file, overrides, changes)
-    try:
-        return await ask_cost(*stored.place, overrides)
-    except NoAnswerError as error:
-        raise Problem(503, str(error)) from None
+    return await ask_cost(*stored.place, overrides)

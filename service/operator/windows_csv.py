@@ -49,8 +49,5 @@ def _rows(window: Completeness) -> Iterator[Sequence[object]]:
 
 def _as_text(name: str) -> str:
     """A leading apostrophe stops a spreadsheet from running the name as a formula."""
-    return (
-        "'" + name
-        if name.startswith(("\t", "\r", "\n")) or name.lstrip().startswith(_FORMULA_STARTS)
-        else name
-    )
+    may_run = name.startswith(("\t", "\r", "\n")) or name.lstrip().startswith(_FORMULA_STARTS)
+    return "'" + name if may_run else name

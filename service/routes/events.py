@@ -1,18 +1,16 @@
 """POST /v1/feeds/{feed}/events"""
 
 import time
-from collections import defaultdict
-from collections.abc import Sequence
 
 from fastapi import APIRouter, Request, Response
 
 from mirec.store.connection import REDIS_ERRORS
 from mirec.store.events import append_events
 from mirec.store.records import add_clicks
-from mirec.wire.events import CheckedEvent, EventBatch, EventsReply, check_events
+from mirec.wire.events import EventBatch, EventsReply, check_events
 from service.access import may_serve
 from service.bodies import json_reply, read_body
-from service.runtime import Runtime, runtime_of
+from service.runtime import runtime_of
 from service.schema import documented
 
 router = APIRouter(tags=["feeds"])
@@ -43,7 +41,7 @@ async def report_events(request: Request, feed: str) -> Response:
     try:
         if events:
             await append_events(runtime.redis, runtime.keys, feed, reported_feed.settings, events)
-            await _extend_histories(runtime, events)
+            await add_clicks(runtime.redis, runtime.keys, events, ttl=runtime.settings.serving.history_ttl)
     except REDIS_ERRORS:
         meters["unavailable"].inc(len(events))
         raise
@@ -51,14 +49,3 @@ async def report_events(request: Request, feed: str) -> Response:
     if rejected:
         meters["rejected"].inc(len(rejected))
     return json_reply(EventsReply(len(events), rejected), 202)
-
-
-async def _extend_histories(runtime: Runtime, events: Sequence[CheckedEvent]) -> None:
-    clicks_by_user = defaultdict(list)
-    for event in events:
-        if event.type == "click" and event.user_id is not None:
-            clicks_by_user[event.user_id].append((event.item_id, event.timestamp_ms))
-    if clicks_by_user:
-        await add_clicks(
-            runtime.redis, runtime.keys, clicks_by_user, ttl=runtime.settings.serving.history_ttl
-        )
