@@ -7,7 +7,7 @@ import msgspec
 from mirec.errors import InvalidInputError
 from mirec.settings import Limits
 from mirec.wire.decoding import Features, Id
-from mirec.wire.ids import checked_id as checked_id
+from mirec.wire.ids import checked_id
 
 _encode = msgspec.json.Encoder().encode
 

@@ -22,7 +22,7 @@ _STAGE = Histogram("mirec_rank_stage_seconds", "The same by stage.", ["feed", "s
 _REQUESTS = Counter("mirec_rank_requests", "Rank requests by outcome.", ["feed", "outcome"])
 _DEGRADED = Counter("mirec_degraded_pages", "Pages made without something.", ["feed", "reason"])
 _EVENTS = Counter("mirec_events", "Events received, by outcome.", ["feed", "outcome"])
-_DROPPED = Counter("mirec_logs_dropped", "Queued records that never reached Redis.", ["feed", "kind"])
+_DROPPED = Counter("mirec_logs_dropped", "Pages or served exposures that were not logged.", ["feed", "kind"])
 _MODEL_REFUSED = Gauge(
     "mirec_model_refused",
     "1 while the bundle at the feed's path is refused.",

@@ -3,6 +3,7 @@
 from msgspec import Raw
 
 from mirec.logs.records import LoggedChannel, LoggedItems, LoggedPage, Shown
+from mirec.settings.feeds import DAY_SECONDS
 from mirec.store.pages import is_sampled
 from mirec.wire.events import CheckedEvent
 from mirec.wire.rank import RankReply
@@ -30,15 +31,15 @@ def log_page(
                 position=item.position,
             )
             feed.exposures.add(exposure, _EVENT_BYTES)
-    # A page made without its features would teach the model that those items have none.
-    if (
-        slots
-        and "features_unavailable" not in reply.degraded
-        and is_sampled(query.request_id, feed.settings.log_sample)
-    ):
-        size = len(query.ids) * _CANDIDATE_BYTES + sum(map(len, query.inline_features.values()))
-        size += len(inputs.user_features) + len(query.context) + len(inputs.history) * _CANDIDATE_BYTES
-        feed.pages.add(_logged(feed, query, inputs, slots, reply), size)
+    if not slots or not is_sampled(query.request_id, feed.settings.log_sample):
+        return
+    # One would teach the model that items have no features; the other would outlive the logs' retention.
+    if "features_unavailable" in reply.degraded or query.timestamp > now + DAY_SECONDS:
+        feed.meters.dropped["pages"].inc()
+        return
+    size = (len(query.ids) + len(inputs.history)) * _CANDIDATE_BYTES
+    size += sum(map(len, query.inline_features.values())) + len(inputs.user_features) + len(query.context)
+    feed.pages.add(_logged(feed, query, inputs, slots, reply), size)
 
 
 def _logged(

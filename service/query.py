@@ -11,12 +11,16 @@ from mirec.errors import InvalidInputError
 from mirec.logs.records import HISTORY_LENGTH
 from mirec.settings import FeedSettings, Limits
 from mirec.wire.decoding import Features, Id, clipped, decode
+from mirec.wire.ids import optional_id
 from mirec.wire.rank import Candidate, RankRequest, User
 from mirec.wire.times import epoch_ms
-from service.checks import check_count, checked_features, checked_id, checked_ids
+from service.checks import check_count, checked_features, checked_ids
 
 # Sums and spreads of scores must stay finite, even in single precision.
 LARGEST_SCORE = 1e30
+_COUNTED_FROM_BYTES = 100_000
+# The user's id, and a feature of that name in the user's features and the context.
+_OTHER_IDS = 3
 
 _decoder = msgspec.json.Decoder(RankRequest)
 
@@ -43,19 +47,20 @@ class Query:
 
 
 def parse_query(body: bytes, feed: FeedSettings, limits: Limits, *, now: float) -> Query:
+    _refuse_far_too_many(body, limits)
     request = decode(_decoder, body)
     user = request.user or User()
     lists = _lists_in_feed_order(request, feed, limits)
     ids, given_scores, inline_features = _flattened(lists, limits)
     history = None if user.history is None else _id_list(user.history, limits, "user.history")
     return Query(
-        request_id=_optional_id(request.request_id, limits, "request_id") or secrets.token_hex(16),
-        session_id=_optional_id(request.session_id, limits, "session_id"),
+        request_id=optional_id(request.request_id, limits, "request_id") or secrets.token_hex(16),
+        session_id=optional_id(request.session_id, limits, "session_id"),
         timestamp=now if request.timestamp is None else epoch_ms(request.timestamp) / 1000,
         page_size=_page_size(request.page_size, feed, limits),
         explain=bool(request.explain),
         context=_optional_features(request.context, limits, "context"),
-        user_id=_optional_id(user.id, limits, "user.id"),
+        user_id=optional_id(user.id, limits, "user.id"),
         user_features=_optional_features(user.features, limits, "user.features"),
         history=history and _latest_distinct(history),
         exclude=_id_list(request.exclude or [], limits, "exclude"),
@@ -65,6 +70,12 @@ def parse_query(body: bytes, feed: FeedSettings, limits: Limits, *, now: float) 
         scores=_checked_scores(given_scores, lists),
         inline_features=inline_features,
     )
+
+
+def _refuse_far_too_many(body: bytes, limits: Limits) -> None:
+    """Counting is far cheaper than building a million candidates. Each may also have a feature named id."""
+    if len(body) > _COUNTED_FROM_BYTES and body.count(b'"id":') > 2 * limits.candidates + _OTHER_IDS:
+        raise InvalidInputError(f"more than limits.candidates ({limits.candidates})", field="channels")
 
 
 def _lists_in_feed_order(
@@ -89,9 +100,8 @@ def _flattened(
     inline_features = {}
     for name, candidates in lists.items():
         field = f"channels.{name}"
-        for rank, features in [
-            (rank, each.features) for rank, each in enumerate(candidates) if each.features
-        ]:
+        inline = [(rank, each.features) for rank, each in enumerate(candidates) if each.features]
+        for rank, features in inline:
             inline_features[len(ids) + rank] = checked_features(features, limits, f"{field}[{rank}].features")
         ids += checked_ids([candidate.id for candidate in candidates], limits, field, ".id")
         given_scores += [candidate.score for candidate in candidates]
@@ -111,11 +121,6 @@ def _page_size(asked: int | None, feed: FeedSettings, limits: Limits) -> int:
     if asked is not None and not 1 <= asked <= limits.slots:
         raise InvalidInputError(f"must be from 1 to {limits.slots} (limits.slots)", field="page_size")
     return asked or feed.page_size
-
-
-def _optional_id(value: Id | None, limits: Limits, field: str) -> str | None:
-    # Many serialisers write an unset string as "".
-    return None if value is None or value == "" else checked_id(value, limits, field)
 
 
 def _optional_features(features: Features | None, limits: Limits, field: str) -> bytes:

@@ -114,3 +114,8 @@ def test_server_timing_gives_stages_that_fit_in_the_total(server):
     total = laps.pop("total")
     assert {"parse", "features", "car", "log", "reply"} <= laps.keys()
     assert sum(laps.values()) <= total + 0.01
+
+
+def test_a_page_stamped_far_ahead_is_served_but_kept_out_of_the_logs(server):
+    assert ids_of(rank(server.http, channels={"videos": offered("v", 1)}, timestamp="2999-01-01")) == ["v0"]
+    assert 'mirec_logs_dropped_total{feed="home",kind="pages"} 1.0' in server.http.get("/metrics").text
