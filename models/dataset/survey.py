@@ -164,7 +164,7 @@ def _sample(kept: list[float], numbers: Iterable[float]) -> None:
 def _robust_mean(values: list[float]) -> float:
     """One absurd report, such as a timestamp sent as a stay, must not set the scale for all."""
     high = np.quantile([value for value in values if value], 0.95, method="lower")
-    return float(np.minimum(values, 100 * high).mean())
+    return float(np.minimum(values, 20 * high).mean())
 
 
 def _thin(counts: Counter[Any]) -> None:
