@@ -1,6 +1,5 @@
 """Runs a simulation study over several processes, and prints what it found."""
 
-import json
 import multiprocessing
 import operator
 import signal
@@ -11,12 +10,11 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-import msgspec
 from rich.console import Console
 from rich.progress import track
 
 from mirec.bundle import load_bundle
-from mirec_cli.tables import print_table, printable
+from mirec_cli.tables import print_json, print_lines, print_table, printable
 from simulator.logs import simulated_pages
 from simulator.study import MethodRow, RegretRow, Results, Study, TargetRow, conduct
 from simulator.with_model import ModelRow
@@ -27,8 +25,10 @@ def report_logs(folder: Path, pages: int, seed: int, *, as_json: bool) -> None:
     from mirec.logs.writing import write_pages
 
     written = write_pages(folder, simulated_pages(World(), pages, seed=seed))
-    facts = {"pages": written, "logs": str(folder)}
-    print(json.dumps(facts) if as_json else printable(f"Wrote {written:,} simulated pages to {folder}"))
+    if as_json:
+        print_json({"pages": written, "logs": str(folder)})
+    else:
+        print_lines([f"Wrote {written:,} simulated pages to {folder}"])
 
 
 def run_and_report(study: Study, plots: Path, jobs: int, *, as_json: bool) -> None:
@@ -36,7 +36,7 @@ def run_and_report(study: Study, plots: Path, jobs: int, *, as_json: bool) -> No
         load_bundle(study.bundle)
     results = _conduct(study, jobs)
     if as_json:
-        print(msgspec.json.encode(results).decode())
+        print_json(results)
     else:
         _print_results(results)
     if find_spec("matplotlib") is None:
@@ -51,7 +51,6 @@ def run_and_report(study: Study, plots: Path, jobs: int, *, as_json: bool) -> No
 def _conduct(study: Study, jobs: int) -> Results:
     console = Console(stderr=True)
     # Leaving by an exception, on Ctrl-C or SIGTERM, ends the other processes too.
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     spawn = multiprocessing.get_context("spawn")
     with (
         spawn.Pool(jobs, signal.signal, (signal.SIGINT, signal.SIG_IGN))
