@@ -33,8 +33,8 @@ One TOML file; `mirec init` writes a commented one. Paths are relative to the fi
 """
 _COMMANDS_HEAD = """# Commands
 
-A mistake gets one line that names the cause, and a non-zero exit. `MIREC_CONFIG`, `MIREC_URL` and `MIREC_KEY`
-stand in for `--config`, `--url` and `--key`.
+A mistake gets one line that names the cause, and a non-zero exit. `MIREC_CONFIG`, `MIREC_URL` and
+`MIREC_KEY` stand in for `--config`, `--url` and `--key`.
 """
 
 
