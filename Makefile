@@ -44,6 +44,7 @@ $(VENV)/serving: pyproject.toml requirements.lock | $(BIN)/pip
 	$(INSTALL) --editable .
 	@touch $@
 
+# Compiling all of torch would double the time, and the tests import little of it.
 $(VENV)/dev: pyproject.toml requirements.lock | $(BIN)/pip
-	$(INSTALL) --editable '.[dev]'
+	$(INSTALL) --no-compile --editable '.[dev]'
 	@touch $@ $(VENV)/serving
