@@ -1,13 +1,12 @@
 """What training and evaluation print."""
 
-import json
 from collections.abc import Mapping
 
 from rich.console import Console
 from rich.progress import Progress
 
 from mirec.bundle.description import Description
-from mirec_cli.tables import print_table, printable
+from mirec_cli.tables import print_json, print_lines, print_table
 from models.evaluation.metrics import Quality
 from models.evaluation.report import Report
 
@@ -21,7 +20,7 @@ def print_model(facts: Mapping[str, object], description: Description, *, as_jso
     kinds = {field.name: field.kind for field in (*schema.item_fields, *schema.viewer_fields)}
     if as_json:
         learned = {"actions": schema.actions, "channels": schema.channels, "fields": kinds}
-        print(json.dumps({**facts, **training, **learned}))
+        print_json({**facts, **training, **learned})
         return
     actions = (f"{name} (with its value)" if name in schema.mean_values else name for name in schema.actions)
     lines = [
@@ -35,11 +34,11 @@ def print_model(facts: Mapping[str, object], description: Description, *, as_jso
         f"Largest difference between the bundle and torch: {facts['difference_from_torch']:.0e}",
         f"Wrote model {facts['model']} to {facts['bundle']}",
     ]
-    print("\n".join(map(printable, lines)))
+    print_lines(lines)
 
 
 def print_report(report: Report) -> None:
-    print(printable(f"Model {report.model} on {report.pages:,} pages, judged by {report.action}"))
+    print_lines([f"Model {report.model} on {report.pages:,} pages, judged by {report.action}"])
     headline = {"AUC": report.auc, "log loss": report.log_loss, "NDCG@10": report.ndcg_at_10}
     print("   ".join(f"{name} {_figure(number)}" for name, number in headline.items()))
     rows = [_row(name, measured) for name, measured in report.actions.items()]

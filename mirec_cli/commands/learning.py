@@ -1,7 +1,5 @@
 """`mirec train`, `export`, `evaluate` and `rollback`."""
 
-import json
-import signal
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, cast, get_args
@@ -10,6 +8,7 @@ import typer
 
 from mirec.errors import InvalidInputError
 from mirec_cli.options import AsJson
+from mirec_cli.tables import print_json, print_lines
 
 if TYPE_CHECKING:
     from models.dataset.fields import Override
@@ -56,8 +55,6 @@ def train(
     from models.training.loop import Recipe
     from models.training.workers import join_workers
 
-    # Leaving by an exception removes the encoded logs from the disk.
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     with join_workers() as worker, progress_bars(shown=worker.rank == 0) as bars:
         recipe = Recipe(seed=seed, most_epochs=epochs)
         trained = run.train(
@@ -87,8 +84,6 @@ def evaluate(
     as_json: AsJson = False,
 ) -> None:
     """Measure a bundle's AUC, log loss, NDCG and calibration on logs, through the serving code."""
-    import msgspec
-
     from mirec.bundle import load_bundle
     from mirec.logs.reading import count_pages, read_pages
     from mirec_cli.learning_output import print_report, progress_bars
@@ -100,7 +95,7 @@ def evaluate(
         pages = bars.track(read_pages(logs), count_pages(logs), description="Scoring the logs")
         measured = report.evaluate(loaded, pages, action)
     if as_json:
-        print(json.dumps(msgspec.to_builtins(measured)))
+        print_json(measured)
     else:
         print_report(measured)
 
@@ -111,7 +106,10 @@ def rollback(bundle: Bundle, as_json: AsJson = False) -> None:
     from mirec.bundle.folder import roll_back
 
     model = roll_back(bundle)
-    print(json.dumps({"model": model}) if as_json else f"{bundle} holds model {model} again")
+    if as_json:
+        print_json({"model": model})
+    else:
+        print_lines([f"{bundle} holds model {model} again"])
 
 
 def _export(trained: "Checkpoint", checkpoint: Path, out: Path, *, as_json: bool) -> None:

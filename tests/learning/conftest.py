@@ -1,14 +1,12 @@
-from pathlib import Path
-
 import pytest
 
-import mirec_cli
 from mirec.bundle import load_bundle
+from tests.support.places import DEMO_BUNDLE
 
 
 @pytest.fixture(scope="session")
 def demo_bundle():
-    return load_bundle(Path(mirec_cli.__file__).parent / "demo_bundle")
+    return load_bundle(DEMO_BUNDLE)
 
 
 @pytest.fixture(scope="session")

@@ -1,15 +1,13 @@
 import json
 import shutil
 import threading
-from pathlib import Path
 
 import pytest
 
 from mirec.bundle import BundleError, bundle_stamp, load_bundle
 from mirec.bundle.folder import read_files, roll_back, write_files
+from tests.support.places import FROZEN_V1
 from tests.support.processes import run_mirec
-
-FROZEN = Path(__file__).parents[1] / "fixtures" / "v1" / "bundle"
 
 
 def model(number):
@@ -18,7 +16,7 @@ def model(number):
 
 @pytest.fixture
 def bundle(tmp_path):
-    return shutil.copytree(FROZEN, tmp_path / "bundle")
+    return shutil.copytree(FROZEN_V1 / "bundle", tmp_path / "bundle")
 
 
 def test_the_replaced_model_is_kept_and_older_ones_are_removed(tmp_path):

@@ -2,7 +2,6 @@ import json
 import os
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 import torch
@@ -18,11 +17,11 @@ from models.training.loop import Recipe
 from models.training.run import train
 from models.training.workers import Worker
 from tests.learning.planted import planted_pages
+from tests.support.places import FROZEN_V1
 from tests.support.processes import run_mirec
 from tests.support.waiting import free_port
 
 pytestmark = pytest.mark.usefixtures("one_thread")
-FROZEN = Path(__file__).parents[1] / "fixtures" / "v1"
 ONE_THREAD = {**os.environ, "OMP_NUM_THREADS": "1"}
 
 
@@ -90,7 +89,7 @@ def test_two_processes_under_torchrun_train_one_model(logs, tmp_path):
         (["train", "LOGS", "--out", "b", "--field", "price=money"], "number, category, list, ignore"),
         (["train", "LOGS", "--out", "LOGS"], "is not a bundle"),
         (["evaluate", "LOGS", "LOGS"], "is not a bundle"),
-        (["evaluate", FROZEN / "bundle", "LOGS", "--action", "like"], "predicts click, purchase"),
+        (["evaluate", FROZEN_V1 / "bundle", "LOGS", "--action", "like"], "predicts click, purchase"),
     ],
 )
 def test_a_mistake_gets_one_line(logs, tmp_path, arguments, cause):
@@ -102,11 +101,11 @@ def test_a_mistake_gets_one_line(logs, tmp_path, arguments, cause):
 
 def test_a_checkpoint_holds_no_objects_and_is_refused_if_damaged_or_newer(tmp_path):
     path = tmp_path / "checkpoint"
-    content = torch.load(FROZEN / "model.checkpoint")
+    content = torch.load(FROZEN_V1 / "model.checkpoint")
     torch.save({**content, "trainer": Recipe()}, path)
     with pytest.raises(InvalidInputError, match="not a checkpoint"):
         load_checkpoint(path)
-    for damaged in (b"", b"text", (FROZEN / "model.checkpoint").read_bytes()[:5000]):
+    for damaged in (b"", b"text", (FROZEN_V1 / "model.checkpoint").read_bytes()[:5000]):
         path.write_bytes(damaged)
         with pytest.raises(InvalidInputError, match="damaged"):
             load_checkpoint(path)
@@ -116,9 +115,9 @@ def test_a_checkpoint_holds_no_objects_and_is_refused_if_damaged_or_newer(tmp_pa
 
 
 def test_the_first_formats_of_bundle_and_checkpoint_still_give_their_scores(tmp_path):
-    export_bundle(load_checkpoint(FROZEN / "model.checkpoint"), tmp_path)
-    expected = json.loads((FROZEN / "model_scores.json").read_text())
-    for path in (FROZEN / "bundle", tmp_path):
+    export_bundle(load_checkpoint(FROZEN_V1 / "model.checkpoint"), tmp_path)
+    expected = json.loads((FROZEN_V1 / "model_scores.json").read_text())
+    for path in (FROZEN_V1 / "bundle", tmp_path):
         page = PageScorer(load_bundle(path), {"click": 1, "purchase": 0.02}).fill(planted_pages(100)[-1], 6)
         assert page.slots == expected["slots"]
         assert page.utility == pytest.approx(expected["utility"], rel=1e-4)
