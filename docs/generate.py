@@ -40,7 +40,8 @@ A mistake gets one line that names the cause, and a non-zero exit. `MIREC_CONFIG
 
 
 def commands(group: Any = None, prefix: str = "mirec") -> Iterator[tuple[str, Any]]:
-    for name, command in sorted((group or typer.main.get_command(app)).commands.items()):
+    parent: Any = group or typer.main.get_command(app)
+    for name, command in sorted(parent.commands.items()):
         if hasattr(command, "commands"):
             yield from commands(command, f"{prefix} {name}")
         else:
