@@ -7,8 +7,6 @@ from torch.nn import functional
 from mirec.features.schema import Schema
 from models.network.batch import Labels
 
-# Values are noisy and heavy-tailed, and must not drown the probabilities in the layers they share.
-_VALUE_WEIGHT = 0.25
 _LARGEST_LOG_VALUE = 15
 
 
@@ -24,5 +22,5 @@ def summed_loss(outputs: Tensor, labels: Labels, schema: Schema) -> Tensor:
         outputs[..., :split], truth[..., :split], reduction="none"
     )
     logs, values = outputs[..., split:].clamp(max=_LARGEST_LOG_VALUE), truth[..., split:]
-    losses = torch.cat([events, _VALUE_WEIGHT * (logs.exp() - values * logs)], -1) * labels.known
+    losses = torch.cat([events, logs.exp() - values * logs], -1) * labels.known
     return losses[..., 0 if schema.has_views else 1 :].sum()

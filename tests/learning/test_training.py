@@ -28,7 +28,7 @@ def bundle(tmp_path_factory, one_thread):
     # Here only the profile tells the user's colour.
     for page in pages[::2]:
         page.history = LoggedItems()
-    return bundle_from(pages, tmp_path_factory.mktemp("planted"), epochs=4)
+    return bundle_from(pages, tmp_path_factory.mktemp("planted"), epochs=8)
 
 
 def test_a_taste_is_learned_and_carries_over_to_new_users(bundle):
@@ -59,8 +59,9 @@ def test_weights_change_the_page_without_retraining(bundle):
         return bundle.scorer(request(page), weights).score(0)[0]
 
     clicks, money = utility(click=1), utility(purchase=1)
-    assert min(clicks[:2]) > 1.4 * clicks[2]
-    assert money[1] > 1.4 * max(money[0], money[2])
+    # In truth the clicks are 0.6, 0.6 and 0.1, and the money 1.4, 17.6 and 3.
+    assert min(clicks[:2]) > 3 * clicks[2]
+    assert money[1] > 3 * max(money[0], money[2])
     assert utility(click=2, purchase=0.1, unheard_of=5) == pytest.approx(2 * clicks + 0.1 * money, rel=1e-5)
 
 
