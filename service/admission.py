@@ -1,6 +1,7 @@
 """Refuses work that would only wait, so that admitted requests stay fast."""
 
 import asyncio
+import math
 import time
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager
@@ -10,6 +11,8 @@ from service.problems import Problem
 # A queue that has only just formed is a burst, and may be this many times as long as a standing one.
 _BURST_SECONDS = 0.1
 _BURST_FACTOR = 10
+# Shedding itself empties the queue now and then, and what follows that is no burst.
+_OVERLOAD_SECONDS = 1
 _ALWAYS_ADMITTED = 2
 _COST_SMOOTHING = 0.05
 
@@ -27,6 +30,7 @@ class Admission:
         self._max_queue = max_queue
         self._cost = 0.002
         self._busy_since = self._cpu_mark = 0.0
+        self._shed_at = -math.inf
         self._turn = asyncio.Lock()
 
     @contextmanager
@@ -34,8 +38,10 @@ class Admission:
         now = time.monotonic()
         if self.in_hand == 0:
             self._busy_since, self._cpu_mark = now, time.thread_time()
-        longest = self._max_queue * (_BURST_FACTOR if now - self._busy_since < _BURST_SECONDS else 1)
+        is_burst = now - self._busy_since < _BURST_SECONDS and now - self._shed_at > _OVERLOAD_SECONDS
+        longest = self._max_queue * (_BURST_FACTOR if is_burst else 1)
         if self.in_hand >= _ALWAYS_ADMITTED and (self.in_hand + 1) * self._cost > longest:
+            self._shed_at = now
             raise OverloadedError
         self.in_hand += 1
         try:

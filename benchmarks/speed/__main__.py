@@ -16,7 +16,7 @@ from pathlib import Path
 import msgspec
 
 from benchmarks.speed import servers, workload
-from benchmarks.speed.measures import Measure, highest_rate, measure, sweep
+from benchmarks.speed.measures import Measure, capacity, measure, sweep
 from benchmarks.speed.plot import draw_latency
 from mirec_cli.supervisor import ONE_THREAD
 
@@ -91,12 +91,12 @@ class Benchmark:
                 self._report(
                     f"{name}, no events", measure(server, alone, rate=_RATE, seconds=self._seconds / 2)
                 )
-                curves[name] = sweep(server, traffic, rates=range(50, 1000, 50), seconds=self._seconds)
+                curves[name] = sweep(server, traffic, rates=range(25, 1000, 25), seconds=self._seconds)
                 for each in curves[name]:
                     self._report(name, each)
                 for label, rate in (
                     ("scraped", _RATE),
-                    ("overloaded", 2 * max(highest_rate(curves[name]), _RATE)),
+                    ("overloaded", 2 * capacity(curves[name])),
                 ):
                     scraped = measure(server, traffic, rate=rate, seconds=self._seconds, scrape_seconds=1)
                     self._report(f"{name}, {label}", scraped)

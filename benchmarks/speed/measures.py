@@ -27,9 +27,8 @@ class Measure:
     stage_ms: dict[str, float]
 
     @property
-    def within_budget(self) -> bool:
-        kept_up = self.served_rate >= _KEPT_UP * self.offered_rate
-        return kept_up and not self.failures and self.p99_ms <= BUDGET_MS
+    def kept_up(self) -> bool:
+        return self.served_rate >= _KEPT_UP * self.offered_rate
 
 
 def measure(
@@ -53,14 +52,15 @@ def measure(
 
 
 def sweep(server: Running, traffic: Traffic, *, rates: range, seconds: float) -> list[Measure]:
-    """Rising rates, up to the second in a row that misses the budget."""
+    """Rising rates, up to the second in a row that the server cannot keep up with."""
     measures: list[Measure] = []
     for rate in rates:
         measures.append(measure(server, traffic, rate=rate, seconds=seconds))
-        if len(measures) > 1 and not any(each.within_budget for each in measures[-2:]):
+        if len(measures) > 1 and not any(each.kept_up for each in measures[-2:]):
             break
     return measures
 
 
-def highest_rate(measures: list[Measure]) -> float:
-    return max((each.offered_rate for each in measures if each.within_budget), default=0)
+def capacity(measures: list[Measure]) -> float:
+    """Never below the highest rate inside the budget, so twice it is at least as hard a test."""
+    return max((each.offered_rate for each in measures if each.kept_up), default=measures[0].offered_rate)

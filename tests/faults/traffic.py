@@ -13,7 +13,7 @@ from tests.support.waiting import wait_for
 
 FEED = "/v1/feeds/home"
 # Ads score best and videos worst, so the cap on one and the floor of the other both bind.
-_BEST_SCORE = {"products": 0.7, "videos": 0.4, "ads": 1.0}
+_BEST_SCORE = {"products": 0.7, "videos": 0.3, "ads": 1.0}
 
 
 @dataclass
