@@ -16,7 +16,7 @@ dev: $(VENV)/dev
 # Most tests spend their time waiting for real processes, so more run at once than there are cores.
 test: lint
 	$(BIN)/pytest -n 3 --dist loadfile -m "not long and not realtime"
-	$(BIN)/pytest -m "realtime and not long"
+	$(BIN)/pytest -n 2 -m "realtime and not long"
 
 lint: $(VENV)/dev
 	$(BIN)/ruff check .

@@ -8,11 +8,11 @@ from contextlib import asynccontextmanager, contextmanager
 
 from service.problems import Problem
 
-# A queue that has only just formed is a burst, and may be this many times as long as a standing one.
-_BURST_SECONDS = 0.1
+# A queue that has only just grown too long is a burst, and may grow to this many times the limit.
+_BURST_SECONDS = 0.06
 _BURST_FACTOR = 10
-# Shedding itself empties the queue now and then, and what follows that is no burst.
-_OVERLOAD_SECONDS = 1
+# Shedding itself shortens the queue, and what follows that so soon is no new burst.
+_OVERLOAD_SECONDS = 0.2
 _ALWAYS_ADMITTED = 2
 _COST_SMOOTHING = 0.05
 
@@ -29,20 +29,15 @@ class Admission:
         self.in_hand = 0
         self._max_queue = max_queue
         self._cost = 0.002
-        self._busy_since = self._cpu_mark = 0.0
+        self._short_at = self._cpu_mark = 0.0
         self._shed_at = -math.inf
         self._turn = asyncio.Lock()
 
     @contextmanager
     def admitted(self) -> Iterator[None]:
-        now = time.monotonic()
         if self.in_hand == 0:
-            self._busy_since, self._cpu_mark = now, time.thread_time()
-        is_burst = now - self._busy_since < _BURST_SECONDS and now - self._shed_at > _OVERLOAD_SECONDS
-        longest = self._max_queue * (_BURST_FACTOR if is_burst else 1)
-        if self.in_hand >= _ALWAYS_ADMITTED and (self.in_hand + 1) * self._cost > longest:
-            self._shed_at = now
-            raise OverloadedError
+            self._cpu_mark = time.thread_time()
+        self._shed_if_overloaded()
         self.in_hand += 1
         try:
             yield
@@ -61,3 +56,13 @@ class Admission:
             if self.in_hand > 1:
                 await asyncio.sleep(0)
             yield
+
+    def _shed_if_overloaded(self) -> None:
+        now, queue = time.monotonic(), (self.in_hand + 1) * self._cost
+        if self.in_hand < _ALWAYS_ADMITTED or queue <= self._max_queue:
+            self._short_at = now
+            return
+        is_burst = now - self._short_at < _BURST_SECONDS and now - self._shed_at > _OVERLOAD_SECONDS
+        if not is_burst or queue > _BURST_FACTOR * self._max_queue:
+            self._shed_at = now
+            raise OverloadedError
