@@ -1,8 +1,11 @@
 """Renders /metrics in the workers' parent process: their counts, and each feed's state from Redis."""
 
 import asyncio
+import os
+import sys
 import time
 from collections.abc import AsyncIterator, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -38,11 +41,12 @@ _CHANNEL_GAUGES = {
 async def serving_scrapes(settings: Settings, counts_folder: str, socket_path: Path) -> AsyncIterator[None]:
     """Whoever connects to the socket is sent the metrics."""
     redis = connect(settings.redis_address)
+    renderer = ThreadPoolExecutor(1, initializer=_give_way)
 
     async def answer(_: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         try:
             scrape = _Scrape(counts_folder, await _statuses(redis, settings))
-            writer.write(await asyncio.to_thread(generate_latest, scrape))
+            writer.write(await asyncio.get_running_loop().run_in_executor(renderer, generate_latest, scrape))
         finally:
             writer.close()
 
@@ -52,6 +56,12 @@ async def serving_scrapes(settings: Settings, counts_folder: str, socket_path: P
     finally:
         with suppress(*REDIS_ERRORS):
             await redis.aclose()
+
+
+def _give_way() -> None:
+    """Rendering may share a core with a worker. Only Linux can lower one thread's priority."""
+    if sys.platform == "linux":
+        os.nice(10)
 
 
 async def _statuses(redis: Client, settings: Settings) -> dict[str, FeedStatus] | None:

@@ -32,7 +32,7 @@ def bundle(tmp_path_factory, one_thread):
 
 
 def test_a_taste_is_learned_and_carries_over_to_new_users(bundle):
-    report = evaluate(bundle, planted_pages(400, seed=1, first_user=600), "click")
+    report = evaluate(bundle, planted_pages(1500, seed=1, first_user=600), "click")
     # The truth scores about 0.82. Without the match of user and item, only avoiding ads is left: 0.58.
     assert report.auc > 0.78
     assert report.ndcg_at_10 > 0.82
