@@ -30,7 +30,7 @@ from mirec.settings import Settings
 from mirec.store.connection import Client, call, connect
 from mirec.store.events import append_events
 from mirec.store.keys import Keys
-from mirec.store.pages import append_pages, pages_key
+from mirec.store.pages import append_pages, page_entry, pages_key
 from mirec.wire.events import CheckedEvent
 from models.archiver.runner import FeedArchiver
 from simulator.world import World
@@ -90,7 +90,7 @@ async def measure(settings: Settings, batches: int) -> dict[str, float]:
             redis, KEYS, "home", feed, [event for page in pages for event in events_for(page)]
         )
         marks = [time.process_time()]
-        await append_pages(redis, KEYS, "home", feed, pages, budget_bytes=2**30)
+        await append_pages(redis, KEYS, "home", feed, list(map(page_entry, pages)), budget_bytes=2**30)
         marks.append(time.process_time())
         await straightforward(redis, settings.data_dir / "straightforward.parquet")
         marks.append(time.process_time())

@@ -3,8 +3,8 @@
 import asyncio
 import math
 import time
-from collections.abc import AsyncIterator, Iterator
-from contextlib import asynccontextmanager, contextmanager
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from service.problems import Problem
 
@@ -48,14 +48,12 @@ class Admission:
             self._cost += _COST_SMOOTHING * (min(cpu - self._cpu_mark, 5 * self._cost) - self._cost)
             self._cpu_mark = cpu
 
-    @asynccontextmanager
-    async def turn(self) -> AsyncIterator[None]:
+    async def turn(self) -> None:
         """One page is scored per pass of the event loop, so that events, health checks and refusals
         are served between pages rather than behind all of them."""
-        async with self._turn:
-            if self.in_hand > 1:
+        if self.in_hand > 1:
+            async with self._turn:
                 await asyncio.sleep(0)
-            yield
 
     def _shed_if_overloaded(self) -> None:
         now, queue = time.monotonic(), (self.in_hand + 1) * self._cost

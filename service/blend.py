@@ -4,14 +4,14 @@ from itertools import chain
 
 import numpy as np
 
-from mirec.bundle import Bundle, ScoringRequest
+from mirec.bundle import ScoringRequest
 from mirec.features.values import as_category
 from mirec.page import Candidates, Page, PageTerms, caller_scorer, fill_page
 from mirec.page.caller import ContextFreeScorer
 from mirec.page.scorer import SlotScorer
 from mirec.wire.rank import Degradation, RankReply
 from service.inputs import Inputs
-from service.item_cache import decode_features, rows_of
+from service.item_cache import decode_features
 from service.query import Query
 from service.reply import ranked_items
 from service.runtime import FeedRuntime
@@ -41,9 +41,7 @@ def blend(
     model_failed = bundle is None and feed.model_error is not None
     if bundle is not None and query.ids:
         try:
-            scorer: SlotScorer = bundle.scorer(
-                _scoring_request(feed, query, inputs, bundle), feed.settings.weights
-            )
+            scorer: SlotScorer = bundle.scorer(_scoring_request(feed, query, inputs), feed.settings.weights)
             watch.lap("pcr")
             page = filled(scorer)
             feed.model_trouble.succeeded()
@@ -79,7 +77,7 @@ def _candidates(query: Query, inputs: Inputs) -> Candidates:
         item = np.array([numbers[item_id] for item_id in query.ids])
 
     def values_of(feature: str, candidate: int) -> list[str]:
-        value = decode_features(inputs.candidates[candidate].features).get(feature)
+        value = decode_features(inputs.items.features[candidate]).get(feature)
         # Only a real list has several values: "Smith, J." is one author.
         return list(filter(None, map(as_category, value if isinstance(value, list) else [value])))
 
@@ -93,21 +91,20 @@ def _earlier_channels(feed: FeedRuntime, inputs: Inputs) -> list[int]:
     return [numbers.get(name, -1) for page in inputs.session_pages for name in page.channels]
 
 
-def _scoring_request(feed: FeedRuntime, query: Query, inputs: Inputs, bundle: Bundle) -> ScoringRequest:
-    rows = rows_of(inputs.candidates + inputs.history + inputs.earlier, bundle)
-    history_start = len(inputs.candidates)
-    earlier_start = history_start + len(inputs.history)
+def _scoring_request(feed: FeedRuntime, query: Query, inputs: Inputs) -> ScoringRequest:
+    inputs.cache.encode(inputs.items)
+    rows = inputs.items.rows
     return ScoringRequest(
         channels=list(feed.settings.channels),
         sizes=query.sizes,
-        rows=rows[:history_start],
+        rows=rows[: inputs.history_start],
         scores=query.scores,
-        history_rows=rows[history_start:earlier_start],
+        history_rows=rows[inputs.history],
         user_id=query.user_id,
         user_features=decode_features(inputs.user_features),
         context=decode_features(query.context),
         timestamp=query.timestamp,
-        earlier_rows=rows[earlier_start:],
+        earlier_rows=rows[inputs.earlier],
         earlier_channels=inputs.earlier_channels,
     )
 

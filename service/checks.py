@@ -1,6 +1,6 @@
 """The stated limits on ids and features, for every route that takes them."""
 
-from collections.abc import Sequence
+from typing import cast
 
 import msgspec
 
@@ -12,10 +12,15 @@ from mirec.wire.ids import checked_id
 _encode = msgspec.json.Encoder().encode
 
 
-def checked_ids(values: Sequence[Id], limits: Limits, field: str, member: str = "") -> list[str]:
+def checked_ids(values: list[Id], limits: Limits, field: str, member: str = "") -> list[str]:
     """`field` names the list, and `member` the id's place within an element."""
-    ids = list(map(str, values))
-    if ids and (not all(ids) or max(map(len, ids)) > limits.id_length):
+    ids = cast(list[str], values)
+    try:
+        lengths = set(map(len, ids))
+    except TypeError:
+        ids = list(map(str, values))
+        lengths = set(map(len, ids))
+    if 0 in lengths or max(lengths, default=0) > limits.id_length:
         for index, text in enumerate(ids):
             checked_id(text, limits, f"{field}[{index}]{member}")
     return ids

@@ -1,16 +1,15 @@
 """Gathers what a page is made from: the user, the session, and every item's features."""
 
-from collections.abc import Sequence
+from collections.abc import Awaitable
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import cast
 
 from mirec.errors import NewerFormatError
-from mirec.logs.records import NO_FEATURES
+from mirec.store.connection import mget
 from mirec.store.records import decode_history, history_key, user_key
 from mirec.store.sessions import SessionPage, decode_session, session_key
 from mirec.wire.rank import Degradation
-from service.item_cache import Item, ItemCache, overlaid
+from service.item_cache import EMPTY, ItemCache, Items, overlaid
 from service.query import Query
 from service.redis_gate import RedisUnavailableError
 from service.runtime import FeedRuntime, Runtime
@@ -29,13 +28,21 @@ class Session:
 class Inputs:
     # Holds the bundle too, so that a swap in mid-request cannot mix two models' rows.
     cache: ItemCache
-    user_features: bytes = b"{}"
-    candidates: list[Item] = field(default_factory=list)
-    history: list[Item] = field(default_factory=list)
-    # The session's previous page.
-    earlier: list[Item] = field(default_factory=list)
+    # The candidates, then the user's history, then the session's previous page.
+    items: Items
+    history_start: int
+    earlier_start: int
+    user_features: bytes = EMPTY
     session: Session | None = None
     degraded: list[Degradation] = field(default_factory=list)
+
+    @property
+    def history(self) -> slice:
+        return slice(self.history_start, self.earlier_start)
+
+    @property
+    def earlier(self) -> slice:
+        return slice(self.earlier_start, None)
 
     @property
     def session_pages(self) -> list[SessionPage]:
@@ -43,18 +50,18 @@ class Inputs:
 
     @property
     def earlier_channels(self) -> list[str]:
-        return self.session_pages[-1].channels if self.session_pages else []
+        return self.session.pages[-1].channels if self.session and self.session.pages else []
 
 
 async def gather_inputs(runtime: Runtime, feed: FeedRuntime, query: Query) -> Inputs:
     """One round trip to Redis at most, and a second only if the stored history names uncached items."""
-    inputs = Inputs(feed.cache)
+    items = feed.cache.find(query.ids + (query.history or []))
+    inputs = Inputs(feed.cache, items, len(query.ids), len(items.ids))
     keys = _state_keys(runtime, feed, query)
-    items, state = await _items_and_state(runtime, inputs, query.ids + (query.history or []), keys)
-    inputs.candidates = items[: len(query.ids)]
-    for index, inline in query.inline_features.items():
-        inputs.candidates[index] = inputs.cache.overridden(items[index], inline)
-    inputs.user_features = overlaid(state.get("user") or b"{}", query.user_features)
+    state = await _fetch_missing_and_state(runtime, inputs, items, keys)
+    if query.inline_features:
+        inputs.cache.override(items, query.inline_features)
+    inputs.user_features = overlaid(state.get("user") or EMPTY, query.user_features)
     if "session" in state:
         # During an upgrade, a later release's session must be neither misread nor overwritten.
         with suppress(NewerFormatError):
@@ -64,9 +71,11 @@ async def gather_inputs(runtime: Runtime, feed: FeedRuntime, query: Query) -> In
 
     history_ids = decode_history(state.get("history"))
     earlier_ids = inputs.session_pages[-1].ids if inputs.session_pages else []
-    remembered, _ = await _items_and_state(runtime, inputs, history_ids + earlier_ids, {})
-    inputs.history = items[len(query.ids) :] or remembered[: len(history_ids)]
-    inputs.earlier = remembered[len(history_ids) :]
+    if history_ids or earlier_ids:
+        remembered = inputs.cache.find(history_ids + earlier_ids)
+        await _fetch_missing_and_state(runtime, inputs, remembered, {})
+        items.extend(remembered)
+        inputs.earlier_start += len(history_ids)
     return inputs
 
 
@@ -81,27 +90,26 @@ def _state_keys(runtime: Runtime, feed: FeedRuntime, query: Query) -> dict[str, 
     return keys
 
 
-async def _items_and_state(
-    runtime: Runtime, inputs: Inputs, ids: Sequence[str], keys: dict[str, str]
-) -> tuple[list[Item], dict[str, bytes | None]]:
+async def _fetch_missing_and_state(
+    runtime: Runtime, inputs: Inputs, items: Items, keys: dict[str, str]
+) -> dict[str, bytes | None]:
     """If Redis does not answer, uncached items have no features and the state is empty."""
-    found = inputs.cache.find(ids)
-    missing = (
-        [] if all(found) else list({item_id for item_id, item in zip(ids, found, strict=True) if not item})
-    )
+    missing = list({items.ids[index] for index in items.missing})
     if not missing and not keys:
-        return cast(list[Item], found), {}
+        return {}
+
+    def start() -> Awaitable[list[bytes | None]]:
+        if missing:
+            return runtime.items.fetch(runtime.ranking_redis, inputs.cache, missing, list(keys.values()))
+        return mget(runtime.ranking_redis, list(keys.values()))
+
     try:
-        fetched, values = await runtime.gate.call(
-            lambda: runtime.items.fetch(runtime.ranking_redis, inputs.cache, missing, list(keys.values())),
-            allowance=len(missing) * _SECONDS_PER_KEY,
-        )
-        state = dict(zip(keys, values, strict=True))
+        values = await runtime.gate.call(start, allowance=len(missing) * _SECONDS_PER_KEY)
     except RedisUnavailableError:
-        fetched, state = [Item(item_id, NO_FEATURES) for item_id in missing], {}
+        values = []
         if (missing or "user" in keys) and "features_unavailable" not in inputs.degraded:
             inputs.degraded.append("features_unavailable")
-    if not missing:
-        return cast(list[Item], found), state
-    by_id = {item.id: item for item in fetched}
-    return [item or by_id[item_id] for item_id, item in zip(ids, found, strict=True)], state
+    fetched = dict(zip(missing, values, strict=False))
+    for index in items.missing:
+        items.features[index] = fetched.get(items.ids[index]) or EMPTY
+    return dict(zip(keys, values[len(missing) :], strict=False))

@@ -1,7 +1,7 @@
-"""Items' features and the model's rows for them, in process memory and within a budget of bytes."""
+"""Items' features and the model's rows for them, in process memory."""
 
-from collections import OrderedDict
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import msgspec
@@ -9,45 +9,32 @@ import numpy as np
 
 from mirec.arrays import Floats
 from mirec.bundle import Bundle
+from service.item_table import ItemTable
 
-# Python's own objects around one entry: the key, the table's slot and links, and the headers of the values.
-_ENTRY_OVERHEAD_BYTES = 380
+EMPTY = b"{}"
 _INLINE_PART = 0.2
+_ROOMY_BELOW = 0.94
 
 decode_features = msgspec.json.Decoder(dict[str, Any]).decode
 
 
-class Item(msgspec.Struct, gc=False):
-    id: str
-    features: msgspec.Raw
-    # What the model makes of the item alone, as float32 bytes; empty until first scored.
-    row: bytes = b""
+@dataclass(slots=True)
+class Items:
+    """A request's own copies, which no later change to the cache can touch."""
 
+    ids: list[str]
+    # As JSON.
+    features: list[bytes]
+    # [items, row_width]: what the model makes of each item alone. Whole only after `ItemCache.encode`.
+    rows: Floats
+    # The indices of those that were not cached. Their features are for the caller to fill in.
+    missing: list[int]
+    # By index, the keys of those with inline features.
+    overridden: dict[int, Hashable] = field(default_factory=dict)
 
-class _Bounded:
-    """First in, first out. A popular item is fetched again once a turnover, which is cheaper than the
-    bookkeeping that recency would need on each of a request's hundreds of hits."""
-
-    def __init__(self, budget_bytes: float, row_bytes: int) -> None:
-        self.entries: OrderedDict[Hashable, Item] = OrderedDict()
-        self.free_bytes = budget_bytes
-        self._fixed_bytes = _ENTRY_OVERHEAD_BYTES + row_bytes
-
-    def put(self, key: Hashable, item: Item) -> None:
-        self.drop(key)
-        self.entries[key] = item
-        self.free_bytes -= self._size(key, item)
-        while self.free_bytes < 0:
-            self.drop(next(iter(self.entries)))
-
-    def drop(self, key: Hashable) -> None:
-        item = self.entries.pop(key, None)
-        if item is not None:
-            self.free_bytes += self._size(key, item)
-
-    def _size(self, key: Hashable, item: Item) -> int:
-        key_bytes = sum(map(len, key)) if isinstance(key, tuple) else len(item.id)
-        return self._fixed_bytes + key_bytes + len(item.features)
+    def extend(self, more: "Items") -> None:
+        self.ids, self.features = self.ids + more.ids, self.features + more.features
+        self.rows = np.concatenate([self.rows, more.rows])
 
 
 class ItemCache:
@@ -59,54 +46,57 @@ class ItemCache:
         self.clear()
 
     def clear(self) -> None:
-        row_bytes = self.bundle.row_width * 4 if self.bundle else 0
-        self._stored = _Bounded(self.budget_bytes * (1 - _INLINE_PART), row_bytes)
+        row_width = self.bundle.row_width if self.bundle else 1
+        self._stored = ItemTable(self.budget_bytes * (1 - _INLINE_PART), row_width)
         # Apart, so that inline features that differ in every request cannot push the catalogue out.
-        self._overridden = _Bounded(self.budget_bytes * _INLINE_PART, row_bytes)
+        self._overridden = ItemTable(self.budget_bytes * _INLINE_PART, row_width)
 
     @property
     def has_room(self) -> bool:
-        return self._stored.free_bytes > self.budget_bytes * 0.05
+        return self._stored.fullness < _ROOMY_BELOW
 
     def ids(self) -> list[str]:
-        return [item.id for item in self._stored.entries.values()]
+        return list(map(str, self._stored.keys()))
 
-    def find(self, ids: Iterable[str]) -> list[Item | None]:
-        return list(map(self._stored.entries.get, ids))
+    def find(self, ids: list[str]) -> Items:
+        return Items(ids, *self._stored.find(ids))
 
-    def put(self, item: Item) -> None:
-        self._stored.put(item.id, item)
+    def find_present(self, ids: list[str]) -> Items:
+        missing = set(self.find(ids).missing)
+        return self.find([item_id for index, item_id in enumerate(ids) if index not in missing])
+
+    def put(self, item_id: str, features: bytes) -> None:
+        self._stored.put(item_id, features)
 
     def drop(self, ids: Iterable[str]) -> None:
         for item_id in ids:
             self._stored.drop(item_id)
 
-    def overridden(self, item: Item, inline: bytes) -> Item:
-        """The item with inline features laid over its stored ones."""
-        stored = bytes(item.features)
-        key = (item.id, stored, inline)
-        found = self._overridden.entries.get(key)
-        if found is None:
-            found = Item(item.id, msgspec.Raw(overlaid(stored, inline)))
-            self._overridden.put(key, found)
-        return found
+    def override(self, items: Items, inline: Mapping[int, bytes]) -> None:
+        """Lay inline features, by index, over the stored ones."""
+        keys = [(items.ids[index], items.features[index], given) for index, given in inline.items()]
+        features, items.rows[list(inline)], absent = self._overridden.find(keys)
+        for at in absent:
+            features[at] = overlaid(*keys[at][1:])
+            self._overridden.put(keys[at], features[at])
+        for index, key, merged in zip(inline, keys, features, strict=True):
+            items.features[index], items.overridden[index] = merged, key
+
+    def encode(self, items: Items) -> None:
+        """Compute the rows that are blank, all together, and keep them."""
+        blank = np.isnan(items.rows[:, 0]).nonzero()[0].tolist()
+        if not blank or self.bundle is None:
+            return
+        ids, features = [items.ids[index] for index in blank], [items.features[index] for index in blank]
+        items.rows[blank] = rows = self.bundle.item_rows(ids, list(map(decode_features, features)))
+        for index, item_id, source, row in zip(blank, ids, features, rows, strict=True):
+            if key := items.overridden.get(index):
+                self._overridden.keep_row(key, source, row)
+            else:
+                self._stored.keep_row(item_id, source, row)
 
 
 def overlaid(stored: bytes, inline: bytes) -> bytes:
-    if stored == b"{}" or inline == b"{}":
-        return inline if stored == b"{}" else stored
+    if EMPTY in (stored, inline):
+        return inline if stored == EMPTY else stored
     return msgspec.json.encode(decode_features(stored) | decode_features(inline))
-
-
-def rows_of(items: Sequence[Item], bundle: Bundle) -> Floats:
-    """[items, row_width]. Rows that are missing are computed together and kept on their items."""
-    rows = [item.row for item in items]
-    if not all(rows):
-        fresh = [item for item in items if not item.row]
-        computed = bundle.item_rows(
-            [item.id for item in fresh], [decode_features(item.features) for item in fresh]
-        )
-        for item, row in zip(fresh, computed, strict=True):
-            item.row = row.tobytes()
-        rows = [item.row for item in items]
-    return np.frombuffer(bytearray().join(rows), np.float32).reshape(len(items), bundle.row_width)

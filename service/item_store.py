@@ -5,14 +5,11 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 
-import msgspec
-
-from mirec.logs.records import NO_FEATURES
-from mirec.store.connection import REDIS_ERRORS, Client, mget, pause
+from mirec.store.connection import REDIS_ERRORS, Client, Commands, mget, pause
 from mirec.store.item_changes import changes_after, latest_change
 from mirec.store.keys import Keys
 from mirec.store.records import item_key, stored_item_ids
-from service.item_cache import Item, ItemCache, rows_of
+from service.item_cache import EMPTY, ItemCache
 
 # About a millisecond of work, which is all that a request arriving meanwhile has to wait.
 _PREFETCH_BATCH = 64
@@ -32,24 +29,20 @@ class ItemStore:
         self._work_waiting = asyncio.Event()
 
     async def fetch(
-        self, redis: Client, cache: ItemCache, ids: Sequence[str], other_keys: Sequence[str] = ()
-    ) -> tuple[list[Item], list[bytes | None]]:
-        """The items, now cached, and the values of `other_keys`, in one round trip."""
+        self, redis: Commands, cache: ItemCache, ids: Sequence[str], other_keys: Sequence[str] = ()
+    ) -> list[bytes | None]:
+        """The items' features, now cached, and then the values of `other_keys`, in one round trip."""
         token = object()
         changed = self._changed_during[token] = set()
         try:
             values = await mget(redis, [*(item_key(self._keys, item_id) for item_id in ids), *other_keys])
         finally:
             del self._changed_during[token]
-        items = [
-            Item(item_id, msgspec.Raw(value) if value else NO_FEATURES)
-            for item_id, value in zip(ids, values, strict=False)
-        ]
         if None not in changed:
-            for item in items:
-                if item.id not in changed:
-                    cache.put(item)
-        return items, values[len(ids) :]
+            for item_id, value in zip(ids, values, strict=False):
+                if item_id not in changed:
+                    cache.put(item_id, value or EMPTY)
+        return values
 
     def forget(self, ids: Sequence[str]) -> None:
         for cache in self._caches():
@@ -113,10 +106,8 @@ class ItemStore:
             self._to_prefetch.clear()
         ids = [self._to_prefetch.popleft() for _ in range(min(_PREFETCH_BATCH, len(self._to_prefetch)))]
         for cache in roomy:
-            missing = [item_id for item_id, item in zip(ids, cache.find(ids), strict=True) if item is None]
-            if missing:
+            if missing := [ids[index] for index in cache.find(ids).missing]:
                 await self.fetch(redis, cache, missing)
-            if cache.bundle:
-                # If the model cannot encode these, ranking finds that out too, and reports it.
-                with suppress(Exception):
-                    rows_of([item for item in cache.find(ids) if item], cache.bundle)
+            # If the model cannot encode these, ranking finds that out too, and reports it.
+            with suppress(Exception):
+                cache.encode(cache.find_present(ids))

@@ -8,7 +8,7 @@ from pathlib import Path
 from mirec.bundle import Bundle, bundle_stamp
 from mirec.errors import MirecError
 from service.feed_bundle import load_for_feed
-from service.item_cache import Item, ItemCache, rows_of
+from service.item_cache import ItemCache
 from service.runtime import FeedRuntime, Runtime
 
 logger = logging.getLogger(__name__)
@@ -68,11 +68,11 @@ class ModelWatch:
         feed.warming_cache = new
         try:
             while ids and time.monotonic() < deadline:
-                batch = [Item(item.id, item.features) for item in old.find(ids[:_WARM_BATCH]) if item]
+                batch = old.find_present(ids[:_WARM_BATCH])
                 del ids[:_WARM_BATCH]
-                rows_of(batch, bundle)
-                for item in batch:
-                    new.put(item)
+                for item_id, features in zip(batch.ids, batch.features, strict=True):
+                    new.put(item_id, features)
+                new.encode(new.find_present(batch.ids))
                 await asyncio.sleep(0.001)
         finally:
             feed.warming_cache = None

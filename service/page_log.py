@@ -4,16 +4,15 @@ from msgspec import Raw
 
 from mirec.logs.records import LoggedChannel, LoggedItems, LoggedPage, Shown
 from mirec.settings.feeds import DAY_SECONDS
-from mirec.store.pages import is_sampled
+from mirec.store.pages import is_sampled, page_entry
 from mirec.wire.events import CheckedEvent
 from mirec.wire.rank import RankReply
 from service.inputs import Inputs
-from service.item_cache import Item
+from service.item_cache import Items
 from service.query import Query
 from service.runtime import FeedRuntime
 
-# Rough memory of what a queued record holds beyond the cache's own objects.
-_CANDIDATE_BYTES = 130
+# Rough memory of a queued event.
 _EVENT_BYTES = 250
 
 
@@ -37,22 +36,21 @@ def log_page(
     if "features_unavailable" in reply.degraded or query.timestamp > now + DAY_SECONDS:
         feed.meters.dropped["pages"].inc()
         return
-    size = (len(query.ids) + len(inputs.history)) * _CANDIDATE_BYTES
-    size += sum(map(len, query.inline_features.values())) + len(inputs.user_features) + len(query.context)
-    feed.pages.add(_logged(feed, query, inputs, slots, reply), size)
+    # Encoded now, while all that it names is still in the CPU's cache.
+    entry = page_entry(_logged(feed, query, inputs, slots, reply))
+    feed.pages.add(entry, len(entry.text))
 
 
 def _logged(
     feed: FeedRuntime, query: Query, inputs: Inputs, slots: list[int], reply: RankReply
 ) -> LoggedPage:
-    features = [item.features for item in inputs.candidates]
-    channels, starts, start = {}, {}, 0
+    items, channels, starts, start = inputs.items, {}, {}, 0
     for name, size in zip(feed.settings.channels, query.sizes, strict=True):
         span = slice(start, start + size)
         if size:
             scores = query.given_scores[span]
-            given = scores if any(score is not None for score in scores) else []
-            channels[name] = LoggedChannel(query.ids[span], features[span], given)
+            given = scores if scores[0] is not None or scores.count(None) < size else []
+            channels[name] = LoggedChannel(items.ids[span], _joined(items.features[span]), given)
         starts[name], start = start, span.stop
     return LoggedPage(
         request_id=query.request_id,
@@ -65,13 +63,18 @@ def _logged(
         user_id=query.user_id,
         user_features=Raw(inputs.user_features),
         context=Raw(query.context),
-        history=_logged_items(inputs.history),
+        history=_logged_items(items, inputs.history),
         session_id=query.session_id,
-        earlier=_logged_items(inputs.earlier),
+        earlier=_logged_items(items, inputs.earlier),
         earlier_channels=inputs.earlier_channels,
         model=reply.model,
     )
 
 
-def _logged_items(items: list[Item]) -> LoggedItems:
-    return LoggedItems([item.id for item in items], [item.features for item in items])
+def _logged_items(items: Items, span: slice) -> LoggedItems:
+    return LoggedItems(items.ids[span], _joined(items.features[span]))
+
+
+def _joined(features: list[bytes]) -> list[Raw]:
+    """Encodes to the same JSON as a Raw for each would, and is good for nothing else."""
+    return [Raw(b",".join(features))] if features else []

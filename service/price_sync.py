@@ -41,11 +41,11 @@ class PriceSync:
             status = feed.meters.status(runtime.worker_id, model=feed.model_id, model_error=feed.model_error)
             # Only the operators' page goes without, and `read` reports the outage.
             with suppress(*REDIS_ERRORS):
-                await write_ranker(runtime.redis, runtime.keys, feed.name, status)
+                await write_ranker(runtime.writing_redis, runtime.keys, feed.name, status)
             await pause(_STATUS_SECONDS)
 
     async def read(self) -> None:
-        # On the ranking connections, which this keeps open and shows to be working.
+        # On the ranking connection, which this keeps open and shows to be working.
         redis, keys, feed = self._runtime.ranking_redis, self._runtime.keys, self._feed
         try:
             overrides = await read_overrides(redis, keys, feed.name)
@@ -64,7 +64,9 @@ class PriceSync:
     async def report(self) -> None:
         runtime, feed = self._runtime, self._feed
         try:
-            await send_report(runtime.redis, runtime.keys, feed.name, feed.allocator.report(time.time()))
+            await send_report(
+                runtime.writing_redis, runtime.keys, feed.name, feed.allocator.report(time.time())
+            )
         except REDIS_ERRORS as error:
             self._reporting.failed(error)
         else:

@@ -24,10 +24,10 @@ async def rank(runtime: Runtime, feed: FeedRuntime, body: bytes, watch: Stopwatc
         watch.lap("features")
         if retried := _page_given_before(query, inputs):
             return retried
-        async with runtime.admission.turn():
-            watch.lap("queue")
-            now = time.time()
-            slots, reply = blend(feed, query, inputs, now, watch)
+        await runtime.admission.turn()
+        watch.lap("queue")
+        now = time.time()
+        slots, reply = blend(feed, query, inputs, now, watch)
         if inputs.session is None or not reply.items:
             break
         try:
@@ -57,7 +57,7 @@ def _page_given_before(query: Query, inputs: Inputs) -> RankReply | None:
     return None
 
 
-async def _remember(runtime: Runtime, feed: FeedRuntime, session: Session, reply: RankReply) -> bool:
+async def _remember(runtime: Runtime, feed: FeedRuntime, session: Session, reply: RankReply) -> int:
     page = SessionPage(
         reply.request_id,
         reply.model,

@@ -9,13 +9,12 @@ from functools import partial
 from fastapi import Request
 
 from mirec.allocation import Allocator
-from mirec.logs.records import LoggedPage
 from mirec.page import PageRules
 from mirec.settings import FeedSettings, Settings
-from mirec.store.connection import Client, connect
+from mirec.store.connection import Commands, connect, line_to
 from mirec.store.events import append_events
 from mirec.store.keys import Keys
-from mirec.store.pages import append_pages
+from mirec.store.pages import PageEntry, append_pages
 from mirec.structured_log import Trouble
 from mirec.wire.decoding import clipped
 from mirec.wire.events import CheckedEvent
@@ -33,7 +32,7 @@ logger = logging.getLogger(__name__)
 
 
 class FeedRuntime:
-    def __init__(self, name: str, settings: Settings, redis: Client, keys: Keys, worker_id: str) -> None:
+    def __init__(self, name: str, settings: Settings, redis: Commands, keys: Keys, worker_id: str) -> None:
         self.name = name
         self.settings = feed = settings.feeds[name]
         self.rules = PageRules.of(feed)
@@ -46,7 +45,7 @@ class FeedRuntime:
         self.model_error: str | None = None
         self.model_trouble = Trouble(logger, "scoring with the model", feed=name)
         self.meters = FeedMeters(name)
-        self.pages: Outbox[LoggedPage] = Outbox(
+        self.pages: Outbox[PageEntry] = Outbox(
             f"pages of {name}",
             partial(
                 append_pages, redis, keys, name, feed, budget_bytes=settings.serving.page_log_mb * MEGABYTE
@@ -79,12 +78,16 @@ class Runtime:
         self.worker_id = f"{socket.gethostname()}-{os.getpid()}-{secrets.token_hex(2)}"
         self.keys = Keys(settings.namespace)
         self.redis = connect(settings.redis_address)
-        # Its own connections, so that a flood of events cannot leave ranking without one.
-        self.ranking_redis = connect(settings.redis_address, timeout=max(1, settings.serving.redis_deadline))
+        # For events, logs and reports.
+        self.writing_redis = line_to(self.redis)
+        # Apart, so that ranking never waits behind a flood of those.
+        self.ranking_redis = line_to(
+            connect(settings.redis_address, timeout=max(1, settings.serving.redis_deadline))
+        )
         self.gate = RedisGate(settings.serving.redis_deadline)
         self.admission = Admission(settings.serving.max_queue)
         self.feeds = {
-            name: FeedRuntime(name, settings, self.redis, self.keys, self.worker_id)
+            name: FeedRuntime(name, settings, self.writing_redis, self.keys, self.worker_id)
             for name in settings.feeds
         }
         self.items = ItemStore(self.keys, self._caches)

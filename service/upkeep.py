@@ -29,7 +29,7 @@ async def kept_up(runtime: Runtime) -> AsyncIterator[None]:
     for feed, sync in zip(feeds, syncs, strict=True):
         duties += [sync.keep_reading, sync.keep_reporting, sync.keep_describing]
         duties += [feed.pages.keep_sending, feed.exposures.keep_sending]
-        duties += [partial(keep_watch, runtime.redis, runtime.keys, feed.name, feed.settings)]
+        duties += [partial(keep_watch, runtime.writing_redis, runtime.keys, feed.name, feed.settings)]
         duties += await _start_model(runtime, feed)
     await asyncio.gather(*(sync.read() for sync in syncs))
     tasks = [asyncio.create_task(_keep_at(duty)) for duty in duties]
@@ -43,7 +43,8 @@ async def kept_up(runtime: Runtime) -> AsyncIterator[None]:
             *(outbox.close(_LAST_FLUSH_SECONDS) for feed in feeds for outbox in (feed.exposures, feed.pages)),
             *(sync.report() for sync in syncs),
         )
-        await asyncio.gather(runtime.redis.aclose(), runtime.ranking_redis.aclose(), return_exceptions=True)
+        connections = {runtime.redis, runtime.writing_redis, runtime.ranking_redis}
+        await asyncio.gather(*(redis.aclose() for redis in connections), return_exceptions=True)
 
 
 async def _start_model(runtime: Runtime, feed: FeedRuntime) -> list[Duty]:

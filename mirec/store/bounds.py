@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 from mirec.errors import SettingsError
 from mirec.settings import BoundsOverride, FeedSettings
-from mirec.store.connection import Client, Script, call
+from mirec.store.connection import Commands, Script, call
 from mirec.store.keys import Keys
 from mirec.store.packing import Packing
 from mirec.wire.decoding import clipped
@@ -30,7 +30,7 @@ return 1
 """)
 
 
-async def read_overrides(redis: Client, keys: Keys, feed_name: str) -> Overrides:
+async def read_overrides(redis: Commands, keys: Keys, feed_name: str) -> Overrides:
     stored = await call(redis, "GET", keys.feed(feed_name, "bounds"))
     return _OVERRIDES.unpack(stored) if stored else {}
 
@@ -58,7 +58,7 @@ def changed_overrides(file_feed: FeedSettings, overrides: Overrides, changes: Ch
 
 
 async def change_bounds(
-    redis: Client, keys: Keys, feed_name: str, file_feed: FeedSettings, changes: Changes, *, who: str
+    redis: Commands, keys: Keys, feed_name: str, file_feed: FeedSettings, changes: Changes, *, who: str
 ) -> Overrides:
     """Check, store and audit `changes` as one step, and give the overrides now in force."""
     stored_at = [keys.feed(feed_name, "bounds"), keys.feed(feed_name, "audit")]
@@ -72,7 +72,7 @@ async def change_bounds(
             return after
 
 
-async def read_audit(redis: Client, keys: Keys, feed_name: str, *, limit: int = 100) -> list[AuditEntry]:
+async def read_audit(redis: Commands, keys: Keys, feed_name: str, *, limit: int = 100) -> list[AuditEntry]:
     """Newest first."""
     stored = await call(redis, "LRANGE", keys.feed(feed_name, "audit"), 0, limit - 1)
     return [_AUDIT.unpack(entry) for entry in stored]

@@ -2,7 +2,7 @@
 
 import asyncio
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Awaitable, Sequence
 from typing import Any, cast
 
 import redis as blocking
@@ -13,10 +13,12 @@ from redis.backoff import NoBackoff
 from redis.exceptions import NoScriptError, RedisClusterException, RedisError
 
 from mirec.errors import NewerFormatError
+from mirec.store.line import Argument, Line
 from mirec.store.redis_url import RedisAddress, parse_redis_url
 
 Client = Redis | RedisCluster
-Argument = bytes | str | int | float
+# Enough for `call`, `mget` and scripts.
+Commands = Client | Line
 
 # After any of these, a write may or may not have been applied.
 REDIS_ERRORS: tuple[type[Exception], ...] = (RedisError, RedisClusterException, OSError)
@@ -35,6 +37,11 @@ def connect(url: str, *, timeout: float = 1.0) -> Client:
     return client
 
 
+def line_to(redis: Client) -> Commands:
+    """The cheapest way to send many small commands. On a cluster redis-py has to route each one."""
+    return redis if isinstance(redis, RedisCluster) else Line(redis)
+
+
 def describe(url: str) -> str:
     """The URL without its login and options, fit for a log."""
     scheme, found, rest = url.partition("://")
@@ -43,17 +50,17 @@ def describe(url: str) -> str:
     return f"{scheme}://{rest.partition('?')[0].rpartition('@')[2]}"
 
 
-async def mget(redis: Client, keys: Sequence[str]) -> list[bytes | None]:
-    """One round trip, whichever slots the keys are in."""
-    if not keys:
-        return []
-    read = redis.mget_nonatomic if isinstance(redis, RedisCluster) else redis.mget
-    return cast("list[bytes | None]", await read(keys))
+def mget(redis: Commands, keys: Sequence[str]) -> Awaitable[list[bytes | None]]:
+    """One round trip, whichever slots the keys are in. There must be at least one."""
+    if isinstance(redis, RedisCluster):
+        return cast("Awaitable[list[bytes | None]]", redis.mget_nonatomic(keys))
+    return call(redis, "MGET", *keys)
 
 
-async def call(redis: Client, *command: Argument) -> Any:
+def call(redis: Commands, *command: Argument) -> Awaitable[Any]:
     """Any command. redis-py types replies as text or bytes, though ours are always bytes."""
-    return await cast("Any", redis).execute_command(*command)
+    reply: Awaitable[Any] = cast("Any", redis).execute_command(*command)
+    return reply
 
 
 async def pause(seconds: float) -> None:
@@ -71,12 +78,16 @@ class Script:
         self._source = source
         self._digest = hashlib.sha1(source.encode(), usedforsecurity=False).hexdigest()
 
-    async def __call__(self, redis: Client, keys: Sequence[str], *arguments: Argument) -> Any:
+    async def __call__(self, redis: Commands, keys: Sequence[str], *arguments: Argument) -> Any:
         try:
             return await call(redis, "EVALSHA", self._digest, len(keys), *keys, *arguments)
         except NoScriptError:
             # Not SCRIPT LOAD, which on a cluster needs every shard to be up.
-            return await call(redis, "EVAL", self._source, len(keys), *keys, *arguments)
+            return await self.send_whole(redis, keys, *arguments)
+
+    def send_whole(self, redis: Commands, keys: Sequence[str], *arguments: Argument) -> Awaitable[Any]:
+        """Needs no second try, and so no task of its own to wait in."""
+        return call(redis, "EVAL", self._source, len(keys), *keys, *arguments)
 
 
 def _client(address: RedisAddress, timeout: float) -> Client:

@@ -10,7 +10,7 @@ from msgspec import Struct
 
 from mirec.errors import InvalidInputError, NewerFormatError
 from mirec.settings import FeedSettings, Limits
-from mirec.store.connection import Client, Script, call
+from mirec.store.connection import Client, Commands, Script, call
 from mirec.store.keys import Keys, partition_of
 from mirec.store.packing import Packing
 from mirec.store.streams import Cursor, Step, Stream
@@ -53,7 +53,7 @@ def events_key(keys: Keys, feed_name: str, partition: int) -> str:
 
 
 async def append_events(
-    redis: Client,
+    redis: Commands,
     keys: Keys,
     feed_name: str,
     feed: FeedSettings,
@@ -77,7 +77,7 @@ async def append_events(
     return None
 
 
-async def _append(redis: Client, key: str, kind: bytes, events: list[CheckedEvent]) -> None:
+async def _append(redis: Commands, key: str, kind: bytes, events: list[CheckedEvent]) -> None:
     starts = range(0, len(events), _EVENTS_PER_ENTRY)
     entries = [_EVENTS.pack(events[start : start + _EVENTS_PER_ENTRY]) for start in starts]
     if len(entries) == 1:
@@ -86,7 +86,7 @@ async def _append(redis: Client, key: str, kind: bytes, events: list[CheckedEven
         await _APPEND(redis, [key], EMERGENCY_ENTRIES, kind, *entries)
 
 
-async def partition_counts(redis: Client, keys: Keys, feed_name: str, feed: FeedSettings) -> list[int]:
+async def partition_counts(redis: Commands, keys: Keys, feed_name: str, feed: FeedSettings) -> list[int]:
     """Every value that `partitions` has had, ascending. Readers must cover the largest."""
     return sorted(map(int, await _LAYOUTS(redis, [keys.feed(feed_name, "layouts")], feed.partitions)))
 

@@ -3,8 +3,9 @@
 import secrets
 from collections.abc import Sequence
 
-from mirec.store.connection import Argument, Client, Script, call
+from mirec.store.connection import Client, Script, call
 from mirec.store.keys import Keys
+from mirec.store.line import Argument
 
 LEASE_SECONDS = 2.5
 _LEASE_MS = round(LEASE_SECONDS * 1000)

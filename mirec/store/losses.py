@@ -8,7 +8,7 @@ import logging
 import time
 
 from mirec.settings import FeedSettings
-from mirec.store.connection import REDIS_ERRORS, Client, Script, call, pause
+from mirec.store.connection import REDIS_ERRORS, Commands, Script, call, pause
 from mirec.store.events import partition_counts
 from mirec.store.keys import Keys
 from mirec.store.packing import Packing
@@ -44,7 +44,7 @@ end
 """)
 
 
-async def read_losses(redis: Client, keys: Keys, feed_name: str) -> list[Loss]:
+async def read_losses(redis: Commands, keys: Keys, feed_name: str) -> list[Loss]:
     """Newest first."""
     return [_LOSS.unpack(loss) for loss in await call(redis, "LRANGE", keys.feed(feed_name, "losses"), 0, -1)]
 
@@ -52,7 +52,7 @@ async def read_losses(redis: Client, keys: Keys, feed_name: str) -> list[Loss]:
 class Witness:
     """Watches the shard of a feed, or of one of its partitions."""
 
-    def __init__(self, redis: Client, keys: Keys, feed_name: str, partition: int | None = None) -> None:
+    def __init__(self, redis: Commands, keys: Keys, feed_name: str, partition: int | None = None) -> None:
         self._redis, self._keys, self._feed_name = redis, keys, feed_name
         self._key = (
             keys.feed(feed_name, "witness")
@@ -92,7 +92,7 @@ class Witness:
             del self._unrecorded[kind]
 
 
-async def keep_watch(redis: Client, keys: Keys, feed_name: str, feed: FeedSettings) -> None:
+async def keep_watch(redis: Commands, keys: Keys, feed_name: str, feed: FeedSettings) -> None:
     """For rankers, until cancelled: notice losses and make the partitions known, controller or not."""
     witness = Witness(redis, keys, feed_name)
     try:

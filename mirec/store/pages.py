@@ -4,13 +4,14 @@ import hashlib
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import msgspec
 
 from mirec.errors import require_version
 from mirec.logs.records import LoggedPage
 from mirec.settings import FeedSettings
-from mirec.store.connection import Client, Script
+from mirec.store.connection import Client, Commands, Script
 from mirec.store.keys import Keys, partition_of
 from mirec.store.streams import Cursor, Step, Stream
 from mirec.wire.times import LATEST_MS
@@ -45,6 +46,15 @@ _encode = msgspec.json.Encoder().encode
 _decode = msgspec.json.Decoder(LoggedPage).decode
 
 
+class PageEntry(NamedTuple):
+    request_id: str
+    text: bytes
+
+
+def page_entry(page: LoggedPage) -> PageEntry:
+    return PageEntry(page.request_id, _encode(page))
+
+
 def is_sampled(request_id: str, share: float) -> bool:
     """Follows from the id alone, so the archiver knows which events never had a logged page."""
     if share >= 1:
@@ -57,18 +67,18 @@ def pages_key(keys: Keys, feed_name: str, partition: int) -> str:
 
 
 async def append_pages(
-    redis: Client,
+    redis: Commands,
     keys: Keys,
     feed_name: str,
     feed: FeedSettings,
-    pages: Sequence[LoggedPage],
+    pages: Sequence[PageEntry],
     *,
     budget_bytes: int,
 ) -> None:
     """Past the budget a partition's oldest pages go. Sending pages again is safe: they are archived once."""
     entries: dict[int, list[bytes]] = defaultdict(list)
     for page in pages:
-        entries[partition_of(page.request_id, feed.partitions)].append(_encode(page))
+        entries[partition_of(page.request_id, feed.partitions)].append(page.text)
     for partition, texts in entries.items():
         per_call = max(1, _BYTES_PER_CALL // max(map(len, texts)))
         stored_at = [

@@ -1,7 +1,7 @@
 """What the leader and the rankers tell each other: prices one way, workers' reports the other."""
 
 from mirec.allocation import Snapshot, WorkerReport
-from mirec.store.connection import Client, call
+from mirec.store.connection import Commands, call
 from mirec.store.keys import Keys
 from mirec.store.leases import Write
 from mirec.store.packing import Packing
@@ -14,7 +14,7 @@ _SNAPSHOT = Packing("the prices in Redis", Snapshot)
 _REPORT = Packing("a ranker's report in Redis", WorkerReport)
 
 
-async def read_snapshot(redis: Client, keys: Keys, feed_name: str) -> Snapshot | None:
+async def read_snapshot(redis: Commands, keys: Keys, feed_name: str) -> Snapshot | None:
     stored = await call(redis, "GET", keys.feed(feed_name, "prices"))
     return _SNAPSHOT.unpack(stored) if stored else None
 
@@ -23,11 +23,11 @@ def snapshot_write(keys: Keys, feed_name: str, snapshot: Snapshot) -> Write:
     return "SET", keys.feed(feed_name, "prices"), [_SNAPSHOT.pack(snapshot)]
 
 
-async def send_report(redis: Client, keys: Keys, feed_name: str, report: WorkerReport) -> None:
+async def send_report(redis: Commands, keys: Keys, feed_name: str, report: WorkerReport) -> None:
     key = keys.feed(feed_name, "reports")
     await post_to_roster(redis, key, report.worker_id, _REPORT.pack(report), seconds=_REPORT_SECONDS)
 
 
-async def read_reports(redis: Client, keys: Keys, feed_name: str) -> list[WorkerReport]:
+async def read_reports(redis: Commands, keys: Keys, feed_name: str) -> list[WorkerReport]:
     """The latest of each worker."""
     return [_REPORT.unpack(report) for report in await read_roster(redis, keys.feed(feed_name, "reports"))]

@@ -2,7 +2,7 @@
 
 import msgspec
 
-from mirec.store.connection import Client
+from mirec.store.connection import Commands
 from mirec.store.keys import Keys
 from mirec.store.packing import Packing
 from mirec.store.roster import post_to_roster, read_roster
@@ -30,12 +30,12 @@ class RankerStatus(msgspec.Struct):
 _STATUS = Packing("a ranker's status in Redis", RankerStatus)
 
 
-async def write_ranker(redis: Client, keys: Keys, feed_name: str, status: RankerStatus) -> None:
+async def write_ranker(redis: Commands, keys: Keys, feed_name: str, status: RankerStatus) -> None:
     key = keys.feed(feed_name, "rankers")
     await post_to_roster(redis, key, status.worker, _STATUS.pack(status), seconds=_SILENT_AFTER_SECONDS)
 
 
-async def read_rankers(redis: Client, keys: Keys, feed_name: str) -> list[RankerStatus]:
+async def read_rankers(redis: Commands, keys: Keys, feed_name: str) -> list[RankerStatus]:
     """The workers that are running."""
     statuses = map(_STATUS.unpack, await read_roster(redis, keys.feed(feed_name, "rankers")))
     return sorted(statuses, key=lambda status: status.worker)

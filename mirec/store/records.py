@@ -10,7 +10,7 @@ from typing import TypeVar
 import msgspec
 
 from mirec.logs.records import HISTORY_LENGTH
-from mirec.store.connection import Client, Script
+from mirec.store.connection import Client, Commands, Script
 from mirec.store.keys import Keys
 from mirec.wire.events import CLICK, CheckedEvent
 
@@ -70,7 +70,7 @@ async def write_features(redis: Client, features_by_key: Mapping[str, bytes]) ->
         await _WRITE(redis, list(batch), *batch.values())
 
 
-async def add_clicks(redis: Client, keys: Keys, events: Iterable[CheckedEvent], *, ttl: float) -> None:
+async def add_clicks(redis: Commands, keys: Keys, events: Iterable[CheckedEvent], *, ttl: float) -> None:
     """Of the events, the clicks that name a user go into that user's history."""
     clicks_by_user = defaultdict(list)
     for event in events:

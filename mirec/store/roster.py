@@ -1,6 +1,6 @@
 """The latest word from each of several processes, forgotten once that process falls silent."""
 
-from mirec.store.connection import Client, Script, call
+from mirec.store.connection import Commands, Script, call
 
 # Allowed when Redis is out of memory: it replaces a value, and the caps depend on it.
 _POST = Script("""#!lua flags=allow-oom
@@ -16,9 +16,9 @@ redis.call('EXPIRE', KEYS[2], ARGV[3])
 """)
 
 
-async def post_to_roster(redis: Client, key: str, member: str, value: bytes, *, seconds: int) -> None:
+async def post_to_roster(redis: Commands, key: str, member: str, value: bytes, *, seconds: int) -> None:
     await _POST(redis, [key, f"{key}/sent"], member, value, seconds)
 
 
-async def read_roster(redis: Client, key: str) -> list[bytes]:
+async def read_roster(redis: Commands, key: str) -> list[bytes]:
     return list(await call(redis, "HVALS", key))

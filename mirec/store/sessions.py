@@ -1,11 +1,12 @@
 """The pages that a session has been given. They name no user, and expire when the session idles."""
 
 import hashlib
+from collections.abc import Awaitable
 from urllib.parse import quote
 
 import msgspec
 
-from mirec.store.connection import Client, Script
+from mirec.store.connection import Commands, Script
 from mirec.store.keys import Keys
 from mirec.store.packing import Packing
 from mirec.wire.rank import Degradation
@@ -38,11 +39,10 @@ def decode_session(stored: bytes | None) -> list[SessionPage]:
     return _PAGES.unpack(stored) if stored else []
 
 
-async def replace_session(
-    redis: Client, key: str, *, read: bytes | None, pages: list[SessionPage], ttl: float
-) -> bool:
-    """False if another request has stored a page since `read` was fetched."""
+def replace_session(
+    redis: Commands, key: str, *, read: bytes | None, pages: list[SessionPage], ttl: float
+) -> Awaitable[int]:
+    """Gives 0 if another request has stored a page since `read` was fetched."""
     digest = hashlib.sha1(read or b"", usedforsecurity=False).hexdigest()
-    return bool(
-        await _REPLACE_IF_UNCHANGED(redis, [key], digest, _PAGES.pack(pages), max(1, round(ttl * 1000)))
-    )
+    ttl_ms = max(1, round(ttl * 1000))
+    return _REPLACE_IF_UNCHANGED.send_whole(redis, [key], digest, _PAGES.pack(pages), ttl_ms)

@@ -38,10 +38,11 @@ async def report_events(request: Request, feed: str) -> Response:
         runtime.settings.limits,
         now_ms=int(time.time() * 1000),
     )
+    redis = runtime.writing_redis
     try:
         if events:
-            await append_events(runtime.redis, runtime.keys, feed, reported_feed.settings, events)
-            await add_clicks(runtime.redis, runtime.keys, events, ttl=runtime.settings.serving.history_ttl)
+            await append_events(redis, runtime.keys, feed, reported_feed.settings, events)
+            await add_clicks(redis, runtime.keys, events, ttl=runtime.settings.serving.history_ttl)
     except REDIS_ERRORS:
         meters["unavailable"].inc(len(events))
         raise

@@ -8,7 +8,7 @@ from mirec.settings import load_settings
 from mirec.store.connection import connect
 from mirec.store.events import append_events
 from mirec.store.keys import Keys
-from mirec.store.pages import append_pages
+from mirec.store.pages import append_pages, page_entry
 from mirec.wire.events import CheckedEvent
 from models.archiver.runner import archive_once
 from tests.support.logged import logged_page, outcomes
@@ -34,7 +34,8 @@ class Feed:
 
     def serve(self, *request_ids, age=0.0, padding=0, budget_bytes=2**28):
         pages = [logged_page(name, int((time.time() - age) * 1000), padding=padding) for name in request_ids]
-        self.with_redis(lambda *place: append_pages(*place, pages, budget_bytes=budget_bytes))
+        entries = list(map(page_entry, pages))
+        self.with_redis(lambda *place: append_pages(*place, entries, budget_bytes=budget_bytes))
 
     def report(self, *events):
         """Each event is a type, a request, an item and perhaps a value."""
