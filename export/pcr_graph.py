@@ -2,8 +2,9 @@
 
 Targets are the last axis throughout. Every product is then one wide matrix multiplication and every
 element-wise step runs along long rows, where a traced graph would make thousands of 4 × 4 products and
-softmaxes. Weights that follow one another are multiplied out here. `export/parity.py` holds the result
-against the network that was trained.
+softmaxes. Weights that follow one another are multiplied out here. Each further kind of operator is code to
+fetch from memory in every request, so few kinds are used. `export/parity.py` holds the result against
+the network that was trained.
 """
 
 import math
@@ -14,7 +15,6 @@ from export.graph import Graph
 from mirec.arrays import Floats
 from mirec.bundle.description import Architecture, Arrays
 from mirec.features.schema import Schema
-from models.network.pcr import MASKED
 
 _ONE = np.ones(1)
 _PROJECTIONS = ("query", "key", "value")
@@ -26,7 +26,7 @@ def pcr_graph(weights: Arrays, schema: Schema, sizes: Architecture) -> bytes:
     if schema.has_lists:
         channels = builder.inter_channel(builder.evolution(builder.intra_channel(), interest))
     else:
-        channels = builder.filled(size, 0)
+        channels = builder.node("MatMul", np.zeros((size, 1)), builder.ones)
     outputs = builder.head(channels, interest)
     columns = builder.node("Concat", builder.targets, channels, outputs, builder.ones, axis=0)
     inputs: dict[str, list[int | str]] = {
@@ -46,26 +46,28 @@ class _Builder:
         self._weights, self._sizes = weights, sizes
         self.targets = node("Transpose", "targets")
         self._count = node("Shape", "targets", end=1)
-        self.ones = self.filled(1, 1)
+        # 0 for a list's items and −∞ for its padding. No list is empty.
+        self._mask = node("Log", "listed")
+        self.ones = node("Gemm", np.zeros((1, sizes.embedding)), self.targets, _ONE)
 
     def interest(self) -> str:
         """V_U: [embedding, targets]"""
         node, size = self.node, self._sizes.embedding
         of_behaviour, of_target, of_product = np.split(self._weight("interest.hidden"), 3, axis=1)
-        # Each hidden unit is a bilinear form in [behaviour, 1] and [target, 1].
-        forms = np.block(
-            [
-                [of_product[:, None] * np.eye(size), of_behaviour[..., None]],
-                [of_target[:, None], self._bias("interest.hidden")[..., None]],
-            ]
-        )
-        behaviours = node("Pad", "history", [0, 0, 0, 1], np.array(1.0))
-        slopes = node("Reshape", node("MatMul", behaviours, forms), [-1, size + 1])
+        # For one behaviour, each hidden unit is linear in [target, 1]. These give its slopes.
+        forms = np.concatenate([of_product[:, None] * np.eye(size), of_behaviour[..., None]], axis=2)
+        offsets = np.hstack([of_target, self._bias("interest.hidden")])
+        slopes = node("Gemm", "history", forms.transpose(1, 0, 2).reshape(size, -1), offsets.ravel())
+        slopes = node("Reshape", slopes, [-1, size + 1])
         hidden = node("Relu", node("Gemm", slopes, node("Concat", self.targets, self.ones, axis=0)))
-        hidden = node("Reshape", hidden, [self._sizes.interest_hidden, -1])
-        activations = node("Gemm", self._weight("interest.weight"), hidden, self._bias("interest.weight"))
+        hidden = self._reshape(hidden, -1, self._sizes.interest_hidden)
+        activations = node(
+            "Add",
+            node("MatMul", self._weight("interest.weight")[0], hidden),
+            self._bias("interest.weight")[0],
+        )
         root = node("Sqrt", node("CastLike", node("Shape", "history", end=1), _ONE))
-        return node("Gemm", node("Div", "history", root), self._reshape(activations, -1), transA=1)
+        return node("Gemm", node("Div", "history", root), activations, transA=1)
 
     def intra_channel(self) -> str:
         """V_l: [channels, listed, embedding]"""
@@ -74,21 +76,20 @@ class _Builder:
             self._weight(f"intra_channel.{n}").reshape(heads, -1, size) for n in _PROJECTIONS
         )
         output = self._weight("intra_channel.output").T.reshape(heads, -1, size)
-        lists = node("Unsqueeze", "lists", [1])
-        queries = node("MatMul", lists, query.mT @ key / math.sqrt(size / heads))
-        scores = node("MatMul", queries, node("Transpose", lists, perm=[0, 1, 3, 2]))
-        attention = node("Softmax", node("Add", scores, node("Unsqueeze", self._mask(), [1])))
-        mixed = node("MatMul", attention, node("MatMul", lists, value.mT @ output))
-        return node("ReduceSum", mixed, [1], keepdims=0)
+        queries = node("MatMul", "lists", np.hstack([*query.mT @ key]) / math.sqrt(size / heads))
+        scores = node(
+            "MatMul", node("Reshape", queries, [0, -1, size]), node("Transpose", "lists", perm=[0, 2, 1])
+        )
+        attention = node("Softmax", node("Add", scores, self._mask))
+        mixed = node("Reshape", node("MatMul", attention, "lists"), [0, -1, heads * size])
+        return node("MatMul", mixed, (value.mT @ output).reshape(-1, size))
 
     def evolution(self, encoded: str, interest: str) -> str:
         """H_s: [channels, embedding, targets]"""
         node, size = self.node, self._sizes.embedding
         query = self._weight("evolution.query").T / math.sqrt(size)
         queries = node("MatMul", encoded, query @ self._weight("evolution.list_key"))
-        scores = node(
-            "Add", node("MatMul", queries, node("Transpose", encoded, perm=[0, 2, 1])), self._mask()
-        )
+        scores = node("Add", node("MatMul", queries, node("Transpose", encoded, perm=[0, 2, 1])), self._mask)
         attention = node("Softmax", scores)
         # Any score less the logarithm of its share is the log-sum-exp; the largest is the most exact.
         log_sum = node("Sub", node("ReduceMax", scores, [2]), node("Log", node("ReduceMax", attention, [2])))
@@ -117,7 +118,8 @@ class _Builder:
         by_head = self._reshape(values, -1, heads, size // heads)
         weighted = node("Flatten", node("Mul", by_head, node("Unsqueeze", weights, [2])))
         # Summing by a product with ones takes a fifth of the time of ReduceSum.
-        mixed = node("MatMul", node("Expand", _ONE, node("Shape", "lists", end=1)), weighted)
+        ones = node("Reshape", node("ReduceMax", "listed", [2]), [-1])
+        mixed = node("MatMul", ones, weighted)
         return node(
             "MatMul", self._weight("inter_channel.attention.output"), node("Reshape", mixed, [size, -1])
         )
@@ -141,10 +143,6 @@ class _Builder:
         outputs = node("Gemm", node("Mul", direct[:, :size], "viewer"), self.targets, outputs)
         return node("Gemm", direct[:, size:], crossed, outputs)
 
-    def filled(self, rows: int, value: float) -> str:
-        shape = self.node("Concat", [rows], self._count, axis=0)
-        return self.node("Expand", np.array([value]), shape)
-
     def _importance(self, evolved: str) -> str:
         """W_CH: [channels, 1, targets]"""
         node, gate = self.node, "inter_channel.gate"
@@ -159,9 +157,6 @@ class _Builder:
         node = self.node
         exponentials = node("Exp", node("Sub", scores, node("ReduceMax", scores, [axis])))
         return node("Div", exponentials, node("ReduceSum", exponentials, [axis]))
-
-    def _mask(self) -> str:
-        return self.node("Mul", self.node("Sub", _ONE, "listed"), np.array([MASKED]))
 
     def _reshape(self, tensor: str, *leading: int) -> str:
         return self.node("Reshape", tensor, self.node("Concat", list(leading), self._count, axis=0))

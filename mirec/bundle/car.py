@@ -6,6 +6,7 @@ embedding and its V_L. For given contexts it is therefore one matrix applied to 
 """
 
 from collections.abc import Mapping
+from functools import lru_cache
 
 import numpy as np
 
@@ -49,9 +50,7 @@ class Car:
 
     def _fold_first_layer(self, weight: Floats) -> None:
         hidden, outputs = len(weight), self.schema.outputs
-        *crosses, of_placed, of_remaining, self.viewer_bias = np.split(
-            weight[:, :-outputs], 3 * len(CROSSES) + 3, 1
-        )
+        *crosses, of_placed, of_remaining, of_viewer = np.split(weight[:, :-outputs], 3 * len(CROSSES) + 3, 1)
         size = of_placed.shape[1]
         # [vectors, embedding, contexts and a constant, hidden]
         self.products = np.zeros((2, size, 4, hidden), np.float32)
@@ -61,81 +60,110 @@ class Car:
             of_contexts[context] += of_sum + of_difference
             self.products[vector, :, context] = of_product.T
             self.products[vector, :, _CONSTANT] += (of_sum - of_difference).T
-        self.context_bias, self.of_pcr = of_contexts.mT.reshape(-1, hidden), weight[:, -outputs:].T
+        self.viewer_bias = of_viewer.T.copy()
+        self.context_bias, self.of_pcr = of_contexts.mT.reshape(-1, hidden), weight[:, -outputs:].T.copy()
 
 
 class CarScorer:
-    """One request's SlotScorer."""
+    """One request's SlotScorer. NumPy's overhead is half of a slot's cost, so arrays and views are made once,
+    and it is given arrays rather than numbers, which take it three times as long."""
 
-    def __init__(self, car: Car, columns: Floats, request: Embedded, weights: Mapping[str, float]) -> None:
-        """columns: [embedding + V_L + outputs + 1, candidates], from PCR."""
+    def __init__(
+        self, car: Car, columns: Floats, sums: Floats, request: Embedded, weights: Mapping[str, float]
+    ) -> None:
+        """columns: [embedding + V_L + outputs + 1, candidates], from PCR. sums: those of its rows."""
         schema, (_, size, _, hidden), count = car.schema, car.products.shape, columns.shape[1]
         self._car, self._columns, self._embeddings = car, columns, request.candidates
-        worth = [weights.get(action, 0) * schema.mean_values.get(action, 1) for action in schema.actions]
-        self._worth = np.array(worth, np.float32)
-        self._valued = [
-            (row, value) for value, row in enumerate(car.valued_rows, car.probabilities) if worth[row - 1]
-        ]
+        self._heads = _Heads(car, count, weights)
         # The hidden layer, then the calibrated outputs of PCR that CAR corrects, then ones.
-        self._layer = np.ones((hidden + schema.outputs + 1, count), np.float32)
-        self._hidden, pcr = self._layer[:hidden], self._layer[hidden:-1]
-        np.add(columns[2 * size : -1] * car.slopes, car.offsets.take(request.channel_rows, axis=1), out=pcr)
-        # NumPy compares with an array three times as fast as with a number.
-        self._zeros, self._ceiling = np.zeros_like(self._hidden), np.full_like(pcr, _LARGEST_EXPONENT)
-        self._matrix = np.empty((len(columns), hidden), np.float32)
-        self._matrix[2 * size : -1] = car.of_pcr
-        self._of_vectors = self._matrix[: 2 * size].reshape(2, size, 1, hidden)
-        self._biases = car.slot_bias + car.viewer_bias @ request.viewer[0]
-        self._start_contexts(request.earlier, columns[:size].sum(axis=1))
-        self.pointwise = self._utility(self._finish(pcr.copy()))
+        self._layer = np.empty((hidden + schema.outputs + 1, count), np.float32)
+        self._hidden, pcr, self._layer[-1] = self._layer[:hidden], self._layer[hidden:-1], columns[-1]
+        np.add(columns[2 * size : -1] * car.slopes, car.offsets.take(request.channel_rows, axis=1), pcr)
+        self._zeros = np.zeros(self._hidden.shape, np.float32)
+        matrix = np.empty((len(columns), hidden), np.float32)
+        matrix[2 * size : -1] = car.of_pcr
+        self._matrix, self._bias = matrix.T, matrix[-1]
+        self._of_vectors = matrix[: 2 * size].reshape(2, size, 1, hidden)
+        self._slot_biases = car.slot_bias + request.viewer.dot(car.viewer_bias)
+        self._start_contexts(request.earlier, sums[:size])
+        self._heads.values[:] = pcr
+        self._heads.finish()
+        self.pointwise = self._heads.utility()
 
     def _start_contexts(self, earlier: Floats, candidate_sum: Floats) -> None:
-        self._placed_sum, self._placed = earlier.sum(axis=0), len(earlier)
-        self._remaining_sum, self._remaining = candidate_sum, len(self._embeddings)
+        self._placed, self._remaining = len(earlier), len(self._embeddings)
         self._contexts = contexts = np.zeros((4, len(candidate_sum)), np.float32)
+        self._by_dimension, self._flat_contexts = contexts.T[:, None], contexts.ravel()
         contexts[_CONSTANT] = 1
         if self._car.schema.has_lists:
-            contexts[_REMAINING] = self._remaining_sum / self._remaining
+            contexts[_REMAINING] = candidate_sum / self._remaining
         if self._car.schema.slots > 1 and self._placed:
-            contexts[_PLACED], contexts[_LAST] = self._placed_sum / self._placed, earlier[-1]
+            contexts[_PLACED], contexts[_LAST] = np.add.reduce(earlier) / self._placed, earlier[-1]
 
     def score(self, slot: int) -> tuple[Floats, Floats]:
-        heads = self.heads(slot)
-        return self._utility(heads), heads[0]
+        self._run(slot)
+        return self._heads.utility(), self._heads.seen
+
+    def heads(self, slot: int) -> Floats:
+        """[outputs, candidates]: P(seen), each action's probability if seen, each value over its mean."""
+        self._run(slot)
+        return np.array(self._heads.values)
 
     def place(self, candidate: int) -> None:
         if self._car.schema.slots == 1:
             return
-        embedding = self._contexts[_LAST]
-        embedding[:] = self._embeddings[candidate]
+        self._contexts[_LAST] = self._embeddings[candidate]
+        self._contexts[:] = _placing(self._placed, self._remaining).dot(self._contexts)
         self._placed += 1
         self._remaining -= 1
-        self._placed_sum += embedding
-        self._remaining_sum -= embedding
-        np.divide(self._placed_sum, self._placed, out=self._contexts[_PLACED])
-        np.divide(self._remaining_sum, max(self._remaining, 1), out=self._contexts[_REMAINING])
 
-    def heads(self, slot: int) -> Floats:
-        """[outputs, candidates]: P(seen), each action's probability if seen, each value over its mean."""
-        car, contexts = self._car, self._contexts
+    def _run(self, slot: int) -> None:
+        car, hidden = self._car, self._hidden
         slot = min(slot, car.schema.slots - 1)
-        np.matmul(contexts.T[:, None], car.products, out=self._of_vectors)
-        np.add(contexts.ravel().dot(car.context_bias), self._biases[slot], out=self._matrix[-1])
-        np.dot(self._matrix.T, self._columns, out=self._hidden)
-        np.maximum(self._hidden, self._zeros, out=self._hidden)
-        return self._finish(car.output[slot].dot(self._layer))
+        np.matmul(self._by_dimension, car.products, self._of_vectors)
+        np.add(self._flat_contexts.dot(car.context_bias), self._slot_biases[slot], self._bias)
+        self._matrix.dot(self._columns, hidden)
+        np.maximum(hidden, self._zeros, out=hidden)
+        car.output[slot].dot(self._layer, self._heads.values)
+        self._heads.finish()
 
-    def _finish(self, exponents: Floats) -> Floats:
-        heads: Floats = np.exp(np.minimum(exponents, self._ceiling, out=exponents), out=exponents)
-        probabilities = heads[: self._car.probabilities]
-        probabilities += 1
-        np.reciprocal(probabilities, out=probabilities)
-        if not self._car.schema.has_views:
-            heads[0] = 1
-        return heads
 
-    def _utility(self, heads: Floats) -> Floats:
+class _Heads:
+    """`values` is [outputs, candidates]: exponents until `finish`, and the heads until `utility`."""
+
+    def __init__(self, car: Car, count: int, weights: Mapping[str, float]) -> None:
+        schema, self._has_views = car.schema, car.schema.has_views
+        block = np.empty((3, schema.outputs, count), np.float32)
+        block[1], block[2] = _LARGEST_EXPONENT, 1
+        self.values, self._ceiling, self._ones = block[0], block[1], block[2, : car.probabilities]
+        self.seen, self._probabilities = self.values[0], self.values[: car.probabilities]
+        worth = [weights.get(action, 0) * schema.mean_values.get(action, 1) for action in schema.actions]
+        self._worth, self._actions = np.array(worth, np.float32), self._probabilities[1:]
+        self._valued = [
+            (self.values[row], self.values[value])
+            for value, row in enumerate(car.valued_rows, car.probabilities)
+            if worth[row - 1]
+        ]
+
+    def finish(self) -> None:
+        np.exp(np.minimum(self.values, self._ceiling, out=self.values), self.values)
+        self._probabilities += self._ones
+        np.divide(self._ones, self._probabilities, self._probabilities)
+        if not self._has_views:
+            self.seen.fill(1)
+
+    def utility(self) -> Floats:
         for probability, value in self._valued:
-            heads[probability] *= heads[value]
-        utility: Floats = self._worth.dot(heads[1 : self._car.probabilities])
+            probability *= value
+        utility: Floats = self._worth.dot(self._actions)
         return utility
+
+
+@lru_cache(maxsize=4096)
+def _placing(placed: int, remaining: int) -> Floats:
+    """[contexts, contexts]: moves the last item from the mean of those remaining to that of those placed."""
+    step = np.eye(4, dtype=np.float32)
+    step[_PLACED, _PLACED], step[_PLACED, _LAST] = placed / (placed + 1), 1 / (placed + 1)
+    left = max(remaining - 1, 1)
+    step[_REMAINING, _REMAINING], step[_REMAINING, _LAST] = remaining / left, -1 / left
+    return step

@@ -32,21 +32,14 @@ class Embedded(NamedTuple):
 
 class Pcr:
     def __init__(self, graph: bytes, list_context: int) -> None:
-        self._session = one_thread_session(graph)
-        self._ranks = np.arange(list_context)
+        self._session, self._list_context = one_thread_session(graph), list_context
 
     def __call__(self, request: Embedded) -> Floats:
         """[embedding + V_L + outputs + 1, candidates], the last row all ones."""
-        candidates, counts = request.candidates, np.array(request.sizes)[:, None]
-        ranks = self._ranks[: max(request.sizes)]
-        listed = ranks < counts
-        inputs = {
-            "lists": candidates.take((counts.cumsum()[:, None] - counts + ranks) * listed, axis=0),
-            "listed": listed.astype(np.float32)[:, None],
-            "history": request.history,
-            "viewer": request.viewer,
-        }
-        step = max(1, min(_MOST_TARGETS, _MOST_TARGET_PAIRS // len(counts) ** 2))
+        candidates, channels = request.candidates, len(request.sizes)
+        lists, listed = self._tops(request)
+        inputs = {"lists": lists, "listed": listed, "history": request.history, "viewer": request.viewer}
+        step = max(1, min(_MOST_TARGETS, _MOST_TARGET_PAIRS // channels**2))
         parts: list[Floats] = []
         for start in range(0, len(candidates), step):
             span = slice(start, start + step)
@@ -54,10 +47,19 @@ class Pcr:
             parts += self._session.run(["columns"], inputs)
         return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
 
+    def _tops(self, request: Embedded) -> tuple[Floats, Floats]:
+        """The top of each channel's list, padded, and ones where it is not padding."""
+        channels, longest = len(request.sizes), min(max(request.sizes), self._list_context)
+        lists = np.zeros((channels, longest, request.candidates.shape[1]), np.float32)
+        listed, start = np.zeros((channels, 1, longest), np.float32), 0
+        for channel, size in enumerate(request.sizes):
+            count = min(size, longest)
+            lists[channel, :count], listed[channel, 0, :count] = request.candidates[start : start + count], 1
+            start += size
+        return lists, listed
+
 
 def one_thread_session(graph: bytes) -> onnxruntime.InferenceSession:
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = options.inter_op_num_threads = 1
-    # A plan is kept for every shape ever seen, and requests come in ever new shapes.
-    options.enable_mem_pattern = False
     return onnxruntime.InferenceSession(graph, options, providers=["CPUExecutionProvider"])

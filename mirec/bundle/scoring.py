@@ -1,8 +1,10 @@
 """A loaded model: features in, a scorer for the page loop out."""
 
 import io
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 import msgspec
@@ -77,15 +79,17 @@ class Bundle:
         """Run PCR. `weights` gives each action's worth; one that the model never saw adds nothing."""
         embedded = self.embed(request)
         columns = self._pcr(embedded)
-        if not np.isfinite(columns).all():
+        # The last row is all ones.
+        sums = columns.dot(columns[-1])
+        if not math.isfinite(sum(sums.tolist())):
             raise BundleError(f"model {self.id} gave scores that are not finite")
-        return CarScorer(self._car, columns, embedded, weights)
+        return CarScorer(self._car, columns, sums, embedded, weights)
 
     def embed(self, request: ScoringRequest) -> Embedded:
         channels = [name for name, size in zip(request.channels, request.sizes, strict=True) if size]
         sizes = [size for size in request.sizes if size]
         channel_rows = self._encoder.channel_rows(channels).repeat(sizes)
-        candidates = self._encoder.upstream(channels, sizes, request.scores) @ self._upstream
+        candidates = self._encoder.upstream(channels, sizes, request.scores).dot(self._upstream)
         candidates += self._channels.take(channel_rows, axis=0)
         candidates += request.rows[self._embedding]
         viewer, viewer_effect, tastes = self._viewer(request, channels)
@@ -97,7 +101,7 @@ class Bundle:
         history, earlier = request.history_rows[self._embedding], request.earlier_rows[self._embedding]
         history = history.copy() if len(history) else np.zeros_like(viewer)
         if len(earlier):
-            earlier = earlier + self._channels[self._encoder.channel_rows(request.earlier_channels)]
+            earlier = earlier + self._channels.take(self._encoder.channel_rows(request.earlier_channels), 0)
         return Embedded(
             sizes, channel_rows, np.concatenate(match, axis=1), candidates, history, viewer, earlier
         )
@@ -107,9 +111,14 @@ class Bundle:
         features = viewer_features(request.user_features, request.context, request.timestamp)
         tokens = self._encoder.viewers.tokenize([request.user_id], [features])
         encoded = self._encoder.viewers.encode(tokens, self._effects.viewer)
-        embedding, effect = self._viewers(encoded, history_size(np.array([len(request.history_rows)])))
+        embedding, effect = self._viewers(encoded, _history_size(len(request.history_rows)))
         tastes = channel_effects(channel_hashes(channels), tokens.hashes[:, 0], self._effects.channel)
         return embedding, effect, tastes
+
+
+@cache
+def _history_size(length: int) -> Floats:
+    return history_size(np.array([length]))
 
 
 def load_bundle(path: Path) -> Bundle:

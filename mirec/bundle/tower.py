@@ -12,9 +12,11 @@ _CHUNK = 256
 
 class Tower:
     def __init__(self, arrays: Arrays, name: str) -> None:
-        self._table, self._trust = arrays[f"{name}.table.weight"], arrays[f"{name}.trust"]
+        self._table, trust = arrays[f"{name}.table.weight"], arrays[f"{name}.trust"]
+        # [fields × actions, actions]
+        self._trusted_sum = np.vstack([np.diag(of_field) for of_field in trust])
         self._dense, self._widen, self._narrow = (
-            (arrays[f"{name}.{layer}.weight"].T.copy(), arrays[f"{name}.{layer}.bias"])
+            (arrays[f"{name}.{layer}.weight"].T.copy(), arrays[f"{name}.{layer}.bias"][None])
             for layer in ("dense", "widen", "narrow")
         )
 
@@ -27,8 +29,9 @@ class Tower:
             span = slice(start, start + _CHUNK)
             summed[span] += (entities.weights[span, None] @ self._table.take(entities.rows[span], 0))[:, 0]
         refined = _linear(np.maximum(_linear(summed, self._widen), 0), self._narrow)
-        return summed + refined, (entities.effects * self._trust).sum(axis=1)
+        return summed + refined, flat_effects.dot(self._trusted_sum)
 
 
 def _linear(inputs: Floats, layer: tuple[Floats, Floats]) -> Floats:
-    return inputs @ layer[0] + layer[1]
+    outputs: Floats = inputs.dot(layer[0]) + layer[1]
+    return outputs

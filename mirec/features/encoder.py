@@ -1,6 +1,7 @@
 """Everything that the network is fed, from a schema, its vocabularies and the effects so far."""
 
 from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -40,12 +41,13 @@ class EntityEncoder:
     def encode(self, tokens: Tokens, effects: Effects) -> Encoded:
         known = find(self.vocabulary, tokens.hashes)
         measured = find(effects.tokens, tokens.hashes)
-        by_field = self._field_sums @ (effects.logits[measured] * tokens.weights[..., None])
+        by_field = self._field_sums @ (effects.logits.take(measured, 0) * tokens.weights[..., None])
+        of_id = measured[:, :1]
         return Encoded(
             np.where(known, known + (self.fields - 1), self.tokenize.field_of_slot),
             tokens.weights,
-            np.concatenate([by_field, effects.company[measured[:, :1]]], axis=1),
-            effects.familiarity[measured[:, :1]],
+            np.concatenate([by_field, effects.company.take(of_id, 0)], axis=1),
+            effects.familiarity.take(of_id),
         )
 
 
@@ -66,18 +68,24 @@ class Encoder:
 
     def upstream(self, channels: Sequence[str], sizes: Sequence[int], scores: Floats) -> Floats:
         """[candidates, 3]: the score's quantile in its channel, whether there is one, and the rank."""
-        features = np.full((UPSTREAM_WIDTH, len(scores)), np.nan, np.float32)
-        start = 0
+        by_rank = _scored_list(max(sizes, default=0).bit_length(), self.schema.has_ranks)
+        features, start = np.empty((len(scores), UPSTREAM_WIDTH), np.float32), 0
         for name, size in zip(channels, sizes, strict=True):
-            if name in self._score_scales:
-                span = slice(start, start + size)
-                features[0, span] = np.interp(scores[span], *self._score_scales[name])
-            features[2, start : start + size] = np.arange(size)
+            span, scale = slice(start, start + size), self._score_scales.get(name)
+            features[span] = by_rank[:size]
+            features[span, 0] = np.interp(scores[span], *scale) if scale else np.nan
             start += size
-        features[1] = np.isfinite(features[0])
-        features[0, features[1] == 0] = 0
-        features[2] = self.schema.has_ranks / np.log2(features[2] + 2)
-        return features.T
+        if len(unscored := np.isnan(features[:, 0]).nonzero()[0]):
+            features[unscored, :2] = 0
+        return features
+
+
+@cache
+def _scored_list(bits: int, has_ranks: bool) -> Floats:
+    """The upstream features, but for the quantiles, of 2 ** bits candidates that all have scores."""
+    features = np.ones((2**bits, UPSTREAM_WIDTH), np.float32)
+    features[:, 2] = has_ranks / np.log2(np.arange(2**bits, dtype=np.float32) + 2)
+    return features
 
 
 def channel_hashes(channels: Sequence[str]) -> Ints:
@@ -86,7 +94,8 @@ def channel_hashes(channels: Sequence[str]) -> Ints:
 
 def channel_effects(channels: Ints, users: Ints, effects: Effects) -> Floats:
     """[pairs, 2 × actions] from hashes [pairs]: the channel's effect, then the user's taste for it."""
-    return effects.logits[find(effects.tokens, channel_tokens(channels, users))].reshape(len(channels), -1)
+    found = find(effects.tokens, channel_tokens(channels, users))
+    return effects.logits.take(found, 0).reshape(len(channels), -1)
 
 
 def history_size(lengths: Ints) -> Floats:

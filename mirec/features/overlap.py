@@ -37,6 +37,6 @@ class Overlap:
         counts = np.zeros(_BUCKETS, np.uint8)
         np.add.at(counts, history_keys.astype(np.intp).ravel(), np.uint8(1))
         counts[NO_TOKEN] = 0
-        matches = counts.take(candidate_keys.astype(np.intp)).astype(np.float32) @ self._fields
+        matches = counts.take(candidate_keys.astype(np.intp)).astype(np.float32).dot(self._fields)
         both: Floats = np.concatenate([matches, matches * (2 / len(history_keys))], axis=1)
         return np.log1p(both)

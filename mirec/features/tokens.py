@@ -43,8 +43,9 @@ def viewer_features(
 
 def find(sorted_tokens: Ints, hashes: Ints) -> Ints:
     """Each hash's index in `sorted_tokens`, or 0, where every such array keeps NO_TOKEN."""
-    found = sorted_tokens.searchsorted(hashes, side="right") - 1
-    return np.where(sorted_tokens[found] == hashes, found, 0)
+    found = sorted_tokens.searchsorted(hashes)
+    found[sorted_tokens.take(found, mode="clip") != hashes] = 0
+    return found
 
 
 class Tokenizer:

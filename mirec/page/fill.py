@@ -41,7 +41,7 @@ def fill_page(
 
     earlier_channels: the channels of the session's items so far, -1 for one that no longer exists.
     """
-    price = terms.prices.take(candidates.channel)
+    price = terms.prices.astype(scorer.pointwise.dtype).take(candidates.channel)
     gated = terms.quotas or rules.channels or rules.max_repeats
     if isinstance(scorer, ContextFreeScorer) and not (gated or explain) and candidates.item is None:
         return _in_one_sort(scorer.pointwise, price, candidates, page_size)
@@ -74,7 +74,8 @@ def _slot_by_slot(
     explain: bool,
 ) -> Page:
     page = Page(page_size)
-    closed = np.where(candidates.open, 0.0, -np.inf)
+    closed = np.zeros(len(price), price.dtype)
+    closed[~candidates.open] = -np.inf
     for slot in range(min(page_size, len(price))):
         utility, p_seen = scorer.score(slot)
         value = utility - price
@@ -112,4 +113,4 @@ def _choose(value: Floats, gate: Gate | None) -> int | None:
         return None
     if not math.isfinite(top):
         raise FloatingPointError("the model gave a score that is not finite")
-    return gate.choose(value) if gate else best
+    return gate.choose(value, best) if gate else best

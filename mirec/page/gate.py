@@ -40,15 +40,19 @@ class Gate:
             (back for back, channel in enumerate(reversed(earlier)) if channel != earlier[-1]), len(earlier)
         )
 
-    def choose(self, value: Floats) -> int | None:
-        """The best candidate that may take the slot. Overwrites `value`, where -inf means unavailable."""
+    def choose(self, value: Floats, best: int) -> int | None:
+        """The best candidate that may take the slot, given the best of all.
+
+        Overwrites `value`, where -inf means unavailable.
+        """
         owner = self._rules.owners.get(self._slot)
         if owner is not None and not self._rule_against(owner) and self._room(owner) >= 0:
             reserved = self._best_of(owner, value)
             if reserved is not None:
                 return reserved
+            best = int(value.argmax())
         held_back: dict[int, int] = {}
-        while value[best := int(value.argmax())] > -np.inf:
+        while value.item(best) > -np.inf:
             channel = self._channel_of.item(best)
             if self._rule_against(channel):
                 value[self._spans[channel]] = -np.inf
@@ -59,6 +63,7 @@ class Gate:
                 value[self._spans[channel]] = -np.inf
             else:
                 return best
+            best = int(value.argmax())
         return self._on_overdraft(held_back)
 
     def refusal(self, candidate: int, winner: int) -> str | None:

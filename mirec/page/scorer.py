@@ -13,7 +13,10 @@ class SlotScorer(Protocol):
         """Utility if seen, regardless of the page: PCR's, or the caller's."""
 
     def score(self, slot: int) -> tuple[Floats, Floats]:
-        """Utility if seen, and P(seen), at this slot after the items placed so far."""
+        """Utility if seen, and P(seen), at this slot after the items placed so far.
+
+        The next call may overwrite them.
+        """
 
     def place(self, candidate: int) -> None:
         """Move a candidate from the remaining ones to the page."""
