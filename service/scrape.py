@@ -25,6 +25,7 @@ from mirec.wire.events import Cause
 from mirec.wire.operator import FeedStatus
 from mirec.wire.times import epoch_ms
 
+_PAUSE_SECONDS = 0.0005
 # Each is named after the field of ChannelCompleteness that it shows.
 _CHANNEL_GAUGES = {
     "exposures": "Exposures in the open window.",
@@ -81,6 +82,12 @@ class _Scrape:
     statuses: dict[str, FeedStatus] | None
 
     def collect(self) -> Iterator[Metric]:
+        """Low priority alone would still let one stretch of rendering hold a page up for milliseconds."""
+        for metric in self._metrics():
+            time.sleep(_PAUSE_SECONDS)
+            yield metric
+
+    def _metrics(self) -> Iterator[Metric]:
         yield from MultiProcessCollector(None, self.counts_folder).collect()  # type: ignore[no-untyped-call]
         yield GaugeMetricFamily(
             "mirec_redis_up", "1 if Redis answered this scrape.", self.statuses is not None

@@ -21,7 +21,7 @@ from mirec.wire.events import CheckedEvent, Rejection, check_events
 EMERGENCY_ENTRIES = 1_000_000
 # Small entries let a reader take a step of bounded size.
 _EVENTS_PER_ENTRY = 200
-_EVENTS_PER_READ, _BYTES_PER_READ = 20_000, 2**20
+_EVENTS_PER_READ = 20_000
 # While no reader has registered, entries stay this long; in a stream this short, for `late_events`.
 _UNCLAIMED_MS, _UNCLAIMED_ENTRIES = 60_000, 20_000
 _FORGET_READER_MS = 86_400_000
@@ -98,9 +98,7 @@ class EventStream(Stream):
         self, redis: Client, keys: Keys, feed_name: str, feed: FeedSettings, limits: Limits, partition: int
     ) -> None:
         readers_key = keys.partition(feed_name, partition, "readers")
-        super().__init__(
-            redis, events_key(keys, feed_name, partition), readers_key, bytes_per_read=_BYTES_PER_READ
-        )
+        super().__init__(redis, events_key(keys, feed_name, partition), readers_key)
         self._feed, self._limits = feed, limits
 
     async def read(self, cursor: Cursor) -> EventsRead:

@@ -13,13 +13,11 @@ from mirec.logs.records import LoggedPage
 from mirec.settings import FeedSettings
 from mirec.store.connection import Client, Commands, Script
 from mirec.store.keys import Keys, partition_of
-from mirec.store.streams import Cursor, Step, Stream
+from mirec.store.streams import BYTES_PER_CALL, Cursor, Step, Stream
 from mirec.wire.times import LATEST_MS
 
 # An entry's one field is named after its version, and holds the page as JSON.
 ENTRY_VERSION = 1
-# Redis does nothing else while it copies these, and a ranker waits for it for milliseconds at most.
-_BYTES_PER_CALL = 2**20
 # A second archive that has stopped holds the first one's pages in Redis for this long.
 _FORGET_READER_MS = 600_000
 
@@ -80,7 +78,7 @@ async def append_pages(
     for page in pages:
         entries[partition_of(page.request_id, feed.partitions)].append(page.text)
     for partition, texts in entries.items():
-        per_call = max(1, _BYTES_PER_CALL // max(map(len, texts)))
+        per_call = max(1, BYTES_PER_CALL // max(map(len, texts)))
         stored_at = [
             pages_key(keys, feed_name, partition),
             keys.partition(feed_name, partition, "pages/bytes"),
@@ -103,9 +101,7 @@ class PageStream(Stream):
 
     def __init__(self, redis: Client, keys: Keys, feed_name: str, partition: int) -> None:
         readers_key = keys.partition(feed_name, partition, "pages/readers")
-        super().__init__(
-            redis, pages_key(keys, feed_name, partition), readers_key, bytes_per_read=_BYTES_PER_CALL
-        )
+        super().__init__(redis, pages_key(keys, feed_name, partition), readers_key)
 
     async def read(self, cursor: Cursor) -> PagesRead:
         """Raises NewerFormatError at a later release's page, which then stays for that release to read."""

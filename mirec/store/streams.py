@@ -7,6 +7,9 @@ from msgspec import Struct
 
 from mirec.store.connection import Client, Script
 
+# Redis does nothing else while it copies these, and a page may be waiting for it: about a millisecond.
+BYTES_PER_CALL = 2**18
+
 # Entries differ in size ten-thousandfold, so a read is bounded in bytes, with 200 for each one's overhead.
 _READ = Script("""#!lua flags=no-writes
 local now = redis.call('TIME')
@@ -18,12 +21,12 @@ local last = info['last-generated-id']
 local entries, reached, room = {}, ARGV[1], tonumber(ARGV[2])
 local more = reached ~= last
 while more and room > 0 do
-  local some = redis.call('XRANGE', KEYS[1], '(' .. reached, '+', 'COUNT', 16)
+  local some = redis.call('XRANGE', KEYS[1], '(' .. reached, '+', 'COUNT', 8)
   for _, entry in ipairs(some) do
     entries[#entries + 1], reached, room = entry, entry[1], room - 200
     for _, text in ipairs(entry[2]) do room = room - #text end
   end
-  more = #some == 16 and reached ~= last
+  more = #some == 8 and reached ~= last
 end
 return {now, info['entries-added'], info['length'], first, last, entries, more and 1 or 0}
 """)
@@ -82,9 +85,8 @@ def entry_order(entry_id: str | bytes) -> tuple[int, int]:
 
 
 class Stream:
-    def __init__(self, redis: Client, key: str, readers_key: str, *, bytes_per_read: int) -> None:
+    def __init__(self, redis: Client, key: str, readers_key: str) -> None:
         self._redis, self._key, self._readers_key = redis, key, readers_key
-        self._bytes_per_read = bytes_per_read
 
     async def hold(self, reader: str, cursor: Cursor) -> None:
         """Keep what follows `cursor` for this reader, until it falls silent."""
@@ -94,7 +96,7 @@ class Stream:
         """Move the step past its cursor, giving `take` each entry's fields until it says that it is full."""
         cursor = step.cursor
         now, added, length, first_id, last_id, entries, more = await _READ(
-            self._redis, [self._key], cursor.entry_id, self._bytes_per_read
+            self._redis, [self._key], cursor.entry_id, BYTES_PER_CALL
         )
         step.now_ms = int(now[0]) * 1000 + int(now[1]) // 1000
         step.oldest_ms, step.length = entry_order(first_id)[0] if length else step.now_ms, length
