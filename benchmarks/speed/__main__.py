@@ -1,4 +1,4 @@
-"""python -m benchmarks.speed [PART]... [--seconds S] [--out FOLDER]
+"""python -m benchmarks.speed [PART]... [--seconds S] [--out FOLDER] [--let-cores-halt]
 
 Needs Linux, two idle cores and `pip install '.[benchmark]'`.
 """
@@ -10,13 +10,15 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
+from functools import partial
 from pathlib import Path
 
 import msgspec
 
-from benchmarks.speed import servers, workload
-from benchmarks.speed.measures import Measure, capacity, measure, sweep
+from benchmarks.speed import cores, servers, workload
+from benchmarks.speed.measures import Measure, highest_rate, measure, sweep
+from benchmarks.speed.open_loop import Arrivals
 from benchmarks.speed.plot import draw_latency
 from mirec_cli.supervisor import ONE_THREAD
 
@@ -82,24 +84,21 @@ class Benchmark:
                 self._report(name, measure(server, traffic, rate=rate, seconds=self._seconds / 2))
 
     def rates(self) -> None:
-        curves = {}
-        for name, rules in (("mirec", False), ("with rules and sessions", True)):
+        curves: dict[Arrivals, dict[str, list[Measure]]] = {"even": {}, "Poisson": {}}
+        for name, rules in (("plain", False), ("with rules and sessions", True)):
             edit = workload.in_sessions() if rules else None
             traffic = self._load.traffic(self._load.reference, events=True, edit=edit)
             with self._ours(rules=rules) as server:
-                alone = self._load.traffic(self._load.reference, events=False, edit=edit)
-                self._report(
-                    f"{name}, no events", measure(server, alone, rate=_RATE, seconds=self._seconds / 2)
-                )
-                curves[name] = sweep(server, traffic, rates=range(25, 1000, 25), seconds=self._seconds)
-                for each in curves[name]:
-                    self._report(name, each)
-                for label, rate in (
-                    ("scraped", _RATE),
-                    ("overloaded", 2 * capacity(curves[name])),
-                ):
-                    scraped = measure(server, traffic, rate=rate, seconds=self._seconds, scrape_seconds=1)
-                    self._report(f"{name}, {label}", scraped)
+                run = partial(measure, server, traffic, seconds=self._seconds)
+                for arrivals, by_name in curves.items():
+                    by_name[name] = [
+                        self._report(f"{name}, {arrivals}", each)
+                        for each in sweep(partial(run, arrivals=arrivals), range(50, 2000, 25))
+                    ]
+                    print(f"{name}, {arrivals}: {highest_rate(by_name[name]):.0f} a second within the budget")
+                twice = 2 * max(highest_rate(curves["even"][name]), _RATE)
+                self._report(f"{name}, scraped", run(rate=_RATE, scrape_seconds=1))
+                self._report(f"{name}, overloaded", run(rate=twice, scrape_seconds=1))
         draw_latency(curves, self._out / "latency.png")
 
     def soak(self) -> None:
@@ -131,7 +130,7 @@ class Benchmark:
             f"{name}: {result.served_rate:.0f}/{result.offered_rate:.0f} a second, "
             f"p50 {result.p50_ms:.1f} p99 {result.p99_ms:.1f} ms, "
             f"CPU {result.cpu_ms:.2f} ms ({result.all_processes_cpu_ms:.2f} in all), "
-            f"{result.memory_mb:.0f} MB, "
+            f"{result.memory_mb:.0f} MB, {result.stolen:.1%} stolen, "
             f"{result.degraded} degraded, failures {result.failures}  {stages}",
             flush=True,
         )
@@ -152,16 +151,18 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; default all")
     parser.add_argument("--seconds", type=float, default=20, help="length of each measurement")
     parser.add_argument("--out", type=Path, default=Path("results"), help="folder for the JSON and the plot")
+    parser.add_argument("--let-cores-halt", action="store_true", help="do not keep idle cores awake")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - parts.keys():
         parser.error(f"unknown part {unknown.pop()}")
-    os.sched_setaffinity(0, {servers.OTHER_CORE})
+    os.sched_setaffinity(0, {cores.OTHER_CORE})
     arguments.out.mkdir(parents=True, exist_ok=True)
     benchmark = Benchmark(arguments.seconds, arguments.out)
     # A collection of the prepared requests would be timed as the server's delay.
     gc.freeze()
-    for name in arguments.parts or parts:
-        parts[name](benchmark)
+    with nullcontext() if arguments.let_cores_halt else cores.kept_awake():
+        for name in arguments.parts or parts:
+            parts[name](benchmark)
     (arguments.out / "speed.json").write_bytes(msgspec.json.format(msgspec.json.encode(benchmark.results)))
 
 

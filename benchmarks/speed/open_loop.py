@@ -1,4 +1,4 @@
-"""Sends requests at Poisson times whatever the server does, and times each from when it was due."""
+"""Sends requests on a timetable whatever the server does, and times each from when it was due."""
 
 import asyncio
 import selectors
@@ -6,7 +6,7 @@ import time
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import cast
+from typing import Literal, cast
 
 import httptools
 import numpy as np
@@ -18,6 +18,8 @@ _GIVE_UP_SECONDS = 10
 _MOST_CONNECTIONS = 900
 _CONNECTIONS_AT_START = 32
 
+# Evenly spaced requests show the time that one takes. At random times they also queue behind each other.
+Arrivals = Literal["even", "Poisson"]
 # From a request's number to its body, and to a function from the reply to the body of its events.
 Traffic = Callable[[int], tuple[bytes, Callable[[bytes], bytes] | None]]
 
@@ -143,12 +145,17 @@ class _Run:
         return connection
 
 
-def offer(
-    port: int, traffic: Traffic, *, rate: float, seconds: float, scrape_seconds: float | None = None
-) -> Outcome:
+def timetable(rate: float, seconds: float, arrivals: Arrivals) -> list[float]:
     count = round(rate * seconds)
-    offsets = np.sort(np.random.default_rng(0).uniform(0, seconds, count)).tolist()
-    outcome = Outcome(count, seconds)
+    if arrivals == "even":
+        return [number / rate for number in range(count)]
+    return sorted(np.random.default_rng(0).uniform(0, seconds, count).tolist())
+
+
+def offer(
+    port: int, traffic: Traffic, offsets: list[float], *, seconds: float, scrape_seconds: float | None = None
+) -> Outcome:
+    outcome = Outcome(len(offsets), seconds)
     with asyncio.Runner(loop_factory=lambda: asyncio.SelectorEventLoop(selectors.SelectSelector())) as runner:
         runner.run(_Run(port, traffic, outcome).run(offsets, scrape_seconds))
     return outcome

@@ -6,24 +6,22 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from benchmarks.speed.measures import BUDGET_MS, Measure
+from benchmarks.speed.open_loop import Arrivals
+
+_STYLES = ({"color": "#0072b2", "marker": "o"}, {"color": "#d55e00", "marker": "s"})
 
 
-def draw_latency(curves: Mapping[str, Sequence[Measure]], path: Path) -> None:
-    figure = Figure(figsize=(7, 3.8), layout="constrained")
-    axes = figure.subplots()
-    for (name, measures), colour, marker in zip(curves.items(), ("#0072b2", "#d55e00"), "os", strict=False):
-        rates = [each.offered_rate for each in measures]
-        axes.plot(
-            rates, [each.p99_ms for each in measures], marker=marker, color=colour, label=f"{name}, p99"
-        )
-        axes.plot(
-            rates, [each.p50_ms for each in measures], "--", marker=marker, color=colour, label=f"{name}, p50"
-        )
-    axes.axhline(BUDGET_MS, color="grey", linewidth=1, label=f"budget, {BUDGET_MS} ms")
-    axes.set(
-        xlabel="Pages a second, each with its events, on one core", ylabel="Milliseconds from scheduled send"
-    )
-    axes.set_ylim(bottom=0)
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.legend(frameon=False)
+def draw_latency(curves: Mapping[Arrivals, Mapping[str, Sequence[Measure]]], path: Path) -> None:
+    figure = Figure(figsize=(9, 3.8), layout="constrained")
+    panels = figure.subplots(1, len(curves), sharex=True, sharey=True)
+    for axes, (arrivals, by_name) in zip(panels, curves.items(), strict=True):
+        for (name, measures), style in zip(by_name.items(), _STYLES, strict=True):
+            rates = [each.offered_rate for each in measures]
+            axes.plot(rates, [each.p99_ms for each in measures], label=f"p99, {name}", **style)
+            axes.plot(rates, [each.p50_ms for each in measures], "--", label=f"p50, {name}", **style)
+        axes.axhline(BUDGET_MS, color="grey", linewidth=1, label=f"budget, {BUDGET_MS} ms")
+        axes.set(title=f"{arrivals.capitalize()} arrivals", xlabel="Pages a second, with their events")
+        axes.spines[["top", "right"]].set_visible(False)
+    panels[0].set(ylabel="Milliseconds from scheduled send", ylim=(0, None))
+    panels[0].legend(frameon=False)
     figure.savefig(path, dpi=120)

@@ -14,12 +14,11 @@ from pathlib import Path
 import httpx
 import psutil
 
+from benchmarks.speed.cores import SERVER_CORE, pin, put_last
 from benchmarks.speed.workload import BUNDLE
 from mirec import Client
 from mirec_cli.supervisor import ONE_THREAD
 from simulator.world import World
-
-OTHER_CORE, SERVER_CORE = sorted(os.sched_getaffinity(0))[:2]
 
 _START_SECONDS = 180
 _SETTINGS = f"""
@@ -72,7 +71,9 @@ def ours(world: World, *, rules: bool = False) -> Iterator[Running]:
         with _started(["mirec_cli", "up", "--config", str(config)], "/readyz") as running:
             parent = next(process for process in running.everything if "serve" in process.cmdline())
             running.serving = [parent, *parent.children()]
-            _pin(running.serving, SERVER_CORE)
+            pin(running.serving, SERVER_CORE)
+            # In production these are on other machines, and delay neither Redis nor the callers.
+            put_last([each for each in running.everything if {"controller", "archive"} & {*each.cmdline()}])
             with Client(f"http://127.0.0.1:{running.port}") as client:
                 client.put_items(world.item_records())
                 client.put_users(world.user_records())
@@ -83,7 +84,7 @@ def ours(world: World, *, rules: bool = False) -> Iterator[Running]:
 @contextmanager
 def other(module: str, *arguments: str) -> Iterator[Running]:
     with _started([f"benchmarks.speed.{module}", *arguments], "/health") as running:
-        _pin(running.serving, SERVER_CORE)
+        pin(running.serving, SERVER_CORE)
         yield running
 
 
@@ -115,13 +116,6 @@ def _answers(url: str) -> bool:
         return httpx.get(url, trust_env=False).is_success
     except httpx.TransportError:
         return False
-
-
-def _pin(processes: Sequence[psutil.Process], core: int) -> None:
-    for process in processes:
-        for thread in process.threads():
-            with suppress(ProcessLookupError):
-                os.sched_setaffinity(thread.id, {core})
 
 
 def _wait_until_idle(processes: Sequence[psutil.Process]) -> None:

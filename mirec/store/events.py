@@ -151,16 +151,19 @@ _ENVELOPE = msgspec.json.Decoder(_Envelope)
 
 def _piped_batch(fields: list[bytes], most_bytes: int) -> bytes:
     """A pipeline's entry as a request body. It may hold a body, a list of events or one event."""
-    names = fields[::2]
-    if len(names) > 1 and b"json" not in names:
-        raise InvalidInputError("expected the events in a field named json")
-    text = fields[2 * names.index(b"json") + 1] if len(names) > 1 else fields[1]
+    text = fields[1]
+    if len(fields) > 2:
+        if b"json" not in (names := fields[::2]):
+            raise InvalidInputError("expected the events in a field named json")
+        text = fields[2 * names.index(b"json") + 1]
     if len(text) > most_bytes:
         raise InvalidInputError(f"more than {most_bytes} bytes (limits.body_bytes)")
     text = as_utf8(text).lstrip()
+    if text.startswith(b'{"events"'):
+        return text
     if not text:
         raise InvalidInputError("the entry is empty")
     if text.startswith(b"["):
         return b'{"events":%b}' % text
-    is_body = text.startswith(b'{"events"') or (b'"events"' in text and _ENVELOPE.decode(text).events)
+    is_body = b'"events"' in text and _ENVELOPE.decode(text).events
     return text if is_body else b'{"events":[%b]}' % text
