@@ -38,7 +38,9 @@ async def rank(runtime: Runtime, feed: FeedRuntime, body: bytes, watch: Stopwatc
             break
         finally:
             watch.lap("session")
-        if not rounds_left:
+        if rounds_left:
+            feed.allocator.take_back([feed.channel_numbers[item.channel] for item in reply.items], now)
+        else:
             reply.degraded.append("session_unavailable")
     log_page(feed, query, inputs, slots, reply, now)
     watch.lap("log")

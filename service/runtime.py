@@ -35,6 +35,8 @@ class FeedRuntime:
     def __init__(self, name: str, settings: Settings, redis: Commands, keys: Keys, worker_id: str) -> None:
         self.name = name
         self.settings = feed = settings.feeds[name]
+        self.channels = list(feed.channels)
+        self.channel_numbers = {name: number for number, name in enumerate(feed.channels)}
         self.rules = PageRules.of(feed)
         self.allocator = Allocator(feed, worker_id)
         self.prices_readable = True

@@ -1,6 +1,7 @@
 """One feed's prices and caps on one worker."""
 
 import hashlib
+from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
@@ -81,6 +82,11 @@ class Allocator:
             self._tally.note_cap(channels, candidates.channel.take(page.uncapped_slots).tolist())
         if sample:
             self._sampler.offer(scorer.pointwise, candidates, page.size)
+
+    def take_back(self, channels: Sequence[int], recorded_at: float) -> None:
+        """A recorded page, by the channel in each slot, will not be served: it earns and spends nothing."""
+        if self._guard.covers(recorded_at):
+            self._tally.take_back(channels)
 
     def report(self, now: float) -> WorkerReport:
         self._follow_window(now)

@@ -64,6 +64,9 @@ class CapGuard:
     def is_due(self, now: float) -> bool:
         return now >= self._window.end
 
+    def covers(self, moment: float) -> bool:
+        return self._window.start <= moment < self._window.end
+
     def open_window(self, now: float) -> None:
         """Call just after `settle`."""
         self._window = window_at(self._feed, now)

@@ -32,6 +32,13 @@ class Tally:
             self.expected[channel] += weight
             self.total += weight
 
+    def take_back(self, channels: Sequence[int]) -> None:
+        """`served` is left as it is, since reports of it must never fall."""
+        for position, channel in enumerate(channels):
+            weight = self._weights[channel][min(position, TRACKED_SLOTS - 1)]
+            self.expected[channel] -= weight
+            self.total -= weight
+
     def note_cap(self, served: Sequence[int], uncapped: Sequence[int]) -> None:
         for sign, channels in ((-1, served), (1, uncapped)):
             for position, channel in enumerate(channels):

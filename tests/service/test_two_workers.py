@@ -1,7 +1,11 @@
 """What must hold whichever worker a request reaches: features, histories, sessions and metrics."""
 
 import time
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from functools import partial
+from itertools import chain
 from urllib.parse import quote
 
 import psutil
@@ -21,6 +25,9 @@ channels = {{products = {{}}, videos = {{}}}}
 [feeds.gapped]
 page_size = 2
 channels = {{videos = {{}}, ads = {{min_gap = 2}}}}
+[feeds.capped]
+count = "served"
+channels = {{videos = {{}}, ads = {{max_share = 0.1}}}}
 [feeds.metered.channels.videos]
 """
 NOON = "2026-12-20T12:00:00Z"
@@ -149,6 +156,22 @@ def test_pages_asked_for_at_once_do_not_overlap(server):
     with ThreadPoolExecutor(6) as pool:
         shown = [item for ids in pool.map(page, range(6)) for item in ids]
     assert len(set(shown)) == len(shown) == 60
+
+
+def test_pages_that_lose_a_race_for_their_session_earn_a_capped_channel_nothing(server):
+    videos, served = [{"id": n, "score": 0} for n in range(70)], Counter()
+
+    def page(http, session, **more):
+        items = rank(http, "capped", channels={"videos": videos, **more}, session_id=session)["items"]
+        return [item["channel"] for item in items]
+
+    with ExitStack() as stack, ThreadPoolExecutor(6) as pool:
+        clients = [stack.enter_context(new_connection(server)) for _ in range(6)]
+        for session in range(60):
+            served.update(chain(*pool.map(partial(page, session=session), clients)))
+            for http in clients[:2]:
+                served.update(page(http, None, ads=offered("a", 10)))
+    assert 0.05 * served.total() < served["ads"] <= 0.1 * served.total() + 2 * 10
 
 
 def test_a_gap_carries_over_the_page_break(workers):
