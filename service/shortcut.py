@@ -1,6 +1,7 @@
 """Takes the two busiest routes straight to their handlers, past FastAPI's middleware and routing."""
 
 import re
+from contextlib import suppress
 
 from fastapi import FastAPI, Request
 from starlette.types import ASGIApp, Receive, Scope, Send
@@ -17,7 +18,10 @@ def with_shortcut(app: FastAPI) -> ASGIApp:
     async def dispatch(scope: Scope, receive: Receive, send: Send) -> None:
         busy = _BUSY_PATH.fullmatch(scope["path"]) if scope["method"] == "POST" else None
         if busy is None:
-            return await app(scope, receive, send)
+            # Starlette raises again what `answer_with_problem` has already answered and logged.
+            with suppress(Exception):
+                await app(scope, receive, send)
+            return None
         scope["app"] = app
         request = Request(scope, receive)
         try:
