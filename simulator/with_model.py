@@ -6,9 +6,10 @@ import numpy as np
 from msgspec import Struct
 
 from exposure_controller.pricing.bounds import bounds_of
-from mirec.arrays import Ints
+from mirec.arrays import Floats, Ints
 from mirec.bundle import ScoringRequest, load_bundle
 from mirec.page import SlotScorer
+from mirec.settings import FeedSettings
 from mirec.wire.rank import User
 from simulator.judge import Judge
 from simulator.methods import DEFAULT, method, tuned
@@ -36,7 +37,7 @@ class ModelRow(Struct):
     click_rate_by_slot: list[float]
 
 
-class _Visits:
+class Visits:
     """Requests from the demo's world, and a bundle to score them with."""
 
     def __init__(self, bundle: Path, pages: int, seed: int) -> None:
@@ -60,6 +61,19 @@ class _Visits:
         self.depth = rng.geometric(1 - self.world.population.patience[self._users])
         self.pointwise = np.array([self.scorer(page).pointwise for page in range(len(offers))], dtype=float)
 
+    def workload(self, feed: FeedSettings) -> Workload:
+        delay = feed.update_interval
+        return Workload(feed, self.times, self.channel, self.pointwise, self.depth, delay, model=self.scorer)
+
+    def truth(self, pages: slice, slots: Ints) -> Floats:
+        """P(seen), then P(click | seen), each as [pages, slots]."""
+        shown, ids = np.take_along_axis(self.items[pages], slots, axis=1), self.world.catalogue.ids
+        truths = [
+            self.world.truth(request, [ids[item] for item in items])
+            for request, items in zip(self.requests[pages], shown, strict=True)
+        ]
+        return np.array(truths).transpose(1, 0, 2)
+
     def scorer(self, page: int) -> SlotScorer:
         request, user = self.requests[page], self._users[page]
         history = [self.world.item_index[str(name)] for name in (request.user or User()).history or ()]
@@ -81,18 +95,10 @@ class _Visits:
 
 def compare_with_model(bundle: Path, setting: str, pages: int, seed: int) -> list[ModelRow]:
     """The rivals go by PCR's scores, and are tuned on these very requests. mirec also uses CAR."""
-    visits = _Visits(bundle, pages, seed)
+    visits = Visits(bundle, pages, seed)
     bounds = dict(zip(visits.world.channels, SETTINGS[setting].bounds, strict=True))
     feed = feed_of(bounds, updates=24 * max(1, round(pages / _PAGES_PER_UPDATE / 24)))
-    workload = Workload(
-        feed,
-        visits.times,
-        visits.channel,
-        visits.pointwise,
-        visits.depth,
-        feed.update_interval,
-        model=visits.scorer,
-    )
+    workload = visits.workload(feed)
     judge = Judge(workload, visits.pointwise)
     last_day = workload.between(*judge.windows[-1])
     rows = []
@@ -105,14 +111,9 @@ def compare_with_model(bundle: Path, setting: str, pages: int, seed: int) -> lis
     return rows
 
 
-def _row(setting: str, name: str, visits: _Visits, workload: Workload, pages: slice, slots: Ints) -> ModelRow:
+def _row(setting: str, name: str, visits: Visits, workload: Workload, pages: slice, slots: Ints) -> ModelRow:
     world = visits.world
-    shown = np.take_along_axis(visits.items[pages], slots, axis=1)
-    truths = [
-        world.truth(request, [world.catalogue.ids[item] for item in items])
-        for request, items in zip(visits.requests[pages], shown, strict=True)
-    ]
-    p_seen, p_click = np.array(truths).transpose(1, 0, 2)
+    p_seen, p_click = visits.truth(pages, slots)
     counts = workload.exposures(pages, slots)
     deviation = np.abs(counts / counts.sum() / bounds_of(workload.feed).low - 1)
     return ModelRow(
