@@ -6,12 +6,12 @@ import numpy as np
 
 from mirec.bundle import ScoringRequest
 from mirec.features.values import as_category
+from mirec.logs.records import decode_features
 from mirec.page import Candidates, Page, PageTerms, caller_scorer, fill_page
 from mirec.page.caller import ContextFreeScorer
 from mirec.page.scorer import SlotScorer
 from mirec.wire.rank import Degradation, RankReply
 from service.inputs import Inputs
-from service.item_cache import decode_features
 from service.query import Query
 from service.reply import ranked_items
 from service.runtime import FeedRuntime
@@ -24,7 +24,9 @@ def blend(
     """The candidate in each slot, and the reply."""
     candidates = _candidates(query, inputs)
     terms = feed.allocator.terms(query.request_id, query.page_size, now)
-    earlier_channels = _earlier_channels(feed, inputs)
+    earlier_channels = [
+        feed.channel_numbers.get(name, -1) for page in inputs.session_pages for name in page.channels
+    ]
 
     def filled(scorer: SlotScorer) -> Page:
         return fill_page(
@@ -56,7 +58,7 @@ def blend(
     watch.lap("car")
 
     model = None if model_failed or bundle is None else bundle.id
-    items = ranked_items(page, query.ids, candidates.channel, list(feed.settings.channels))
+    items = ranked_items(page, query.ids, candidates.channel, feed.channels)
     degraded = [*_price_flags(feed, terms), *inputs.degraded]
     if model_failed:
         degraded.append("model_failed")
@@ -84,18 +86,11 @@ def _candidates(query: Query, inputs: Inputs) -> Candidates:
     return Candidates(np.arange(len(query.sizes)).repeat(query.sizes), is_open, item, values_of)
 
 
-def _earlier_channels(feed: FeedRuntime, inputs: Inputs) -> list[int]:
-    if not inputs.session_pages:
-        return []
-    numbers = {name: index for index, name in enumerate(feed.settings.channels)}
-    return [numbers.get(name, -1) for page in inputs.session_pages for name in page.channels]
-
-
 def _scoring_request(feed: FeedRuntime, query: Query, inputs: Inputs) -> ScoringRequest:
     inputs.cache.encode(inputs.items)
     rows = inputs.items.rows
     return ScoringRequest(
-        channels=list(feed.settings.channels),
+        channels=feed.channels,
         sizes=query.sizes,
         rows=rows[: inputs.history_start],
         scores=query.scores,

@@ -5,11 +5,12 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 
 from mirec.errors import NewerFormatError
+from mirec.logs.records import NO_FEATURES_JSON
 from mirec.store.connection import mget
 from mirec.store.records import decode_history, history_key, user_key
 from mirec.store.sessions import SessionPage, decode_session, session_key
 from mirec.wire.rank import Degradation
-from service.item_cache import EMPTY, ItemCache, Items, overlaid
+from service.item_cache import ItemCache, Items, overlaid
 from service.query import Query
 from service.redis_gate import RedisUnavailableError
 from service.runtime import FeedRuntime, Runtime
@@ -32,7 +33,7 @@ class Inputs:
     items: Items
     history_start: int
     earlier_start: int
-    user_features: bytes = EMPTY
+    user_features: bytes = NO_FEATURES_JSON
     session: Session | None = None
     degraded: list[Degradation] = field(default_factory=list)
 
@@ -61,7 +62,7 @@ async def gather_inputs(runtime: Runtime, feed: FeedRuntime, query: Query) -> In
     state = await _fetch_missing_and_state(runtime, inputs, items, keys)
     if query.inline_features:
         inputs.cache.override(items, query.inline_features)
-    inputs.user_features = overlaid(state.get("user") or EMPTY, query.user_features)
+    inputs.user_features = overlaid(state.get("user") or NO_FEATURES_JSON, query.user_features)
     if "session" in state:
         # During an upgrade, a later release's session must be neither misread nor overwritten.
         with suppress(NewerFormatError):
@@ -111,5 +112,5 @@ async def _fetch_missing_and_state(
             inputs.degraded.append("features_unavailable")
     fetched = dict(zip(missing, values, strict=False))
     for index in items.missing:
-        items.features[index] = fetched.get(items.ids[index]) or EMPTY
+        items.features[index] = fetched.get(items.ids[index]) or NO_FEATURES_JSON
     return dict(zip(keys, values[len(missing) :], strict=False))

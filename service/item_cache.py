@@ -2,20 +2,17 @@
 
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import msgspec
 import numpy as np
 
 from mirec.arrays import Floats
 from mirec.bundle import Bundle
+from mirec.logs.records import NO_FEATURES_JSON, decode_features
 from service.item_table import ItemTable
 
-EMPTY = b"{}"
 _INLINE_PART = 0.2
 _ROOMY_BELOW = 0.94
-
-decode_features = msgspec.json.Decoder(dict[str, Any]).decode
 
 
 @dataclass(slots=True)
@@ -97,6 +94,6 @@ class ItemCache:
 
 
 def overlaid(stored: bytes, inline: bytes) -> bytes:
-    if EMPTY in (stored, inline):
-        return inline if stored == EMPTY else stored
+    if NO_FEATURES_JSON in (stored, inline):
+        return inline if stored == NO_FEATURES_JSON else stored
     return msgspec.json.encode(decode_features(stored) | decode_features(inline))

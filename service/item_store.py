@@ -5,11 +5,12 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 
+from mirec.logs.records import NO_FEATURES_JSON
 from mirec.store.connection import REDIS_ERRORS, Client, Commands, mget, pause
 from mirec.store.item_changes import changes_after, latest_change
 from mirec.store.keys import Keys
 from mirec.store.records import item_key, stored_item_ids
-from service.item_cache import EMPTY, ItemCache
+from service.item_cache import ItemCache
 
 # About a millisecond of work, which is all that a request arriving meanwhile has to wait.
 _PREFETCH_BATCH = 64
@@ -41,7 +42,7 @@ class ItemStore:
         if None not in changed:
             for item_id, value in zip(ids, values, strict=False):
                 if item_id not in changed:
-                    cache.put(item_id, value or EMPTY)
+                    cache.put(item_id, value or NO_FEATURES_JSON)
         return values
 
     def forget(self, ids: Sequence[str]) -> None:

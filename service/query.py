@@ -8,7 +8,7 @@ import numpy as np
 
 from mirec.arrays import Floats
 from mirec.errors import InvalidInputError
-from mirec.logs.records import HISTORY_LENGTH
+from mirec.logs.records import HISTORY_LENGTH, NO_FEATURES_JSON
 from mirec.settings import FeedSettings, Limits
 from mirec.wire.decoding import Features, Id, clipped, decode
 from mirec.wire.ids import optional_id
@@ -124,7 +124,7 @@ def _page_size(asked: int | None, feed: FeedSettings, limits: Limits) -> int:
 
 
 def _optional_features(features: Features | None, limits: Limits, field: str) -> bytes:
-    return checked_features(features, limits, field) if features else b"{}"
+    return checked_features(features, limits, field) if features else NO_FEATURES_JSON
 
 
 def _id_list(values: list[Id], limits: Limits, field: str) -> list[str]:

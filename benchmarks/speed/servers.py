@@ -104,7 +104,8 @@ def _started(arguments: list[str], health_path: str) -> Iterator[Running]:
         family = [child, *child.children(recursive=True)]
         yield Running(port, family, family)
     finally:
-        child.terminate()
+        with suppress(psutil.NoSuchProcess):
+            child.terminate()
         psutil.wait_procs([child], timeout=30)
         for process in family or [child]:
             with suppress(psutil.NoSuchProcess):

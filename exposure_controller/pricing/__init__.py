@@ -1,7 +1,7 @@
 """Prices and allowances from counts and rankers' reports. No clock and no I/O."""
 
-from exposure_controller.pricing.outlook import ChannelOutlook, Status
+from exposure_controller.pricing.outlook import ChannelOutlook
 from exposure_controller.pricing.pricer import Pricer
 from exposure_controller.pricing.state import PricerState
 
-__all__ = ["ChannelOutlook", "Pricer", "PricerState", "Status"]
+__all__ = ["ChannelOutlook", "Pricer", "PricerState"]

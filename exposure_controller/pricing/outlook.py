@@ -1,7 +1,5 @@
 """How each channel stands, in words, and where it is heading."""
 
-from typing import Literal
-
 import numpy as np
 from msgspec import Struct
 
@@ -9,8 +7,7 @@ from exposure_controller.pricing.bounds import Bounds
 from exposure_controller.pricing.pacing import Standing
 from exposure_controller.pricing.planner import Plan
 from mirec.arrays import Floats
-
-Status = Literal["on_track", "catching_up", "capped", "starved", "idle"]
+from mirec.wire.completeness import Status
 
 # A share this close to a bound is at it; any closer and the status would flicker with chance.
 _AT_FLOOR, _AT_CAP = 0.995, 0.98

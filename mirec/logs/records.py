@@ -4,11 +4,20 @@ Features are kept as the JSON they arrived in: the archiver moves them without p
 means equal features, so readers can encode each distinct item once.
 """
 
-from msgspec import Raw, Struct, field
+from typing import Any
 
-NO_FEATURES = Raw(b"{}")
+from msgspec import Raw, Struct, field, json
+
+NO_FEATURES_JSON = b"{}"
+NO_FEATURES = Raw(NO_FEATURES_JSON)
 # The latest clicks that are kept for a user and shown to the model.
 HISTORY_LENGTH = 50
+
+_decode = json.Decoder(dict[str, Any] | None).decode
+
+
+def decode_features(text: bytes | Raw) -> dict[str, Any]:
+    return _decode(text) or {}
 
 
 class LoggedItems(Struct):

@@ -119,7 +119,6 @@ class _Regression(NamedTuple):
         return by_key
 
     def solve(self, start: Floats, prior_means: Floats, precision: Floats) -> Floats:
-
         scale = 1 / np.sqrt(precision + self.evidence(start))
 
         def loss_and_gradient(scaled: Floats) -> tuple[float, Floats]:

@@ -1,19 +1,11 @@
 """How training and evaluation both read a logged page."""
 
 from itertools import accumulate
-from typing import Any
 
-import msgspec
 import numpy as np
 
 from mirec.arrays import Floats
 from mirec.logs.records import LoggedPage, Shown
-
-_decode = msgspec.json.Decoder(dict[str, Any] | None).decode
-
-
-def decode_features(text: bytes | msgspec.Raw) -> dict[str, Any]:
-    return _decode(text) or {}
 
 
 def was_seen(shown: Shown) -> bool:

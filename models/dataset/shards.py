@@ -13,9 +13,9 @@ from mirec.features.effects import AllEffects, channel_tokens
 from mirec.features.encoder import Encoded, Encoder, channel_effects, channel_hashes
 from mirec.features.schema import Schema
 from mirec.features.tokens import NO_TOKEN, Tokens, viewer_features
-from mirec.logs.records import HISTORY_LENGTH, LoggedItems, LoggedPage
+from mirec.logs.records import HISTORY_LENGTH, LoggedItems, LoggedPage, decode_features
 from models.dataset.effects import Factor
-from models.dataset.pages import channel_sizes, decode_features, shown_candidates, upstream_scores, was_seen
+from models.dataset.pages import channel_sizes, shown_candidates, upstream_scores, was_seen
 
 UNTRACKED = -1
 _LARGEST_RELATIVE_VALUE = 100

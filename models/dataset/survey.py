@@ -14,9 +14,9 @@ from mirec.errors import InvalidInputError
 from mirec.features.encoder import Encoder
 from mirec.features.schema import Schema
 from mirec.features.tokens import HOUR, viewer_features
-from mirec.logs.records import LoggedPage
+from mirec.logs.records import LoggedPage, decode_features
 from models.dataset.fields import Override, Sample, choose_vocabulary, infer_fields, quantile_knots
-from models.dataset.pages import decode_features, was_seen
+from models.dataset.pages import was_seen
 
 _MOST_ENTITIES = 60_000
 _MOST_NUMBERS = 100_000

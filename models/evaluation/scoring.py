@@ -8,10 +8,10 @@ import numpy as np
 from mirec.arrays import Floats
 from mirec.bundle import Bundle, ScoringRequest
 from mirec.bundle.car import CarScorer
-from mirec.logs.records import HISTORY_LENGTH, LoggedItems, LoggedPage
+from mirec.logs.records import HISTORY_LENGTH, LoggedItems, LoggedPage, decode_features
 from mirec.page import Candidates, Page, PageRules, PageTerms, fill_page
 from mirec.settings.feeds import ChannelSettings, FeedSettings
-from models.dataset.pages import channel_sizes, decode_features, shown_candidates, upstream_scores
+from models.dataset.pages import channel_sizes, shown_candidates, upstream_scores
 
 _MOST_CACHED_ROWS = 100_000
 # With no prices and no rules it makes no difference which channel an item is from.
