@@ -63,6 +63,9 @@ def _give_way() -> None:
     """Rendering may share a core with a worker. Only Linux can lower one thread's priority."""
     if sys.platform == "linux":
         os.nice(10)
+        # Such a thread never interrupts another when it wakes. Some sandboxes refuse the call.
+        with suppress(OSError):
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 
 async def _statuses(redis: Client, settings: Settings) -> dict[str, FeedStatus] | None:

@@ -18,7 +18,7 @@ import msgspec
 
 from benchmarks.speed import cores, servers, workload
 from benchmarks.speed.measures import Measure, highest_rate, measure, sweep
-from benchmarks.speed.open_loop import Arrivals
+from benchmarks.speed.open_loop import Arrivals, Outcome, offer, timetable
 from benchmarks.speed.plot import draw_latency
 from mirec_cli.supervisor import ONE_THREAD
 
@@ -97,9 +97,21 @@ class Benchmark:
                     ]
                     print(f"{name}, {arrivals}: {highest_rate(by_name[name]):.0f} a second within the budget")
                 twice = 2 * max(highest_rate(curves["even"][name]), _RATE)
-                self._report(f"{name}, scraped", run(rate=_RATE, scrape_seconds=1))
                 self._report(f"{name}, overloaded", run(rate=twice, scrape_seconds=1))
         draw_latency(curves, self._out / "latency.png")
+
+    def scrapes(self) -> None:
+        """Short turns with and without, since the machine changes by more than a scrape does."""
+        pooled = {scrape_seconds: Outcome(0, 0) for scrape_seconds in (None, 1)}
+        offsets = timetable(_RATE, self._seconds / 2, "even")
+        with self._ours() as server:
+            turn = partial(offer, server.port, self._with_events, offsets, seconds=self._seconds / 2)
+            for _ in range(2 * _ROUNDS):
+                for scrape_seconds, outcome in pooled.items():
+                    outcome.latencies_ms += turn(scrape_seconds=scrape_seconds).latencies_ms
+        p99_ms = dict(zip(("unscraped", "scraped"), (o.percentile(99) for o in pooled.values()), strict=True))
+        self.results["p99_ms"] = p99_ms
+        print("p99 in ms, scraped every second or not:", p99_ms, flush=True)
 
     def soak(self) -> None:
         """Ten minutes in which one request in ten is of new items, so that the cache fills and turns over."""
@@ -145,7 +157,13 @@ def _python(module: str, *arguments: str) -> bytes:
 def main() -> None:
     parts = {
         part.__name__: part
-        for part in (Benchmark.compare, Benchmark.variants, Benchmark.rates, Benchmark.soak)
+        for part in (
+            Benchmark.compare,
+            Benchmark.variants,
+            Benchmark.rates,
+            Benchmark.scrapes,
+            Benchmark.soak,
+        )
     }
     parser = argparse.ArgumentParser(usage=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; default all")
