@@ -1,6 +1,5 @@
 """Refuses work that would only wait, so that admitted requests stay fast."""
 
-import asyncio
 import math
 import time
 from collections.abc import Iterator
@@ -31,7 +30,6 @@ class Admission:
         self._cost = 0.002
         self._short_at = self._cpu_mark = 0.0
         self._shed_at = -math.inf
-        self._turn = asyncio.Lock()
 
     @contextmanager
     def admitted(self) -> Iterator[None]:
@@ -47,13 +45,6 @@ class Admission:
             # One odd request, such as a cold or huge one, moves the estimate only so far.
             self._cost += _COST_SMOOTHING * (min(cpu - self._cpu_mark, 5 * self._cost) - self._cost)
             self._cpu_mark = cpu
-
-    async def turn(self) -> None:
-        """One page is scored per pass of the event loop, so that events, health checks and refusals
-        are served between pages rather than behind all of them."""
-        if self.in_hand > 1:
-            async with self._turn:
-                await asyncio.sleep(0)
 
     def _shed_if_overloaded(self) -> None:
         now, queue = time.monotonic(), (self.in_hand + 1) * self._cost

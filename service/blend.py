@@ -1,10 +1,9 @@
-"""Scores a request's candidates, prices them and fills the page. Nothing here waits."""
+"""Prices a request's candidates and fills the page. Nothing here waits."""
 
 from itertools import chain
 
 import numpy as np
 
-from mirec.bundle import ScoringRequest
 from mirec.features.values import as_category
 from mirec.logs.records import decode_features
 from mirec.page import Candidates, Page, PageTerms, caller_scorer, fill_page
@@ -15,13 +14,12 @@ from service.inputs import Inputs
 from service.query import Query
 from service.reply import ranked_items
 from service.runtime import FeedRuntime
-from service.stopwatch import Stopwatch
 
 
 def blend(
-    feed: FeedRuntime, query: Query, inputs: Inputs, now: float, watch: Stopwatch
+    feed: FeedRuntime, query: Query, inputs: Inputs, scorer: SlotScorer | None, now: float
 ) -> tuple[list[int], RankReply]:
-    """The candidate in each slot, and the reply."""
+    """The candidate in each slot, and the reply. `scorer` is the model's, if it gave one."""
     candidates = _candidates(query, inputs)
     terms = feed.allocator.terms(query.request_id, query.page_size, now)
     earlier_channels = [
@@ -40,22 +38,17 @@ def blend(
         )
 
     bundle, page = inputs.cache.bundle, None
-    model_failed = bundle is None and feed.model_error is not None
-    if bundle is not None and query.ids:
+    if scorer is not None:
         try:
-            scorer: SlotScorer = bundle.scorer(_scoring_request(feed, query, inputs), feed.settings.weights)
-            watch.lap("pcr")
             page = filled(scorer)
             feed.model_trouble.succeeded()
-        # ONNX Runtime's errors share no narrower class, and a feed must not go blank for any of them.
         except Exception as error:
             feed.model_trouble.failed(error, traceback=True)
-            model_failed = True
-    if page is None:
+    model_failed = page is None and bool(query.ids) if bundle else feed.model_error is not None
+    if scorer is None or page is None:
         scorer = _upstream_order(feed, query) if model_failed else caller_scorer(query.scores, query.sizes)
         page = filled(scorer)
     feed.allocator.record(page, scorer, candidates, now, sample=not model_failed)
-    watch.lap("car")
 
     model = None if model_failed or bundle is None else bundle.id
     items = ranked_items(page, query.ids, candidates.channel, feed.channels)
@@ -84,24 +77,6 @@ def _candidates(query: Query, inputs: Inputs) -> Candidates:
         return list(filter(None, map(as_category, value if isinstance(value, list) else [value])))
 
     return Candidates(np.arange(len(query.sizes)).repeat(query.sizes), is_open, item, values_of)
-
-
-def _scoring_request(feed: FeedRuntime, query: Query, inputs: Inputs) -> ScoringRequest:
-    inputs.cache.encode(inputs.items)
-    rows = inputs.items.rows
-    return ScoringRequest(
-        channels=feed.channels,
-        sizes=query.sizes,
-        rows=rows[: inputs.history_start],
-        scores=query.scores,
-        history_rows=rows[inputs.history],
-        user_id=query.user_id,
-        user_features=decode_features(inputs.user_features),
-        context=decode_features(query.context),
-        timestamp=query.timestamp,
-        earlier_rows=rows[inputs.earlier],
-        earlier_channels=inputs.earlier_channels,
-    )
 
 
 def _upstream_order(feed: FeedRuntime, query: Query) -> ContextFreeScorer:

@@ -10,6 +10,7 @@ from service.page_log import log_page
 from service.query import Query, parse_query
 from service.redis_gate import RedisUnavailableError
 from service.runtime import FeedRuntime, Runtime
+from service.scoring import score
 from service.stopwatch import Stopwatch
 
 # Of the requests that race for one session, at least one wins each round.
@@ -24,10 +25,13 @@ async def rank(runtime: Runtime, feed: FeedRuntime, body: bytes, watch: Stopwatc
         watch.lap("features")
         if retried := _page_given_before(query, inputs):
             return retried
-        await runtime.admission.turn()
+        scorer = await runtime.turns.run(
+            score(feed, query, inputs, watch), candidates=len(query.ids), alone=runtime.admission.in_hand == 1
+        )
         watch.lap("queue")
         now = time.time()
-        slots, reply = blend(feed, query, inputs, now, watch)
+        slots, reply = blend(feed, query, inputs, scorer, now)
+        watch.lap("car")
         if inputs.session is None or not reply.items:
             break
         try:

@@ -25,6 +25,7 @@ from service.meters import FeedMeters
 from service.outbox import Outbox
 from service.problems import Problem
 from service.redis_gate import RedisGate
+from service.turns import Turns
 
 MEGABYTE = 2**20
 
@@ -88,6 +89,7 @@ class Runtime:
         )
         self.gate = RedisGate(settings.serving.redis_deadline)
         self.admission = Admission(settings.serving.max_queue)
+        self.turns = Turns()
         self.feeds = {
             name: FeedRuntime(name, settings, self.writing_redis, self.keys, self.worker_id)
             for name in settings.feeds

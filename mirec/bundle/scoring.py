@@ -77,7 +77,9 @@ class Bundle:
 
     def scorer(self, request: ScoringRequest, weights: Mapping[str, float]) -> CarScorer:
         """Run PCR. `weights` gives each action's worth; one that the model never saw adds nothing."""
-        embedded = self.embed(request)
+        return self.scorer_of(self.embed(request), weights)
+
+    def scorer_of(self, embedded: Embedded, weights: Mapping[str, float]) -> CarScorer:
         columns = self._pcr(embedded)
         # The last row is all ones.
         sums = columns.dot(columns[-1])
