@@ -96,7 +96,8 @@ def _default(field: FieldInfo) -> str:
         return ""
     if any(getattr(each, "func", None) is parse_duration for each in field.metadata):
         lengths = {unit: round(value / seconds, 6) for unit, seconds in reversed(UNIT_SECONDS.items())}
-        return next(f'`"{length:g}{unit}"`' for unit, length in lengths.items() if length.is_integer())
+        unit = next(unit for unit, length in lengths.items() if length >= 1 and length.is_integer())
+        return f'`"{lengths[unit]:g}{unit}"`'
     if isinstance(value, dict):
         return "`{" + ", ".join(f"{key} = {each}" for key, each in value.items()) + "}`"
     return f'`"{value}"`' if isinstance(value, str | Path) else f"`{str(value).lower()}`"

@@ -2,7 +2,8 @@ import re
 
 import pytest
 
-from docs.generate import PAGES
+from docs.generate import PAGES, SECTIONS
+from mirec.settings.values import parse_duration
 from tests.support.places import ROOT
 
 ALL_PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -11,6 +12,15 @@ ALL_PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 @pytest.mark.parametrize("name", PAGES)
 def test_the_reference_pages_match_the_program(name):
     assert (ROOT / "docs" / name).read_text() == PAGES[name](), "run `make docs`"
+
+
+def test_each_duration_shown_is_the_default():
+    shown = re.findall(r'`(\w+)` \| `"(\d+\w+)"`', PAGES["settings.md"]())
+    fields = {key: field for _, section in SECTIONS.values() for key, field in section.model_fields.items()}
+    assert "redis_deadline" in dict(shown)
+    assert [parse_duration(text) for _, text in shown] == pytest.approx(
+        [fields[key].default for key, _ in shown]
+    )
 
 
 def anchors_in(page):
