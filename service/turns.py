@@ -12,6 +12,8 @@ Stages = Generator[None, None, T]
 
 # Each one more in a group holds up those before it, and so does a large one.
 _MOST_REQUESTS, _MOST_CANDIDATES = 3, 1000
+# Of the event loop: enough to reply to a group, read what has arrived, and hear from Redis about both.
+_PASSES_BETWEEN_GROUPS = 6
 
 
 class _Waiting(NamedTuple):
@@ -50,9 +52,8 @@ class Turns:
                 group.append(self._waiting.popleft())
                 room -= group[-1].candidates
             _run_together(group)
-            # One pass for the group's replies, and one for what has arrived meanwhile.
-            await asyncio.sleep(0)
-            await asyncio.sleep(0)
+            for _ in range(_PASSES_BETWEEN_GROUPS):
+                await asyncio.sleep(0)
 
 
 def _run_together(group: list[_Waiting]) -> None:

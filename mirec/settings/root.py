@@ -46,7 +46,7 @@ class Limits(Section):
 class Serving(Section):
     redis_deadline: Seconds = Field(0.015, description="Longest wait for Redis while ranking.")
     max_queue: Seconds = Field(
-        0.03, description="Standing queue of work beyond which a worker sheds requests."
+        0.025, description="Standing queue of work beyond which a worker sheds requests."
     )
     item_cache_mb: int = Field(160, ge=1, description="Memory for cached items in each worker.")
     history_ttl: Seconds = Field(90 * 86400, description="How long an inactive user's clicks are kept.")

@@ -148,6 +148,18 @@ def test_later_pages_never_repeat_an_item_and_a_retry_is_not_a_later_page(worker
     assert len(set(shown)) == len(shown) == 35
 
 
+def test_requests_that_arrive_together_get_the_pages_that_they_get_alone(server):
+    def page(number):
+        channels = {"videos": offered(f"v{number}-", 40 + number), "products": offered("p", 30, price=number)}
+        with new_connection(server) as http:
+            return rank(http, channels=channels, user={"id": number}, timestamp=NOON)["items"]
+
+    with ThreadPoolExecutor(12) as pool:
+        together = list(pool.map(page, range(36)))
+    for number, items in enumerate(together):
+        assert items == page(number)
+
+
 def test_pages_asked_for_at_once_do_not_overlap(server):
     def page(_):
         with new_connection(server) as http:
