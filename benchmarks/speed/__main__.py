@@ -9,7 +9,7 @@ import os
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
@@ -18,12 +18,15 @@ import msgspec
 
 from benchmarks.speed import cores, servers, workload
 from benchmarks.speed.measures import Measure, highest_rate, measure, sweep
-from benchmarks.speed.open_loop import Arrivals, Outcome, offer, timetable
+from benchmarks.speed.open_loop import Arrivals, Outcome, Traffic, offer, timetable
 from benchmarks.speed.plot import draw_latency
 from mirec_cli.supervisor import ONE_THREAD
 
 _RATE = 100
 _ROUNDS = 4
+
+# What is offered to a server, and at what rate.
+_Case = tuple[servers.Running, Traffic, float]
 
 
 class Benchmark:
@@ -35,7 +38,6 @@ class Benchmark:
         self.results: dict[str, object] = {}
 
     def compare(self) -> None:
-        """The servers take turns, so that a change in the machine's speed falls on all of them."""
         with ExitStack() as stack:
             folder = stack.enter_context(tempfile.TemporaryDirectory())
             _python("benchmarks.reference_model", str(workload.BUNDLE), folder, "--whole-lists")
@@ -45,13 +47,9 @@ class Benchmark:
                 "empty route": (stack.enter_context(servers.other("empty_route")), _RATE),
                 "mirec": (stack.enter_context(self._ours()), _RATE),
             }
-            cpu_ms = dict.fromkeys(running, 0.0)
-            for server, rate in running.values():
-                measure(server, self._alone, rate=rate, seconds=2)
-            for _ in range(_ROUNDS):
-                for name, (server, rate) in running.items():
-                    turn = measure(server, self._alone, rate=rate, seconds=self._seconds / _ROUNDS)
-                    cpu_ms[name] += self._report(name, turn).cpu_ms / _ROUNDS
+            cpu_ms = self._cpu_in_turns(
+                {name: (server, self._alone, rate) for name, (server, rate) in running.items()}
+            )
         arithmetic = msgspec.json.decode(_python("benchmarks.speed.arithmetic"))
         cpu_ms["limit"] = (
             cpu_ms["empty route"] + 1000 * arithmetic["multiply_adds"] / arithmetic["per_second"]
@@ -63,25 +61,25 @@ class Benchmark:
 
     def variants(self) -> None:
         load = self._load
-        with self._ours() as server:
-            for name, traffic, rate in [
-                ("reference", self._alone, _RATE),
-                (
-                    "unknown ids, repeated",
-                    load.traffic(load.reference[:300], events=False, edit=workload.unknown_ids),
-                    _RATE,
-                ),
-                ("known ids, repeated", load.traffic(load.reference[:300], events=False), _RATE),
-                ("3,000 candidates", load.traffic(load.visits(candidates=3000), events=False), _RATE / 10),
-                ("inline features", load.traffic(load.visits(inline=True), events=False), _RATE / 2),
-                (
-                    "ids never seen before",
-                    load.traffic(load.reference, events=False, edit=workload.ever_new_ids()),
-                    _RATE / 2,
-                ),
-            ]:
-                measure(server, traffic, rate=rate, seconds=3)
-                self._report(name, measure(server, traffic, rate=rate, seconds=self._seconds / 2))
+        traffic = partial(load.traffic, events=False)
+        variants = {
+            "reference": (self._alone, _RATE),
+            "known ids, repeated": (traffic(load.reference[:100]), _RATE),
+            "unknown ids, repeated": (traffic(load.reference[:100], edit=workload.unknown_ids), _RATE),
+            "ids never seen before": (traffic(load.reference, edit=workload.ever_new_ids()), _RATE / 2),
+            "inline features": (traffic(load.visits(inline=True)), _RATE / 2),
+            "3,000 candidates": (traffic(load.visits(candidates=3000)), _RATE / 10),
+        }
+        with self._ours() as server, self._ours(rules=True) as with_rules:
+            cases: dict[str, _Case] = {name: (server, *offered) for name, offered in variants.items()}
+            cases["rules and sessions"] = (
+                with_rules,
+                traffic(load.reference, edit=workload.in_sessions()),
+                _RATE,
+            )
+            cpu_ms = self.results["variants_cpu_ms"] = self._cpu_in_turns(cases)
+        for name, cost in cpu_ms.items():
+            print(f"{name:>22}: {cost:6.2f} ms of CPU, {cost / cpu_ms['reference']:.2f} × the reference's")
 
     def rates(self) -> None:
         curves: dict[Arrivals, dict[str, list[Measure]]] = {"even": {}, "Poisson": {}}
@@ -127,6 +125,17 @@ class Benchmark:
                         seconds=60,
                     ),
                 )
+
+    def _cpu_in_turns(self, cases: Mapping[str, _Case]) -> dict[str, float]:
+        """They take turns, so that a change in the machine's speed falls on all of them."""
+        cpu_ms = dict.fromkeys(cases, 0.0)
+        for server, traffic, rate in cases.values():
+            measure(server, traffic, rate=rate, seconds=2)
+        for _ in range(_ROUNDS):
+            for name, (server, traffic, rate) in cases.items():
+                turn = measure(server, traffic, rate=rate, seconds=self._seconds / _ROUNDS)
+                cpu_ms[name] += self._report(name, turn).cpu_ms / _ROUNDS
+        return cpu_ms
 
     @contextmanager
     def _ours(self, *, rules: bool = False) -> Iterator[servers.Running]:

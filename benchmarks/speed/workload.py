@@ -3,7 +3,7 @@
 import secrets
 from collections.abc import Callable
 from functools import partial
-from itertools import count
+from itertools import count, cycle
 from pathlib import Path
 
 import msgspec
@@ -45,10 +45,11 @@ class Workload:
     def traffic(
         self, visits: list[Visit], *, events: bool, edit: Callable[[int, bytes], bytes] | None = None
     ) -> Traffic:
-        """Request ids are new in every run, or the events would be repeats."""
+        """Each run goes on where the last stopped. Request ids are new, or the events would be repeats."""
+        upcoming = cycle(visits)
 
         def request(number: int) -> tuple[bytes, Callable[[bytes], bytes] | None]:
-            visit = visits[number % len(visits)]
+            visit = next(upcoming)
             body = visit.body(secrets.token_hex(12))
             return edit(number, body) if edit else body, partial(self._events, visit) if events else None
 
