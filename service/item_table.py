@@ -15,13 +15,14 @@ _OBJECT_BYTES = 200
 # The arrays are sized for entries with this much text; those with more run out of bytes first.
 _USUAL_TEXT_BYTES = 80
 _HINTS_PER_PLACE = 4
+# So that one eviction never has to go round a table in which everything is in use.
+_MOST_SPARED_AT_ONCE = 64
 # The place of whatever is not in the table. It has no features and a blank row.
 _NOWHERE = 0
 
 
 class ItemTable:
-    """First in, first out. A popular item is fetched again once a turnover, which is cheaper than the
-    bookkeeping that recency would need on each of a request's hundreds of hits."""
+    """Eviction goes round the table, and spares an entry that has been asked for since it last came by."""
 
     def __init__(self, budget_bytes: float, row_width: int) -> None:
         place_bytes = 4 * row_width + 4 * _HINTS_PER_PLACE + 32
@@ -36,6 +37,7 @@ class ItemTable:
         # Python never gives -1 as a hash.
         self._hashes = np.full(size, -1, np.int64)
         self._features = np.empty(size, object)
+        self._asked_for = np.zeros(size, bool)
         # A row is blank, not yet computed, while its first number is NaN.
         self._rows = np.zeros((size, row_width), np.float32)
         self._rows[_NOWHERE, 0] = np.nan
@@ -50,6 +52,7 @@ class ItemTable:
     def find(self, keys: Sequence[Hashable]) -> tuple[list[bytes], Floats, list[int]]:
         """Copies of the features and rows, and the indices of the absent keys, whose features are None."""
         places, absent = self._locate(keys)
+        self._asked_for[places] = True
         return self._features.take(places).tolist(), self._rows.take(places, axis=0), absent
 
     def put(self, key: Hashable, features: bytes) -> None:
@@ -58,14 +61,13 @@ class ItemTable:
         if needed > self._object_budget:
             return
         while needed > self._free_bytes or len(self._places) == len(self._rows) - 1:
-            self._last_evicted = self._last_evicted % (len(self._keys) - 1) + 1
-            self.drop(self._keys[self._last_evicted])
+            self._evict()
         if not self._vacant:
             self._vacant.append(len(self._keys))
             self._keys.append(None)
         place = self._places[key] = self._hints[hash(key) % len(self._hints)] = self._vacant.pop()
         self._keys[place], self._hashes[place], self._features[place] = key, hash(key), features
-        self._rows[place, 0] = np.nan
+        self._rows[place, 0], self._asked_for[place] = np.nan, False
         self._free_bytes -= needed
 
     def keep_row(self, key: Hashable, features: bytes, row: Floats) -> None:
@@ -79,6 +81,14 @@ class ItemTable:
             self._free_bytes += _size(key, self._features[place])
             self._keys[place], self._hashes[place], self._features[place] = None, -1, None
             self._vacant.append(place)
+
+    def _evict(self) -> None:
+        for _ in range(_MOST_SPARED_AT_ONCE):
+            place = self._last_evicted = self._last_evicted % (len(self._keys) - 1) + 1
+            if not self._asked_for[place]:
+                break
+            self._asked_for[place] = False
+        self.drop(self._keys[self._last_evicted])
 
     def _locate(self, keys: Sequence[Hashable]) -> tuple[Ints, list[int]]:
         """Equal hashes are taken for equal keys: they have 64 bits, and a secret seed in each process."""

@@ -66,12 +66,17 @@ class Benchmark:
             "reference": (self._alone, _RATE),
             "known ids, repeated": (traffic(load.reference[:100]), _RATE),
             "unknown ids, repeated": (traffic(load.reference[:100], edit=workload.unknown_ids), _RATE),
-            "ids never seen before": (traffic(load.reference, edit=workload.ever_new_ids()), _RATE / 2),
             "inline features": (traffic(load.visits(inline=True)), _RATE / 2),
             "3,000 candidates": (traffic(load.visits(candidates=3000)), _RATE / 10),
         }
-        with self._ours() as server, self._ours(rules=True) as with_rules:
+        with self._ours() as server, self._ours() as churned, self._ours(rules=True) as with_rules:
             cases: dict[str, _Case] = {name: (server, *offered) for name, offered in variants.items()}
+            # On a server of its own, or it would push the others' rarer items out of the cache.
+            cases["ids never seen before"] = (
+                churned,
+                traffic(load.reference, edit=workload.ever_new_ids()),
+                _RATE / 2,
+            )
             cases["rules and sessions"] = (
                 with_rules,
                 traffic(load.reference, edit=workload.in_sessions()),

@@ -47,6 +47,17 @@ def test_ever_changing_inline_features_do_not_push_the_catalogue_out():
     assert cache.find(["kept"]).features == [b'{"a":1,"n":0}']
 
 
+def test_items_in_use_outlast_a_stream_of_ids_that_come_only_once():
+    cache, popular = ItemCache(BUDGET, None), [f"popular-{n}" for n in range(50)]
+    for item_id in popular:
+        cache.put(item_id, b"{}")
+    for start in range(0, 30_000, 300):
+        assert cache.find(popular).missing == []
+        for n in range(start, start + 300):
+            cache.put(f"once-{n}", b"{}")
+    assert cache.find(["once-0"]).missing == [0]
+
+
 def test_rows_are_kept_apart_for_stored_and_inline_features(bundle):
     cache = ItemCache(BUDGET, bundle)
     cache.put("p1", b'{"price":10}')
