@@ -23,5 +23,5 @@ def draw_latency(curves: Mapping[Arrivals, Mapping[str, Sequence[Measure]]], pat
         axes.set(title=f"{arrivals.capitalize()} arrivals", xlabel="Pages a second, with their events")
         axes.spines[["top", "right"]].set_visible(False)
     panels[0].set(ylabel="Milliseconds from scheduled send", ylim=(0, None))
-    panels[0].legend(frameon=False)
+    panels[-1].legend(frameon=False, loc="upper right")
     figure.savefig(path, dpi=120)
