@@ -44,7 +44,8 @@ def blend(
             feed.model_trouble.succeeded()
         except Exception as error:
             feed.model_trouble.failed(error, traceback=True)
-    model_failed = page is None and bool(query.ids) if bundle else feed.model_error is not None
+    refused = bundle is None and feed.model_error is not None
+    model_failed = refused or (bundle is not None and bool(query.ids) and page is None)
     if scorer is None or page is None:
         scorer = _upstream_order(feed, query) if model_failed else caller_scorer(query.scores, query.sizes)
         page = filled(scorer)

@@ -1,4 +1,4 @@
-"""One connection that a worker's requests share, at a fifth of the CPU of a redis-py call.
+"""One connection that a worker's requests share, without redis-py's pool, timers and tasks for each call.
 
 redis-py still makes the connection, so TLS, logins and Sentinel work as they do elsewhere. After that a
 command is written at once, and replies are matched to their callers by order.
