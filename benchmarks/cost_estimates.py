@@ -51,10 +51,12 @@ def errors_of(kept: Workload, proposed: FeedSettings, earned: Earned) -> Errors:
     changed, pages = replace(kept, changes=[(last_day.start, proposed)]), kept.between(*last_day)
     before, after = run(kept, Mirec(kept))[pages], run(changed, asking := _Asking(changed))[pages]
     [estimate], counts = asking.estimates, kept.exposures(pages, after)
+    if estimate.utility_change is None:
+        raise RuntimeError(f"no estimate was made: {estimate.reason}")
     change = earned(pages, after) / earned(pages, before) - 1
     shares = np.array([share.then for share in estimate.shares.values()])
     return Errors(
-        100 * abs((estimate.utility_change or 0) - change), 100 * np.abs(shares - counts / counts.sum()).max()
+        100 * abs(estimate.utility_change - change), 100 * np.abs(shares - counts / counts.sum()).max()
     )
 
 
@@ -89,10 +91,10 @@ def _in_every_setting(scenario: str, seed: int) -> Iterator[Errors]:
 
 
 def main() -> None:
-    cases = {
+    cases: dict[str, Callable[[int], Iterator[Errors]]] = {
         "Steady": partial(_in_every_setting, "steady"),
         "Quality drifts through the day": partial(_in_every_setting, "drift"),
-        "The same, and scored by the demo's model": partial(with_the_model),
+        "The same, and scored by the demo's model": with_the_model,
     }
     print("| Simulated | Utility, mean error | Worst | Shares, worst |\n|---|---|---|---|")
     for name, case in cases.items():

@@ -83,7 +83,9 @@ def test_rivals_work_once_tuned(name, least_utility):
 
 @pytest.mark.parametrize("setting", ["paper-1", "caps"])
 def test_cost_estimate_is_within_a_point_of_the_change_that_then_happens(setting):
-    assert max(with_known_utilities("steady", setting, 7, updates=48)) < 1
+    errors = with_known_utilities("steady", setting, 7, updates=48)
+    assert errors.utility < 1
+    assert errors.worst_share < 1
 
 
 def test_command_reports_and_plots_the_model_against_its_rivals(tmp_path):
