@@ -33,8 +33,6 @@ class MalformedJsonError(InvalidInputError):
 
 def as_utf8(body: bytes) -> bytes:
     """Drop a byte-order mark, converting from UTF-16 if that is what it marks."""
-    if body and body[0] < 0x80:
-        return body
     if body.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         try:
             return body.decode("utf-16").encode()

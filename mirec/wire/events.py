@@ -18,7 +18,6 @@ CLICK = "click"
 FUTURE_SECONDS = 60
 # Far more than an event needs. Counting commas refuses a huge list before it is built.
 _COMMAS_PER_EVENT = 64
-_COUNTED_FROM_BYTES = 64_000
 
 Cause = Literal["invalid", "unknown_channel", "late", "future", "unreadable", "newer_format"]
 
@@ -98,7 +97,7 @@ def check_events(
 
 def _events_in(body: bytes, most: int) -> Sequence[Event | Raw]:
     events: Sequence[Event | Raw]
-    if len(body) < _COUNTED_FROM_BYTES or body.count(b",") <= _COMMAS_PER_EVENT * max(most, 1000):
+    if body.count(b",") <= _COMMAS_PER_EVENT * max(most, 1000):
         try:
             events = decode(_BATCH, body).events
         except InvalidInputError:
