@@ -51,7 +51,7 @@ class Inputs:
 
     @property
     def earlier_channels(self) -> list[str]:
-        return self.session.pages[-1].channels if self.session and self.session.pages else []
+        return self.session_pages[-1].channels if self.session_pages else []
 
 
 async def gather_inputs(runtime: Runtime, feed: FeedRuntime, query: Query) -> Inputs:

@@ -59,8 +59,7 @@ class ItemCache:
         return Items(ids, *self._stored.find(ids))
 
     def find_present(self, ids: list[str]) -> Items:
-        missing = set(self.find(ids).missing)
-        return self.find([item_id for index, item_id in enumerate(ids) if index not in missing])
+        return self.find([item_id for item_id in ids if item_id in self._stored])
 
     def put(self, item_id: str, features: bytes) -> None:
         self._stored.put(item_id, features)

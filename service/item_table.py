@@ -46,6 +46,9 @@ class ItemTable:
     def fullness(self) -> float:
         return max(len(self._places) / (len(self._rows) - 1), 1 - self._free_bytes / self._object_budget)
 
+    def __contains__(self, key: Hashable) -> bool:
+        return key in self._places
+
     def keys(self) -> list[Hashable]:
         return list(self._places)
 

@@ -35,15 +35,18 @@ class Tally:
     def take_back(self, channels: Sequence[int]) -> None:
         """`served` is left as it is, since reports of it must never fall."""
         for position, channel in enumerate(channels):
-            weight = self._weights[channel][min(position, TRACKED_SLOTS - 1)]
+            weight = self._weight(channel, position)
             self.expected[channel] -= weight
             self.total -= weight
 
     def note_cap(self, served: Sequence[int], uncapped: Sequence[int]) -> None:
         for sign, channels in ((-1, served), (1, uncapped)):
             for position, channel in enumerate(channels):
-                self.withheld[channel] += sign * self._weights[channel][min(position, TRACKED_SLOTS - 1)]
+                self.withheld[channel] += sign * self._weight(channel, position)
 
     def served(self) -> Ints:
         """Items since the worker started, as [channels, TRACKED_SLOTS]."""
         return np.array(self._served)
+
+    def _weight(self, channel: int, position: int) -> float:
+        return self._weights[channel][min(position, TRACKED_SLOTS - 1)]
