@@ -24,6 +24,7 @@ import numpy as np
 import polars as pl
 
 from benchmarks.valkey import scratch_valkey
+from ingest.archiver.runner import FeedArchiver
 from mirec.logs.reading import read_pages
 from mirec.logs.records import LoggedChannel, LoggedItems, LoggedPage, Shown
 from mirec.settings import Settings
@@ -32,7 +33,6 @@ from mirec.store.events import append_events
 from mirec.store.keys import Keys
 from mirec.store.pages import append_pages, page_entry, pages_key
 from mirec.wire.events import CheckedEvent
-from models.archiver.runner import FeedArchiver
 from simulator.world import World
 
 BATCH = 500

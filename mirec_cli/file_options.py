@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
-from models.importers.options import ReadOptions
+from ingest.readers.options import ReadOptions
 
 if TYPE_CHECKING:
-    from models.importers.summary import Summary
+    from ingest.readers.summary import Summary
 
 
 def _option(flag: str, metavar: str, text: str) -> Any:

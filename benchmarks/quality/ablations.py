@@ -9,8 +9,8 @@ from benchmarks.quality.networks import MakeNetwork
 from mirec.bundle.description import Architecture
 from mirec.features.encoder import Encoder
 from models.network.batch import Batch
+from models.network.model import Network
 from models.network.pcr import MASKED, Lists, Pcr, SelfAttention
-from models.network.ranker import Network
 
 
 class PcrAlone(Network):

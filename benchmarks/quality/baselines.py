@@ -13,8 +13,8 @@ from mirec.bundle.description import Architecture
 from mirec.features.encoder import Encoder
 from models.network.batch import Batch
 from models.network.embedding import Embedded
+from models.network.model import Network
 from models.network.pcr import MASKED, Head, Interest, Lists, SelfAttention, softmax
-from models.network.ranker import Network
 
 
 class Baseline(Network):

@@ -15,7 +15,7 @@ from mirec.bundle.description import Architecture
 from mirec.features.encoder import Encoder
 from mirec.logs.reading import read_pages
 from models.evaluation.report import evaluate
-from models.network.ranker import Network, Ranker
+from models.network.model import Network, Ranker
 from models.training.calibration import calibrate
 from models.training.checkpoint import Source
 from models.training.loop import Recipe, Trainer, predictions

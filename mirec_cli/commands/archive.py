@@ -23,11 +23,11 @@ def archive(
     """Write served pages and their events as logs to train on."""
     # Batches are small, and the other cores belong to the rankers.
     os.environ.setdefault("POLARS_MAX_THREADS", "1")
+    from ingest.archiver.archive import feed_folder
+    from ingest.archiver.runner import archive_once, archive_until_stopped
     from mirec.settings import load_settings
     from mirec.structured_log import start_logging
     from mirec_cli.tables import print_json
-    from models.archiver.archive import feed_folder
-    from models.archiver.runner import archive_once, archive_until_stopped
 
     settings = load_settings(config, data_dir=data_dir)
     start_logging(settings.log_level)

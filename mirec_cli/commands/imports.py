@@ -41,7 +41,7 @@ def metarank(
     as_json: AsJson = False,
 ) -> None:
     """Import Metarank's item, user, ranking and interaction events."""
-    from models.importers.metarank import import_metarank
+    from ingest.importers.metarank import import_metarank
 
     summary = import_metarank(paths, channel, out, options=files.read_options(command), overwrite=overwrite)
     files.print_summary(summary, f"Wrote {out}", as_json=as_json)
@@ -82,9 +82,9 @@ def table(
     as_json: AsJson = False,
 ) -> None:
     """Import CSV, TSV, JSON Lines or Parquet with a row for each item shown."""
-    from models.importers.log_rows import LogColumns
-    from models.importers.side_files import side_files
-    from models.importers.table import import_table
+    from ingest.importers.log_rows import LogColumns
+    from ingest.importers.side_files import side_files
+    from ingest.importers.table import import_table
 
     optional = request, position, seen, score, context or (), item_feature or ()
     columns = LogColumns(user, item, time, channel, _labels(label), *optional)
@@ -122,9 +122,9 @@ def load(
     as_json: AsJson = False,
 ) -> None:
     """Load the feature store from CSV, TSV, JSON or Parquet, read exactly as on import."""
+    from ingest.importers.load_features import load_features
+    from ingest.importers.side_files import side_files
     from mirec import Client
-    from models.importers.loading import load_features
-    from models.importers.side_files import side_files
 
     if items is None and users is None:
         raise InvalidInputError("name a file with --items or --users")

@@ -52,8 +52,8 @@ def train(
     import export.bundle  # noqa: F401 (a missing onnx must not wait until the end to be noticed)
     from mirec_cli.learning_output import progress_bars
     from models.training import run
+    from models.training.distributed import join_workers
     from models.training.loop import Recipe
-    from models.training.workers import join_workers
 
     with join_workers() as worker, progress_bars(shown=worker.rank == 0) as bars:
         recipe = Recipe(seed=seed, most_epochs=epochs)

@@ -18,8 +18,8 @@ from mirec.features.effects import AllEffects
 from mirec.logs.records import LoggedItems, LoggedPage
 from models.dataset.effects import EffectEstimator
 from models.dataset.fields import Override
+from models.dataset.schema_inference import Survey, survey
 from models.dataset.shards import View, encode_shard, plain_view, save_shard
-from models.dataset.survey import Survey, survey
 
 FEWEST_PAGES = 20
 _VALIDATION_SHARE = 0.12

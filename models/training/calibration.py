@@ -10,7 +10,7 @@ from scipy import special
 from mirec.arrays import Floats, Ints
 from mirec.features.schema import Schema
 from models.dataset.prepare import Dataset, ShardFile
-from models.network.ranker import Network
+from models.network.model import Network
 from models.training.loop import predictions
 
 # The validation slice alone has too few actions in a small channel, so the pages before it help.

@@ -15,7 +15,7 @@ from mirec.errors import InvalidInputError, require_version
 from mirec.features.effects import AllEffects
 from mirec.features.encoder import Encoder
 from models.dataset.fields import Override
-from models.network.ranker import Ranker
+from models.network.model import Ranker
 from models.training.calibration import Calibration
 from models.training.loop import Progress
 

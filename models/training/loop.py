@@ -13,11 +13,11 @@ from torch import Tensor
 
 from models.dataset.prepare import Dataset, ShardFile
 from models.network.batch import Batch, make_batch
+from models.network.model import Network
 from models.network.pcr import Head
-from models.network.ranker import Network
 from models.training.batches import batch_count, in_order, shuffled
+from models.training.distributed import Worker
 from models.training.losses import summed_loss
-from models.training.workers import Worker
 
 _STEPS_WANTED = 80
 

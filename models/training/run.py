@@ -16,11 +16,11 @@ from mirec.logs.reading import count_pages, read_pages
 from mirec.logs.records import LoggedPage
 from models.dataset.fields import Override
 from models.dataset.prepare import Dataset, prepare
-from models.network.ranker import Ranker
+from models.network.model import Ranker
 from models.training.calibration import Calibration, calibrate
 from models.training.checkpoint import Checkpoint, Source, load_checkpoint, save_checkpoint
+from models.training.distributed import Worker
 from models.training.loop import Recipe, Trainer
-from models.training.workers import Worker
 
 
 def train(

@@ -3,6 +3,7 @@ import time
 
 import pytest
 
+from ingest.archiver.runner import archive_once
 from mirec.logs.reading import read_pages
 from mirec.settings import load_settings
 from mirec.store.connection import connect
@@ -10,7 +11,6 @@ from mirec.store.events import append_events
 from mirec.store.keys import Keys
 from mirec.store.pages import append_pages, page_entry
 from mirec.wire.events import CheckedEvent
-from models.archiver.runner import archive_once
 from tests.support.logged import logged_page, outcomes
 
 

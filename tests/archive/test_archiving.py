@@ -7,15 +7,15 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from ingest.archiver import archive, compaction
+from ingest.archiver.archive import feed_folder
+from ingest.archiver.compaction import spans_to_merge
 from mirec.errors import InvalidInputError, NewerFormatError
 from mirec.logs import reading
 from mirec.logs.reading import read_pages
 from mirec.logs.writing import write_pages
 from mirec.store.events import events_key
 from mirec.store.pages import is_sampled, pages_key
-from models.archiver import archive, upkeep
-from models.archiver.archive import feed_folder
-from models.archiver.upkeep import spans_to_merge
 from tests.support.logged import logged_page
 from tests.support.places import FROZEN_V1
 
@@ -229,8 +229,10 @@ def test_a_crash_at_each_step_neither_loses_nor_doubles(feed, monkeypatch, where
         elif where == "before Redis is told":
             patch.setattr("models.archiver.intake.Intake.release", crash)
         else:
-            patch.setattr(upkeep, "_QUIET_SECONDS", -1)
-            patch.setattr(upkeep, "write_part", lambda *part, write=upkeep.write_part: crash(write(*part)))
+            patch.setattr(compaction, "_QUIET_SECONDS", -1)
+            patch.setattr(
+                compaction, "write_part", lambda *part, write=compaction.write_part: crash(write(*part))
+            )
         with pytest.raises(Crash):
             feed.archive()
     assert set(feed.archived()) == ({"a"} if where == "before the commit" else {"a", "b"})

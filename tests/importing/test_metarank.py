@@ -4,10 +4,10 @@ import random
 import msgspec
 import pytest
 
+from ingest.importers.metarank import import_metarank
+from ingest.readers.options import ReadOptions
 from mirec.errors import InvalidInputError
 from mirec.logs.reading import read_pages
-from models.importers.metarank import import_metarank
-from models.importers.options import ReadOptions
 from tests.support.logged import item_features, outcomes
 
 START = 1_700_000_000

@@ -15,12 +15,12 @@ import msgspec
 import polars as pl
 import pytest
 
+from ingest.importers.log_rows import LogColumns
+from ingest.importers.side_files import SideFile
+from ingest.importers.table import import_table
+from ingest.readers.options import ReadOptions
 from mirec.errors import InvalidInputError
 from mirec.logs.reading import read_pages
-from models.importers.log_rows import LogColumns
-from models.importers.options import ReadOptions
-from models.importers.side_files import SideFile
-from models.importers.table import import_table
 from tests.support.logged import item_features, outcomes
 
 LOG = """\

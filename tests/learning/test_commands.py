@@ -13,9 +13,9 @@ from mirec.errors import InvalidInputError, NewerFormatError
 from mirec.logs.writing import write_pages
 from models.evaluation.scoring import PageScorer
 from models.training.checkpoint import load_checkpoint
+from models.training.distributed import Worker
 from models.training.loop import Recipe
 from models.training.run import train
-from models.training.workers import Worker
 from tests.learning.planted import planted_pages
 from tests.support.places import FROZEN_V1
 from tests.support.processes import run_mirec

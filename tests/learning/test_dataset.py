@@ -6,7 +6,7 @@ from scipy.special import logit
 
 from mirec.errors import InvalidInputError
 from mirec.features.tokens import Tokens, find
-from models.dataset import effects, prepare, survey
+from models.dataset import effects, prepare, schema_inference
 from models.dataset.effects import EffectEstimator, Factor
 from models.dataset.shards import load_shard
 from tests.learning.planted import planted_pages, prepared
@@ -82,7 +82,7 @@ def test_rows_folded_into_the_prior_still_count(monkeypatch):
 
 
 def test_logs_beyond_every_memory_bound_are_still_encoded_whole(tmp_path, monkeypatch):
-    monkeypatch.setattr(survey, "_MOST_ENTITIES", 40)
+    monkeypatch.setattr(schema_inference, "_MOST_ENTITIES", 40)
     monkeypatch.setattr(prepare, "_MOST_SHARD_PAGES", 7)
     dataset = prepared(planted_pages(120), tmp_path)
     files = dataset.training + dataset.validation

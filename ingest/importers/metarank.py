@@ -7,20 +7,20 @@ from typing import Any
 import msgspec
 from msgspec import Struct
 
+from ingest.importers.assembly import undescribed, write_staged
+from ingest.importers.staging import Stage, StagedAction, StagedPage, StagedSlot, encode_features, open_stage
+from ingest.readers.cells import as_feature, as_id
+from ingest.readers.encodings import detect_encoding
+from ingest.readers.json_values import looks_like_json
+from ingest.readers.options import ReadOptions
+from ingest.readers.rows import json_objects
+from ingest.readers.source import plain_file
+from ingest.readers.summary import BadValueError, FileSummary, Summary
+from ingest.readers.times import TimeEvidence, TimeReader
 from mirec.errors import InvalidInputError
 from mirec.features.values import as_number
 from mirec.logs.writing import check_destination
 from mirec.wire.events import EXPOSURE
-from models.importers.assembly import undescribed, write_staged
-from models.importers.cells import as_feature, as_id
-from models.importers.encodings import detect_encoding
-from models.importers.json_values import looks_like_json
-from models.importers.options import ReadOptions
-from models.importers.rows import json_objects
-from models.importers.source import plain_file
-from models.importers.staging import Stage, StagedAction, StagedPage, StagedSlot, encode_features, open_stage
-from models.importers.summary import BadValueError, FileSummary, Summary
-from models.importers.times import TimeEvidence, TimeReader
 
 Id = str | int | float
 _KINDS = ("item", "user", "ranking", "interaction")

@@ -6,13 +6,13 @@ from datetime import UTC, date, datetime, timedelta, tzinfo
 
 from dateutil import parser
 
+from ingest.readers.cells import is_empty, refuse_rounded
+from ingest.readers.numbers import parse_number
+from ingest.readers.options import ReadOptions
+from ingest.readers.summary import BadValueError, FileSummary
 from mirec.errors import InvalidInputError
 from mirec.settings.values import time_zone
 from mirec.wire.times import epoch_ms
-from models.importers.cells import is_empty, refuse_rounded
-from models.importers.numbers import parse_number
-from models.importers.options import ReadOptions
-from models.importers.summary import BadValueError, FileSummary
 
 _UNIT_MS = {"seconds": 1000, "milliseconds": 1, "microseconds": 1e-3, "nanoseconds": 1e-6}
 _DAY_AND_MONTH = re.compile(r"(?<![\d:./-])(\d{1,2})([/.-]) ?(\d{1,2})\2 ?(\d{4}|\d\d)(?!\d)")

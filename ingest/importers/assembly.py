@@ -7,15 +7,15 @@ from pathlib import Path
 
 from msgspec import Raw
 
+from ingest.importers.catalogue import Catalogue
+from ingest.importers.staging import Stage, StagedPage, StagedSlot
+from ingest.readers.names import matching_form
+from ingest.readers.summary import Summary
 from mirec.errors import InvalidInputError
 from mirec.logs.records import HISTORY_LENGTH, NO_FEATURES, LoggedChannel, LoggedItems, LoggedPage, Shown
 from mirec.logs.writing import write_pages
 from mirec.wire.events import EXPOSURE
 from mirec.wire.times import iso
-from models.importers.catalogue import Catalogue
-from models.importers.names import matching_form
-from models.importers.staging import Stage, StagedPage, StagedSlot
-from models.importers.summary import Summary
 
 NO_CHANNEL = "other"
 # Bounds the search for distinct items in the history of a user who clicks the same few all the time.

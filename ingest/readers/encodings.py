@@ -6,9 +6,9 @@ from pathlib import Path
 
 from charset_normalizer import from_bytes
 
+from ingest.readers.source import first_bytes
+from ingest.readers.summary import FileSummary
 from mirec.errors import InvalidInputError
-from models.importers.source import first_bytes
-from models.importers.summary import FileSummary
 
 # UTF-32 comes first, because its little-endian mark begins with UTF-16's.
 _MARKS = {

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import msgspec
 from msgspec import Raw
 
+from ingest.importers.staging import Kind, Stage, encode_features
 from mirec.logs.records import NO_FEATURES
-from models.importers.staging import Kind, Stage, encode_features
 
 _CACHED_RECORDS = 20_000
 

@@ -7,8 +7,8 @@ import unicodedata
 from datetime import date, time, timedelta
 from typing import Any
 
-from models.importers.numbers import plain_number
-from models.importers.summary import BadValueError
+from ingest.readers.numbers import plain_number
+from ingest.readers.summary import BadValueError
 
 # How databases and spreadsheets write an empty cell.
 EMPTY = frozenset({"", "\\N", "NULL", "null", "#N/A", "<NA>", "NaN", "nan", "NaT", "(null)"})

@@ -9,15 +9,15 @@ from typing import Any
 
 import polars as pl
 
+from ingest.readers.delimited import DELIMITER_NAMES, PADDING, delimited_rows, find_layout
+from ingest.readers.encodings import detect_encoding
+from ingest.readers.json_values import json_values, looks_like_json
+from ingest.readers.names import matching_form
+from ingest.readers.options import ReadOptions
+from ingest.readers.source import first_bytes, plain_file
+from ingest.readers.summary import FileSummary
 from mirec.errors import InvalidInputError
 from mirec.wire.decoding import clipped
-from models.importers.delimited import DELIMITER_NAMES, PADDING, delimited_rows, find_layout
-from models.importers.encodings import detect_encoding
-from models.importers.json_values import json_values, looks_like_json
-from models.importers.names import matching_form
-from models.importers.options import ReadOptions
-from models.importers.source import first_bytes, plain_file
-from models.importers.summary import FileSummary
 
 Rows = Iterator[tuple[int, Sequence[Any]]]
 _PARQUET_BATCH_ROWS = 20_000

@@ -7,9 +7,9 @@ from collections.abc import Collection, Iterable, Iterator
 from itertools import islice
 from typing import NamedTuple, TextIO
 
+from ingest.readers.names import matching_form
+from ingest.readers.summary import FileSummary
 from mirec.errors import InvalidInputError
-from models.importers.names import matching_form
-from models.importers.summary import FileSummary
 
 Records = Iterator[tuple[int, list[str]]]
 

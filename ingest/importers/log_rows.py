@@ -5,18 +5,18 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from ingest.importers.catalogue import channel_name
+from ingest.importers.side_files import feature_names
+from ingest.importers.staging import Stage, StagedAction, StagedPage, StagedSlot, encode_features
+from ingest.readers.cells import as_id
+from ingest.readers.columns import Reader, Spelling, survey
+from ingest.readers.names import matching_form
+from ingest.readers.options import ReadOptions
+from ingest.readers.rows import Table
+from ingest.readers.summary import BadValueError
+from ingest.readers.times import TimeReader
 from mirec.errors import InvalidInputError
 from mirec.wire.events import EXPOSURE
-from models.importers.catalogue import channel_name
-from models.importers.cells import as_id
-from models.importers.columns import Reader, Spelling, survey
-from models.importers.names import matching_form
-from models.importers.options import ReadOptions
-from models.importers.rows import Table
-from models.importers.side_files import feature_names
-from models.importers.staging import Stage, StagedAction, StagedPage, StagedSlot, encode_features
-from models.importers.summary import BadValueError
-from models.importers.times import TimeReader
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,10 @@ from urllib.parse import quote
 import msgspec
 import polars as pl
 
+from ingest.archiver.compaction import FILES_WORTH_MERGING, Merger, clear_unfinished, delete_days_before
+from ingest.archiver.joining import EVENT_SCHEMA, REMEMBERED, Joiner
+from ingest.archiver.progress import Progress
+from ingest.archiver.reader import Batch
 from mirec.errors import InvalidInputError
 from mirec.logs.folder import (
     LOG_VERSION,
@@ -24,10 +28,6 @@ from mirec.logs.folder import (
 )
 from mirec.logs.tables import OUTCOMES, PAGES, PageRows, reading, scan, write_batch
 from mirec.settings import Settings
-from models.archiver.intake import Batch
-from models.archiver.joining import EVENT_SCHEMA, REMEMBERED, Joiner
-from models.archiver.progress import Progress
-from models.archiver.upkeep import FILES_WORTH_MERGING, Merger, clear_unfinished, delete_days_before
 
 _WAITING = "waiting"
 # A ranker holds its pages while Redis is away, however short `late_events` is.

@@ -11,13 +11,13 @@ from typing import IO
 import polars as pl
 from msgspec.structs import replace
 
+from ingest.archiver.archive import Archive, feed_folder, read_progress, try_lock
+from ingest.archiver.progress import Totals
+from ingest.archiver.reader import Batch, Intake
 from mirec.errors import MirecError
 from mirec.settings import Settings
 from mirec.store.connection import REDIS_ERRORS, Client, connect, describe
 from mirec.structured_log import Trouble
-from models.archiver.archive import Archive, feed_folder, read_progress, try_lock
-from models.archiver.intake import Batch, Intake
-from models.archiver.progress import Totals
 
 logger = logging.getLogger(__name__)
 

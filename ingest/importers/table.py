@@ -3,16 +3,16 @@
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+from ingest.importers.assembly import undescribed, write_staged
+from ingest.importers.log_rows import LogColumns, stage_log
+from ingest.importers.side_files import SideFile, stage_side_file
+from ingest.importers.staging import Kind, Stage, open_stage
+from ingest.readers.names import matching_form
+from ingest.readers.options import ReadOptions
+from ingest.readers.rows import open_table
+from ingest.readers.summary import Summary
 from mirec.errors import InvalidInputError
 from mirec.logs.writing import check_destination
-from models.importers.assembly import undescribed, write_staged
-from models.importers.log_rows import LogColumns, stage_log
-from models.importers.names import matching_form
-from models.importers.options import ReadOptions
-from models.importers.rows import open_table
-from models.importers.side_files import SideFile, stage_side_file
-from models.importers.staging import Kind, Stage, open_stage
-from models.importers.summary import Summary
 
 
 def import_table(

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 
 import polars as pl
 
+from ingest.archiver.joining import event_rows
+from ingest.archiver.progress import Place, Progress, Totals
 from mirec.logs.tables import PageRows
 from mirec.settings import Settings
 from mirec.store.connection import REDIS_ERRORS, Client
@@ -12,8 +14,6 @@ from mirec.store.events import EventStream, partition_counts
 from mirec.store.keys import Keys
 from mirec.store.pages import PageStream
 from mirec.wire.events import EXPOSURE
-from models.archiver.joining import event_rows
-from models.archiver.progress import Place, Progress, Totals
 
 logger = logging.getLogger(__name__)
 

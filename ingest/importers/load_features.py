@@ -4,12 +4,12 @@ from collections.abc import Iterator, Mapping
 
 import msgspec
 
+from ingest.importers.side_files import SideFile, stage_side_file
+from ingest.importers.staging import Kind, Stage, open_stage
+from ingest.readers.options import ReadOptions
+from ingest.readers.summary import Summary
 from mirec import Client, Record
 from mirec.errors import InvalidInputError
-from models.importers.options import ReadOptions
-from models.importers.side_files import SideFile, stage_side_file
-from models.importers.staging import Kind, Stage, open_stage
-from models.importers.summary import Summary
 
 
 def load_features(client: Client, side_files: Mapping[Kind, SideFile], options: ReadOptions) -> Summary:

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from ingest.importers.staging import Kind, Stage
+from ingest.readers.cells import as_id
+from ingest.readers.columns import Spelling, survey
+from ingest.readers.names import feature_name, matching_form
+from ingest.readers.options import ReadOptions
+from ingest.readers.rows import Table, open_table
+from ingest.readers.summary import BadValueError, FileSummary
 from mirec.errors import InvalidInputError
-from models.importers.cells import as_id
-from models.importers.columns import Spelling, survey
-from models.importers.names import feature_name, matching_form
-from models.importers.options import ReadOptions
-from models.importers.rows import Table, open_table
-from models.importers.staging import Kind, Stage
-from models.importers.summary import BadValueError, FileSummary
 
 # What data frames call the row numbers that they save.
 _UNNAMED = re.compile(r"|Unnamed: \d+|__index_level_\d+__")

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import polars as pl
 
+from ingest.archiver.progress import Totals
 from mirec.logs.tables import OUTCOME_SCHEMA
 from mirec.store.pages import is_sampled
 from mirec.wire.events import CheckedEvent
-from models.archiver.progress import Totals
 
 EVENT_SCHEMA = pl.Schema(
     {

@@ -5,9 +5,9 @@ from pathlib import Path
 
 from msgspec import Struct
 
+from ingest.readers.names import matching_form
 from mirec.errors import InvalidInputError
 from mirec.wire.decoding import clipped
-from models.importers.names import matching_form
 
 _MOST_LISTED = 40
 

@@ -11,15 +11,15 @@ from functools import lru_cache
 from itertools import islice
 from typing import Any
 
+from ingest.readers import cells
+from ingest.readers.names import matching_form
+from ingest.readers.numbers import Mark, parse_number
+from ingest.readers.options import ReadOptions
+from ingest.readers.rows import Table
+from ingest.readers.summary import BadValueError
+from ingest.readers.times import TimeEvidence
 from mirec.errors import InvalidInputError
 from mirec.wire.decoding import clipped
-from models.importers import cells
-from models.importers.names import matching_form
-from models.importers.numbers import Mark, parse_number
-from models.importers.options import ReadOptions
-from models.importers.rows import Table
-from models.importers.summary import BadValueError
-from models.importers.times import TimeEvidence
 
 Reader = Callable[[Any], Any]
 _BATCH_ROWS = 5000

@@ -1,0 +1,1 @@
+"""Everything that writes training logs: the archiver, the importers and their file readers."""

@@ -1,0 +1,1 @@
+"""Moves served pages and their events from Redis into Parquet logs."""

@@ -1,0 +1,1 @@
+"""Turns outside logs into mirec's log format, and loads catalogues into the feature store."""

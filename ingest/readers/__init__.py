@@ -1,0 +1,1 @@
+"""Reads tables and values from files as people save them, whatever the encoding or locale."""

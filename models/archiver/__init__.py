@@ -1,1 +1,0 @@
-"""Moves served pages and their events from Redis into the log format."""
