@@ -27,10 +27,10 @@ from benchmarks.valkey import scratch_valkey
 from ingest.archiver.runner import FeedArchiver
 from mirec.logs.reading import read_pages
 from mirec.logs.records import LoggedChannel, LoggedItems, LoggedPage, Shown
+from mirec.redis.connection import Client, call, connect
+from mirec.redis.keys import Keys
 from mirec.settings import Settings
-from mirec.store.connection import Client, call, connect
 from mirec.store.events import append_events
-from mirec.store.keys import Keys
 from mirec.store.pages import append_pages, page_entry, pages_key
 from mirec.wire.events import CheckedEvent
 from simulator.world import World

@@ -23,12 +23,12 @@ import uvloop
 from benchmarks.valkey import scratch_valkey
 from exposure_controller.context import FeedContext
 from exposure_controller.partition import PartitionHolder
+from mirec.redis.connection import Client, Script, call, connect
+from mirec.redis.keys import Keys
+from mirec.redis.streams import Cursor
 from mirec.settings import Settings
-from mirec.store.connection import Client, Script, call, connect
+from mirec.store.counts import MarkChunk, PartitionStore
 from mirec.store.events import EventStream, append_events, events_key
-from mirec.store.keys import Keys
-from mirec.store.streams import Cursor
-from mirec.store.tallies import MarkChunk, PartitionStore
 from mirec.wire.events import CheckedEvent
 
 CHANNELS = ("products", "videos", "live", "ads")

@@ -12,9 +12,9 @@ import numpy as np
 
 from benchmarks.speed.workload import BUNDLE
 from mirec.allocation import window_at
-from mirec.allocation.costs import CostEstimate
 from mirec.arrays import Ints
 from mirec.settings import FeedSettings
+from mirec.wire.costs import CostEstimate
 from simulator.run import Mirec, run
 from simulator.scenarios import P_SEEN, SCENARIOS, SETTINGS, build, feed_of
 from simulator.with_model import Visits

@@ -5,9 +5,9 @@ import logging
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 
+from mirec.redis.connection import REDIS_ERRORS, Client, pause
+from mirec.redis.keys import Keys
 from mirec.settings import FeedSettings, Settings
-from mirec.store.connection import REDIS_ERRORS, Client, pause
-from mirec.store.keys import Keys
 from mirec.structured_log import Trouble
 
 logger = logging.getLogger(__name__)

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from exposure_controller.marks import MARK_TYPE, NO_CHANNEL, UNSEEN, Marks, MarkSet, hashes_of, recoded
 from mirec.settings import FeedSettings
+from mirec.store.counts import MarkChunk, Span, Tally
 from mirec.store.status import KEPT_WINDOWS, span_at
-from mirec.store.tallies import MarkChunk, Span, Tally
 from mirec.wire.events import CLICK, EXPOSURE, FUTURE_SECONDS, CheckedEvent
 
 # Rankers judge lateness by their own clocks, and marks expire by Redis's.

@@ -5,7 +5,7 @@ import logging
 
 from exposure_controller.context import FeedContext
 from exposure_controller.leader import Leader
-from mirec.store.costs import Answer, give_answer, take_question
+from mirec.store.cost_queries import Answer, give_answer, take_question
 
 logger = logging.getLogger(__name__)
 

@@ -10,9 +10,9 @@ from exposure_controller.context import FeedContext, farewell, repeat
 from exposure_controller.estimates import answer_a_question
 from exposure_controller.leader import Leader
 from exposure_controller.partition import PartitionHolder
+from mirec.redis.leases import join_controllers, leave_controllers
+from mirec.store.data_loss import Witness
 from mirec.store.events import partition_counts
-from mirec.store.leases import join_controllers, leave_controllers
-from mirec.store.losses import Witness
 
 _HEARTBEAT_SECONDS = 0.4
 

@@ -7,10 +7,11 @@ import time
 from exposure_controller.context import FeedContext, farewell, repeat
 from exposure_controller.ledger import Ledger
 from exposure_controller.pricing import Pricer, PricerState
+from mirec.redis.codec import Packing
+from mirec.redis.connection import call
+from mirec.redis.leases import Lease, LeaseLostError, Write
 from mirec.store.bounds import Overrides, feed_in_force, read_overrides
-from mirec.store.connection import call
-from mirec.store.leases import Lease, LeaseLostError, Write
-from mirec.store.packing import Packing
+from mirec.store.counts import PartitionStore, Span
 from mirec.store.prices import read_reports, snapshot_write
 from mirec.store.status import (
     SERIES_POINTS,
@@ -26,9 +27,8 @@ from mirec.store.status import (
     status_write,
     window_writes,
 )
-from mirec.store.tallies import PartitionStore, Span
 from mirec.structured_log import Trouble
-from mirec.wire.operator import SeriesPoint
+from mirec.wire.status import SeriesPoint
 
 logger = logging.getLogger(__name__)
 

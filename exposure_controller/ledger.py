@@ -7,10 +7,10 @@ from itertools import zip_longest
 from msgspec.structs import replace
 
 from exposure_controller.counting import drop_oldest
+from mirec.store.counts import LATEST_SET_ASIDE, PartitionNews, Progress, Span, Tally
 from mirec.store.status import KEPT_WINDOWS, Standing, WindowRecord
-from mirec.store.tallies import LATEST_SET_ASIDE, PartitionNews, Progress, Span, Tally
 from mirec.wire.events import Cause
-from mirec.wire.operator import EventTotals
+from mirec.wire.status import EventTotals
 
 
 class Ledger:

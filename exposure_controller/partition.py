@@ -8,17 +8,17 @@ from collections.abc import Sequence
 
 from exposure_controller.context import FeedContext, farewell, repeat
 from exposure_controller.counting import EventCounter, drop_oldest
-from mirec.store.connection import REDIS_ERRORS
+from mirec.redis.connection import REDIS_ERRORS
+from mirec.redis.keys import partition_of
+from mirec.redis.leases import Lease, LeaseLostError
+from mirec.redis.streams import entry_order
+from mirec.store.counts import LATEST_SET_ASIDE, PartitionStore, Progress
+from mirec.store.data_loss import Witness
 from mirec.store.events import EventsRead, EventStream, append_events, partition_counts
-from mirec.store.keys import partition_of
-from mirec.store.leases import Lease, LeaseLostError
-from mirec.store.losses import Witness
-from mirec.store.records import add_clicks
-from mirec.store.streams import entry_order
-from mirec.store.tallies import LATEST_SET_ASIDE, PartitionStore, Progress
+from mirec.store.features import add_clicks
 from mirec.structured_log import Trouble
 from mirec.wire.events import CheckedEvent, Rejection
-from mirec.wire.operator import SetAside
+from mirec.wire.status import SetAside
 from mirec.wire.times import iso
 
 logger = logging.getLogger(__name__)

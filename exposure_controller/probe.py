@@ -6,7 +6,7 @@ from functools import partial
 from http import HTTPStatus
 
 from mirec.errors import MirecError
-from mirec.store.connection import REDIS_ERRORS, Client, call
+from mirec.redis.connection import REDIS_ERRORS, Client, call
 
 _PATIENCE_SECONDS = 5
 

@@ -12,9 +12,9 @@ from exposure_controller.context import FeedContext
 from exposure_controller.feed import FeedController
 from exposure_controller.probe import serve_probes
 from mirec.errors import MirecError
+from mirec.redis.connection import connect, describe
+from mirec.redis.keys import Keys
 from mirec.settings import Settings
-from mirec.store.connection import connect, describe
-from mirec.store.keys import Keys
 
 logger = logging.getLogger(__name__)
 

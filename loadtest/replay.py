@@ -18,9 +18,9 @@ from loadtest.replay_requests import Requests, logged_events
 from loadtest.runner import find_feed
 from mirec import AsyncClient, Client, Event, RankReply, RankRequest, UnavailableError
 from mirec.errors import InvalidInputError, MirecError
-from mirec.logs.ndcg import ndcg
 from mirec.logs.reading import read_pages
 from mirec.logs.records import LoggedPage, Shown
+from mirec.ranking_metrics import ndcg
 from mirec.wire.events import CLICK, EXPOSURE
 
 _PAGES_READ_AT_ONCE = 20

@@ -34,21 +34,20 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from mirec.allocation.costs import CostEstimate
     from mirec.client import AsyncClient, Client
     from mirec.client.errors import ApiError, DeadlineError, UnavailableError
     from mirec.errors import MirecError
     from mirec.wire.completeness import ChannelCompleteness, Completeness
+    from mirec.wire.costs import CostEstimate
     from mirec.wire.events import Event, EventsReply, Rejection
     from mirec.wire.features import Record
-    from mirec.wire.feeds import FeedBounds, FeedSummary
-    from mirec.wire.operator import BoundsChange
+    from mirec.wire.feeds import BoundsChange, FeedBounds, FeedSummary
     from mirec.wire.rank import Candidate, RankedItem, RankReply, RankRequest, User
 else:
     # Every process of ours imports this package and few of them need the client, so names load on first use.
     _HOMES = (
         *("errors", "wire.rank", "wire.features", "wire.completeness", "wire.events", "wire.feeds"),
-        *("client.errors", "client", "allocation.costs"),
+        *("wire.costs", "client.errors", "client"),
     )
 
     def __getattr__(name: str) -> object:

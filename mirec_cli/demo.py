@@ -12,10 +12,10 @@ import msgspec
 from loadtest.visitors import send_visitors
 from mirec import AsyncClient
 from mirec.errors import MirecError
+from mirec.redis.connection import REDIS_ERRORS, connect, describe
+from mirec.redis.keys import Keys
 from mirec.settings import Settings, load_settings
-from mirec.store.connection import REDIS_ERRORS, connect, describe
-from mirec.store.keys import Keys
-from mirec.store.records import item_key, user_key, write_features
+from mirec.store.features import item_key, user_key, write_features
 from mirec.structured_log import start_logging
 from mirec.wire.completeness import Completeness
 from mirec_cli.stack import run_stack

@@ -5,8 +5,8 @@ import os
 from pathlib import Path
 
 from mirec.errors import MirecError
+from mirec.redis.connection import REDIS_ERRORS, connect
 from mirec.settings import Settings
-from mirec.store.connection import REDIS_ERRORS, connect
 from mirec.store.embedded import valkey_binary
 from mirec_cli.supervisor import Child, ChildFailedError
 

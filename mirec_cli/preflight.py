@@ -9,15 +9,15 @@ from typing import Any, Literal
 from msgspec import Struct
 
 from mirec.bundle import bundle_stamp
+from mirec.bundle.compatibility import load_for_feed
 from mirec.errors import MirecError
+from mirec.redis.connection import REDIS_ERRORS, Client, connect, describe
+from mirec.redis.inspection import may_write, primaries_info
+from mirec.redis.keys import Keys
 from mirec.settings import FeedSettings, Settings, load_settings
 from mirec.store.bounds import feed_in_force, read_overrides
-from mirec.store.connection import REDIS_ERRORS, Client, connect, describe
-from mirec.store.inspection import may_write, primaries_info
-from mirec.store.keys import Keys
 from mirec.store.status import read_published
 from mirec_cli.startup import require_safe_address
-from service.feed_bundle import load_for_feed
 
 _REDIS_TIMEOUT_SECONDS = 3
 

@@ -3,8 +3,8 @@
 import ipaddress
 
 from mirec.errors import SettingsError
+from mirec.redis.connection import connect
 from mirec.settings import Settings
-from mirec.store.connection import connect
 
 
 def require_servable(settings: Settings) -> None:
@@ -14,7 +14,7 @@ def require_servable(settings: Settings) -> None:
         if feed.model is not None:
             # ONNX Runtime is slow to import, and a supervisor has no other use for it.
             from mirec.bundle import bundle_stamp
-            from service.feed_bundle import load_for_feed
+            from mirec.bundle.compatibility import load_for_feed
 
             if bundle_stamp(feed.model) is not None:
                 load_for_feed(name, feed, feed.model)

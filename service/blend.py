@@ -7,8 +7,7 @@ import numpy as np
 from mirec.features.values import as_category
 from mirec.logs.records import decode_features
 from mirec.page import Candidates, Page, PageTerms, caller_scorer, fill_page
-from mirec.page.caller import ContextFreeScorer
-from mirec.page.scorer import SlotScorer
+from mirec.page.scorers import ContextFreeScorer, SlotScorer
 from mirec.wire.rank import Degradation, RankReply
 from service.inputs import Inputs
 from service.query import Query

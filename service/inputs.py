@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 
 from mirec.errors import NewerFormatError
 from mirec.logs.records import NO_FEATURES_JSON
-from mirec.store.connection import mget
-from mirec.store.records import decode_history, history_key, user_key
+from mirec.redis.connection import mget
+from mirec.store.features import decode_history, history_key, user_key
 from mirec.store.sessions import SessionPage, decode_session, session_key
 from mirec.wire.rank import Degradation
 from service.item_cache import ItemCache, Items, overlaid

@@ -6,10 +6,10 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 from mirec.logs.records import NO_FEATURES_JSON
-from mirec.store.connection import REDIS_ERRORS, Client, Commands, mget, pause
+from mirec.redis.connection import REDIS_ERRORS, Client, Commands, mget, pause
+from mirec.redis.keys import Keys
+from mirec.store.features import item_key, stored_item_ids
 from mirec.store.item_changes import changes_after, latest_change
-from mirec.store.keys import Keys
-from mirec.store.records import item_key, stored_item_ids
 from service.item_cache import ItemCache
 
 # About a millisecond of work, which is all that a request arriving meanwhile has to wait.

@@ -6,8 +6,8 @@ import time
 from pathlib import Path
 
 from mirec.bundle import Bundle, bundle_stamp
+from mirec.bundle.compatibility import load_for_feed
 from mirec.errors import MirecError
-from service.feed_bundle import load_for_feed
 from service.item_cache import ItemCache
 from service.runtime import FeedRuntime, Runtime
 

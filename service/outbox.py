@@ -9,7 +9,7 @@ from typing import Generic, TypeVar
 
 from prometheus_client import Counter
 
-from mirec.store.connection import REDIS_ERRORS, pause
+from mirec.redis.connection import REDIS_ERRORS, pause
 from mirec.structured_log import Trouble
 
 T = TypeVar("T")

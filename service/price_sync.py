@@ -4,9 +4,9 @@ import logging
 import time
 from contextlib import suppress
 
+from mirec.redis.connection import READ_ERRORS, REDIS_ERRORS, pause
 from mirec.settings import BoundsOverride
 from mirec.store.bounds import feed_in_force, read_overrides
-from mirec.store.connection import READ_ERRORS, REDIS_ERRORS, pause
 from mirec.store.prices import read_snapshot, send_report
 from mirec.store.rankers import write_ranker
 from mirec.structured_log import Trouble

@@ -11,7 +11,7 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
 from mirec.errors import InvalidInputError, MirecError
-from mirec.store.connection import REDIS_ERRORS
+from mirec.redis.connection import REDIS_ERRORS
 from mirec.wire.decoding import MalformedJsonError
 
 MEDIA_TYPE = "application/problem+json"

@@ -11,10 +11,9 @@ from mirec.errors import InvalidInputError
 from mirec.logs.records import HISTORY_LENGTH, NO_FEATURES_JSON
 from mirec.settings import FeedSettings, Limits
 from mirec.wire.decoding import Features, Id, clipped, decode
-from mirec.wire.ids import optional_id
 from mirec.wire.rank import Candidate, RankRequest, User
 from mirec.wire.times import epoch_ms
-from service.checks import check_count, checked_features, checked_ids
+from mirec.wire.validation import check_count, checked_features, checked_ids, optional_id
 
 # Sums and spreads of scores must stay finite, even in single precision.
 LARGEST_SCORE = 1e30

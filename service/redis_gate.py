@@ -5,7 +5,7 @@ import time
 from collections.abc import Awaitable, Callable
 from typing import Any, TypeVar
 
-from mirec.store.connection import REDIS_ERRORS
+from mirec.redis.connection import REDIS_ERRORS
 
 T = TypeVar("T")
 

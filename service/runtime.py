@@ -10,10 +10,10 @@ from fastapi import Request
 
 from mirec.allocation import Allocator
 from mirec.page import PageRules
+from mirec.redis.connection import Commands, connect, line_to
+from mirec.redis.keys import Keys
 from mirec.settings import FeedSettings, Settings
-from mirec.store.connection import Commands, connect, line_to
 from mirec.store.events import append_events
-from mirec.store.keys import Keys
 from mirec.store.pages import PageEntry, append_pages
 from mirec.structured_log import Trouble
 from mirec.wire.decoding import clipped

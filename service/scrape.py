@@ -15,14 +15,14 @@ from prometheus_client import Metric, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.multiprocess import MultiProcessCollector
 
+from mirec.redis.connection import READ_ERRORS, REDIS_ERRORS, Client, connect
+from mirec.redis.keys import Keys
 from mirec.settings import Settings
 from mirec.store.bounds import feed_in_force, read_overrides
-from mirec.store.connection import READ_ERRORS, REDIS_ERRORS, Client, connect
-from mirec.store.keys import Keys
 from mirec.store.status import read_status
 from mirec.wire.completeness import LossKind, Status
 from mirec.wire.events import Cause
-from mirec.wire.operator import FeedStatus
+from mirec.wire.status import FeedStatus
 from mirec.wire.times import epoch_ms
 
 _PAUSE_SECONDS = 0.0005

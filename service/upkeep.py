@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 from functools import partial
 
-from mirec.store.losses import keep_watch
+from mirec.store.data_loss import keep_watch
 from service.model_watch import ModelWatch
 from service.price_sync import PriceSync
 from service.runtime import FeedRuntime, Runtime

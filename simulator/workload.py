@@ -9,7 +9,7 @@ import numpy as np
 
 from mirec.arrays import Floats, Ints
 from mirec.page import SlotScorer
-from mirec.page.caller import ContextFreeScorer
+from mirec.page.scorers import ContextFreeScorer
 from mirec.settings import FeedSettings
 
 

@@ -7,7 +7,7 @@ import msgspec
 import numpy as np
 
 from mirec.arrays import Floats, Ints
-from mirec.logs.ndcg import ndcg
+from mirec.ranking_metrics import ndcg
 from models.evaluation.metrics import auc, log_loss
 
 

@@ -8,9 +8,9 @@ from exposure_controller.pricing.bounds import Bounds, bounds_of
 from exposure_controller.pricing.planner import for_replay
 from exposure_controller.pricing.replay import Replay
 from exposure_controller.pricing.solver import Solution, solve
-from mirec.allocation.costs import BoundCost, CostEstimate, ShareChange
 from mirec.arrays import Floats
 from mirec.settings import FeedSettings
+from mirec.wire.costs import BoundCost, CostEstimate, ShareChange
 
 # A bound that is missed by less than this part of itself counts as met.
 _MET_WITHIN = 0.02

@@ -17,11 +17,11 @@ from exposure_controller.pricing.replay import NOISE, noise_needed
 from exposure_controller.pricing.state import ChannelState, PricerState
 from exposure_controller.pricing.workers import Workers
 from mirec.allocation.allocator import DEFAULT_SPREAD, stale_after
-from mirec.allocation.costs import CostEstimate
 from mirec.allocation.messages import Allowances, Grant, Snapshot, WorkerReport
 from mirec.allocation.sampling import SAMPLES_PER_UPDATE
 from mirec.arrays import Floats
 from mirec.settings import FeedSettings
+from mirec.wire.costs import CostEstimate
 
 # After a restart the stored prices stand until the sample has this many pages, or for this many updates.
 _RESUME_PAGES, _RESUME_UPDATES = 150, 5

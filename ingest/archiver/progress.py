@@ -2,7 +2,7 @@
 
 from msgspec import Struct, field
 
-from mirec.store.streams import Cursor
+from mirec.redis.streams import Cursor
 
 
 class Totals(Struct):

@@ -8,10 +8,10 @@ import polars as pl
 from ingest.archiver.joining import event_rows
 from ingest.archiver.progress import Place, Progress, Totals
 from mirec.logs.tables import PageRows
+from mirec.redis.connection import REDIS_ERRORS, Client
+from mirec.redis.keys import Keys
 from mirec.settings import Settings
-from mirec.store.connection import REDIS_ERRORS, Client
 from mirec.store.events import EventStream, partition_counts
-from mirec.store.keys import Keys
 from mirec.store.pages import PageStream
 from mirec.wire.events import EXPOSURE
 

@@ -15,8 +15,8 @@ from ingest.archiver.archive import Archive, feed_folder, read_progress, try_loc
 from ingest.archiver.progress import Totals
 from ingest.archiver.reader import Batch, Intake
 from mirec.errors import MirecError
+from mirec.redis.connection import REDIS_ERRORS, Client, connect, describe
 from mirec.settings import Settings
-from mirec.store.connection import REDIS_ERRORS, Client, connect, describe
 from mirec.structured_log import Trouble
 
 logger = logging.getLogger(__name__)

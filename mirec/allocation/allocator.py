@@ -9,7 +9,7 @@ import numpy as np
 from mirec.allocation.caps import CapGuard
 from mirec.allocation.messages import Snapshot, WorkerReport
 from mirec.allocation.sampling import Sampler
-from mirec.allocation.tally import Tally
+from mirec.allocation.served_counts import Tally
 from mirec.page import Candidates, Page, PageTerms, SlotScorer
 from mirec.settings import FeedSettings
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mirec.allocation.messages import CAP_SAFETY, TRACKED_SLOTS, Allowances, Views, always_seen
-from mirec.allocation.tally import Tally
+from mirec.allocation.served_counts import Tally
 from mirec.allocation.windows import Window, window_at
 from mirec.arrays import Floats, Ints
 from mirec.page import Quota

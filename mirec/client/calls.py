@@ -6,13 +6,12 @@ from urllib.parse import quote
 
 import msgspec
 
-from mirec.allocation.costs import CostEstimate
-from mirec.client.exchange import Send, Steps, T, encode, once, persistently
+from mirec.client.retry import Send, Steps, T, encode, once, persistently
 from mirec.wire.completeness import ClosedWindows, Completeness
+from mirec.wire.costs import CostEstimate
 from mirec.wire.events import Event, EventsReply
 from mirec.wire.features import Record, Stored
-from mirec.wire.feeds import BoundsUpdate, FeedBounds, FeedList, FeedSummary
-from mirec.wire.operator import BoundsChange
+from mirec.wire.feeds import BoundsChange, BoundsUpdate, FeedBounds, FeedList, FeedSummary
 from mirec.wire.rank import RankReply, RankRequest
 
 # Far inside the server's limits: a worker ranks no page while it reads a batch.

@@ -9,7 +9,7 @@ import httpx
 
 from mirec import __version__
 from mirec.client.errors import DeadlineError, UnavailableError
-from mirec.client.exchange import Answer, Send, Steps, T
+from mirec.client.retry import Answer, Send, Steps, T
 from mirec.errors import InvalidInputError
 from mirec.wire.address import DEFAULT_URL, with_scheme
 

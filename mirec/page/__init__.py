@@ -1,11 +1,10 @@
 """Filling a page: the greedy loop, page rules, prices and caps. No clock and no I/O."""
 
-from mirec.page.caller import caller_scorer
 from mirec.page.explain import Contender, SlotExplanation
 from mirec.page.fill import Page, fill_page
 from mirec.page.inputs import Candidates, PageTerms, Quota
 from mirec.page.rules import PageRules
-from mirec.page.scorer import SlotScorer
+from mirec.page.scorers import SlotScorer, caller_scorer
 
 __all__ = [
     "Candidates",

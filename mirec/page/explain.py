@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mirec.arrays import Floats
-from mirec.page.gate import Gate
+from mirec.page.constraints import Gate
 from mirec.page.inputs import Candidates
 
 

@@ -7,12 +7,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mirec.arrays import Floats
-from mirec.page.caller import ContextFreeScorer
+from mirec.page.constraints import Gate
 from mirec.page.explain import SlotExplanation, runner_up
-from mirec.page.gate import Gate
 from mirec.page.inputs import Candidates, PageTerms
 from mirec.page.rules import PageRules
-from mirec.page.scorer import SlotScorer
+from mirec.page.scorers import ContextFreeScorer, SlotScorer
 
 
 @dataclass(slots=True)

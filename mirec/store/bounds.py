@@ -4,12 +4,12 @@ import time
 from collections.abc import Mapping
 
 from mirec.errors import SettingsError
+from mirec.redis.codec import Packing
+from mirec.redis.connection import Commands, Script, call
+from mirec.redis.keys import Keys
 from mirec.settings import BoundsOverride, FeedSettings
-from mirec.store.connection import Commands, Script, call
-from mirec.store.keys import Keys
-from mirec.store.packing import Packing
 from mirec.wire.decoding import clipped
-from mirec.wire.operator import AuditEntry, Bounds
+from mirec.wire.feeds import AuditEntry, Bounds
 from mirec.wire.times import iso
 
 AUDIT_ENTRIES = 1000

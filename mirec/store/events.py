@@ -9,11 +9,11 @@ import msgspec
 from msgspec import Struct
 
 from mirec.errors import InvalidInputError, NewerFormatError
+from mirec.redis.codec import Packing
+from mirec.redis.connection import Client, Commands, Script, call
+from mirec.redis.keys import Keys, partition_of
+from mirec.redis.streams import Cursor, Step, Stream
 from mirec.settings import FeedSettings, Limits
-from mirec.store.connection import Client, Commands, Script, call
-from mirec.store.keys import Keys, partition_of
-from mirec.store.packing import Packing
-from mirec.store.streams import Cursor, Step, Stream
 from mirec.wire.decoding import as_utf8
 from mirec.wire.events import CheckedEvent, Rejection, check_events
 

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from mirec.store.connection import Client, Script
-from mirec.store.keys import Keys
-from mirec.store.packing import Packing
+from mirec.redis.codec import Packing
+from mirec.redis.connection import Client, Script
+from mirec.redis.keys import Keys
 
 _IDS_PER_ENTRY = 500
 _ENTRIES_KEPT = 2000

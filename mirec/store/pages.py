@@ -10,10 +10,10 @@ import msgspec
 
 from mirec.errors import require_version
 from mirec.logs.records import LoggedPage
+from mirec.redis.connection import Client, Commands, Script
+from mirec.redis.keys import Keys, partition_of
+from mirec.redis.streams import BYTES_PER_CALL, Cursor, Step, Stream
 from mirec.settings import FeedSettings
-from mirec.store.connection import Client, Commands, Script
-from mirec.store.keys import Keys, partition_of
-from mirec.store.streams import BYTES_PER_CALL, Cursor, Step, Stream
 from mirec.wire.times import LATEST_MS
 
 # An entry's one field is named after its version, and holds the page as JSON.

@@ -1,11 +1,11 @@
 """What the leader and the rankers tell each other: prices one way, workers' reports the other."""
 
 from mirec.allocation import Snapshot, WorkerReport
-from mirec.store.connection import Commands, call
-from mirec.store.keys import Keys
-from mirec.store.leases import Write
-from mirec.store.packing import Packing
-from mirec.store.roster import post_to_roster, read_roster
+from mirec.redis.codec import Packing
+from mirec.redis.connection import Commands, call
+from mirec.redis.heartbeats import post_to_roster, read_roster
+from mirec.redis.keys import Keys
+from mirec.redis.leases import Write
 
 # Long enough for the last report of a worker that has stopped to be taken into account.
 _REPORT_SECONDS = 300

@@ -2,10 +2,10 @@
 
 import msgspec
 
-from mirec.store.connection import Commands
-from mirec.store.keys import Keys
-from mirec.store.packing import Packing
-from mirec.store.roster import post_to_roster, read_roster
+from mirec.redis.codec import Packing
+from mirec.redis.connection import Commands
+from mirec.redis.heartbeats import post_to_roster, read_roster
+from mirec.redis.keys import Keys
 
 # Upper edges of the latency histogram; one more bucket holds everything slower.
 LATENCY_EDGES_MS = (0.5, 1, 1.5, 2, 3, 4, 5, 7.5, 10, 15, 20, 30, 50, 100, 250, 1000)

@@ -6,9 +6,9 @@ from urllib.parse import quote
 
 import msgspec
 
-from mirec.store.connection import Commands, Script
-from mirec.store.keys import Keys
-from mirec.store.packing import Packing
+from mirec.redis.codec import Packing
+from mirec.redis.connection import Commands, Script
+from mirec.redis.keys import Keys
 from mirec.wire.rank import Degradation
 
 # Two requests of one session can meet on two workers. Only one may build on the pages that both read.

@@ -8,16 +8,16 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from mirec.allocation.windows import window_at
+from mirec.redis.codec import Packing
+from mirec.redis.connection import Client, Script, call
+from mirec.redis.keys import Keys
+from mirec.redis.leases import Write
 from mirec.settings import FeedSettings
-from mirec.store.connection import Client, Script, call
+from mirec.store.counts import PartitionStore, Span, Tally, parse_span, span_text
+from mirec.store.data_loss import read_losses
 from mirec.store.events import partition_counts
-from mirec.store.keys import Keys
-from mirec.store.leases import Write
-from mirec.store.losses import read_losses
-from mirec.store.packing import Packing
-from mirec.store.tallies import PartitionStore, Span, Tally, parse_span, span_text
 from mirec.wire.completeness import ChannelCompleteness, Completeness, Loss, Status, WindowSpan
-from mirec.wire.operator import EventTotals, FeedStatus, SeriesPoint
+from mirec.wire.status import EventTotals, FeedStatus, SeriesPoint
 from mirec.wire.times import iso
 
 KEPT_WINDOWS = 1000

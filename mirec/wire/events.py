@@ -9,8 +9,8 @@ from msgspec import Meta, Raw, Struct
 from mirec.errors import InvalidInputError
 from mirec.settings import FeedSettings, Limits
 from mirec.wire.decoding import Id, as_utf8, clipped, decode
-from mirec.wire.ids import checked_id, optional_id
 from mirec.wire.times import Timestamp, epoch_ms
+from mirec.wire.validation import checked_id, optional_id
 
 EXPOSURE = "exposure"
 CLICK = "click"

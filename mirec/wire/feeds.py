@@ -1,8 +1,41 @@
 """The feeds that a server has, and their floors and caps as they stand."""
 
-from msgspec import Struct
+from typing import Annotated, Literal
 
-from mirec.wire.operator import AuditEntry, Bounds, BoundsChange
+from msgspec import Meta, Struct
+
+from mirec.settings import BoundsOverride
+
+
+class BoundsChange(Struct, forbid_unknown_fields=True, omit_defaults=True):
+    """A bound that is left out stays as it is."""
+
+    min_share: Annotated[float, Meta(ge=0, le=1)] | None = None
+    max_share: Annotated[float, Meta(ge=0, le=1)] | None = None
+
+    def as_override(self) -> BoundsOverride:
+        override: BoundsOverride = {}
+        if self.min_share is not None:
+            override["min_share"] = self.min_share
+        if self.max_share is not None:
+            override["max_share"] = self.max_share
+        return override
+
+
+class Bounds(Struct):
+    min_share: float
+    max_share: float
+
+
+class AuditEntry(Struct):
+    """A live change to one channel. A `revert` gives the channel back to the settings file."""
+
+    at: str
+    who: str
+    action: Literal["change", "revert"]
+    channel: str
+    before: Bounds
+    after: Bounds
 
 
 class FeedSummary(Struct):

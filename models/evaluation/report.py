@@ -9,8 +9,8 @@ from msgspec import Struct
 from mirec.arrays import Floats
 from mirec.bundle import Bundle
 from mirec.errors import InvalidInputError
-from mirec.logs.ndcg import NDCG_DEPTH, ndcg
 from mirec.logs.records import LoggedPage, Shown
+from mirec.ranking_metrics import NDCG_DEPTH, ndcg
 from models.dataset.pages import shown_candidates, was_seen
 from models.evaluation.metrics import Quality, quality, totals
 from models.evaluation.scoring import PageScorer

@@ -9,8 +9,7 @@ from fastapi import APIRouter, Depends, Path, Query, Request, Response
 from mirec.errors import InvalidInputError
 from mirec.store.bounds import AUDIT_ENTRIES, Changes, change_bounds, read_audit
 from mirec.wire.decoding import decode
-from mirec.wire.feeds import Audit, BoundsUpdate, ChannelBounds, FeedBounds
-from mirec.wire.operator import BoundsChange
+from mirec.wire.feeds import Audit, BoundsChange, BoundsUpdate, ChannelBounds, FeedBounds
 from service.access import may_administer, may_read
 from service.bodies import json_reply, read_body
 from service.operator import examples

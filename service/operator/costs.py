@@ -2,9 +2,9 @@
 
 from fastapi import APIRouter, Depends, Request, Response
 
-from mirec.allocation.costs import CostEstimate
 from mirec.store.bounds import Changes, changed_overrides, read_overrides
-from mirec.store.costs import ask_cost
+from mirec.store.cost_queries import ask_cost
+from mirec.wire.costs import CostEstimate
 from mirec.wire.feeds import BoundsUpdate
 from service.access import may_read
 from service.bodies import json_reply

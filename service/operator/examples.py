@@ -2,11 +2,20 @@
 
 from msgspec.structs import replace
 
-from mirec.allocation.costs import BoundCost, CostEstimate, ShareChange
 from mirec.wire.completeness import ChannelCompleteness, ClosedWindows, Completeness, WindowSpan
-from mirec.wire.feeds import Audit, BoundsUpdate, ChannelBounds, FeedBounds, FeedList, FeedSummary
-from mirec.wire.operator import AuditEntry, Bounds, BoundsChange, EventTotals, FeedStatus, SeriesPoint
-from mirec.wire.overview import Latency, Overview, Rankers, Series
+from mirec.wire.costs import BoundCost, CostEstimate, ShareChange
+from mirec.wire.feeds import (
+    Audit,
+    AuditEntry,
+    Bounds,
+    BoundsChange,
+    BoundsUpdate,
+    ChannelBounds,
+    FeedBounds,
+    FeedList,
+    FeedSummary,
+)
+from mirec.wire.status import EventTotals, FeedStatus, Latency, Overview, Rankers, Series, SeriesPoint
 from service.operator.windows_csv import COLUMNS, csv_rows
 
 _NOW = 1797757201.0

@@ -7,13 +7,12 @@ import msgspec
 from fastapi import Path, Request
 
 from mirec.errors import InvalidInputError
+from mirec.redis.connection import Client
+from mirec.redis.keys import Keys
 from mirec.settings import FeedSettings
 from mirec.store.bounds import Changes, Overrides, feed_in_force, read_overrides
-from mirec.store.connection import Client
-from mirec.store.keys import Keys
 from mirec.wire.decoding import clipped, decode
-from mirec.wire.feeds import BoundsUpdate, ChannelBounds, FeedBounds
-from mirec.wire.operator import Bounds
+from mirec.wire.feeds import Bounds, BoundsUpdate, ChannelBounds, FeedBounds
 from service.bodies import read_body
 from service.runtime import runtime_of
 

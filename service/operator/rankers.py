@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from itertools import accumulate
 
 from mirec.store.rankers import BUDGET_MS, LATENCY_EDGES_MS, RankerStatus
-from mirec.wire.overview import Latency, Rankers
+from mirec.wire.status import Latency, Rankers
 
 
 def summed(workers: Sequence[RankerStatus]) -> Rankers:

@@ -11,7 +11,7 @@ from mirec.store import status as store
 from mirec.store.rankers import read_rankers
 from mirec.wire.completeness import ClosedWindows, Completeness
 from mirec.wire.feeds import FeedList, FeedSummary
-from mirec.wire.overview import Overview, Series
+from mirec.wire.status import Overview, Series
 from service.access import may_administer, may_read
 from service.bodies import json_reply
 from service.operator import examples

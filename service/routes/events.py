@@ -4,9 +4,9 @@ import time
 
 from fastapi import APIRouter, Request, Response
 
-from mirec.store.connection import REDIS_ERRORS
+from mirec.redis.connection import REDIS_ERRORS
 from mirec.store.events import append_events
-from mirec.store.records import add_clicks
+from mirec.store.features import add_clicks
 from mirec.wire.events import EventBatch, EventsReply, check_events
 from service.access import may_serve
 from service.bodies import json_reply, read_body

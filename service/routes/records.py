@@ -4,14 +4,13 @@ import msgspec
 from fastapi import APIRouter, Depends, Request, Response
 
 from mirec.settings import Limits
+from mirec.store.features import erase_user, item_key, user_key, write_features
 from mirec.store.item_changes import announce_changes
-from mirec.store.records import erase_user, item_key, user_key, write_features
 from mirec.wire.decoding import decode
 from mirec.wire.features import ItemsUpsert, Record, Stored, UsersUpsert
-from mirec.wire.ids import checked_id
+from mirec.wire.validation import check_count, checked_features, checked_id, checked_ids
 from service.access import may_serve
 from service.bodies import json_reply, read_body
-from service.checks import check_count, checked_features, checked_ids
 from service.runtime import runtime_of
 from service.schema import documented
 

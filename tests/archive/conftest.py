@@ -5,10 +5,10 @@ import pytest
 
 from ingest.archiver.runner import archive_once
 from mirec.logs.reading import read_pages
+from mirec.redis.connection import connect
+from mirec.redis.keys import Keys
 from mirec.settings import load_settings
-from mirec.store.connection import connect
 from mirec.store.events import append_events
-from mirec.store.keys import Keys
 from mirec.store.pages import append_pages, page_entry
 from mirec.wire.events import CheckedEvent
 from tests.support.logged import logged_page, outcomes

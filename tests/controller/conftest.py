@@ -1,6 +1,6 @@
 import pytest
 
-from mirec.store.connection import connect
+from mirec.redis.connection import connect
 from tests.controller.rig import Rig
 
 

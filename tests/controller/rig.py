@@ -7,9 +7,9 @@ import time
 from exposure_controller.context import FeedContext
 from exposure_controller.leader import Leader
 from exposure_controller.partition import PartitionHolder
+from mirec.redis.keys import Keys
 from mirec.settings import Settings
 from mirec.store.events import append_events, events_key, partition_counts
-from mirec.store.keys import Keys
 from mirec.store.status import read_status, read_windows
 from mirec.wire.events import check_events
 

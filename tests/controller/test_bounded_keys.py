@@ -3,11 +3,11 @@ import time
 import pytest
 
 from exposure_controller import partition
-from mirec.store.leases import Lease
-from mirec.store.losses import KEPT_LOSSES, Witness, read_losses
+from mirec.redis.leases import Lease
+from mirec.store.counts import MarkChunk, PartitionStore
+from mirec.store.data_loss import KEPT_LOSSES, Witness, read_losses
 from mirec.store.status import KEPT_WINDOWS, SERIES_POINTS, read_series, series_writes
-from mirec.store.tallies import MarkChunk, PartitionStore
-from mirec.wire.operator import SeriesPoint
+from mirec.wire.status import SeriesPoint
 from tests.controller.rig import KEYS, Rig, exposure
 
 pytestmark = pytest.mark.anyio

@@ -1,7 +1,7 @@
 import pytest
 
 from mirec.errors import SettingsError
-from mirec.store.connection import connect, describe, mget
+from mirec.redis.connection import connect, describe, mget
 from tests.support.processes import Valkey
 
 

@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 
 from exposure_controller.counting import EventCounter, drop_oldest
 from exposure_controller.marks import UNSEEN, MarkSet, hashes_of
+from mirec.store.counts import Tally
 from mirec.store.status import KEPT_WINDOWS
-from mirec.store.tallies import Tally
 from mirec.wire.events import CheckedEvent
 from tests.controller.rig import settings_of
 

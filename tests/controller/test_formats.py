@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from mirec.store import costs
+from mirec.store import cost_queries
 from mirec.store.bounds import read_audit, read_overrides
 from mirec.store.prices import read_reports, read_snapshot
 from mirec.store.status import read_series, read_windows
@@ -33,13 +33,13 @@ async def test_rankers_read_version_1(rig):
     assert await read_overrides(*rig.place) == {"ads": {"min_share": 0.2}}
     assert [entry.who for entry in await read_audit(*rig.place)] == ["admin key 1"]
     assert [point.prices.keys() for point in await read_series(*rig.place, "recent")] == [{"products", "ads"}]
-    answer = costs._ANSWER.unpack(await rig.redis.get(KEYS.feed("home", "answer/q1")))
+    answer = cost_queries._ANSWER.unpack(await rig.redis.get(KEYS.feed("home", "answer/q1")))
     assert answer.estimate.shares.keys() == {"products", "ads"}
 
 
 async def test_a_controller_carries_on_from_version_1(rig, caplog):
     assert [report.worker_id for report in await read_reports(*rig.place)] == ["worker-1"]
-    assert (await costs.take_question(*rig.place)).overrides == {"ads": {"min_share": 0.3}}
+    assert (await cost_queries.take_question(*rig.place)).overrides == {"ads": {"min_share": 0.3}}
     (window,) = [window for window in await rig.windows() if window.exposures]
     assert {name: (channel.exposures, channel.clicks) for name, channel in window.channels.items()} == {
         "products": (2, 1),

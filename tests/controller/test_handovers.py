@@ -6,9 +6,9 @@ import pytest
 from exposure_controller.feed import share_of
 from exposure_controller.pricing import Pricer
 from mirec.errors import NewerFormatError
-from mirec.store.connection import REDIS_ERRORS, connect
-from mirec.store.keys import partition_of
-from mirec.store.leases import Lease, LeaseLostError
+from mirec.redis.connection import REDIS_ERRORS, connect
+from mirec.redis.keys import partition_of
+from mirec.redis.leases import Lease, LeaseLostError
 from mirec.store.prices import read_snapshot
 from mirec.store.status import read_series, read_status
 from tests.controller.rig import KEYS, Rig, click, exposure

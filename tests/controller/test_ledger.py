@@ -1,6 +1,6 @@
 from exposure_controller.ledger import Ledger
+from mirec.store.counts import PartitionNews, Progress, Tally
 from mirec.store.status import KEPT_WINDOWS, Standing, WindowRecord
-from mirec.store.tallies import PartitionNews, Progress, Tally
 
 
 def count(ledger, partition, span, ads, whole=False):

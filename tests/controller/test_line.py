@@ -4,7 +4,7 @@ import signal
 import pytest
 from redis import exceptions
 
-from mirec.store.connection import Script, call, connect, line_to, mget
+from mirec.redis.connection import Script, call, connect, line_to, mget
 
 pytestmark = pytest.mark.anyio
 

@@ -8,9 +8,9 @@ from exposure_controller.pricing import Pricer
 from mirec.errors import SettingsError
 from mirec.store import bounds
 from mirec.store.bounds import change_bounds, feed_in_force, read_audit, read_overrides
-from mirec.store.costs import NoAnswerError, ask_cost
+from mirec.store.cost_queries import NoAnswerError, ask_cost
 from mirec.store.status import read_published
-from mirec.wire.operator import Bounds
+from mirec.wire.feeds import Bounds
 from tests.controller.rig import exposure, settings_of
 
 pytestmark = pytest.mark.anyio

@@ -2,7 +2,7 @@ import asyncio
 
 import pytest
 
-from mirec.store.losses import Witness, read_losses
+from mirec.store.data_loss import Witness, read_losses
 from tests.controller.rig import KEYS, exposure
 
 pytestmark = pytest.mark.anyio

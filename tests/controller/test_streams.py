@@ -3,10 +3,10 @@ import time
 
 import pytest
 
+from mirec.redis.streams import Cursor, Step
 from mirec.store import events
 from mirec.store.events import EventStream, events_key
-from mirec.store.records import decode_history, history_key
-from mirec.store.streams import Cursor, Step
+from mirec.store.features import decode_history, history_key
 from tests.controller.rig import KEYS, Rig, click, exposure
 
 pytestmark = pytest.mark.anyio

@@ -5,7 +5,7 @@ from unittest import mock
 
 import pytest
 
-from mirec.store.connection import connect
+from mirec.redis.connection import connect
 from tests.faults.topologies import Topologies
 from tests.faults.traffic import FEED
 from tests.support.waiting import wait_for

@@ -25,7 +25,7 @@ from mirec import (
     Record,
     UnavailableError,
 )
-from mirec.client.exchange import Answer, Send, persistently
+from mirec.client.retry import Answer, Send, persistently
 from tests.operator.stack import ADMIN, API, running
 from tests.support.docs import examples_in
 from tests.support.waiting import free_port

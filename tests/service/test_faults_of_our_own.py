@@ -1,4 +1,4 @@
-from mirec.store.keys import Keys
+from mirec.redis.keys import Keys
 
 
 def test_an_unexpected_fault_gets_a_bland_reply_and_one_trace(start_server, write_settings, valkey):

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 from msgspec import Struct, field
 
-from mirec.store.connection import Client, Script, call
+from mirec.redis.codec import Packing
+from mirec.redis.connection import Client, Script, call
+from mirec.redis.keys import Keys
+from mirec.redis.leases import Write
+from mirec.redis.streams import Cursor, entry_order
 from mirec.store.events import events_key
-from mirec.store.keys import Keys
-from mirec.store.leases import Write
-from mirec.store.packing import Packing
-from mirec.store.streams import Cursor, entry_order
-from mirec.wire.operator import EventTotals
+from mirec.wire.status import EventTotals
 
 # A window's start and end in epoch seconds. Both are needed, since the horizon can change.
 Span = tuple[int, int]

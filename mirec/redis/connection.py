@@ -13,8 +13,8 @@ from redis.backoff import NoBackoff
 from redis.exceptions import NoScriptError, RedisClusterException, RedisError
 
 from mirec.errors import NewerFormatError
-from mirec.store.line import Argument, Line
-from mirec.store.redis_url import RedisAddress, parse_redis_url
+from mirec.redis.multiplexer import Argument, Line
+from mirec.redis.url import RedisAddress, parse_redis_url
 
 Client = Redis | RedisCluster
 # Enough for `call`, `mget` and scripts.

@@ -4,8 +4,8 @@ from typing import Any, cast
 
 from redis.asyncio import RedisCluster
 
-from mirec.store.connection import Client, Script
-from mirec.store.keys import Keys
+from mirec.redis.connection import Client, Script
+from mirec.redis.keys import Keys
 
 # The first line needs Redis 7.0. With no flags after it, a replica or a full server refuses the script
 # as it would any of ours, although this one changes nothing.

@@ -1,43 +1,12 @@
 """What operators read and change beyond completeness."""
 
-from typing import Annotated, Literal
+from typing import Literal
 
-from msgspec import Meta, Struct
+from msgspec import Struct
 
-from mirec.settings import BoundsOverride
 from mirec.wire.completeness import Completeness, Loss
 from mirec.wire.events import Cause
-
-
-class BoundsChange(Struct, forbid_unknown_fields=True, omit_defaults=True):
-    """A bound that is left out stays as it is."""
-
-    min_share: Annotated[float, Meta(ge=0, le=1)] | None = None
-    max_share: Annotated[float, Meta(ge=0, le=1)] | None = None
-
-    def as_override(self) -> BoundsOverride:
-        override: BoundsOverride = {}
-        if self.min_share is not None:
-            override["min_share"] = self.min_share
-        if self.max_share is not None:
-            override["max_share"] = self.max_share
-        return override
-
-
-class Bounds(Struct):
-    min_share: float
-    max_share: float
-
-
-class AuditEntry(Struct):
-    """A live change to one channel. A `revert` gives the channel back to the settings file."""
-
-    at: str
-    who: str
-    action: Literal["change", "revert"]
-    channel: str
-    before: Bounds
-    after: Bounds
+from mirec.wire.feeds import FeedBounds
 
 
 class SeriesPoint(Struct):
@@ -77,3 +46,39 @@ class FeedStatus(Struct):
     positions: dict[str, list[int]]
     events: EventTotals
     losses: list[Loss]
+
+
+class Latency(Struct):
+    """Read from a histogram: `p50_ms` and `p99_ms` are upper edges of buckets, null past the last edge."""
+
+    budget_ms: float
+    p50_ms: float | None
+    p99_ms: float | None
+    within_budget: float
+
+
+class Rankers(Struct):
+    """All the workers together, over the last minute. `degraded` is the part of the pages with each flag."""
+
+    workers: int
+    pages_per_second: float
+    shed_per_second: float
+    latency: Latency | None
+    degraded: dict[str, float]
+    models: list[str | None]
+    model_errors: list[str]
+
+
+class Overview(Struct):
+    """`now` is the server's clock, in epoch seconds."""
+
+    now: float
+    status: FeedStatus
+    bounds: FeedBounds
+    rankers: Rankers
+
+
+class Series(Struct):
+    """Oldest first."""
+
+    points: list[SeriesPoint]

@@ -6,13 +6,13 @@ import time
 
 from msgspec import Struct
 
-from mirec.allocation.costs import CostEstimate
 from mirec.errors import MirecError
+from mirec.redis.codec import Packing
+from mirec.redis.connection import Client, Script, call
+from mirec.redis.keys import Keys
 from mirec.store.bounds import Overrides
-from mirec.store.connection import Client, Script, call
-from mirec.store.keys import Keys
-from mirec.store.packing import Packing
 from mirec.store.status import SILENT_AFTER_SECONDS, read_published
+from mirec.wire.costs import CostEstimate
 
 ANSWER_SECONDS = 15
 _MOST_WAITING = 16

@@ -1,4 +1,4 @@
-"""The stated limits on ids and features, for every route that takes them."""
+"""Ids as callers send them, held to the stated length."""
 
 from typing import cast
 
@@ -7,7 +7,20 @@ import msgspec
 from mirec.errors import InvalidInputError
 from mirec.settings import Limits
 from mirec.wire.decoding import Features, Id
-from mirec.wire.ids import checked_id
+
+
+def checked_id(value: Id, limits: Limits, field: str) -> str:
+    text = str(value)
+    if not 0 < len(text) <= limits.id_length:
+        message = f"must have 1 to {limits.id_length} characters (limits.id_length)"
+        raise InvalidInputError(message, field=field)
+    return text
+
+
+def optional_id(value: Id | None, limits: Limits, field: str) -> str | None:
+    # Many serialisers write an unset string as "".
+    return None if value is None or value == "" else checked_id(value, limits, field)
+
 
 _encode = msgspec.json.Encoder().encode
 

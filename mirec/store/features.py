@@ -10,8 +10,8 @@ from typing import TypeVar
 import msgspec
 
 from mirec.logs.records import HISTORY_LENGTH
-from mirec.store.connection import Client, Commands, Script
-from mirec.store.keys import Keys
+from mirec.redis.connection import Client, Commands, Script
+from mirec.redis.keys import Keys
 from mirec.wire.events import CLICK, CheckedEvent
 
 T = TypeVar("T")

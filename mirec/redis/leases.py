@@ -3,9 +3,9 @@
 import secrets
 from collections.abc import Sequence
 
-from mirec.store.connection import Client, Script, call
-from mirec.store.keys import Keys
-from mirec.store.line import Argument
+from mirec.redis.connection import Client, Script, call
+from mirec.redis.keys import Keys
+from mirec.redis.multiplexer import Argument
 
 LEASE_SECONDS = 2.5
 _LEASE_MS = round(LEASE_SECONDS * 1000)

@@ -7,11 +7,11 @@ import contextlib
 import logging
 import time
 
+from mirec.redis.codec import Packing
+from mirec.redis.connection import REDIS_ERRORS, Commands, Script, call, pause
+from mirec.redis.keys import Keys
 from mirec.settings import FeedSettings
-from mirec.store.connection import REDIS_ERRORS, Commands, Script, call, pause
 from mirec.store.events import partition_counts
-from mirec.store.keys import Keys
-from mirec.store.packing import Packing
 from mirec.wire.completeness import Loss, LossKind
 from mirec.wire.times import iso
 

@@ -1,6 +1,6 @@
 """The latest word from each of several processes, forgotten once that process falls silent."""
 
-from mirec.store.connection import Commands, Script, call
+from mirec.redis.connection import Commands, Script, call
 
 # Allowed when Redis is out of memory: it replaces a value, and the caps depend on it.
 _POST = Script("""#!lua flags=allow-oom

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from msgspec import Struct
 
-from mirec.store.connection import Client, Script
+from mirec.redis.connection import Client, Script
 
 # Redis does nothing else while it copies these, and a page may be waiting for it: about a millisecond.
 BYTES_PER_CALL = 2**18

@@ -1,0 +1,108 @@
+"""The Python client: the same calls, blocking or async."""
+
+import functools
+from collections.abc import Callable, Coroutine
+from typing import Any, Concatenate, ParamSpec, Self
+
+import httpx
+
+from mirec.client.calls import Calls
+from mirec.client.retry import Steps, T
+from mirec.client.transport import http_options, run_async, run_blocking
+from mirec.wire.address import DEFAULT_URL
+
+P = ParamSpec("P")
+
+
+def _blocking(steps: Callable[Concatenate[Calls, P], Steps[T]]) -> Callable[Concatenate["Client", P], T]:
+    @functools.wraps(steps)
+    def method(self: "Client", /, *args: P.args, **kwargs: P.kwargs) -> T:
+        return run_blocking(self._http, steps(self._calls, *args, **kwargs))
+
+    return method
+
+
+def _awaitable(
+    steps: Callable[Concatenate[Calls, P], Steps[T]],
+) -> Callable[Concatenate["AsyncClient", P], Coroutine[Any, Any, T]]:
+    @functools.wraps(steps)
+    async def method(self: "AsyncClient", /, *args: P.args, **kwargs: P.kwargs) -> T:
+        return await run_async(self._http, steps(self._calls, *args, **kwargs))
+
+    return method
+
+
+class Client:
+    """Talks to a running mirec. Keep one for the life of the program; threads may share it.
+
+    `deadline` is the seconds that one request may take. Events and features are sent in batches, and each
+    batch is tried again for up to `retry_deadline`. A call's own `deadline` replaces whichever applies.
+    """
+
+    def __init__(
+        self,
+        url: str = DEFAULT_URL,
+        key: str | None = None,
+        *,
+        deadline: float = 5.0,
+        retry_deadline: float = 30.0,
+        connections: int = 100,
+    ) -> None:
+        self._calls = Calls(deadline, retry_deadline)
+        self._http = httpx.Client(**http_options(url, key, connections))
+
+    rank = _blocking(Calls.rank)
+    report = _blocking(Calls.report)
+    put_items = _blocking(Calls.put_items)
+    put_users = _blocking(Calls.put_users)
+    feeds = _blocking(Calls.feeds)
+    completeness = _blocking(Calls.completeness)
+    windows = _blocking(Calls.windows)
+    bounds = _blocking(Calls.bounds)
+    change_bounds = _blocking(Calls.change_bounds)
+    estimate = _blocking(Calls.estimate)
+
+    def close(self) -> None:
+        self._http.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+class AsyncClient:
+    """`Client` for asyncio: the same arguments and calls, awaited."""
+
+    def __init__(
+        self,
+        url: str = DEFAULT_URL,
+        key: str | None = None,
+        *,
+        deadline: float = 5.0,
+        retry_deadline: float = 30.0,
+        connections: int = 100,
+    ) -> None:
+        self._calls = Calls(deadline, retry_deadline)
+        self._http = httpx.AsyncClient(**http_options(url, key, connections))
+
+    rank = _awaitable(Calls.rank)
+    report = _awaitable(Calls.report)
+    put_items = _awaitable(Calls.put_items)
+    put_users = _awaitable(Calls.put_users)
+    feeds = _awaitable(Calls.feeds)
+    completeness = _awaitable(Calls.completeness)
+    windows = _awaitable(Calls.windows)
+    bounds = _awaitable(Calls.bounds)
+    change_bounds = _awaitable(Calls.change_bounds)
+    estimate = _awaitable(Calls.estimate)
+
+    async def close(self) -> None:
+        await self._http.aclose()
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()

@@ -1,0 +1,1 @@
+"""How mirec talks to Redis: connections, key names, streams, leases and value encoding."""
