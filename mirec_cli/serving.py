@@ -11,9 +11,9 @@ from prometheus_client.multiprocess import mark_process_dead
 from mirec.settings import Settings
 from mirec_cli.startup import require_servable, url_of
 from mirec_cli.supervisor import ONE_THREAD, PYTHON, Child, Supervisor
-from service.dispatcher import Dispatcher, listen
-from service.launch import Launch
-from service.scrape import serving_scrapes
+from service.metrics.exporter import serving_scrapes
+from service.server.dispatcher import Dispatcher, listen
+from service.server.worker_config import Launch
 
 logger = logging.getLogger(__name__)
 
@@ -30,7 +30,7 @@ async def serve(settings: Settings) -> None:
             workers = [
                 Child(
                     f"ranker {number + 1}",
-                    [*PYTHON, "-m", "mirec_cli.ranker_process"],
+                    [*PYTHON, "-m", "service.server.worker"],
                     env={**ONE_THREAD, "PROMETHEUS_MULTIPROC_DIR": scratch},
                     standard_input=pickle.dumps(Launch(settings, handoff_socket, metrics_socket)),
                     on_exit=partial(mark_process_dead, path=scratch),

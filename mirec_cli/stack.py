@@ -14,7 +14,7 @@ from mirec.settings import Settings
 from mirec_cli.embedded_valkey import explained, valkey_answers, valkey_child
 from mirec_cli.startup import require_servable, url_of
 from mirec_cli.supervisor import ONE_THREAD, PYTHON, Child, ChildFailedError, Supervisor
-from service.dispatcher import listen
+from service.server.dispatcher import listen
 
 Step = Callable[[], Awaitable[None]]
 

@@ -7,21 +7,21 @@ from fastapi import FastAPI
 from starlette.types import ASGIApp
 
 import mirec
-from service import operator
-from service.access import Access
-from service.problems import answer_with_problems
-from service.routes import events, health, rank, records
-from service.runtime import Runtime
-from service.schema import build_schema
-from service.shortcut import with_shortcut
+from service.http.auth import Access
+from service.http.fast_path import with_shortcut
+from service.http.openapi import build_schema
+from service.http.problems import answer_with_problems
+from service.routes import bounds, costs, dashboard, events, features, health, rank, status
+from service.state import Runtime
 
 
 def create_app(runtime: Runtime, *, metrics_socket: Path) -> ASGIApp:
     app = bare_app()
     app.state.runtime = runtime
     app.state.access = Access(runtime.settings)
+    app.state.max_body_bytes = runtime.settings.limits.body_bytes
     app.state.metrics_socket = metrics_socket
-    return with_shortcut(app)
+    return with_shortcut(app, rank=rank.rank_page, events=events.report_events)
 
 
 def bare_app() -> FastAPI:
@@ -36,8 +36,8 @@ def bare_app() -> FastAPI:
         redirect_slashes=False,
         telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
     )
-    for router in (rank.router, events.router, records.router, health.router, operator.router):
-        app.include_router(router)
+    for routes in (rank, events, features, health, status, bounds, costs, dashboard):
+        app.include_router(routes.router)
     answer_with_problems(app)
     app.openapi = cache(lambda: build_schema(app))  # type: ignore[method-assign]
     return app

@@ -1,1 +1,1 @@
-"""The routes that callers use. The operators' are in `service.operator`."""
+"""The HTTP routes, one module for each topic."""

@@ -8,10 +8,10 @@ from mirec.redis.connection import REDIS_ERRORS
 from mirec.store.events import append_events
 from mirec.store.features import add_clicks
 from mirec.wire.events import EventBatch, EventsReply, check_events
-from service.access import may_serve
-from service.bodies import json_reply, read_body
-from service.runtime import runtime_of
-from service.schema import documented
+from service.http.auth import may_serve
+from service.http.bodies import json_reply, read_body
+from service.http.openapi import documented
+from service.state import runtime_of
 
 router = APIRouter(tags=["feeds"])
 

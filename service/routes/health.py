@@ -7,11 +7,11 @@ import msgspec
 from fastapi import APIRouter, Depends, Request, Response
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 
-from service.access import may_read
-from service.bodies import json_reply
-from service.problems import Problem
-from service.runtime import runtime_of
-from service.schema import documented
+from service.http.auth import may_read
+from service.http.bodies import json_reply
+from service.http.openapi import documented
+from service.http.problems import Problem
+from service.state import runtime_of
 
 router = APIRouter(tags=["health"])
 

@@ -5,14 +5,14 @@ from starlette.requests import ClientDisconnect
 
 from mirec.errors import InvalidInputError
 from mirec.wire.rank import Candidate, RankedItem, RankReply, RankRequest, User
-from service.access import may_serve
-from service.admission import OverloadedError
-from service.bodies import json_reply, read_body
-from service.problems import Problem
-from service.ranker import rank
-from service.runtime import runtime_of
-from service.schema import documented
-from service.stopwatch import Stopwatch
+from service.http.admission import OverloadedError
+from service.http.auth import may_serve
+from service.http.bodies import json_reply, read_body
+from service.http.openapi import documented
+from service.http.problems import Problem
+from service.metrics.worker import Stopwatch
+from service.ranking.pipeline import rank
+from service.state import runtime_of
 
 router = APIRouter(tags=["feeds"])
 

@@ -68,7 +68,7 @@ def test_whatever_dies_is_restarted_and_a_second_up_is_refused(start_server, wri
         assert cause in refused.stderr
 
     for number, word in enumerate(
-        ["ranker_process", "mirec_cli controller", "valkey-server", "mirec_cli serve"], 1
+        ["service.server.worker", "mirec_cli controller", "valkey-server", "mirec_cli serve"], 1
     ):
         (victim,) = named(server, word)
         doomed = [victim, *victim.children()]

@@ -10,7 +10,7 @@ from mirec import ApiError, BoundsChange, Event
 from mirec.store.rankers import LATENCY_EDGES_MS, RankerStatus
 from mirec.wire.times import iso
 from service.app import bare_app
-from service.operator.rankers import summed
+from service.routes.status import summed
 from tests.operator.stack import ADMIN, API, VIEWER, running
 from tests.support.docs import examples_in
 from tests.support.waiting import wait_for

@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mirec.bundle import load_bundle
-from service.item_cache import ItemCache
-from service.item_table import ItemTable
+from service.items.cache import ItemCache
+from service.items.table import ItemTable
 from tests.support.places import DEMO_BUNDLE
 
 BUDGET = 2**20

@@ -2,7 +2,7 @@ import asyncio
 
 import pytest
 
-from service.turns import Turns
+from service.ranking.batcher import Turns
 
 pytestmark = pytest.mark.anyio
 

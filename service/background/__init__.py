@@ -1,0 +1,1 @@
+"""Jobs that run beside requests: syncing prices, reloading models and sending logs."""

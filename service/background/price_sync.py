@@ -1,0 +1,81 @@
+"""A worker's side of the exchange with the controller: prices and bounds in, reports out."""
+
+import logging
+import time
+from contextlib import suppress
+
+from mirec.redis.connection import READ_ERRORS, REDIS_ERRORS, pause
+from mirec.settings import BoundsOverride
+from mirec.store.bounds import feed_in_force, read_overrides
+from mirec.store.prices import read_snapshot, send_report
+from mirec.store.rankers import write_ranker
+from mirec.structured_log import Trouble
+from service.state import FeedRuntime, Runtime
+
+logger = logging.getLogger(__name__)
+
+_LONGEST_POLL_SECONDS = 0.2
+_STATUS_SECONDS = 1
+
+
+class PriceSync:
+    def __init__(self, runtime: Runtime, feed: FeedRuntime) -> None:
+        self._runtime, self._feed = runtime, feed
+        self._overrides: dict[str, BoundsOverride] = {}
+        self._reading = Trouble(logger, "reading prices from Redis", feed=feed.name)
+        self._reporting = Trouble(logger, "reporting to the controller", feed=feed.name)
+
+    async def keep_reading(self) -> None:
+        while True:
+            await pause(min(_LONGEST_POLL_SECONDS, self._feed.settings.update_interval / 4))
+            await self.read()
+
+    async def keep_reporting(self) -> None:
+        while True:
+            await self.report()
+            await pause(self._feed.settings.update_interval)
+
+    async def keep_describing(self) -> None:
+        runtime, feed = self._runtime, self._feed
+        while True:
+            status = feed.meters.status(runtime.worker_id, model=feed.model_id, model_error=feed.model_error)
+            # Only the operators' page goes without, and `read` reports the outage.
+            with suppress(*REDIS_ERRORS):
+                await write_ranker(runtime.writing_redis, runtime.keys, feed.name, status)
+            await pause(_STATUS_SECONDS)
+
+    async def read(self) -> None:
+        # On the ranking connection, which this keeps open and shows to be working.
+        redis, keys, feed = self._runtime.ranking_redis, self._runtime.keys, self._feed
+        try:
+            overrides = await read_overrides(redis, keys, feed.name)
+            snapshot = await read_snapshot(redis, keys, feed.name)
+        except READ_ERRORS as error:
+            feed.prices_readable = False
+            self._reading.failed(error)
+            return
+        self._reading.succeeded()
+        feed.prices_readable = self._runtime.gate.open = True
+        if overrides != self._overrides:
+            self._apply(overrides)
+        if snapshot is not None:
+            feed.allocator.receive(snapshot, time.time())
+
+    async def report(self) -> None:
+        runtime, feed = self._runtime, self._feed
+        try:
+            await send_report(
+                runtime.writing_redis, runtime.keys, feed.name, feed.allocator.report(time.time())
+            )
+        except REDIS_ERRORS as error:
+            self._reporting.failed(error)
+        else:
+            self._reporting.succeeded()
+
+    def _apply(self, overrides: dict[str, BoundsOverride]) -> None:
+        self._overrides = overrides
+        in_force, conflict = feed_in_force(self._runtime.settings.feeds[self._feed.name], overrides)
+        self._feed.apply_bounds(in_force)
+        if conflict:
+            extra = {"feed": self._feed.name, "error": conflict}
+            logger.error("the live bounds no longer fit the settings file, so the file's apply", extra=extra)

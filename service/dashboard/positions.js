@@ -1,0 +1,36 @@
+// Who fills each slot of the page.
+
+import { byId, h, nothingYet, show } from "./dom.js";
+import { NONE, count } from "./format.js";
+
+export function showPositions({ overview, lineup }) {
+  const { positions } = overview.status;
+  const lists = Object.values(positions);
+  const slots = [...Array(Math.max(0, ...lists.map((list) => list.length))).keys()];
+  const totals = slots.map((slot) => lists.reduce((sum, list) => sum + (list[slot] ?? 0), 0));
+  if (!overview.status.completeness.exposures)
+    return show(byId("positions"), nothingYet("No exposures yet."));
+  if (!totals.some(Boolean)) {
+    return show(byId("positions"), nothingYet("Send each exposure's position to see this."));
+  }
+  const cell = (name, slot) => {
+    const exposures = positions[name][slot] ?? 0;
+    const part = exposures / (totals[slot] || 1);
+    const title = `${count(exposures)} of ${count(totals[slot])}`;
+    return h("td", { "--part": part.toFixed(2), title }, exposures ? Math.round(100 * part) : NONE);
+  };
+  const row = (name) =>
+    h(
+      "tr",
+      { "--colour": lineup.colourOf(name) },
+      h("th", { scope: "row" }, lineup.label(name)),
+      slots.map((slot) => cell(name, slot)),
+    );
+  const head = h(
+    "tr",
+    {},
+    h("th", { scope: "col" }, "Slot"),
+    slots.map((slot) => h("th", { scope: "col" }, slot)),
+  );
+  show(byId("positions"), h("table", {}, h("thead", {}, head), h("tbody", {}, lineup.names.map(row))));
+}

@@ -1,0 +1,1 @@
+"""Each worker's in-memory cache of item features and embeddings."""

@@ -1,0 +1,1 @@
+"""The steps of one rank request. `pipeline` calls them in order."""

@@ -1,0 +1,64 @@
+"""A feed's bounds as Redis has them now. The worker's own copy may be a moment behind a change."""
+
+from dataclasses import dataclass
+from typing import Annotated, Self
+
+import msgspec
+from fastapi import Path, Request
+
+from mirec.errors import InvalidInputError
+from mirec.redis.connection import Client
+from mirec.redis.keys import Keys
+from mirec.settings import FeedSettings
+from mirec.store.bounds import Changes, Overrides, feed_in_force, read_overrides
+from mirec.wire.decoding import clipped, decode
+from mirec.wire.feeds import Bounds, BoundsUpdate, ChannelBounds, FeedBounds
+from service.http.bodies import read_body
+from service.state import runtime_of
+
+FeedName = Annotated[str, Path(examples=["home"])]
+
+_update_decoder = msgspec.json.Decoder(BoundsUpdate)
+
+
+@dataclass(frozen=True, slots=True)
+class StoredFeed:
+    redis: Client
+    keys: Keys
+    name: str
+    from_file: FeedSettings
+
+    @classmethod
+    def of(cls, request: Request, name: str) -> Self:
+        runtime = runtime_of(request)
+        return cls(runtime.redis, runtime.keys, name, runtime.settings.feeds[runtime.feed(name).name])
+
+    @property
+    def place(self) -> tuple[Client, Keys, str]:
+        """What every function of the store takes first."""
+        return self.redis, self.keys, self.name
+
+    async def in_force(self) -> tuple[FeedSettings, FeedBounds]:
+        return self.under(await read_overrides(*self.place))
+
+    def under(self, overrides: Overrides) -> tuple[FeedSettings, FeedBounds]:
+        feed, conflict = feed_in_force(self.from_file, overrides)
+        channels = {
+            name: ChannelBounds(
+                feed.channels[name].min_share,
+                feed.channels[name].max_share,
+                Bounds(filed.min_share, filed.max_share),
+                sorted(overrides.get(name, ()), reverse=True),
+            )
+            for name, filed in self.from_file.channels.items()
+        }
+        return feed, FeedBounds(channels, conflict)
+
+
+async def read_changes(request: Request) -> Changes:
+    update = decode(_update_decoder, await read_body(request))
+    changed = {name: change.as_override() for name, change in (update.channels or {}).items() if change}
+    for name in update.revert or ():
+        if changed.get(name):
+            raise InvalidInputError(f"{clipped(name)!r} is changed in `channels` too", field="revert")
+    return changed | dict.fromkeys(update.revert or ())

@@ -1,0 +1,71 @@
+"""The feature store's routes."""
+
+import msgspec
+from fastapi import APIRouter, Depends, Request, Response
+
+from mirec.settings import Limits
+from mirec.store.features import erase_user, item_key, user_key, write_features
+from mirec.store.item_changes import announce_changes
+from mirec.wire.decoding import decode
+from mirec.wire.features import ItemsUpsert, Record, Stored, UsersUpsert
+from mirec.wire.validation import check_count, checked_features, checked_id, checked_ids
+from service.http.auth import may_serve
+from service.http.bodies import json_reply, read_body
+from service.http.openapi import documented
+from service.state import runtime_of
+
+router = APIRouter(tags=["feature store"], dependencies=[Depends(may_serve)])
+
+_items_decoder = msgspec.json.Decoder(ItemsUpsert)
+_users_decoder = msgspec.json.Decoder(UsersUpsert)
+_ITEMS_EXAMPLE = ItemsUpsert([Record("p1", {"price": 12.5, "tags": ["shoes", "sale"]})])
+_USERS_EXAMPLE = UsersUpsert([Record("u1", {"age": 31})])
+
+
+@router.put("/v1/items", **documented(ItemsUpsert, Stored, 200, _ITEMS_EXAMPLE, Stored(1)))
+async def put_items(request: Request) -> Response:
+    """Replace these items' features. An item sent with none is deleted."""
+    runtime = runtime_of(request)
+    features = _by_id(
+        decode(_items_decoder, await read_body(request)).items, runtime.settings.limits, "items"
+    )
+    try:
+        await write_features(
+            runtime.redis, {item_key(runtime.keys, item): value for item, value in features.items()}
+        )
+    finally:
+        # Even after a failure, since some of the items may have been written.
+        runtime.items.forget(list(features))
+        await announce_changes(runtime.redis, runtime.keys, list(features))
+    return json_reply(Stored(len(features)))
+
+
+@router.put("/v1/users", **documented(UsersUpsert, Stored, 200, _USERS_EXAMPLE, Stored(1)))
+async def put_users(request: Request) -> Response:
+    """Replace these users' features. Their click histories stay."""
+    runtime = runtime_of(request)
+    features = _by_id(
+        decode(_users_decoder, await read_body(request)).users, runtime.settings.limits, "users"
+    )
+    await write_features(
+        runtime.redis, {user_key(runtime.keys, user): value for user, value in features.items()}
+    )
+    return json_reply(Stored(len(features)))
+
+
+@router.delete("/v1/users/{user_id:path}", **documented(status=204))
+async def delete_user(request: Request, user_id: str) -> Response:
+    """Erase a user's features and click history."""
+    runtime = runtime_of(request)
+    await erase_user(runtime.redis, runtime.keys, checked_id(user_id, runtime.settings.limits, "user_id"))
+    return Response(status_code=204)
+
+
+def _by_id(records: list[Record], limits: Limits, field: str) -> dict[str, bytes]:
+    """All are checked before any is written. Of two records with one id, the later stands."""
+    check_count(len(records), limits, "records", field)
+    ids = checked_ids([record.id for record in records], limits, field, ".id")
+    return {
+        ids[index]: checked_features(record.features or {}, limits, f"{field}[{index}].features")
+        for index, record in enumerate(records)
+    }

@@ -1,0 +1,1 @@
+"""The listening port and the worker processes. Keep this file free of imports: the supervisor loads it."""
