@@ -22,7 +22,7 @@ import uvloop
 
 from benchmarks.valkey import scratch_valkey
 from exposure_controller.context import FeedContext
-from exposure_controller.partition import PartitionHolder
+from exposure_controller.counting.consumer import PartitionHolder
 from mirec.redis.connection import Client, Script, call, connect
 from mirec.redis.keys import Keys
 from mirec.redis.streams import Cursor

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from functools import partial
 
 from exposure_controller.context import FeedContext, farewell, repeat
-from exposure_controller.estimates import answer_a_question
-from exposure_controller.leader import Leader
-from exposure_controller.partition import PartitionHolder
+from exposure_controller.counting.consumer import PartitionHolder
+from exposure_controller.publishing.cost_queries import answer_a_question
+from exposure_controller.publishing.leader import Leader
 from mirec.redis.leases import join_controllers, leave_controllers
 from mirec.store.data_loss import Witness
 from mirec.store.events import partition_counts

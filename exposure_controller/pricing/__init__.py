@@ -1,6 +1,6 @@
 """Prices and allowances from counts and rankers' reports. No clock and no I/O."""
 
-from exposure_controller.pricing.outlook import ChannelOutlook
+from exposure_controller.pricing.channel_status import ChannelOutlook
 from exposure_controller.pricing.pricer import Pricer
 from exposure_controller.pricing.state import PricerState
 

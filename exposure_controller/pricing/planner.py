@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from exposure_controller.pricing.bounds import Bounds
+from exposure_controller.pricing.forecast.worker_reports import News
 from exposure_controller.pricing.pacing import FEEDBACK_EXPOSURES, attainable
 from exposure_controller.pricing.replay import Replay
 from exposure_controller.pricing.sample import CHANGE_PAGES, Sample
 from exposure_controller.pricing.solver import solve
-from exposure_controller.pricing.workers import News
 from mirec.arrays import Floats
 from mirec.settings import FeedSettings
 

@@ -7,15 +7,15 @@ from functools import partial
 import numpy as np
 
 from exposure_controller.pricing.bounds import Bounds, bounds_of
+from exposure_controller.pricing.cap_budget import Exposures, Ledger
+from exposure_controller.pricing.channel_status import ChannelOutlook, outlooks
 from exposure_controller.pricing.costs import estimate_cost
-from exposure_controller.pricing.ledger import Exposures, Ledger
+from exposure_controller.pricing.forecast.worker_reports import Workers
 from exposure_controller.pricing.me2a import Me2a
-from exposure_controller.pricing.outlook import ChannelOutlook, outlooks
 from exposure_controller.pricing.pacing import Standing, paced
 from exposure_controller.pricing.planner import Plan, Planner
 from exposure_controller.pricing.replay import NOISE, noise_needed
 from exposure_controller.pricing.state import ChannelState, PricerState
-from exposure_controller.pricing.workers import Workers
 from mirec.allocation.allocator import DEFAULT_SPREAD, stale_after
 from mirec.allocation.messages import Allowances, Grant, Snapshot, WorkerReport
 from mirec.allocation.sampling import SAMPLES_PER_UPDATE

@@ -17,7 +17,7 @@ def controller(
     ] = None,
 ) -> None:
     """Run the Exposure Controller: count exposures and publish prices. Several may run at once."""
-    from exposure_controller.process import run_controller
+    from exposure_controller.main import run_controller
     from mirec.settings import load_settings
     from mirec.structured_log import start_logging
 

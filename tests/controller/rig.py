@@ -5,8 +5,8 @@ import json
 import time
 
 from exposure_controller.context import FeedContext
-from exposure_controller.leader import Leader
-from exposure_controller.partition import PartitionHolder
+from exposure_controller.counting.consumer import PartitionHolder
+from exposure_controller.publishing.leader import Leader
 from mirec.redis.keys import Keys
 from mirec.settings import Settings
 from mirec.store.events import append_events, events_key, partition_counts

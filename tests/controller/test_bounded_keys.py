@@ -2,7 +2,7 @@ import time
 
 import pytest
 
-from exposure_controller import partition
+from exposure_controller.counting import consumer
 from mirec.redis.leases import Lease
 from mirec.store.counts import MarkChunk, PartitionStore
 from mirec.store.data_loss import KEPT_LOSSES, Witness, read_losses
@@ -26,7 +26,7 @@ async def test_old_windows_leave_both_the_partition_and_the_list(redis):
 
 
 async def test_marks_leave_redis_after_late_events(rig, monkeypatch):
-    monkeypatch.setattr(partition, "_UPKEEP_SECONDS", 0)
+    monkeypatch.setattr(consumer, "_UPKEEP_SECONDS", 0)
     _, key, (_, field, value) = PartitionStore(*rig.place, 0).mark_write(1, MarkChunk([], b"", b""))
     for age in (1900, 1800):
         await rig.redis.xadd(key, {field: value}, id=f"{round((time.time() - age) * 1000)}-0")

@@ -4,8 +4,8 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from exposure_controller.counting import EventCounter, drop_oldest
-from exposure_controller.marks import UNSEEN, MarkSet, hashes_of
+from exposure_controller.counting.counter import EventCounter, drop_oldest
+from exposure_controller.counting.dedup import UNSEEN, MarkSet, hashes_of
 from mirec.store.counts import Tally
 from mirec.store.status import KEPT_WINDOWS
 from mirec.wire.events import CheckedEvent

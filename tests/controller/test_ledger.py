@@ -1,4 +1,4 @@
-from exposure_controller.ledger import Ledger
+from exposure_controller.publishing.window_totals import Ledger
 from mirec.store.counts import PartitionNews, Progress, Tally
 from mirec.store.status import KEPT_WINDOWS, Standing, WindowRecord
 

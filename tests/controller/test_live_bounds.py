@@ -3,8 +3,8 @@ import threading
 
 import pytest
 
-from exposure_controller.estimates import answer_a_question
 from exposure_controller.pricing import Pricer
+from exposure_controller.publishing.cost_queries import answer_a_question
 from mirec.errors import SettingsError
 from mirec.store import bounds
 from mirec.store.bounds import change_bounds, feed_in_force, read_audit, read_overrides

@@ -4,7 +4,7 @@ import asyncio
 import logging
 
 from exposure_controller.context import FeedContext
-from exposure_controller.leader import Leader
+from exposure_controller.publishing.leader import Leader
 from mirec.store.cost_queries import Answer, give_answer, take_question
 
 logger = logging.getLogger(__name__)

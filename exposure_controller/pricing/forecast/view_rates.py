@@ -8,8 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from exposure_controller.pricing.history import ServedHistory
-from exposure_controller.pricing.workers import Stretch
+from exposure_controller.pricing.forecast.worker_reports import Stretch
 from mirec.allocation.messages import TRACKED_SLOTS, Views, always_seen
 from mirec.arrays import Floats
 from mirec.settings import FeedSettings
@@ -125,3 +124,43 @@ class ViewLearner:
         return Views(
             rates.tolist(), float(_DECAYS[self._decay]), dispersion.tolist(), (seen + _PRIOR).tolist()
         )
+
+
+_POINTS_PER_UPDATE, _POINTS = 2, 128
+
+
+class ServedHistory:
+    """Running totals, as [weightings, channels]."""
+
+    def __init__(self, channels: int, weightings: Floats, start: float) -> None:
+        """weightings: [slots, weightings], what an item at each slot counts for."""
+        self._weightings = weightings
+        self._times = np.array([start - 1, start])
+        self._totals = np.zeros((2, weightings.shape[1], channels))
+
+    @property
+    def latest(self) -> Floats:
+        return np.array(self._totals[-1])
+
+    def extend_to(self, now: float) -> None:
+        last = self._times[-1]
+        if now > last:
+            added = last + (now - last) * np.arange(1, _POINTS_PER_UPDATE + 1) / _POINTS_PER_UPDATE
+            self._times = np.append(self._times[-_POINTS:], added)
+            self._totals = np.concatenate([self._totals[-_POINTS:], [self._totals[-1]] * len(added)])
+
+    def add(self, since: float, until: float, served: Floats) -> None:
+        """Spread items, as [channels, slots], evenly over a stretch of time."""
+        # The worker's clock may be ahead of ours.
+        until = min(until, self._times[-1])
+        since = min(since, until - 1e-3)
+        first = self._times.searchsorted(since)
+        done = np.minimum((self._times[first:] - since) / (until - since), 1)
+        self._totals[first:] += done[:, None, None] * (served @ self._weightings).T
+
+    def at(self, moments: Floats) -> Floats:
+        """As [moments, weightings, channels]."""
+        place = np.interp(moments, self._times, np.arange(len(self._times)))
+        before = np.minimum(place.astype(np.intp), len(self._times) - 2)
+        part = (place - before)[:, None, None]
+        return np.asarray((1 - part) * self._totals[before] + part * self._totals[before + 1])

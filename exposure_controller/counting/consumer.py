@@ -7,7 +7,7 @@ import time
 from collections.abc import Sequence
 
 from exposure_controller.context import FeedContext, farewell, repeat
-from exposure_controller.counting import EventCounter, drop_oldest
+from exposure_controller.counting.counter import EventCounter, drop_oldest
 from mirec.redis.connection import REDIS_ERRORS
 from mirec.redis.keys import partition_of
 from mirec.redis.leases import Lease, LeaseLostError

@@ -8,7 +8,15 @@ from itertools import groupby
 import numpy as np
 from numpy.typing import NDArray
 
-from exposure_controller.marks import MARK_TYPE, NO_CHANNEL, UNSEEN, Marks, MarkSet, hashes_of, recoded
+from exposure_controller.counting.dedup import (
+    MARK_TYPE,
+    NO_CHANNEL,
+    UNSEEN,
+    Marks,
+    MarkSet,
+    hashes_of,
+    recoded,
+)
 from mirec.settings import FeedSettings
 from mirec.store.counts import MarkChunk, Span, Tally
 from mirec.store.status import KEPT_WINDOWS, span_at

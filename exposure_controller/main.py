@@ -10,7 +10,7 @@ import uvloop
 
 from exposure_controller.context import FeedContext
 from exposure_controller.feed import FeedController
-from exposure_controller.probe import serve_probes
+from exposure_controller.health import serve_probes
 from mirec.errors import MirecError
 from mirec.redis.connection import connect, describe
 from mirec.redis.keys import Keys

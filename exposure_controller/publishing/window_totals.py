@@ -6,7 +6,7 @@ from itertools import zip_longest
 
 from msgspec.structs import replace
 
-from exposure_controller.counting import drop_oldest
+from exposure_controller.counting.counter import drop_oldest
 from mirec.store.counts import LATEST_SET_ASIDE, PartitionNews, Progress, Span, Tally
 from mirec.store.status import KEPT_WINDOWS, Standing, WindowRecord
 from mirec.wire.events import Cause

@@ -5,11 +5,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from exposure_controller.pricing.bounds import bounds_of
+from exposure_controller.pricing.forecast.traffic import Traffic
+from exposure_controller.pricing.forecast.view_rates import ViewLearner
+from exposure_controller.pricing.forecast.worker_reports import News
 from exposure_controller.pricing.pacing import Standing
 from exposure_controller.pricing.state import PricerState
-from exposure_controller.pricing.traffic import Traffic
-from exposure_controller.pricing.views import ViewLearner
-from exposure_controller.pricing.workers import News
 from mirec.allocation import window_at
 from mirec.allocation.messages import CAP_SAFETY, always_seen
 from mirec.arrays import Floats

@@ -5,8 +5,8 @@ import logging
 import time
 
 from exposure_controller.context import FeedContext, farewell, repeat
-from exposure_controller.ledger import Ledger
 from exposure_controller.pricing import Pricer, PricerState
+from exposure_controller.publishing.window_totals import Ledger
 from mirec.redis.codec import Packing
 from mirec.redis.connection import call
 from mirec.redis.leases import Lease, LeaseLostError, Write

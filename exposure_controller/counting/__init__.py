@@ -1,0 +1,1 @@
+"""Reads each partition's event stream and counts every exposure and click once."""

@@ -1,0 +1,1 @@
+"""Estimates of what is not counted yet: exposures in flight, and traffic still to come."""

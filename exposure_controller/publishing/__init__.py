@@ -1,0 +1,1 @@
+"""The feed's leader: sums the partitions' counts, and publishes prices and windows."""
