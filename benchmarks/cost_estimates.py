@@ -15,9 +15,9 @@ from mirec.allocation import window_at
 from mirec.arrays import Ints
 from mirec.settings import FeedSettings
 from mirec.wire.costs import CostEstimate
+from simulator.model_study import Visits
 from simulator.run import Mirec, run
 from simulator.scenarios import P_SEEN, SCENARIOS, SETTINGS, build, feed_of
-from simulator.with_model import Visits
 from simulator.workload import Workload
 
 _PAGES, _UPDATES, _SEEDS = 4000, 96, range(3)

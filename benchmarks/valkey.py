@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from mirec.store.embedded import valkey_binary
+from mirec_cli.processes.valkey import valkey_binary
 
 
 @contextmanager

@@ -20,9 +20,9 @@ from locust import FastHttpUser, events, task
 from locust.env import Environment
 from locust.exception import StopUser
 
-from loadtest.gate import judge
 from loadtest.plan import PLAN_VARIABLE, Plan
-from loadtest.visits import prepared_visits
+from loadtest.prebuilt_requests import prepared_visits
+from loadtest.verdict import judge
 from mirec.wire.rank import RankReply
 from simulator.world import World
 

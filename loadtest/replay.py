@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from msgspec import Struct
 
-from loadtest.gate import percentile
 from loadtest.replay_requests import Requests, logged_events
 from loadtest.runner import find_feed
+from loadtest.verdict import percentile
 from mirec import AsyncClient, Client, Event, RankReply, RankRequest, UnavailableError
 from mirec.errors import InvalidInputError, MirecError
 from mirec.logs.reading import read_pages

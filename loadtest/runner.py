@@ -10,8 +10,8 @@ from pathlib import Path
 
 import msgspec
 
-from loadtest.gate import Verdict
 from loadtest.plan import PLAN_VARIABLE, Plan
+from loadtest.verdict import Verdict
 from mirec import ApiError, Client
 from mirec.errors import InvalidInputError, MirecError
 from mirec.wire.address import with_scheme

@@ -12,7 +12,7 @@ import typer
 import mirec
 from mirec.errors import MirecError
 from mirec_cli import commands
-from mirec_cli.supervisor import ChildFailedError
+from mirec_cli.processes.supervisor import ChildFailedError
 
 _EXTRA_OF_MODULE = dict.fromkeys(("torch", "onnx", "matplotlib"), "train") | {"locust": "loadtest"}
 

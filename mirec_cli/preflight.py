@@ -17,7 +17,7 @@ from mirec.redis.keys import Keys
 from mirec.settings import FeedSettings, Settings, load_settings
 from mirec.store.bounds import feed_in_force, read_overrides
 from mirec.store.status import read_published
-from mirec_cli.startup import require_safe_address
+from mirec_cli.processes.checks import require_safe_address
 
 _REDIS_TIMEOUT_SECONDS = 3
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from itertools import product
 
 from simulator.baselines import FixedSlots, Hca2e, Wpo
-from simulator.judge import Judge
+from simulator.metrics import Judge
 from simulator.run import Method, Mirec, run
 from simulator.workload import Workload
 

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
+from simulator.model_study import ModelRow
 from simulator.study import MethodRow, RegretRow, Results
-from simulator.with_model import ModelRow
 
 # Told apart by shape as well as by colour.
 _STYLES = {

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from msgspec import Struct
 
-from simulator.judge import Judge, Verdict
 from simulator.methods import DEFAULT, GRIDS, Parameters, method, tuned
+from simulator.metrics import Judge, Verdict
+from simulator.model_study import ModelRow, compare_with_model
 from simulator.run import run
 from simulator.scenarios import PAGES, SCENARIOS, SETTINGS, Scenario, build
-from simulator.with_model import ModelRow, compare_with_model
 
 PARTS = ("targets", "methods", "model", "regret")
 MOST_STRAY = 0.1

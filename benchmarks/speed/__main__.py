@@ -20,7 +20,7 @@ from benchmarks.speed import cores, servers, workload
 from benchmarks.speed.measures import Measure, highest_rate, measure, sweep
 from benchmarks.speed.open_loop import Arrivals, Outcome, Traffic, offer, timetable
 from benchmarks.speed.plot import draw_latency
-from mirec_cli.supervisor import ONE_THREAD
+from mirec_cli.processes.supervisor import ONE_THREAD
 
 _RATE = 100
 _ROUNDS = 4

@@ -11,7 +11,7 @@ from typing import Literal, cast
 import httptools
 import numpy as np
 
-from loadtest.gate import percentile
+from loadtest.verdict import percentile
 
 _GIVE_UP_SECONDS = 10
 # select() is the only selector with timers finer than a millisecond, and it stops at 1,024 descriptors.

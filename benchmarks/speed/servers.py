@@ -17,7 +17,7 @@ import psutil
 from benchmarks.speed.cores import SERVER_CORE, pin, put_last
 from benchmarks.speed.workload import BUNDLE
 from mirec import Client
-from mirec_cli.supervisor import ONE_THREAD
+from mirec_cli.processes.supervisor import ONE_THREAD
 from simulator.world import World
 
 _START_SECONDS = 180

@@ -11,11 +11,11 @@ import numpy as np
 
 import mirec_cli
 from benchmarks.speed.open_loop import Traffic
-from loadtest.visits import Visit
+from loadtest.prebuilt_requests import Visit
 from mirec.wire.rank import RankReply, RankRequest
 from simulator.world import World
 
-BUNDLE = Path(mirec_cli.__file__).with_name("demo_bundle")
+BUNDLE = Path(mirec_cli.__file__).parent / "demo" / "bundle"
 CANDIDATES, BEHAVIOURS, SLOTS, STORED_ITEMS = 300, 50, 10, 100_000
 
 _CANDIDATES_PREPARED = 600_000

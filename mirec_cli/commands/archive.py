@@ -27,7 +27,7 @@ def archive(
     from ingest.archiver.runner import archive_once, archive_until_stopped
     from mirec.settings import load_settings
     from mirec.structured_log import start_logging
-    from mirec_cli.tables import print_json
+    from mirec_cli.output.tables import print_json
 
     settings = load_settings(config, data_dir=data_dir)
     start_logging(settings.log_level)

@@ -7,8 +7,24 @@ import typer
 
 from mirec.errors import InvalidInputError
 from mirec.wire.address import DEFAULT_URL
-from mirec_cli import file_options as files
-from mirec_cli.options import AsJson, Key, Url
+from mirec_cli.options import (
+    AsJson,
+    Dates,
+    Decimal,
+    Delimiter,
+    Encoding,
+    ItemId,
+    KeepNames,
+    Key,
+    Lists,
+    SkipBadRows,
+    TimeFormat,
+    Timezone,
+    Url,
+    UserId,
+    print_summary,
+    read_options,
+)
 
 app = typer.Typer()
 importers = typer.Typer(no_args_is_help=True, rich_markup_mode=None)
@@ -33,18 +49,18 @@ def metarank(
     channel: Annotated[str, typer.Option(metavar="FIELD", help="The item field that names its channel.")],
     out: Out,
     overwrite: Overwrite = False,
-    encoding: files.Encoding = None,
-    dates: files.Dates = None,
-    time_format: files.TimeFormat = None,
-    timezone: files.Timezone = None,
-    skip_bad_rows: files.SkipBadRows = False,
+    encoding: Encoding = None,
+    dates: Dates = None,
+    time_format: TimeFormat = None,
+    timezone: Timezone = None,
+    skip_bad_rows: SkipBadRows = False,
     as_json: AsJson = False,
 ) -> None:
     """Import Metarank's item, user, ranking and interaction events."""
     from ingest.importers.metarank import import_metarank
 
-    summary = import_metarank(paths, channel, out, options=files.read_options(command), overwrite=overwrite)
-    files.print_summary(summary, f"Wrote {out}", as_json=as_json)
+    summary = import_metarank(paths, channel, out, options=read_options(command), overwrite=overwrite)
+    print_summary(summary, f"Wrote {out}", as_json=as_json)
 
 
 @importers.command()
@@ -67,18 +83,18 @@ def table(
     item_feature: Annotated[list[str] | None, _column("A feature of the item when it was shown.")] = None,
     items: Items = None,
     users: Users = None,
-    item_id: files.ItemId = None,
-    user_id: files.UserId = None,
+    item_id: ItemId = None,
+    user_id: UserId = None,
     overwrite: Overwrite = False,
-    encoding: files.Encoding = None,
-    delimiter: files.Delimiter = None,
-    decimal: files.Decimal = None,
-    dates: files.Dates = None,
-    time_format: files.TimeFormat = None,
-    timezone: files.Timezone = None,
-    lists: files.Lists = None,
-    keep_names: files.KeepNames = False,
-    skip_bad_rows: files.SkipBadRows = False,
+    encoding: Encoding = None,
+    delimiter: Delimiter = None,
+    decimal: Decimal = None,
+    dates: Dates = None,
+    time_format: TimeFormat = None,
+    timezone: Timezone = None,
+    lists: Lists = None,
+    keep_names: KeepNames = False,
+    skip_bad_rows: SkipBadRows = False,
     as_json: AsJson = False,
 ) -> None:
     """Import CSV, TSV, JSON Lines or Parquet with a row for each item shown."""
@@ -88,9 +104,9 @@ def table(
 
     optional = request, position, seen, score, context or (), item_feature or ()
     columns = LogColumns(user, item, time, channel, _labels(label), *optional)
-    sides, options = side_files(items, item_id, users, user_id), files.read_options(command)
+    sides, options = side_files(items, item_id, users, user_id), read_options(command)
     summary = import_table(paths, columns, out, side_files=sides, options=options, overwrite=overwrite)
-    files.print_summary(summary, f"Wrote {out}", as_json=as_json)
+    print_summary(summary, f"Wrote {out}", as_json=as_json)
 
 
 def _labels(flags: list[str]) -> dict[str, str]:
@@ -111,14 +127,14 @@ def load(
     users: Users = None,
     url: Url = DEFAULT_URL,
     key: Key = None,
-    item_id: files.ItemId = None,
-    user_id: files.UserId = None,
-    encoding: files.Encoding = None,
-    delimiter: files.Delimiter = None,
-    decimal: files.Decimal = None,
-    lists: files.Lists = None,
-    keep_names: files.KeepNames = False,
-    skip_bad_rows: files.SkipBadRows = False,
+    item_id: ItemId = None,
+    user_id: UserId = None,
+    encoding: Encoding = None,
+    delimiter: Delimiter = None,
+    decimal: Decimal = None,
+    lists: Lists = None,
+    keep_names: KeepNames = False,
+    skip_bad_rows: SkipBadRows = False,
     as_json: AsJson = False,
 ) -> None:
     """Load the feature store from CSV, TSV, JSON or Parquet, read exactly as on import."""
@@ -130,6 +146,6 @@ def load(
         raise InvalidInputError("name a file with --items or --users")
     sides = side_files(items, item_id, users, user_id)
     with Client(url, key) as client:
-        summary = load_features(client, sides, files.read_options(command))
+        summary = load_features(client, sides, read_options(command))
     conclusion = f"Stored {summary.items:,} items and {summary.users:,} users"
-    files.print_summary(summary, conclusion, as_json=as_json)
+    print_summary(summary, conclusion, as_json=as_json)

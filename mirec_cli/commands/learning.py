@@ -8,7 +8,7 @@ import typer
 
 from mirec.errors import InvalidInputError
 from mirec_cli.options import AsJson
-from mirec_cli.tables import print_json, print_lines
+from mirec_cli.output.tables import print_json, print_lines
 
 if TYPE_CHECKING:
     from models.dataset.fields import Override
@@ -50,7 +50,7 @@ def train(
     checkpoint = checkpoint or Path(f"{out.resolve()}.checkpoint")
 
     import export.bundle  # noqa: F401 (a missing onnx must not wait until the end to be noticed)
-    from mirec_cli.learning_output import progress_bars
+    from mirec_cli.output.training import progress_bars
     from models.training import run
     from models.training.distributed import join_workers
     from models.training.loop import Recipe
@@ -86,7 +86,7 @@ def evaluate(
     """Measure a bundle's AUC, log loss, NDCG and calibration on logs, through the serving code."""
     from mirec.bundle import load_bundle
     from mirec.logs.reading import count_pages, read_pages
-    from mirec_cli.learning_output import print_report, progress_bars
+    from mirec_cli.output.training import print_report, progress_bars
     from models.evaluation import report
 
     loaded = load_bundle(bundle)
@@ -114,7 +114,7 @@ def rollback(bundle: Bundle, as_json: AsJson = False) -> None:
 
 def _export(trained: "Checkpoint", checkpoint: Path, out: Path, *, as_json: bool) -> None:
     from export.bundle import export_bundle
-    from mirec_cli.learning_output import print_model
+    from mirec_cli.output.training import print_model
 
     exported = export_bundle(trained, out)
     facts = {**exported._asdict(), "bundle": str(out), "checkpoint": str(checkpoint)}

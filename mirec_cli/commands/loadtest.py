@@ -8,7 +8,7 @@ from mirec.wire.address import DEFAULT_URL
 from mirec_cli.options import AsJson, Key, Url
 
 if TYPE_CHECKING:
-    from loadtest.gate import Verdict
+    from loadtest.verdict import Verdict
 
 app = typer.Typer()
 
@@ -31,7 +31,7 @@ def loadtest(
     """
     from loadtest.plan import Plan
     from loadtest.runner import find_feed, run_locust
-    from mirec_cli.tables import print_json, print_lines
+    from mirec_cli.output.tables import print_json, print_lines
 
     name, channels = find_feed(url, key, feed)
     plan = Plan(name, channel or channels, rate, duration, candidates=candidates, budget_ms=budget_ms)

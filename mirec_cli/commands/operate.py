@@ -35,8 +35,8 @@ def init(
 def check(config: Config = DEFAULT_CONFIG, as_json: AsJson = False) -> None:
     """Test the settings, the bundles and Redis before a deploy. Changes nothing."""
     from mirec.errors import MirecError
+    from mirec_cli.output.tables import print_json, print_table
     from mirec_cli.preflight import preflight
-    from mirec_cli.tables import print_json, print_table
 
     findings = asyncio.run(preflight(config))
     failed = [finding for finding in findings if finding.result == "failed"]
@@ -59,8 +59,8 @@ def status(
     """Show each channel's share of the open window, beside its floor and cap."""
     from mirec import ApiError, Client
     from mirec.errors import MirecError
-    from mirec_cli.status_table import print_completeness
-    from mirec_cli.tables import print_json
+    from mirec_cli.output.status import print_completeness
+    from mirec_cli.output.tables import print_json
 
     try:
         with Client(url, key) as client:

@@ -31,7 +31,7 @@ def replay(
     The events count as real exposures, so aim it at a feed that is not live.
     """
     from loadtest import replay as replaying
-    from mirec_cli.tables import print_json
+    from mirec_cli.output.tables import print_json
 
     report = replaying.replay(replaying.Replay(logs, url, key, feed, rate, page_size, limit, repeat))
     if as_json:
@@ -42,7 +42,7 @@ def replay(
 
 
 def _print(report: "ReplayReport") -> None:
-    from mirec_cli.tables import print_lines, print_table
+    from mirec_cli.output.tables import print_lines, print_table
 
     rows = [(name, f"{count:,}", f"{report.shares[name]:.2%}") for name, count in report.exposures.items()]
     print_table(("channel", ">exposures", ">share"), rows)

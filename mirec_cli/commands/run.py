@@ -26,7 +26,7 @@ def demo(
     traffic: Annotated[bool, typer.Option(help="Send simulated users.")] = True,
 ) -> None:
     """Run everything with a packaged model, a catalogue and simulated users."""
-    from mirec_cli.demo import run_demo
+    from mirec_cli.demo.run import run_demo
 
     run_demo(port=port, data_dir=data_dir, traffic=traffic)
 
@@ -43,8 +43,8 @@ def up(
     """Run the rankers, the controller, the archiver and, unless redis_url is set, a Valkey."""
     from mirec.settings import load_settings
     from mirec.structured_log import start_logging
-    from mirec_cli.stack import run_stack
-    from mirec_cli.startup import url_of
+    from mirec_cli.processes.checks import url_of
+    from mirec_cli.processes.up import run_stack
 
     settings = load_settings(
         config, host=host, port=port, workers=workers, data_dir=data_dir, insecure=insecure or None
@@ -64,8 +64,8 @@ def serve(
     """Run the rankers only."""
     from mirec.settings import load_settings
     from mirec.structured_log import start_logging
-    from mirec_cli import serving
+    from mirec_cli.processes.serve import run_rankers
 
     settings = load_settings(config, host=host, port=port, workers=workers, insecure=insecure or None)
     start_logging(settings.log_level)
-    asyncio.run(serving.serve(settings))
+    asyncio.run(run_rankers(settings))

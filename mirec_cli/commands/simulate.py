@@ -11,7 +11,7 @@ from mirec_cli.options import AsJson
 
 app = typer.Typer()
 
-_DEMO_BUNDLE = Path(__file__).parents[1] / "demo_bundle"
+_DEMO_BUNDLE = Path(__file__).parents[1] / "demo" / "bundle"
 _QUICK_SCENARIOS = ("steady", "small", "late", "thin", "tied", "drift", "outage")
 _FULL_SEEDS = 5
 _QUICK_MODEL_PAGES, _FULL_MODEL_PAGES = 2500, 10_000
@@ -45,7 +45,7 @@ def simulate(
     as_json: AsJson = False,
 ) -> None:
     """Compare allocation methods with the hindsight optimum, in simulated time."""
-    from mirec_cli.simulation_output import report_logs, run_and_report
+    from mirec_cli.output.simulation import report_logs, run_and_report
     from simulator.scenarios import PAGES, SCENARIOS, SETTINGS
     from simulator.study import PARTS, Study
 

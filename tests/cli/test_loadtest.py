@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from loadtest.gate import judge, percentile
+from loadtest.verdict import judge, percentile
 from tests.support.processes import MIREC, run_mirec
 from tests.support.waiting import free_port, wait_for
 

@@ -6,7 +6,7 @@ import httpx
 import psutil
 import pytest
 
-from mirec_cli.supervisor import Child, Supervisor
+from mirec_cli.processes.supervisor import Child, Supervisor
 from tests.service.calls import offered, rank
 from tests.support.processes import run_mirec
 from tests.support.waiting import free_port, wait_for

@@ -7,7 +7,7 @@ import subprocess
 
 import redis
 
-from mirec.store.embedded import valkey_binary
+from mirec_cli.processes.valkey import valkey_binary
 from tests.support.places import program
 from tests.support.processes import Process, Valkey
 from tests.support.waiting import free_port, wait_for

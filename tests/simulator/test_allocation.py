@@ -10,8 +10,8 @@ from benchmarks.cost_estimates import with_known_utilities
 from exposure_controller.pricing.bounds import bounds_of
 from simulator.baselines import best_first
 from simulator.hindsight import hindsight_optimum
-from simulator.judge import Judge
 from simulator.methods import method, tuned
+from simulator.metrics import Judge
 from simulator.run import Mirec, run
 from simulator.scenarios import P_SEEN, SCENARIOS, SETTINGS, build
 from tests.support.processes import run_mirec

@@ -9,7 +9,7 @@ import mirec_cli
 
 ROOT = Path(__file__).parents[2]
 FROZEN_V1 = ROOT / "tests" / "fixtures" / "v1"
-DEMO_BUNDLE = Path(mirec_cli.__file__).with_name("demo_bundle")
+DEMO_BUNDLE = Path(mirec_cli.__file__).parent / "demo" / "bundle"
 
 
 def program(name):

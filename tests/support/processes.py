@@ -10,7 +10,7 @@ from pathlib import Path
 import httpx
 import redis
 
-from mirec.store.embedded import valkey_binary
+from mirec_cli.processes.valkey import valkey_binary
 from tests.support.waiting import free_port, wait_for
 
 MIREC = [sys.executable, "-P", "-m", "mirec_cli"]

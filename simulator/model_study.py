@@ -11,8 +11,8 @@ from mirec.bundle import ScoringRequest, load_bundle
 from mirec.page import SlotScorer
 from mirec.settings import FeedSettings
 from mirec.wire.rank import User
-from simulator.judge import Judge
 from simulator.methods import DEFAULT, method, tuned
+from simulator.metrics import Judge
 from simulator.run import run
 from simulator.scenarios import DAYS, SETTINGS, feed_of
 from simulator.workload import Workload

@@ -14,10 +14,10 @@ from rich.console import Console
 from rich.progress import track
 
 from mirec.bundle import load_bundle
-from mirec_cli.tables import print_json, print_lines, print_table, printable
+from mirec_cli.output.tables import print_json, print_lines, print_table, printable
 from simulator.logs import simulated_pages
+from simulator.model_study import ModelRow
 from simulator.study import MethodRow, RegretRow, Results, Study, TargetRow, conduct
-from simulator.with_model import ModelRow
 from simulator.world import World
 
 

@@ -9,8 +9,8 @@ from pathlib import Path
 from prometheus_client.multiprocess import mark_process_dead
 
 from mirec.settings import Settings
-from mirec_cli.startup import require_servable, url_of
-from mirec_cli.supervisor import ONE_THREAD, PYTHON, Child, Supervisor
+from mirec_cli.processes.checks import require_servable, url_of
+from mirec_cli.processes.supervisor import ONE_THREAD, PYTHON, Child, Supervisor
 from service.metrics.exporter import serving_scrapes
 from service.server.dispatcher import Dispatcher, listen
 from service.server.worker_config import Launch
@@ -18,7 +18,7 @@ from service.server.worker_config import Launch
 logger = logging.getLogger(__name__)
 
 
-async def serve(settings: Settings) -> None:
+async def run_rankers(settings: Settings) -> None:
     require_servable(settings)
     with (
         listen(settings.host, settings.port) as listener,

@@ -6,7 +6,7 @@ from rich.console import Console
 from rich.progress import Progress
 
 from mirec.bundle.description import Description
-from mirec_cli.tables import print_json, print_lines, print_table
+from mirec_cli.output.tables import print_json, print_lines, print_table
 from models.evaluation.metrics import Quality
 from models.evaluation.report import Report
 

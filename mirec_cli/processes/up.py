@@ -11,9 +11,9 @@ import httpx
 
 from mirec.errors import MirecError
 from mirec.settings import Settings
-from mirec_cli.embedded_valkey import explained, valkey_answers, valkey_child
-from mirec_cli.startup import require_servable, url_of
-from mirec_cli.supervisor import ONE_THREAD, PYTHON, Child, ChildFailedError, Supervisor
+from mirec_cli.processes.checks import require_servable, url_of
+from mirec_cli.processes.supervisor import ONE_THREAD, PYTHON, Child, ChildFailedError, Supervisor
+from mirec_cli.processes.valkey import explained, valkey_answers, valkey_child
 from service.server.dispatcher import listen
 
 Step = Callable[[], Awaitable[None]]

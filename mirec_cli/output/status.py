@@ -2,7 +2,7 @@
 
 from mirec.store.status import SILENT_AFTER_SECONDS
 from mirec.wire.completeness import ChannelCompleteness, Completeness
-from mirec_cli.tables import print_table, printable
+from mirec_cli.output.tables import print_table, printable
 
 _COLUMNS = ("channel", ">exposures", ">share", ">floor", ">cap", ">of floor", ">price", "status")
 

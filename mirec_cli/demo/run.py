@@ -9,7 +9,6 @@ from pathlib import Path
 
 import msgspec
 
-from loadtest.visitors import send_visitors
 from mirec import AsyncClient
 from mirec.errors import MirecError
 from mirec.redis.connection import REDIS_ERRORS, connect, describe
@@ -18,8 +17,9 @@ from mirec.settings import Settings, load_settings
 from mirec.store.features import item_key, user_key, write_features
 from mirec.structured_log import start_logging
 from mirec.wire.completeness import Completeness
-from mirec_cli.stack import run_stack
-from mirec_cli.startup import url_of
+from mirec_cli.demo.traffic import send_visitors
+from mirec_cli.processes.checks import url_of
+from mirec_cli.processes.up import run_stack
 from simulator.world import World
 
 FEED = "home"
@@ -49,9 +49,9 @@ def run_demo(*, port: int | None, data_dir: Path | None, traffic: bool) -> None:
 
 def _write_settings(folder: Path) -> Path:
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    bundle = json.dumps(str(_PACKAGE / "demo_bundle"), ensure_ascii=False)
+    bundle = json.dumps(str(_PACKAGE / "bundle"), ensure_ascii=False)
     path = folder / "demo.toml"
-    path.write_text((_PACKAGE / "demo.toml").read_text("utf-8").replace('"demo_bundle"', bundle), "utf-8")
+    path.write_text((_PACKAGE / "demo.toml").read_text("utf-8").replace('"bundle"', bundle), "utf-8")
     return path
 
 

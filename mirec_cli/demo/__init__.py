@@ -1,0 +1,1 @@
+"""`mirec demo`: its settings, its trained model and its simulated users."""

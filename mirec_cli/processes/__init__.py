@@ -1,0 +1,1 @@
+"""Starts and supervises the processes behind `mirec up` and `mirec serve`."""
