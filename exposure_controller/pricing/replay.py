@@ -105,7 +105,7 @@ class Replay:
         supply = np.zeros(offered.shape[1])
         for channel, name in enumerate(self._feed.channels):
             slots = np.array(
-                open_slots(self._feed, name, depth) if self._rules.channels else range(depth), int
+                open_slots(self._feed.channels, name, depth) if self._rules.channels else range(depth), int
             )
             placed = np.minimum(offered[:, channel], slots.searchsorted(filled))
             own = np.append(0, self._weights[channel, slots].cumsum())[placed].sum()

@@ -1,6 +1,7 @@
 """Typed, bounded settings from one TOML file, the environment and flags."""
 
-from mirec.settings.feeds import BoundsOverride, ChannelSettings, FeedSettings
+from mirec.settings.channels import BoundsOverride, ChannelSettings
+from mirec.settings.feeds import FeedSettings
 from mirec.settings.load import load_settings
 from mirec.settings.root import Limits, Settings
 

@@ -1,33 +1,15 @@
 """A feed, its channels, and what they are promised."""
 
 from collections.abc import Mapping
-from typing import Annotated, Literal, Self, TypedDict
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, ValidationError, field_validator, model_validator
 
+from mirec.settings.channels import BoundsOverride, ChannelSettings
 from mirec.settings.feasibility import check_feasible
 from mirec.settings.values import FilePath, Name, Seconds, Section, Share, settings_error, time_zone
 
 DAY_SECONDS = 86400
-
-
-class BoundsOverride(TypedDict, total=False):
-    """A live change to one channel. A bound that is left out stays as the file has it."""
-
-    min_share: float
-    max_share: float
-
-
-class ChannelSettings(Section):
-    min_share: Share = Field(0, description="Floor on the channel's share of a window's exposures.")
-    max_share: Share = Field(1, description="Cap on that share.")
-    earliest_slot: int = Field(0, ge=0, description="First slot, counted from 0, that the channel may take.")
-    min_gap: int = Field(0, ge=0, le=100, description="Other items required between two of the channel's.")
-    max_run: int | None = Field(None, ge=1, le=100, description="Most items of the channel in a row.")
-    max_per_page: int | None = Field(None, ge=0, description="Most items of the channel on a page.")
-    reserved_slots: tuple[Annotated[int, Field(ge=0)], ...] = Field(
-        (), description="Slots that go to the channel whenever it may fill them."
-    )
 
 
 class FeedSettings(Section):
@@ -69,7 +51,7 @@ class FeedSettings(Section):
     def _consistent(self) -> Self:
         if (self.controller == "me2a") != (self.step_size is not None):
             raise ValueError('step_size and controller = "me2a" go together')
-        check_feasible(self)
+        check_feasible(self.channels, self.page_size)
         return self
 
     def with_bounds(self, overrides: Mapping[str, BoundsOverride]) -> "FeedSettings":

@@ -10,7 +10,8 @@ from mirec.bundle import Bundle, ScoringRequest
 from mirec.bundle.car import CarScorer
 from mirec.logs.records import HISTORY_LENGTH, LoggedItems, LoggedPage, decode_features
 from mirec.page import Candidates, Page, PageRules, PageTerms, fill_page
-from mirec.settings.feeds import ChannelSettings, FeedSettings
+from mirec.settings.channels import ChannelSettings
+from mirec.settings.feeds import FeedSettings
 from models.dataset.pages import channel_sizes, shown_candidates, upstream_scores
 
 _MOST_CACHED_ROWS = 100_000

@@ -79,7 +79,7 @@ def test_start_up_check_counts_the_slots_that_the_best_channel_really_gets(feed)
     feed = feed_with({"c0": first, "c1": {"reserved_slots": feed.channels["c1"].reserved_slots}})
     candidates = Candidates(np.repeat([0, 1], 10), np.ones(20, bool))
     page = candidates.channel[fill(feed, -np.arange(20.0), candidates)]
-    assert np.flatnonzero(page == 0).tolist() == open_slots(feed, "c0", 10)
+    assert np.flatnonzero(page == 0).tolist() == open_slots(feed.channels, "c0", 10)
 
 
 @pytest.mark.parametrize(
