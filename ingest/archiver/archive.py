@@ -14,6 +14,7 @@ from ingest.archiver.compaction import FILES_WORTH_MERGING, Merger, clear_unfini
 from ingest.archiver.joining import EVENT_SCHEMA, REMEMBERED, Joiner
 from ingest.archiver.progress import Progress
 from ingest.archiver.reader import Batch
+from mirec.atomic_write import atomic_write
 from mirec.errors import InvalidInputError
 from mirec.logs.folder import (
     LOG_VERSION,
@@ -24,7 +25,6 @@ from mirec.logs.folder import (
     day_folders,
     read_manifest,
     write_manifest,
-    written_whole,
 )
 from mirec.logs.tables import OUTCOMES, PAGES, PageRows, reading, scan, write_batch
 from mirec.settings import Settings
@@ -103,7 +103,7 @@ class Archive:
         if waiting_changed:
             self.progress.waiting_batch = self._batch if self._joiner.waiting.height else 0
             if self.progress.waiting_batch:
-                with written_whole(self._waiting_part().path) as file:
+                with atomic_write(self._waiting_part().path) as file:
                     self._joiner.waiting.write_parquet(file, compression="lz4")
         self._write_manifest()
         self._clear_old_waiting()

@@ -7,8 +7,9 @@ from pathlib import Path
 
 import polars as pl
 
+from mirec.atomic_write import UNFINISHED
 from mirec.errors import InvalidInputError
-from mirec.logs.folder import MANIFEST, UNFINISHED, Part, all_parts, day_folders, day_name, live_parts
+from mirec.logs.folder import MANIFEST, Part, all_parts, day_folders, day_name, live_parts
 from mirec.logs.tables import OUTCOMES, PAGES, largest_reports, scan, write_part
 
 logger = logging.getLogger(__name__)

@@ -20,6 +20,7 @@ from typing import Annotated
 
 import msgspec
 
+from mirec.atomic_write import atomic_write
 from mirec.bundle.description import BundleError
 from mirec.errors import NewerFormatError, require_version
 
@@ -88,7 +89,8 @@ def write_files(path: Path, files: Mapping[str, bytes]) -> str:
         current, previous = _if_sound(path, _MANIFEST), _if_sound(path, _PREVIOUS)
         (path / manifest.id).mkdir(exist_ok=True)
         for name, content in files.items():
-            replace_file(path / manifest.id / name, content)
+            with atomic_write(path / manifest.id / name) as file:
+                file.write(content)
         if current and current.id != manifest.id:
             _write_manifest(path / _PREVIOUS, current)
         _write_manifest(path / _MANIFEST, manifest)
@@ -115,19 +117,6 @@ def roll_back(path: Path) -> str:
     return previous.id
 
 
-def replace_file(path: Path, content: bytes) -> None:
-    """Readers, and whoever looks after a crash, find the whole of the old content or of the new."""
-    partial = path.with_name(f".{path.name}.partial")
-    try:
-        with partial.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
-
-
 def _read_manifest(file: Path) -> _Manifest:
     content = file.read_bytes()
     try:
@@ -141,7 +130,8 @@ def _read_manifest(file: Path) -> _Manifest:
 
 
 def _write_manifest(file: Path, manifest: _Manifest) -> None:
-    replace_file(file, msgspec.json.format(msgspec.json.encode(manifest)) + b"\n")
+    with atomic_write(file) as output:
+        output.write(msgspec.json.format(msgspec.json.encode(manifest)) + b"\n")
 
 
 def _checked_files(path: Path, manifest: _Manifest) -> dict[str, bytes]:

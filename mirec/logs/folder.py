@@ -5,22 +5,19 @@ manifest has reached them, and until a merged file covers them. So one rename co
 readers need no lock.
 """
 
-import os
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
 from datetime import date, timedelta
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import NamedTuple
 
 import msgspec
 
+from mirec.atomic_write import atomic_write
 from mirec.errors import InvalidInputError, require_version
 
 LOG_VERSION = 1
 MANIFEST = "logs.json"
 DAY_MS = 86_400_000
-UNFINISHED = ".unfinished"
 
 _DAY = re.compile(r"\d{4}-\d\d-\d\d")
 _PART = re.compile(r"(?P<table>[a-z]+)-(?P<first>\d+)-(?P<last>\d+)\.parquet")
@@ -78,7 +75,7 @@ def read_manifest(folder: Path) -> Manifest:
 
 
 def write_manifest(folder: Path, manifest: Manifest) -> None:
-    with written_whole(folder / MANIFEST) as file:
+    with atomic_write(folder / MANIFEST) as file:
         file.write(msgspec.json.format(msgspec.json.encode(manifest)) + b"\n")
 
 
@@ -103,29 +100,3 @@ def live_parts(folder: Path, table: str, committed: int) -> list[Part]:
         if part.first <= committed and (not parts or part.first > parts[-1].last):
             parts.append(part)
     return parts
-
-
-@contextmanager
-def written_whole(path: Path) -> Iterator[BinaryIO]:
-    """The file appears under its name complete and on disk, or not at all."""
-    if not path.parent.exists():
-        path.parent.mkdir()
-        _sync_folder(path.parent.parent)
-    unfinished = path.with_name(f".{path.stem}{UNFINISHED}")
-    try:
-        with unfinished.open("wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        unfinished.replace(path)
-    finally:
-        unfinished.unlink(missing_ok=True)
-    _sync_folder(path.parent)
-
-
-def _sync_folder(folder: Path) -> None:
-    descriptor = os.open(folder, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)

@@ -11,8 +11,9 @@ from pathlib import Path
 import msgspec
 import polars as pl
 
+from mirec.atomic_write import atomic_write
 from mirec.errors import InvalidInputError
-from mirec.logs.folder import DAY_MS, Part, day_name, written_whole
+from mirec.logs.folder import DAY_MS, Part, day_name
 from mirec.logs.records import LoggedPage
 
 PAGES = "pages"
@@ -101,7 +102,7 @@ def write_part(part: Part, rows: pl.DataFrame) -> None:
     group_rows = _ROW_GROUP_ROWS
     if "page_bytes" in rows.columns:
         group_rows = max(1, _ROW_GROUP_BYTES * rows.height // max(1, int(rows["page_bytes"].sum())))
-    with written_whole(part.path) as file:
+    with atomic_write(part.path) as file:
         rows.sort("timestamp_ms", maintain_order=True).write_parquet(
             file, compression="zstd", compression_level=1, row_group_size=group_rows
         )

@@ -7,16 +7,9 @@ from pathlib import Path
 import polars as pl
 from msgspec.structs import replace
 
+from mirec.atomic_write import UNFINISHED
 from mirec.errors import InvalidInputError
-from mirec.logs.folder import (
-    LOG_VERSION,
-    MANIFEST,
-    UNFINISHED,
-    Manifest,
-    day_folders,
-    read_manifest,
-    write_manifest,
-)
+from mirec.logs.folder import LOG_VERSION, MANIFEST, Manifest, day_folders, read_manifest, write_manifest
 from mirec.logs.records import LoggedPage, Shown
 from mirec.logs.tables import OUTCOME_SCHEMA, OUTCOMES, PAGES, PageRows, write_batch
 from mirec.wire.events import EXPOSURE

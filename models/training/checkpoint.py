@@ -9,8 +9,8 @@ from typing import Any
 import msgspec
 import torch
 
+from mirec.atomic_write import atomic_write
 from mirec.bundle.description import Description, feature_arrays, read_features
-from mirec.bundle.folder import replace_file
 from mirec.errors import InvalidInputError, require_version
 from mirec.features.effects import AllEffects
 from mirec.features.encoder import Encoder
@@ -67,7 +67,8 @@ def save_checkpoint(checkpoint: Checkpoint, path: Path) -> None:
     }
     buffer = io.BytesIO()
     torch.save(content, buffer)
-    replace_file(path, buffer.getvalue())
+    with atomic_write(path) as file:
+        file.write(buffer.getvalue())
 
 
 def load_checkpoint(path: Path) -> Checkpoint:
