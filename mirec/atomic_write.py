@@ -1,4 +1,4 @@
-"""Writes a file so that readers, and a restart after a crash, see the old content or the new, never a part."""
+"""Writes a file so that readers see the old content or the new, never a part, even after a crash."""
 
 import os
 from collections.abc import Iterator

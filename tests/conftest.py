@@ -4,6 +4,10 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from mirec.bundle import load_bundle
+from mirec.redis.connection import connect
+from tests.support.controller import Rig
+from tests.support.paths import DEMO_BUNDLE
 from tests.support.processes import MIREC, Process, Server, Valkey
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
@@ -74,3 +78,28 @@ def start_server(tmp_path, started):
 
 def _new_log(folder, command):
     return folder / f"{command}-{len(list(folder.glob('*.log')))}.log"
+
+
+@pytest.fixture
+async def redis(valkey):
+    client = connect(valkey.url, timeout=10)
+    yield client
+    await client.aclose()
+
+
+@pytest.fixture
+def rig(redis):
+    return Rig(redis)
+
+
+@pytest.fixture(scope="session")
+def demo_bundle():
+    return load_bundle(DEMO_BUNDLE)
+
+
+@pytest.fixture(scope="session")
+def one_thread():
+    """Several test workers share the cores, where torch's threads would only spin against each other."""
+    import torch
+
+    torch.set_num_threads(1)

@@ -4,7 +4,7 @@ import pytest
 
 from docs.generate import PAGES, SECTIONS
 from mirec.settings.values import parse_duration
-from tests.support.places import ROOT
+from tests.support.paths import ROOT
 
 ALL_PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 

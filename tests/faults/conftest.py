@@ -4,8 +4,8 @@ from collections import Counter
 
 import pytest
 
-from tests.controller.rig import ONE_WINDOW
 from tests.faults.traffic import FEED, Traffic
+from tests.support.controller import ONE_WINDOW
 from tests.support.waiting import wait_for
 
 SETTINGS = """

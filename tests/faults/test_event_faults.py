@@ -6,8 +6,8 @@ from datetime import datetime
 
 import pytest
 
-from tests.controller.rig import exposure
 from tests.faults.traffic import FEED
+from tests.support.controller import exposure
 from tests.support.waiting import wait_for
 
 STREAM = "mirec:v1:{feed/home/0}:events"

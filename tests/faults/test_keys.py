@@ -2,7 +2,7 @@ import re
 from fnmatch import fnmatchcase
 
 from tests.faults.traffic import FEED
-from tests.support.places import ROOT
+from tests.support.paths import ROOT
 from tests.support.waiting import wait_for
 
 MANUAL = ROOT / "docs" / "redis.md"

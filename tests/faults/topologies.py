@@ -8,7 +8,7 @@ import subprocess
 import redis
 
 from mirec_cli.processes.valkey import valkey_binary
-from tests.support.places import program
+from tests.support.paths import program
 from tests.support.processes import Process, Valkey
 from tests.support.waiting import free_port, wait_for
 

@@ -13,8 +13,8 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from mirec.store.features import decode_history
-from tests.service.calls import ids_of, new_connection, offered, rank, scores_of
-from tests.support.places import DEMO_BUNDLE
+from tests.support.calls import ids_of, new_connection, offered, rank, scores_of
+from tests.support.paths import DEMO_BUNDLE
 from tests.support.waiting import wait_for
 
 SETTINGS = f"""

@@ -1,6 +1,6 @@
 import re
 
-from tests.support.places import ROOT
+from tests.support.paths import ROOT
 
 
 def examples_in(page, language=r"\w+"):

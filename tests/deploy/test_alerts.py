@@ -1,0 +1,88 @@
+"""The alert rules under promtool. Each must fire on its fault, alone, and none on a healthy feed."""
+
+import subprocess
+
+import yaml
+
+from tests.support.paths import ROOT, program
+
+RULES = ROOT / "deploy/prometheus/alerts.yml"
+CHANNEL = 'feed="home",channel="ads"'
+
+# A value a minute for two hours. "0+600x120" counts up by 600 a minute, and "1x120" stays at 1.
+HEALTHY = {
+    "mirec_redis_up": "1x120",
+    'mirec_price_age_seconds{feed="home"}': "1x120",
+    'mirec_lag_seconds{feed="home"}': "0x118 90 90",
+    f"mirec_channel_min_share{{{CHANNEL}}}": "0.1x120",
+    f"mirec_channel_projected_share{{{CHANNEL}}}": "0.0995x120",
+    f'mirec_channel_status{{{CHANNEL},status="idle"}}': "0x120",
+    f'mirec_channel_status{{{CHANNEL},status="starved"}}': "0x120",
+    'mirec_rank_requests_total{feed="home",outcome="ok"}': "0+6000x120",
+    'mirec_rank_requests_total{feed="home",outcome="shed"}': "0+6x120",
+    'mirec_degraded_pages_total{feed="home",reason="short_page"}': "0+3000x120",
+    'mirec_degraded_pages_total{feed="home",reason="model_failed"}': "0+6x120",
+    'mirec_rank_seconds_count{feed="home"}': "0+6000x120",
+    'mirec_rank_seconds_bucket{feed="home",le="0.02"}': "0+5970x120",
+    'mirec_last_loss_timestamp_seconds{feed="home",kind="flushed"}': "60x120",
+    'mirec_last_loss_timestamp_seconds{feed="home",kind="restarted"}': "0x120",
+    'mirec_logs_dropped_total{feed="home",kind="exposures"}': "7x120",
+    'mirec_events_total{feed="home",outcome="accepted"}': "0+6000x120",
+    'mirec_events_total{feed="home",outcome="rejected"}': "0+6x120",
+    'mirec_model_refused{feed="home"}': "0x120",
+}
+
+# By alert: the one series that goes wrong, as a part of its name, and its values then.
+FAULTS = {
+    "MirecAbsent": ("redis_up", "1x100"),
+    "MirecRedisUnreachable": ("redis_up", "1x100 0x19"),
+    "MirecStalePrices": ("price_age", "1x100 1+60x19"),
+    "MirecCountingLags": ("lag_seconds", "0x100 45x19"),
+    "MirecFloorAtRisk": ("projected_share", "0.1x100 0.09x19"),
+    "MirecChannelStarved": ("starved", "0x100 1x19"),
+    "MirecDegradedPages": ("model_failed", "0+120x120"),
+    "MirecSlowPages": ("bucket", "0+5880x120"),
+    "MirecRefusingRequests": ('"shed"', "0+120x120"),
+    "MirecEventsLost": ("flushed", "0x100 6000x19"),
+    "MirecRedisRestarted": ("restarted", "0x100 6000x19"),
+    "MirecExposuresDropped": ("dropped", "0x115 10x4"),
+    "MirecEventsRejected": ("rejected", "0+120x120"),
+    "MirecBundleRefused": ("model_refused", "0x100 1x19"),
+}
+
+
+def promtool(*arguments):
+    result = subprocess.run([program("promtool"), *arguments], capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout + result.stderr
+
+
+def scenario(changes, firing):
+    """Two servers report the same series, and `firing` are all the alerts at the end."""
+    series = [
+        {
+            "series": f'{name[:-1] + "," if "{" in name else name + "{"}instance="{instance}"}}',
+            "values": next((values for part, values in changes if part in name), usual),
+        }
+        for name, usual in HEALTHY.items()
+        for instance in "ab"
+    ]
+    expected = [{"labels": f'{{alertname="{name}"}}', "value": 1} for name in firing]
+    query = {"expr": 'max by (alertname) (ALERTS{alertstate="firing"})', "eval_time": "2h"}
+    return {"interval": "1m", "input_series": series, "promql_expr_test": [query | {"exp_samples": expected}]}
+
+
+def test_the_rules_are_valid_and_each_has_a_fault_here():
+    promtool("check", "rules", RULES)
+
+    assert [rule["alert"] for rule in yaml.safe_load(RULES.read_text())["groups"][0]["rules"]] == list(FAULTS)
+
+
+def test_each_alert_fires_on_its_own_fault_only(tmp_path):
+    scenarios = [scenario([fault], [alert]) for alert, fault in FAULTS.items()]
+    scenarios += [scenario([], []), scenario([FAULTS["MirecFloorAtRisk"], ("idle", "1x120")], [])]
+    path = tmp_path / "scenarios.yml"
+    path.write_text(
+        yaml.safe_dump({"rule_files": [str(RULES)], "evaluation_interval": "5m", "tests": scenarios})
+    )
+
+    promtool("test", "rules", path)

@@ -1,0 +1,233 @@
+"""No container engine is used. The files' own commands run on this machine, with its paths and ports."""
+
+import json
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+
+import httpx
+import kubernetes_validate
+import pytest
+import typer.main
+import yaml
+from prometheus_client.parser import text_string_to_metric_families
+
+from mirec import Candidate, Client, Event, RankRequest
+from mirec.settings import load_settings
+from mirec_cli.main import app
+from tests.support.paths import ROOT
+from tests.support.processes import MIREC, Process, Valkey, run_mirec
+from tests.support.waiting import free_port, wait_for
+
+DOCKERFILE = [
+    line.split(maxsplit=1)
+    for line in (ROOT / "Dockerfile").read_text().replace("\\\n", "").splitlines()
+    if line and not line.startswith("#")
+]
+COMPOSE = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
+MANIFESTS = [
+    resource
+    for path in sorted((ROOT / "deploy/kubernetes").glob("*.yaml"))
+    for resource in yaml.safe_load_all(path.read_text())
+]
+PODS = [each["spec"]["template"] for each in MANIFESTS if each["kind"] == "Deployment"]
+KEYS = {"MIREC_API_KEYS": "api-secret", "MIREC_ADMIN_KEYS": "admin-secret"}
+
+
+def instruction(name):
+    return [arguments for found, arguments in DOCKERFILE if found == name]
+
+
+def image_environment(data_dir):
+    env = dict(pair.split("=", 1) for pair in instruction("ENV")[0].split() if not pair.startswith("PATH="))
+    settings, place = next(copy.split() for copy in instruction("COPY") if copy.startswith("deploy"))
+    config = env["MIREC_CONFIG"].replace(place, str(ROOT / settings))
+    return env | {"MIREC_CONFIG": config, "MIREC_DATA_DIR": str(data_dir)}
+
+
+def on_loopback():
+    return {"MIREC_HOST": "127.0.0.1", "MIREC_PORT": str(free_port())}
+
+
+def is_healthy(env, python=sys.executable):
+    _, *arguments = json.loads(instruction("HEALTHCHECK")[0].partition("CMD")[2])
+    return subprocess.run([python, *arguments], env=os.environ | env, capture_output=True).returncode == 0
+
+
+def interpolated(text, variables):
+    """Compose's ${NAME}, ${NAME:-default} and ${NAME:?message}."""
+
+    def value(match):
+        name, sign, other = match.groups()
+        return variables[name] if name in variables or sign != "-" else other
+
+    while (plainer := re.sub(r"\$\{(\w+)(?::([-?])([^{}]*))?\}", value, text)) != text:
+        text = plainer
+    return text
+
+
+@pytest.fixture(scope="module")
+def composed(tmp_path_factory):
+    """The environment of each of the compose file's services, running."""
+    folder, envs = tmp_path_factory.mktemp("compose"), {}
+    program, *options = COMPOSE["redis"]["command"]
+    with ExitStack() as stops:
+        redis = Valkey(folder / "redis", *options, binary=shutil.which(program))
+        stops.callback(redis.stop)
+        for name in ("archiver", "controller", "ranker"):
+            given = {key: interpolated(text, KEYS) for key, text in COMPOSE[name]["environment"].items()}
+            env = envs[name] = image_environment(folder) | given | on_loopback()
+            env["MIREC_REDIS_URL"] = env["MIREC_REDIS_URL"].replace("redis:6379", f"127.0.0.1:{redis.port}")
+            command = [env["MIREC_PORT"] if part == "8000" else part for part in COMPOSE[name]["command"]]
+            stops.callback(Process([*MIREC, *command], folder / f"{name}.log", env).stop)
+        for name in ("controller", "ranker"):
+            wait_for(lambda name=name: is_healthy(envs[name]), timeout=90, interval=0.3)
+        yield envs
+
+
+def url_of(env):
+    return f"http://127.0.0.1:{env['MIREC_PORT']}"
+
+
+def serve_one_page(env):
+    with Client(url_of(env), KEYS["MIREC_API_KEYS"]) as app, Client(url_of(env), "admin-secret") as operator:
+        before = operator.completeness("home").exposures
+        page = app.rank("home", RankRequest({"products": [Candidate("p1")]}))
+        app.report("home", [Event("exposure", page.request_id, "p1", "products")])
+        wait_for(lambda: operator.completeness("home").exposures > before)
+
+
+def test_the_compose_services_rank_count_and_archive(composed):
+    serve_one_page(composed["ranker"])
+
+    wait_for(lambda: list(Path(composed["archiver"]["MIREC_DATA_DIR"]).rglob("*.parquet")), timeout=60)
+
+
+def test_the_compose_redis_is_set_up_as_check_wants(composed):
+    report = json.loads(run_mirec("check", "--json", env=os.environ | composed["ranker"]).stdout)
+
+    results = {each["check"]: each["result"] for each in report["checks"]}
+    assert (results["eviction"], results["persistence"]) == ("ok", "ok")
+
+
+def test_the_health_check_fails_when_nothing_listens():
+    assert not is_healthy(on_loopback())
+
+
+def test_compose_publishes_only_the_ranker_and_has_no_default_key():
+    assert [name for name, service in COMPOSE.items() if "ports" in service] == ["ranker"]
+    for key in KEYS:
+        with pytest.raises(KeyError, match=key):
+            interpolated(COMPOSE["ranker"]["environment"][key], {})
+    assert interpolated(COMPOSE["ranker"]["environment"]["MIREC_VIEWER_KEYS"], {}) == ""
+
+
+def test_the_image_is_not_root_and_would_not_listen_without_keys(tmp_path):
+    result = run_mirec("check", env=os.environ | image_environment(tmp_path), check=False)
+
+    assert "no keys" in result.stderr
+    assert int(instruction("USER")[-1].partition(":")[0]) > 0
+
+
+def test_every_command_in_the_files_is_one_that_mirec_takes():
+    commands = [json.loads(instruction("CMD")[0])]
+    commands += [service["command"] for service in COMPOSE.values() if "build" in service]
+    commands += [pod["spec"]["containers"][0]["args"] for pod in PODS]
+
+    for name, *arguments in commands:
+        command = typer.main.get_command(app).commands[name]
+        flags = {flag for parameter in command.params for flag in parameter.opts}
+        assert {part for part in arguments if part.startswith("--")} <= flags
+
+
+@pytest.mark.parametrize("resource", MANIFESTS, ids=lambda each: f"{each['kind']}-{each['metadata']['name']}")
+def test_a_manifest_matches_the_kubernetes_schema(resource):
+    kubernetes_validate.validate(resource, "1.33", strict=True)
+
+
+def test_the_schema_check_catches_a_misspelled_field():
+    budget = next(each for each in MANIFESTS if each["kind"] == "PodDisruptionBudget")
+
+    with pytest.raises(kubernetes_validate.ValidationError, match="maxUnavailible"):
+        kubernetes_validate.validate({**budget, "spec": {"maxUnavailible": 1}}, "1.33", strict=True)
+
+
+def test_what_a_manifest_refers_to_exists(write_settings):
+    named = {(each["kind"], each["metadata"]["name"]): each for each in MANIFESTS}
+    for spec in (each.get("spec", {}) for each in MANIFESTS):
+        if selector := spec.get("selector"):
+            assert selector.get("matchLabels", selector) in [pod["metadata"]["labels"] for pod in PODS]
+        if target := spec.get("scaleTargetRef"):
+            assert (target["kind"], target["name"]) in named
+    for volume in (volume for pod in PODS for volume in pod["spec"]["volumes"]):
+        if claim := volume.get("persistentVolumeClaim"):
+            assert ("PersistentVolumeClaim", claim["claimName"]) in named
+
+    settings = load_settings(write_settings(named["ConfigMap", "mirec"]["data"]["mirec.toml"]))
+    mounts = named["Deployment", "mirec-ranker"]["spec"]["template"]["spec"]["containers"][0]["volumeMounts"]
+    assert str(settings.feeds["home"].model.parent) in [mount["mountPath"] for mount in mounts]
+
+
+@pytest.mark.parametrize("name", ["ranker", "controller"])
+def test_the_pods_probes_are_answered_without_a_key(composed, name):
+    (container,) = [each for pod in PODS for each in pod["spec"]["containers"] if each["name"] == name]
+
+    for probe in ("startupProbe", "livenessProbe", "readinessProbe"):
+        url = url_of(composed[name]) + container[probe]["httpGet"]["path"]
+        wait_for(lambda url=url: httpx.get(url, trust_env=False).is_success)
+
+
+def test_every_series_that_an_alert_names_is_in_the_metrics(composed):
+    rules = yaml.safe_load((ROOT / "deploy/prometheus/alerts.yml").read_text())["groups"][0]["rules"]
+    selectors = re.findall(r'(mirec_\w+)(?:\{(\w+)(?:=~|!=|=)"(.*?)"\})?', " ".join(r["expr"] for r in rules))
+    wanted = {(name, label, value) for name, label, values in selectors for value in values.split("|")}
+
+    def all_scraped():
+        serve_one_page(composed["ranker"])
+        headers = {"Authorization": "Bearer admin-secret"}
+        text = httpx.get(url_of(composed["ranker"]) + "/metrics", headers=headers, trust_env=False).text
+        samples = [sample for family in text_string_to_metric_families(text) for sample in family.samples]
+        found = {(sample.name, *label) for sample in samples for label in [("", ""), *sample.labels.items()]}
+        print("missing:", wanted - found)
+        return wanted <= found
+
+    assert len(wanted) > len(rules)
+    wait_for(all_scraped)
+
+
+@pytest.mark.long
+def test_the_images_install_runs_without_torch(tmp_path, started):
+    context, prefix = tmp_path / "src", tmp_path / "opt"
+    for kept in re.findall(r"^!(.+)", (ROOT / ".dockerignore").read_text(), re.MULTILINE):
+        (context / kept).parent.mkdir(parents=True, exist_ok=True)
+        (shutil.copytree if (ROOT / kept).is_dir() else shutil.copy)(ROOT / kept, context / kept)
+    install = instruction("RUN")[0].replace("/opt/mirec", str(prefix))
+    install = install.replace("python", shlex.quote(sys.executable), 1)
+
+    subprocess.run(install, shell=True, check=True, cwd=context, env=os.environ | {"EXTRAS": ""})
+    shutil.rmtree(context)
+
+    assert list(prefix.glob("lib/*/site-packages/onnxruntime"))
+    assert not list(prefix.glob("lib/*/site-packages/torch"))
+    env = image_environment(tmp_path / "data") | on_loopback() | KEYS
+    program, *arguments = json.loads(instruction("ENTRYPOINT")[0]) + json.loads(instruction("CMD")[0])
+    started(Process([prefix / "bin" / program, *arguments], tmp_path / "up.log", env, cwd=tmp_path))
+    wait_for(lambda: is_healthy(env, prefix / "bin/python"), timeout=90, interval=0.5)
+    serve_one_page(env)
+    for path in ("/", "/static/main.js", "/static/plotly.min.js"):
+        assert httpx.get(url_of(env) + path, trust_env=False).is_success
+
+
+@pytest.mark.long
+def test_the_compose_load_test_reaches_the_ranker(composed):
+    locust = COMPOSE["locust"]
+    command = [part.replace("http://ranker:8000", url_of(composed["ranker"])) for part in locust["command"]]
+    env = {name: interpolated(text, KEYS) for name, text in locust["environment"].items()}
+
+    # Speed is for the benchmarks to judge.
+    run_mirec(*command, "--duration", 8, "--rate", 15, "--budget-ms", 10_000, env=os.environ | env)

@@ -1,0 +1,66 @@
+"""What a ranker answered is what evaluation finds in the log of that answer."""
+
+import json
+
+import numpy as np
+import pytest
+
+from mirec import Client, Event
+from mirec.bundle import load_bundle
+from mirec.logs.reading import count_pages, read_pages
+from models.evaluation.scoring import PageScorer
+from simulator.world import World
+from tests.support.paths import DEMO_BUNDLE
+from tests.support.processes import run_mirec
+from tests.support.waiting import wait_for
+
+SETTINGS = f"""
+[serving]
+redis_deadline = "2s"
+max_queue = "10s"
+[archive]
+flush_interval = "100ms"
+[feeds.home]
+model = {json.dumps(str(DEMO_BUNDLE))}
+count = "served"
+channels = {{products = {{}}, videos = {{}}, live = {{}}, ads = {{}}}}
+"""
+
+
+def varied_requests(world):
+    """Stored, inline, misspelled and unknown features; stored and inline histories; later pages."""
+    rng, user = np.random.default_rng(0), world.user_records()[0].id
+    for number in range(24):
+        request = world.request(rng, user_id=user, history=5 * (number % 2), inline=number % 3 == 0)
+        request.session_id = f"session-{number // 3}"
+        request.channels["products"][0].features = {"price": "12.5", "tags": "39,68", "unused": 1}
+        request.channels["videos"][0].id = f"unknown-{number}"
+        if number % 4 == 0:
+            request.channels["live"] = []
+        yield request
+
+
+def test_http_and_evaluate_give_a_logged_page_the_same_scores(start_server, write_settings, tmp_path):
+    server, world = start_server("up", "--config", write_settings(SETTINGS)), World()
+    served = {}
+    with Client(server.url, deadline=20) as client:
+        client.put_items(world.item_records())
+        client.put_users(world.user_records())
+        for request in varied_requests(world):
+            served[request.request_id] = items = client.rank("home", request).items
+            client.report("home", [Event("click", request.request_id, items[1].id, user_id=request.user.id)])
+    logs = tmp_path / "mirec-data" / "logs" / "home"
+    wait_for(lambda: (logs / "logs.json").exists() and count_pages(logs) == len(served), timeout=60)
+
+    pages, scorer = list(read_pages(logs)), PageScorer(load_bundle(DEMO_BUNDLE), {"click": 1})
+    assert any(page.earlier.ids for page in pages)
+    assert any(len(page.history.ids) > 5 for page in pages)
+    for page in pages:
+        over_http = [item.score for item in served[page.request_id]]
+        assert scorer.heads_as_shown(page)[:, 1] == pytest.approx(over_http, abs=1e-5)
+    predicted = json.loads(run_mirec("evaluate", DEMO_BUNDLE, logs, "--json").stdout)["actions"]["click"][
+        "predicted"
+    ]
+    assert predicted == pytest.approx(
+        sum(item.score for items in served.values() for item in items), rel=1e-4
+    )

@@ -1,0 +1,96 @@
+from collections import Counter
+
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+from exposure_controller.counting.counter import EventCounter, drop_oldest
+from exposure_controller.counting.dedup import UNSEEN, MarkSet, hashes_of
+from mirec.store.counts import Tally
+from mirec.store.status import KEPT_WINDOWS
+from mirec.wire.events import CheckedEvent
+from tests.support.controller import settings_of
+
+FEED = settings_of(horizon="10s", late_events="60s").feeds["home"]
+CHANNELS = list(FEED.channels)
+
+
+def seen(request, item="i", channel="ads", second=0, position=None):
+    return CheckedEvent("exposure", request, item, second * 1000, channel, position)
+
+
+def clicked(request, item="i", channel=None):
+    return CheckedEvent("click", request, item, 0, channel)
+
+
+@given(
+    st.lists(st.tuples(st.lists(st.tuples(st.booleans(), st.integers(0, 25))), st.booleans()), max_size=12)
+)
+def test_any_order_of_repeats_and_restarts_counts_as_a_set_would(batches):
+    counter, stored = EventCounter(FEED, {}), []
+    for step, (batch, restart) in enumerate(batches):
+        events = [
+            clicked(str(n)) if is_click else seen(str(n), channel=CHANNELS[n % 2]) for is_click, n in batch
+        ]
+        if marks := counter.count(events, now_ms=step * 9000).marks:
+            stored.append((step * 9000, marks))
+        if restart:
+            counter = EventCounter(FEED, counter.tallies)
+            counter.remember(stored)
+    sent = {event for batch, _ in batches for event in batch}
+    tally = counter.tallies.get((0, 10), Tally())
+    assert tally.exposures == Counter(CHANNELS[n % 2] for is_click, n in sent if not is_click)
+    assert tally.clicks == Counter(CHANNELS[n % 2] for is_click, n in sent if is_click and (False, n) in sent)
+
+
+def test_ids_that_run_together_are_different_events():
+    assert EventCounter(FEED, {}).count([seen("ab", "c"), seen("a", "bc")], now_ms=0).exposures == 2
+
+
+def test_an_event_counts_in_the_window_of_its_timestamp_and_at_its_position():
+    counter = EventCounter(FEED, {})
+    counter.count(
+        [seen("a", second=9, position=2), seen("b", second=10), seen("c", position=10**6)], now_ms=0
+    )
+    assert counter.tallies == {
+        (0, 10): Tally({"ads": 2}, {}, {"ads": [0, 0, 1]}),
+        (10, 20): Tally({"ads": 1}),
+    }
+
+
+def test_a_click_finds_its_channel_after_the_channels_are_reordered():
+    before = EventCounter(FEED, {})
+    marks = before.count([seen("r")], now_ms=0).marks
+    after = EventCounter(settings_of(horizon="10s", channels={"ads": {}, "live": {}}).feeds["home"], {})
+    after.remember([(0, marks)])
+    after.count([clicked("r"), clicked("unseen", channel="live")], now_ms=0)
+    assert after.tallies[0, 10].clicks == {"ads": 1, "live": 1}
+
+
+def test_marks_last_their_time_and_memory_stays_bounded():
+    marks, batches = MarkSet(keep_ms=60_000), []
+    for second in range(300):
+        batches.append(hashes_of([seen(str(second), str(item)) for item in range(10)]))
+        marks.add(batches[-1] | np.uint64(3), marks.generation_at(second * 1000))
+        marks.expire(second * 1000)
+        assert (marks.channels_of(np.concatenate(batches[-61:])) == 3).all()
+        assert len(marks) <= 10 * 70
+    assert (marks.channels_of(np.concatenate(batches[:-70])) == UNSEEN).all()
+
+
+def test_marks_are_found_among_millions():
+    numbers = np.arange(1, 1_200_001, dtype=np.uint64) * np.uint64(1024)
+    marks = MarkSet(keep_ms=1000)
+    marks.add(numbers | np.uint64(7), generation=0)
+    present = np.concatenate([numbers[:3], numbers[3::997], numbers[-3:]])
+    assert (marks.channels_of(present) == 7).all()
+    assert (
+        marks.channels_of(np.concatenate([present - np.uint64(256), present + np.uint64(256)])) == UNSEEN
+    ).all()
+
+
+def test_a_partition_keeps_every_window_that_can_be_listed_and_few_more():
+    tallies = {(start, start + 1): Tally() for start in range(3 * KEPT_WINDOWS)}
+    dropped = drop_oldest(tallies)
+    assert KEPT_WINDOWS < len(tallies) < 1.2 * KEPT_WINDOWS
+    assert max(dropped) < min(tallies)

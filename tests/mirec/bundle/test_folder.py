@@ -1,0 +1,100 @@
+import json
+import shutil
+import threading
+
+import pytest
+
+from mirec.bundle import BundleError, bundle_stamp, load_bundle
+from mirec.bundle.folder import read_files, roll_back, write_files
+from tests.support.paths import FROZEN_V1
+from tests.support.processes import run_mirec
+
+
+def model(number):
+    return {"a.bin": bytes([number]) * 1000, "b.bin": bytes([number])}
+
+
+@pytest.fixture
+def bundle(tmp_path):
+    return shutil.copytree(FROZEN_V1 / "bundle", tmp_path / "bundle")
+
+
+def test_the_replaced_model_is_kept_and_older_ones_are_removed(tmp_path):
+    ids = [write_files(tmp_path, model(number)) for number in (1, 2, 3, 3)]
+    assert {entry.name for entry in tmp_path.iterdir()} == {"manifest.json", "previous.json", *ids[1:]}
+    assert roll_back(tmp_path) == ids[1]
+    assert read_files(tmp_path) == (ids[1], model(2))
+    assert roll_back(tmp_path) == ids[2]
+
+
+def test_a_damaged_model_does_not_push_out_a_sound_earlier_one(tmp_path):
+    first, second = write_files(tmp_path, model(1)), write_files(tmp_path, model(2))
+    (tmp_path / second / "a.bin").write_bytes(b"damaged")
+    write_files(tmp_path, model(3))
+    assert roll_back(tmp_path) == first
+
+
+def test_a_reader_never_finds_a_mixture_while_models_are_replaced(tmp_path):
+    write_files(tmp_path, model(0))
+    writer = threading.Thread(target=lambda: [write_files(tmp_path, model(n)) for n in range(1, 30)])
+    writer.start()
+    found = []
+    while writer.is_alive():
+        found.append(read_files(tmp_path)[1])
+    assert found
+    assert all(files == model(files["b.bin"][0]) for files in found)
+
+
+def test_the_stamp_changes_with_the_model_and_when_a_copy_completes(tmp_path):
+    assert bundle_stamp(tmp_path / "nothing") is None
+    first = write_files(tmp_path, model(1))
+    stamps = [bundle_stamp(tmp_path)]
+    assert bundle_stamp(tmp_path) == stamps[0]
+    (tmp_path / first / "a.bin").unlink()
+    stamps.append(bundle_stamp(tmp_path))
+    write_files(tmp_path, model(2))
+    stamps.append(bundle_stamp(tmp_path))
+    (tmp_path / "manifest.json").write_text("{")
+    assert len({None, *stamps, bundle_stamp(tmp_path)}) == 5
+
+
+def test_a_folder_of_other_files_is_left_alone(tmp_path):
+    (tmp_path / "notes.txt").write_text("mine")
+    with pytest.raises(BundleError, match=r"holds notes\.txt"):
+        write_files(tmp_path, model(1))
+    with pytest.raises(BundleError, match="is a file"):
+        write_files(tmp_path / "notes.txt", model(1))
+    assert [entry.name for entry in tmp_path.iterdir()] == ["notes.txt"]
+
+
+@pytest.mark.parametrize("name", ["manifest.json", "*/model.json", "*/pcr.onnx", "*/arrays.npz"])
+def test_a_cut_or_missing_file_is_refused_by_name(bundle, name):
+    (file,) = bundle.glob(name)
+    file.write_bytes(file.read_bytes()[:-20])
+    with pytest.raises(BundleError, match=f"{file.name} is damaged"):
+        load_bundle(bundle)
+    file.unlink()
+    with pytest.raises(BundleError, match=file.name):
+        load_bundle(bundle)
+
+
+def test_sound_files_that_are_no_model_are_refused(bundle):
+    write_files(bundle, read_files(bundle)[1] | {"pcr.onnx": b"not a graph"})
+    with pytest.raises(BundleError, match="cannot be used"):
+        load_bundle(bundle)
+
+
+def test_a_newer_format_is_refused_by_name(bundle):
+    (bundle / "manifest.json").write_text('{"version": 2, "laid out": "otherwise"}')
+    with pytest.raises(BundleError, match="format version 2"):
+        load_bundle(bundle)
+
+
+def test_rollback_is_one_command(bundle):
+    refused = run_mirec("rollback", bundle, check=False)
+    assert refused.returncode == 1
+    assert "no earlier model" in refused.stderr
+    original = load_bundle(bundle).id
+    write_files(bundle, model(1))
+    assert json.loads(run_mirec("rollback", bundle, "--json").stdout) == {"model": original}
+    assert load_bundle(bundle).id == original

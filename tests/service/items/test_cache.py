@@ -1,0 +1,103 @@
+import gc
+import tracemalloc
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from mirec.bundle import load_bundle
+from service.items.cache import ItemCache
+from service.items.table import ItemTable
+from tests.support.paths import DEMO_BUNDLE
+
+BUDGET = 2**20
+
+
+@pytest.fixture(scope="module")
+def bundle():
+    return load_bundle(DEMO_BUNDLE)
+
+
+@pytest.mark.parametrize("feature_length", [0, 200, 5000])
+def test_the_cache_stays_within_its_budget_and_keeps_the_newest(bundle, feature_length):
+    tracemalloc.start()
+    cache = ItemCache(BUDGET, bundle)
+    for start in range(0, 6000, 200):
+        ids = [f"item-{n}" for n in range(start, start + 200)]
+        for item_id in ids:
+            cache.put(item_id, b'{"note":"%b"}' % (b"x" * feature_length))
+        items = cache.find_present(ids + ids)
+        cache.override(items, dict.fromkeys(range(len(items.ids) // 2), b'{"n":%d}' % start))
+        cache.encode(items)
+    del items
+    gc.collect()
+    held, _ = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert 0.6 * BUDGET < held < 1.15 * BUDGET
+    assert cache.find(["item-0", "item-5999"]).missing == [0]
+
+
+def test_ever_changing_inline_features_do_not_push_the_catalogue_out():
+    cache = ItemCache(BUDGET, None)
+    cache.put("kept", b'{"a":1,"n":0}')
+    for n in range(10_000):
+        cache.override(items := cache.find(["kept"]), {0: b'{"n":%d}' % n})
+    assert items.features == [b'{"a":1,"n":9999}']
+    assert cache.find(["kept"]).features == [b'{"a":1,"n":0}']
+
+
+def test_items_in_use_outlast_a_stream_of_ids_that_come_only_once():
+    cache, popular = ItemCache(BUDGET, None), [f"popular-{n}" for n in range(50)]
+    for item_id in popular:
+        cache.put(item_id, b"{}")
+    for start in range(0, 30_000, 300):
+        assert cache.find(popular).missing == []
+        for n in range(start, start + 300):
+            cache.put(f"once-{n}", b"{}")
+    assert cache.find(["once-0"]).missing == [0]
+
+
+def test_rows_are_kept_apart_for_stored_and_inline_features(bundle):
+    cache = ItemCache(BUDGET, bundle)
+    cache.put("p1", b'{"price":10}')
+
+    def twice_with_one_inline():
+        cache.override(items := cache.find(["p1", "p1"]), {1: b'{"price":90}'})
+        return items
+
+    cache.encode(twice_with_one_inline())
+    expected = bundle.item_rows(["p1", "p1"], [{"price": 10}, {"price": 90}])
+    np.testing.assert_array_equal(twice_with_one_inline().rows, expected)
+
+
+def test_a_row_computed_from_features_that_have_since_changed_is_not_kept(bundle):
+    cache = ItemCache(BUDGET, bundle)
+    cache.put("p1", b'{"price":10}')
+    in_flight = cache.find(["p1"])
+    cache.put("p1", b'{"price":90}')
+    cache.encode(in_flight)
+    cache.encode(later := cache.find(["p1"]))
+    np.testing.assert_array_equal(in_flight.rows, bundle.item_rows(["p1"], [{"price": 10}]))
+    np.testing.assert_array_equal(later.rows, bundle.item_rows(["p1"], [{"price": 90}]))
+
+
+@given(st.lists(st.tuples(st.integers(0, 40), st.none() | st.integers(1, 3000)), max_size=200))
+def test_a_crowded_table_gives_each_key_its_own_latest_entry_or_nothing(changes):
+    table, latest = ItemTable(4000, 1), {}
+    keys = [f"key-{n}" for n in range(41)]
+    for step, (number, length) in enumerate(changes):
+        key = keys[number]
+        if length is None:
+            table.drop(key)
+            latest.pop(key, None)
+        else:
+            latest[key] = (b"%d" % step).ljust(length), step
+            table.put(key, latest[key][0])
+            table.keep_row(key, latest[key][0], np.array([step]))
+        features, rows, absent = table.find(keys)
+        found = {keys[n]: (features[n], rows[n, 0]) for n in range(len(keys)) if n not in absent}
+        assert found.items() <= latest.items()
+        assert found.keys() == set(table.keys())
+        assert np.isnan(rows[absent]).all()
+        assert key in found or length is None or length > 2000
