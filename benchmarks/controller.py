@@ -22,12 +22,12 @@ import uvloop
 
 from benchmarks.valkey import scratch_valkey
 from exposure_controller.context import FeedContext
-from exposure_controller.counting.consumer import PartitionHolder
+from exposure_controller.counting.consumer import PartitionConsumer
 from mirec.redis.connection import Client, Script, call, connect
 from mirec.redis.keys import Keys
 from mirec.redis.streams import Cursor
 from mirec.settings import Settings
-from mirec.store.counts import MarkChunk, PartitionStore
+from mirec.store.counts import FingerprintChunk, PartitionStore
 from mirec.store.events import EventStream, append_events, events_key
 from mirec.wire.events import CheckedEvent
 
@@ -99,19 +99,19 @@ async def store_earlier_marks(redis: Client, marks: int) -> None:
     store, chance, chunks = PartitionStore(redis, KEYS, "home", 0), np.random.default_rng(0), marks // 10_000
     for number in range(chunks):
         some = np.sort(chance.integers(2**64, size=10_000, dtype=np.uint64)).tobytes()
-        _, key, (_, *fields) = store.mark_write(1, MarkChunk(list(CHANNELS), some, b""))
+        _, key, (_, *fields) = store.fingerprint_write(1, FingerprintChunk(list(CHANNELS), some, b""))
         at_ms = round((time.time() - FEED.late_events * (1 - number / chunks)) * 1000)
         await call(redis, "XADD", key, f"{at_ms}-*", *fields)
 
 
 async def ours(redis: Client) -> Counts:
-    holder = PartitionHolder(FeedContext(SETTINGS, redis, KEYS, "home", FEED, asyncio.Lock()), 0)
+    holder = PartitionConsumer(FeedContext(SETTINGS, redis, KEYS, "home", FEED, asyncio.Lock()), 0)
     await holder.step()
 
     async def consume() -> Counter[str]:
         while await holder.step() == 0:
             pass
-        tallies = (await PartitionStore(redis, KEYS, "home", 0).news()).tallies
+        tallies = (await PartitionStore(redis, KEYS, "home", 0).read_changes()).counts
         return sum((Counter(tally.exposures) for tally in tallies.values()), Counter())
 
     return consume

@@ -41,7 +41,7 @@ class _Asking(Mirec):
 
     def update(self, now: float, feed: FeedSettings, exposures: Mapping[int, Mapping[str, int]]) -> None:
         if now == self._at:
-            self.estimates.append(self.pricer.cost_question(self._proposed)())
+            self.estimates.append(self.pricer.cost_estimator(self._proposed)())
         super().update(now, feed, exposures)
 
 

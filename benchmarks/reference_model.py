@@ -18,11 +18,11 @@ import torch
 from torch import Tensor, nn
 
 from mirec.bundle import load_bundle
-from mirec.bundle.description import Description
+from mirec.bundle.description import ModelDescription
 
 
 class _Equations(nn.Module):
-    def __init__(self, weights: Mapping[str, Tensor], description: Description) -> None:
+    def __init__(self, weights: Mapping[str, Tensor], description: ModelDescription) -> None:
         super().__init__()
         self.weights, self.sizes, self.schema = weights, description.architecture, description.schema
 
@@ -31,7 +31,9 @@ class _Equations(nn.Module):
 
 
 class ReferencePcr(_Equations):
-    def __init__(self, weights: Mapping[str, Tensor], description: Description, *, whole_lists: bool) -> None:
+    def __init__(
+        self, weights: Mapping[str, Tensor], description: ModelDescription, *, whole_lists: bool
+    ) -> None:
         """With `whole_lists` every candidate is context, as in the paper, not each channel's top 32."""
         super().__init__(weights, description)
         self.whole_lists = whole_lists

@@ -9,7 +9,7 @@ from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
 from mirec.settings import ChannelSettings, FeedSettings, Limits, Settings
-from mirec.settings.root import Archive, Serving
+from mirec.settings.root import ArchiveSettings, ServingSettings
 from mirec.settings.values import UNIT_SECONDS, parse_duration
 from mirec_cli.main import app
 
@@ -18,8 +18,8 @@ SECTIONS: dict[str, tuple[str, type[BaseModel]]] = {
     "Feeds": ("feeds.NAME", FeedSettings),
     "Channels": ("feeds.NAME.channels.NAME", ChannelSettings),
     "Limits": ("limits", Limits),
-    "Serving": ("serving", Serving),
-    "Archive": ("archive", Archive),
+    "ServingSettings": ("serving", ServingSettings),
+    "ArchiveSettings": ("archive", ArchiveSettings),
 }
 
 _SETTINGS_HEAD = """# Settings

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from mirec.redis.connection import REDIS_ERRORS, Client, pause
 from mirec.redis.keys import Keys
 from mirec.settings import FeedSettings, Settings
-from mirec.structured_log import Trouble
+from mirec.structured_log import FailureLog
 
 logger = logging.getLogger(__name__)
 
@@ -30,7 +30,7 @@ class FeedContext:
 
 async def repeat(step: Callable[[], Awaitable[float]], activity: str, **fields: object) -> None:
     """Run `step` for ever, pausing for as long as it asks and outlasting any fault of Redis."""
-    trouble = Trouble(logger, activity, **fields)
+    trouble = FailureLog(logger, activity, **fields)
     while True:
         try:
             seconds = await step()
@@ -41,7 +41,7 @@ async def repeat(step: Callable[[], Awaitable[float]], activity: str, **fields: 
         await pause(seconds)
 
 
-async def farewell(*steps: Callable[[], Awaitable[None]]) -> None:
+async def best_effort_cleanup(*steps: Callable[[], Awaitable[None]]) -> None:
     """Tidy up on the way out if Redis is there. If not, leases lapse by themselves."""
     try:
         async with asyncio.timeout(_FAREWELL_SECONDS):

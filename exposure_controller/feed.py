@@ -6,12 +6,12 @@ import zlib
 from collections.abc import Sequence
 from functools import partial
 
-from exposure_controller.context import FeedContext, farewell, repeat
-from exposure_controller.counting.consumer import PartitionHolder
-from exposure_controller.publishing.cost_queries import answer_a_question
+from exposure_controller.context import FeedContext, best_effort_cleanup, repeat
+from exposure_controller.counting.consumer import PartitionConsumer
+from exposure_controller.publishing.cost_queries import answer_cost_query
 from exposure_controller.publishing.leader import Leader
 from mirec.redis.leases import join_controllers, leave_controllers
-from mirec.store.data_loss import Witness
+from mirec.store.data_loss import DataLossDetector
 from mirec.store.events import partition_counts
 
 _HEARTBEAT_SECONDS = 0.4
@@ -29,7 +29,7 @@ class FeedController:
         self._id = secrets.token_hex(8)
         self._place = context.redis, context.keys, context.name
         self._leader = Leader(context)
-        self._witness = Witness(*self._place)
+        self._witness = DataLossDetector(*self._place)
         self._holders: dict[int, asyncio.Task[None]] = {}
         self._standing_by = False
 
@@ -38,7 +38,7 @@ class FeedController:
             async with asyncio.TaskGroup() as tasks:
                 await repeat(partial(self._heartbeat, tasks), "reaching Redis", feed=self._context.name)
         finally:
-            await farewell(partial(leave_controllers, *self._place, self._id), self._witness.leave)
+            await best_effort_cleanup(partial(leave_controllers, *self._place, self._id), self._witness.leave)
 
     async def _heartbeat(self, tasks: asyncio.TaskGroup) -> float:
         context, leader = self._context, self._leader
@@ -50,11 +50,11 @@ class FeedController:
         for partition in self._holders.keys() - share:
             self._holders.pop(partition).cancel()
         for partition in share - self._holders.keys():
-            self._holders[partition] = tasks.create_task(PartitionHolder(context, partition).run())
+            self._holders[partition] = tasks.create_task(PartitionConsumer(context, partition).run())
         # Only now is it known how many partitions a leader has to sum.
         if not self._standing_by:
             self._standing_by = True
             tasks.create_task(leader.run())
-            answer = partial(answer_a_question, context, leader)
+            answer = partial(answer_cost_query, context, leader)
             tasks.create_task(repeat(answer, "answering questions of cost", feed=context.name))
         return _HEARTBEAT_SECONDS

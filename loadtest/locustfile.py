@@ -20,13 +20,13 @@ from locust import FastHttpUser, events, task
 from locust.env import Environment
 from locust.exception import StopUser
 
-from loadtest.plan import PLAN_VARIABLE, Plan
+from loadtest.plan import PLAN_VARIABLE, LoadPlan
 from loadtest.prebuilt_requests import prepared_visits
 from loadtest.verdict import judge
 from mirec.wire.rank import RankReply
 from simulator.world import World
 
-PLAN = msgspec.json.decode(os.environ.get(PLAN_VARIABLE, "{}"), type=Plan)
+PLAN = msgspec.json.decode(os.environ.get(PLAN_VARIABLE, "{}"), type=LoadPlan)
 WORLD = World()
 VISITS = cycle(prepared_visits(WORLD, PLAN))
 HEADERS = {"Content-Type": "application/json"} | (

@@ -3,7 +3,7 @@
 from msgspec import Struct
 
 
-class Plan(Struct):
+class LoadPlan(Struct):
     """Reaches the locustfile as JSON in PLAN_VARIABLE."""
 
     feed: str = "home"

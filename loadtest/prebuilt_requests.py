@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import msgspec
 import numpy as np
 
-from loadtest.plan import Plan
+from loadtest.plan import LoadPlan
 from mirec.wire.rank import Candidate, RankReply, RankRequest
 from simulator.world import World, events_of
 
-_MOST_CANDIDATES_PREPARED = 100_000
+_MAX_CANDIDATES_PREPARED = 100_000
 
 
 @dataclass
@@ -30,10 +30,10 @@ class Visit:
         return msgspec.json.encode({"events": events})
 
 
-def prepared_visits(world: World, plan: Plan) -> list[Visit]:
+def prepared_visits(world: World, plan: LoadPlan) -> list[Visit]:
     rng = np.random.default_rng(0)
     visits = []
-    for _ in range(min(max(_MOST_CANDIDATES_PREPARED // plan.candidates, 1), 1000)):
+    for _ in range(min(max(_MAX_CANDIDATES_PREPARED // plan.candidates, 1), 1000)):
         request = world.request(rng, candidates=plan.candidates, now=time.time(), history=50)
         request.request_id = None
         if plan.channels and set(plan.channels) != set(world.channels):

@@ -24,7 +24,7 @@ from mirec.ranking_metrics import ndcg
 from mirec.wire.events import CLICK, EXPOSURE
 
 _PAGES_READ_AT_ONCE = 20
-_MOST_IN_FLIGHT = 1000
+_MAX_IN_FLIGHT = 1000
 _CONNECTIONS = 8
 _TRIES = 3
 _GIVE_UP_AFTER_FAILURES = 100
@@ -32,7 +32,7 @@ _REPORT_SECONDS = 0.1
 
 
 @dataclass(frozen=True)
-class Replay:
+class ReplayOptions:
     logs: Path
     url: str
     key: str | None
@@ -73,7 +73,7 @@ class _Visit(NamedTuple):
     outcomes: dict[str, Shown]
 
 
-def replay(plan: Replay) -> ReplayReport:
+def replay(plan: ReplayOptions) -> ReplayReport:
     requests = Requests()
     _check_feed(plan)
     with Client(plan.url, plan.key) as client:
@@ -81,7 +81,7 @@ def replay(plan: Replay) -> ReplayReport:
     return asyncio.run(_Run(plan, requests).run())
 
 
-def _check_feed(plan: Replay) -> None:
+def _check_feed(plan: ReplayOptions) -> None:
     """Before anything is stored or counted."""
     logged = {name for page in plan.pages() for name in page.channels}
     if not logged:
@@ -92,7 +92,7 @@ def _check_feed(plan: Replay) -> None:
 
 
 class _Run:
-    def __init__(self, plan: Replay, requests: Requests) -> None:
+    def __init__(self, plan: ReplayOptions, requests: Requests) -> None:
         self._plan, self._requests = plan, requests
         self._latencies_ms: list[float] = []
         self._ndcgs: list[float] = []
@@ -127,7 +127,7 @@ class _Run:
             started = started or time.monotonic()
             due, sent = started + sent / self._plan.rate, sent + 1
             await asyncio.sleep(due - time.monotonic())
-            while len(in_flight) >= _MOST_IN_FLIGHT:
+            while len(in_flight) >= _MAX_IN_FLIGHT:
                 await asyncio.wait(in_flight, return_when=asyncio.FIRST_COMPLETED)
             if self._failures_in_a_row >= _GIVE_UP_AFTER_FAILURES:
                 self._errors[f"gave up after {_GIVE_UP_AFTER_FAILURES} failures in a row"] = 1

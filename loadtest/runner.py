@@ -10,7 +10,7 @@ from pathlib import Path
 
 import msgspec
 
-from loadtest.plan import PLAN_VARIABLE, Plan
+from loadtest.plan import PLAN_VARIABLE, LoadPlan
 from loadtest.verdict import Verdict
 from mirec import ApiError, Client
 from mirec.errors import InvalidInputError, MirecError
@@ -28,14 +28,14 @@ def find_feed(url: str, key: str | None, wanted: str | None) -> tuple[str, list[
     except ApiError as error:
         if error.status != HTTPStatus.FORBIDDEN:
             raise
-        return wanted or Plan().feed, []
-    name = wanted or (Plan().feed if Plan().feed in channels else next(iter(channels)))
+        return wanted or LoadPlan().feed, []
+    name = wanted or (LoadPlan().feed if LoadPlan().feed in channels else next(iter(channels)))
     if name not in channels:
         raise InvalidInputError(f"the server has no feed {name!r}, only {list(channels)}", field="--feed")
     return name, channels[name]
 
 
-def run_locust(url: str, key: str | None, plan: Plan) -> Verdict:
+def run_locust(url: str, key: str | None, plan: LoadPlan) -> Verdict:
     if importlib.util.find_spec("locust") is None:
         raise ModuleNotFoundError(name="locust")
     # locust puts its working directory on the path, and reads settings files that it finds there.

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from msgspec import Struct
 
 # A run must answer this part of the requests that its rate and duration call for.
-_LEAST_PART_ANSWERED = 0.95
+_MIN_PART_ANSWERED = 0.95
 # With fewer, the 99th percentile is only the slowest request.
-_FEWEST_REQUESTS = 100
+_MIN_REQUESTS = 100
 
 
 class Verdict(Struct):
@@ -46,7 +46,7 @@ def judge(
         misses.append(f"p99 is {p99:.2f} ms, above the budget of {budget_ms:g} ms")
     if errors:
         misses.append(f"{sum(errors.values())} errors, mostly: {max(errors, key=errors.__getitem__)}")
-    needed = max(math.floor(rate * seconds * _LEAST_PART_ANSWERED), _FEWEST_REQUESTS)
+    needed = max(math.floor(rate * seconds * _MIN_PART_ANSWERED), _MIN_REQUESTS)
     if len(ordered) < needed:
         misses.append(f"too few requests: {len(ordered)} were answered, and {needed} are needed")
     return Verdict(

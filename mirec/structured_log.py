@@ -33,7 +33,7 @@ def start_logging(level: str) -> None:
         logging.getLogger(chatty).setLevel(logging.WARNING)
 
 
-class Trouble:
+class FailureLog:
     """Logs a recurring failure once when it starts and once when it ends, not at every retry."""
 
     def __init__(self, logger: logging.Logger, activity: str, **fields: object) -> None:

@@ -8,20 +8,20 @@ from starlette.types import ASGIApp
 
 import mirec
 from service.http.auth import Access
-from service.http.fast_path import with_shortcut
+from service.http.fast_path import with_fast_path
 from service.http.openapi import build_schema
 from service.http.problems import answer_with_problems
 from service.routes import bounds, costs, dashboard, events, features, health, rank, status
-from service.state import Runtime
+from service.state import WorkerState
 
 
-def create_app(runtime: Runtime, *, metrics_socket: Path) -> ASGIApp:
+def create_app(worker: WorkerState, *, metrics_socket: Path) -> ASGIApp:
     app = bare_app()
-    app.state.runtime = runtime
-    app.state.access = Access(runtime.settings)
-    app.state.max_body_bytes = runtime.settings.limits.body_bytes
+    app.state.worker = worker
+    app.state.access = Access(worker.settings)
+    app.state.max_body_bytes = worker.settings.limits.body_bytes
     app.state.metrics_socket = metrics_socket
-    return with_shortcut(app, rank=rank.rank_page, events=events.report_events)
+    return with_fast_path(app, rank=rank.rank_page, events=events.report_events)
 
 
 def bare_app() -> FastAPI:

@@ -10,35 +10,35 @@ from fastapi import Request
 
 from mirec.allocation import Allocator
 from mirec.page import PageRules
-from mirec.redis.connection import Commands, connect, line_to
+from mirec.redis.connection import Commands, connect, multiplexed
 from mirec.redis.keys import Keys
 from mirec.settings import FeedSettings, Settings
 from mirec.store.events import append_events
 from mirec.store.pages import PageEntry, append_pages
-from mirec.structured_log import Trouble
+from mirec.structured_log import FailureLog
 from mirec.wire.decoding import clipped
 from mirec.wire.events import CheckedEvent
 from service.background.outbox import Outbox
 from service.http.admission import Admission
 from service.http.problems import Problem
 from service.items.cache import ItemCache
-from service.items.loader import ItemStore
-from service.metrics.worker import FeedMeters
-from service.ranking.batcher import Turns
-from service.ranking.circuit_breaker import RedisGate
+from service.items.loader import ItemLoader
+from service.metrics.worker import FeedMetrics
+from service.ranking.batcher import ScoringBatcher
+from service.ranking.circuit_breaker import CircuitBreaker
 
 MEGABYTE = 2**20
 
 logger = logging.getLogger(__name__)
 
 
-class FeedRuntime:
+class FeedState:
     def __init__(self, name: str, settings: Settings, redis: Commands, keys: Keys, worker_id: str) -> None:
         self.name = name
         self.settings = feed = settings.feeds[name]
         self.channels = list(feed.channels)
         self.channel_numbers = {name: number for number, name in enumerate(feed.channels)}
-        self.rules = PageRules.of(feed)
+        self.rules = PageRules.from_settings(feed)
         self.allocator = Allocator(feed, worker_id)
         self.prices_readable = True
         self.cache = ItemCache(settings.serving.item_cache_mb * MEGABYTE // len(settings.feeds), None)
@@ -46,8 +46,8 @@ class FeedRuntime:
         self.warming_cache: ItemCache | None = None
         # Why the bundle now at the feed's path is not the one in use.
         self.model_error: str | None = None
-        self.model_trouble = Trouble(logger, "scoring with the model", feed=name)
-        self.meters = FeedMeters(name)
+        self.model_failures = FailureLog(logger, "scoring with the model", feed=name)
+        self.metrics = FeedMetrics(name)
         self.pages: Outbox[PageEntry] = Outbox(
             f"pages of {name}",
             partial(
@@ -55,14 +55,14 @@ class FeedRuntime:
             ),
             capacity_bytes=32 * MEGABYTE,
             batch=8,
-            dropped=self.meters.dropped["pages"],
+            dropped=self.metrics.dropped["pages"],
         )
         self.exposures: Outbox[CheckedEvent] = Outbox(
             f"exposures of {name}",
             partial(append_events, redis, keys, name, feed),
             capacity_bytes=32 * MEGABYTE,
             batch=1000,
-            dropped=self.meters.dropped["exposures"],
+            dropped=self.metrics.dropped["exposures"],
         )
 
     @property
@@ -74,7 +74,7 @@ class FeedRuntime:
         self.allocator.set_feed(feed)
 
 
-class Runtime:
+class WorkerState:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         # Containers often share a host name and a process id.
@@ -82,22 +82,22 @@ class Runtime:
         self.keys = Keys(settings.namespace)
         self.redis = connect(settings.redis_address)
         # For events, logs and reports.
-        self.writing_redis = line_to(self.redis)
+        self.writing_redis = multiplexed(self.redis)
         # Apart, so that ranking never waits behind a flood of those.
-        self.ranking_redis = line_to(
+        self.ranking_redis = multiplexed(
             connect(settings.redis_address, timeout=max(1, settings.serving.redis_deadline))
         )
-        self.gate = RedisGate(settings.serving.redis_deadline)
+        self.circuit_breaker = CircuitBreaker(settings.serving.redis_deadline)
         self.admission = Admission(settings.serving.max_queue)
-        self.turns = Turns()
+        self.batcher = ScoringBatcher()
         self.feeds = {
-            name: FeedRuntime(name, settings, self.writing_redis, self.keys, self.worker_id)
+            name: FeedState(name, settings, self.writing_redis, self.keys, self.worker_id)
             for name in settings.feeds
         }
-        self.items = ItemStore(self.keys, self._caches)
+        self.items = ItemLoader(self.keys, self._caches)
         self.draining = False
 
-    def feed(self, name: str) -> FeedRuntime:
+    def feed(self, name: str) -> FeedState:
         if name not in self.feeds:
             raise Problem(404, f"unknown feed {clipped(name)!r}", "feed")
         return self.feeds[name]
@@ -106,6 +106,6 @@ class Runtime:
         return [cache for feed in self.feeds.values() for cache in (feed.cache, feed.warming_cache) if cache]
 
 
-def runtime_of(request: Request) -> Runtime:
-    runtime: Runtime = request.app.state.runtime
-    return runtime
+def worker_state(request: Request) -> WorkerState:
+    worker: WorkerState = request.app.state.worker
+    return worker

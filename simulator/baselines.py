@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from exposure_controller.pricing.bounds import Bounds, bounds_of
+from exposure_controller.pricing.bounds import ShareBounds, bounds_of
 from exposure_controller.pricing.me2a import me2a_step
 from mirec.allocation import window_at
 from mirec.arrays import Floats, Ints
@@ -59,7 +59,7 @@ class FixedSlots:
             scores[every, slots[:, slot]] = -np.inf
         return slots
 
-    def _shares_within(self, bounds: Bounds) -> Floats:
+    def _shares_within(self, bounds: ShareBounds) -> Floats:
         """The unconstrained shares, scaled until they add up to 1 when clipped to the bounds."""
         tried = np.clip(np.geomspace(1e-7, 10, 200)[:, None] * self._natural, bounds.low, 0.99 * bounds.high)
         totals = tried.sum(axis=1)
@@ -90,7 +90,7 @@ class _Feedback:
             np.where(self._over_cap[self.workload.channel], -np.inf, value), self.workload.feed.page_size
         )
 
-    def adjust(self, now: float, shares: Floats, bounds: Bounds) -> None:
+    def adjust(self, now: float, shares: Floats, bounds: ShareBounds) -> None:
         raise NotImplementedError
 
     def value(self, scores: Floats) -> Floats:
@@ -107,7 +107,7 @@ class Wpo(_Feedback):
         self._gains = proportional, integral, derivative
         self._integral = self._error = self._log_beta = np.zeros(len(workload.spans))
 
-    def adjust(self, now: float, shares: Floats, bounds: Bounds) -> None:
+    def adjust(self, now: float, shares: Floats, bounds: ShareBounds) -> None:
         proportional, integral, derivative = self._gains
         before = self._error
         self._integral = np.clip(me2a_step(self._integral, shares, bounds, integral), -10, 10)
@@ -130,7 +130,7 @@ class Hca2e(_Feedback):
         self._gain = gain
         self._thresholds: Floats = np.zeros(len(workload.spans))
 
-    def adjust(self, now: float, shares: Floats, bounds: Bounds) -> None:
+    def adjust(self, now: float, shares: Floats, bounds: ShareBounds) -> None:
         feed = self.workload.feed
         to_come = np.minimum(
             self.workload.depth[self.workload.between(now, window_at(feed, now).end)], feed.page_size
@@ -141,7 +141,7 @@ class Hca2e(_Feedback):
             for bound in bounds
         )
         scale = np.maximum(np.where(bounds.low > 0, bounds.low, bounds.high), 0.01)
-        budget = Bounds(np.minimum(low, 1) / scale, high / scale)
+        budget = ShareBounds(np.minimum(low, 1) / scale, high / scale)
         self._thresholds = me2a_step(self._thresholds, shares / scale, budget, self._gain)
 
     def value(self, scores: Floats) -> Floats:

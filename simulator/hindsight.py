@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from exposure_controller.pricing.bounds import Bounds
+from exposure_controller.pricing.bounds import ShareBounds
 from exposure_controller.pricing.replay import NOISE, Replay
-from exposure_controller.pricing.sample import Sample
+from exposure_controller.pricing.sample import RequestSample
 from exposure_controller.pricing.solver import solve
 from mirec.arrays import Floats
 from mirec.settings import FeedSettings
@@ -15,7 +15,7 @@ _ROUGH_PAGES = 2000
 
 
 def hindsight_optimum(
-    utility: Floats, spans: Sequence[slice], p_seen: Floats, feed: FeedSettings, bounds: Bounds
+    utility: Floats, spans: Sequence[slice], p_seen: Floats, feed: FeedSettings, bounds: ShareBounds
 ) -> float:
     """The linear programme's dual. At any prices it is an upper bound, so an error here flatters no method.
 
@@ -40,10 +40,10 @@ def hindsight_optimum(
     return min(map(dual, tried))
 
 
-def as_sample(utility: Floats, spans: Sequence[slice], page_size: int) -> Sample:
+def as_sample(utility: Floats, spans: Sequence[slice], page_size: int) -> RequestSample:
     dense = np.full((len(utility), len(spans), page_size + 1), -np.inf, dtype=np.float32)
     for channel, span in enumerate(spans):
         best = -np.sort(-utility[:, span], axis=1)[:, :page_size]
         dense[:, channel, : best.shape[1]] = best
     draws = np.random.default_rng(0).uniform(-1, 1, dense.shape[:2])
-    return Sample(dense, draws, np.zeros(len(utility)), np.full(len(utility), page_size))
+    return RequestSample(dense, draws, np.zeros(len(utility)), np.full(len(utility), page_size))

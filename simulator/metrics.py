@@ -7,7 +7,7 @@ import numpy as np
 from msgspec import Struct
 from msgspec.structs import astuple
 
-from exposure_controller.pricing.bounds import Bounds, bounds_of
+from exposure_controller.pricing.bounds import ShareBounds, bounds_of
 from mirec.allocation import Window, window_at
 from mirec.arrays import Floats, Ints
 from simulator.hindsight import hindsight_optimum
@@ -18,7 +18,7 @@ from simulator.workload import Workload
 _BINDING = 0.03
 
 
-class Verdict(Struct):
+class AllocationMetrics(Struct):
     """The worst of some windows."""
 
     windows: int
@@ -43,9 +43,9 @@ class Judge:
         self.windows = sorted({window_at(workload.feed, moment) for moment in workload.times[::10].tolist()})
         self.optima = {window: self._optimum(window) for window in self.windows}
 
-    def verdict(self, slots: Ints, windows: Sequence[Window]) -> Verdict:
-        return Verdict.worst(
-            Verdict(
+    def verdict(self, slots: Ints, windows: Sequence[Window]) -> AllocationMetrics:
+        return AllocationMetrics.worst(
+            AllocationMetrics(
                 windows=1,
                 utility=self.earned(slots, window) / self.optima[window],
                 floor_miss=self._floor_miss(slots, window),
@@ -71,7 +71,7 @@ class Judge:
         pages = self._workload.between(start, end)
         return self._workload.exposures(pages, slots[pages])
 
-    def _closing(self, window: Window) -> Bounds:
+    def _closing(self, window: Window) -> ShareBounds:
         return bounds_of(self._workload.feed_at(window.end - 1))
 
     def _changed_at(self, window: Window) -> float:
@@ -85,7 +85,7 @@ class Judge:
         lowered_by = np.maximum(bounds_of(workload.feed_at(window.start)).high - high, 0)
         high = high + lowered_by * (early.stop - early.start) / (pages.stop - pages.start)
         return hindsight_optimum(
-            self._utility[pages], workload.spans, P_SEEN, workload.feed, Bounds(low, high)
+            self._utility[pages], workload.spans, P_SEEN, workload.feed, ShareBounds(low, high)
         )
 
     def _floor_miss(self, slots: Ints, window: Window) -> float:

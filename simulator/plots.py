@@ -18,7 +18,7 @@ _STYLES = {
     "ME2A": ("#cc79a7", "D"),
     "mirec": ("#0072b2", "o"),
 }
-_SMALLEST_MISS = 1e-4
+_MIN_MISS = 1e-4
 
 
 def draw(results: Results, folder: Path) -> list[Path]:
@@ -47,7 +47,7 @@ def _methods(rows: Sequence[MethodRow]) -> Figure:
             [verdict.utility for verdict in verdicts], lines, c=colour, marker=marker, s=22, label=name
         )
         miss.scatter(
-            [max(verdict.floor_miss, _SMALLEST_MISS) for verdict in verdicts],
+            [max(verdict.floor_miss, _MIN_MISS) for verdict in verdicts],
             lines,
             c=colour,
             marker=marker,

@@ -47,7 +47,7 @@ class Mirec:
         self._workload, self._feed = workload, feed or workload.feed
         self.pricer = Pricer(self._feed, None)
         self.workers = [Allocator(self._feed, f"worker-{index}") for index in range(workers)]
-        self._rules = PageRules.of(self._feed)
+        self._rules = PageRules.from_settings(self._feed)
         self._on_offer = workload.scores > -np.inf
         self._reports: dict[int, WorkerReport] = {}
 
@@ -79,7 +79,7 @@ class Mirec:
         worker, now = self.workers[page % len(self.workers)], workload.times.item(page)
         scorer, candidates = workload.scorer(page), Candidates(workload.channel, self._on_offer[page])
         filled = fill_page(
-            scorer, candidates, worker.terms(str(page), size, now), self._rules, page_size=size
+            scorer, candidates, worker.prices_and_quotas(str(page), size, now), self._rules, page_size=size
         )
         worker.record(filled, scorer, candidates, now)
         return filled.slots

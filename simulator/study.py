@@ -10,13 +10,13 @@ import numpy as np
 from msgspec import Struct
 
 from simulator.methods import DEFAULT, GRIDS, Parameters, method, tuned
-from simulator.metrics import Judge, Verdict
+from simulator.metrics import AllocationMetrics, Judge
 from simulator.model_study import ModelRow, compare_with_model
 from simulator.run import run
 from simulator.scenarios import PAGES, SCENARIOS, SETTINGS, Scenario, build
 
 PARTS = ("targets", "methods", "model", "regret")
-MOST_STRAY = 0.1
+MAX_STRAY = 0.1
 
 # Runs some jobs, in other processes if it likes, and gives their results in order.
 Runner = Callable[[str, Sequence[Callable[[], Any]]], list[Any]]
@@ -40,7 +40,7 @@ class TargetRow(Struct):
     scenario: str
     title: str
     setting: str
-    worst: Verdict
+    worst: AllocationMetrics
     target_utility: float
     target_floor_miss: float
     met: bool
@@ -51,7 +51,7 @@ class MethodRow(Struct):
 
     scenario: str
     title: str
-    methods: dict[str, Verdict]
+    methods: dict[str, AllocationMetrics]
 
 
 class RegretRow(Struct):
@@ -127,7 +127,7 @@ def _tune(name: str, scenario: Scenario, setting: str, seed: int) -> Parameters:
 
 def _try(
     scenario: Scenario, setting: str, seed: int, rivals: Mapping[str, Parameters]
-) -> tuple[Verdict, dict[str, Verdict]]:
+) -> tuple[AllocationMetrics, dict[str, AllocationMetrics]]:
     """The default's verdict on every window, and each method's on the last."""
     workload, utility = build(scenario, SETTINGS[setting], seed)
     judge = Judge(workload, utility)
@@ -138,13 +138,13 @@ def _try(
     return judge.verdict(slots[DEFAULT], judge.windows), last
 
 
-def _target_row(name: str, setting: str, verdicts: Iterable[Verdict]) -> TargetRow:
-    worst, target = Verdict.worst(verdicts), SCENARIOS[name].target
+def _target_row(name: str, setting: str, verdicts: Iterable[AllocationMetrics]) -> TargetRow:
+    worst, target = AllocationMetrics.worst(verdicts), SCENARIOS[name].target
     met = (
         worst.utility >= target.utility
         and worst.floor_miss <= target.floor_miss
         and not worst.windows_above_cap
-        and (name != "steady" or worst.stray <= MOST_STRAY)
+        and (name != "steady" or worst.stray <= MAX_STRAY)
     )
     return TargetRow(name, SCENARIOS[name].title, setting, worst, target.utility, target.floor_miss, met)
 

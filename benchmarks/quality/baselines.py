@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from mirec.bundle.description import Architecture
 from mirec.features.encoder import Encoder
 from models.network.batch import Batch
-from models.network.embedding import Embedded
+from models.network.embedding import EmbeddedBatch
 from models.network.model import Network
 from models.network.pcr import MASKED, Head, Interest, Lists, SelfAttention, softmax
 
@@ -31,7 +31,7 @@ class Baseline(Network):
     def build(self, size: int) -> None:
         """Make the model's own layers."""
 
-    def vectors(self, embedded: Embedded, batch: Batch) -> list[Tensor]:
+    def vectors(self, embedded: EmbeddedBatch, batch: Batch) -> list[Tensor]:
         return [mean_history(embedded, batch)]
 
     def forward(self, batch: Batch) -> Tensor:
@@ -49,7 +49,7 @@ class Din(Baseline):
     def build(self, size: int) -> None:
         self.interest = Interest(size, self.sizes.interest_hidden)
 
-    def vectors(self, embedded: Embedded, batch: Batch) -> list[Tensor]:
+    def vectors(self, embedded: EmbeddedBatch, batch: Batch) -> list[Tensor]:
         return [self.interest(embedded.history, batch.history.mask, embedded.targets)]
 
 
@@ -64,7 +64,7 @@ class Dien(Baseline):
         self.attention = nn.Linear(size, size, bias=False)
         self.from_input, self.from_state = nn.Linear(size, 3 * size), nn.Linear(size, 3 * size, bias=False)
 
-    def vectors(self, embedded: Embedded, batch: Batch) -> list[Tensor]:
+    def vectors(self, embedded: EmbeddedBatch, batch: Batch) -> list[Tensor]:
         interests, mask = self.extractor(embedded.history)[0], batch.history.mask
         attention = softmax(self.attention(embedded.targets) @ interests.mT + ~mask[:, None] * MASKED)
         state, finished = torch.zeros_like(embedded.targets), []
@@ -93,7 +93,7 @@ class Dlcm(Baseline):
     def build(self, size: int) -> None:
         self.gru, self.context = nn.GRU(size, size, batch_first=True), nn.Linear(size, size)
 
-    def vectors(self, embedded: Embedded, batch: Batch) -> list[Tensor]:
+    def vectors(self, embedded: EmbeddedBatch, batch: Batch) -> list[Tensor]:
         order = initial_order(batch).flip(1)
         outputs = self.gru(pick(embedded.lists * batch.lists.mask[..., None], order))[0]
         own = at_targets(pick(outputs, order.argsort(1)), batch)
@@ -125,13 +125,13 @@ class Prm(Baseline):
         self.positions = nn.Embedding(256, size)
         nn.init.zeros_(self.positions.weight)
 
-    def inputs(self, embedded: Embedded, batch: Batch) -> Tensor:
+    def inputs(self, embedded: EmbeddedBatch, batch: Batch) -> Tensor:
         user = torch.cat([embedded.viewer, mean_history(embedded, batch)[:, 0]], 1)
         personal = embedded.lists * self.personal(user)[:, None]
         inputs: Tensor = embedded.lists + personal + self.positions(initial_order(batch).argsort(1))
         return inputs
 
-    def vectors(self, embedded: Embedded, batch: Batch) -> list[Tensor]:
+    def vectors(self, embedded: EmbeddedBatch, batch: Batch) -> list[Tensor]:
         encoded = self.transformer(self.inputs(embedded, batch), ~batch.lists.mask[:, None] * MASKED)
         return [mean_history(embedded, batch), at_targets(encoded, batch)]
 
@@ -143,7 +143,7 @@ class Pear(Prm):
         super().build(size)
         self.behaviours = SelfAttention(size, self.sizes.heads)
 
-    def vectors(self, embedded: Embedded, batch: Batch) -> list[Tensor]:
+    def vectors(self, embedded: EmbeddedBatch, batch: Batch) -> list[Tensor]:
         history = embedded.history + self.behaviours(embedded.history, ~batch.history.mask[:, None] * MASKED)
         merged = torch.cat([self.inputs(embedded, batch), history], 1)
         present = torch.cat([batch.lists.mask, batch.history.mask], 1)
@@ -200,8 +200,8 @@ class Dhanr(Baseline):
         self.items, self.channels = Transformer(size, self.sizes.heads), Transformer(size, self.sizes.heads)
         self.pooling = nn.Linear(size, size)
 
-    def vectors(self, embedded: Embedded, batch: Batch) -> list[Tensor]:
-        lists = Lists.of(batch.list_groups)
+    def vectors(self, embedded: EmbeddedBatch, batch: Batch) -> list[Tensor]:
+        lists = Lists.from_groups(batch.list_groups)
         items = self.items(embedded.lists, lists.apart)
         relevance = self.pooling(embedded.viewer)[:, None] @ items.mT / math.sqrt(items.shape[-1])
         channels = self.channels(
@@ -211,7 +211,7 @@ class Dhanr(Baseline):
         return [mean_history(embedded, batch), at_targets(items, batch), at_targets(own_channel, batch)]
 
 
-def mean_history(embedded: Embedded, batch: Batch) -> Tensor:
+def mean_history(embedded: EmbeddedBatch, batch: Batch) -> Tensor:
     """Over the root of its length, as in Eq. 14, so that the length is not lost."""
     root = batch.history.mask.sum(1).clamp(min=1).sqrt()[:, None, None]
     return (embedded.history.sum(1, keepdim=True) / root).expand_as(embedded.targets)

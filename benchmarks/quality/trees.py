@@ -16,7 +16,7 @@ from models.dataset.prepare import ShardFile
 from models.network.batch import Entities, make_batch
 from models.training.batches import in_order
 
-_MOST_TREES, _PATIENCE = 1000, 40
+_MAX_TREES, _PATIENCE = 1000, 40
 _SETTINGS = {
     "learning_rate": 0.04,
     "min_data_in_leaf": 100,
@@ -49,7 +49,7 @@ def run_trees(objective: str, split: Split, seed: int) -> Figures:
     )
     settings = {**_SETTINGS, "objective": objective, "seed": seed}
     stop = lightgbm.early_stopping(_PATIENCE, verbose=False)
-    trees = lightgbm.train(settings, fitted, _MOST_TREES, [held_out], callbacks=[stop])
+    trees = lightgbm.train(settings, fitted, _MAX_TREES, [held_out], callbacks=[stop])
     as_shown = np.asarray(trees.predict(test.features, num_threads=1))
     test.features[:, 0] = 0
     anywhere = np.asarray(trees.predict(test.features, num_threads=1))

@@ -12,7 +12,7 @@ import numpy as np
 import onnxruntime
 
 from benchmarks.speed.workload import BEHAVIOURS, BUNDLE, CANDIDATES, SLOTS
-from mirec.bundle.description import DESCRIPTION_FILE, GRAPH_FILE, Description
+from mirec.bundle.description import DESCRIPTION_FILE, GRAPH_FILE, ModelDescription
 from mirec.bundle.folder import read_files
 
 _CHANNELS = 4
@@ -21,7 +21,7 @@ _CHANNELS = 4
 def multiply_adds() -> int:
     """Of the matrix products that the served graph really runs, and CAR's one for each slot."""
     files = read_files(BUNDLE)[1]
-    architecture = msgspec.json.decode(files[DESCRIPTION_FILE], type=Description).architecture
+    architecture = msgspec.json.decode(files[DESCRIPTION_FILE], type=ModelDescription).architecture
     sizes = {
         "targets": CANDIDATES,
         "channels": _CHANNELS,

@@ -9,14 +9,14 @@ import numpy as np
 
 from benchmarks.speed.catalogue import PRICES, WEIGHTS, Catalogue
 from benchmarks.speed.workload import SLOTS
-from mirec.page import Candidates, PageRules, PageTerms, fill_page
+from mirec.page import Candidates, PageRules, PricesAndQuotas, fill_page
 from mirec.settings import FeedSettings
 
 
 class Ranker(litserve.LitAPI):  # type: ignore[misc, unused-ignore]
     def setup(self, device: str) -> None:
         self._catalogue = Catalogue()
-        self._rules = PageRules.of(FeedSettings.model_validate({"channels": {"any": {}}}))
+        self._rules = PageRules.from_settings(FeedSettings.model_validate({"channels": {"any": {}}}))
         gc.freeze()
 
     def predict(self, x: Any, **_: Any) -> dict[str, Any]:
@@ -30,7 +30,7 @@ class Ranker(litserve.LitAPI):  # type: ignore[misc, unused-ignore]
         channel = np.arange(len(sizes)).repeat(request.sizes)
         scorer = self._catalogue.bundle.scorer(request, WEIGHTS)
         candidates = Candidates(channel, np.ones(len(ids), dtype=bool))
-        page = fill_page(scorer, candidates, PageTerms(PRICES), self._rules, page_size=SLOTS)
+        page = fill_page(scorer, candidates, PricesAndQuotas(PRICES), self._rules, page_size=SLOTS)
         items = [
             {
                 "id": ids[slot],

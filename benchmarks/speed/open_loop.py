@@ -15,7 +15,7 @@ from loadtest.verdict import percentile
 
 _GIVE_UP_SECONDS = 10
 # select() is the only selector with timers finer than a millisecond, and it stops at 1,024 descriptors.
-_MOST_CONNECTIONS = 900
+_MAX_CONNECTIONS = 900
 _CONNECTIONS_AT_START = 32
 
 # Evenly spaced requests show the time that one takes. At random times they also queue behind each other.
@@ -83,7 +83,7 @@ class _Run:
         self._port, self._traffic, self._outcome = port, traffic, outcome
         self._idle: list[_Connection] = []
         self._all: list[_Connection] = []
-        self._room = asyncio.Semaphore(_MOST_CONNECTIONS)
+        self._room = asyncio.Semaphore(_MAX_CONNECTIONS)
 
     async def run(self, offsets: list[float], scrape_seconds: float | None) -> None:
         self._idle += [await self._connect() for _ in range(_CONNECTIONS_AT_START)]

@@ -6,17 +6,17 @@ import secrets
 import time
 from collections.abc import Sequence
 
-from exposure_controller.context import FeedContext, farewell, repeat
+from exposure_controller.context import FeedContext, best_effort_cleanup, repeat
 from exposure_controller.counting.counter import EventCounter, drop_oldest
 from mirec.redis.connection import REDIS_ERRORS
 from mirec.redis.keys import partition_of
 from mirec.redis.leases import Lease, LeaseLostError
 from mirec.redis.streams import entry_order
-from mirec.store.counts import LATEST_SET_ASIDE, PartitionStore, Progress
-from mirec.store.data_loss import Witness
+from mirec.store.counts import LATEST_SET_ASIDE, PartitionProgress, PartitionStore
+from mirec.store.data_loss import DataLossDetector
 from mirec.store.events import EventsRead, EventStream, append_events, partition_counts
 from mirec.store.features import add_clicks
-from mirec.structured_log import Trouble
+from mirec.structured_log import FailureLog
 from mirec.wire.events import CheckedEvent, Rejection
 from mirec.wire.status import SetAside
 from mirec.wire.times import iso
@@ -24,30 +24,30 @@ from mirec.wire.times import iso
 logger = logging.getLogger(__name__)
 
 _POLL_SECONDS = 0.1
-_UPKEEP_SECONDS = 0.8
+_TRIM_SECONDS = 0.8
 _SET_ASIDE_LOG_SECONDS = 60
 
 
-class PartitionHolder:
+class PartitionConsumer:
     def __init__(self, context: FeedContext, partition: int) -> None:
         self._context, self._partition = context, partition
         self._fields = {"feed": context.name, "partition": partition}
         place = context.redis, context.keys, context.name
         self._store = PartitionStore(*place, partition)
         self._stream = EventStream(*place, context.feed, context.settings.limits, partition)
-        self._witness = Witness(*place, partition)
+        self._witness = DataLossDetector(*place, partition)
         self._lease = Lease(context.redis, self._store.key("lease"))
-        self._histories = Trouble(logger, "adding piped clicks to histories", **self._fields)
+        self._histories = FailureLog(logger, "adding piped clicks to histories", **self._fields)
         self._counter: EventCounter | None = None
-        self._progress = Progress()
+        self._progress = PartitionProgress()
         self._layouts: list[int] = []
-        self._upkeep_due = self._set_aside_log_due = 0.0
+        self._trim_due = self._set_aside_log_due = 0.0
 
     async def run(self) -> None:
         try:
             await repeat(self.step, "counting", **self._fields)
         finally:
-            await farewell(self._lease.release, self._witness.leave)
+            await best_effort_cleanup(self._lease.release, self._witness.leave)
             if self._counter is not None:
                 logger.info("handed over the partition", extra=self._fields)
 
@@ -62,8 +62,8 @@ class PartitionHolder:
             read = await self._stream.read(self._progress.cursor)
             if read.cursor != self._progress.cursor or read.rewound:
                 await self._count(self._counter, read)
-            if time.monotonic() >= self._upkeep_due:
-                await self._upkeep(self._counter, read)
+            if time.monotonic() >= self._trim_due:
+                await self._expire_and_trim(self._counter, read)
         except LeaseLostError:
             logger.warning("lost the partition's lease", extra=self._fields)
             self._counter = None
@@ -76,18 +76,18 @@ class PartitionHolder:
         await self._witness.check()
         context = self._context
         self._layouts = await partition_counts(context.redis, context.keys, context.name, context.feed)
-        stored = await self._store.news()
-        counter = EventCounter(context.feed, stored.tallies)
+        stored = await self._store.read_changes()
+        counter = EventCounter(context.feed, stored.counts)
         for layout in self._layouts:
             # Under another number of partitions, an event that now comes here may have been counted anywhere.
             elsewhere = layout != context.feed.partitions and self._partition < context.feed.partitions
             for partition in range(layout) if elsewhere else [self._partition]:
                 store = PartitionStore(context.redis, context.keys, context.name, partition)
-                async for chunks in store.read_marks(layout):
+                async for chunks in store.read_fingerprints(layout):
                     counter.remember(chunks)
                     await self._lease.renew()
         self._progress = stored.progress
-        self._progress.tenure = secrets.token_hex(8)
+        self._progress.epoch = secrets.token_hex(8)
         await self._lease.commit(self._store.count_writes(self._progress, {}))
         logger.info("counting the partition", extra=self._fields)
         return counter
@@ -109,7 +109,7 @@ class PartitionHolder:
         progress.totals.repeats += counted.repeats
         writes = self._store.count_writes(progress, counted.changed, drop_oldest(counter.tallies))
         if counted.marks:
-            writes.append(self._store.mark_write(self._context.feed.partitions, counted.marks))
+            writes.append(self._store.fingerprint_write(self._context.feed.partitions, counted.marks))
         await self._lease.commit(writes)
 
     async def _pass_on_strays(self, read: EventsRead) -> list[CheckedEvent]:
@@ -163,10 +163,12 @@ class PartitionHolder:
             extra = {**self._fields, "reason": latest[-1].reason, "so_far": totals.set_aside}
             logger.warning("set aside events from the stream", extra=extra)
 
-    async def _upkeep(self, counter: EventCounter, counted: EventsRead) -> None:
-        self._upkeep_due = time.monotonic() + _UPKEEP_SECONDS
+    async def _expire_and_trim(self, counter: EventCounter, counted: EventsRead) -> None:
+        self._trim_due = time.monotonic() + _TRIM_SECONDS
         await self._witness.check()
         counter.expire(counted.through_ms)
         expired = counted.through_ms - counter.keep_ms
-        await self._lease.commit([self._store.mark_expiry(layout, expired) for layout in self._layouts])
+        await self._lease.commit(
+            [self._store.fingerprint_expiry(layout, expired) for layout in self._layouts]
+        )
         await self._stream.trim(counted)

@@ -9,16 +9,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from exposure_controller.counting.dedup import (
-    MARK_TYPE,
+    FINGERPRINT_TYPE,
     NO_CHANNEL,
     UNSEEN,
-    Marks,
-    MarkSet,
+    DedupIndex,
+    Fingerprints,
     hashes_of,
     recoded,
 )
 from mirec.settings import FeedSettings
-from mirec.store.counts import MarkChunk, Span, Tally
+from mirec.store.counts import FingerprintChunk, Span, WindowCounts
 from mirec.store.status import KEPT_WINDOWS, span_at
 from mirec.wire.events import CLICK, EXPOSURE, FUTURE_SECONDS, CheckedEvent
 
@@ -33,11 +33,11 @@ class Counted:
 
     exposures: int
     repeats: int
-    changed: dict[Span, Tally]
-    marks: MarkChunk | None
+    changed: dict[Span, WindowCounts]
+    marks: FingerprintChunk | None
 
 
-def drop_oldest(tallies: dict[Span, Tally]) -> list[Span]:
+def drop_oldest(tallies: dict[Span, WindowCounts]) -> list[Span]:
     """Remove the windows that can no longer be listed. The margin is for the open one and later ones."""
     surplus = len(tallies) - KEPT_WINDOWS - 2 * FUTURE_SECONDS
     dropped = sorted(tallies, key=lambda span: span[1])[:surplus] if surplus > 0 else []
@@ -47,25 +47,25 @@ def drop_oldest(tallies: dict[Span, Tally]) -> list[Span]:
 
 
 class EventCounter:
-    def __init__(self, feed: FeedSettings, tallies: dict[Span, Tally]) -> None:
+    def __init__(self, feed: FeedSettings, tallies: dict[Span, WindowCounts]) -> None:
         self.tallies = tallies
         # An event stamped ahead of its arrival can be sent again for that much longer.
         self.keep_ms = round((feed.late_events + FUTURE_SECONDS + _CLOCK_SKEW_SECONDS) * 1000)
         self._feed = feed
         self._channels = list(feed.channels)
         self._codes: dict[str | None, int] = {name: code for code, name in enumerate(feed.channels)}
-        self._exposed, self._clicked = MarkSet(self.keep_ms), MarkSet(self.keep_ms)
+        self._exposed, self._clicked = DedupIndex(self.keep_ms), DedupIndex(self.keep_ms)
         self._span: Span = (0, 0)
-        self._changed: dict[Span, Tally] = {}
+        self._changed: dict[Span, WindowCounts] = {}
 
-    def remember(self, chunks: Sequence[tuple[int, MarkChunk]]) -> None:
+    def remember(self, chunks: Sequence[tuple[int, FingerprintChunk]]) -> None:
         """Take back stored marks, each chunk with the time of its commit."""
         alike = groupby(chunks, lambda stored: (self._exposed.generation_at(stored[0]), stored[1].channels))
         for (generation, channels), group in alike:
             codes = [self._codes.get(name, NO_CHANNEL) for name in channels]
             exposures, clicks = zip(*((chunk.exposures, chunk.clicks) for _, chunk in group), strict=True)
             for marks, packed in ((self._exposed, exposures), (self._clicked, clicks)):
-                marks.add(recoded(np.frombuffer(b"".join(packed), MARK_TYPE), codes), generation)
+                marks.add(recoded(np.frombuffer(b"".join(packed), FINGERPRINT_TYPE), codes), generation)
 
     def expire(self, through_ms: int) -> None:
         """`through_ms` is how far the stream has been read, not the time: a backlog may hold repeats."""
@@ -82,11 +82,11 @@ class EventCounter:
         clicked = self._count_clicks(clicks)
         self._clicked.add(clicked, generation)
         new = len(exposed) + len(clicked)
-        packed = exposed.astype(MARK_TYPE).tobytes(), clicked.astype(MARK_TYPE).tobytes()
-        chunk = MarkChunk(self._channels, *packed) if new else None
+        packed = exposed.astype(FINGERPRINT_TYPE).tobytes(), clicked.astype(FINGERPRINT_TYPE).tobytes()
+        chunk = FingerprintChunk(self._channels, *packed) if new else None
         return Counted(len(exposed), len(exposures) + len(clicks) - new, self._changed, chunk)
 
-    def _count_exposures(self, events: list[CheckedEvent]) -> Marks:
+    def _count_exposures(self, events: list[CheckedEvent]) -> Fingerprints:
         hashes, firsts = _unseen(events, self._exposed)
         # In the order of arrival, which is their order in memory and several times quicker to walk.
         new = map(events.__getitem__, np.sort(firsts).tolist())
@@ -104,7 +104,7 @@ class EventCounter:
         codes = bytes([self._codes.get(event.channel, NO_CHANNEL) for event in events])
         return hashes | np.frombuffer(codes, np.uint8)[firsts]
 
-    def _count_clicks(self, events: list[CheckedEvent]) -> Marks:
+    def _count_clicks(self, events: list[CheckedEvent]) -> Fingerprints:
         hashes, firsts = _unseen(events, self._clicked)
         codes = []
         exposed = self._exposed.channels_of(hashes).tolist()
@@ -120,15 +120,15 @@ class EventCounter:
         clicks = self._tally_at(timestamp_ms // 1000).clicks
         clicks[channel] = clicks.get(channel, 0) + 1
 
-    def _tally_at(self, second: int) -> Tally:
+    def _tally_at(self, second: int) -> WindowCounts:
         if not self._span[0] <= second < self._span[1]:
             self._span = span_at(self._feed, second)
         if self._span not in self._changed:
-            self._changed[self._span] = self.tallies.setdefault(self._span, Tally())
+            self._changed[self._span] = self.tallies.setdefault(self._span, WindowCounts())
         return self._changed[self._span]
 
 
-def _unseen(events: list[CheckedEvent], seen: MarkSet) -> tuple[Marks, NDArray[np.intp]]:
+def _unseen(events: list[CheckedEvent], seen: DedupIndex) -> tuple[Fingerprints, NDArray[np.intp]]:
     """The sorted hashes that are not in `seen`, and where in `events` each first stands."""
     hashes, firsts = np.unique(hashes_of(events), return_index=True)
     new = seen.channels_of(hashes) == UNSEEN

@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 
 from mirec.wire.events import CheckedEvent
 
-Marks = NDArray[np.uint64]
+Fingerprints = NDArray[np.uint64]
 
-MARK_TYPE = np.dtype("<u8")
+FINGERPRINT_TYPE = np.dtype("<u8")
 NO_CHANNEL = 255
 UNSEEN = -1
 # More of these waste less memory on marks past their time, and cost a search each.
@@ -23,16 +23,16 @@ _FITS_IN_CACHE = 1_000_000
 _CHANNEL_BYTE = np.uint64(255)
 
 
-def hashes_of(events: Sequence[CheckedEvent]) -> Marks:
+def hashes_of(events: Sequence[CheckedEvent]) -> Fingerprints:
     """Marks with a zero for the channel. They are stored, so this must never change."""
     digests = [
         blake2b(f"{len(event.request_id)}:{event.request_id}{event.item_id}".encode(), digest_size=8).digest()
         for event in events
     ]
-    return np.frombuffer(b"".join(digests), MARK_TYPE) & ~_CHANNEL_BYTE
+    return np.frombuffer(b"".join(digests), FINGERPRINT_TYPE) & ~_CHANNEL_BYTE
 
 
-def recoded(marks: Marks, codes: Sequence[int]) -> Marks:
+def recoded(marks: Fingerprints, codes: Sequence[int]) -> Fingerprints:
     """The marks with channel i renumbered to `codes[i]`."""
     if list(codes) == [*range(len(codes))]:
         return marks
@@ -41,18 +41,18 @@ def recoded(marks: Marks, codes: Sequence[int]) -> Marks:
     return marks & ~_CHANNEL_BYTE | table.take((marks & _CHANNEL_BYTE).astype(np.intp))
 
 
-class MarkSet:
+class DedupIndex:
     """Holds each mark for `keep_ms`, and at most a sixth longer."""
 
     def __init__(self, keep_ms: int) -> None:
         self._keep_ms = keep_ms
         self._generation_ms = max(keep_ms // _GENERATIONS, 1)
-        self._runs: dict[int, list[Marks]] = {}
+        self._runs: dict[int, list[Fingerprints]] = {}
 
     def __len__(self) -> int:
         return sum(len(run) for runs in self._runs.values() for run in runs)
 
-    def channels_of(self, hashes: Marks) -> NDArray[np.int64]:
+    def channels_of(self, hashes: Fingerprints) -> NDArray[np.int64]:
         """The channel byte that each hash was added with, or UNSEEN. Quickest on sorted hashes."""
         channels = np.full(len(hashes), UNSEEN, np.int64)
         for runs in self._runs.values():
@@ -66,7 +66,7 @@ class MarkSet:
     def generation_at(self, at_ms: int) -> int:
         return at_ms // self._generation_ms
 
-    def add(self, marks: Marks, generation: int) -> None:
+    def add(self, marks: Fingerprints, generation: int) -> None:
         """Quickest if `marks` are sorted, or are sorted lists joined together."""
         if not len(marks):
             return
@@ -83,7 +83,7 @@ class MarkSet:
         self._runs = {generation: runs for generation, runs in self._runs.items() if generation >= oldest}
 
 
-def _places(run: Marks, hashes: Marks) -> NDArray[np.intp]:
+def _places(run: Fingerprints, hashes: Fingerprints) -> NDArray[np.intp]:
     """`searchsorted` waits for memory at every step. Stepping all searches at once overlaps the waits."""
     if len(run) < _FITS_IN_CACHE:
         return run.searchsorted(hashes)
@@ -94,7 +94,7 @@ def _places(run: Marks, hashes: Marks) -> NDArray[np.intp]:
     return places
 
 
-def _merged(runs: list[Marks]) -> Marks:
+def _merged(runs: list[Fingerprints]) -> Fingerprints:
     if len(runs) == 1:
         return runs[0]
     merged = np.concatenate(runs)

@@ -8,7 +8,7 @@ from mirec.arrays import Floats
 from mirec.settings import FeedSettings
 
 
-class Bounds(NamedTuple):
+class ShareBounds(NamedTuple):
     """Shares, as [channels]."""
 
     low: Floats
@@ -23,8 +23,8 @@ class Bounds(NamedTuple):
         return prices - float(prices @ self.binding(prices))
 
 
-def bounds_of(feed: FeedSettings) -> Bounds:
-    return Bounds(
+def bounds_of(feed: FeedSettings) -> ShareBounds:
+    return ShareBounds(
         np.array([channel.min_share for channel in feed.channels.values()]),
         np.array([channel.max_share for channel in feed.channels.values()]),
     )

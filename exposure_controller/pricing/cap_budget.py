@@ -6,9 +6,9 @@ import numpy as np
 
 from exposure_controller.pricing.bounds import bounds_of
 from exposure_controller.pricing.forecast.traffic import Traffic
-from exposure_controller.pricing.forecast.view_rates import ViewLearner
-from exposure_controller.pricing.forecast.worker_reports import News
-from exposure_controller.pricing.pacing import Standing
+from exposure_controller.pricing.forecast.view_rates import ViewRateEstimator
+from exposure_controller.pricing.forecast.worker_reports import ReportDelta
+from exposure_controller.pricing.pacing import WindowProgress
 from exposure_controller.pricing.state import PricerState
 from mirec.allocation import window_at
 from mirec.allocation.messages import CAP_SAFETY, always_seen
@@ -21,7 +21,7 @@ Exposures = Mapping[int, Mapping[str, int]]
 _UNREPORTED_UPDATES = 1.5
 
 
-class Ledger:
+class CapBudget:
     def __init__(self, feed: FeedSettings, state: PricerState | None, now: float) -> None:
         self._channels = list(feed.channels)
         self.window = window_at(feed, now)
@@ -30,7 +30,7 @@ class Ledger:
         self.caps = np.array([kept[name].max_share if name in kept else np.nan for name in self._channels])
         self.exempt = np.array([kept[name].exempt if name in kept else 0.0 for name in self._channels])
         views = state.views if state and list(state.channels) == self._channels else None
-        self.learner = ViewLearner(feed, now, views, state.delay if state else 0)
+        self.learner = ViewRateEstimator(feed, now, views, state.delay if state else 0)
         self.traffic = Traffic(feed, state.traffic_shape if state else [])
         self._counts: dict[int, Floats] | None = None
         self._removed = 0.0
@@ -40,7 +40,7 @@ class Ledger:
     def weights(self) -> Floats:
         return (self.learner.views or always_seen(len(self._channels))).weights()
 
-    def enter(self, now: float, feed: FeedSettings, exposures: Exposures, news: News) -> Floats:
+    def enter(self, now: float, feed: FeedSettings, exposures: Exposures, news: ReportDelta) -> Floats:
         """Take in an update's counts and reports, and return the new exposures of each channel."""
         self.learner.add_served(now, news.stretches)
         if not self.window.start <= now < self.window.end:
@@ -56,7 +56,7 @@ class Ledger:
         self._removed = sum(count for name, count in current.items() if name not in feed.channels)
         return seen
 
-    def standing(self, now: float, feed: FeedSettings, workers: int) -> Standing:
+    def standing(self, now: float, feed: FeedSettings, workers: int) -> WindowProgress:
         counted = (self._counts or {}).get(self.window.start, np.zeros(len(self._channels)))
         in_flight, views = self.learner.in_flight(), self.learner.views
         committed = counted + in_flight
@@ -70,7 +70,7 @@ class Ledger:
         )
         uncertain = enumerate((in_flight[0] + unreported).tolist())
         deviation = np.sqrt([views.variance(channel, count) if views else 0 for channel, count in uncertain])
-        return Standing(
+        return WindowProgress(
             counted=counted,
             committed=committed[0],
             removed=self._removed,

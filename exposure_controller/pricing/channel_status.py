@@ -3,9 +3,9 @@
 import numpy as np
 from msgspec import Struct
 
-from exposure_controller.pricing.bounds import Bounds
-from exposure_controller.pricing.pacing import Standing
-from exposure_controller.pricing.planner import Plan
+from exposure_controller.pricing.bounds import ShareBounds
+from exposure_controller.pricing.pacing import WindowProgress
+from exposure_controller.pricing.planner import PricePlan
 from mirec.arrays import Floats
 from mirec.wire.completeness import Status
 
@@ -13,14 +13,16 @@ from mirec.wire.completeness import Status
 _AT_FLOOR, _AT_CAP = 0.995, 0.98
 
 
-class ChannelOutlook(Struct):
+class ChannelStatus(Struct):
     price: float
     status: Status
     # At the window's close.
     projected_share: float
 
 
-def outlooks(prices: Floats, bounds: Bounds, standing: Standing, plan: Plan | None) -> list[ChannelOutlook]:
+def channel_statuses(
+    prices: Floats, bounds: ShareBounds, standing: WindowProgress, plan: PricePlan | None
+) -> list[ChannelStatus]:
     total = standing.counted.sum() + standing.removed
     shares = standing.counted / max(total, 1)
     projected = _projected(prices, bounds, standing, plan) if plan else shares
@@ -35,18 +37,18 @@ def outlooks(prices: Floats, bounds: Bounds, standing: Standing, plan: Plan | No
     }
     holds = {status: np.broadcast_to(np.asarray(held), prices.shape) for status, held in conditions.items()}
     return [
-        ChannelOutlook(price + 0.0, next(status for status in holds if holds[status][index]), share)
+        ChannelStatus(price + 0.0, next(status for status in holds if holds[status][index]), share)
         for index, (price, share) in enumerate(zip(prices.tolist(), projected.tolist(), strict=True))
     ]
 
 
-def _projected(prices: Floats, bounds: Bounds, standing: Standing, plan: Plan) -> Floats:
+def _projected(prices: Floats, bounds: ShareBounds, standing: WindowProgress, plan: PricePlan) -> Floats:
     """A priced channel is steered onto its bound, as far as supply goes; the rest share what is left."""
     at_close = standing.committed.sum() + standing.removed + standing.remaining
     if at_close == 0:
         return np.clip(plan.shares, 0, 1)
     so_far, ahead = standing.committed / at_close, standing.remaining / at_close
-    limits = Bounds(bounds.low, bounds.high + standing.exempt / at_close)
+    limits = ShareBounds(bounds.low, bounds.high + standing.exempt / at_close)
     unsteered = so_far + ahead * np.clip(plan.shares, 0, 1)
     steered = np.where(prices == 0, np.clip(unsteered, *limits), limits.binding(prices))
     projected = np.clip(steered, so_far, so_far + ahead * np.clip(plan.supply, 0, 1))

@@ -4,7 +4,7 @@ from typing import Literal
 
 import numpy as np
 
-from exposure_controller.pricing.bounds import Bounds, bounds_of
+from exposure_controller.pricing.bounds import ShareBounds, bounds_of
 from exposure_controller.pricing.planner import for_replay
 from exposure_controller.pricing.replay import Replay
 from exposure_controller.pricing.solver import Solution, solve
@@ -41,7 +41,7 @@ def estimate_cost(
     )
 
 
-def _settled(replay: Replay, bounds: Bounds, bias: Floats, start: Floats) -> Solution:
+def _settled(replay: Replay, bounds: ShareBounds, bias: Floats, start: Floats) -> Solution:
     return solve(replay, for_replay(replay, bounds, bounds.low, bias), start, tolerance=0.002, replays=80)
 
 

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from exposure_controller.pricing.bounds import Bounds
-from exposure_controller.pricing.forecast.worker_reports import News
+from exposure_controller.pricing.bounds import ShareBounds
+from exposure_controller.pricing.forecast.worker_reports import ReportDelta
 from exposure_controller.pricing.pacing import FEEDBACK_EXPOSURES, attainable
 from exposure_controller.pricing.replay import Replay
-from exposure_controller.pricing.sample import CHANGE_PAGES, Sample
+from exposure_controller.pricing.sample import CHANGE_PAGES, RequestSample
 from exposure_controller.pricing.solver import solve
 from mirec.arrays import Floats
 from mirec.settings import FeedSettings
@@ -16,12 +16,12 @@ from mirec.settings import FeedSettings
 _SOLVED_PAGES = 500
 _SPREAD_PAGES = 100
 # Reports come up to an update late, so a larger step would overshoot.
-_LARGEST_CORRECTION = 0.5
+_MAX_CORRECTION = 0.5
 _LASTING_BIAS_EXPOSURES = 20_000
 
 
 @dataclass(frozen=True)
-class Plan:
+class PricePlan:
     """Arrays are [channels]."""
 
     prices: Floats
@@ -33,7 +33,7 @@ class Plan:
 class Planner:
     def __init__(self, channels: int, spread: float | None) -> None:
         self._rng = np.random.default_rng(0)
-        self.sample = Sample.of([], channels, self._rng)
+        self.sample = RequestSample.from_requests([], channels, self._rng)
         self.spread = spread
         # Served shares less the replay's: the sample's luck, and all that a replay leaves out.
         self._bias = np.zeros(channels)
@@ -43,14 +43,16 @@ class Planner:
         # After a change in the requests, the next reports still tell of a plan made for the old ones.
         self._outdated_reports = 0
 
-    def hear(self, news: News) -> None:
+    def observe(self, news: ReportDelta) -> None:
         if news.under_plan > 0 and self._outdated_reports:
             self._outdated_reports -= 1
         elif news.under_plan > 0:
             self._correct(news.over_plan / news.under_plan, news.under_plan)
         if not news.samples:
             return
-        self.sample = self.sample.followed_by(Sample.of(news.samples, len(self._bias), self._rng))
+        self.sample = self.sample.followed_by(
+            RequestSample.from_requests(news.samples, len(self._bias), self._rng)
+        )
         if self.sample[-_SOLVED_PAGES:].has_changed():
             self.sample, self.spread = self.sample[-CHANGE_PAGES:], None
             self._bias, self.lasting_bias = np.zeros_like(self._bias), np.zeros_like(self._bias)
@@ -65,23 +67,23 @@ class Planner:
             else None
         )
 
-    def plan(self, replay: Replay, targets: Bounds, floors: Floats, prices: Floats) -> Plan:
+    def plan(self, replay: Replay, targets: ShareBounds, floors: Floats, prices: Floats) -> PricePlan:
         solution = solve(replay, for_replay(replay, targets, floors, self._bias), prices)
         shares = solution.outcome.shares + self._bias
-        return Plan(solution.prices, shares, replay.reach(solution.prices, shares, self._bias))
+        return PricePlan(solution.prices, shares, replay.reach(solution.prices, shares, self._bias))
 
     def _correct(self, error: Floats, exposures: float) -> None:
         self._corrected_over += exposures
         memory = min(FEEDBACK_EXPOSURES, FEEDBACK_EXPOSURES / 4 + self._corrected_over / 2)
-        self._bias = self._bias + min(exposures / (exposures + memory), _LARGEST_CORRECTION) * error
+        self._bias = self._bias + min(exposures / (exposures + memory), _MAX_CORRECTION) * error
         lasting = exposures / min(
             self._corrected_over + FEEDBACK_EXPOSURES, exposures + _LASTING_BIAS_EXPOSURES
         )
         self.lasting_bias = self.lasting_bias + lasting * (self._bias - self.lasting_bias)
 
 
-def for_replay(replay: Replay, targets: Bounds, floors: Floats, bias: Floats) -> Bounds:
+def for_replay(replay: Replay, targets: ShareBounds, floors: Floats, bias: Floats) -> ShareBounds:
     """The bounds that the replay has to meet for the served shares to meet `targets`."""
     low = np.where(targets.low > 0, np.maximum(targets.low - bias, 0), 0)
     high = np.where(targets.high < 1, np.clip(targets.high - bias, 0, 1), 1)
-    return attainable(Bounds(np.minimum(low, high), high), floors - bias, replay.supply)
+    return attainable(ShareBounds(np.minimum(low, high), high), floors - bias, replay.supply)

@@ -6,14 +6,14 @@ from functools import partial
 
 import numpy as np
 
-from exposure_controller.pricing.bounds import Bounds, bounds_of
-from exposure_controller.pricing.cap_budget import Exposures, Ledger
-from exposure_controller.pricing.channel_status import ChannelOutlook, outlooks
+from exposure_controller.pricing.bounds import ShareBounds, bounds_of
+from exposure_controller.pricing.cap_budget import CapBudget, Exposures
+from exposure_controller.pricing.channel_status import ChannelStatus, channel_statuses
 from exposure_controller.pricing.costs import estimate_cost
-from exposure_controller.pricing.forecast.worker_reports import Workers
+from exposure_controller.pricing.forecast.worker_reports import WorkerReports
 from exposure_controller.pricing.me2a import Me2a
-from exposure_controller.pricing.pacing import Standing, paced
-from exposure_controller.pricing.planner import Plan, Planner
+from exposure_controller.pricing.pacing import WindowProgress, paced
+from exposure_controller.pricing.planner import Planner, PricePlan
 from exposure_controller.pricing.replay import NOISE, noise_needed
 from exposure_controller.pricing.state import ChannelState, PricerState
 from mirec.allocation.allocator import DEFAULT_SPREAD, stale_after
@@ -32,13 +32,13 @@ class Pricer:
         self._feed, self._stored = feed, state
         kept = state.channels if state else {}
         self._prices: Floats = np.array([kept[name].price if name in kept else 0.0 for name in feed.channels])
-        self._workers = Workers(feed)
+        self._workers = WorkerReports(feed)
         self._planner = Planner(len(feed.channels), state.spread if state else None)
         self._me2a = Me2a(len(feed.channels), feed.step_size) if feed.step_size else None
         self._updates_to_resume = _RESUME_UPDATES if state and state.spread else 0
-        self._ledger: Ledger | None = None
-        self._standing: Standing | None = None
-        self._plan: Plan | None = None
+        self._ledger: CapBudget | None = None
+        self._standing: WindowProgress | None = None
+        self._plan: PricePlan | None = None
 
     def update(
         self,
@@ -51,10 +51,10 @@ class Pricer:
     ) -> Snapshot:
         """exposures: by window start, then channel. lag: the age of the oldest unread event."""
         self._feed = feed
-        ledger = self._ledger = self._ledger or Ledger(feed, self._stored, now)
+        ledger = self._ledger = self._ledger or CapBudget(feed, self._stored, now)
         news = self._workers.read(now, reports)
         seen = ledger.enter(now, feed, exposures, news)
-        self._planner.hear(news)
+        self._planner.observe(news)
         grants = self._workers.grants(now)
         standing = self._standing = ledger.standing(now, feed, max(1, len(grants)))
         bounds = bounds_of(feed)
@@ -75,11 +75,11 @@ class Pricer:
             allowances=_allowances(ledger, standing, grants) if complete else None,
         )
 
-    def outlook(self) -> dict[str, ChannelOutlook]:
+    def channel_statuses(self) -> dict[str, ChannelStatus]:
         if self._standing is None:
-            every = [ChannelOutlook(price, "idle", 0.0) for price in self._prices.tolist()]
+            every = [ChannelStatus(price, "idle", 0.0) for price in self._prices.tolist()]
         else:
-            every = outlooks(self._prices, bounds_of(self._feed), self._standing, self._plan)
+            every = channel_statuses(self._prices, bounds_of(self._feed), self._standing, self._plan)
         return dict(zip(self._feed.channels, every, strict=True))
 
     def state(self) -> PricerState:
@@ -102,7 +102,7 @@ class Pricer:
             ledger.traffic.shape(),
         )
 
-    def cost_question(self, proposed: FeedSettings) -> Callable[[], CostEstimate]:
+    def cost_estimator(self, proposed: FeedSettings) -> Callable[[], CostEstimate]:
         """The callable shares nothing that later updates change, so it may run in a thread."""
         planner = self._planner
         replay = (
@@ -114,12 +114,14 @@ class Pricer:
     def _spread(self) -> float:
         return self._planner.spread or DEFAULT_SPREAD
 
-    def _reprice(self, bounds: Bounds, standing: Standing, seen: Floats, weights: Floats) -> None:
+    def _reprice(self, bounds: ShareBounds, standing: WindowProgress, seen: Floats, weights: Floats) -> None:
         replay = self._planner.replay(self._feed, weights)
         self._updates_to_resume -= replay is not None
         if self._me2a:
             self._prices = self._me2a.prices(self._prices, seen, bounds)
-            self._plan = Plan(self._prices, replay.at(self._prices).shares, replay.supply) if replay else None
+            self._plan = (
+                PricePlan(self._prices, replay.at(self._prices).shares, replay.supply) if replay else None
+            )
         elif replay is None or (self._updates_to_resume > 0 and len(replay.sample) < _RESUME_PAGES):
             self._prices = self._unsampled_prices(bounds, standing)
         else:
@@ -127,7 +129,7 @@ class Pricer:
             absent = replay.supply == 0
             self._prices = np.where(absent, self._unsampled_prices(bounds, standing), self._plan.prices)
 
-    def _unsampled_prices(self, bounds: Bounds, standing: Standing) -> Floats:
+    def _unsampled_prices(self, bounds: ShareBounds, standing: WindowProgress) -> Floats:
         """With no candidates to try a price on, keep the last one, or go by how far a bound is missed."""
         total = standing.committed.sum() + standing.removed
         shares = standing.committed / max(total, 1)
@@ -138,13 +140,13 @@ class Pricer:
         keep = has_bound & (self._prices != 0) & (self._planner.spread is not None)
         return np.where(keep & (self._prices * by_miss >= 0), self._prices, by_miss)
 
-    def _noise(self, bounds: Bounds) -> float:
+    def _noise(self, bounds: ShareBounds) -> float:
         if self._planner.spread is None or not (bounds.low.any() or (bounds.high < 1).any()):
             return 0.0
         return NOISE * self._spread * noise_needed(self._prices)
 
 
-def _allowances(ledger: Ledger, standing: Standing, grants: dict[str, Grant]) -> Allowances:
+def _allowances(ledger: CapBudget, standing: WindowProgress, grants: dict[str, Grant]) -> Allowances:
     return Allowances(
         ledger.window.start,
         ledger.caps.tolist(),

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from exposure_controller.pricing.sample import Sample
+from exposure_controller.pricing.sample import RequestSample
 from mirec.arrays import Floats, Ints
 from mirec.page import PageRules
 from mirec.page.rules import UNLIMITED
@@ -22,7 +22,7 @@ def noise_needed(prices: Floats) -> float:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class ReplayOutcome:
     """Arrays are [slots + 1, pages]; the extra slot holds the best item left off the page."""
 
     channel: Ints
@@ -37,18 +37,24 @@ class Replay:
     """Goes by pointwise utilities, and leaves out caps, sessions and `max_repeats`."""
 
     def __init__(
-        self, sample: Sample, feed: FeedSettings, weights: Floats, spread: float, *, noise: float = NOISE
+        self,
+        sample: RequestSample,
+        feed: FeedSettings,
+        weights: Floats,
+        spread: float,
+        *,
+        noise: float = NOISE,
     ) -> None:
         """weights: P(seen) as [channels, slots]; the last stands for any further down."""
         self.sample, self.spread = sample, spread
-        self._feed, self._rules = feed, PageRules.of(feed)
+        self._feed, self._rules = feed, PageRules.from_settings(feed)
         pages, channels, width = sample.utility.shape
         self._weights = weights.take(range(width), axis=1, mode="clip")
         self._noise = noise * spread * sample.draws
         self._on_page = np.arange(width)[:, None] < sample.page_size
         self._first_of_page = np.arange(pages) * channels
 
-    def at(self, prices: Floats) -> Outcome:
+    def at(self, prices: Floats) -> ReplayOutcome:
         pages, channels, width = self.sample.utility.shape
         charge = self._charges(prices).ravel()
         utility = self.sample.utility.ravel()
@@ -71,7 +77,7 @@ class Replay:
             heads[chosen] = utility.take(following, mode="clip") - charge[chosen]
         seen = self._weights[channel, np.arange(width)[:, None]] * (self._on_page & (value > -np.inf))
         exposures = np.bincount(channel.ravel(), seen.ravel(), channels)
-        return Outcome(channel, value, seen, exposures / max(exposures.sum(), 1e-9))
+        return ReplayOutcome(channel, value, seen, exposures / max(exposures.sum(), 1e-9))
 
     def utility(self, prices: Floats) -> float:
         """Expected, for a page."""
@@ -80,7 +86,7 @@ class Replay:
         earned = np.where(outcome.seen > 0, outcome.value + charge + self.sample.level, 0)
         return float((outcome.seen * earned).sum()) / len(self.sample)
 
-    def sensitivity(self, outcome: Outcome) -> Floats:
+    def sensitivity(self, outcome: ReplayOutcome) -> Floats:
         """How fast shares fall as prices rise, as [channels, channels], from near ties between neighbours."""
         channels = len(outcome.shares)
         bandwidth = NOISE * self.spread / 2

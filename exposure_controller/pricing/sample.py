@@ -10,13 +10,13 @@ import numpy as np
 from mirec.allocation.messages import SampledRequest
 from mirec.arrays import Floats, Ints
 
-_MOST_PAGES, _FEWEST_PAGES, _MOST_UTILITIES = 3000, 200, 500_000
+_MAX_PAGES, _MIN_PAGES, _MAX_UTILITIES = 3000, 200, 500_000
 # A change is looked for in this many of the newest pages, and must be this many standard errors.
 CHANGE_PAGES, _CHANGE_ERRORS = 24, 5
 
 
 @dataclass(frozen=True)
-class Sample:
+class RequestSample:
     """Oldest page first. Never changed in place, so another thread may hold one."""
 
     # [pages, channels, depth + 1] above the page's level, best first, padded with -inf.
@@ -30,11 +30,13 @@ class Sample:
     def __len__(self) -> int:
         return len(self.level)
 
-    def __getitem__(self, pages: slice) -> "Sample":
-        return Sample(self.utility[pages], self.draws[pages], self.level[pages], self.page_size[pages])
+    def __getitem__(self, pages: slice) -> "RequestSample":
+        return RequestSample(self.utility[pages], self.draws[pages], self.level[pages], self.page_size[pages])
 
     @classmethod
-    def of(cls, requests: Sequence[SampledRequest], channels: int, rng: np.random.Generator) -> Self:
+    def from_requests(
+        cls, requests: Sequence[SampledRequest], channels: int, rng: np.random.Generator
+    ) -> Self:
         sizes = np.array([request.page_size for request in requests], dtype=np.intp)
         page = np.repeat(np.arange(len(requests)), [len(request.channels) for request in requests])
         row = page * channels + np.frombuffer(b"".join(request.channels for request in requests), np.uint8)
@@ -59,10 +61,10 @@ class Sample:
         """No two candidates of a page are further apart."""
         return float(np.ptp(self.utility[self.utility > -np.inf]))
 
-    def followed_by(self, newer: "Sample") -> "Sample":
+    def followed_by(self, newer: "RequestSample") -> "RequestSample":
         width = max(self.page_size.max(initial=1), newer.page_size.max(initial=1)) + 1
-        capacity = int(np.clip(_MOST_UTILITIES // (width * self.draws.shape[1]), _FEWEST_PAGES, _MOST_PAGES))
-        return Sample(
+        capacity = int(np.clip(_MAX_UTILITIES // (width * self.draws.shape[1]), _MIN_PAGES, _MAX_PAGES))
+        return RequestSample(
             np.concatenate([_widened(self.utility, width), _widened(newer.utility, width)]),
             np.concatenate([self.draws, newer.draws]),
             np.concatenate([self.level, newer.level]),

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from exposure_controller.pricing.bounds import Bounds
-from exposure_controller.pricing.replay import Outcome, Replay
+from exposure_controller.pricing.bounds import ShareBounds
+from exposure_controller.pricing.replay import Replay, ReplayOutcome
 from mirec.arrays import Floats
 
 _LINE_SEARCH_STEPS = 8
@@ -20,20 +20,20 @@ _NEAR_ENOUGH = 5
 @dataclass(frozen=True)
 class Solution:
     prices: Floats
-    outcome: Outcome
+    outcome: ReplayOutcome
     # [channels]: the share less the bound that binds it; 0 for a free channel within its bounds.
     excess: Floats
 
 
 def solve(
-    replay: Replay, bounds: Bounds, start: Floats, *, tolerance: float = 0.01, replays: int = 40
+    replay: Replay, bounds: ShareBounds, start: Floats, *, tolerance: float = 0.01, replays: int = 40
 ) -> Solution:
     """`tolerance` is relative to each share. Bounds that cannot be met leave a price at its limit."""
     return _Search(replay, bounds, tolerance, replays).run(start)
 
 
 class _Search:
-    def __init__(self, replay: Replay, bounds: Bounds, tolerance: float, replays: int) -> None:
+    def __init__(self, replay: Replay, bounds: ShareBounds, tolerance: float, replays: int) -> None:
         self._replay, self._bounds, self._tolerance, self._replays_left = replay, bounds, tolerance, replays
         # At this distance a channel beats, or loses to, every other whatever the utilities.
         limit = 2 * replay.sample.extent + replay.spread
@@ -55,7 +55,7 @@ class _Search:
         self._replays_left -= 1
         return self._judged(prices, self._replay.at(prices))
 
-    def _judged(self, prices: Floats, outcome: Outcome) -> Solution:
+    def _judged(self, prices: Floats, outcome: ReplayOutcome) -> Solution:
         within = np.clip(outcome.shares, *self._bounds)
         return Solution(
             prices, outcome, outcome.shares - np.where(prices == 0, within, self._bounds.binding(prices))

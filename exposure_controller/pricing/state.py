@@ -2,7 +2,7 @@
 
 from msgspec import Struct
 
-from mirec.allocation.messages import Views
+from mirec.allocation.messages import ViewRates
 
 
 class ChannelState(Struct):
@@ -18,7 +18,7 @@ class PricerState(Struct):
     # None until a ranker has reported scores.
     spread: float | None
     # In the order of `channels`.
-    views: Views | None
+    views: ViewRates | None
     # Seconds from serving an item to counting its exposure.
     delay: float
     # Items served a second in each part of a window; None where that is not known yet.

@@ -5,25 +5,25 @@ import logging
 
 from exposure_controller.context import FeedContext
 from exposure_controller.publishing.leader import Leader
-from mirec.store.cost_queries import Answer, give_answer, take_question
+from mirec.store.cost_queries import CostResult, take_cost_query, write_cost_result
 
 logger = logging.getLogger(__name__)
 
 _POLL_SECONDS = 0.2
 
 
-async def answer_a_question(context: FeedContext, leader: Leader) -> float:
+async def answer_cost_query(context: FeedContext, leader: Leader) -> float:
     """Say how long to pause before the next."""
     place = context.redis, context.keys, context.name
     term = leader.term
-    if term is None or (question := await take_question(*place)) is None:
+    if term is None or (question := await take_cost_query(*place)) is None:
         return _POLL_SECONDS
     try:
-        estimate = term.pricer.cost_question(context.feed.with_bounds(question.overrides))
-        answer = Answer(await asyncio.to_thread(estimate))
+        estimate = term.pricer.cost_estimator(context.feed.with_bounds(question.overrides))
+        answer = CostResult(await asyncio.to_thread(estimate))
     except Exception as error:
         # Whoever asked is told, and no question can stop the controller.
         logger.exception("estimating a cost failed", extra={"feed": context.name})
-        answer = Answer(error=str(error))
-    await give_answer(*place, question, answer)
+        answer = CostResult(error=str(error))
+    await write_cost_result(*place, question, answer)
     return 0

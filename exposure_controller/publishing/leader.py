@@ -4,10 +4,10 @@ import asyncio
 import logging
 import time
 
-from exposure_controller.context import FeedContext, farewell, repeat
+from exposure_controller.context import FeedContext, best_effort_cleanup, repeat
 from exposure_controller.pricing import Pricer, PricerState
-from exposure_controller.publishing.window_totals import Ledger
-from mirec.redis.codec import Packing
+from exposure_controller.publishing.window_totals import WindowTotals
+from mirec.redis.codec import VersionedCodec
 from mirec.redis.connection import call
 from mirec.redis.leases import Lease, LeaseLostError, Write
 from mirec.store.bounds import Overrides, feed_in_force, read_overrides
@@ -15,25 +15,25 @@ from mirec.store.counts import PartitionStore, Span
 from mirec.store.prices import read_reports, snapshot_write
 from mirec.store.status import (
     SERIES_POINTS,
+    ChannelSnapshot,
     Published,
     Series,
-    Standing,
     WindowRecord,
+    channel_snapshots,
     read_published,
     read_window_records,
     series_writes,
     span_at,
-    standings_under,
     status_write,
     window_writes,
 )
-from mirec.structured_log import Trouble
+from mirec.structured_log import FailureLog
 from mirec.wire.status import SeriesPoint
 
 logger = logging.getLogger(__name__)
 
 _TICK_SECONDS = 0.25
-_PRICER = Packing("the price state in Redis", PricerState)
+_PRICER = VersionedCodec("the price state in Redis", PricerState)
 
 
 class Leader:
@@ -50,7 +50,7 @@ class Leader:
         try:
             await repeat(self.step, "publishing prices", feed=self._context.name)
         finally:
-            await farewell(self._lease.release)
+            await best_effort_cleanup(self._lease.release)
 
     async def step(self) -> float:
         """Publish once, and say how long to pause."""
@@ -73,7 +73,9 @@ class Leader:
 class Term:
     """What a leader has in memory, from gaining the lease to losing it."""
 
-    def __init__(self, context: FeedContext, ledger: Ledger, pricer: Pricer, last: Published | None) -> None:
+    def __init__(
+        self, context: FeedContext, ledger: WindowTotals, pricer: Pricer, last: Published | None
+    ) -> None:
         self.pricer = pricer
         self.price_due = 0.0
         self._context, self._ledger = context, ledger
@@ -81,15 +83,15 @@ class Term:
         self._overrides: Overrides = {}
         self._priced_at = last.priced_at if last else None
         self._priced_span: Span | None = None
-        self._standings = last.window.standings if last else {}
-        self._pricing = Trouble(logger, "updating prices", feed=context.name)
+        self._standings = last.window.channels if last else {}
+        self._pricing = FailureLog(logger, "updating prices", feed=context.name)
         self._plotted: dict[Series, float] = {}
 
     @classmethod
     async def resume(cls, context: FeedContext) -> "Term":
         place = context.redis, context.keys, context.name
         last = await read_published(*place)
-        ledger = Ledger(await read_window_records(*place), last.window if last else None)
+        ledger = WindowTotals(await read_window_records(*place), last.window if last else None)
         state = await call(context.redis, "GET", context.keys.feed(context.name, "pricer"))
         feed, _ = feed_in_force(context.feed, await read_overrides(*place))
         return cls(context, ledger, Pricer(feed, _PRICER.unpack(state) if state else None), last)
@@ -104,7 +106,7 @@ class Term:
         writes = []
         if time.monotonic() >= self.price_due or span != self._priced_span:
             writes += await self._update_prices(now, span, lag)
-        standings = standings_under(self._feed, self._standings)
+        standings = channel_snapshots(self._feed, self._standings)
         window = WindowRecord(span, span[1], now, self._ledger.tally(span), standings)
         published = Published(window, lag, self._priced_at, controllers, self._ledger.totals())
         writes.append(status_write(context.keys, context.name, published))
@@ -122,7 +124,7 @@ class Term:
     async def _catch_up(self, partition: int) -> float:
         context = self._context
         store = PartitionStore(context.redis, context.keys, context.name, partition)
-        news = await store.news(self._ledger.progress.get(partition))
+        news = await store.read_changes(self._ledger.progress.get(partition))
         self._ledger.absorb(partition, news)
         return news.lag
 
@@ -142,22 +144,22 @@ class Term:
         self._pricing.succeeded()
         self._priced_at = now
         self._standings = {
-            name: Standing(
+            name: ChannelSnapshot(
                 price=outlook.price, status=outlook.status, projected_share=outlook.projected_share
             )
-            for name, outlook in self.pricer.outlook().items()
+            for name, outlook in self.pricer.channel_statuses().items()
         }
         state = "SET", context.keys.feed(context.name, "pricer"), [_PRICER.pack(self.pricer.state())]
         return [snapshot_write(context.keys, context.name, snapshot), state]
 
     def _plot(self, window: WindowRecord) -> list[Write]:
-        exposures = window.tally.exposures
+        exposures = window.counts.exposures
         total = sum(exposures.values())
         point = SeriesPoint(
             at=round(window.updated_at, 3),
             exposures=total,
-            shares={name: exposures.get(name, 0) / max(total, 1) for name in window.standings},
-            prices={name: standing.price for name, standing in window.standings.items()},
+            shares={name: exposures.get(name, 0) / max(total, 1) for name in window.channels},
+            prices={name: standing.price for name, standing in window.channels.items()},
         )
         spacing: dict[Series, float] = {"recent": 1, "window": max(self._feed.horizon / SERIES_POINTS, 1)}
         writes = []

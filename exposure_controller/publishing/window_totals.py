@@ -7,34 +7,34 @@ from itertools import zip_longest
 from msgspec.structs import replace
 
 from exposure_controller.counting.counter import drop_oldest
-from mirec.store.counts import LATEST_SET_ASIDE, PartitionNews, Progress, Span, Tally
-from mirec.store.status import KEPT_WINDOWS, Standing, WindowRecord
+from mirec.store.counts import LATEST_SET_ASIDE, PartitionDelta, PartitionProgress, Span, WindowCounts
+from mirec.store.status import KEPT_WINDOWS, ChannelSnapshot, WindowRecord
 from mirec.wire.events import Cause
 from mirec.wire.status import EventTotals
 
 
-class Ledger:
+class WindowTotals:
     def __init__(self, closed: dict[Span, WindowRecord], last_open: WindowRecord | None) -> None:
-        self.progress: dict[int, Progress] = {}
+        self.progress: dict[int, PartitionProgress] = {}
         self._closed, self._open = closed, last_open
-        self._tallies: dict[int, dict[Span, Tally]] = {}
+        self._tallies: dict[int, dict[Span, WindowCounts]] = {}
         self._unlisted: set[Span] = set()
 
-    def absorb(self, partition: int, news: PartitionNews) -> None:
+    def absorb(self, partition: int, news: PartitionDelta) -> None:
         self.progress[partition] = news.progress
         if news.whole or partition not in self._tallies:
             self._tallies[partition] = {}
-        self._tallies[partition].update(news.tallies)
+        self._tallies[partition].update(news.counts)
         drop_oldest(self._tallies[partition])
-        self._unlisted.update(news.tallies)
+        self._unlisted.update(news.counts)
 
-    def tally(self, span: Span) -> Tally:
+    def tally(self, span: Span) -> WindowCounts:
         parts = [tallies[span] for tallies in self._tallies.values() if span in tallies]
         positions: dict[str, list[int]] = {}
         for part in parts:
             for name, slots in part.positions.items():
                 positions[name] = [*map(sum, zip_longest(positions.get(name, ()), slots, fillvalue=0))]
-        return Tally(
+        return WindowCounts(
             _added(part.exposures for part in parts), _added(part.clicks for part in parts), positions
         )
 
@@ -65,7 +65,7 @@ class Ledger:
         for span in due - {current.span}:
             listed = self._closed.get(span)
             amended = self._close(listed or _never_seen_open(span, current), now)
-            if listed is None or amended.tally != listed.tally:
+            if listed is None or amended.counts != listed.counts:
                 changes[span] = amended
         # A window opens again if the horizon is changed back.
         if self._closed.pop(current.span, None):
@@ -79,12 +79,12 @@ class Ledger:
     def _close(self, record: WindowRecord, now: float) -> WindowRecord:
         tally = replace(self.tally(record.span), positions={})
         # A shard that lost its data does not take back what was already listed.
-        if sum(tally.exposures.values()) < sum(record.tally.exposures.values()):
-            tally = replace(record.tally, positions={})
+        if sum(tally.exposures.values()) < sum(record.counts.exposures.values()):
+            tally = replace(record.counts, positions={})
         total = sum(tally.exposures.values())
         standings = {
             name: _at_close(standing, tally.exposures.get(name, 0), total)
-            for name, standing in record.standings.items()
+            for name, standing in record.channels.items()
         }
         closed = WindowRecord(record.span, min(record.ended, now), now, tally, standings)
         self._closed[record.span] = closed
@@ -93,11 +93,13 @@ class Ledger:
 
 def _never_seen_open(span: Span, current: WindowRecord) -> WindowRecord:
     """No controller ran during it, so the present bounds are the best that is known."""
-    bounds = {name: Standing(known.min_share, known.max_share) for name, known in current.standings.items()}
-    return WindowRecord(span, span[1], current.updated_at, Tally(), bounds)
+    bounds = {
+        name: ChannelSnapshot(known.min_share, known.max_share) for name, known in current.channels.items()
+    }
+    return WindowRecord(span, span[1], current.updated_at, WindowCounts(), bounds)
 
 
-def _at_close(standing: Standing, exposures: int, total: int) -> Standing:
+def _at_close(standing: ChannelSnapshot, exposures: int, total: int) -> ChannelSnapshot:
     status = standing.status
     if not total:
         status = "idle"

@@ -12,14 +12,14 @@ import polars as pl
 
 from ingest.archiver.compaction import FILES_WORTH_MERGING, Merger, clear_unfinished, delete_days_before
 from ingest.archiver.joining import EVENT_SCHEMA, REMEMBERED, Joiner
-from ingest.archiver.progress import Progress
-from ingest.archiver.reader import Batch
+from ingest.archiver.progress import ArchiverProgress
+from ingest.archiver.reader import StreamBatch
 from mirec.atomic_write import atomic_write
 from mirec.errors import InvalidInputError
 from mirec.logs.folder import (
     LOG_VERSION,
     MANIFEST,
-    Manifest,
+    LogManifest,
     Part,
     all_parts,
     day_folders,
@@ -31,10 +31,10 @@ from mirec.settings import Settings
 
 _WAITING = "waiting"
 # A ranker holds its pages while Redis is away, however short `late_events` is.
-_LEAST_WAIT_SECONDS = 60
+_MIN_WAIT_SECONDS = 60
 # How far this machine's clock may be behind Redis's.
 _CLOCK_SLACK_SECONDS = 3600
-_UPKEEP_SECONDS = 60
+_TRIM_SECONDS = 60
 
 
 def feed_folder(settings: Settings, feed_name: str) -> Path:
@@ -55,13 +55,13 @@ def try_lock(folder: Path) -> IO[bytes] | None:
     return lock
 
 
-def read_progress(folder: Path) -> tuple[int, Progress]:
+def read_progress(folder: Path) -> tuple[int, ArchiverProgress]:
     """With the last committed batch."""
     manifest = read_manifest(folder)
     if manifest.archiver is None:
         raise InvalidInputError(f"{folder} holds imported logs; move them, or set archive.dir")
     try:
-        return manifest.batch, msgspec.convert(manifest.archiver, Progress)
+        return manifest.batch, msgspec.convert(manifest.archiver, ArchiverProgress)
     except msgspec.ValidationError as error:
         raise InvalidInputError(f"{folder / MANIFEST} is damaged: {error}") from None
 
@@ -73,11 +73,11 @@ class Archive:
         self._folder, self._feed = feed_folder(settings, feed_name), settings.feeds[feed_name]
         self._retention = settings.archive.retention
         self._remember_ms = round((settings.archive.attribution + self._feed.late_events) * 1000)
-        self._wait_ms = round(max(self._feed.late_events, _LEAST_WAIT_SECONDS) * 1000)
+        self._wait_ms = round(max(self._feed.late_events, _MIN_WAIT_SECONDS) * 1000)
         if not (self._folder / MANIFEST).exists():
             if day_folders(self._folder):
                 raise InvalidInputError(f"{self._folder} has days but no {MANIFEST}; restore it or move them")
-            self._batch, self.progress = 0, Progress(f"archive-{secrets.token_hex(6)}")
+            self._batch, self.progress = 0, ArchiverProgress(f"archive-{secrets.token_hex(6)}")
             self._write_manifest()
         self._batch, self.progress = read_progress(self._folder)
         clear_unfinished(self._folder, self._batch)
@@ -86,7 +86,7 @@ class Archive:
         self._merger = Merger(self._folder, time.time())
         self._tidied = (0, 0.0)
 
-    def commit(self, batch: Batch) -> None:
+    def commit(self, batch: StreamBatch) -> None:
         """The rows and the progress past them become real in one rename, so a crash loses or doubles none."""
         waited = self._joiner.waiting
         if batch.pages or batch.events.height:
@@ -111,13 +111,15 @@ class Archive:
     def tidy(self) -> None:
         """Does nothing until enough batches or time have passed."""
         now, (batch, moment) = time.time(), self._tidied
-        if self._batch >= batch + FILES_WORTH_MERGING or abs(now - moment) > _UPKEEP_SECONDS:
+        if self._batch >= batch + FILES_WORTH_MERGING or abs(now - moment) > _TRIM_SECONDS:
             self._tidied = self._batch, now
             delete_days_before(self._folder, now - self._retention)
             self._merger.merge(self._batch, now)
 
     def _write_manifest(self) -> None:
-        write_manifest(self._folder, Manifest(LOG_VERSION, self._batch, msgspec.to_builtins(self.progress)))
+        write_manifest(
+            self._folder, LogManifest(LOG_VERSION, self._batch, msgspec.to_builtins(self.progress))
+        )
 
     def _recent_pages(self) -> pl.DataFrame:
         since_ms = self.progress.events_through_ms - self._remember_ms

@@ -15,8 +15,8 @@ from mirec.logs.tables import OUTCOMES, PAGES, largest_reports, scan, write_part
 logger = logging.getLogger(__name__)
 
 # Sizes are those in memory, where a merge happens.
-_LARGEST_MERGE = 64 * 2**20
-_LARGE_ENOUGH = _LARGEST_MERGE // 4
+_MAX_MERGE = 64 * 2**20
+_LARGE_ENOUGH = _MAX_MERGE // 4
 _ROW_BYTES = 150
 FILES_WORTH_MERGING = 8
 _QUIET_SECONDS = 600
@@ -73,7 +73,7 @@ def spans_to_merge(sizes: Sequence[int], *, quiet: bool) -> Iterator[slice]:
     """Runs of neighbouring small files. A row is rewritten only when that at least doubles its file."""
     start = 0
     for end, size in enumerate(sizes):
-        if size >= _LARGE_ENOUGH or sum(sizes[start : end + 1]) > _LARGEST_MERGE:
+        if size >= _LARGE_ENOUGH or sum(sizes[start : end + 1]) > _MAX_MERGE:
             if end - start > 1:
                 yield slice(start, end)
             start = end + (size >= _LARGE_ENOUGH)

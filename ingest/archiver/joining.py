@@ -19,7 +19,7 @@ EVENT_SCHEMA = pl.Schema(
     }
 )
 # Beyond this many the oldest give up early, so that a flood of orphans cannot fill the memory.
-MOST_WAITING = 500_000
+MAX_WAITING = 500_000
 
 _REQUEST = pl.col("request_id").hash().alias("request")
 # Hashes keep a page at about 80 bytes. They are made anew at each start, so they need not be stable.
@@ -78,7 +78,7 @@ class Joiner:
         self._totals.orphan_events += events.height - outcomes.height - self.waiting.height
         if log_sample < 1:
             waiting = self._sampled(waiting, log_sample)
-        self._keep_waiting(waiting.tail(MOST_WAITING))
+        self._keep_waiting(waiting.tail(MAX_WAITING))
         return outcomes
 
     def forget(self, *, pages_before_ms: int, events_before_ms: int) -> None:

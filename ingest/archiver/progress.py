@@ -21,7 +21,7 @@ class Totals(Struct):
     unreadable: int = 0
 
 
-class Place(Struct):
+class PartitionCursors(Struct):
     """How far one partition has been read. All that reached Redis before these times is archived."""
 
     pages: Cursor = Cursor()
@@ -32,10 +32,10 @@ class Place(Struct):
     events_whole_from_ms: int = 0
 
 
-class Progress(Struct):
+class ArchiverProgress(Struct):
     # The name under which Redis keeps entries for this archive.
     reader: str
-    places: list[Place] = []
+    places: list[PartitionCursors] = []
     # The batch that last wrote the file of waiting events.
     waiting_batch: int = 0
     totals: Totals = field(default_factory=Totals)

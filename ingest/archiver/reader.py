@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import polars as pl
 
 from ingest.archiver.joining import event_rows
-from ingest.archiver.progress import Place, Progress, Totals
+from ingest.archiver.progress import ArchiverProgress, PartitionCursors, Totals
 from mirec.logs.tables import PageRows
 from mirec.redis.connection import REDIS_ERRORS, Client
 from mirec.redis.keys import Keys
@@ -21,7 +21,7 @@ _EVENTS_PER_BATCH = 200_000
 
 
 @dataclass
-class Batch:
+class StreamBatch:
     pages: PageRows = field(default_factory=PageRows)
     events: pl.DataFrame = field(default_factory=lambda: event_rows([], arrived_ms=0))
     caught_up: bool = True
@@ -33,15 +33,15 @@ class Batch:
         return self.pages.full or self.events.height >= _EVENTS_PER_BATCH
 
 
-class Intake:
+class FeedReader:
     def __init__(self, redis: Client, settings: Settings, feed_name: str) -> None:
         self._redis, self._keys, self._limits = redis, Keys(settings.namespace), settings.limits
         self._feed_name, self._feed = feed_name, settings.feeds[feed_name]
         self._streams: list[tuple[PageStream, EventStream]] = []
 
-    async def read(self, progress: Progress) -> Batch:
+    async def read(self, progress: ArchiverProgress) -> StreamBatch:
         """Moves `progress` past what is in the batch."""
-        batch = Batch()
+        batch = StreamBatch()
         try:
             await self._cover_partitions(progress)
         except REDIS_ERRORS as error:
@@ -55,23 +55,28 @@ class Intake:
                 batch.error = error
         return batch
 
-    async def release(self, progress: Progress) -> None:
+    async def release(self, progress: ArchiverProgress) -> None:
         """Lets Redis drop what is on disk, and keep the rest."""
         for (pages, events), place in zip(self._streams, progress.places, strict=False):
             await events.hold(progress.reader, place.events)
             await pages.release(progress.reader, place.pages)
 
-    async def _cover_partitions(self, progress: Progress) -> None:
+    async def _cover_partitions(self, progress: ArchiverProgress) -> None:
         redis, keys, name = self._redis, self._keys, self._feed_name
         count = max(*await partition_counts(redis, keys, name, self._feed), len(progress.places))
-        progress.places += [Place() for _ in range(len(progress.places), count)]
+        progress.places += [PartitionCursors() for _ in range(len(progress.places), count)]
         for partition in range(len(self._streams), count):
             events = EventStream(redis, keys, name, self._feed, self._limits, partition)
             await events.hold(progress.reader, progress.places[partition].events)
             self._streams.append((PageStream(redis, keys, name, partition), events))
 
     async def _read_partition(
-        self, pages: PageStream, events: EventStream, place: Place, totals: Totals, batch: Batch
+        self,
+        pages: PageStream,
+        events: EventStream,
+        place: PartitionCursors,
+        totals: Totals,
+        batch: StreamBatch,
     ) -> None:
         """Keeps the two streams abreast, so that neither kind has long to wait for the other."""
         more_pages = more_events = True
@@ -82,7 +87,9 @@ class Intake:
                 more_pages = await self._read_pages(pages, place, totals, batch)
         batch.caught_up &= not (more_pages or more_events)
 
-    async def _read_events(self, stream: EventStream, place: Place, totals: Totals, batch: Batch) -> bool:
+    async def _read_events(
+        self, stream: EventStream, place: PartitionCursors, totals: Totals, batch: StreamBatch
+    ) -> bool:
         step = await stream.read(place.events)
         if step.lost_entries:
             place.events_whole_from_ms = step.oldest_ms
@@ -97,7 +104,9 @@ class Intake:
         place.events, place.events_through_ms = step.cursor, step.through_ms
         return not step.caught_up
 
-    async def _read_pages(self, stream: PageStream, place: Place, totals: Totals, batch: Batch) -> bool:
+    async def _read_pages(
+        self, stream: PageStream, place: PartitionCursors, totals: Totals, batch: StreamBatch
+    ) -> bool:
         step = await stream.read(place.pages)
         if step.rewound:
             logger.warning(

@@ -13,11 +13,11 @@ from msgspec.structs import replace
 
 from ingest.archiver.archive import Archive, feed_folder, read_progress, try_lock
 from ingest.archiver.progress import Totals
-from ingest.archiver.reader import Batch, Intake
+from ingest.archiver.reader import FeedReader, StreamBatch
 from mirec.errors import MirecError
 from mirec.redis.connection import REDIS_ERRORS, Client, connect, describe
 from mirec.settings import Settings
-from mirec.structured_log import Trouble
+from mirec.structured_log import FailureLog
 
 logger = logging.getLogger(__name__)
 
@@ -38,13 +38,13 @@ _TROUBLES = {
 class FeedArchiver:
     def __init__(self, redis: Client, settings: Settings, feed_name: str) -> None:
         self._settings, self._feed_name = settings, feed_name
-        self._intake = Intake(redis, settings, feed_name)
+        self._intake = FeedReader(redis, settings, feed_name)
         self._lock: IO[bytes] | None = None
         self._archive: Archive | None = None
         self._reported, self._reported_at = Totals(), 0.0
         self.folder = feed_folder(settings, feed_name)
-        self.redis_trouble = Trouble(logger, "reading Redis", feed=feed_name)
-        self.disk_trouble = Trouble(logger, "writing logs", feed=feed_name)
+        self.redis_trouble = FailureLog(logger, "reading Redis", feed=feed_name)
+        self.disk_trouble = FailureLog(logger, "writing logs", feed=feed_name)
 
     def open(self) -> Archive | None:
         """None while another archiver has the folder."""
@@ -59,7 +59,7 @@ class FeedArchiver:
             self._lock.close()
         self._lock = self._archive = None
 
-    async def step(self, archive: Archive) -> Batch:
+    async def step(self, archive: Archive) -> StreamBatch:
         batch = await self._intake.read(archive.progress)
         archive.commit(batch)
         try:

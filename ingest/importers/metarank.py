@@ -28,13 +28,13 @@ _DESCRIBED_LATE = """SELECT 1 FROM (SELECT item_id, min(time_ms) AS shown_ms FRO
     WHERE shown_ms < (SELECT min(time_ms) FROM features WHERE kind = 'item' AND id = item_id)"""
 
 
-class Field(Struct):
+class MetarankField(Struct):
     name: str
     value: Any = None
 
 
 class WithFields(Struct, kw_only=True):
-    fields: list[Field] | dict[str, Any] | None = None
+    fields: list[MetarankField] | dict[str, Any] | None = None
 
     def features(self) -> dict[str, Any]:
         fields = self.fields or {}
@@ -47,12 +47,12 @@ class WithFields(Struct, kw_only=True):
         return {name: value for name, value in self.features().items() if value is not None}
 
 
-class RankedItem(WithFields):
+class MetarankItem(WithFields):
     id: Id
     relevancy: float | str | None = None
 
 
-class Event(WithFields):
+class MetarankEvent(WithFields):
     timestamp: Id | None = None
     id: Id | None = None
     item: Id | None = None
@@ -60,7 +60,7 @@ class Event(WithFields):
     session: Id | None = None
     ranking: Id | None = None
     type: str | None = None
-    items: list[RankedItem] | None = None
+    items: list[MetarankItem] | None = None
 
     def required(self, name: str) -> str:
         if (value := as_id(getattr(self, name))) is None:
@@ -106,14 +106,14 @@ def _stage_file(stage: Stage, path: Path, options: ReadOptions, summary: FileSum
                 raise BadValueError(
                     record.get("event"), f"is not an `event` of Metarank's: {', '.join(_KINDS)}"
                 )
-            event = msgspec.convert(record, Event)
+            event = msgspec.convert(record, MetarankEvent)
             if reason := _stage_event(stage, kind, event, read_time(event.timestamp)):
                 summary.drop(reason, line)
         except (BadValueError, msgspec.ValidationError) as error:
             summary.bad_row(line, None, error, skip=options.skip_bad_rows)
 
 
-def _stage_event(stage: Stage, kind: str, event: Event, time_ms: int | None) -> str | None:
+def _stage_event(stage: Stage, kind: str, event: MetarankEvent, time_ms: int | None) -> str | None:
     """Gives the reason if the event is dropped."""
     if kind in ("item", "user"):
         changed = stage.describe(
@@ -126,7 +126,7 @@ def _stage_event(stage: Stage, kind: str, event: Event, time_ms: int | None) -> 
     return stage_timed(stage, event, time_ms)
 
 
-def _stage_ranking(stage: Stage, event: Event, time_ms: int) -> str | None:
+def _stage_ranking(stage: Stage, event: MetarankEvent, time_ms: int) -> str | None:
     key = event.required("id")
     if stage.has_page(key):
         return "repeated"
@@ -148,7 +148,7 @@ def _stage_ranking(stage: Stage, event: Event, time_ms: int) -> str | None:
     return None
 
 
-def _stage_interaction(stage: Stage, event: Event, time_ms: int) -> str | None:
+def _stage_interaction(stage: Stage, event: MetarankEvent, time_ms: int) -> str | None:
     action, user = event.required("type").strip().lower(), as_id(event.user)
     staged = StagedAction(
         # One that no ranking led to is told from its like by who and when.

@@ -23,7 +23,7 @@ from mirec.wire.decoding import clipped
 
 Reader = Callable[[Any], Any]
 _BATCH_ROWS = 5000
-_MOST_REMEMBERED = 2000
+_MAX_REMEMBERED = 2000
 _FEW_WORDS = 3
 _PAIR = re.compile(r"(0|[1-9]\d*),([1-9]\d*|0)")
 _NAMED_AS_LIST = re.compile(
@@ -76,9 +76,9 @@ class Evidence:
             self.marked = self.marked or (line, text)
             pair = _PAIR.fullmatch(text)
             self.only_pairs = self.only_pairs and pair is not None
-            if pair and len(self.after_comma) < _MOST_REMEMBERED:
+            if pair and len(self.after_comma) < _MAX_REMEMBERED:
                 self.after_comma.add(pair[2])
-        elif len(self.alone) < _MOST_REMEMBERED:
+        elif len(self.alone) < _MAX_REMEMBERED:
             self.alone.add(text)
 
     @property
@@ -146,7 +146,7 @@ class Spelling:
         kind, from_text = self._kind(column)
         self._table.summary.columns[column.name] = kind
         empty = self._empty | column.placeholders if kind in ("number", "boolean") else self._empty
-        from_text = lru_cache(_MOST_REMEMBERED)(from_text)
+        from_text = lru_cache(_MAX_REMEMBERED)(from_text)
 
         def read(cell: object) -> Any:
             if type(cell) is not str:
@@ -160,7 +160,7 @@ class Spelling:
         column = self._evidence[at]
         mark = self._decimal_mark(column) if column.marks else self._mark or "point"
 
-        @lru_cache(_MOST_REMEMBERED)
+        @lru_cache(_MAX_REMEMBERED)
         def from_text(text: str) -> float | None:
             if text in cells.EMPTY or text.casefold() in cells.PLACEHOLDERS:
                 return None

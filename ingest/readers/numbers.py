@@ -25,14 +25,14 @@ def _digits(decimal: str, group: str) -> re.Pattern[str]:
 _DIGITS = {"point": _digits(".", ","), "comma": _digits(",", ".")}
 _FROM_FULL_WIDTH = {0xFEE0 + code: code for code in range(0x21, 0x7F)}
 # A longer run of digits is an id, which a float would round.
-_MOST_DIGITS = 18
+_MAX_DIGITS = 18
 
 
 def parse_number(text: str, mark: Mark) -> int | float | None:
     """None unless `text` is a number with that decimal mark. Whole numbers come as int."""
     text = text if text.isascii() else text.translate(_FROM_FULL_WIDTH)
     if text.isascii() and text.isdigit():
-        return int(text) if len(text) <= _MOST_DIGITS and (text[0] != "0" or text == "0") else None
+        return int(text) if len(text) <= _MAX_DIGITS and (text[0] != "0" or text == "0") else None
     owed = text.startswith("(") and text.endswith(")") and not re.fullmatch(r"\(\d+,\d+\)", text)
     dressed = _DRESSED.fullmatch(text[1:-1] if owed else text)
     digits = dressed and _DIGITS[mark].fullmatch(dressed["digits"])
@@ -41,7 +41,7 @@ def parse_number(text: str, mark: Mark) -> int | float | None:
     whole = re.sub(r"\D", "", digits["whole"]) or "0"
     power = int(dressed["exponent"][1:] if dressed["exponent"] else 0) - (2 if dressed["percent"] else 0)
     negative = owed or bool(dressed["sign"].strip("+") or dressed["inner_sign"] or dressed["last_sign"])
-    exact = not power and not (digits["fraction"] or "").strip("0") and len(whole) <= _MOST_DIGITS
+    exact = not power and not (digits["fraction"] or "").strip("0") and len(whole) <= _MAX_DIGITS
     size = int(whole) if exact else float(f"{whole}.{digits['fraction'] or 0}e{power}")
     return plain_number(-size if negative else size)
 

@@ -9,7 +9,7 @@ from ingest.readers.names import matching_form
 from mirec.errors import InvalidInputError
 from mirec.wire.decoding import clipped
 
-_MOST_LISTED = 40
+_MAX_LISTED = 40
 
 
 class BadValueError(ValueError):
@@ -96,5 +96,5 @@ class Summary(Struct):
 
 def _counts(counts: Mapping[str, int]) -> str:
     listed = [f"{name} {count:,}" for name, count in counts.items()]
-    more = f" and {len(listed) - _MOST_LISTED:,} more" if len(listed) > _MOST_LISTED else ""
-    return ", ".join(listed[:_MOST_LISTED]) + more
+    more = f" and {len(listed) - _MAX_LISTED:,} more" if len(listed) > _MAX_LISTED else ""
+    return ", ".join(listed[:_MAX_LISTED]) + more

@@ -9,13 +9,13 @@ import numpy as np
 from mirec.allocation.caps import CapGuard
 from mirec.allocation.messages import Snapshot, WorkerReport
 from mirec.allocation.sampling import Sampler
-from mirec.allocation.served_counts import Tally
-from mirec.page import Candidates, Page, PageTerms, SlotScorer
+from mirec.allocation.served_counts import ServedCounts
+from mirec.page import Candidates, Page, PricesAndQuotas, SlotScorer
 from mirec.settings import FeedSettings
 
 # Stands in until there are scores to go by; click probabilities spread about so far.
 DEFAULT_SPREAD = 0.1
-_LARGEST_DRAW = 2**16 - 1
+_MAX_DRAW = 2**16 - 1
 
 
 def stale_after(feed: FeedSettings) -> float:
@@ -24,13 +24,13 @@ def stale_after(feed: FeedSettings) -> float:
 
 
 class Allocator:
-    """No other page may come between a page's `terms` and its `record`, or a cap can be overspent."""
+    """No other page may come between `prices_and_quotas` and `record`, or a cap can be overspent."""
 
     def __init__(self, feed: FeedSettings, worker_id: str) -> None:
         self.price_spread = DEFAULT_SPREAD
         self._worker_id, self._channels = worker_id, list(feed.channels)
         self._stale_after = stale_after(feed)
-        self._tally = Tally(len(self._channels))
+        self._tally = ServedCounts(len(self._channels))
         self._guard = CapGuard(feed, worker_id, self._tally)
         self._sampler = Sampler(worker_id)
         self._started_at: float | None = None
@@ -57,19 +57,19 @@ class Allocator:
             self._guard.grant(snapshot.allowances)
         prices = dict(zip(snapshot.channels, snapshot.prices, strict=True))
         self._lowest_prices = np.array([prices.get(name, 0.0) - snapshot.noise for name in self._channels])
-        self._noise_step = 2 * snapshot.noise / _LARGEST_DRAW
+        self._noise_step = 2 * snapshot.noise / _MAX_DRAW
         self._planned_shares = snapshot.planned_shares if same_channels else None
         self._published_at, self.price_spread = snapshot.published_at, snapshot.spread
         self._sampler.wanted = snapshot.samples_wanted
 
-    def terms(self, request_id: str, page_size: int, now: float) -> PageTerms:
+    def prices_and_quotas(self, request_id: str, page_size: int, now: float) -> PricesAndQuotas:
         """The noise depends on the request id alone, so a request is repeatable."""
         self._follow_window(now)
         prices = self._lowest_prices
         if self._noise_step:
             draws = hashlib.shake_128(request_id.encode(errors="replace")).digest(2 * len(prices))
             prices = prices + self._noise_step * np.frombuffer(draws, "<u2")
-        return PageTerms(prices, self._guard.quotas(page_size), self._degraded(now))
+        return PricesAndQuotas(prices, self._guard.quotas(page_size), self._degraded(now))
 
     def record(
         self, page: Page, scorer: SlotScorer, candidates: Candidates, now: float, *, sample: bool = True

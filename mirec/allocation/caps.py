@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mirec.allocation.messages import CAP_SAFETY, TRACKED_SLOTS, Allowances, Views, always_seen
-from mirec.allocation.served_counts import Tally
+from mirec.allocation.messages import CAP_SAFETY, TRACKED_SLOTS, Allowances, ViewRates, always_seen
+from mirec.allocation.served_counts import ServedCounts
 from mirec.allocation.windows import Window, window_at
 from mirec.arrays import Floats, Ints
 from mirec.page import Quota
@@ -41,7 +41,7 @@ class _Account:
 
 
 class CapGuard:
-    def __init__(self, feed: FeedSettings, worker_id: str, tally: Tally) -> None:
+    def __init__(self, feed: FeedSettings, worker_id: str, tally: ServedCounts) -> None:
         self._feed, self._worker_id, self._tally = feed, worker_id, tally
         self._window = Window(0, 0)
         self._accounts: dict[int, _Account] = {}
@@ -77,7 +77,7 @@ class CapGuard:
     def reported(self, at: float, served: Ints) -> None:
         self._reports.append((at, served))
 
-    def settle(self, views: Views | None = None) -> None:
+    def settle(self, views: ViewRates | None = None) -> None:
         """Move the tally into the accounts and restart it, under new view rates if there are any."""
         tally = self._tally
         for channel, account in self._accounts.items():

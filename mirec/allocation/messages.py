@@ -11,7 +11,7 @@ TRACKED_SLOTS = 32
 CAP_SAFETY = 3.5
 
 
-class Views(Struct):
+class ViewRates(Struct):
     """How served items turn into exposures, as the controller has learned it."""
 
     # P(seen) is the channel's rate × decay ** slot.
@@ -31,8 +31,8 @@ class Views(Struct):
         return self.dispersion[channel] * expected * (1 + expected / self.evidence[channel])
 
 
-def always_seen(channels: int) -> Views:
-    return Views([1.0] * channels, 1.0, [0.0] * channels, [1.0] * channels)
+def always_seen(channels: int) -> ViewRates:
+    return ViewRates([1.0] * channels, 1.0, [0.0] * channels, [1.0] * channels)
 
 
 class Grant(Struct):
@@ -70,7 +70,7 @@ class Snapshot(Struct):
     samples_wanted: int
     # The shares that these prices should give.
     planned_shares: list[float] | None = None
-    views: Views | None = None
+    views: ViewRates | None = None
     allowances: Allowances | None = None
 
 

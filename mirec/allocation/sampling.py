@@ -12,7 +12,7 @@ from mirec.page import Candidates
 SAMPLES_PER_UPDATE = 64
 _REPORT_BYTES = 32_000
 # Differences of such values still fit a float32.
-_LARGEST_UTILITY = 1e30
+_MAX_UTILITY = 1e30
 
 
 class Sampler:
@@ -49,7 +49,7 @@ def sampled(utility: Floats, candidates: Candidates, page_size: int) -> SampledR
     order = np.lexsort((-utility, channel))
     best = np.ones(len(order), dtype=bool)
     best[page_size:] = channel[page_size:] != channel[:-page_size]
-    kept = np.maximum(np.minimum(utility[order[best]], _LARGEST_UTILITY), -_LARGEST_UTILITY)
+    kept = np.maximum(np.minimum(utility[order[best]], _MAX_UTILITY), -_MAX_UTILITY)
     level = sorted(kept.tolist())[len(kept) // 2] if len(kept) else 0.0
     return SampledRequest(
         page_size, level, channel[best].astype(np.uint8).tobytes(), (kept - level).astype("<f4").tobytes()

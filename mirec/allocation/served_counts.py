@@ -8,7 +8,7 @@ from mirec.allocation.messages import TRACKED_SLOTS
 from mirec.arrays import Floats, Ints
 
 
-class Tally:
+class ServedCounts:
     """Plain lists, since a page changes only a handful of numbers."""
 
     def __init__(self, channels: int) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 
 from mirec.arrays import Floats
 from mirec.bundle.description import Arrays
-from mirec.bundle.pcr import Embedded
+from mirec.bundle.pcr import EmbeddedRequest
 from mirec.features.schema import Schema
 
 # The contexts: h_pre, h_can, and the item placed last, which matters most and which a mean would blur.
@@ -28,10 +28,10 @@ CROSSES = (
     (_LAST, _EMBEDDING),
 )
 # Keeps an exponential, and the product of two, inside float32.
-_LARGEST_EXPONENT = 30
+_MAX_EXPONENT = 30
 
 
-class Car:
+class FoldedCar:
     """The trained weights, rearranged once. Each head is an exponential: of −logit, or of a log value."""
 
     def __init__(self, schema: Schema, arrays: Arrays) -> None:
@@ -69,7 +69,12 @@ class CarScorer:
     and it is given arrays rather than numbers, which take it three times as long."""
 
     def __init__(
-        self, car: Car, columns: Floats, sums: Floats, request: Embedded, weights: Mapping[str, float]
+        self,
+        car: FoldedCar,
+        columns: Floats,
+        sums: Floats,
+        request: EmbeddedRequest,
+        weights: Mapping[str, float],
     ) -> None:
         """columns: [embedding + V_L + outputs + 1, candidates], from PCR. sums: those of its rows."""
         schema, (_, size, _, hidden), count = car.schema, car.products.shape, columns.shape[1]
@@ -131,10 +136,10 @@ class CarScorer:
 class _Heads:
     """`values` is [outputs, candidates]: exponents until `finish`, and the heads until `utility`."""
 
-    def __init__(self, car: Car, count: int, weights: Mapping[str, float]) -> None:
+    def __init__(self, car: FoldedCar, count: int, weights: Mapping[str, float]) -> None:
         schema, self._has_views = car.schema, car.schema.has_views
         block = np.empty((3, schema.outputs, count), np.float32)
-        block[1], block[2] = _LARGEST_EXPONENT, 1
+        block[1], block[2] = _MAX_EXPONENT, 1
         self.values, self._ceiling, self._ones = block[0], block[1], block[2, : car.probabilities]
         self.seen, self._probabilities = self.values[0], self.values[: car.probabilities]
         worth = [weights.get(action, 0) * schema.mean_values.get(action, 1) for action in schema.actions]

@@ -15,6 +15,16 @@ DESCRIPTION_FILE, GRAPH_FILE, ARRAYS_FILE = "model.json", "pcr.onnx", "arrays.np
 
 Arrays = Mapping[str, NDArray[Any]]
 
+# Bundles and checkpoints store effects as `effects.<table>.<array>`. The names are part of both formats, so
+# they are spelled out here rather than taken from the fields of `Effects`.
+_EFFECT_TABLES = ("item", "viewer", "channel")
+_EFFECT_ARRAYS = {
+    "tokens": "tokens",
+    "logits": "logits",
+    "partner_effect": "company",
+    "frequency": "familiarity",
+}
+
 
 class BundleError(MirecError):
     """A bundle is missing, damaged or unfit."""
@@ -31,7 +41,7 @@ class Architecture(Struct, frozen=True):
     car_hidden: int = 32
 
 
-class Description(Struct):
+class ModelDescription(Struct):
     schema: Schema
     architecture: Architecture
     # How training went: the size of the logs, and the losses on the validation slice.
@@ -44,16 +54,18 @@ def feature_arrays(encoder: Encoder, effects: AllEffects) -> dict[str, NDArray[A
         "vocabulary.item": encoder.items.vocabulary,
         "vocabulary.viewer": encoder.viewers.vocabulary,
         **{
-            f"effects.{kind}.{part}": array
-            for kind, table in effects._asdict().items()
-            for part, array in table._asdict().items()
+            f"effects.{kind}.{stored}": getattr(getattr(effects, kind), field)
+            for kind in _EFFECT_TABLES
+            for field, stored in _EFFECT_ARRAYS.items()
         },
     }
 
 
 def read_features(schema: Schema, arrays: Arrays) -> tuple[Encoder, AllEffects]:
-    tables = [
-        Effects(*(arrays[f"effects.{kind}.{part}"] for part in Effects._fields))
-        for kind in AllEffects._fields
-    ]
-    return Encoder(schema, arrays["vocabulary.item"], arrays["vocabulary.viewer"]), AllEffects(*tables)
+    tables = {
+        kind: Effects(
+            **{field: arrays[f"effects.{kind}.{stored}"] for field, stored in _EFFECT_ARRAYS.items()}
+        )
+        for kind in _EFFECT_TABLES
+    }
+    return Encoder(schema, arrays["vocabulary.item"], arrays["vocabulary.viewer"]), AllEffects(**tables)

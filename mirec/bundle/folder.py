@@ -33,7 +33,7 @@ class _Versioned(msgspec.Struct):
     version: int
 
 
-class _Manifest(_Versioned):
+class _BundleManifest(_Versioned):
     id: Annotated[str, msgspec.Meta(pattern=f"^{_MODEL_ID}$")]
     sha256: dict[Annotated[str, msgspec.Meta(pattern=r"^\w[\w.]*$")], str]
 
@@ -83,7 +83,7 @@ def write_files(path: Path, files: Mapping[str, bytes]) -> str:
     """Make `files` the current model, keeping the one they replace. Returns the new id."""
     require_writable(path)
     checksums = {name: _checksum(content) for name, content in sorted(files.items())}
-    manifest = _Manifest(FORMAT_VERSION, _checksum(msgspec.json.encode(checksums))[:8], checksums)
+    manifest = _BundleManifest(FORMAT_VERSION, _checksum(msgspec.json.encode(checksums))[:8], checksums)
     path.mkdir(parents=True, exist_ok=True)
     with _one_writer(path):
         current, previous = _if_sound(path, _MANIFEST), _if_sound(path, _PREVIOUS)
@@ -117,24 +117,24 @@ def roll_back(path: Path) -> str:
     return previous.id
 
 
-def _read_manifest(file: Path) -> _Manifest:
+def _read_manifest(file: Path) -> _BundleManifest:
     content = file.read_bytes()
     try:
         found = msgspec.json.decode(content, type=_Versioned).version
         require_version(f"bundle {file.parent}", found=found, supported=FORMAT_VERSION)
-        return msgspec.json.decode(content, type=_Manifest)
+        return msgspec.json.decode(content, type=_BundleManifest)
     except NewerFormatError as error:
         raise BundleError(str(error)) from None
     except (msgspec.DecodeError, UnicodeDecodeError) as error:
         raise BundleError(f"{file} is damaged: {error}") from None
 
 
-def _write_manifest(file: Path, manifest: _Manifest) -> None:
+def _write_manifest(file: Path, manifest: _BundleManifest) -> None:
     with atomic_write(file) as output:
         output.write(msgspec.json.format(msgspec.json.encode(manifest)) + b"\n")
 
 
-def _checked_files(path: Path, manifest: _Manifest) -> dict[str, bytes]:
+def _checked_files(path: Path, manifest: _BundleManifest) -> dict[str, bytes]:
     files = {}
     for name, checksum in manifest.sha256.items():
         file = path / manifest.id / name
@@ -147,7 +147,7 @@ def _checked_files(path: Path, manifest: _Manifest) -> dict[str, bytes]:
     return files
 
 
-def _if_sound(path: Path, name: str) -> _Manifest | None:
+def _if_sound(path: Path, name: str) -> _BundleManifest | None:
     """A damaged model is not worth keeping, and must not push out a sound earlier one."""
     try:
         manifest = _read_manifest(path / name)

@@ -10,11 +10,11 @@ from mirec.arrays import Floats, Ints
 
 # Attention between channels holds channels² values for each dimension of each target. Scoring a bounded
 # number of targets a run bounds the memory, and keeps the work of a usual request in the CPU's cache.
-_MOST_TARGETS = 320
-_MOST_TARGET_PAIRS = 1 << 17
+_MAX_TARGETS = 320
+_MAX_TARGET_PAIRS = 1 << 17
 
 
-class Embedded(NamedTuple):
+class EmbeddedRequest(NamedTuple):
     """A request after the embedding layer. Channels without candidates are left out."""
 
     sizes: Sequence[int]
@@ -30,16 +30,16 @@ class Embedded(NamedTuple):
     earlier: Floats
 
 
-class Pcr:
+class PcrSession:
     def __init__(self, graph: bytes, list_context: int) -> None:
         self._session, self._list_context = one_thread_session(graph), list_context
 
-    def __call__(self, request: Embedded) -> Floats:
+    def __call__(self, request: EmbeddedRequest) -> Floats:
         """[embedding + V_L + outputs + 1, candidates], the last row all ones."""
         candidates, channels = request.candidates, len(request.sizes)
         lists, listed = self._tops(request)
         inputs = {"lists": lists, "listed": listed, "history": request.history, "viewer": request.viewer}
-        step = max(1, min(_MOST_TARGETS, _MOST_TARGET_PAIRS // channels**2))
+        step = max(1, min(_MAX_TARGETS, _MAX_TARGET_PAIRS // channels**2))
         parts: list[Floats] = []
         for start in range(0, len(candidates), step):
             span = slice(start, start + step)
@@ -47,7 +47,7 @@ class Pcr:
             parts += self._session.run(["columns"], inputs)
         return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
 
-    def _tops(self, request: Embedded) -> tuple[Floats, Floats]:
+    def _tops(self, request: EmbeddedRequest) -> tuple[Floats, Floats]:
         """The top of each channel's list, padded, and ones where it is not padding."""
         channels, longest = len(request.sizes), min(max(request.sizes), self._list_context)
         lists = np.zeros((channels, longest, request.candidates.shape[1]), np.float32)

@@ -11,18 +11,18 @@ import msgspec
 import numpy as np
 
 from mirec.arrays import Floats
-from mirec.bundle.car import Car, CarScorer
+from mirec.bundle.car import CarScorer, FoldedCar
 from mirec.bundle.description import (
     ARRAYS_FILE,
     DESCRIPTION_FILE,
     GRAPH_FILE,
     BundleError,
-    Description,
+    ModelDescription,
     read_features,
 )
 from mirec.bundle.folder import read_files
-from mirec.bundle.pcr import Embedded, Pcr
-from mirec.bundle.tower import Tower
+from mirec.bundle.pcr import EmbeddedRequest, PcrSession
+from mirec.bundle.tower import NumpyTower
 from mirec.features.encoder import channel_effects, channel_hashes, history_size
 from mirec.features.tokens import viewer_features
 
@@ -51,16 +51,22 @@ class ScoringRequest:
 class Bundle:
     def __init__(self, model_id: str, files: Mapping[str, bytes]) -> None:
         self.id = model_id
-        self.description = msgspec.json.decode(files[DESCRIPTION_FILE], type=Description)
+        self.description = msgspec.json.decode(files[DESCRIPTION_FILE], type=ModelDescription)
         schema, architecture = self.description.schema, self.description.architecture
         self.arrays = arrays = dict(np.load(io.BytesIO(files[ARRAYS_FILE]), allow_pickle=False))
         self._encoder, self._effects = read_features(schema, arrays)
-        self._items, self._viewers = Tower(arrays, "embedding.items"), Tower(arrays, "embedding.viewers")
+        self._items, self._viewers = (
+            NumpyTower(arrays, "embedding.items"),
+            NumpyTower(arrays, "embedding.viewers"),
+        )
         self._channels, self._upstream = (
             arrays["embedding.channels.weight"],
             arrays["embedding.upstream.weight"].T.copy(),
         )
-        self._pcr, self._car = Pcr(files[GRAPH_FILE], architecture.list_context), Car(schema, arrays)
+        self._pcr, self._car = (
+            PcrSession(files[GRAPH_FILE], architecture.list_context),
+            FoldedCar(schema, arrays),
+        )
         self.actions = schema.actions
         # A row is the item's embedding, its effect on each action, and its keys for overlap.
         keys_start = architecture.embedding + len(self.actions)
@@ -79,7 +85,7 @@ class Bundle:
         """Run PCR. `weights` gives each action's worth; one that the model never saw adds nothing."""
         return self.scorer_of(self.embed(request), weights)
 
-    def scorer_of(self, embedded: Embedded, weights: Mapping[str, float]) -> CarScorer:
+    def scorer_of(self, embedded: EmbeddedRequest, weights: Mapping[str, float]) -> CarScorer:
         columns = self._pcr(embedded)
         # The last row is all ones.
         sums = columns.dot(columns[-1])
@@ -87,7 +93,7 @@ class Bundle:
             raise BundleError(f"model {self.id} gave scores that are not finite")
         return CarScorer(self._car, columns, sums, embedded, weights)
 
-    def embed(self, request: ScoringRequest) -> Embedded:
+    def embed(self, request: ScoringRequest) -> EmbeddedRequest:
         channels = [name for name, size in zip(request.channels, request.sizes, strict=True) if size]
         sizes = [size for size in request.sizes if size]
         channel_rows = self._encoder.channel_rows(channels).repeat(sizes)
@@ -104,7 +110,7 @@ class Bundle:
         history = history.copy() if len(history) else np.zeros_like(viewer)
         if len(earlier):
             earlier = earlier + self._channels.take(self._encoder.channel_rows(request.earlier_channels), 0)
-        return Embedded(
+        return EmbeddedRequest(
             sizes, channel_rows, np.concatenate(match, axis=1), candidates, history, viewer, earlier
         )
 

@@ -10,7 +10,7 @@ from mirec.features.encoder import Encoded
 _CHUNK = 256
 
 
-class Tower:
+class NumpyTower:
     def __init__(self, arrays: Arrays, name: str) -> None:
         self._table, trust = arrays[f"{name}.table.weight"], arrays[f"{name}.trust"]
         # [fields × actions, actions]
@@ -24,7 +24,7 @@ class Tower:
         """Embeddings [entities, embedding], and the effects' sum for each action [entities, actions]."""
         count, fields, actions = entities.effects.shape
         flat_effects = entities.effects.reshape(count, fields * actions)
-        summed = _linear(np.concatenate([flat_effects, entities.familiarity, *extra], axis=1), self._dense)
+        summed = _linear(np.concatenate([flat_effects, entities.frequency, *extra], axis=1), self._dense)
         for start in range(0, count, _CHUNK):
             span = slice(start, start + _CHUNK)
             summed[span] += (entities.weights[span, None] @ self._table.take(entities.rows[span], 0))[:, 0]

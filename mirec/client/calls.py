@@ -6,7 +6,7 @@ from urllib.parse import quote
 
 import msgspec
 
-from mirec.client.retry import Send, Steps, T, encode, once, persistently
+from mirec.client.retry import HttpRequest, Steps, T, encode, once, persistently
 from mirec.wire.completeness import ClosedWindows, Completeness
 from mirec.wire.costs import CostEstimate
 from mirec.wire.events import Event, EventsReply
@@ -106,13 +106,13 @@ class Calls:
 
     def _once(self, method: str, path: str, body: object, reply: type[T], deadline: float | None) -> Steps[T]:
         within = self._deadline if deadline is None else deadline
-        return once(Send(method, path, None if body is None else encode(body), within), reply)
+        return once(HttpRequest(method, path, None if body is None else encode(body), within), reply)
 
     def _persistently(
         self, method: str, path: str, body: object, reply: type[T], deadline: float | None
     ) -> Steps[T]:
         seconds = self._retry_deadline if deadline is None else deadline
-        return persistently(Send(method, path, encode(body), self._deadline), reply, seconds=seconds)
+        return persistently(HttpRequest(method, path, encode(body), self._deadline), reply, seconds=seconds)
 
 
 def _feed_path(feed: str, route: str) -> str:

@@ -16,11 +16,11 @@ T = TypeVar("T")
 
 _PASSING_STATUSES = {408, 429, 502, 503, 504}
 _FIRST_PAUSE_SECONDS = 0.05
-_LONGEST_PAUSE_SECONDS = 2.0
+_MAX_PAUSE_SECONDS = 2.0
 
 
 @dataclass(frozen=True, slots=True)
-class Send:
+class HttpRequest:
     """Wait `after` seconds, then send this and allow its reply `within` seconds."""
 
     method: str
@@ -31,21 +31,21 @@ class Send:
 
 
 @dataclass(frozen=True, slots=True)
-class Answer:
+class RawResponse:
     status: int
     headers: httpx.Headers
     body: bytes
 
 
-Steps = Generator[Send, Answer | UnavailableError, T]
+Steps = Generator[HttpRequest, RawResponse | UnavailableError, T]
 
 
-class _Problem(msgspec.Struct):
+class _ProblemBody(msgspec.Struct):
     detail: str
     field: str | None = None
 
 
-def once(send: Send, reply_type: type[T]) -> Steps[T]:
+def once(send: HttpRequest, reply_type: type[T]) -> Steps[T]:
     answer = yield send
     if isinstance(answer, UnavailableError):
         raise answer
@@ -57,18 +57,20 @@ def once(send: Send, reply_type: type[T]) -> Steps[T]:
         raise ApiError(answer.status, f"this is not a reply of mirec's ({error})") from None
 
 
-def persistently(send: Send, reply_type: type[T], *, seconds: float) -> Steps[T]:
+def persistently(send: HttpRequest, reply_type: type[T], *, seconds: float) -> Steps[T]:
     """Send the same bytes until they are taken, or no further try fits in `seconds`."""
     give_up_at = time.monotonic() + seconds
     pause, backoff = 0.0, _FIRST_PAUSE_SECONDS
     while True:
         within = min(send.within, seconds - pause)
         try:
-            return (yield from once(Send(send.method, send.path, send.body, within, pause), reply_type))
+            return (
+                yield from once(HttpRequest(send.method, send.path, send.body, within, pause), reply_type)
+            )
         except UnavailableError as error:
             # The random part keeps clients that failed together from returning together.
             pause = (error.retry_after or 0) + backoff * random.uniform(0.5, 1)
-            backoff = min(2 * backoff, _LONGEST_PAUSE_SECONDS)
+            backoff = min(2 * backoff, _MAX_PAUSE_SECONDS)
             seconds = give_up_at - time.monotonic()
             if pause + _FIRST_PAUSE_SECONDS >= seconds:
                 raise
@@ -84,12 +86,12 @@ def _plain(value: Any) -> object:
 encode = msgspec.json.Encoder(enc_hook=_plain).encode
 
 
-def _refusal(answer: Answer) -> ApiError | UnavailableError:
+def _refusal(answer: RawResponse) -> ApiError | UnavailableError:
     try:
-        problem = msgspec.json.decode(answer.body, type=_Problem)
+        problem = msgspec.json.decode(answer.body, type=_ProblemBody)
     except (msgspec.DecodeError, UnicodeDecodeError):
         # A proxy's error page.
-        problem = _Problem(httpx.codes.get_reason_phrase(answer.status) or "no reason given")
+        problem = _ProblemBody(httpx.codes.get_reason_phrase(answer.status) or "no reason given")
     error = ApiError(answer.status, problem.detail, problem.field)
     if answer.status in _PASSING_STATUSES:
         return UnavailableError(str(error), answer.status, _retry_after(answer.headers))

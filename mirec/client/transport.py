@@ -9,7 +9,7 @@ import httpx
 
 from mirec import __version__
 from mirec.client.errors import DeadlineError, UnavailableError
-from mirec.client.retry import Answer, Send, Steps, T
+from mirec.client.retry import HttpRequest, RawResponse, Steps, T
 from mirec.errors import InvalidInputError
 from mirec.wire.address import DEFAULT_URL, with_scheme
 
@@ -73,7 +73,7 @@ class _TimeLeft(dict[str, float]):
             raise TimeoutError
 
 
-def _send_blocking(http: httpx.Client, send: Send) -> Answer | UnavailableError:
+def _send_blocking(http: httpx.Client, send: HttpRequest) -> RawResponse | UnavailableError:
     time_left = _TimeLeft(send.within)
     try:
         with http.stream(
@@ -83,21 +83,21 @@ def _send_blocking(http: httpx.Client, send: Send) -> Answer | UnavailableError:
             for chunk in reply.iter_bytes():
                 body += chunk
                 time_left.check()
-            return Answer(reply.status_code, reply.headers, bytes(body))
+            return RawResponse(reply.status_code, reply.headers, bytes(body))
     except (httpx.RequestError, TimeoutError) as error:
         return _unavailable(http.base_url, send, error)
 
 
-async def _send_async(http: httpx.AsyncClient, send: Send) -> Answer | UnavailableError:
+async def _send_async(http: httpx.AsyncClient, send: HttpRequest) -> RawResponse | UnavailableError:
     try:
         async with asyncio.timeout(send.within):
             reply = await http.request(send.method, send.path, content=send.body)
-            return Answer(reply.status_code, reply.headers, reply.content)
+            return RawResponse(reply.status_code, reply.headers, reply.content)
     except (httpx.RequestError, TimeoutError) as error:
         return _unavailable(http.base_url, send, error)
 
 
-def _unavailable(address: httpx.URL, send: Send, error: Exception) -> UnavailableError:
+def _unavailable(address: httpx.URL, send: HttpRequest, error: Exception) -> UnavailableError:
     server = f"{address.scheme}://{address.netloc.decode()}"
     if isinstance(error, httpx.TimeoutException | TimeoutError):
         return DeadlineError(f"{server} did not answer within {send.within:.3g} s")

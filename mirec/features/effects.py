@@ -17,9 +17,9 @@ class Effects(NamedTuple):
     logits: Floats
     # [tokens, actions]: for an item's id, the mean effect of the viewers it was shown to, and the other way
     # round for a user's. Whom the upstream pairs with whom tells more than a few clicks do.
-    company: Floats
+    partner_effect: Floats
     # [tokens]: 0 for a token never seen, a half for one seen as much as the average id, and up to 1.
-    familiarity: Floats
+    frequency: Floats
 
 
 class AllEffects(NamedTuple):

@@ -22,10 +22,10 @@ class Encoded(NamedTuple):
     # [entities, slots]: rows of the embedding table, and their weights.
     rows: Ints
     weights: Floats
-    # [entities, fields + 1, actions]: each field's effect, then the id's company.
+    # [entities, fields + 1, actions]: each field's effect, then the id's partner_effect.
     effects: Floats
     # [entities, 1]: how often the id has been seen, from 0 to 1.
-    familiarity: Floats
+    frequency: Floats
 
 
 class EntityEncoder:
@@ -46,8 +46,8 @@ class EntityEncoder:
         return Encoded(
             np.where(known, known + (self.fields - 1), self.tokenize.field_of_slot),
             tokens.weights,
-            np.concatenate([by_field, effects.company.take(of_id, 0)], axis=1),
-            effects.familiarity.take(of_id),
+            np.concatenate([by_field, effects.partner_effect.take(of_id, 0)], axis=1),
+            effects.frequency.take(of_id),
         )
 
 

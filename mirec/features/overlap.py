@@ -6,8 +6,8 @@ from mirec.arrays import Floats
 from mirec.features.tokens import NO_TOKEN, Tokenizer, Tokens
 
 # Both limits keep an item's cached row small.
-_MOST_SLOTS = 32
-_MOST_FIELDS = 12
+_MAX_SLOTS = 32
+_MAX_FIELDS = 12
 # A full history fills about one bucket in a hundred, so chance matches are rare.
 _BUCKETS = 1 << 17
 
@@ -16,7 +16,7 @@ class Overlap:
     def __init__(self, tokenizer: Tokenizer) -> None:
         chosen, slots = [0], 1
         for index, field in sorted(enumerate(tokenizer.fields, 1), key=lambda pair: pair[1].slots):
-            if field.kind != "number" and slots + field.slots <= _MOST_SLOTS and len(chosen) < _MOST_FIELDS:
+            if field.kind != "number" and slots + field.slots <= _MAX_SLOTS and len(chosen) < _MAX_FIELDS:
                 chosen.append(index)
                 slots += field.slots
         self._slots = np.flatnonzero(np.isin(tokenizer.field_of_slot, chosen))

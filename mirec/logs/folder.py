@@ -23,7 +23,7 @@ _DAY = re.compile(r"\d{4}-\d\d-\d\d")
 _PART = re.compile(r"(?P<table>[a-z]+)-(?P<first>\d+)-(?P<last>\d+)\.parquet")
 
 
-class Manifest(msgspec.Struct):
+class LogManifest(msgspec.Struct):
     version: int
     # The last batch that is complete.
     batch: int = 0
@@ -62,19 +62,19 @@ def find_logs(path: Path) -> Path:
     return found[0]
 
 
-def read_manifest(folder: Path) -> Manifest:
+def read_manifest(folder: Path) -> LogManifest:
     path = folder / MANIFEST
     try:
         fields = msgspec.json.decode(path.read_bytes(), type=dict[str, object])
         # Comes first, so that a later release's layout is not reported as damage.
         if isinstance(version := fields.get("version"), int):
             require_version(f"the log folder {folder}", found=version, supported=LOG_VERSION)
-        return msgspec.convert(fields, Manifest)
+        return msgspec.convert(fields, LogManifest)
     except msgspec.DecodeError as error:
         raise InvalidInputError(f"{path} is damaged: {error}") from None
 
 
-def write_manifest(folder: Path, manifest: Manifest) -> None:
+def write_manifest(folder: Path, manifest: LogManifest) -> None:
     with atomic_write(folder / MANIFEST) as file:
         file.write(msgspec.json.format(msgspec.json.encode(manifest)) + b"\n")
 

@@ -15,7 +15,7 @@ from mirec.wire.events import EXPOSURE
 _decode = msgspec.json.Decoder(LoggedPage).decode
 # Events of one page by its time and request id: item, type and value.
 _Outcomes = dict[tuple[int, str], list[tuple[str, str, float | None]]]
-_MOST_LISTINGS = 20
+_MAX_LISTINGS = 20
 
 
 def read_pages(folder: Path) -> Iterator[LoggedPage]:
@@ -82,7 +82,7 @@ def _joined_pages(day: Path, committed: int, *, since_ms: int) -> Iterator[Logge
 def _list(day: Path, table: str, committed: int) -> list[Part]:
     """A listing made during a merge can miss both the old files and the new, so two must agree."""
     parts = live_parts(day, table, committed)
-    for _ in range(_MOST_LISTINGS):
+    for _ in range(_MAX_LISTINGS):
         parts, earlier = live_parts(day, table, committed), parts
         if parts == earlier:
             break

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from mirec.atomic_write import UNFINISHED
 from mirec.errors import InvalidInputError
-from mirec.logs.folder import LOG_VERSION, MANIFEST, Manifest, day_folders, read_manifest, write_manifest
+from mirec.logs.folder import LOG_VERSION, MANIFEST, LogManifest, day_folders, read_manifest, write_manifest
 from mirec.logs.records import LoggedPage, Shown
 from mirec.logs.tables import OUTCOME_SCHEMA, OUTCOMES, PAGES, PageRows, write_batch
 from mirec.wire.events import EXPOSURE
@@ -52,7 +52,7 @@ def _write_batches(folder: Path, pages: Iterator[LoggedPage]) -> int:
     while True:
         rows, outcomes = _next_batch(pages)
         if not rows:
-            write_manifest(folder, Manifest(LOG_VERSION, batch))
+            write_manifest(folder, LogManifest(LOG_VERSION, batch))
             return count
         count, batch = count + len(rows), batch + 1
         write_batch(folder, PAGES, rows.frame(), batch)

@@ -2,7 +2,7 @@
 
 from mirec.page.explain import Contender, SlotExplanation
 from mirec.page.fill import Page, fill_page
-from mirec.page.inputs import Candidates, PageTerms, Quota
+from mirec.page.inputs import Candidates, PricesAndQuotas, Quota
 from mirec.page.rules import PageRules
 from mirec.page.scorers import SlotScorer, caller_scorer
 
@@ -11,7 +11,7 @@ __all__ = [
     "Contender",
     "Page",
     "PageRules",
-    "PageTerms",
+    "PricesAndQuotas",
     "Quota",
     "SlotExplanation",
     "SlotScorer",

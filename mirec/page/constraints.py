@@ -6,18 +6,18 @@ from itertools import pairwise
 import numpy as np
 
 from mirec.arrays import Floats
-from mirec.page.inputs import Candidates, PageTerms, Quota
+from mirec.page.inputs import Candidates, PricesAndQuotas, Quota
 from mirec.page.rules import UNLIMITED, PageRules
 from mirec.settings.feasibility import TOLERANCE
 
 
-class Gate:
+class SlotConstraints:
     """Only a slot's best candidate is examined, then the next if it is refused: idle rules cost little."""
 
     def __init__(
         self,
         candidates: Candidates,
-        terms: PageTerms,
+        terms: PricesAndQuotas,
         rules: PageRules,
         page_size: int,
         earlier: Sequence[int],

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mirec.arrays import Floats
-from mirec.page.constraints import Gate
+from mirec.page.constraints import SlotConstraints
 from mirec.page.inputs import Candidates
 
 
@@ -29,7 +29,13 @@ class SlotExplanation:
 
 
 def runner_up(
-    winner: int, candidates: Candidates, gate: Gate | None, *, utility: Floats, p_seen: Floats, value: Floats
+    winner: int,
+    candidates: Candidates,
+    gate: SlotConstraints | None,
+    *,
+    utility: Floats,
+    p_seen: Floats,
+    value: Floats,
 ) -> Contender | None:
     """The other item with the best slot score, allowed in the slot or not. Arrays are [candidates]."""
     others = value.copy()

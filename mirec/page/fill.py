@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mirec.arrays import Floats
-from mirec.page.constraints import Gate
+from mirec.page.constraints import SlotConstraints
 from mirec.page.explain import SlotExplanation, runner_up
-from mirec.page.inputs import Candidates, PageTerms
+from mirec.page.inputs import Candidates, PricesAndQuotas
 from mirec.page.rules import PageRules
 from mirec.page.scorers import ContextFreeScorer, SlotScorer
 
@@ -29,7 +29,7 @@ class Page:
 def fill_page(
     scorer: SlotScorer,
     candidates: Candidates,
-    terms: PageTerms,
+    terms: PricesAndQuotas,
     rules: PageRules,
     *,
     page_size: int,
@@ -44,13 +44,13 @@ def fill_page(
     gated = terms.quotas or rules.channels or rules.max_repeats
     if isinstance(scorer, ContextFreeScorer) and not (gated or explain) and candidates.item is None:
         return _in_one_sort(scorer.pointwise, price, candidates, page_size)
-    gate = Gate(candidates, terms, rules, page_size, earlier_channels) if gated else None
+    gate = SlotConstraints(candidates, terms, rules, page_size, earlier_channels) if gated else None
     page = _slot_by_slot(scorer, price, candidates, gate, page_size, explain)
     if gate and gate.cap_applied:
         page.uncapped_slots = fill_page(
             ContextFreeScorer(scorer.pointwise),
             candidates,
-            PageTerms(terms.prices),
+            PricesAndQuotas(terms.prices),
             rules,
             page_size=page_size,
             earlier_channels=earlier_channels,
@@ -68,7 +68,7 @@ def _slot_by_slot(
     scorer: SlotScorer,
     price: Floats,
     candidates: Candidates,
-    gate: Gate | None,
+    gate: SlotConstraints | None,
     page_size: int,
     explain: bool,
 ) -> Page:
@@ -104,7 +104,7 @@ def _slot_by_slot(
     return page
 
 
-def _choose(value: Floats, gate: Gate | None) -> int | None:
+def _choose(value: Floats, gate: SlotConstraints | None) -> int | None:
     # argmax stops at a NaN, so one look at the best finds any.
     best = int(value.argmax())
     top = value.item(best)

@@ -35,7 +35,7 @@ class Quota:
 
 
 @dataclass(slots=True)
-class PageTerms:
+class PricesAndQuotas:
     # [channels] in units of utility, centred and with this request's noise.
     prices: Floats
     # By channel; only those whose cap this page could reach.

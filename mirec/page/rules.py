@@ -19,7 +19,7 @@ class ChannelRules:
     reserved_slots: tuple[int, ...] = ()
 
     @classmethod
-    def of(cls, channel: ChannelSettings) -> Self:
+    def from_settings(cls, channel: ChannelSettings) -> Self:
         return cls(
             channel.earliest_slot,
             channel.min_gap,
@@ -66,8 +66,8 @@ class PageRules:
     max_repeats: Mapping[str, int] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, feed: FeedSettings) -> Self:
-        every = enumerate(map(ChannelRules.of, feed.channels.values()))
+    def from_settings(cls, feed: FeedSettings) -> Self:
+        every = enumerate(map(ChannelRules.from_settings, feed.channels.values()))
         channels = {index: rules for index, rules in every if rules != ChannelRules()}
         owners = {slot: index for index, rules in channels.items() for slot in rules.reserved_slots}
         return cls(channels, owners, feed.max_repeats)

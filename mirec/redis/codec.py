@@ -11,7 +11,7 @@ T = TypeVar("T")
 _encode = msgspec.msgpack.Encoder().encode
 
 
-class Packing(Generic[T]):
+class VersionedCodec(Generic[T]):
     def __init__(self, what: str, kind: type[T], *, version: int = 1) -> None:
         self._what, self._version = what, version
         self._prefix = bytes([version])

@@ -13,12 +13,12 @@ from redis.backoff import NoBackoff
 from redis.exceptions import NoScriptError, RedisClusterException, RedisError
 
 from mirec.errors import NewerFormatError
-from mirec.redis.multiplexer import Argument, Line
+from mirec.redis.multiplexer import Argument, MultiplexedConnection
 from mirec.redis.url import RedisAddress, parse_redis_url
 
 Client = Redis | RedisCluster
 # Enough for `call`, `mget` and scripts.
-Commands = Client | Line
+Commands = Client | MultiplexedConnection
 
 # After any of these, a write may or may not have been applied.
 REDIS_ERRORS: tuple[type[Exception], ...] = (RedisError, RedisClusterException, OSError)
@@ -37,9 +37,9 @@ def connect(url: str, *, timeout: float = 1.0) -> Client:
     return client
 
 
-def line_to(redis: Client) -> Commands:
+def multiplexed(redis: Client) -> Commands:
     """The cheapest way to send many small commands. On a cluster redis-py has to route each one."""
-    return redis if isinstance(redis, RedisCluster) else Line(redis)
+    return redis if isinstance(redis, RedisCluster) else MultiplexedConnection(redis)
 
 
 def describe(url: str) -> str:

@@ -16,9 +16,9 @@ redis.call('EXPIRE', KEYS[2], ARGV[3])
 """)
 
 
-async def post_to_roster(redis: Commands, key: str, member: str, value: bytes, *, seconds: int) -> None:
+async def write_heartbeat(redis: Commands, key: str, member: str, value: bytes, *, seconds: int) -> None:
     await _POST(redis, [key, f"{key}/sent"], member, value, seconds)
 
 
-async def read_roster(redis: Commands, key: str) -> list[bytes]:
+async def read_heartbeats(redis: Commands, key: str) -> list[bytes]:
     return list(await call(redis, "HVALS", key))

@@ -17,17 +17,17 @@ from redis.asyncio.connection import DefaultParser
 Argument = bytes | str | int | float
 
 
-class Line:
+class MultiplexedConnection:
     """For commands that do not block. Replies are as Redis gives them, without redis-py's conversions."""
 
     def __init__(self, redis: Redis) -> None:
         self._pool = redis.connection_pool
-        self._link: _Link | None = None
+        self._link: _RespProtocol | None = None
 
     def execute_command(self, *command: Argument) -> asyncio.Future[Any]:
         """Cancelling the result leaves the connection as it is, and the command may still be run."""
         if self._link is None or self._link.broken.done():
-            self._link = _Link(self._pool.make_connection())  # type: ignore[no-untyped-call]
+            self._link = _RespProtocol(self._pool.make_connection())  # type: ignore[no-untyped-call]
         return self._link.send(hiredis.pack_command(command))  # type: ignore[arg-type]
 
     async def aclose(self) -> None:
@@ -36,7 +36,7 @@ class Line:
             await asyncio.wait([self._link.holding])
 
 
-class _Link(asyncio.Protocol):
+class _RespProtocol(asyncio.Protocol):
     """One connection, from its opening to its first fault, which fails every command in flight."""
 
     def __init__(self, connection: Any) -> None:

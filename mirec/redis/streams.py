@@ -62,7 +62,7 @@ class Cursor(Struct, frozen=True):
 
 
 @dataclass
-class Step:
+class StreamRead:
     """One step along a stream. Times are Redis's; all that arrived before `through_ms` has been read."""
 
     cursor: Cursor = field(default_factory=Cursor)
@@ -92,7 +92,7 @@ class Stream:
         """Keep what follows `cursor` for this reader, until it falls silent."""
         await _HOLD(self._redis, [self._readers_key], reader, cursor.entry_id)
 
-    async def _advance(self, step: Step, take: Callable[[list[bytes]], bool]) -> None:
+    async def _advance(self, step: StreamRead, take: Callable[[list[bytes]], bool]) -> None:
         """Move the step past its cursor, giving `take` each entry's fields until it says that it is full."""
         cursor = step.cursor
         now, added, length, first_id, last_id, entries, more = await _READ(

@@ -14,7 +14,7 @@ from mirec.settings.values import FilePath, Name, Seconds, Section
 
 SETTINGS_VERSION = 1
 # macOS allows 104 bytes in a socket's path, Linux 108.
-_LONGEST_SOCKET_PATH = 100
+_MAX_SOCKET_PATH = 100
 
 
 def _split_commas(value: object) -> object:
@@ -43,7 +43,7 @@ class Limits(Section):
     id_list: int = Field(10_000, ge=1, description="Most ids in `history` or `exclude`.")
 
 
-class Serving(Section):
+class ServingSettings(Section):
     redis_deadline: Seconds = Field(0.015, description="Longest wait for Redis while ranking.")
     max_queue: Seconds = Field(
         0.025, description="Standing queue of work beyond which a worker sheds requests."
@@ -54,7 +54,7 @@ class Serving(Section):
     page_log_mb: int = Field(256, ge=1, description="Redis memory for a partition's pages not yet archived.")
 
 
-class Archive(Section):
+class ArchiveSettings(Section):
     dir: FilePath | None = Field(
         None, description="Logs go to a folder per feed here; default `<data_dir>/logs`."
     )
@@ -78,8 +78,8 @@ class Settings(Section):
     allowed_hosts: Hosts = Field((), description="Host names accepted with no keys, besides loopback's.")
     log_level: LogLevel = Field("info", description="Least level logged.")
     limits: Limits = Limits()
-    serving: Serving = Serving()
-    archive: Archive = Archive()
+    serving: ServingSettings = ServingSettings()
+    archive: ArchiveSettings = ArchiveSettings()
     feeds: dict[Name, FeedSettings] = Field(min_length=1)
 
     @model_validator(mode="before")
@@ -108,7 +108,7 @@ class Settings(Section):
         """Where the embedded Valkey of this data folder listens."""
         folder = self.data_dir.resolve()
         socket = folder / "valkey" / "valkey.sock"
-        if len(bytes(socket)) <= _LONGEST_SOCKET_PATH:
+        if len(bytes(socket)) <= _MAX_SOCKET_PATH:
             return socket
         digest = hashlib.sha256(bytes(folder)).hexdigest()[:16]
         return Path(tempfile.gettempdir()) / f"mirec-{os.getuid()}-{digest}" / "valkey.sock"

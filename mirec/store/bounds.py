@@ -4,7 +4,7 @@ import time
 from collections.abc import Mapping
 
 from mirec.errors import SettingsError
-from mirec.redis.codec import Packing
+from mirec.redis.codec import VersionedCodec
 from mirec.redis.connection import Commands, Script, call
 from mirec.redis.keys import Keys
 from mirec.settings import BoundsOverride, FeedSettings
@@ -18,8 +18,8 @@ Overrides = dict[str, BoundsOverride]
 # None gives a channel back to the settings file.
 Changes = Mapping[str, BoundsOverride | None]
 
-_OVERRIDES = Packing("the live bounds in Redis", Overrides)
-_AUDIT = Packing("the audit of live bounds", AuditEntry)
+_OVERRIDES = VersionedCodec("the live bounds in Redis", Overrides)
+_AUDIT = VersionedCodec("the audit of live bounds", AuditEntry)
 
 _REPLACE = Script("""#!lua
 if (redis.call('GET', KEYS[1]) or '') ~= ARGV[1] then return 0 end

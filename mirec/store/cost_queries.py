@@ -7,7 +7,7 @@ import time
 from msgspec import Struct
 
 from mirec.errors import MirecError
-from mirec.redis.codec import Packing
+from mirec.redis.codec import VersionedCodec
 from mirec.redis.connection import Client, Script, call
 from mirec.redis.keys import Keys
 from mirec.store.bounds import Overrides
@@ -15,28 +15,28 @@ from mirec.store.status import SILENT_AFTER_SECONDS, read_published
 from mirec.wire.costs import CostEstimate
 
 ANSWER_SECONDS = 15
-_MOST_WAITING = 16
+_MAX_WAITING = 16
 _POLL_SECONDS = 0.1
 
 
-class NoAnswerError(MirecError):
+class NoEstimateError(MirecError):
     """No controller runs, or it is too busy. Asking again later may work."""
 
 
-class Question(Struct):
+class CostQuery(Struct):
     """`overrides` are all the live bounds as they would be."""
 
     id: str
     overrides: Overrides
 
 
-class Answer(Struct):
+class CostResult(Struct):
     estimate: CostEstimate | None = None
     error: str | None = None
 
 
-_QUESTION = Packing("a question of cost in Redis", Question)
-_ANSWER = Packing("an estimate of cost in Redis", Answer)
+_QUESTION = VersionedCodec("a question of cost in Redis", CostQuery)
+_ANSWER = VersionedCodec("an estimate of cost in Redis", CostResult)
 
 _ASK = Script("""#!lua
 if redis.call('LLEN', KEYS[1]) >= tonumber(ARGV[2]) then return 0 end
@@ -46,32 +46,36 @@ return 1
 """)
 
 
-async def ask_cost(redis: Client, keys: Keys, feed_name: str, overrides: Overrides) -> CostEstimate:
+async def request_cost_estimate(
+    redis: Client, keys: Keys, feed_name: str, overrides: Overrides
+) -> CostEstimate:
     """What the feed would gain or lose under `overrides`, as `changed_overrides` gives them."""
     published = await read_published(redis, keys, feed_name)
     if published is None or time.time() - published.window.updated_at > 2 * SILENT_AFTER_SECONDS:
-        raise NoAnswerError("no controller is running, and it is the controller that estimates costs")
+        raise NoEstimateError("no controller is running, and it is the controller that estimates costs")
     question_id, waiting = secrets.token_hex(8), keys.feed(feed_name, "questions")
-    question = _QUESTION.pack(Question(question_id, overrides))
-    if not await _ASK(redis, [waiting], question, _MOST_WAITING, ANSWER_SECONDS):
-        raise NoAnswerError("the controller has too many estimates to make")
+    question = _QUESTION.pack(CostQuery(question_id, overrides))
+    if not await _ASK(redis, [waiting], question, _MAX_WAITING, ANSWER_SECONDS):
+        raise NoEstimateError("the controller has too many estimates to make")
     deadline = time.monotonic() + ANSWER_SECONDS
     while time.monotonic() < deadline:
         await asyncio.sleep(_POLL_SECONDS)
         if stored := await call(redis, "GETDEL", keys.feed(feed_name, f"answer/{question_id}")):
             answer = _ANSWER.unpack(stored)
             if answer.estimate is None:
-                raise NoAnswerError(f"the controller could not estimate the cost: {answer.error}")
+                raise NoEstimateError(f"the controller could not estimate the cost: {answer.error}")
             return answer.estimate
     await call(redis, "LREM", waiting, 1, question)
-    raise NoAnswerError(f"the controller gave no estimate within {ANSWER_SECONDS} s")
+    raise NoEstimateError(f"the controller gave no estimate within {ANSWER_SECONDS} s")
 
 
-async def take_question(redis: Client, keys: Keys, feed_name: str) -> Question | None:
+async def take_cost_query(redis: Client, keys: Keys, feed_name: str) -> CostQuery | None:
     stored = await call(redis, "LPOP", keys.feed(feed_name, "questions"))
     return _QUESTION.unpack(stored) if stored else None
 
 
-async def give_answer(redis: Client, keys: Keys, feed_name: str, question: Question, answer: Answer) -> None:
+async def write_cost_result(
+    redis: Client, keys: Keys, feed_name: str, question: CostQuery, answer: CostResult
+) -> None:
     key = keys.feed(feed_name, f"answer/{question.id}")
     await call(redis, "SET", key, _ANSWER.pack(answer), "EX", ANSWER_SECONDS)

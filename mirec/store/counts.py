@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from msgspec import Struct, field
 
-from mirec.redis.codec import Packing
+from mirec.redis.codec import VersionedCodec
 from mirec.redis.connection import Client, Script, call
 from mirec.redis.keys import Keys
 from mirec.redis.leases import Write
@@ -20,7 +20,7 @@ LATEST_SET_ASIDE = 10
 _CHUNKS_PER_READ = 100
 
 
-class Tally(Struct):
+class WindowCounts(Struct):
     """One window's counts by channel. `positions` are exposures by slot."""
 
     exposures: dict[str, int] = {}
@@ -28,16 +28,16 @@ class Tally(Struct):
     positions: dict[str, list[int]] = {}
 
 
-class Progress(Struct):
+class PartitionProgress(Struct):
     """`revision` counts commits. It can go back after a fault, but only along with a new `tenure`."""
 
-    tenure: str = ""
+    epoch: str = field(default="", name="tenure")
     revision: int = 0
     cursor: Cursor = Cursor()
     totals: EventTotals = field(default_factory=EventTotals)
 
 
-class MarkChunk(Struct, array_like=True):
+class FingerprintChunk(Struct, array_like=True):
     """The events of one commit, each a little-endian 64-bit mark whose low byte indexes `channels`."""
 
     channels: list[str]
@@ -46,18 +46,18 @@ class MarkChunk(Struct, array_like=True):
 
 
 @dataclass
-class PartitionNews:
+class PartitionDelta:
     """`tallies` are those that changed, or all if `whole`. `lag` is the age of the oldest unread entry."""
 
-    progress: Progress
-    tallies: dict[Span, Tally]
+    progress: PartitionProgress
+    counts: dict[Span, WindowCounts]
     whole: bool
     lag: float
 
 
-_PROGRESS = Packing("a partition's progress in Redis", Progress)
-_TALLY = Packing("a window's counts in Redis", Tally)
-_MARKS = Packing("the marks of counted events in Redis", MarkChunk)
+_PROGRESS = VersionedCodec("a partition's progress in Redis", PartitionProgress)
+_TALLY = VersionedCodec("a window's counts in Redis", WindowCounts)
+_MARKS = VersionedCodec("the marks of counted events in Redis", FingerprintChunk)
 
 _NEWS = Script("""#!lua flags=no-writes
 local progress, tenure, cursor = unpack(redis.call('HMGET', KEYS[1], 'progress', 'tenure', 'cursor'))
@@ -89,15 +89,15 @@ class PartitionStore:
     def key(self, name: str) -> str:
         return self.keys.partition(self.feed_name, self.partition, name)
 
-    async def news(self, known: Progress | None = None) -> PartitionNews:
+    async def read_changes(self, known: PartitionProgress | None = None) -> PartitionDelta:
         """What changed after `known`, read at one instant."""
         keys = [*map(self.key, ("progress", "tallies", "revisions"))]
         keys.append(events_key(self.keys, self.feed_name, self.partition))
-        since = ("?", 0) if known is None else (known.tenure, known.revision)
+        since = ("?", 0) if known is None else (known.epoch, known.revision)
         progress, whole, spans, tallies, unread_id, now = await _NEWS(self.redis, keys, *since)
         waited = int(now[0]) + int(now[1]) / 1e6 - entry_order(unread_id)[0] / 1000 if unread_id else 0.0
-        return PartitionNews(
-            _PROGRESS.unpack(progress) if progress else Progress(),
+        return PartitionDelta(
+            _PROGRESS.unpack(progress) if progress else PartitionProgress(),
             {
                 parse_span(span): _TALLY.unpack(kept)
                 for span, kept in zip(spans, tallies, strict=True)
@@ -108,10 +108,10 @@ class PartitionStore:
         )
 
     def count_writes(
-        self, progress: Progress, changed: Mapping[Span, Tally], dropped: Iterable[Span] = ()
+        self, progress: PartitionProgress, changed: Mapping[Span, WindowCounts], dropped: Iterable[Span] = ()
     ) -> list[Write]:
         tallies, revisions = self.key("tallies"), self.key("revisions")
-        plain = ["tenure", progress.tenure, "cursor", progress.cursor.entry_id]
+        plain = ["tenure", progress.epoch, "cursor", progress.cursor.entry_id]
         writes: list[Write] = [("HSET", self.key("progress"), ["progress", _PROGRESS.pack(progress), *plain])]
         for span, tally in changed.items():
             writes.append(("HSET", tallies, [span_text(span), _TALLY.pack(tally)]))
@@ -120,14 +120,14 @@ class PartitionStore:
             writes += [("HDEL", tallies, [span_text(span)]), ("ZREM", revisions, [span_text(span)])]
         return writes
 
-    def mark_write(self, partitions: int, chunk: MarkChunk) -> Write:
+    def fingerprint_write(self, partitions: int, chunk: FingerprintChunk) -> Write:
         """Marks are filed by the number of partitions, since a repeat goes elsewhere once that changes."""
         return "XADD", self.key(f"marks/{partitions}"), ["*", "marks", _MARKS.pack(chunk)]
 
-    def mark_expiry(self, partitions: int, before_ms: int) -> Write:
+    def fingerprint_expiry(self, partitions: int, before_ms: int) -> Write:
         return "XTRIM", self.key(f"marks/{partitions}"), ["MINID", max(before_ms, 0)]
 
-    async def read_marks(self, partitions: int) -> AsyncIterator[list[tuple[int, MarkChunk]]]:
+    async def read_fingerprints(self, partitions: int) -> AsyncIterator[list[tuple[int, FingerprintChunk]]]:
         """Pages of chunks, oldest first, each with the time of its commit in milliseconds."""
         key, start = self.key(f"marks/{partitions}"), b"-"
         while entries := await call(self.redis, "XRANGE", key, start, "+", "COUNT", _CHUNKS_PER_READ):

@@ -7,7 +7,7 @@ import contextlib
 import logging
 import time
 
-from mirec.redis.codec import Packing
+from mirec.redis.codec import VersionedCodec
 from mirec.redis.connection import REDIS_ERRORS, Commands, Script, call, pause
 from mirec.redis.keys import Keys
 from mirec.settings import FeedSettings
@@ -20,7 +20,7 @@ logger = logging.getLogger(__name__)
 KEPT_LOSSES = 100
 # Several processes notice the same fault within moments of each other.
 _SAME_FAULT_MS = 5000
-_LOSS = Packing("the record of losses in Redis", Loss)
+_LOSS = VersionedCodec("the record of losses in Redis", Loss)
 
 # `born` is when the data began, `beat` the last check by anyone. Restoring `born` makes one report enough.
 _CHECK = Script("""#!lua flags=allow-oom
@@ -49,7 +49,7 @@ async def read_losses(redis: Commands, keys: Keys, feed_name: str) -> list[Loss]
     return [_LOSS.unpack(loss) for loss in await call(redis, "LRANGE", keys.feed(feed_name, "losses"), 0, -1)]
 
 
-class Witness:
+class DataLossDetector:
     """Watches the shard of a feed, or of one of its partitions."""
 
     def __init__(self, redis: Commands, keys: Keys, feed_name: str, partition: int | None = None) -> None:
@@ -92,9 +92,9 @@ class Witness:
             del self._unrecorded[kind]
 
 
-async def keep_watch(redis: Commands, keys: Keys, feed_name: str, feed: FeedSettings) -> None:
+async def watch_for_data_loss(redis: Commands, keys: Keys, feed_name: str, feed: FeedSettings) -> None:
     """For rankers, until cancelled: notice losses and make the partitions known, controller or not."""
-    witness = Witness(redis, keys, feed_name)
+    witness = DataLossDetector(redis, keys, feed_name)
     try:
         while True:
             with contextlib.suppress(*REDIS_ERRORS):

@@ -9,10 +9,10 @@ import msgspec
 from msgspec import Struct
 
 from mirec.errors import InvalidInputError, NewerFormatError
-from mirec.redis.codec import Packing
+from mirec.redis.codec import VersionedCodec
 from mirec.redis.connection import Client, Commands, Script, call
 from mirec.redis.keys import Keys, partition_of
-from mirec.redis.streams import Cursor, Step, Stream
+from mirec.redis.streams import Cursor, Stream, StreamRead
 from mirec.settings import FeedSettings, Limits
 from mirec.wire.decoding import as_utf8
 from mirec.wire.events import CheckedEvent, Rejection, check_events
@@ -27,7 +27,7 @@ _UNCLAIMED_MS, _UNCLAIMED_ENTRIES = 60_000, 20_000
 _FORGET_READER_MS = 86_400_000
 
 _CHECKED, _FORWARDED = b"checked", b"forwarded"
-_EVENTS = Packing("an entry of the event stream", list[CheckedEvent])
+_EVENTS = VersionedCodec("an entry of the event stream", list[CheckedEvent])
 
 _APPEND = Script("""#!lua
 for i = 3, #ARGV do redis.call('XADD', KEYS[1], 'MAXLEN', '~', ARGV[1], '*', ARGV[2], ARGV[i]) end
@@ -40,7 +40,7 @@ return redis.call('SMEMBERS', KEYS[1])
 
 
 @dataclass
-class EventsRead(Step):
+class EventsRead(StreamRead):
     events: list[CheckedEvent] = field(default_factory=list)
     # Those of `events` that came as JSON from a pipeline, and those passed on from another partition.
     piped: list[CheckedEvent] = field(default_factory=list)
@@ -117,7 +117,7 @@ class EventStream(Stream):
         await self._advance(step, take)
         return step
 
-    async def trim(self, counted: Step) -> None:
+    async def trim(self, counted: StreamRead) -> None:
         """Drop what the controller has counted and no other reader holds."""
         # Logged pages are no use without their events, and their archiver may be yet to start.
         awaited = self._feed.log_sample > 0 and counted.length <= _UNCLAIMED_ENTRIES

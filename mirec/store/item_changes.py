@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from mirec.redis.codec import Packing
+from mirec.redis.codec import VersionedCodec
 from mirec.redis.connection import Client, Script
 from mirec.redis.keys import Keys
 
 _IDS_PER_ENTRY = 500
 _ENTRIES_KEPT = 2000
-_IDS = Packing("the stream of changed items", list[str])
+_IDS = VersionedCodec("the stream of changed items", list[str])
 
 _ANNOUNCE = Script("""#!lua
 local number = redis.call('INCR', KEYS[2])

@@ -12,7 +12,7 @@ from mirec.errors import require_version
 from mirec.logs.records import LoggedPage
 from mirec.redis.connection import Client, Commands, Script
 from mirec.redis.keys import Keys, partition_of
-from mirec.redis.streams import BYTES_PER_CALL, Cursor, Step, Stream
+from mirec.redis.streams import BYTES_PER_CALL, Cursor, Stream, StreamRead
 from mirec.settings import FeedSettings
 from mirec.wire.times import LATEST_MS
 
@@ -90,7 +90,7 @@ async def append_pages(
 
 
 @dataclass
-class PagesRead(Step):
+class PagesRead(StreamRead):
     # Each with the time at which it reached Redis.
     pages: list[tuple[LoggedPage, int]] = field(default_factory=list)
     unreadable: int = 0

@@ -2,9 +2,9 @@
 
 import msgspec
 
-from mirec.redis.codec import Packing
+from mirec.redis.codec import VersionedCodec
 from mirec.redis.connection import Commands
-from mirec.redis.heartbeats import post_to_roster, read_roster
+from mirec.redis.heartbeats import read_heartbeats, write_heartbeat
 from mirec.redis.keys import Keys
 
 # Upper edges of the latency histogram; one more bucket holds everything slower.
@@ -27,15 +27,15 @@ class RankerStatus(msgspec.Struct):
     degraded: dict[str, int]
 
 
-_STATUS = Packing("a ranker's status in Redis", RankerStatus)
+_STATUS = VersionedCodec("a ranker's status in Redis", RankerStatus)
 
 
 async def write_ranker(redis: Commands, keys: Keys, feed_name: str, status: RankerStatus) -> None:
     key = keys.feed(feed_name, "rankers")
-    await post_to_roster(redis, key, status.worker, _STATUS.pack(status), seconds=_SILENT_AFTER_SECONDS)
+    await write_heartbeat(redis, key, status.worker, _STATUS.pack(status), seconds=_SILENT_AFTER_SECONDS)
 
 
 async def read_rankers(redis: Commands, keys: Keys, feed_name: str) -> list[RankerStatus]:
     """The workers that are running."""
-    statuses = map(_STATUS.unpack, await read_roster(redis, keys.feed(feed_name, "rankers")))
+    statuses = map(_STATUS.unpack, await read_heartbeats(redis, keys.feed(feed_name, "rankers")))
     return sorted(statuses, key=lambda status: status.worker)

@@ -6,7 +6,7 @@ from urllib.parse import quote
 
 import msgspec
 
-from mirec.redis.codec import Packing
+from mirec.redis.codec import VersionedCodec
 from mirec.redis.connection import Commands, Script
 from mirec.redis.keys import Keys
 from mirec.wire.rank import Degradation
@@ -28,7 +28,7 @@ class SessionPage(msgspec.Struct):
     scores: list[float]
 
 
-_PAGES = Packing("a session in Redis", list[SessionPage])
+_PAGES = VersionedCodec("a session in Redis", list[SessionPage])
 
 
 def session_key(keys: Keys, feed_name: str, session_id: str) -> str:

@@ -4,16 +4,16 @@ import asyncio
 from collections.abc import Mapping, Sequence
 from typing import Literal
 
-from msgspec import Struct
+from msgspec import Struct, field
 from msgspec.structs import replace
 
 from mirec.allocation.windows import window_at
-from mirec.redis.codec import Packing
+from mirec.redis.codec import VersionedCodec
 from mirec.redis.connection import Client, Script, call
 from mirec.redis.keys import Keys
 from mirec.redis.leases import Write
 from mirec.settings import FeedSettings
-from mirec.store.counts import PartitionStore, Span, Tally, parse_span, span_text
+from mirec.store.counts import PartitionStore, Span, WindowCounts, parse_span, span_text
 from mirec.store.data_loss import read_losses
 from mirec.store.events import partition_counts
 from mirec.wire.completeness import ChannelCompleteness, Completeness, Loss, Status, WindowSpan
@@ -30,7 +30,7 @@ _WINDOWS_PER_TURN = 10
 Series = Literal["recent", "window"]
 
 
-class Standing(Struct):
+class ChannelSnapshot(Struct):
     """A channel's bounds and price."""
 
     min_share: float = 0.0
@@ -46,8 +46,8 @@ class WindowRecord(Struct):
     span: Span
     ended: float
     updated_at: float
-    tally: Tally
-    standings: dict[str, Standing]
+    counts: WindowCounts = field(name="tally")
+    channels: dict[str, ChannelSnapshot] = field(name="standings")
 
 
 class Published(Struct):
@@ -58,9 +58,9 @@ class Published(Struct):
     totals: EventTotals
 
 
-_PUBLISHED = Packing("the feed's status in Redis", Published)
-_WINDOW = Packing("a closed window in Redis", WindowRecord)
-_POINT = Packing("the series of shares in Redis", SeriesPoint)
+_PUBLISHED = VersionedCodec("the feed's status in Redis", Published)
+_WINDOW = VersionedCodec("a closed window in Redis", WindowRecord)
+_POINT = VersionedCodec("the series of shares in Redis", SeriesPoint)
 
 _NEWEST_WINDOWS = Script("""#!lua flags=no-writes
 local spans = redis.call('ZRANGE', KEYS[2], 0, ARGV[1] - 1, 'REV')
@@ -84,7 +84,7 @@ async def read_status(
         controller="running" if running else "silent" if stored else "never_seen",
         controllers=published.controllers if running else 0,
         price_age_seconds=price_age,
-        positions={name: window.tally.positions.get(name, []) for name in feed.channels},
+        positions={name: window.counts.positions.get(name, []) for name in feed.channels},
         events=published.totals,
         losses=losses,
     )
@@ -148,10 +148,12 @@ def span_at(feed: FeedSettings, moment: float) -> Span:
     return round(window.start), round(window.end)
 
 
-def standings_under(feed: FeedSettings, known: Mapping[str, Standing]) -> dict[str, Standing]:
+def channel_snapshots(feed: FeedSettings, known: Mapping[str, ChannelSnapshot]) -> dict[str, ChannelSnapshot]:
     """The feed's channels and bounds, with what else is known of each."""
     return {
-        name: replace(known.get(name, Standing()), min_share=channel.min_share, max_share=channel.max_share)
+        name: replace(
+            known.get(name, ChannelSnapshot()), min_share=channel.min_share, max_share=channel.max_share
+        )
         for name, channel in feed.channels.items()
     }
 
@@ -164,22 +166,22 @@ async def _before_any_controller(
     redis: Client, keys: Keys, feed_name: str, feed: FeedSettings, now: float
 ) -> Published:
     partitions = range((await partition_counts(redis, keys, feed_name, feed))[-1])
-    lag = max([(await PartitionStore(redis, keys, feed_name, at).news()).lag for at in partitions])
+    lag = max([(await PartitionStore(redis, keys, feed_name, at).read_changes()).lag for at in partitions])
     span = span_at(feed, now)
-    return Published(WindowRecord(span, span[1], span[0], Tally(), {}), lag, None, 0, EventTotals())
+    return Published(WindowRecord(span, span[1], span[0], WindowCounts(), {}), lag, None, 0, EventTotals())
 
 
 def _as_of(window: WindowRecord, feed: FeedSettings, now: float) -> WindowRecord:
     """The window that is open now, under the bounds in force now, even before the leader sees either."""
     span = span_at(feed, max(now, window.updated_at))
     if span != window.span:
-        prices = {name: Standing(price=standing.price) for name, standing in window.standings.items()}
-        window = WindowRecord(span, span[1], window.updated_at, Tally(), prices)
-    return replace(window, standings=standings_under(feed, window.standings))
+        prices = {name: ChannelSnapshot(price=standing.price) for name, standing in window.channels.items()}
+        window = WindowRecord(span, span[1], window.updated_at, WindowCounts(), prices)
+    return replace(window, channels=channel_snapshots(feed, window.channels))
 
 
 def _completeness(feed_name: str, window: WindowRecord, lag: float, losses: Sequence[Loss]) -> Completeness:
-    exposures = window.tally.exposures
+    exposures = window.counts.exposures
     total = sum(exposures.values())
     span = WindowSpan(iso(window.span[0]), iso(window.ended))
     return Completeness(
@@ -189,16 +191,16 @@ def _completeness(feed_name: str, window: WindowRecord, lag: float, losses: Sequ
         lag_seconds=round(lag, 3),
         exposures=total,
         channels={
-            name: _channel(standing, exposures.get(name, 0), window.tally.clicks.get(name, 0), total)
-            for name, standing in window.standings.items()
+            name: _channel(standing, exposures.get(name, 0), window.counts.clicks.get(name, 0), total)
+            for name, standing in window.channels.items()
         },
-        removed_channels={name: count for name, count in exposures.items() if name not in window.standings},
+        removed_channels={name: count for name, count in exposures.items() if name not in window.channels},
         # Times in this one form sort as text.
         losses=[loss for loss in losses if span.start <= loss.at and (loss.since or "") < span.end],
     )
 
 
-def _channel(standing: Standing, exposures: int, clicks: int, total: int) -> ChannelCompleteness:
+def _channel(standing: ChannelSnapshot, exposures: int, clicks: int, total: int) -> ChannelCompleteness:
     share = exposures / total if total else 0.0
     return ChannelCompleteness(
         exposures=exposures,

@@ -20,11 +20,11 @@ Features = dict[str, Scalar | list[Scalar | None] | None]
 _ANY_KEY = "[...]"
 _STEP = re.compile(r"\.\w+|\[\d+\]|\[\.\.\.\]")
 _PATH = re.compile(f"(?:{_STEP.pattern})*`")
-_MOST_BRANCHES = 2000
+_MAX_BRANCHES = 2000
 _ABOUT_FIELD = re.compile(
     r"Object (?P<problem>missing required|contains unknown) field `(?P<name>.*)`", re.DOTALL
 )
-_LONGEST_ECHO = 80
+_MAX_ECHO = 80
 
 
 class MalformedJsonError(InvalidInputError):
@@ -57,7 +57,7 @@ def decode(decoder: msgspec.json.Decoder[T], body: bytes | msgspec.Raw, *, at: s
 
 def clipped(text: str) -> str:
     """A caller's name for something, cut short enough to quote in an error."""
-    return text if len(text) <= _LONGEST_ECHO else text[:_LONGEST_ECHO] + "…"
+    return text if len(text) <= _MAX_ECHO else text[:_MAX_ECHO] + "…"
 
 
 def _located(
@@ -81,7 +81,7 @@ def _split(description: str) -> tuple[str, str]:
 def _with_keys(decoder: msgspec.json.Decoder[T], body: bytes | msgspec.Raw, message: str, path: str) -> str:
     """msgspec leaves a mapping's keys out of a path. Find the branch that fails the same way alone."""
     try:
-        for spelled, branch in islice(_branches(msgspec.Raw(body), _STEP.findall(path)), _MOST_BRANCHES):
+        for spelled, branch in islice(_branches(msgspec.Raw(body), _STEP.findall(path)), _MAX_BRANCHES):
             try:
                 decoder.decode(msgspec.json.encode(branch))
             except msgspec.ValidationError as error:

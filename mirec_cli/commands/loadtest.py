@@ -29,12 +29,12 @@ def loadtest(
 
     The events count as real exposures, so aim it at a feed that is not live.
     """
-    from loadtest.plan import Plan
+    from loadtest.plan import LoadPlan
     from loadtest.runner import find_feed, run_locust
     from mirec_cli.output.tables import print_json, print_lines
 
     name, channels = find_feed(url, key, feed)
-    plan = Plan(name, channel or channels, rate, duration, candidates=candidates, budget_ms=budget_ms)
+    plan = LoadPlan(name, channel or channels, rate, duration, candidates=candidates, budget_ms=budget_ms)
     verdict = run_locust(url, key, plan)
     if as_json:
         print_json(verdict)

@@ -33,7 +33,7 @@ def replay(
     from loadtest import replay as replaying
     from mirec_cli.output.tables import print_json
 
-    report = replaying.replay(replaying.Replay(logs, url, key, feed, rate, page_size, limit, repeat))
+    report = replaying.replay(replaying.ReplayOptions(logs, url, key, feed, rate, page_size, limit, repeat))
     if as_json:
         print_json(report)
     else:

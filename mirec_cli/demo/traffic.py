@@ -12,7 +12,7 @@ from mirec.errors import MirecError
 from simulator.world import World, events_of
 
 # So that a stalled server does not pile visits up without end.
-_MOST_AT_ONCE = 50
+_MAX_AT_ONCE = 50
 
 
 async def send_visitors(client: AsyncClient, feed: str, world: World, *, per_second: float) -> None:
@@ -22,7 +22,7 @@ async def send_visitors(client: AsyncClient, feed: str, world: World, *, per_sec
     async with asyncio.TaskGroup() as group:
         while True:
             await asyncio.sleep(rng.exponential(1 / per_second))
-            if len(visits) < _MOST_AT_ONCE:
+            if len(visits) < _MAX_AT_ONCE:
                 visit = group.create_task(_visit(client, feed, world, rng))
                 visits.add(visit)
                 visit.add_done_callback(visits.discard)

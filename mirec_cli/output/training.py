@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from rich.console import Console
 from rich.progress import Progress
 
-from mirec.bundle.description import Description
+from mirec.bundle.description import ModelDescription
 from mirec_cli.output.tables import print_json, print_lines, print_table
 from models.evaluation.metrics import Quality
 from models.evaluation.report import Report
@@ -15,7 +15,7 @@ def progress_bars(*, shown: bool) -> Progress:
     return Progress(console=Console(stderr=True), disable=not shown, refresh_per_second=2)
 
 
-def print_model(facts: Mapping[str, object], description: Description, *, as_json: bool) -> None:
+def print_model(facts: Mapping[str, object], description: ModelDescription, *, as_json: bool) -> None:
     schema, training = description.schema, description.training
     kinds = {field.name: field.kind for field in (*schema.item_fields, *schema.viewer_fields)}
     if as_json:

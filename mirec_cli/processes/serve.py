@@ -11,9 +11,9 @@ from prometheus_client.multiprocess import mark_process_dead
 from mirec.settings import Settings
 from mirec_cli.processes.checks import require_servable, url_of
 from mirec_cli.processes.supervisor import ONE_THREAD, PYTHON, Child, Supervisor
-from service.metrics.exporter import serving_scrapes
+from service.metrics.exporter import serve_metrics
 from service.server.dispatcher import Dispatcher, listen
-from service.server.worker_config import Launch
+from service.server.worker_config import WorkerConfig
 
 logger = logging.getLogger(__name__)
 
@@ -26,13 +26,13 @@ async def run_rankers(settings: Settings) -> None:
     ):
         handoff_socket, metrics_socket = Path(scratch, "handoff.sock"), Path(scratch, "metrics.sock")
         dispatcher = Dispatcher(listener, handoff_socket)
-        async with serving_scrapes(settings, scratch, metrics_socket), Supervisor() as supervisor:
+        async with serve_metrics(settings, scratch, metrics_socket), Supervisor() as supervisor:
             workers = [
                 Child(
                     f"ranker {number + 1}",
                     [*PYTHON, "-m", "service.server.worker"],
                     env={**ONE_THREAD, "PROMETHEUS_MULTIPROC_DIR": scratch},
-                    standard_input=pickle.dumps(Launch(settings, handoff_socket, metrics_socket)),
+                    standard_input=pickle.dumps(WorkerConfig(settings, handoff_socket, metrics_socket)),
                     on_exit=partial(mark_process_dead, path=scratch),
                 )
                 for number in range(settings.workers)

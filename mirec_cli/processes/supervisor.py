@@ -23,7 +23,7 @@ PYTHON = (sys.executable, "-P")
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1")
 
 _FIRST_BACKOFF_SECONDS = 0.2
-_LONGEST_BACKOFF_SECONDS = 15
+_MAX_BACKOFF_SECONDS = 15
 _HEALTHY_AFTER_SECONDS = 30
 _PR_SET_PDEATHSIG = 1
 
@@ -118,7 +118,7 @@ class Supervisor:
             await asyncio.wait([self._ended], timeout=backoff)
             if self._ended.done():
                 return
-            backoff = min(2 * backoff, _LONGEST_BACKOFF_SECONDS)
+            backoff = min(2 * backoff, _MAX_BACKOFF_SECONDS)
             try:
                 await _spawn(child)
             except OSError as error:

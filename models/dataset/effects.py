@@ -15,10 +15,10 @@ from mirec.features.effects import AllEffects, Effects
 from mirec.features.tokens import NO_TOKEN, Tokens
 
 # Beyond this many stored numbers, rows are folded into the prior and dropped, which keeps time linear.
-_MOST_HELD = 8_000_000
-_MOST_TOKENS = 2_000_000
-_MOST_ITERATIONS = 60
-# An id's company is shrunk as if it had this many more showings in average company.
+_MAX_HELD = 8_000_000
+_MAX_TOKENS = 2_000_000
+_MAX_ITERATIONS = 60
+# An id's partner_effect is shrunk as if it had this many more showings in average partner_effect.
 _PRIOR_SHOWINGS = 2
 
 
@@ -50,7 +50,7 @@ class _Belief(NamedTuple):
     means: Floats
     evidence: Floats
     # The sum of the other side's effects over the key's showings, and in a last column their count.
-    company: Floats
+    partner_effect: Floats
 
 
 class EffectEstimator:
@@ -65,7 +65,7 @@ class EffectEstimator:
         """Factors come in the order of AllEffects; any after those only absorb bias. outcomes: 0 or 1."""
         if len(outcomes):
             self._held.append(_hold(factors, outcomes))
-        if sum(held.entities.nnz + held.involved.nnz for held in self._held) > _MOST_HELD:
+        if sum(held.entities.nnz + held.involved.nnz for held in self._held) > _MAX_HELD:
             self._settled = self._latest = _best_known(self._fit())
             self._held = []
 
@@ -78,7 +78,7 @@ class EffectEstimator:
         sources: list[_Belief | _Held] = [self._settled, *self._held]
         keys, first = np.unique(np.concatenate([source.keys for source in sources]), return_index=True)
         prior_precision = np.concatenate([source.prior_precision for source in sources])[first]
-        prior_means, evidence, company = _on_keys(self._settled, keys)
+        prior_means, evidence, partner_effect = _on_keys(self._settled, keys)
         entities = sparse.vstack([_in_columns(held, keys) for held in self._held], format="csr")
         involved = sparse.block_diag([held.involved for held in self._held], format="csr")
         outcomes = np.concatenate([held.outcomes for held in self._held])
@@ -86,7 +86,9 @@ class EffectEstimator:
         start = _on_keys(self._latest, keys)[0]
         means = regression.solve(start, prior_means, prior_precision[:, None] + evidence)
         evidence += regression.evidence(means)
-        return _Belief(keys, prior_precision, means, evidence, company + regression.company(means))
+        return _Belief(
+            keys, prior_precision, means, evidence, partner_effect + regression.partner_effect(means)
+        )
 
 
 class _Regression(NamedTuple):
@@ -107,7 +109,7 @@ class _Regression(NamedTuple):
         )
         return diagonal
 
-    def company(self, means: Floats) -> Floats:
+    def partner_effect(self, means: Floats) -> Floats:
         items, viewers = self.involved.indices.reshape(len(self.outcomes), -1).T[:2]
         effects = self.entities @ means
         sums = np.zeros((len(effects), effects.shape[1] + 1))
@@ -128,7 +130,7 @@ class _Regression(NamedTuple):
             gradient = self.entities.T @ (self.involved.T @ (special.expit(logits) - self.outcomes))
             return loss, (scale * (gradient + precision * moved)).ravel()
 
-        options = {"maxiter": _MOST_ITERATIONS, "ftol": 1e-6, "maxcor": 5}
+        options = {"maxiter": _MAX_ITERATIONS, "ftol": 1e-6, "maxcor": 5}
         best = optimize.minimize(
             loss_and_gradient, np.zeros(scale.size), jac=True, method="L-BFGS-B", options=options
         )
@@ -167,27 +169,27 @@ def _in_columns(held: _Held, keys: Ints) -> Any:
 
 
 def _on_keys(belief: _Belief, keys: Ints) -> list[Floats]:
-    """Means, evidence and company laid out by `keys`, which include the belief's own."""
+    """Means, evidence and partner_effect laid out by `keys`, which include the belief's own."""
     tables: list[Floats] = []
-    for table in (belief.means, belief.evidence, belief.company):
+    for table in (belief.means, belief.evidence, belief.partner_effect):
         tables.append(np.zeros((len(keys), table.shape[1])))
         tables[-1][keys.searchsorted(belief.keys)] = table
     return tables
 
 
 def _best_known(belief: _Belief) -> _Belief:
-    kept = np.sort(np.argsort(-belief.evidence[:, 0], kind="stable")[:_MOST_TOKENS])
+    kept = np.sort(np.argsort(-belief.evidence[:, 0], kind="stable")[:_MAX_TOKENS])
     return _Belief._make(np.take(column, kept, axis=0) for column in belief)
 
 
 def _effects_of(belief: _Belief, factor: int) -> Effects:
     own = belief.keys >> 33 == factor
-    keys, evidence, company = belief.keys[own], belief.evidence[own, 0], belief.company[own]
+    keys, evidence, partner_effect = belief.keys[own], belief.evidence[own, 0], belief.partner_effect[own]
     is_id = keys & 1 == 1
-    mean_company = np.zeros_like(belief.means[own])
-    mean_company[is_id] = company[is_id, :-1] / (company[is_id, -1:] + _PRIOR_SHOWINGS)
+    mean_partner_effect = np.zeros_like(belief.means[own])
+    mean_partner_effect[is_id] = partner_effect[is_id, :-1] / (partner_effect[is_id, -1:] + _PRIOR_SHOWINGS)
     # Evidence grows with the logs, so only its share of the usual means the same in training and in service.
     usual = evidence[is_id].mean() if is_id.any() else 1
-    columns = belief.means[own], mean_company, evidence / (evidence + usual)
+    columns = belief.means[own], mean_partner_effect, evidence / (evidence + usual)
     tokens = np.insert((keys >> 1).astype(np.uint32), 0, NO_TOKEN)
     return Effects(tokens, *(np.insert(column, 0, 0, axis=0).astype(np.float32) for column in columns))

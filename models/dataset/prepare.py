@@ -21,12 +21,12 @@ from models.dataset.fields import Override
 from models.dataset.schema_inference import Survey, survey
 from models.dataset.shards import View, encode_shard, plain_view, save_shard
 
-FEWEST_PAGES = 20
+MIN_PAGES = 20
 _VALIDATION_SHARE = 0.12
-_MOST_VALIDATION_PAGES = 50_000
+_MAX_VALIDATION_PAGES = 50_000
 # Where blocks end, as shares of the training slice. Early ones are short, as effects then change fastest.
 _BLOCK_ENDS = (0.03, 0.08, 0.16, 0.26, 0.38, 0.5, 0.62, 0.75, 0.88, 1)
-_MOST_SHARD_PAGES, _MOST_SHARD_ITEMS = 8192, 150_000
+_MAX_SHARD_PAGES, _MAX_SHARD_ITEMS = 8192, 150_000
 # Shares of training pages shown with something hidden that serving often lacks as well.
 _AS_STRANGER, _WITH_RECENT_HISTORY, _WITHOUT_SCORES = 0.45, 0.27, 0.05
 
@@ -54,11 +54,11 @@ def prepare(
     overrides: Mapping[str, Override] | None = None,
 ) -> Dataset:
     """Encode the first `count` pages into `folder`. `read` is called twice, and gives them in time order."""
-    if count < FEWEST_PAGES:
-        raise InvalidInputError(f"training needs at least {FEWEST_PAGES} pages, but the logs hold {count}")
+    if count < MIN_PAGES:
+        raise InvalidInputError(f"training needs at least {MIN_PAGES} pages, but the logs hold {count}")
     found = survey((page for page in islice(read(), count) if page.shown), overrides or {})
     estimator = EffectEstimator(found.base_outputs[0, 1 : 1 + len(found.encoder.schema.actions)])
-    training_pages = count - min(round(_VALIDATION_SHARE * count), _MOST_VALIDATION_PAGES)
+    training_pages = count - min(round(_VALIDATION_SHARE * count), _MAX_VALIDATION_PAGES)
     pages = iter(read())
     training: list[ShardFile] = []
     validation: list[ShardFile] = []
@@ -106,7 +106,7 @@ def _shard_sized(views: Iterable[View]) -> Iterator[list[View]]:
     for view in views:
         shard.append(view)
         items += len(view.history.ids) + sum(len(channel.ids) for channel in view.page.channels.values())
-        if len(shard) == _MOST_SHARD_PAGES or items >= _MOST_SHARD_ITEMS:
+        if len(shard) == _MAX_SHARD_PAGES or items >= _MAX_SHARD_ITEMS:
             yield shard
             shard, items = [], 0
     if shard:

@@ -18,11 +18,11 @@ from mirec.logs.records import LoggedPage, decode_features
 from models.dataset.fields import Override, Sample, choose_vocabulary, infer_fields, quantile_knots
 from models.dataset.pages import was_seen
 
-_MOST_ENTITIES = 60_000
-_MOST_NUMBERS = 100_000
-_MOST_ACTIONS = 8
-_MOST_SLOTS = 100
-_MOST_CHANNELS = 256
+_MAX_ENTITIES = 60_000
+_MAX_NUMBERS = 100_000
+_MAX_ACTIONS = 8
+_MAX_SLOTS = 100
+_MAX_CHANNELS = 256
 _EXAMPLES = 40
 # Until each hour has come round twice, the hour only says when in the logs a page stands.
 _SPAN_FOR_HOURS_MS = 2 * 86_400_000
@@ -52,8 +52,8 @@ class _Tally:
         self.values: defaultdict[str, list[float]] = defaultdict(list)
         self.scores: defaultdict[str, list[float]] = defaultdict(list)
         # By slot, where views are tracked: how often it was not seen, and seen.
-        self.views = np.zeros((_MOST_SLOTS, 2))
-        self.page_lengths = np.zeros(_MOST_SLOTS + 1)
+        self.views = np.zeros((_MAX_SLOTS, 2))
+        self.page_lengths = np.zeros(_MAX_SLOTS + 1)
         self.pages = self.lists = self.ranked = self.seen = self.fingerprint = 0
         self.first_ms = self.last_ms = 0
 
@@ -63,7 +63,7 @@ class _Tally:
         self.fingerprint = crc32(page.request_id.encode(), self.fingerprint)
         self.lists += sum(len(channel.ids) for channel in page.channels.values()) > 1
         self.ranked += page.upstream_order
-        self.page_lengths[min(len(page.shown), _MOST_SLOTS) if page.has_positions else 1] += 1
+        self.page_lengths[min(len(page.shown), _MAX_SLOTS) if page.has_positions else 1] += 1
         # Each anonymous page is a viewer of its own, so that its context counts as often as it occurs.
         viewer, hour = page.user_id or page.request_id, page.timestamp_ms // 3_600_000 % 24
         self.viewers[viewer, bytes(page.user_features), bytes(page.context), hour] += len(page.shown)
@@ -80,7 +80,7 @@ class _Tally:
             self.channels[shown.channel] += 1
             self.seen += was_seen(shown)
             if shown.seen is not None:
-                self.views[min(slot, _MOST_SLOTS - 1) * page.has_positions, int(was_seen(shown))] += 1
+                self.views[min(slot, _MAX_SLOTS - 1) * page.has_positions, int(was_seen(shown))] += 1
             for action, value in shown.actions.items():
                 self.actions[action] += 1
                 if value is not None:
@@ -112,13 +112,13 @@ def survey(pages: Iterable[LoggedPage], overrides: Mapping[str, Override]) -> Su
 
 def _schema(tally: _Tally, items: Sample, viewers: Sample, overrides: Mapping[str, Override]) -> Schema:
     hour: Override = "category" if tally.last_ms - tally.first_ms >= _SPAN_FOR_HOURS_MS else "ignore"
-    actions = tuple(sorted(tally.actions, key=lambda name: (-tally.actions[name], name))[:_MOST_ACTIONS])
+    actions = tuple(sorted(tally.actions, key=lambda name: (-tally.actions[name], name))[:_MAX_ACTIONS])
     has_lists = tally.lists >= 0.05 * tally.pages
     usual_length = int(np.searchsorted(tally.page_lengths.cumsum(), 0.98 * tally.pages))
     return Schema(
         item_fields=infer_fields(items, overrides),
         viewer_fields=infer_fields(viewers, {HOUR: hour, **overrides}),
-        channels=tuple(sorted(name for name, _ in tally.channels.most_common(_MOST_CHANNELS))),
+        channels=tuple(sorted(name for name, _ in tally.channels.most_common(_MAX_CHANNELS))),
         score_knots={name: k for name, scores in tally.scores.items() if (k := quantile_knots(scores, 33))},
         actions=actions,
         mean_values={
@@ -157,7 +157,7 @@ def _viewer_sample(tally: _Tally) -> Sample:
 
 def _sample(kept: list[float], numbers: Iterable[float]) -> None:
     kept += numbers
-    if len(kept) > _MOST_NUMBERS:
+    if len(kept) > _MAX_NUMBERS:
         del kept[::2]
 
 
@@ -169,7 +169,7 @@ def _robust_mean(values: list[float]) -> float:
 
 def _thin(counts: Counter[Any]) -> None:
     """Forget the rarer half when full. Ties fall by a hash, so that no stretch of time is favoured."""
-    if len(counts) > _MOST_ENTITIES:
+    if len(counts) > _MAX_ENTITIES:
         rarest_first = sorted(counts, key=lambda key: (counts[key], crc32(msgspec.msgpack.encode(key))))
         for key in rarest_first[: len(counts) // 2]:
             del counts[key]

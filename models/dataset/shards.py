@@ -18,7 +18,7 @@ from models.dataset.effects import Factor
 from models.dataset.pages import channel_sizes, shown_candidates, upstream_scores, was_seen
 
 UNTRACKED = -1
-_LARGEST_RELATIVE_VALUE = 100
+_MAX_RELATIVE_VALUE = 100
 # How large effects are believed to be before any data, in logits. That of features is shared among the
 # fields: thirty facts about a user do not make the user thirty times as predictable.
 _ITEM, _ITEM_FEATURES, _USER, _USER_FEATURES, _CONTEXT = 0.35, 0.45, 0.7, 0.22, 0.8
@@ -142,9 +142,7 @@ def _labels(views: Sequence[View], schema: Schema) -> Shard:
     seen = [UNTRACKED if shown.seen is None else was_seen(shown) for shown in targets]
     taken = [[action in shown.actions for action in schema.actions] for shown in targets]
     values = [[shown.actions.get(action) for action in schema.mean_values] for shown in targets]
-    relative = np.clip(
-        np.array(values, float) / list(schema.mean_values.values()), 0, _LARGEST_RELATIVE_VALUE
-    )
+    relative = np.clip(np.array(values, float) / list(schema.mean_values.values()), 0, _MAX_RELATIVE_VALUE)
     return {
         "targets.seen": np.array(seen, np.int8),
         "targets.actions": np.array(taken, np.float32),

@@ -9,14 +9,14 @@ from mirec.arrays import Floats
 from mirec.bundle import Bundle, ScoringRequest
 from mirec.bundle.car import CarScorer
 from mirec.logs.records import HISTORY_LENGTH, LoggedItems, LoggedPage, decode_features
-from mirec.page import Candidates, Page, PageRules, PageTerms, fill_page
+from mirec.page import Candidates, Page, PageRules, PricesAndQuotas, fill_page
 from mirec.settings.channels import ChannelSettings
 from mirec.settings.feeds import FeedSettings
 from models.dataset.pages import channel_sizes, shown_candidates, upstream_scores
 
-_MOST_CACHED_ROWS = 100_000
+_MAX_CACHED_ROWS = 100_000
 # With no prices and no rules it makes no difference which channel an item is from.
-_NO_RULES = PageRules.of(FeedSettings(channels={"all": ChannelSettings()}))
+_NO_RULES = PageRules.from_settings(FeedSettings(channels={"all": ChannelSettings()}))
 
 
 class PageScorer:
@@ -57,7 +57,7 @@ class PageScorer:
         items = np.unique(ids, return_inverse=True)[1] if len(set(ids)) < count else None
         candidates = Candidates(np.zeros(count, np.intp), is_open, items)
         return fill_page(
-            self._scorer(page), candidates, PageTerms(np.zeros(1)), _NO_RULES, page_size=page_size
+            self._scorer(page), candidates, PricesAndQuotas(np.zeros(1)), _NO_RULES, page_size=page_size
         )
 
     def _scorer(self, page: LoggedPage) -> CarScorer:
@@ -65,7 +65,7 @@ class PageScorer:
 
     def _item_rows(self, *groups: LoggedItems) -> Floats:
         keys = [key for items in groups for key in zip(items.ids, map(bytes, items.features), strict=True)]
-        if len(self._rows) > _MOST_CACHED_ROWS:
+        if len(self._rows) > _MAX_CACHED_ROWS:
             self._rows.clear()
         if missing := [key for key in keys if key not in self._rows]:
             rows = self._bundle.item_rows(

@@ -15,7 +15,7 @@ NO_GROUP = -1
 
 
 class Entities(NamedTuple):
-    """`Encoded` as tensors. `dense` holds the familiarity and whatever else is a plain number."""
+    """`Encoded` as tensors. `dense` holds the frequency and whatever else is a plain number."""
 
     rows: Tensor
     weights: Tensor
@@ -125,8 +125,8 @@ def _pack(chosen: Bools) -> tuple[Ints, Bools]:
 
 
 def _entities(shard: Shard, name: str, at: Ints, *dense: NDArray[Any]) -> list[NDArray[Any]]:
-    *sparse, familiarity = (shard[f"{name}.{part}"][at] for part in Encoded._fields)
-    return [*sparse, np.concatenate([familiarity, *dense], axis=1)]
+    *sparse, frequency = (shard[f"{name}.{part}"][at] for part in Encoded._fields)
+    return [*sparse, np.concatenate([frequency, *dense], axis=1)]
 
 
 def _labels(shard: Shard, rows: Ints, real: Bools) -> tuple[NDArray[Any], Bools]:

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from mirec.bundle.car import CROSSES
 from models.network.batch import Batch
-from models.network.embedding import Embedded
+from models.network.embedding import EmbeddedBatch
 
 
 class Car(nn.Module):
@@ -18,7 +18,7 @@ class Car(nn.Module):
         nn.init.zeros_(self.slots.weight)
         nn.init.zeros_(self.last.weight)
 
-    def forward(self, embedded: Embedded, batch: Batch, pcr: Tensor, channels: Tensor) -> Tensor:
+    def forward(self, embedded: EmbeddedBatch, batch: Batch, pcr: Tensor, channels: Tensor) -> Tensor:
         """The correction to PCR's outputs, [pages, targets, outputs]."""
         contexts, vectors = self._contexts(embedded, batch), (embedded.targets, channels)
         parts = []
@@ -28,7 +28,7 @@ class Car(nn.Module):
         correction: Tensor = self.last((self.hidden(torch.cat(parts, -1)) + self.slots(batch.slots)).relu())
         return correction
 
-    def _contexts(self, embedded: Embedded, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
+    def _contexts(self, embedded: EmbeddedBatch, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
         """A page whose order is unknown has every target scored as if it came first."""
         placed = embedded.targets * batch.ordered[:, None, None]
         above_sum = placed.cumsum(1) - placed

@@ -14,7 +14,7 @@ _FIELD_DROPOUT, _CHANNEL_DROPOUT = 0.1, 0.03
 _INITIAL_SPREAD = 0.08
 
 
-class Embedded(NamedTuple):
+class EmbeddedBatch(NamedTuple):
     """Padding is zero in `history` and `earlier`, and arbitrary elsewhere."""
 
     # [pages, embedding]
@@ -46,7 +46,7 @@ class Tower(nn.Module):
             self.narrow.weight.mul_(0.3)
             self.narrow.bias.zero_()
             self.dense.bias.zero_()
-        # How much of each field's effect to believe. The company's worth is learned from nothing.
+        # How much of each field's effect to believe. The partner_effect's worth is learned from nothing.
         self.trust = nn.Parameter(torch.cat([torch.ones(encoder.fields, actions), torch.zeros(1, actions)]))
         self.register_buffer("field_of_slot", torch.tensor(encoder.tokenize.field_of_slot), persistent=False)
         self.register_buffer(
@@ -85,7 +85,7 @@ class EmbeddingLayer(nn.Module):
             self.prior.weight.zero_()[1 : 1 + actions, : 3 * actions] = torch.eye(actions).repeat(1, 3)
             self.prior.bias.zero_()
 
-    def forward(self, batch: Batch) -> Embedded:
+    def forward(self, batch: Batch) -> EmbeddedBatch:
         items, item_effects = self.items(batch.items)
         viewer, viewer_effects = self.viewers(batch.viewers)
         channels = batch.candidate_channels
@@ -98,7 +98,7 @@ class EmbeddingLayer(nn.Module):
         effects = _take(item_effects, batch.candidate_items[batch.targets.at]) + viewer_effects[:, None]
         match = torch.cat([effects, batch.channel_effects, batch.overlap], -1)
         earlier = _take(items, batch.earlier.at) + self.channels(batch.earlier_channels)
-        return Embedded(
+        return EmbeddedBatch(
             viewer=viewer,
             candidate_sum=torch.zeros_like(viewer).index_add(0, batch.candidate_pages, candidates),
             history=_take(items, batch.history.at) * batch.history.mask[..., None],

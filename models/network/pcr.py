@@ -13,7 +13,7 @@ from torch.nn import functional
 
 from mirec.bundle.description import Architecture
 from models.network.batch import Batch
-from models.network.embedding import Embedded
+from models.network.embedding import EmbeddedBatch
 
 # Finite, since a row of nothing but −∞ gives NaN.
 MASKED = -1e4
@@ -29,7 +29,7 @@ class Lists(NamedTuple):
     absent: Tensor
 
     @classmethod
-    def of(cls, groups: Tensor) -> "Lists":
+    def from_groups(cls, groups: Tensor) -> "Lists":
         members = groups[:, None] == torch.arange(int(groups.max()) + 1, device=groups.device)[:, None]
         sizes = members.sum(-1, keepdim=True)
         apart = (groups[:, None] != groups[..., None]) * MASKED
@@ -187,14 +187,14 @@ class Pcr(nn.Module):
         self.inter_channel = InterChannel(size, sizes.heads, sizes.gate_hidden)
         self.head = Head(sizes, size + match_width, outputs)
 
-    def forward(self, embedded: Embedded, batch: Batch) -> tuple[Tensor, Tensor]:
+    def forward(self, embedded: EmbeddedBatch, batch: Batch) -> tuple[Tensor, Tensor]:
         """Outputs [pages, targets, outputs], and V_L [pages, targets, embedding]."""
         targets = embedded.targets
         interest = self.interest(embedded.history, batch.history.mask, targets)
         # In logs of single items the list is the target itself, and would be learned as such.
         channels = torch.zeros_like(targets)
         if self.has_lists:
-            lists = Lists.of(batch.list_groups)
+            lists = Lists.from_groups(batch.list_groups)
             evolved = self.evolution(self.intra_channel(embedded.lists, lists.apart), lists, interest)
             channels = self.inter_channel(evolved, lists.absent, targets)
         return embedded.prior + self.head(

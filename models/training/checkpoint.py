@@ -10,14 +10,14 @@ import msgspec
 import torch
 
 from mirec.atomic_write import atomic_write
-from mirec.bundle.description import Description, feature_arrays, read_features
+from mirec.bundle.description import ModelDescription, feature_arrays, read_features
 from mirec.errors import InvalidInputError, require_version
 from mirec.features.effects import AllEffects
 from mirec.features.encoder import Encoder
 from models.dataset.fields import Override
 from models.network.model import Ranker
 from models.training.calibration import Calibration
-from models.training.loop import Progress
+from models.training.loop import TrainingProgress
 
 FORMAT_VERSION = 1
 
@@ -32,19 +32,19 @@ class Source(msgspec.Struct):
 
 
 class _Facts(msgspec.Struct):
-    description: Description
+    description: ModelDescription
     source: Source
     examples: dict[str, dict[str, Any]]
 
 
 @dataclass
 class Checkpoint:
-    description: Description
+    description: ModelDescription
     source: Source
     encoder: Encoder
     effects: AllEffects
     examples: dict[str, dict[str, Any]]
-    progress: Progress
+    progress: TrainingProgress
     calibration: Calibration
     trainer_state: dict[str, Any]
 
@@ -85,7 +85,7 @@ def load_checkpoint(path: Path) -> Checkpoint:
             facts.source,
             *read_features(facts.description.schema, arrays),
             facts.examples,
-            Progress(content["losses"], content["best"]),
+            TrainingProgress(content["losses"], content["best"]),
             Calibration(arrays["slopes"], arrays["offsets"]),
             content["trainer"],
         )

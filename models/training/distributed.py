@@ -10,7 +10,7 @@ from torch import distributed, nn
 
 
 @dataclass(frozen=True)
-class Worker:
+class TrainingWorker:
     rank: int = 0
     peers: int = 1
     device: torch.device = field(default_factory=lambda: torch.device("cpu"))
@@ -31,16 +31,16 @@ class Worker:
 
 
 @contextmanager
-def join_workers() -> Iterator[Worker]:
+def join_workers() -> Iterator[TrainingWorker]:
     device = torch.device("cpu")
     if torch.cuda.is_available():
         device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count())
         torch.cuda.set_device(device)
     if int(os.environ.get("WORLD_SIZE", 1)) == 1:
-        yield Worker(device=device)
+        yield TrainingWorker(device=device)
         return
     distributed.init_process_group("nccl" if device.type == "cuda" else "gloo")
     try:
-        yield Worker(distributed.get_rank(), distributed.get_world_size(), device)
+        yield TrainingWorker(distributed.get_rank(), distributed.get_world_size(), device)
     finally:
         distributed.destroy_process_group()

@@ -16,7 +16,7 @@ from models.network.batch import Batch, make_batch
 from models.network.model import Network
 from models.network.pcr import Head
 from models.training.batches import batch_count, in_order, shuffled
-from models.training.distributed import Worker
+from models.training.distributed import TrainingWorker
 from models.training.losses import summed_loss
 
 _STEPS_WANTED = 80
@@ -40,7 +40,7 @@ class Recipe:
 
 
 @dataclass
-class Progress:
+class TrainingProgress:
     """`losses[0]` is the untrained network's, which is the effects' regression and may well be the best."""
 
     losses: list[float] = field(default_factory=list)
@@ -57,9 +57,9 @@ class Progress:
 
 class Trainer:
     def __init__(
-        self, network: Network, dataset: Dataset, recipe: Recipe, worker: Worker | None = None
+        self, network: Network, dataset: Dataset, recipe: Recipe, worker: TrainingWorker | None = None
     ) -> None:
-        self.worker = worker or Worker()
+        self.worker = worker or TrainingWorker()
         self._dataset, self._recipe = dataset, recipe
         network.start_from(dataset.survey.base_outputs)
         self._network = network.to(self.worker.device)
@@ -76,7 +76,7 @@ class Trainer:
         self.steps = max(1, batch_count(dataset.training, self._batch_targets) // self.worker.peers)
         groups = _parameter_groups(network, recipe, self.steps)
         self._optimizer = torch.optim.AdamW(groups, recipe.learning_rate, fused=True)
-        self.progress = Progress()
+        self.progress = TrainingProgress()
         self._validate()
 
     @property
@@ -110,7 +110,7 @@ class Trainer:
             "optimizer": self._optimizer.state_dict(),
         }
 
-    def restore(self, state: dict[str, Any], progress: Progress) -> None:
+    def restore(self, state: dict[str, Any], progress: TrainingProgress) -> None:
         self._network.load_state_dict(state["network"])
         self.averaged.load_state_dict(state["averaged"])
         self._optimizer.load_state_dict(state["optimizer"])

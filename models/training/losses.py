@@ -7,7 +7,7 @@ from torch.nn import functional
 from mirec.features.schema import Schema
 from models.network.batch import Labels
 
-_LARGEST_LOG_VALUE = 15
+_MAX_LOG_VALUE = 15
 
 
 def summed_loss(outputs: Tensor, labels: Labels, schema: Schema) -> Tensor:
@@ -21,6 +21,6 @@ def summed_loss(outputs: Tensor, labels: Labels, schema: Schema) -> Tensor:
     events = functional.binary_cross_entropy_with_logits(
         outputs[..., :split], truth[..., :split], reduction="none"
     )
-    logs, values = outputs[..., split:].clamp(max=_LARGEST_LOG_VALUE), truth[..., split:]
+    logs, values = outputs[..., split:].clamp(max=_MAX_LOG_VALUE), truth[..., split:]
     losses = torch.cat([events, logs.exp() - values * logs], -1) * labels.known
     return losses[..., 0 if schema.has_views else 1 :].sum()

@@ -10,7 +10,7 @@ from pathlib import Path
 import torch
 from rich.progress import Progress as Bars
 
-from mirec.bundle.description import Architecture, Description
+from mirec.bundle.description import Architecture, ModelDescription
 from mirec.errors import InvalidInputError
 from mirec.logs.reading import count_pages, read_pages
 from mirec.logs.records import LoggedPage
@@ -19,7 +19,7 @@ from models.dataset.prepare import Dataset, prepare
 from models.network.model import Ranker
 from models.training.calibration import Calibration, calibrate
 from models.training.checkpoint import Checkpoint, Source, load_checkpoint, save_checkpoint
-from models.training.distributed import Worker
+from models.training.distributed import TrainingWorker
 from models.training.loop import Recipe, Trainer
 
 
@@ -30,7 +30,7 @@ def train(
     *,
     overrides: Mapping[str, Override],
     resume: bool,
-    worker: Worker,
+    worker: TrainingWorker,
     bars: Bars,
 ) -> Checkpoint:
     """Every worker encodes the logs for itself, so they need share no disk. The first one writes."""
@@ -57,7 +57,7 @@ def train(
     return checkpoint
 
 
-def new_trainer(dataset: Dataset, recipe: Recipe, worker: Worker | None = None) -> Trainer:
+def new_trainer(dataset: Dataset, recipe: Recipe, worker: TrainingWorker | None = None) -> Trainer:
     torch.manual_seed(recipe.seed)
     return Trainer(Ranker(dataset.survey.encoder, Architecture()), dataset, recipe, worker)
 
@@ -77,7 +77,7 @@ def checkpoint_of(
         "validation_loss_of_effects_alone": progress.losses[0],
     }
     return Checkpoint(
-        Description(schema, trainer.averaged.sizes, facts),
+        ModelDescription(schema, trainer.averaged.sizes, facts),
         source,
         survey.encoder,
         dataset.effects,
@@ -89,7 +89,7 @@ def checkpoint_of(
 
 
 @contextmanager
-def _scratch_folder(checkpoint_path: Path, worker: Worker) -> Iterator[Path]:
+def _scratch_folder(checkpoint_path: Path, worker: TrainingWorker) -> Iterator[Path]:
     """Beside the checkpoint, as /tmp is often in memory. The next run clears what a killed one left."""
     folder = checkpoint_path.with_name(f".{checkpoint_path.name}.shards-{worker.rank}")
     folder.mkdir(parents=True, exist_ok=True)

@@ -9,7 +9,7 @@ from mirec.bundle import Bundle, bundle_stamp
 from mirec.bundle.compatibility import load_for_feed
 from mirec.errors import MirecError
 from service.items.cache import ItemCache
-from service.state import FeedRuntime, Runtime
+from service.state import FeedState, WorkerState
 
 logger = logging.getLogger(__name__)
 
@@ -19,9 +19,9 @@ _WARM_BATCH = 64
 _WARM_SECONDS = 2
 
 
-class ModelWatch:
-    def __init__(self, runtime: Runtime, feed: FeedRuntime, path: Path) -> None:
-        self._runtime, self._feed, self._path = runtime, feed, path
+class ModelReloader:
+    def __init__(self, worker: WorkerState, feed: FeedState, path: Path) -> None:
+        self._worker, self._feed, self._path = worker, feed, path
         self._stamp: str | None = None
 
     async def keep_watching(self) -> None:
@@ -43,7 +43,7 @@ class ModelWatch:
             self._refuse(error)
         else:
             self._feed.model_error = None
-            self._feed.meters.model_refused.set(0)
+            self._feed.metrics.model_refused.set(0)
 
     async def _load(self) -> None:
         bundle = await asyncio.to_thread(load_for_feed, self._feed.name, self._feed.settings, self._path)
@@ -58,7 +58,7 @@ class ModelWatch:
                 "refused the bundle", extra=extra, exc_info=None if isinstance(error, MirecError) else error
             )
         feed.model_error = str(error)
-        feed.meters.model_refused.set(1)
+        feed.metrics.model_refused.set(1)
 
     async def _switch_to(self, bundle: Bundle) -> None:
         feed = self._feed
@@ -77,5 +77,5 @@ class ModelWatch:
         finally:
             feed.warming_cache = None
         feed.cache = new
-        self._runtime.items.prefetch(ids)
+        self._worker.items.prefetch(ids)
         logger.info("serving a model", extra={"feed": feed.name, "model": bundle.id})

@@ -10,7 +10,7 @@ from typing import Generic, TypeVar
 from prometheus_client import Counter
 
 from mirec.redis.connection import REDIS_ERRORS, pause
-from mirec.structured_log import Trouble
+from mirec.structured_log import FailureLog
 
 T = TypeVar("T")
 
@@ -37,7 +37,7 @@ class Outbox(Generic[T]):
         self._queue: deque[tuple[T, int]] = deque()
         self._filled = asyncio.Event()
         self._unreported_drops = 0
-        self._trouble = Trouble(logger, f"sending {what} to Redis")
+        self._trouble = FailureLog(logger, f"sending {what} to Redis")
 
     def add(self, record: T, size_bytes: int) -> None:
         if size_bytes > self._free_bytes:

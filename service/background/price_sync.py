@@ -9,25 +9,25 @@ from mirec.settings import BoundsOverride
 from mirec.store.bounds import feed_in_force, read_overrides
 from mirec.store.prices import read_snapshot, send_report
 from mirec.store.rankers import write_ranker
-from mirec.structured_log import Trouble
-from service.state import FeedRuntime, Runtime
+from mirec.structured_log import FailureLog
+from service.state import FeedState, WorkerState
 
 logger = logging.getLogger(__name__)
 
-_LONGEST_POLL_SECONDS = 0.2
+_MAX_POLL_SECONDS = 0.2
 _STATUS_SECONDS = 1
 
 
 class PriceSync:
-    def __init__(self, runtime: Runtime, feed: FeedRuntime) -> None:
-        self._runtime, self._feed = runtime, feed
+    def __init__(self, worker: WorkerState, feed: FeedState) -> None:
+        self._worker, self._feed = worker, feed
         self._overrides: dict[str, BoundsOverride] = {}
-        self._reading = Trouble(logger, "reading prices from Redis", feed=feed.name)
-        self._reporting = Trouble(logger, "reporting to the controller", feed=feed.name)
+        self._reading = FailureLog(logger, "reading prices from Redis", feed=feed.name)
+        self._reporting = FailureLog(logger, "reporting to the controller", feed=feed.name)
 
     async def keep_reading(self) -> None:
         while True:
-            await pause(min(_LONGEST_POLL_SECONDS, self._feed.settings.update_interval / 4))
+            await pause(min(_MAX_POLL_SECONDS, self._feed.settings.update_interval / 4))
             await self.read()
 
     async def keep_reporting(self) -> None:
@@ -36,17 +36,17 @@ class PriceSync:
             await pause(self._feed.settings.update_interval)
 
     async def keep_describing(self) -> None:
-        runtime, feed = self._runtime, self._feed
+        worker, feed = self._worker, self._feed
         while True:
-            status = feed.meters.status(runtime.worker_id, model=feed.model_id, model_error=feed.model_error)
+            status = feed.metrics.status(worker.worker_id, model=feed.model_id, model_error=feed.model_error)
             # Only the operators' page goes without, and `read` reports the outage.
             with suppress(*REDIS_ERRORS):
-                await write_ranker(runtime.writing_redis, runtime.keys, feed.name, status)
+                await write_ranker(worker.writing_redis, worker.keys, feed.name, status)
             await pause(_STATUS_SECONDS)
 
     async def read(self) -> None:
         # On the ranking connection, which this keeps open and shows to be working.
-        redis, keys, feed = self._runtime.ranking_redis, self._runtime.keys, self._feed
+        redis, keys, feed = self._worker.ranking_redis, self._worker.keys, self._feed
         try:
             overrides = await read_overrides(redis, keys, feed.name)
             snapshot = await read_snapshot(redis, keys, feed.name)
@@ -55,17 +55,17 @@ class PriceSync:
             self._reading.failed(error)
             return
         self._reading.succeeded()
-        feed.prices_readable = self._runtime.gate.open = True
+        feed.prices_readable = self._worker.circuit_breaker.healthy = True
         if overrides != self._overrides:
             self._apply(overrides)
         if snapshot is not None:
             feed.allocator.receive(snapshot, time.time())
 
     async def report(self) -> None:
-        runtime, feed = self._runtime, self._feed
+        worker, feed = self._worker, self._feed
         try:
             await send_report(
-                runtime.writing_redis, runtime.keys, feed.name, feed.allocator.report(time.time())
+                worker.writing_redis, worker.keys, feed.name, feed.allocator.report(time.time())
             )
         except REDIS_ERRORS as error:
             self._reporting.failed(error)
@@ -74,7 +74,7 @@ class PriceSync:
 
     def _apply(self, overrides: dict[str, BoundsOverride]) -> None:
         self._overrides = overrides
-        in_force, conflict = feed_in_force(self._runtime.settings.feeds[self._feed.name], overrides)
+        in_force, conflict = feed_in_force(self._worker.settings.feeds[self._feed.name], overrides)
         self._feed.apply_bounds(in_force)
         if conflict:
             extra = {"feed": self._feed.name, "error": conflict}

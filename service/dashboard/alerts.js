@@ -8,7 +8,7 @@ export const LAG_SECONDS = 10;
 export const NEAR_ENOUGH = 0.99;
 const NOTABLE_PART = 0.01;
 const RECENT_SECONDS = 600;
-const MOST_LISTED = 6;
+const MAX_LISTED = 6;
 
 // A short page is left out: it is the right answer to a request with few candidates.
 const DEGRADED = {
@@ -44,11 +44,11 @@ export function showOutage(refusal, age) {
 }
 
 function showTroubles([worst, ...others]) {
-  const unlisted = others.length - MOST_LISTED;
+  const unlisted = others.length - MAX_LISTED;
   showHeadline(worst.level, worst.what, [
     h("li", {}, worst.advice),
     others
-      .slice(0, MOST_LISTED)
+      .slice(0, MAX_LISTED)
       .map(({ level, what, advice }) => h("li", {}, marked(level, `${what}.`), " ", advice)),
     unlisted > 0 && h("li", {}, `And ${unlisted} more.`),
   ]);

@@ -5,7 +5,7 @@ import { SHAPES } from "./legend.js";
 
 const CONFIG = { displayModeBar: false, responsive: true, showTips: false, doubleClick: false };
 // A window's first few exposures say nothing of its shares.
-const LEAST_PART_OF_PEAK = 0.02;
+const MIN_PART_OF_PEAK = 0.02;
 
 let latest = null;
 let library = null;
@@ -40,7 +40,7 @@ function draw({ points, lineup, clock, overview }) {
   const wallTime = (seconds) => new Date((seconds + offset) * 1000).toISOString().slice(0, -1);
   const range = [Math.min(points[0]?.at ?? Infinity, overview.now - 30), overview.now].map(wallTime);
   const peak = Math.max(1, ...points.map((point) => point.exposures));
-  const telling = points.filter((point) => point.exposures >= Math.min(LEAST_PART_OF_PEAK * peak, 200));
+  const telling = points.filter((point) => point.exposures >= Math.min(MIN_PART_OF_PEAK * peak, 200));
   const traces = (runs, field, format) =>
     lineup.names.map((name) => trace(name, lineup, runs, field, format, wallTime));
 

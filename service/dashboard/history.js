@@ -5,7 +5,7 @@ import { byId, h, marked, nothingYet, show } from "./dom.js";
 import { NEAR_ENOUGH } from "./alerts.js";
 import { NONE, bounds, count, percent, sentence } from "./format.js";
 
-const MOST_NAMED = 2;
+const MAX_NAMED = 2;
 
 export function showWindows({ windows, lineup, clock, feed, overview }) {
   byId("download").disabled = !windows.length;
@@ -46,8 +46,8 @@ function outcome({ channels, exposures, losses }, slack) {
     ...(losses.length ? ["Events may be missing"] : []),
   ];
   if (!faults.length) return marked("good", under(1).length ? "Met within 1%" : "Met");
-  const more = faults.length > MOST_NAMED ? ` and ${faults.length - MOST_NAMED} more` : "";
-  return marked("warning", faults.slice(0, MOST_NAMED).join(", ") + more);
+  const more = faults.length > MAX_NAMED ? ` and ${faults.length - MAX_NAMED} more` : "";
+  return marked("warning", faults.slice(0, MAX_NAMED).join(", ") + more);
 }
 
 export function showAudit({ changes, clock }) {

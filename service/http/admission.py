@@ -25,7 +25,7 @@ class Admission:
     """The queue's length is the requests in hand times the CPU that one has lately taken."""
 
     def __init__(self, max_queue: float) -> None:
-        self.in_hand = 0
+        self.in_flight = 0
         self._max_queue = max_queue
         self._cost = 0.002
         self._short_at = self._cpu_mark = 0.0
@@ -33,22 +33,22 @@ class Admission:
 
     @contextmanager
     def admitted(self) -> Iterator[None]:
-        if self.in_hand == 0:
+        if self.in_flight == 0:
             self._cpu_mark = time.thread_time()
         self._shed_if_overloaded()
-        self.in_hand += 1
+        self.in_flight += 1
         try:
             yield
         finally:
-            self.in_hand -= 1
+            self.in_flight -= 1
             cpu = time.thread_time()
             # One odd request, such as a cold or huge one, moves the estimate only so far.
             self._cost += _COST_SMOOTHING * (min(cpu - self._cpu_mark, 5 * self._cost) - self._cost)
             self._cpu_mark = cpu
 
     def _shed_if_overloaded(self) -> None:
-        now, queue = time.monotonic(), (self.in_hand + 1) * self._cost
-        if self.in_hand < _ALWAYS_ADMITTED or queue <= self._max_queue:
+        now, queue = time.monotonic(), (self.in_flight + 1) * self._cost
+        if self.in_flight < _ALWAYS_ADMITTED or queue <= self._max_queue:
             self._short_at = now
             return
         is_burst = now - self._short_at < _BURST_SECONDS and now - self._shed_at > _OVERLOAD_SECONDS

@@ -15,7 +15,7 @@ _BUSY_PATH = re.compile(r"/v1/feeds/([^/]+)/(rank|events)")
 Handler = Callable[[Request, str], Awaitable[Response]]
 
 
-def with_shortcut(app: FastAPI, *, rank: Handler, events: Handler) -> ASGIApp:
+def with_fast_path(app: FastAPI, *, rank: Handler, events: Handler) -> ASGIApp:
     handlers = {"rank": rank, "events": events}
 
     async def dispatch(scope: Scope, receive: Receive, send: Send) -> None:

@@ -15,17 +15,17 @@ from service.items.cache import ItemCache
 # About a millisecond of work, which is all that a request arriving meanwhile has to wait.
 _PREFETCH_BATCH = 64
 _PREFETCH_PAUSE_SECONDS = 0.002
-_LONGEST_PREFETCH_QUEUE = 200_000
+_MAX_PREFETCH_QUEUE = 200_000
 _RETRY_SECONDS = 0.5
 
 
-class ItemStore:
+class ItemLoader:
     def __init__(self, keys: Keys, caches: Callable[[], list[ItemCache]]) -> None:
         self._keys = keys
         self._caches = caches
         # For each read in flight, the items that changed meanwhile; None stands for all of them.
         self._changed_during: dict[object, set[str | None]] = {}
-        self._to_prefetch: deque[str] = deque(maxlen=_LONGEST_PREFETCH_QUEUE)
+        self._to_prefetch: deque[str] = deque(maxlen=_MAX_PREFETCH_QUEUE)
         self._scan_wanted = False
         self._work_waiting = asyncio.Event()
 

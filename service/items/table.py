@@ -16,7 +16,7 @@ _OBJECT_BYTES = 200
 _USUAL_TEXT_BYTES = 80
 _HINTS_PER_PLACE = 4
 # So that one eviction never has to go round a table in which everything is in use.
-_MOST_SPARED_AT_ONCE = 64
+_MAX_SPARED_AT_ONCE = 64
 # The place of whatever is not in the table. It has no features and a blank row.
 _NOWHERE = 0
 
@@ -86,7 +86,7 @@ class ItemTable:
             self._vacant.append(place)
 
     def _evict(self) -> None:
-        for _ in range(_MOST_SPARED_AT_ONCE):
+        for _ in range(_MAX_SPARED_AT_ONCE):
             place = self._last_evicted = self._last_evicted % (len(self._keys) - 1) + 1
             if not self._asked_for[place]:
                 break

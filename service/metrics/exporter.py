@@ -39,7 +39,7 @@ _CHANNEL_GAUGES = {
 
 
 @asynccontextmanager
-async def serving_scrapes(settings: Settings, counts_folder: str, socket_path: Path) -> AsyncIterator[None]:
+async def serve_metrics(settings: Settings, counts_folder: str, socket_path: Path) -> AsyncIterator[None]:
     """Whoever connects to the socket is sent the metrics."""
     redis = connect(settings.redis_address)
     renderer = ThreadPoolExecutor(1, initializer=_give_way)

@@ -56,7 +56,7 @@ _MODEL_REFUSED = Gauge(
 )
 
 
-class FeedMeters:
+class FeedMetrics:
     """Every series exists from the start, so that a first failure shows up as an increase."""
 
     def __init__(self, feed: str) -> None:

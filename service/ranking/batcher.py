@@ -8,21 +8,21 @@ from typing import Any, NamedTuple, TypeVar
 T = TypeVar("T")
 
 # Work that yields between its stages, and never waits.
-Stages = Generator[None, None, T]
+ScoringSteps = Generator[None, None, T]
 
 # Each one more in a group holds up those before it, and so does a large one.
-_MOST_REQUESTS, _MOST_CANDIDATES = 3, 1000
+_MAX_REQUESTS, _MAX_CANDIDATES = 3, 1000
 # Of the event loop: enough to reply to a group, read what has arrived, and hear from Redis about both.
 _PASSES_BETWEEN_GROUPS = 6
 
 
 class _Waiting(NamedTuple):
-    stages: Stages[Any]
+    stages: ScoringSteps[Any]
     candidates: int
     result: asyncio.Future[Any]
 
 
-class Turns:
+class ScoringBatcher:
     """Requests that are waiting anyway go through each stage together, while its code is in the CPU's cache.
 
     Between groups the event loop runs, so that events, health checks and refusals are not held up by all.
@@ -32,7 +32,7 @@ class Turns:
         self._waiting: deque[_Waiting] = deque()
         self._scoring: asyncio.Task[None] | None = None
 
-    async def run(self, stages: Stages[T], *, candidates: int, alone: bool) -> T:
+    async def run(self, stages: ScoringSteps[T], *, candidates: int, alone: bool) -> T:
         """`alone` says that the worker has no other request in hand."""
         result: asyncio.Future[T] = asyncio.get_running_loop().create_future()
         request = _Waiting(stages, candidates, result)
@@ -47,8 +47,8 @@ class Turns:
     async def _score_all(self) -> None:
         while self._waiting:
             group = [self._waiting.popleft()]
-            room = _MOST_CANDIDATES - group[0].candidates
-            while self._waiting and len(group) < _MOST_REQUESTS and self._waiting[0].candidates <= room:
+            room = _MAX_CANDIDATES - group[0].candidates
+            while self._waiting and len(group) < _MAX_REQUESTS and self._waiting[0].candidates <= room:
                 group.append(self._waiting.popleft())
                 room -= group[-1].candidates
             _run_together(group)

@@ -8,20 +8,20 @@ import numpy as np
 from mirec.arrays import Ints
 from mirec.features.values import as_category
 from mirec.logs.records import decode_features
-from mirec.page import Candidates, Page, PageTerms, caller_scorer, fill_page
+from mirec.page import Candidates, Page, PricesAndQuotas, caller_scorer, fill_page
 from mirec.page.scorers import ContextFreeScorer, SlotScorer
 from mirec.wire.rank import Degradation, Explanation, RankedItem, RankReply, RunnerUp
 from service.ranking.inputs import Inputs
-from service.ranking.request import Query
-from service.state import FeedRuntime
+from service.ranking.request import ParsedRequest
+from service.state import FeedState
 
 
 def blend(
-    feed: FeedRuntime, query: Query, inputs: Inputs, scorer: SlotScorer | None, now: float
+    feed: FeedState, query: ParsedRequest, inputs: Inputs, scorer: SlotScorer | None, now: float
 ) -> tuple[list[int], RankReply]:
     """The candidate in each slot, and the reply. `scorer` is the model's, if it gave one."""
     candidates = _candidates(query, inputs)
-    terms = feed.allocator.terms(query.request_id, query.page_size, now)
+    terms = feed.allocator.prices_and_quotas(query.request_id, query.page_size, now)
     earlier_channels = [
         feed.channel_numbers.get(name, -1) for page in inputs.session_pages for name in page.channels
     ]
@@ -41,9 +41,9 @@ def blend(
     if scorer is not None:
         try:
             page = filled(scorer)
-            feed.model_trouble.succeeded()
+            feed.model_failures.succeeded()
         except Exception as error:
-            feed.model_trouble.failed(error, traceback=True)
+            feed.model_failures.failed(error, traceback=True)
     refused = bundle is None and feed.model_error is not None
     model_failed = refused or (bundle is not None and bool(query.ids) and page is None)
     if scorer is None or page is None:
@@ -61,7 +61,7 @@ def blend(
     return page.slots, RankReply(query.request_id, model, degraded, items)
 
 
-def _candidates(query: Query, inputs: Inputs) -> Candidates:
+def _candidates(query: ParsedRequest, inputs: Inputs) -> Candidates:
     distinct = set(query.ids)
     is_open = np.ones(len(query.ids), dtype=bool)
     barred = distinct.intersection(chain(query.exclude, *(page.ids for page in inputs.session_pages)))
@@ -80,13 +80,13 @@ def _candidates(query: Query, inputs: Inputs) -> Candidates:
     return Candidates(np.arange(len(query.sizes)).repeat(query.sizes), is_open, item, values_of)
 
 
-def _upstream_order(feed: FeedRuntime, query: Query) -> ContextFreeScorer:
+def _upstream_order(feed: FeedState, query: ParsedRequest) -> ContextFreeScorer:
     """The prices are in the model's units and the callers' scores are not, so only their order is used."""
     by_order = caller_scorer(np.full(len(query.ids), np.nan), query.sizes).pointwise
     return ContextFreeScorer(by_order * feed.allocator.price_spread)
 
 
-def _price_flags(feed: FeedRuntime, terms: PageTerms) -> list[Degradation]:
+def _price_flags(feed: FeedState, terms: PricesAndQuotas) -> list[Degradation]:
     if terms.degraded:
         return [terms.degraded]
     return [] if feed.prices_readable else ["stale_prices"]

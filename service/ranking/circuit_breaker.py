@@ -16,36 +16,36 @@ class RedisUnavailableError(Exception):
     """The page has to do without."""
 
 
-class RedisGate:
+class CircuitBreaker:
     """After a call fails or runs late, later ones are refused at once, until Redis is heard from again."""
 
     def __init__(self, deadline: float) -> None:
-        self.open = True
+        self.healthy = True
         self._deadline = deadline
         self._late: set[asyncio.Future[Any]] = set()
 
     async def call(self, start: Callable[[], Awaitable[T]], *, allowance: float = 0) -> T:
         """`allowance` is extra time for a large call."""
-        if not self.open:
+        if not self.healthy:
             raise RedisUnavailableError
         reply = asyncio.ensure_future(start())
         await _IdleWait(reply, self._deadline + allowance).over
         if not reply.done():
             # Left alone, its reply also says that Redis is back.
-            self.open = False
+            self.healthy = False
             self._late.add(reply)
             reply.add_done_callback(self._ended_late)
             raise RedisUnavailableError
         try:
             return reply.result()
         except REDIS_ERRORS as error:
-            self.open = False
+            self.healthy = False
             raise RedisUnavailableError from error
 
     def _ended_late(self, reply: asyncio.Future[Any]) -> None:
         self._late.discard(reply)
         if not reply.cancelled() and reply.exception() is None:
-            self.open = True
+            self.healthy = True
 
 
 class _IdleWait:

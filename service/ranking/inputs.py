@@ -12,8 +12,8 @@ from mirec.store.sessions import SessionPage, decode_session, session_key
 from mirec.wire.rank import Degradation
 from service.items.cache import ItemCache, Items, overlaid
 from service.ranking.circuit_breaker import RedisUnavailableError
-from service.ranking.request import Query
-from service.state import FeedRuntime, Runtime
+from service.ranking.request import ParsedRequest
+from service.state import FeedState, WorkerState
 
 _SECONDS_PER_KEY = 1e-5
 
@@ -54,12 +54,12 @@ class Inputs:
         return self.session_pages[-1].channels if self.session_pages else []
 
 
-async def gather_inputs(runtime: Runtime, feed: FeedRuntime, query: Query) -> Inputs:
+async def gather_inputs(worker: WorkerState, feed: FeedState, query: ParsedRequest) -> Inputs:
     """One round trip to Redis at most, and a second only if the stored history names uncached items."""
     items = feed.cache.find(query.ids + (query.history or []))
     inputs = Inputs(feed.cache, items, len(query.ids), len(items.ids))
-    keys = _state_keys(runtime, feed, query)
-    state = await _fetch_missing_and_state(runtime, inputs, items, keys)
+    keys = _state_keys(worker, feed, query)
+    state = await _fetch_missing_and_state(worker, inputs, items, keys)
     if query.inline_features:
         inputs.cache.override(items, query.inline_features)
     inputs.user_features = overlaid(state.get("user") or NO_FEATURES_JSON, query.user_features)
@@ -74,25 +74,25 @@ async def gather_inputs(runtime: Runtime, feed: FeedRuntime, query: Query) -> In
     earlier_ids = inputs.session_pages[-1].ids if inputs.session_pages else []
     if history_ids or earlier_ids:
         remembered = inputs.cache.find(history_ids + earlier_ids)
-        await _fetch_missing_and_state(runtime, inputs, remembered, {})
+        await _fetch_missing_and_state(worker, inputs, remembered, {})
         items.extend(remembered)
         inputs.earlier_start += len(history_ids)
     return inputs
 
 
-def _state_keys(runtime: Runtime, feed: FeedRuntime, query: Query) -> dict[str, str]:
+def _state_keys(worker: WorkerState, feed: FeedState, query: ParsedRequest) -> dict[str, str]:
     keys = {}
     if query.user_id is not None:
-        keys["user"] = user_key(runtime.keys, query.user_id)
+        keys["user"] = user_key(worker.keys, query.user_id)
         if query.history is None:
-            keys["history"] = history_key(runtime.keys, query.user_id)
+            keys["history"] = history_key(worker.keys, query.user_id)
     if query.session_id is not None:
-        keys["session"] = session_key(runtime.keys, feed.name, query.session_id)
+        keys["session"] = session_key(worker.keys, feed.name, query.session_id)
     return keys
 
 
 async def _fetch_missing_and_state(
-    runtime: Runtime, inputs: Inputs, items: Items, keys: dict[str, str]
+    worker: WorkerState, inputs: Inputs, items: Items, keys: dict[str, str]
 ) -> dict[str, bytes | None]:
     """If Redis does not answer, uncached items have no features and the state is empty."""
     missing = list({items.ids[index] for index in items.missing})
@@ -101,11 +101,11 @@ async def _fetch_missing_and_state(
 
     def start() -> Awaitable[list[bytes | None]]:
         if missing:
-            return runtime.items.fetch(runtime.ranking_redis, inputs.cache, missing, list(keys.values()))
-        return mget(runtime.ranking_redis, list(keys.values()))
+            return worker.items.fetch(worker.ranking_redis, inputs.cache, missing, list(keys.values()))
+        return mget(worker.ranking_redis, list(keys.values()))
 
     try:
-        values = await runtime.gate.call(start, allowance=len(missing) * _SECONDS_PER_KEY)
+        values = await worker.circuit_breaker.call(start, allowance=len(missing) * _SECONDS_PER_KEY)
     except RedisUnavailableError:
         values = []
         if (missing or "user" in keys) and "features_unavailable" not in inputs.degraded:

@@ -9,15 +9,15 @@ from mirec.wire.events import CheckedEvent
 from mirec.wire.rank import RankReply
 from service.items.cache import Items
 from service.ranking.inputs import Inputs
-from service.ranking.request import Query
-from service.state import FeedRuntime
+from service.ranking.request import ParsedRequest
+from service.state import FeedState
 
 # Rough memory of a queued event.
 _EVENT_BYTES = 250
 
 
 def log_page(
-    feed: FeedRuntime, query: Query, inputs: Inputs, slots: list[int], reply: RankReply, now: float
+    feed: FeedState, query: ParsedRequest, inputs: Inputs, slots: list[int], reply: RankReply, now: float
 ) -> None:
     if feed.settings.count == "served":
         for item in reply.items:
@@ -34,7 +34,7 @@ def log_page(
         return
     # One would teach the model that items have no features; the other would outlive the logs' retention.
     if "features_unavailable" in reply.degraded or query.timestamp > now + DAY_SECONDS:
-        feed.meters.dropped["pages"].inc()
+        feed.metrics.dropped["pages"].inc()
         return
     # Encoded now, while all that it names is still in the CPU's cache.
     entry = page_entry(_logged(feed, query, inputs, slots, reply))
@@ -42,7 +42,7 @@ def log_page(
 
 
 def _logged(
-    feed: FeedRuntime, query: Query, inputs: Inputs, slots: list[int], reply: RankReply
+    feed: FeedState, query: ParsedRequest, inputs: Inputs, slots: list[int], reply: RankReply
 ) -> LoggedPage:
     items, channels, starts, start = inputs.items, {}, {}, 0
     for name, size in zip(feed.settings.channels, query.sizes, strict=True):

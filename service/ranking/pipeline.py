@@ -9,24 +9,26 @@ from service.ranking.blend import blend
 from service.ranking.circuit_breaker import RedisUnavailableError
 from service.ranking.inputs import Inputs, Session, gather_inputs
 from service.ranking.page_log import log_page
-from service.ranking.request import Query, parse_query
+from service.ranking.request import ParsedRequest, parse_request
 from service.ranking.scoring import score
-from service.state import FeedRuntime, Runtime
+from service.state import FeedState, WorkerState
 
 # Of the requests that race for one session, at least one wins each round.
 _SESSION_ROUNDS = 8
 
 
-async def rank(runtime: Runtime, feed: FeedRuntime, body: bytes, watch: Stopwatch) -> RankReply:
-    query = parse_query(body, feed.settings, runtime.settings.limits, now=time.time())
+async def rank(worker: WorkerState, feed: FeedState, body: bytes, watch: Stopwatch) -> RankReply:
+    query = parse_request(body, feed.settings, worker.settings.limits, now=time.time())
     watch.lap("parse")
     for rounds_left in reversed(range(_SESSION_ROUNDS)):
-        inputs = await gather_inputs(runtime, feed, query)
+        inputs = await gather_inputs(worker, feed, query)
         watch.lap("features")
         if retried := _page_given_before(query, inputs):
             return retried
-        scorer = await runtime.turns.run(
-            score(feed, query, inputs, watch), candidates=len(query.ids), alone=runtime.admission.in_hand == 1
+        scorer = await worker.batcher.run(
+            score(feed, query, inputs, watch),
+            candidates=len(query.ids),
+            alone=worker.admission.in_flight == 1,
         )
         watch.lap("queue")
         now = time.time()
@@ -35,7 +37,7 @@ async def rank(runtime: Runtime, feed: FeedRuntime, body: bytes, watch: Stopwatc
         if inputs.session is None or not reply.items:
             break
         try:
-            if await _remember(runtime, feed, inputs.session, reply):
+            if await _remember(worker, feed, inputs.session, reply):
                 break
         except RedisUnavailableError:
             reply.degraded.append("session_unavailable")
@@ -51,7 +53,7 @@ async def rank(runtime: Runtime, feed: FeedRuntime, body: bytes, watch: Stopwatc
     return reply
 
 
-def _page_given_before(query: Query, inputs: Inputs) -> RankReply | None:
+def _page_given_before(query: ParsedRequest, inputs: Inputs) -> RankReply | None:
     """A retry gets the page that its first try got, which the caller may or may not have seen."""
     for page in inputs.session_pages:
         if page.request_id == query.request_id:
@@ -63,7 +65,7 @@ def _page_given_before(query: Query, inputs: Inputs) -> RankReply | None:
     return None
 
 
-async def _remember(runtime: Runtime, feed: FeedRuntime, session: Session, reply: RankReply) -> int:
+async def _remember(worker: WorkerState, feed: FeedState, session: Session, reply: RankReply) -> int:
     page = SessionPage(
         reply.request_id,
         reply.model,
@@ -73,12 +75,12 @@ async def _remember(runtime: Runtime, feed: FeedRuntime, session: Session, reply
         [item.score for item in reply.items],
     )
     pages = [*session.pages, page]
-    excess = sum(len(page.ids) for page in pages) - runtime.settings.serving.session_items
+    excess = sum(len(page.ids) for page in pages) - worker.settings.serving.session_items
     while len(pages) > 1 and excess >= len(pages[0].ids):
         excess -= len(pages.pop(0).ids)
-    return await runtime.gate.call(
+    return await worker.circuit_breaker.call(
         lambda: replace_session(
-            runtime.ranking_redis,
+            worker.ranking_redis,
             session.key,
             read=session.stored,
             pages=pages,

@@ -16,7 +16,7 @@ from mirec.wire.times import epoch_ms
 from mirec.wire.validation import check_count, checked_features, checked_ids, optional_id
 
 # Sums and spreads of scores must stay finite, even in single precision.
-LARGEST_SCORE = 1e30
+MAX_SCORE = 1e30
 _COUNTED_FROM_BYTES = 100_000
 # The user's id, and a feature of that name in the user's features and the context.
 _OTHER_IDS = 3
@@ -25,7 +25,7 @@ _decoder = msgspec.json.Decoder(RankRequest)
 
 
 @dataclass(slots=True)
-class Query:
+class ParsedRequest:
     request_id: str
     session_id: str | None
     timestamp: float
@@ -45,14 +45,14 @@ class Query:
     inline_features: dict[int, bytes]
 
 
-def parse_query(body: bytes, feed: FeedSettings, limits: Limits, *, now: float) -> Query:
+def parse_request(body: bytes, feed: FeedSettings, limits: Limits, *, now: float) -> ParsedRequest:
     _refuse_far_too_many(body, limits)
     request = decode(_decoder, body)
     user = request.user or User()
     lists = _lists_in_feed_order(request, feed, limits)
     ids, given_scores, inline_features = _flattened(lists, limits)
     history = None if user.history is None else _id_list(user.history, limits, "user.history")
-    return Query(
+    return ParsedRequest(
         request_id=optional_id(request.request_id, limits, "request_id") or secrets.token_hex(16),
         session_id=optional_id(request.session_id, limits, "session_id"),
         timestamp=now if request.timestamp is None else epoch_ms(request.timestamp) / 1000,
@@ -109,10 +109,10 @@ def _flattened(
 
 def _checked_scores(given_scores: list[float | None], lists: dict[str, list[Candidate]]) -> Floats:
     scores = np.array(given_scores, dtype=np.float64)
-    extreme = np.abs(scores) > LARGEST_SCORE
+    extreme = np.abs(scores) > MAX_SCORE
     if extreme.any():
         fields = [f"channels.{name}[{rank}].score" for name in lists for rank in range(len(lists[name]))]
-        raise InvalidInputError(f"must be within ±{LARGEST_SCORE:g}", field=fields[extreme.argmax()])
+        raise InvalidInputError(f"must be within ±{MAX_SCORE:g}", field=fields[extreme.argmax()])
     return scores
 
 

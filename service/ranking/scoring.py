@@ -4,13 +4,15 @@ from mirec.bundle import ScoringRequest
 from mirec.logs.records import decode_features
 from mirec.page import SlotScorer
 from service.metrics.worker import Stopwatch
-from service.ranking.batcher import Stages
+from service.ranking.batcher import ScoringSteps
 from service.ranking.inputs import Inputs
-from service.ranking.request import Query
-from service.state import FeedRuntime
+from service.ranking.request import ParsedRequest
+from service.state import FeedState
 
 
-def score(feed: FeedRuntime, query: Query, inputs: Inputs, watch: Stopwatch) -> Stages[SlotScorer | None]:
+def score(
+    feed: FeedState, query: ParsedRequest, inputs: Inputs, watch: Stopwatch
+) -> ScoringSteps[SlotScorer | None]:
     """None if there is no model, nothing to score, or the model fails."""
     bundle = inputs.cache.bundle
     if bundle is None or not query.ids:
@@ -25,12 +27,12 @@ def score(feed: FeedRuntime, query: Query, inputs: Inputs, watch: Stopwatch) -> 
         watch.lap("pcr")
     # ONNX Runtime's errors share no narrower class, and a feed must not go blank for any of them.
     except Exception as error:
-        feed.model_trouble.failed(error, traceback=True)
+        feed.model_failures.failed(error, traceback=True)
         return None
     return scorer
 
 
-def _scoring_request(feed: FeedRuntime, query: Query, inputs: Inputs) -> ScoringRequest:
+def _scoring_request(feed: FeedState, query: ParsedRequest, inputs: Inputs) -> ScoringRequest:
     inputs.cache.encode(inputs.items)
     rows = inputs.items.rows
     return ScoringRequest(

@@ -30,14 +30,14 @@ _change_decoder = msgspec.json.Decoder(BoundsChange)
 )
 async def get_bounds(request: Request, feed: FeedName) -> Response:
     """Each channel's floor and cap in force, beside those of the settings file."""
-    _, bounds = await StoredFeed.of(request, feed).in_force()
+    _, bounds = await StoredFeed.from_request(request, feed).in_force()
     return json_reply(bounds)
 
 
 @router.patch("/bounds", **documented(BoundsUpdate, FeedBounds, 200, examples.UPDATE, examples.BOUNDS))
 async def change_channels(request: Request, feed: FeedName, who: Administrator) -> Response:
     """Change or revert several channels at once, all or nothing."""
-    stored = StoredFeed.of(request, feed)
+    stored = StoredFeed.from_request(request, feed)
     return json_reply(await _apply(stored, await read_changes(request), who))
 
 
@@ -49,7 +49,7 @@ async def change_channel(
     request: Request, feed: FeedName, channel: ChannelName, who: Administrator
 ) -> Response:
     """Change one channel's floor or cap. The change overrides the settings file until it is reverted."""
-    stored = StoredFeed.of(request, feed)
+    stored = StoredFeed.from_request(request, feed)
     override = decode(_change_decoder, await read_body(request)).as_override()
     if not override:
         raise InvalidInputError("give min_share, max_share or both", field="body")
@@ -61,7 +61,9 @@ async def revert_channel(
     request: Request, feed: FeedName, channel: ChannelName, who: Administrator
 ) -> Response:
     """Give one channel's floor and cap back to the settings file."""
-    return json_reply((await _apply(StoredFeed.of(request, feed), {channel: None}, who)).channels[channel])
+    return json_reply(
+        (await _apply(StoredFeed.from_request(request, feed), {channel: None}, who)).channels[channel]
+    )
 
 
 @router.get(
@@ -71,7 +73,7 @@ async def get_audit(
     request: Request, feed: FeedName, limit: Annotated[int, Query(ge=1, le=AUDIT_ENTRIES)] = 100
 ) -> Response:
     """Who changed which bound and when, newest first."""
-    return json_reply(Audit(await read_audit(*StoredFeed.of(request, feed).place, limit=limit)))
+    return json_reply(Audit(await read_audit(*StoredFeed.from_request(request, feed).place, limit=limit)))
 
 
 async def _apply(stored: StoredFeed, changes: Changes, who: str) -> FeedBounds:

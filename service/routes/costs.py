@@ -3,7 +3,7 @@
 from fastapi import APIRouter, Depends, Request, Response
 
 from mirec.store.bounds import Changes, changed_overrides, read_overrides
-from mirec.store.cost_queries import ask_cost
+from mirec.store.cost_queries import request_cost_estimate
 from mirec.wire.costs import CostEstimate
 from mirec.wire.feeds import BoundsUpdate
 from service.http import examples
@@ -18,13 +18,13 @@ router = APIRouter(prefix="/v1/feeds/{feed}", tags=["bounds"], dependencies=[Dep
 @router.get("/costs", **documented(reply=CostEstimate, reply_example=examples.PRESENT_COSTS))
 async def present_costs(request: Request, feed: FeedName) -> Response:
     """The utility that each floor and cap in force costs, estimated from recent requests."""
-    return json_reply(await _estimate(StoredFeed.of(request, feed), {}))
+    return json_reply(await _estimate(StoredFeed.from_request(request, feed), {}))
 
 
 @router.post("/costs", **documented(BoundsUpdate, CostEstimate, 200, examples.UPDATE, examples.ESTIMATE))
 async def estimate_change(request: Request, feed: FeedName) -> Response:
     """What a change of bounds would do to utility and to each channel's share. Nothing is saved."""
-    stored = StoredFeed.of(request, feed)
+    stored = StoredFeed.from_request(request, feed)
     return json_reply(await _estimate(stored, await read_changes(request)))
 
 
@@ -32,4 +32,4 @@ async def _estimate(stored: StoredFeed, changes: Changes) -> CostEstimate:
     overrides = await read_overrides(*stored.place)
     if changes:
         overrides = changed_overrides(stored.from_file, overrides, changes)
-    return await ask_cost(*stored.place, overrides)
+    return await request_cost_estimate(*stored.place, overrides)

@@ -14,7 +14,7 @@ from mirec.store.bounds import Changes, Overrides, feed_in_force, read_overrides
 from mirec.wire.decoding import clipped, decode
 from mirec.wire.feeds import Bounds, BoundsUpdate, ChannelBounds, FeedBounds
 from service.http.bodies import read_body
-from service.state import runtime_of
+from service.state import worker_state
 
 FeedName = Annotated[str, Path(examples=["home"])]
 
@@ -29,9 +29,9 @@ class StoredFeed:
     from_file: FeedSettings
 
     @classmethod
-    def of(cls, request: Request, name: str) -> Self:
-        runtime = runtime_of(request)
-        return cls(runtime.redis, runtime.keys, name, runtime.settings.feeds[runtime.feed(name).name])
+    def from_request(cls, request: Request, name: str) -> Self:
+        worker = worker_state(request)
+        return cls(worker.redis, worker.keys, name, worker.settings.feeds[worker.feed(name).name])
 
     @property
     def place(self) -> tuple[Client, Keys, str]:

@@ -11,7 +11,7 @@ from mirec.wire.events import EventBatch, EventsReply, check_events
 from service.http.auth import may_serve
 from service.http.bodies import json_reply, read_body
 from service.http.openapi import documented
-from service.state import runtime_of
+from service.state import worker_state
 
 router = APIRouter(tags=["feeds"])
 
@@ -29,24 +29,24 @@ _EXAMPLE = {
 async def report_events(request: Request, feed: str) -> Response:
     """Report exposures and actions. Answers 202 only once Redis has them; safe to send again."""
     await may_serve(request)
-    runtime = runtime_of(request)
-    reported_feed = runtime.feed(feed)
-    meters = reported_feed.meters.events
+    worker = worker_state(request)
+    reported_feed = worker.feed(feed)
+    metrics = reported_feed.metrics.events
     events, rejected = check_events(
         await read_body(request),
         reported_feed.settings,
-        runtime.settings.limits,
+        worker.settings.limits,
         now_ms=int(time.time() * 1000),
     )
-    redis = runtime.writing_redis
+    redis = worker.writing_redis
     try:
         if events:
-            await append_events(redis, runtime.keys, feed, reported_feed.settings, events)
-            await add_clicks(redis, runtime.keys, events, ttl=runtime.settings.serving.history_ttl)
+            await append_events(redis, worker.keys, feed, reported_feed.settings, events)
+            await add_clicks(redis, worker.keys, events, ttl=worker.settings.serving.history_ttl)
     except REDIS_ERRORS:
-        meters["unavailable"].inc(len(events))
+        metrics["unavailable"].inc(len(events))
         raise
-    meters["accepted"].inc(len(events))
+    metrics["accepted"].inc(len(events))
     if rejected:
-        meters["rejected"].inc(len(rejected))
+        metrics["rejected"].inc(len(rejected))
     return json_reply(EventsReply(len(events), rejected), 202)

@@ -12,7 +12,7 @@ from mirec.wire.validation import check_count, checked_features, checked_id, che
 from service.http.auth import may_serve
 from service.http.bodies import json_reply, read_body
 from service.http.openapi import documented
-from service.state import runtime_of
+from service.state import worker_state
 
 router = APIRouter(tags=["feature store"], dependencies=[Depends(may_serve)])
 
@@ -25,30 +25,26 @@ _USERS_EXAMPLE = UsersUpsert([Record("u1", {"age": 31})])
 @router.put("/v1/items", **documented(ItemsUpsert, Stored, 200, _ITEMS_EXAMPLE, Stored(1)))
 async def put_items(request: Request) -> Response:
     """Replace these items' features. An item sent with none is deleted."""
-    runtime = runtime_of(request)
-    features = _by_id(
-        decode(_items_decoder, await read_body(request)).items, runtime.settings.limits, "items"
-    )
+    worker = worker_state(request)
+    features = _by_id(decode(_items_decoder, await read_body(request)).items, worker.settings.limits, "items")
     try:
         await write_features(
-            runtime.redis, {item_key(runtime.keys, item): value for item, value in features.items()}
+            worker.redis, {item_key(worker.keys, item): value for item, value in features.items()}
         )
     finally:
         # Even after a failure, since some of the items may have been written.
-        runtime.items.forget(list(features))
-        await announce_changes(runtime.redis, runtime.keys, list(features))
+        worker.items.forget(list(features))
+        await announce_changes(worker.redis, worker.keys, list(features))
     return json_reply(Stored(len(features)))
 
 
 @router.put("/v1/users", **documented(UsersUpsert, Stored, 200, _USERS_EXAMPLE, Stored(1)))
 async def put_users(request: Request) -> Response:
     """Replace these users' features. Their click histories stay."""
-    runtime = runtime_of(request)
-    features = _by_id(
-        decode(_users_decoder, await read_body(request)).users, runtime.settings.limits, "users"
-    )
+    worker = worker_state(request)
+    features = _by_id(decode(_users_decoder, await read_body(request)).users, worker.settings.limits, "users")
     await write_features(
-        runtime.redis, {user_key(runtime.keys, user): value for user, value in features.items()}
+        worker.redis, {user_key(worker.keys, user): value for user, value in features.items()}
     )
     return json_reply(Stored(len(features)))
 
@@ -56,8 +52,8 @@ async def put_users(request: Request) -> Response:
 @router.delete("/v1/users/{user_id:path}", **documented(status=204))
 async def delete_user(request: Request, user_id: str) -> Response:
     """Erase a user's features and click history."""
-    runtime = runtime_of(request)
-    await erase_user(runtime.redis, runtime.keys, checked_id(user_id, runtime.settings.limits, "user_id"))
+    worker = worker_state(request)
+    await erase_user(worker.redis, worker.keys, checked_id(user_id, worker.settings.limits, "user_id"))
     return Response(status_code=204)
 
 

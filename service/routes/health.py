@@ -11,7 +11,7 @@ from service.http.auth import may_read
 from service.http.bodies import json_reply
 from service.http.openapi import documented
 from service.http.problems import Problem
-from service.state import runtime_of
+from service.state import worker_state
 
 router = APIRouter(tags=["health"])
 
@@ -41,11 +41,11 @@ async def health() -> Response:
 @router.get("/readyz", **documented(reply=Readiness, reply_example=_READY, needs_key=False))
 async def readiness(request: Request) -> Response:
     """The worker can fill pages. It can without Redis, so an outage leaves the rankers in service."""
-    runtime = runtime_of(request)
-    if runtime.draining:
+    worker = worker_state(request)
+    if worker.draining:
         raise Problem(503, "shutting down")
-    redis = all(feed.prices_readable for feed in runtime.feeds.values())
-    models = {name: feed.model_id for name, feed in runtime.feeds.items()}
+    redis = all(feed.prices_readable for feed in worker.feeds.values())
+    models = {name: feed.model_id for name, feed in worker.feeds.items()}
     return json_reply(Readiness("ready" if redis else "degraded", redis, models))
 
 

@@ -12,7 +12,7 @@ from service.http.openapi import documented
 from service.http.problems import Problem
 from service.metrics.worker import Stopwatch
 from service.ranking.pipeline import rank
-from service.state import runtime_of
+from service.state import worker_state
 
 router = APIRouter(tags=["feeds"])
 
@@ -39,19 +39,19 @@ async def rank_page(request: Request, feed: str) -> Response:
     """Blend the channels' candidates into one page."""
     watch = Stopwatch()
     await may_serve(request)
-    runtime = runtime_of(request)
-    ranked_feed = runtime.feed(feed)
+    worker = worker_state(request)
+    ranked_feed = worker.feed(feed)
     try:
         body = await read_body(request)
-        with runtime.admission.admitted():
-            reply = await rank(runtime, ranked_feed, body, watch)
+        with worker.admission.admitted():
+            reply = await rank(worker, ranked_feed, body, watch)
     except Exception as error:
-        ranked_feed.meters.refused(_outcome(error))
+        ranked_feed.metrics.refused(_outcome(error))
         raise
     response = json_reply(reply)
     watch.lap("reply")
     response.raw_headers.append((b"server-timing", watch.server_timing().encode()))
-    ranked_feed.meters.answered(watch, reply.degraded)
+    ranked_feed.metrics.answered(watch, reply.degraded)
     return response
 
 

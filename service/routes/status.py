@@ -23,7 +23,7 @@ from service.http.openapi import documented
 from service.http.problems import Problem
 from service.routes.dependencies import FeedName, StoredFeed
 from service.routes.windows_csv import COLUMNS, csv_chunks, csv_rows
-from service.state import FeedRuntime, runtime_of
+from service.state import FeedState, worker_state
 
 router = APIRouter(prefix="/v1/feeds", tags=["completeness"], dependencies=[Depends(may_read)])
 
@@ -37,14 +37,14 @@ WindowCount = Annotated[
 @router.get("", **documented(reply=FeedList, reply_example=examples.FEEDS))
 async def list_feeds(request: Request) -> Response:
     """The feeds and their channels. This works without Redis."""
-    feeds = [_summary(feed) for feed in runtime_of(request).feeds.values()]
+    feeds = [_summary(feed) for feed in worker_state(request).feeds.values()]
     return json_reply(FeedList(feeds, await _may_change(request)))
 
 
 @router.get("/{feed}/completeness", **documented(reply=Completeness, reply_example=examples.COMPLETENESS))
 async def get_completeness(request: Request, feed: FeedName) -> Response:
     """Each channel's share of the open window, beside its floor and cap."""
-    stored = StoredFeed.of(request, feed)
+    stored = StoredFeed.from_request(request, feed)
     settings, _ = await stored.in_force()
     return json_reply((await store.read_status(*stored.place, settings, now=time.time())).completeness)
 
@@ -53,7 +53,7 @@ async def get_completeness(request: Request, feed: FeedName) -> Response:
 async def get_windows(request: Request, feed: FeedName, limit: WindowCount = store.KEPT_WINDOWS) -> Response:
     """Closed windows, newest first. Late events amend them."""
     return json_reply(
-        ClosedWindows(await store.read_windows(*StoredFeed.of(request, feed).place, limit=limit))
+        ClosedWindows(await store.read_windows(*StoredFeed.from_request(request, feed).place, limit=limit))
     )
 
 
@@ -66,7 +66,7 @@ async def download_windows(
     request: Request, feed: FeedName, limit: WindowCount = store.KEPT_WINDOWS
 ) -> Response:
     """The closed windows for a spreadsheet, a row for each window and channel."""
-    windows = await store.read_windows(*StoredFeed.of(request, feed).place, limit=limit)
+    windows = await store.read_windows(*StoredFeed.from_request(request, feed).place, limit=limit)
     headers = {"Content-Disposition": f"attachment; filename*=UTF-8''{quote(feed, safe='')}-windows.csv"}
     return StreamingResponse(csv_chunks(windows), headers=headers, media_type="text/csv")
 
@@ -74,7 +74,7 @@ async def download_windows(
 @router.get("/{feed}/overview", **documented(reply=Overview, reply_example=examples.OVERVIEW))
 async def get_overview(request: Request, feed: FeedName) -> Response:
     """Completeness, bounds, and the health of the controller and the rankers, in one reply."""
-    stored, now = StoredFeed.of(request, feed), time.time()
+    stored, now = StoredFeed.from_request(request, feed), time.time()
     settings, bounds = await stored.in_force()
     status = await store.read_status(*stored.place, settings, now=now)
     return json_reply(Overview(now, status, bounds, summed(await read_rankers(*stored.place))))
@@ -83,10 +83,10 @@ async def get_overview(request: Request, feed: FeedName) -> Response:
 @router.get("/{feed}/series", **documented(reply=Series, reply_example=examples.SERIES))
 async def get_series(request: Request, feed: FeedName, span: store.Series = "recent") -> Response:
     """Shares and prices over the last five minutes (`recent`), or over the horizon (`window`)."""
-    return json_reply(Series(await store.read_series(*StoredFeed.of(request, feed).place, span)))
+    return json_reply(Series(await store.read_series(*StoredFeed.from_request(request, feed).place, span)))
 
 
-def _summary(feed: FeedRuntime) -> FeedSummary:
+def _summary(feed: FeedState) -> FeedSummary:
     settings = feed.settings
     return FeedSummary(
         name=feed.name,

@@ -15,9 +15,9 @@ import uvloop
 from mirec.errors import MirecError
 from mirec.structured_log import start_logging
 from service.app import create_app
-from service.lifespan import kept_up
-from service.server.worker_config import Launch
-from service.state import Runtime
+from service.lifespan import lifespan
+from service.server.worker_config import WorkerConfig
+from service.state import WorkerState
 
 # Above the idle limit of common proxies, so that they close first and never send into a closing connection.
 _KEEP_ALIVE_SECONDS = 620
@@ -25,10 +25,10 @@ _DRAIN_SECONDS = 0.3
 _GRACE_SECONDS = 10
 
 
-async def run_worker(launch: Launch) -> None:
-    runtime = Runtime(launch.settings)
-    config = uvicorn.Config(
-        create_app(runtime, metrics_socket=launch.metrics_socket),
+async def run_worker(config: WorkerConfig) -> None:
+    state = WorkerState(config.settings)
+    server_config = uvicorn.Config(
+        create_app(state, metrics_socket=config.metrics_socket),
         http="httptools",
         ws="none",
         lifespan="off",
@@ -39,14 +39,14 @@ async def run_worker(launch: Launch) -> None:
         timeout_keep_alive=_KEEP_ALIVE_SECONDS,
         timeout_graceful_shutdown=_GRACE_SECONDS,
     )
-    async with kept_up(runtime):
-        await _HandoffServer(config, runtime, launch.handoff_socket).serve(sockets=[])
+    async with lifespan(state):
+        await _HandoffServer(server_config, state, config.handoff_socket).serve(sockets=[])
 
 
 class _HandoffServer(uvicorn.Server):
-    def __init__(self, config: uvicorn.Config, runtime: Runtime, handoff_socket: Path) -> None:
+    def __init__(self, config: uvicorn.Config, state: WorkerState, handoff_socket: Path) -> None:
         super().__init__(config)
-        self._runtime, self._handoff_socket = runtime, handoff_socket
+        self._state, self._handoff_socket = state, handoff_socket
         self._channel = socket.socket(socket.AF_UNIX)
         self._opening: set[asyncio.Task[None]] = set()
 
@@ -61,7 +61,7 @@ class _HandoffServer(uvicorn.Server):
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
         # Busy clients are told to leave with their next reply, rather than cut off as they send a request.
-        self._runtime.draining = True
+        self._state.draining = True
         self.server_state.default_headers.append((b"connection", b"close"))
         with suppress(OSError):
             self._channel.shutdown(socket.SHUT_WR)
@@ -101,10 +101,10 @@ class _HandoffServer(uvicorn.Server):
 
 
 def main() -> None:
-    launch: Launch = pickle.load(sys.stdin.buffer)
-    start_logging(launch.settings.log_level)
+    config: WorkerConfig = pickle.load(sys.stdin.buffer)
+    start_logging(config.settings.log_level)
     try:
-        uvloop.run(run_worker(launch))
+        uvloop.run(run_worker(config))
     except MirecError as error:
         sys.exit(f"mirec: {error}")
 

@@ -7,7 +7,7 @@ from mirec.settings import Settings
 
 
 @dataclass(frozen=True)
-class Launch:
+class WorkerConfig:
     # From the parent rather than the file, so that a restarted worker matches the rest.
     settings: Settings
     handoff_socket: Path

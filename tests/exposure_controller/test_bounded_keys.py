@@ -4,8 +4,8 @@ import pytest
 
 from exposure_controller.counting import consumer
 from mirec.redis.leases import Lease
-from mirec.store.counts import MarkChunk, PartitionStore
-from mirec.store.data_loss import KEPT_LOSSES, Witness, read_losses
+from mirec.store.counts import FingerprintChunk, PartitionStore
+from mirec.store.data_loss import KEPT_LOSSES, DataLossDetector, read_losses
 from mirec.store.status import KEPT_WINDOWS, SERIES_POINTS, read_series, series_writes
 from mirec.wire.status import SeriesPoint
 from tests.support.controller import KEYS, Rig, exposure
@@ -26,8 +26,10 @@ async def test_old_windows_leave_both_the_partition_and_the_list(redis):
 
 
 async def test_marks_leave_redis_after_late_events(rig, monkeypatch):
-    monkeypatch.setattr(consumer, "_UPKEEP_SECONDS", 0)
-    _, key, (_, field, value) = PartitionStore(*rig.place, 0).mark_write(1, MarkChunk([], b"", b""))
+    monkeypatch.setattr(consumer, "_TRIM_SECONDS", 0)
+    _, key, (_, field, value) = PartitionStore(*rig.place, 0).fingerprint_write(
+        1, FingerprintChunk([], b"", b"")
+    )
     for age in (1900, 1800):
         await rig.redis.xadd(key, {field: value}, id=f"{round((time.time() - age) * 1000)}-0")
     await rig.count()
@@ -42,7 +44,7 @@ async def test_a_series_keeps_its_latest_points(rig):
 
 
 async def test_the_latest_losses_are_kept(rig):
-    witness = Witness(*rig.place)
+    witness = DataLossDetector(*rig.place)
     for number in range(KEPT_LOSSES + 5):
         await rig.redis.delete(KEYS.feed("home", "losses/trimmed"))
         witness.report("trimmed", None, str(number))

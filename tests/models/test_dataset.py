@@ -12,7 +12,7 @@ from models.dataset.shards import load_shard
 from tests.support.planted import planted_pages, prepared
 
 # What the network is fed that comes from outcomes.
-FROM_OUTCOMES = ("items.effects", "items.familiarity", "viewers.effects", "viewers.familiarity")
+FROM_OUTCOMES = ("items.effects", "items.frequency", "viewers.effects", "viewers.frequency")
 
 
 def factor(tokens):
@@ -52,7 +52,7 @@ def test_validation_is_the_latest_pages_and_the_served_effects_include_it(tmp_pa
     dataset = prepared(pages, tmp_path)
     (validation,) = dataset.validation
     assert validation.pages == 12
-    assert not load_shard(validation.path)["viewers.familiarity"].any()
+    assert not load_shard(validation.path)["viewers.frequency"].any()
     late_user = dataset.survey.encoder.viewers.tokenize([pages[-1].user_id], [{}]).hashes[:, 0]
     assert find(dataset.effects.viewer.tokens, late_user)[0] > 0
 
@@ -72,7 +72,7 @@ def test_an_item_is_not_credited_for_its_keen_users():
 
 
 def test_rows_folded_into_the_prior_still_count(monkeypatch):
-    monkeypatch.setattr(effects, "_MOST_HELD", 100)
+    monkeypatch.setattr(effects, "_MAX_HELD", 100)
     estimator = EffectEstimator(np.zeros(1))
     for rate in (0.3, 0.3, 0.3, 0.5):
         estimator.observe(
@@ -82,8 +82,8 @@ def test_rows_folded_into_the_prior_still_count(monkeypatch):
 
 
 def test_logs_beyond_every_memory_bound_are_still_encoded_whole(tmp_path, monkeypatch):
-    monkeypatch.setattr(schema_inference, "_MOST_ENTITIES", 40)
-    monkeypatch.setattr(prepare, "_MOST_SHARD_PAGES", 7)
+    monkeypatch.setattr(schema_inference, "_MAX_ENTITIES", 40)
+    monkeypatch.setattr(prepare, "_MAX_SHARD_PAGES", 7)
     dataset = prepared(planted_pages(120), tmp_path)
     files = dataset.training + dataset.validation
     assert max(file.pages for file in files) == 7

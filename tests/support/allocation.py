@@ -83,14 +83,14 @@ class Deployment:
         return self
 
     def burst(self, pages, load=None):
-        rules, size = PageRules.of(self.feed), self.feed.page_size
+        rules, size = PageRules.from_settings(self.feed), self.feed.page_size
         for index in self._rng.choice(len(self.workers), pages, p=load):
             worker, (channel, scores) = self.workers[index], self.offer(self._rng)
             scorer, candidates = (
                 caller_scorer(scores, [len(scores)]),
                 Candidates(channel, np.ones(len(channel), bool)),
             )
-            terms = worker.terms(str(self.pages), size, self.now)
+            terms = worker.prices_and_quotas(str(self.pages), size, self.now)
             page = fill_page(scorer, candidates, terms, rules, page_size=size)
             worker.record(page, scorer, candidates, self.now)
             self._served(page, channel[page.slots].tolist(), terms)

@@ -5,7 +5,7 @@ import json
 import time
 
 from exposure_controller.context import FeedContext
-from exposure_controller.counting.consumer import PartitionHolder
+from exposure_controller.counting.consumer import PartitionConsumer
 from exposure_controller.publishing.leader import Leader
 from mirec.redis.keys import Keys
 from mirec.settings import Settings
@@ -57,7 +57,7 @@ class Rig:
         self.leader.partitions = (await partition_counts(*self.place, self.feed))[-1]
         # Twice, for what one partition passes on to another.
         for partition in [*range(self.leader.partitions)] * 2:
-            holder = self.holders.setdefault(partition, PartitionHolder(self.context, partition))
+            holder = self.holders.setdefault(partition, PartitionConsumer(self.context, partition))
             while await holder.step() == 0:
                 pass
 

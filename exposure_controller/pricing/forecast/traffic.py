@@ -7,7 +7,7 @@ import numpy as np
 from mirec.allocation import Window
 from mirec.settings import FeedSettings
 
-_MOST_PARTS = 48
+_MAX_PARTS = 48
 _UPDATES_PER_PART = 5
 
 
@@ -31,7 +31,7 @@ class Traffic:
 
     def __init__(self, feed: FeedSettings, shape: list[float | None]) -> None:
         self._interval = feed.update_interval
-        parts = int(np.clip(feed.horizon / self._interval / _UPDATES_PER_PART, 1, _MOST_PARTS))
+        parts = int(np.clip(feed.horizon / self._interval / _UPDATES_PER_PART, 1, _MAX_PARTS))
         self._shape = np.array(shape if len(shape) == parts else [None] * parts, dtype=float)
         self._latest = _Rate(2 * self._interval)
         self._recent = _Rate(max(3 * self._interval, feed.horizon / 100))

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from exposure_controller.pricing.forecast.worker_reports import Stretch
-from mirec.allocation.messages import TRACKED_SLOTS, Views, always_seen
+from exposure_controller.pricing.forecast.worker_reports import ServedInterval
+from mirec.allocation.messages import TRACKED_SLOTS, ViewRates, always_seen
 from mirec.arrays import Floats
 from mirec.settings import FeedSettings
 
@@ -24,11 +24,11 @@ _MISFIT_KEPT = 0.98
 _PRIOR = 5.0
 _ENOUGH_EXPOSURES, _ENOUGH_BATCHES = 100, 3
 # Items of one page are seen together, so the variance can be some times that of separate tosses.
-_MOST_CLUSTERING = 6
+_MAX_CLUSTERING = 6
 
 
-class ViewLearner:
-    def __init__(self, feed: FeedSettings, now: float, views: Views | None, delay: float) -> None:
+class ViewRateEstimator:
+    def __init__(self, feed: FeedSettings, now: float, views: ViewRates | None, delay: float) -> None:
         channels = len(feed.channels)
         self._all_seen = feed.count == "served"
         self._delays = _DELAYS * feed.update_interval
@@ -57,7 +57,7 @@ class ViewLearner:
     def open_window(self, start: float) -> None:
         self._window_opened = self._history.at(np.array([start]))[0]
 
-    def add_served(self, now: float, stretches: Sequence[Stretch]) -> None:
+    def add_served(self, now: float, stretches: Sequence[ServedInterval]) -> None:
         self._history.extend_to(now)
         for stretch in stretches:
             self._history.add(*stretch)
@@ -116,12 +116,12 @@ class ViewLearner:
         self._squared_error = _MISFIT_KEPT * self._squared_error + (seen - expected) ** 2
         self._expected = _MISFIT_KEPT * self._expected + expected
 
-    def _views_from(self, rates: Floats) -> Views:
+    def _views_from(self, rates: Floats) -> ViewRates:
         seen = self._seen[self._delay, self._decay]
         unseen = np.clip(1 - seen / (self._served[self._delay, 0] + 1), 0, 1)
         measured = (self._squared_error + 4 * _PRIOR * unseen) / (self._expected + 4 * _PRIOR)
-        dispersion = np.minimum(measured, _MOST_CLUSTERING * unseen)
-        return Views(
+        dispersion = np.minimum(measured, _MAX_CLUSTERING * unseen)
+        return ViewRates(
             rates.tolist(), float(_DECAYS[self._decay]), dispersion.tolist(), (seen + _PRIOR).tolist()
         )
 

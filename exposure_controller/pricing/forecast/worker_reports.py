@@ -14,7 +14,7 @@ from mirec.settings import FeedSettings
 _LOAD_KEPT = 0.5
 
 
-class Stretch(NamedTuple):
+class ServedInterval(NamedTuple):
     """What one worker served between two of its reports, as [channels, TRACKED_SLOTS]."""
 
     since: float
@@ -23,7 +23,7 @@ class Stretch(NamedTuple):
 
 
 @dataclass
-class News:
+class ReportDelta:
     """All workers together, since the last update."""
 
     # [channels, TRACKED_SLOTS]
@@ -31,26 +31,26 @@ class News:
     # [channels], and the expected exposures that it is out of.
     over_plan: Floats
     under_plan: float = 0.0
-    stretches: list[Stretch] = field(default_factory=list)
+    stretches: list[ServedInterval] = field(default_factory=list)
     samples: list[SampledRequest] = field(default_factory=list)
 
 
 @dataclass
-class _Worker:
+class _KnownWorker:
     report: WorkerReport
     served: Floats
     load: float = 0.0
 
 
-class Workers:
+class WorkerReports:
     def __init__(self, feed: FeedSettings) -> None:
         self._channels, self._silence = list(feed.channels), stale_after(feed)
-        self._known: dict[str, _Worker] = {}
+        self._known: dict[str, _KnownWorker] = {}
         self._read_at: float | None = None
 
-    def read(self, now: float, reports: Sequence[WorkerReport]) -> News:
+    def read(self, now: float, reports: Sequence[WorkerReport]) -> ReportDelta:
         """A worker that lists other channels is left to hold the caps by itself."""
-        news = News(np.zeros((len(self._channels), TRACKED_SLOTS)), np.zeros(len(self._channels)))
+        news = ReportDelta(np.zeros((len(self._channels), TRACKED_SLOTS)), np.zeros(len(self._channels)))
         before, self._known = self._known, {}
         for report in reports:
             if report.channels == self._channels:
@@ -69,7 +69,9 @@ class Workers:
             for name, worker in heard.items()
         }
 
-    def _advance(self, last: _Worker | None, report: WorkerReport, now: float, news: News) -> _Worker:
+    def _advance(
+        self, last: _KnownWorker | None, report: WorkerReport, now: float, news: ReportDelta
+    ) -> _KnownWorker:
         if last and last.report.started_at != report.started_at:
             last = None
         if last and report.at <= last.report.at:
@@ -83,8 +85,8 @@ class Workers:
             news.over_plan += np.subtract(report.over_plan, last.report.over_plan)
         elif report.started_at < (self._read_at or now) - self._silence:
             # It was serving before we were listening, so its counts only set a baseline.
-            return _Worker(report, served)
+            return _KnownWorker(report, served)
         fresh = served - last.served if last else served
         news.served += fresh
-        news.stretches.append(Stretch(last.report.at if last else report.started_at, report.at, fresh))
-        return _Worker(report, served, (_LOAD_KEPT * last.load if last else 0) + float(fresh.sum()))
+        news.stretches.append(ServedInterval(last.report.at if last else report.started_at, report.at, fresh))
+        return _KnownWorker(report, served, (_LOAD_KEPT * last.load if last else 0) + float(fresh.sum()))

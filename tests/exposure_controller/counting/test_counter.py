@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from exposure_controller.counting.counter import EventCounter, drop_oldest
-from exposure_controller.counting.dedup import UNSEEN, MarkSet, hashes_of
-from mirec.store.counts import Tally
+from exposure_controller.counting.dedup import UNSEEN, DedupIndex, hashes_of
+from mirec.store.counts import WindowCounts
 from mirec.store.status import KEPT_WINDOWS
 from mirec.wire.events import CheckedEvent
 from tests.support.controller import settings_of
@@ -38,7 +38,7 @@ def test_any_order_of_repeats_and_restarts_counts_as_a_set_would(batches):
             counter = EventCounter(FEED, counter.tallies)
             counter.remember(stored)
     sent = {event for batch, _ in batches for event in batch}
-    tally = counter.tallies.get((0, 10), Tally())
+    tally = counter.tallies.get((0, 10), WindowCounts())
     assert tally.exposures == Counter(CHANNELS[n % 2] for is_click, n in sent if not is_click)
     assert tally.clicks == Counter(CHANNELS[n % 2] for is_click, n in sent if is_click and (False, n) in sent)
 
@@ -53,8 +53,8 @@ def test_an_event_counts_in_the_window_of_its_timestamp_and_at_its_position():
         [seen("a", second=9, position=2), seen("b", second=10), seen("c", position=10**6)], now_ms=0
     )
     assert counter.tallies == {
-        (0, 10): Tally({"ads": 2}, {}, {"ads": [0, 0, 1]}),
-        (10, 20): Tally({"ads": 1}),
+        (0, 10): WindowCounts({"ads": 2}, {}, {"ads": [0, 0, 1]}),
+        (10, 20): WindowCounts({"ads": 1}),
     }
 
 
@@ -68,7 +68,7 @@ def test_a_click_finds_its_channel_after_the_channels_are_reordered():
 
 
 def test_marks_last_their_time_and_memory_stays_bounded():
-    marks, batches = MarkSet(keep_ms=60_000), []
+    marks, batches = DedupIndex(keep_ms=60_000), []
     for second in range(300):
         batches.append(hashes_of([seen(str(second), str(item)) for item in range(10)]))
         marks.add(batches[-1] | np.uint64(3), marks.generation_at(second * 1000))
@@ -80,7 +80,7 @@ def test_marks_last_their_time_and_memory_stays_bounded():
 
 def test_marks_are_found_among_millions():
     numbers = np.arange(1, 1_200_001, dtype=np.uint64) * np.uint64(1024)
-    marks = MarkSet(keep_ms=1000)
+    marks = DedupIndex(keep_ms=1000)
     marks.add(numbers | np.uint64(7), generation=0)
     present = np.concatenate([numbers[:3], numbers[3::997], numbers[-3:]])
     assert (marks.channels_of(present) == 7).all()
@@ -90,7 +90,7 @@ def test_marks_are_found_among_millions():
 
 
 def test_a_partition_keeps_every_window_that_can_be_listed_and_few_more():
-    tallies = {(start, start + 1): Tally() for start in range(3 * KEPT_WINDOWS)}
+    tallies = {(start, start + 1): WindowCounts() for start in range(3 * KEPT_WINDOWS)}
     dropped = drop_oldest(tallies)
     assert KEPT_WINDOWS < len(tallies) < 1.2 * KEPT_WINDOWS
     assert max(dropped) < min(tallies)

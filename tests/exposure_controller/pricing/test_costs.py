@@ -22,7 +22,7 @@ def test_estimate_allows_for_page_rules():
     change = {"ads": {"min_share": 0.28}}
     deployment = running(0)
     before, _ = next_window(deployment)
-    estimate = deployment.pricer.cost_question(deployment.feed.with_bounds(change))()
+    estimate = deployment.pricer.cost_estimator(deployment.feed.with_bounds(change))()
     deployment.change_bounds(**change)
     after, shares = next_window(deployment)
     assert estimate.feasible
@@ -33,14 +33,14 @@ def test_estimate_allows_for_page_rules():
 
 def test_estimate_is_exact_where_the_arithmetic_is_plain():
     deployment = Deployment(feed_with({"good": {}, "poor": {}}), fixed_scores(1, 0.5)).run(6)
-    estimate = deployment.pricer.cost_question(deployment.feed.with_bounds({"poor": {"min_share": 0.2}}))()
+    estimate = deployment.pricer.cost_estimator(deployment.feed.with_bounds({"poor": {"min_share": 0.2}}))()
     assert estimate.shares["poor"].now == 0
     assert estimate.utility_change == pytest.approx(-0.2 * (1 - 0.5), abs=0.003)
 
 
 def test_only_a_bound_that_binds_has_a_cost_which_is_what_lifting_it_gains():
     deployment = running(10)
-    lifted = deployment.pricer.cost_question(deployment.feed.with_bounds({"videos": {"min_share": 0}}))()
+    lifted = deployment.pricer.cost_estimator(deployment.feed.with_bounds({"videos": {"min_share": 0}}))()
     costs = {(cost.channel, cost.bound): cost.cost for cost in lifted.bound_costs}
     gain = lifted.utility_change
     assert costs == {("posts", "min_share"): 0, ("videos", "min_share"): pytest.approx(gain / (1 + gain))}
@@ -60,7 +60,7 @@ def test_estimate_says_when_supply_cannot_meet_a_bound(change, reason):
         return channel[kept], scores[kept]
 
     deployment = running(5, few_videos)
-    estimate = deployment.pricer.cost_question(deployment.feed.with_bounds(change))()
+    estimate = deployment.pricer.cost_estimator(deployment.feed.with_bounds(change))()
     assert not estimate.feasible
     assert reason in estimate.reason
 
@@ -72,7 +72,7 @@ def test_coarse_sample_is_not_mistaken_for_a_lack_of_supply():
     deployment = Deployment(feed, fixed_scores(1, 0.9, 0.5))
     deployment.burst(30)
     proposed = feed.with_bounds({"videos": {"min_share": 0.355}})
-    assert deployment.run(2, rate=0).pricer.cost_question(proposed)().reason is None
+    assert deployment.run(2, rate=0).pricer.cost_estimator(proposed)().reason is None
 
 
 def test_floors_that_fit_alone_but_not_together_are_infeasible():
@@ -81,11 +81,11 @@ def test_floors_that_fit_alone_but_not_together_are_infeasible():
 
     deployment = Deployment(feed_with({"posts": {}, "videos": {}, "live": {}}), both_or_neither).run(8)
     proposed = deployment.feed.with_bounds({"videos": {"min_share": 0.35}, "live": {"min_share": 0.35}})
-    assert not deployment.pricer.cost_question(proposed)().feasible
+    assert not deployment.pricer.cost_estimator(proposed)().feasible
 
 
 def test_estimate_admits_to_having_no_requests():
     deployment = Deployment(feed_with(CHANNELS), None, seen=scrolling).run(2, rate=0)
-    estimate = deployment.pricer.cost_question(deployment.feed)()
+    estimate = deployment.pricer.cost_estimator(deployment.feed)()
     assert (estimate.sample_size, estimate.utility_change) == (0, None)
     assert "no recent requests" in estimate.reason

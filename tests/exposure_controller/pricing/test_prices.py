@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from exposure_controller.pricing import Pricer
-from exposure_controller.pricing.bounds import Bounds
+from exposure_controller.pricing.bounds import ShareBounds
 from exposure_controller.pricing.me2a import me2a_step
 from tests.support.allocation import MIDNIGHT, Deployment, fixed_scores, never_seen, offers, scrolling
 from tests.support.feeds import feed_with
@@ -23,11 +23,11 @@ def assert_at_floors(deployment, within=0.02, window=None):
 
 
 def statuses(deployment):
-    return {name: outlook.status for name, outlook in deployment.pricer.outlook().items()}
+    return {name: outlook.status for name, outlook in deployment.pricer.channel_statuses().items()}
 
 
 def price(deployment, name):
-    return deployment.pricer.outlook()[name].price
+    return deployment.pricer.channel_statuses()[name].price
 
 
 @pytest.mark.parametrize(
@@ -147,7 +147,9 @@ def test_floor_without_supply_is_starved_at_a_bounded_price_and_recovers(scarce)
     deployment = deploy(offer=few_live, horizon="120s").run(40)
     assert statuses(deployment) == {"posts": "on_track", "videos": "on_track", "live": "starved"}
     assert -2 < price(deployment, "live") < 0
-    assert deployment.pricer.outlook()["live"].projected_share == pytest.approx(scarce / 10, abs=0.005)
+    assert deployment.pricer.channel_statuses()["live"].projected_share == pytest.approx(
+        scarce / 10, abs=0.005
+    )
     deployment.offer = WEAK
     assert statuses(deployment.run(4))["live"] == "catching_up"
     assert -0.2 < price(deployment, "live") < 0
@@ -169,7 +171,9 @@ def test_floors_that_compete_for_too_few_pages_are_starved():
 
 def test_projected_shares_are_where_the_window_closes():
     deployment = deploy({**FLOORS, "posts": {"max_share": 0.5}}, horizon="60s").run(15)
-    projected = {name: outlook.projected_share for name, outlook in deployment.pricer.outlook().items()}
+    projected = {
+        name: outlook.projected_share for name, outlook in deployment.pricer.channel_statuses().items()
+    }
     assert statuses(deployment)["posts"] == "capped"
     assert deployment.run(45).shares() == pytest.approx(projected, abs=0.015)
 
@@ -196,7 +200,9 @@ def test_bounds_that_do_not_bind_cost_nothing():
 
 def test_price_noise_depends_on_the_request_id_alone():
     deployment = deploy(workers=2).run(5)
-    first, second = (worker.terms("r-1", 10, deployment.now).prices for worker in deployment.workers)
+    first, second = (
+        worker.prices_and_quotas("r-1", 10, deployment.now).prices for worker in deployment.workers
+    )
     assert (
         first.tolist()
         == second.tolist()
@@ -206,13 +212,13 @@ def test_price_noise_depends_on_the_request_id_alone():
 
 def test_restart_resumes_the_prices_and_allows_other_channels():
     deployment = deploy(horizon="1h").run(20)
-    before = deployment.pricer.outlook()
+    before = deployment.pricer.channel_statuses()
     feed = feed_with({"ads": {"max_share": 0.2}, "live": FLOORS["live"], "posts": {}}, horizon="1h")
     pricer = Pricer(feed, deployment.pricer.state())
     snapshot = pricer.update(
         deployment.now, feed, deployment.counts, [deployment.workers[0].report(deployment.now)]
     )
-    assert {name: outlook.price for name, outlook in pricer.outlook().items()} == {
+    assert {name: outlook.price for name, outlook in pricer.channel_statuses().items()} == {
         "ads": 0,
         "live": before["live"].price,
         "posts": 0,
@@ -239,7 +245,7 @@ def test_extreme_scores_in_some_requests_do_not_upset_the_rest():
 
 
 def test_me2a_step_is_signed_and_rests_at_zero_between_the_bounds():
-    bounds = Bounds(low=np.array([0.3, 0.0, 0.1, 0.1]), high=np.array([1.0, 0.2, 0.5, 0.5]))
+    bounds = ShareBounds(low=np.array([0.3, 0.0, 0.1, 0.1]), high=np.array([1.0, 0.2, 0.5, 0.5]))
     stepped = me2a_step(np.array([0, 0, 0, -0.01]), np.array([0.1, 0.4, 0.2, 0.3]), bounds, step=0.5)
     assert stepped == pytest.approx([0.5 * (0.1 - 0.3), 0.5 * (0.4 - 0.2), 0, 0])
 

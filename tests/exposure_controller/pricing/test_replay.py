@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 from hypothesis import given
 
-from exposure_controller.pricing.bounds import Bounds
+from exposure_controller.pricing.bounds import ShareBounds
 from exposure_controller.pricing.replay import Replay
-from exposure_controller.pricing.sample import Sample
+from exposure_controller.pricing.sample import RequestSample
 from exposure_controller.pricing.solver import solve
 from mirec.allocation.sampling import Sampler, sampled
-from mirec.page import Candidates, PageRules, PageTerms, caller_scorer, fill_page
+from mirec.page import Candidates, PageRules, PricesAndQuotas, caller_scorer, fill_page
 from tests.mirec.page.strategies import CHANNELS, random_request, ruled_feeds, seeds
 from tests.support.feeds import feed_with
 
@@ -17,12 +17,14 @@ P_SEEN = np.tile(0.9 ** np.arange(10), (CHANNELS, 1))
 @given(ruled_feeds(), seeds)
 def test_replay_of_a_sample_fills_the_pages_that_the_ranker_does(feed, rng):
     requests, prices = [random_request(rng) for _ in range(5)], rng.normal(size=CHANNELS)
-    sample = Sample.of([sampled(*request, 10) for request in requests], CHANNELS, rng)
+    sample = RequestSample.from_requests([sampled(*request, 10) for request in requests], CHANNELS, rng)
     replay = Replay(sample, feed, P_SEEN, spread=1, noise=0)
     outcome, utility = replay.at(prices), 0
     for index, (scores, candidates) in enumerate(requests):
         scorer = caller_scorer(scores, [len(scores)])
-        page = fill_page(scorer, candidates, PageTerms(prices), PageRules.of(feed), page_size=10)
+        page = fill_page(
+            scorer, candidates, PricesAndQuotas(prices), PageRules.from_settings(feed), page_size=10
+        )
         assert (
             outcome.channel[outcome.seen[:, index] > 0, index].tolist()
             == candidates.channel[page.slots].tolist()
@@ -35,12 +37,12 @@ def test_replay_of_a_sample_fills_the_pages_that_the_ranker_does(feed, rng):
 def test_solver_meets_feasible_bounds_and_prices_only_those_that_bind(rng):
     requests = [random_request(rng, fewest=10) for _ in range(100)]
     quality = 2 * rng.normal(size=CHANNELS)
-    sample = Sample.of(
+    sample = RequestSample.from_requests(
         [sampled(scores + quality[its.channel], its, 10) for scores, its in requests], CHANNELS, rng
     )
     inside = rng.dirichlet([2] * CHANNELS)
     low = inside * rng.choice([0, 0.8, 1], CHANNELS)
-    bounds = Bounds(low, np.minimum(inside + rng.choice([0, 0.05, 1], CHANNELS), 1))
+    bounds = ShareBounds(low, np.minimum(inside + rng.choice([0, 0.05, 1], CHANNELS), 1))
     replay = Replay(sample, feed_with({"a": {}, "b": {}, "c": {}}), P_SEEN, sample.spread())
     solution = solve(replay, bounds, rng.normal(size=CHANNELS))
     shares, priced = solution.outcome.shares, solution.prices != 0

@@ -4,11 +4,11 @@ import threading
 import pytest
 
 from exposure_controller.pricing import Pricer
-from exposure_controller.publishing.cost_queries import answer_a_question
+from exposure_controller.publishing.cost_queries import answer_cost_query
 from mirec.errors import SettingsError
 from mirec.store import bounds
 from mirec.store.bounds import change_bounds, feed_in_force, read_audit, read_overrides
-from mirec.store.cost_queries import NoAnswerError, ask_cost
+from mirec.store.cost_queries import NoEstimateError, request_cost_estimate
 from mirec.store.status import read_published
 from mirec.wire.feeds import Bounds
 from tests.support.controller import exposure, settings_of
@@ -24,7 +24,7 @@ async def test_a_change_reaches_the_leader_and_is_audited_and_reverted(rig):
     await change(rig, ads={"min_share": 0.2})
     assert await change(rig, ads={"max_share": 0.3}) == {"ads": {"min_share": 0.2, "max_share": 0.3}}
     await rig.settle()
-    assert (await read_published(*rig.place)).window.standings["ads"].max_share == 0.3
+    assert (await read_published(*rig.place)).window.channels["ads"].max_share == 0.3
     assert await change(rig, ads=None) == await read_overrides(*rig.place) == {}
     revert, second, _ = await read_audit(*rig.place)
     assert (revert.action, revert.who, revert.before, revert.after) == (
@@ -64,12 +64,12 @@ def test_the_file_rules_when_an_edit_made_the_live_bounds_impossible():
 
 
 async def test_a_question_of_cost_needs_a_controller(rig):
-    with pytest.raises(NoAnswerError, match="no controller"):
-        await ask_cost(*rig.place, {})
+    with pytest.raises(NoEstimateError, match="no controller"):
+        await request_cost_estimate(*rig.place, {})
 
 
 async def test_counting_goes_on_while_an_estimate_is_made(rig, monkeypatch):
-    started, proceed, question_of = asyncio.Event(), threading.Event(), Pricer.cost_question
+    started, proceed, question_of = asyncio.Event(), threading.Event(), Pricer.cost_estimator
 
     def held_up(pricer, proposed):
         assert proposed.channels["ads"].min_share == 0.4
@@ -78,12 +78,12 @@ async def test_counting_goes_on_while_an_estimate_is_made(rig, monkeypatch):
         return lambda: proceed.wait(20) and estimate()
 
     async def answer():
-        while await answer_a_question(rig.context, rig.leader):
+        while await answer_cost_query(rig.context, rig.leader):
             await asyncio.sleep(0.01)
 
-    monkeypatch.setattr(Pricer, "cost_question", held_up)
+    monkeypatch.setattr(Pricer, "cost_estimator", held_up)
     await rig.settle()
-    asking = asyncio.gather(ask_cost(*rig.place, {"ads": {"min_share": 0.4}}), answer())
+    asking = asyncio.gather(request_cost_estimate(*rig.place, {"ads": {"min_share": 0.4}}), answer())
     await started.wait()
     await rig.send(exposure("r"))
     assert (await rig.counts())["products"] == 1

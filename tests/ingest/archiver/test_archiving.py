@@ -63,7 +63,7 @@ def test_orphans_are_counted_once_and_apart_from_events_of_unsampled_pages(make_
     feed.report(("click", sampled[0], "not shown"), ("click", unsampled, "v1"))
     totals = feed.archive()
     assert (totals.orphan_events, totals.waiting_events, totals.unsampled_events) == (2, 1, 1)
-    monkeypatch.setattr(archive, "_LEAST_WAIT_SECONDS", 0)
+    monkeypatch.setattr(archive, "_MIN_WAIT_SECONDS", 0)
     time.sleep(0.01)
     totals = feed.archive()
     assert (totals.orphan_events, totals.waiting_events) == (2, 0)

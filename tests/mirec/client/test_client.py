@@ -25,7 +25,7 @@ from mirec import (
     Record,
     UnavailableError,
 )
-from mirec.client.retry import Answer, Send, persistently
+from mirec.client.retry import HttpRequest, RawResponse, persistently
 from tests.support.docs import examples_in
 from tests.support.stack import ADMIN, API, running
 from tests.support.waiting import free_port
@@ -201,10 +201,10 @@ def test_an_events_own_timestamp_is_kept(scripted):
 
 @pytest.mark.parametrize(("header", "least"), [(lambda: "7", 7), (lambda: formatdate(time.time() + 60), 50)])
 def test_a_retry_waits_as_long_as_the_server_asks(header, least):
-    steps = persistently(Send("POST", "/", b"", within=1), dict, seconds=100)
+    steps = persistently(HttpRequest("POST", "/", b"", within=1), dict, seconds=100)
     next(steps)
 
-    retry = steps.send(Answer(503, httpx.Headers({"Retry-After": header()}), b""))
+    retry = steps.send(RawResponse(503, httpx.Headers({"Retry-After": header()}), b""))
 
     assert least <= retry.after < least + 11
 

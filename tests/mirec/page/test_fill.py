@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 
-from mirec.page import Candidates, PageRules, PageTerms, Quota, caller_scorer, fill_page
+from mirec.page import Candidates, PageRules, PricesAndQuotas, Quota, caller_scorer, fill_page
 from tests.mirec.page.strategies import CHANNELS, random_request, seeds
 from tests.support.feeds import feed_with
 
@@ -29,7 +29,7 @@ def fill(
     utility, channel, *, prices=(0, 0), quotas=None, rules=None, size=10, explain=False, item=None, **scoring
 ):
     candidates = Candidates(np.array(channel, int), np.ones(len(channel), bool), item)
-    terms = PageTerms(np.array(prices, float), quotas or {})
+    terms = PricesAndQuotas(np.array(prices, float), quotas or {})
     scorer = Tiring(utility, channel, **scoring)
     return fill_page(scorer, candidates, terms, rules or PageRules(), page_size=size, explain=explain)
 
@@ -62,7 +62,7 @@ def test_score_that_is_not_finite_raises_rather_than_pick_at_random(bad):
 @given(seeds)
 def test_one_sort_gives_the_same_page_as_the_loop(rng):
     scores, candidates = random_request(rng)
-    scores, terms = scores.round(1), PageTerms(rng.integers(-2, 3, CHANNELS) / 2)
+    scores, terms = scores.round(1), PricesAndQuotas(rng.integers(-2, 3, CHANNELS) / 2)
     sorted_page, looped = (
         fill_page(scorer, candidates, terms, PageRules(), page_size=10)
         for scorer in (caller_scorer(scores, [len(scores)]), Tiring(scores, candidates.channel))
@@ -91,7 +91,7 @@ def test_explanation_gives_the_arithmetic_of_the_slot():
 
 
 def rules_of(first=None, second=None, **settings):
-    return PageRules.of(feed_with({"first": first or {}, "second": second or {}}, **settings))
+    return PageRules.from_settings(feed_with({"first": first or {}, "second": second or {}}, **settings))
 
 
 @pytest.mark.parametrize(
@@ -119,5 +119,5 @@ def test_explanation_says_why_a_better_candidate_lost_and_changes_nothing(reason
 def test_explanation_names_a_repeated_feature():
     candidates = Candidates(np.zeros(3, int), np.ones(3, bool), values_of=lambda _, index: ["aab"[index]])
     scorer, rules = caller_scorer(np.array([3.0, 2, 1]), [3]), rules_of(max_repeats={"shop": 1})
-    page = fill_page(scorer, candidates, PageTerms(np.zeros(2)), rules, page_size=3, explain=True)
+    page = fill_page(scorer, candidates, PricesAndQuotas(np.zeros(2)), rules, page_size=3, explain=True)
     assert (page.slots, page.explanations[1].runner_up.reason) == ([0, 2], "max_repeats")

@@ -7,15 +7,17 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mirec.errors import SettingsError
-from mirec.page import Candidates, PageRules, PageTerms, caller_scorer, fill_page
+from mirec.page import Candidates, PageRules, PricesAndQuotas, caller_scorer, fill_page
 from mirec.settings.feasibility import open_slots
 from tests.mirec.page.strategies import CHANNELS, random_request, ruled_feeds, seeds
 from tests.support.feeds import feed_with
 
 
 def fill(feed, scores, candidates, **options):
-    scorer, terms = caller_scorer(scores, [len(scores)]), PageTerms(np.zeros(len(feed.channels)))
-    return fill_page(scorer, candidates, terms, PageRules.of(feed), **{"page_size": 10, **options}).slots
+    scorer, terms = caller_scorer(scores, [len(scores)]), PricesAndQuotas(np.zeros(len(feed.channels)))
+    return fill_page(
+        scorer, candidates, terms, PageRules.from_settings(feed), **{"page_size": 10, **options}
+    ).slots
 
 
 def broken_rules(feed, earlier, page):

@@ -4,14 +4,14 @@ import signal
 import pytest
 from redis import exceptions
 
-from mirec.redis.connection import Script, call, connect, line_to, mget
+from mirec.redis.connection import Script, call, connect, mget, multiplexed
 
 pytestmark = pytest.mark.anyio
 
 
 @pytest.fixture
 async def line(valkey):
-    line = line_to(connect(valkey.url, timeout=1))
+    line = multiplexed(connect(valkey.url, timeout=1))
     yield line
     await line.aclose()
 

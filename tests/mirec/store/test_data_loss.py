@@ -2,7 +2,7 @@ import asyncio
 
 import pytest
 
-from mirec.store.data_loss import Witness, read_losses
+from mirec.store.data_loss import DataLossDetector, read_losses
 from tests.support.controller import KEYS, exposure
 
 pytestmark = pytest.mark.anyio
@@ -13,7 +13,7 @@ async def kinds(rig):
 
 
 async def test_a_flush_is_reported_once_even_if_a_newcomer_writes_first(rig):
-    old, other, newcomer = (Witness(*rig.place) for _ in range(3))
+    old, other, newcomer = (DataLossDetector(*rig.place) for _ in range(3))
     await old.check()
     await other.check()
     await rig.redis.flushall()
@@ -24,7 +24,7 @@ async def test_a_flush_is_reported_once_even_if_a_newcomer_writes_first(rig):
 
 
 async def test_after_a_rollback_counting_resumes_from_what_redis_has(rig):
-    witness = Witness(*rig.place)
+    witness = DataLossDetector(*rig.place)
     await rig.send(exposure("kept"))
     await rig.settle()
     await witness.check()
@@ -46,14 +46,14 @@ async def test_after_a_rollback_counting_resumes_from_what_redis_has(rig):
 
 @pytest.mark.parametrize(("orderly", "reported"), [(True, []), (False, ["restarted"])])
 async def test_a_restart_is_news_only_after_a_crash(valkey, rig, orderly, reported):
-    before = Witness(*rig.place)
+    before = DataLossDetector(*rig.place)
     await before.check()
     if orderly:
         await before.leave()
     valkey.stop()
     valkey.start()
     await rig.redis.connection_pool.disconnect()
-    await Witness(*rig.place).check()
+    await DataLossDetector(*rig.place).check()
     assert await kinds(rig) == reported
 
 

@@ -3,7 +3,7 @@ import time
 
 import pytest
 
-from mirec.redis.streams import Cursor, Step
+from mirec.redis.streams import Cursor, StreamRead
 from mirec.store import events
 from mirec.store.events import EventStream, events_key
 from mirec.store.features import decode_history, history_key
@@ -74,7 +74,7 @@ async def test_an_id_far_in_the_future_stops_neither_counting_nor_trimming(rig):
     stream = stream_of(rig)
     cursor = (await stream.read(Cursor())).cursor
     await stream.hold("archive", cursor)
-    await stream.trim(Step(cursor))
+    await stream.trim(StreamRead(cursor))
     assert await rig.redis.xlen(STREAM) == 1
 
 
@@ -93,11 +93,11 @@ async def test_trimming_stays_behind_the_slowest_reader(rig):
     ids = [(await rig.pipe(exposure(n), entry_id=f"{n}-0")).decode() for n in range(1, 11)]
     stream = stream_of(rig)
     await stream.hold("archive", Cursor(ids[2], 3))
-    await stream.trim(Step(Cursor(ids[7], 8)))
+    await stream.trim(StreamRead(Cursor(ids[7], 8)))
     step = await stream.read(Cursor(ids[2], 3))
     assert (await rig.redis.xlen(STREAM), len(step.events), step.lost_entries) == (8, 7, 0)
     await stream.hold("archive", step.cursor)
-    await stream.trim(Step(Cursor(ids[7], 8)))
+    await stream.trim(StreamRead(Cursor(ids[7], 8)))
     assert await rig.redis.xlen(STREAM) == 3
 
 
@@ -105,7 +105,7 @@ async def test_a_reader_silent_for_a_day_holds_nothing(rig):
     for n in range(1, 6):
         await rig.pipe(exposure(n), entry_id=f"{n}-0")
     await rig.redis.hset(KEYS.partition("home", 0, "readers"), "gone", f"1-0 {round(time.time()) - 90_000}")
-    await stream_of(rig).trim(Step(Cursor("5-0", 5)))
+    await stream_of(rig).trim(StreamRead(Cursor("5-0", 5)))
     assert await rig.redis.xlen(STREAM) == 1
 
 

@@ -13,7 +13,7 @@ from mirec.errors import InvalidInputError, NewerFormatError
 from mirec.logs.writing import write_pages
 from models.evaluation.scoring import PageScorer
 from models.training.checkpoint import load_checkpoint
-from models.training.distributed import Worker
+from models.training.distributed import TrainingWorker
 from models.training.loop import Recipe
 from models.training.run import train
 from tests.support.paths import FROZEN_V1
@@ -34,7 +34,7 @@ def logs(tmp_path_factory):
 
 def run(logs, checkpoint, *, epochs, resume=False, seed=0):
     recipe, bars = Recipe(seed, most_epochs=epochs), Progress(disable=True)
-    return train(logs, checkpoint, recipe, overrides={}, resume=resume, worker=Worker(), bars=bars)
+    return train(logs, checkpoint, recipe, overrides={}, resume=resume, worker=TrainingWorker(), bars=bars)
 
 
 def test_train_then_export_then_evaluate_without_torch(logs, tmp_path):

@@ -2,7 +2,7 @@ import asyncio
 
 import pytest
 
-from service.ranking.batcher import Turns
+from service.ranking.batcher import ScoringBatcher
 
 pytestmark = pytest.mark.anyio
 
@@ -21,7 +21,7 @@ def waiting(turns, stages, candidates=300):
 
 
 async def test_requests_go_through_each_stage_together_in_small_groups_and_a_large_one_alone():
-    turns, steps = Turns(), []
+    turns, steps = ScoringBatcher(), []
     sizes = {"a": 300, "b": 300, "c": 300, "d": 300, "e": 3000, "f": 300}
     results = await asyncio.gather(*(waiting(turns, two_stages(name, steps), sizes[name]) for name in sizes))
     assert results == list(sizes)
@@ -29,7 +29,7 @@ async def test_requests_go_through_each_stage_together_in_small_groups_and_a_lar
 
 
 async def test_a_failed_or_cancelled_request_does_not_hold_up_its_group_or_later_ones():
-    turns, steps = Turns(), []
+    turns, steps = ScoringBatcher(), []
     failed = waiting(turns, two_stages("a", steps, KeyError()))
     cancelled, sound = (waiting(turns, two_stages(name, steps)) for name in "bc")
     await asyncio.sleep(0)
