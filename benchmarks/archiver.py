@@ -31,6 +31,7 @@ from mirec.redis.connection import Client, call, connect
 from mirec.redis.keys import Keys
 from mirec.settings import Settings
 from mirec.store.events import append_events
+from mirec.store.feed import FeedStore
 from mirec.store.pages import append_pages, page_entry, pages_key
 from mirec.wire.events import CheckedEvent
 from simulator.world import World
@@ -87,10 +88,12 @@ async def measure(settings: Settings, batches: int) -> dict[str, float]:
     for _ in range(batches):
         pages = list(islice(source, BATCH))
         await append_events(
-            redis, KEYS, "home", feed, [event for page in pages for event in events_for(page)]
+            FeedStore(redis, KEYS, "home"), feed, [event for page in pages for event in events_for(page)]
         )
         marks = [time.process_time()]
-        await append_pages(redis, KEYS, "home", feed, list(map(page_entry, pages)), budget_bytes=2**30)
+        await append_pages(
+            FeedStore(redis, KEYS, "home"), feed, list(map(page_entry, pages)), budget_bytes=2**30
+        )
         marks.append(time.process_time())
         await straightforward(redis, settings.data_dir / "straightforward.parquet")
         marks.append(time.process_time())

@@ -29,6 +29,7 @@ from mirec.redis.streams import Cursor
 from mirec.settings import Settings
 from mirec.store.counts import FingerprintChunk, PartitionStore
 from mirec.store.events import EventStream, append_events, events_key
+from mirec.store.feed import FeedStore
 from mirec.wire.events import CheckedEvent
 
 CHANNELS = ("products", "videos", "live", "ads")
@@ -81,7 +82,7 @@ async def fill(redis: Client, exposures: int, *, piped: int) -> tuple[Counter[st
         for _ in range(2 if number % 10 == 0 else 1):
             sent += len(page)
             if not piped:
-                await append_events(redis, KEYS, "home", FEED, page)
+                await append_events(FeedStore(redis, KEYS, "home"), FEED, page)
                 continue
             for start in range(0, PAGE, piped):
                 await call(redis, "XADD", STREAM, "*", "json", as_json(page[start : start + piped]))
@@ -96,7 +97,11 @@ def as_json(page: list[CheckedEvent]) -> bytes:
 
 async def store_earlier_marks(redis: Client, marks: int) -> None:
     """What the last half hour would have left, spread over it."""
-    store, chance, chunks = PartitionStore(redis, KEYS, "home", 0), np.random.default_rng(0), marks // 10_000
+    store, chance, chunks = (
+        PartitionStore(FeedStore(redis, KEYS, "home"), 0),
+        np.random.default_rng(0),
+        marks // 10_000,
+    )
     for number in range(chunks):
         some = np.sort(chance.integers(2**64, size=10_000, dtype=np.uint64)).tobytes()
         _, key, (_, *fields) = store.fingerprint_write(1, FingerprintChunk(list(CHANNELS), some, b""))
@@ -105,20 +110,20 @@ async def store_earlier_marks(redis: Client, marks: int) -> None:
 
 
 async def ours(redis: Client) -> Counts:
-    holder = PartitionConsumer(FeedContext(SETTINGS, redis, KEYS, "home", FEED, asyncio.Lock()), 0)
+    holder = PartitionConsumer(FeedContext(SETTINGS, FeedStore(redis, KEYS, "home"), FEED, asyncio.Lock()), 0)
     await holder.step()
 
     async def consume() -> Counter[str]:
         while await holder.step() == 0:
             pass
-        tallies = (await PartitionStore(redis, KEYS, "home", 0).read_changes()).counts
+        tallies = (await PartitionStore(FeedStore(redis, KEYS, "home"), 0).read_changes()).counts
         return sum((Counter(tally.exposures) for tally in tallies.values()), Counter())
 
     return consume
 
 
 async def straightforward(redis: Client) -> Counts:
-    stream = EventStream(redis, KEYS, "home", FEED, SETTINGS.limits, 0)
+    stream = EventStream(FeedStore(redis, KEYS, "home"), FEED, SETTINGS.limits, 0)
 
     async def consume() -> Counter[str]:
         cursor = Cursor()
@@ -144,7 +149,7 @@ async def measure(
     await call(redis, "FLUSHALL", "SYNC")
     await store_earlier_marks(redis, earlier)
     # Holding the stream keeps it from being trimmed, so that its memory can be told from the rest.
-    await EventStream(redis, KEYS, "home", FEED, SETTINGS.limits, 0).hold("benchmark", Cursor())
+    await EventStream(FeedStore(redis, KEYS, "home"), FEED, SETTINGS.limits, 0).hold("benchmark", Cursor())
     began = time.perf_counter()
     consume = await consumer(redis)
     start_seconds, (_, empty) = time.perf_counter() - began, await redis_usage(redis)

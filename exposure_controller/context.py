@@ -5,9 +5,9 @@ import logging
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 
-from mirec.redis.connection import REDIS_ERRORS, Client, pause
-from mirec.redis.keys import Keys
+from mirec.redis.connection import REDIS_ERRORS, pause
 from mirec.settings import FeedSettings, Settings
+from mirec.store.feed import FeedStore
 from mirec.structured_log import FailureLog
 
 logger = logging.getLogger(__name__)
@@ -21,11 +21,13 @@ class FeedContext:
     """`feed` is as the file has it. Partitions take `turn` to count, so that a backlog delays no price."""
 
     settings: Settings
-    redis: Client
-    keys: Keys
-    name: str
+    store: FeedStore
     feed: FeedSettings
     turn: asyncio.Lock
+
+    @property
+    def name(self) -> str:
+        return self.store.name
 
 
 async def repeat(step: Callable[[], Awaitable[float]], activity: str, **fields: object) -> None:

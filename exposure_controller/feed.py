@@ -10,7 +10,7 @@ from exposure_controller.context import FeedContext, best_effort_cleanup, repeat
 from exposure_controller.counting.consumer import PartitionConsumer
 from exposure_controller.publishing.cost_queries import answer_cost_query
 from exposure_controller.publishing.leader import Leader
-from mirec.redis.leases import join_controllers, leave_controllers
+from mirec.store.controllers import join_controllers, leave_controllers
 from mirec.store.data_loss import DataLossDetector
 from mirec.store.events import partition_counts
 
@@ -27,9 +27,9 @@ class FeedController:
     def __init__(self, context: FeedContext) -> None:
         self._context = context
         self._id = secrets.token_hex(8)
-        self._place = context.redis, context.keys, context.name
+        self._store = context.store
         self._leader = Leader(context)
-        self._witness = DataLossDetector(*self._place)
+        self._witness = DataLossDetector(self._store)
         self._holders: dict[int, asyncio.Task[None]] = {}
         self._standing_by = False
 
@@ -38,13 +38,13 @@ class FeedController:
             async with asyncio.TaskGroup() as tasks:
                 await repeat(partial(self._heartbeat, tasks), "reaching Redis", feed=self._context.name)
         finally:
-            await best_effort_cleanup(partial(leave_controllers, *self._place, self._id), self._witness.leave)
+            await best_effort_cleanup(partial(leave_controllers, self._store, self._id), self._witness.leave)
 
     async def _heartbeat(self, tasks: asyncio.TaskGroup) -> float:
         context, leader = self._context, self._leader
         await self._witness.check()
-        controllers = await join_controllers(*self._place, self._id)
-        known = (await partition_counts(*self._place, context.feed))[-1]
+        controllers = await join_controllers(self._store, self._id)
+        known = (await partition_counts(self._store, context.feed))[-1]
         leader.partitions, leader.controllers = max(known, leader.partitions), len(controllers)
         share = share_of(self._id, controllers, context.name, known)
         for partition in self._holders.keys() - share:

@@ -15,6 +15,7 @@ from mirec.errors import MirecError
 from mirec.redis.connection import connect, describe
 from mirec.redis.keys import Keys
 from mirec.settings import Settings
+from mirec.store.feed import FeedStore
 
 logger = logging.getLogger(__name__)
 
@@ -44,7 +45,10 @@ async def _run(settings: Settings, probe_port: int | None) -> None:
             stack.callback((await serve_probes(redis, keys.shared("probe"), settings.host, probe_port)).close)
         logger.info("controller started", extra={"redis": describe(settings.redis_address)})
         async with asyncio.TaskGroup() as tasks:
-            contexts = [FeedContext(settings, redis, keys, *feed, turn) for feed in settings.feeds.items()]
+            contexts = [
+                FeedContext(settings, FeedStore(redis, keys, name), feed, turn)
+                for name, feed in settings.feeds.items()
+            ]
             feeds = [tasks.create_task(FeedController(context).run()) for context in contexts]
             await stop.wait()
             for feed in feeds:

@@ -16,6 +16,7 @@ from mirec.redis.inspection import may_write, primaries_info
 from mirec.redis.keys import Keys
 from mirec.settings import FeedSettings, Settings, load_settings
 from mirec.store.bounds import feed_in_force, read_overrides
+from mirec.store.feed import FeedStore
 from mirec.store.status import read_published
 from mirec_cli.processes.checks import require_safe_address
 
@@ -134,10 +135,11 @@ def _server_settings(servers: list[dict[str, Any]]) -> Iterator[Finding]:
 
 
 async def _stored_state(redis: Client, settings: Settings, name: str) -> Finding:
-    check, keys = f"state of {name}", Keys(settings.namespace)
+    check = f"state of {name}"
+    store = FeedStore(redis, Keys(settings.namespace), name)
     try:
-        await read_published(redis, keys, name)
-        overrides = await read_overrides(redis, keys, name)
+        await read_published(store)
+        overrides = await read_overrides(store)
     except MirecError as error:
         return Finding("failed", check, str(error))
     _, conflict = feed_in_force(settings.feeds[name], overrides)

@@ -29,7 +29,7 @@ async def lifespan(worker: WorkerState) -> AsyncIterator[None]:
     for feed, sync in zip(feeds, syncs, strict=True):
         duties += [sync.keep_reading, sync.keep_reporting, sync.keep_describing]
         duties += [feed.pages.keep_sending, feed.exposures.keep_sending]
-        duties += [partial(watch_for_data_loss, worker.writing_redis, worker.keys, feed.name, feed.settings)]
+        duties += [partial(watch_for_data_loss, feed.store, feed.settings)]
         duties += await _start_model(worker, feed)
     await asyncio.gather(*(sync.read() for sync in syncs))
     tasks = [asyncio.create_task(_restart_on_error(duty)) for duty in duties]

@@ -10,10 +10,11 @@ from fastapi import Request
 
 from mirec.allocation import Allocator
 from mirec.page import PageRules
-from mirec.redis.connection import Commands, connect, multiplexed
+from mirec.redis.connection import connect, multiplexed
 from mirec.redis.keys import Keys
 from mirec.settings import FeedSettings, Settings
 from mirec.store.events import append_events
+from mirec.store.feed import FeedStore
 from mirec.store.pages import PageEntry, append_pages
 from mirec.structured_log import FailureLog
 from mirec.wire.decoding import clipped
@@ -33,8 +34,9 @@ logger = logging.getLogger(__name__)
 
 
 class FeedState:
-    def __init__(self, name: str, settings: Settings, redis: Commands, keys: Keys, worker_id: str) -> None:
-        self.name = name
+    def __init__(self, store: FeedStore, settings: Settings, worker_id: str) -> None:
+        self.store = store
+        self.name = name = store.name
         self.settings = feed = settings.feeds[name]
         self.channels = list(feed.channels)
         self.channel_numbers = {name: number for number, name in enumerate(feed.channels)}
@@ -50,16 +52,14 @@ class FeedState:
         self.metrics = FeedMetrics(name)
         self.pages: Outbox[PageEntry] = Outbox(
             f"pages of {name}",
-            partial(
-                append_pages, redis, keys, name, feed, budget_bytes=settings.serving.page_log_mb * MEGABYTE
-            ),
+            partial(append_pages, store, feed, budget_bytes=settings.serving.page_log_mb * MEGABYTE),
             capacity_bytes=32 * MEGABYTE,
             batch=8,
             dropped=self.metrics.dropped["pages"],
         )
         self.exposures: Outbox[CheckedEvent] = Outbox(
             f"exposures of {name}",
-            partial(append_events, redis, keys, name, feed),
+            partial(append_events, store, feed),
             capacity_bytes=32 * MEGABYTE,
             batch=1000,
             dropped=self.metrics.dropped["exposures"],
@@ -91,7 +91,7 @@ class WorkerState:
         self.admission = Admission(settings.serving.max_queue)
         self.batcher = ScoringBatcher()
         self.feeds = {
-            name: FeedState(name, settings, self.writing_redis, self.keys, self.worker_id)
+            name: FeedState(FeedStore(self.writing_redis, self.keys, name), settings, self.worker_id)
             for name in settings.feeds
         }
         self.items = ItemLoader(self.keys, self._caches)

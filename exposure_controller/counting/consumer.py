@@ -32,11 +32,10 @@ class PartitionConsumer:
     def __init__(self, context: FeedContext, partition: int) -> None:
         self._context, self._partition = context, partition
         self._fields = {"feed": context.name, "partition": partition}
-        place = context.redis, context.keys, context.name
-        self._store = PartitionStore(*place, partition)
-        self._stream = EventStream(*place, context.feed, context.settings.limits, partition)
-        self._witness = DataLossDetector(*place, partition)
-        self._lease = Lease(context.redis, self._store.key("lease"))
+        self._store = PartitionStore(context.store, partition)
+        self._stream = EventStream(context.store, context.feed, context.settings.limits, partition)
+        self._witness = DataLossDetector(context.store, partition)
+        self._lease = Lease(context.store.redis, self._store.key("lease"))
         self._histories = FailureLog(logger, "adding piped clicks to histories", **self._fields)
         self._counter: EventCounter | None = None
         self._progress = PartitionProgress()
@@ -75,14 +74,14 @@ class PartitionConsumer:
             return None
         await self._witness.check()
         context = self._context
-        self._layouts = await partition_counts(context.redis, context.keys, context.name, context.feed)
+        self._layouts = await partition_counts(context.store, context.feed)
         stored = await self._store.read_changes()
         counter = EventCounter(context.feed, stored.counts)
         for layout in self._layouts:
             # Under another number of partitions, an event that now comes here may have been counted anywhere.
             elsewhere = layout != context.feed.partitions and self._partition < context.feed.partitions
             for partition in range(layout) if elsewhere else [self._partition]:
-                store = PartitionStore(context.redis, context.keys, context.name, partition)
+                store = PartitionStore(context.store, partition)
                 async for chunks in store.read_fingerprints(layout):
                     counter.remember(chunks)
                     await self._lease.renew()
@@ -124,7 +123,7 @@ class PartitionConsumer:
         for event in read.events:
             belongs = partition_of(event.request_id, context.feed.partitions) == self._partition
             (ours if belongs or id(event) in arrived else strays).append(event)
-        await append_events(context.redis, context.keys, context.name, context.feed, strays, forwarded=True)
+        await append_events(context.store, context.feed, strays, forwarded=True)
         return ours
 
     async def _add_to_histories(self, piped: Sequence[CheckedEvent]) -> None:
@@ -133,7 +132,9 @@ class PartitionConsumer:
             return
         context = self._context
         try:
-            await add_clicks(context.redis, context.keys, piped, ttl=context.settings.serving.history_ttl)
+            await add_clicks(
+                context.store.redis, context.store.keys, piped, ttl=context.settings.serving.history_ttl
+            )
             self._histories.succeeded()
         except REDIS_ERRORS as error:
             self._histories.failed(error)

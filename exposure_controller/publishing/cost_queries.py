@@ -14,9 +14,8 @@ _POLL_SECONDS = 0.2
 
 async def answer_cost_query(context: FeedContext, leader: Leader) -> float:
     """Say how long to pause before the next."""
-    place = context.redis, context.keys, context.name
     term = leader.term
-    if term is None or (question := await take_cost_query(*place)) is None:
+    if term is None or (question := await take_cost_query(context.store)) is None:
         return _POLL_SECONDS
     try:
         estimate = term.pricer.cost_estimator(context.feed.with_bounds(question.overrides))
@@ -25,5 +24,5 @@ async def answer_cost_query(context: FeedContext, leader: Leader) -> float:
         # Whoever asked is told, and no question can stop the controller.
         logger.exception("estimating a cost failed", extra={"feed": context.name})
         answer = CostResult(error=str(error))
-    await write_cost_result(*place, question, answer)
+    await write_cost_result(context.store, question, answer)
     return 0

@@ -44,7 +44,7 @@ class Leader:
         # Kept up to date by whoever runs this.
         self.partitions, self.controllers = context.feed.partitions, 1
         self._context = context
-        self._lease = Lease(context.redis, context.keys.feed(context.name, "lease"))
+        self._lease = Lease(context.store.redis, context.store.key("lease"))
 
     async def run(self) -> None:
         try:
@@ -89,17 +89,16 @@ class Term:
 
     @classmethod
     async def resume(cls, context: FeedContext) -> "Term":
-        place = context.redis, context.keys, context.name
-        last = await read_published(*place)
-        ledger = WindowTotals(await read_window_records(*place), last.window if last else None)
-        state = await call(context.redis, "GET", context.keys.feed(context.name, "pricer"))
-        feed, _ = feed_in_force(context.feed, await read_overrides(*place))
+        last = await read_published(context.store)
+        ledger = WindowTotals(await read_window_records(context.store), last.window if last else None)
+        state = await call(context.store.redis, "GET", context.store.key("pricer"))
+        feed, _ = feed_in_force(context.feed, await read_overrides(context.store))
         return cls(context, ledger, Pricer(feed, _PRICER.unpack(state) if state else None), last)
 
     async def tick(self, partitions: int, controllers: int) -> list[Write]:
         """Read what changed, and give what to write."""
         context = self._context
-        self._follow_bounds(await read_overrides(context.redis, context.keys, context.name))
+        self._follow_bounds(await read_overrides(context.store))
         lag = max(await asyncio.gather(*map(self._catch_up, range(partitions))))
         now = time.time()
         span = span_at(self._feed, now)
@@ -109,8 +108,8 @@ class Term:
         standings = channel_snapshots(self._feed, self._standings)
         window = WindowRecord(span, span[1], now, self._ledger.tally(span), standings)
         published = Published(window, lag, self._priced_at, controllers, self._ledger.totals())
-        writes.append(status_write(context.keys, context.name, published))
-        writes += window_writes(context.keys, context.name, self._ledger.advance(window))
+        writes.append(status_write(context.store, published))
+        writes += window_writes(context.store, self._ledger.advance(window))
         return writes + self._plot(window)
 
     def _follow_bounds(self, overrides: Overrides) -> None:
@@ -123,14 +122,14 @@ class Term:
 
     async def _catch_up(self, partition: int) -> float:
         context = self._context
-        store = PartitionStore(context.redis, context.keys, context.name, partition)
+        store = PartitionStore(context.store, partition)
         news = await store.read_changes(self._ledger.progress.get(partition))
         self._ledger.absorb(partition, news)
         return news.lag
 
     async def _update_prices(self, now: float, span: Span, lag: float) -> list[Write]:
         context, interval = self._context, self._feed.update_interval
-        reports = await read_reports(context.redis, context.keys, context.name)
+        reports = await read_reports(context.store)
         spans = span_at(self._feed, span[0] - 1), span
         exposures = {each[0]: self._ledger.tally(each).exposures for each in spans}
         on_time = 0 <= time.monotonic() - self.price_due < interval / 2
@@ -149,8 +148,8 @@ class Term:
             )
             for name, outlook in self.pricer.channel_statuses().items()
         }
-        state = "SET", context.keys.feed(context.name, "pricer"), [_PRICER.pack(self.pricer.state())]
-        return [snapshot_write(context.keys, context.name, snapshot), state]
+        state = "SET", context.store.key("pricer"), [_PRICER.pack(self.pricer.state())]
+        return [snapshot_write(context.store, snapshot), state]
 
     def _plot(self, window: WindowRecord) -> list[Write]:
         exposures = window.counts.exposures
@@ -166,5 +165,5 @@ class Term:
         for series, seconds in spacing.items():
             if self._plotted.get(series) != point.at // seconds:
                 self._plotted[series] = point.at // seconds
-                writes += series_writes(self._context.keys, self._context.name, series, point)
+                writes += series_writes(self._context.store, series, point)
         return writes

@@ -12,6 +12,7 @@ from mirec.redis.connection import REDIS_ERRORS, Client
 from mirec.redis.keys import Keys
 from mirec.settings import Settings
 from mirec.store.events import EventStream, partition_counts
+from mirec.store.feed import FeedStore
 from mirec.store.pages import PageStream
 from mirec.wire.events import EXPOSURE
 
@@ -35,8 +36,9 @@ class StreamBatch:
 
 class FeedReader:
     def __init__(self, redis: Client, settings: Settings, feed_name: str) -> None:
-        self._redis, self._keys, self._limits = redis, Keys(settings.namespace), settings.limits
-        self._feed_name, self._feed = feed_name, settings.feeds[feed_name]
+        self._store = FeedStore(redis, Keys(settings.namespace), feed_name)
+        self._feed = settings.feeds[feed_name]
+        self._limits = settings.limits
         self._streams: list[tuple[PageStream, EventStream]] = []
 
     async def read(self, progress: ArchiverProgress) -> StreamBatch:
@@ -62,13 +64,12 @@ class FeedReader:
             await pages.release(progress.reader, place.pages)
 
     async def _cover_partitions(self, progress: ArchiverProgress) -> None:
-        redis, keys, name = self._redis, self._keys, self._feed_name
-        count = max(*await partition_counts(redis, keys, name, self._feed), len(progress.places))
+        count = max(*await partition_counts(self._store, self._feed), len(progress.places))
         progress.places += [PartitionCursors() for _ in range(len(progress.places), count)]
         for partition in range(len(self._streams), count):
-            events = EventStream(redis, keys, name, self._feed, self._limits, partition)
+            events = EventStream(self._store, self._feed, self._limits, partition)
             await events.hold(progress.reader, progress.places[partition].events)
-            self._streams.append((PageStream(redis, keys, name, partition), events))
+            self._streams.append((PageStream(self._store, partition), events))
 
     async def _read_partition(
         self,
@@ -110,7 +111,7 @@ class FeedReader:
         step = await stream.read(place.pages)
         if step.rewound:
             logger.warning(
-                "Redis lost data, which may include pages not yet archived", extra={"feed": self._feed_name}
+                "Redis lost data, which may include pages not yet archived", extra={"feed": self._store.name}
             )
         seen = None if self._feed.count == "served" else False
         for page, logged_ms in step.pages:

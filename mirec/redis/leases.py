@@ -3,12 +3,11 @@
 import secrets
 from collections.abc import Sequence
 
-from mirec.redis.connection import Client, Script, call
-from mirec.redis.keys import Keys
+from mirec.redis.connection import Commands, Script
 from mirec.redis.multiplexer import Argument
 
 LEASE_SECONDS = 2.5
-_LEASE_MS = round(LEASE_SECONDS * 1000)
+LEASE_MS = round(LEASE_SECONDS * 1000)
 
 # A command's name, its key, and its other arguments.
 Write = tuple[str, str, Sequence[Argument]]
@@ -42,15 +41,6 @@ _RELEASE = Script("""#!lua flags=allow-oom
 if redis.call('GET', KEYS[1]) == ARGV[1] then redis.call('DEL', KEYS[1]) end
 """)
 
-_JOIN = Script("""#!lua flags=allow-oom
-local time = redis.call('TIME')
-local now = time[1] * 1000 + math.floor(time[2] / 1000)
-redis.call('ZADD', KEYS[1], now, ARGV[1])
-redis.call('ZREMRANGEBYSCORE', KEYS[1], 0, now - ARGV[2])
-redis.call('PEXPIRE', KEYS[1], ARGV[2])
-return redis.call('ZRANGE', KEYS[1], 0, -1)
-""")
-
 
 class LeaseLostError(Exception):
     """Another controller took over, or Redis lost writes. What the holder has in memory is void."""
@@ -59,7 +49,7 @@ class LeaseLostError(Exception):
 class Lease:
     """Guards the keys under one hash tag. Beside it is a head, a random value that each commit replaces."""
 
-    def __init__(self, redis: Client, key: str) -> None:
+    def __init__(self, redis: Commands, key: str) -> None:
         self._redis = redis
         self._keys = [key, f"{key}/head"]
         self._token = secrets.token_hex(8)
@@ -68,7 +58,7 @@ class Lease:
 
     async def acquire(self) -> bool:
         """Load the guarded keys after this: the first commit fails if they changed meanwhile."""
-        head = await _ACQUIRE(self._redis, self._keys, self._token, _LEASE_MS)
+        head = await _ACQUIRE(self._redis, self._keys, self._token, LEASE_MS)
         if head is None:
             return False
         self._head, self._unconfirmed = head, None
@@ -85,7 +75,7 @@ class Lease:
         head, writes = self._unconfirmed or (self._head, ())
         keys = [*self._keys, *(key for _, key, _ in writes)]
         arguments = [part for name, _, rest in writes for part in (name, len(rest), *rest)]
-        if not await _COMMIT(self._redis, keys, self._token, _LEASE_MS, self._head, head, *arguments):
+        if not await _COMMIT(self._redis, keys, self._token, LEASE_MS, self._head, head, *arguments):
             raise LeaseLostError
         self._head, self._unconfirmed = head, None
 
@@ -95,13 +85,3 @@ class Lease:
 
     async def release(self) -> None:
         await _RELEASE(self._redis, self._keys, self._token)
-
-
-async def join_controllers(redis: Client, keys: Keys, feed_name: str, controller_id: str) -> list[str]:
-    """Say that this controller runs, and give all that do, in an order that they agree on."""
-    running = await _JOIN(redis, [keys.feed(feed_name, "controllers")], controller_id, _LEASE_MS)
-    return sorted(member.decode() for member in running)
-
-
-async def leave_controllers(redis: Client, keys: Keys, feed_name: str, controller_id: str) -> None:
-    await call(redis, "ZREM", keys.feed(feed_name, "controllers"), controller_id)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from msgspec import Struct
 
-from mirec.redis.connection import Client, Script
+from mirec.redis.connection import Commands, Script
 
 # Redis does nothing else while it copies these, and a page may be waiting for it: about a millisecond.
 BYTES_PER_CALL = 2**18
@@ -85,7 +85,7 @@ def entry_order(entry_id: str | bytes) -> tuple[int, int]:
 
 
 class Stream:
-    def __init__(self, redis: Client, key: str, readers_key: str) -> None:
+    def __init__(self, redis: Commands, key: str, readers_key: str) -> None:
         self._redis, self._key, self._readers_key = redis, key, readers_key
 
     async def hold(self, reader: str, cursor: Cursor) -> None:

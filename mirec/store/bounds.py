@@ -5,9 +5,9 @@ from collections.abc import Mapping
 
 from mirec.errors import SettingsError
 from mirec.redis.codec import VersionedCodec
-from mirec.redis.connection import Commands, Script, call
-from mirec.redis.keys import Keys
+from mirec.redis.connection import Script, call
 from mirec.settings import BoundsOverride, FeedSettings
+from mirec.store.feed import FeedStore
 from mirec.wire.decoding import clipped
 from mirec.wire.feeds import AuditEntry, Bounds
 from mirec.wire.times import iso
@@ -30,8 +30,8 @@ return 1
 """)
 
 
-async def read_overrides(redis: Commands, keys: Keys, feed_name: str) -> Overrides:
-    stored = await call(redis, "GET", keys.feed(feed_name, "bounds"))
+async def read_overrides(store: FeedStore) -> Overrides:
+    stored = await call(store.redis, "GET", store.key("bounds"))
     return _OVERRIDES.unpack(stored) if stored else {}
 
 
@@ -58,23 +58,23 @@ def changed_overrides(file_feed: FeedSettings, overrides: Overrides, changes: Ch
 
 
 async def change_bounds(
-    redis: Commands, keys: Keys, feed_name: str, file_feed: FeedSettings, changes: Changes, *, who: str
+    store: FeedStore, file_feed: FeedSettings, changes: Changes, *, who: str
 ) -> Overrides:
     """Check, store and audit `changes` as one step, and give the overrides now in force."""
-    stored_at = [keys.feed(feed_name, "bounds"), keys.feed(feed_name, "audit")]
+    stored_at = [store.key("bounds"), store.key("audit")]
     # Two changes that are each possible may not be together, so the loser of a race checks again.
     while True:
-        stored = await call(redis, "GET", stored_at[0]) or b""
+        stored = await call(store.redis, "GET", stored_at[0]) or b""
         before = _OVERRIDES.unpack(stored) if stored else {}
         after = changed_overrides(file_feed, before, changes)
         audit = [_AUDIT.pack(entry) for entry in _audit(file_feed, before, after, who)]
-        if await _REPLACE(redis, stored_at, stored, _OVERRIDES.pack(after), AUDIT_ENTRIES, *audit):
+        if await _REPLACE(store.redis, stored_at, stored, _OVERRIDES.pack(after), AUDIT_ENTRIES, *audit):
             return after
 
 
-async def read_audit(redis: Commands, keys: Keys, feed_name: str, *, limit: int = 100) -> list[AuditEntry]:
+async def read_audit(store: FeedStore, *, limit: int = 100) -> list[AuditEntry]:
     """Newest first."""
-    stored = await call(redis, "LRANGE", keys.feed(feed_name, "audit"), 0, limit - 1)
+    stored = await call(store.redis, "LRANGE", store.key("audit"), 0, limit - 1)
     return [_AUDIT.unpack(entry) for entry in stored]
 
 

@@ -8,9 +8,9 @@ from msgspec import Struct
 
 from mirec.errors import MirecError
 from mirec.redis.codec import VersionedCodec
-from mirec.redis.connection import Client, Script, call
-from mirec.redis.keys import Keys
+from mirec.redis.connection import Script, call
 from mirec.store.bounds import Overrides
+from mirec.store.feed import FeedStore
 from mirec.store.status import SILENT_AFTER_SECONDS, read_published
 from mirec.wire.costs import CostEstimate
 
@@ -46,36 +46,32 @@ return 1
 """)
 
 
-async def request_cost_estimate(
-    redis: Client, keys: Keys, feed_name: str, overrides: Overrides
-) -> CostEstimate:
+async def request_cost_estimate(store: FeedStore, overrides: Overrides) -> CostEstimate:
     """What the feed would gain or lose under `overrides`, as `changed_overrides` gives them."""
-    published = await read_published(redis, keys, feed_name)
+    published = await read_published(store)
     if published is None or time.time() - published.window.updated_at > 2 * SILENT_AFTER_SECONDS:
         raise NoEstimateError("no controller is running, and it is the controller that estimates costs")
-    question_id, waiting = secrets.token_hex(8), keys.feed(feed_name, "questions")
+    question_id, waiting = secrets.token_hex(8), store.key("questions")
     question = _QUESTION.pack(CostQuery(question_id, overrides))
-    if not await _ASK(redis, [waiting], question, _MAX_WAITING, ANSWER_SECONDS):
+    if not await _ASK(store.redis, [waiting], question, _MAX_WAITING, ANSWER_SECONDS):
         raise NoEstimateError("the controller has too many estimates to make")
     deadline = time.monotonic() + ANSWER_SECONDS
     while time.monotonic() < deadline:
         await asyncio.sleep(_POLL_SECONDS)
-        if stored := await call(redis, "GETDEL", keys.feed(feed_name, f"answer/{question_id}")):
+        if stored := await call(store.redis, "GETDEL", store.key(f"answer/{question_id}")):
             answer = _ANSWER.unpack(stored)
             if answer.estimate is None:
                 raise NoEstimateError(f"the controller could not estimate the cost: {answer.error}")
             return answer.estimate
-    await call(redis, "LREM", waiting, 1, question)
+    await call(store.redis, "LREM", waiting, 1, question)
     raise NoEstimateError(f"the controller gave no estimate within {ANSWER_SECONDS} s")
 
 
-async def take_cost_query(redis: Client, keys: Keys, feed_name: str) -> CostQuery | None:
-    stored = await call(redis, "LPOP", keys.feed(feed_name, "questions"))
+async def take_cost_query(store: FeedStore) -> CostQuery | None:
+    stored = await call(store.redis, "LPOP", store.key("questions"))
     return _QUESTION.unpack(stored) if stored else None
 
 
-async def write_cost_result(
-    redis: Client, keys: Keys, feed_name: str, question: CostQuery, answer: CostResult
-) -> None:
-    key = keys.feed(feed_name, f"answer/{question.id}")
-    await call(redis, "SET", key, _ANSWER.pack(answer), "EX", ANSWER_SECONDS)
+async def write_cost_result(store: FeedStore, question: CostQuery, answer: CostResult) -> None:
+    key = store.key(f"answer/{question.id}")
+    await call(store.redis, "SET", key, _ANSWER.pack(answer), "EX", ANSWER_SECONDS)

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from msgspec import Struct, field
 
 from mirec.redis.codec import VersionedCodec
-from mirec.redis.connection import Client, Script, call
-from mirec.redis.keys import Keys
+from mirec.redis.connection import Script, call
 from mirec.redis.leases import Write
 from mirec.redis.streams import Cursor, entry_order
 from mirec.store.events import events_key
+from mirec.store.feed import FeedStore
 from mirec.wire.status import EventTotals
 
 # A window's start and end in epoch seconds. Both are needed, since the horizon can change.
@@ -81,20 +81,18 @@ def parse_span(text: bytes) -> Span:
 
 @dataclass(frozen=True)
 class PartitionStore:
-    redis: Client
-    keys: Keys
-    feed_name: str
+    feed: FeedStore
     partition: int
 
     def key(self, name: str) -> str:
-        return self.keys.partition(self.feed_name, self.partition, name)
+        return self.feed.partition_key(self.partition, name)
 
     async def read_changes(self, known: PartitionProgress | None = None) -> PartitionDelta:
         """What changed after `known`, read at one instant."""
         keys = [*map(self.key, ("progress", "tallies", "revisions"))]
-        keys.append(events_key(self.keys, self.feed_name, self.partition))
+        keys.append(events_key(self.feed.keys, self.feed.name, self.partition))
         since = ("?", 0) if known is None else (known.epoch, known.revision)
-        progress, whole, spans, tallies, unread_id, now = await _NEWS(self.redis, keys, *since)
+        progress, whole, spans, tallies, unread_id, now = await _NEWS(self.feed.redis, keys, *since)
         waited = int(now[0]) + int(now[1]) / 1e6 - entry_order(unread_id)[0] / 1000 if unread_id else 0.0
         return PartitionDelta(
             _PROGRESS.unpack(progress) if progress else PartitionProgress(),
@@ -128,9 +126,12 @@ class PartitionStore:
         return "XTRIM", self.key(f"marks/{partitions}"), ["MINID", max(before_ms, 0)]
 
     async def read_fingerprints(self, partitions: int) -> AsyncIterator[list[tuple[int, FingerprintChunk]]]:
-        """Pages of chunks, oldest first, each with the time of its commit in milliseconds."""
+        """Pages of chunks, oldest first, each with the time of its commit in milliseconds.
+
+        Needs a redis-py client, which turns an entry's fields into a dict; a multiplexed connection does not.
+        """
         key, start = self.key(f"marks/{partitions}"), b"-"
-        while entries := await call(self.redis, "XRANGE", key, start, "+", "COUNT", _CHUNKS_PER_READ):
+        while entries := await call(self.feed.redis, "XRANGE", key, start, "+", "COUNT", _CHUNKS_PER_READ):
             yield [
                 (entry_order(entry_id)[0], _MARKS.unpack(fields[b"marks"])) for entry_id, fields in entries
             ]

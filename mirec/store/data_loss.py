@@ -8,10 +8,10 @@ import logging
 import time
 
 from mirec.redis.codec import VersionedCodec
-from mirec.redis.connection import REDIS_ERRORS, Commands, Script, call, pause
-from mirec.redis.keys import Keys
+from mirec.redis.connection import REDIS_ERRORS, Script, call, pause
 from mirec.settings import FeedSettings
 from mirec.store.events import partition_counts
+from mirec.store.feed import FeedStore
 from mirec.wire.completeness import Loss, LossKind
 from mirec.wire.times import iso
 
@@ -44,26 +44,24 @@ end
 """)
 
 
-async def read_losses(redis: Commands, keys: Keys, feed_name: str) -> list[Loss]:
+async def read_losses(store: FeedStore) -> list[Loss]:
     """Newest first."""
-    return [_LOSS.unpack(loss) for loss in await call(redis, "LRANGE", keys.feed(feed_name, "losses"), 0, -1)]
+    return [_LOSS.unpack(loss) for loss in await call(store.redis, "LRANGE", store.key("losses"), 0, -1)]
 
 
 class DataLossDetector:
     """Watches the shard of a feed, or of one of its partitions."""
 
-    def __init__(self, redis: Commands, keys: Keys, feed_name: str, partition: int | None = None) -> None:
-        self._redis, self._keys, self._feed_name = redis, keys, feed_name
-        self._key = (
-            keys.feed(feed_name, "witness")
-            if partition is None
-            else keys.partition(feed_name, partition, "witness")
-        )
+    def __init__(self, store: FeedStore, partition: int | None = None) -> None:
+        self._store = store
+        self._key = store.key("witness") if partition is None else store.partition_key(partition, "witness")
         self._born_ms = self._beat_ms = 0
         self._unrecorded: dict[LossKind, Loss] = {}
 
     async def check(self) -> None:
-        born, beat, restarted, *kept = await _CHECK(self._redis, [self._key], self._born_ms, self._beat_ms)
+        born, beat, restarted, *kept = await _CHECK(
+            self._store.redis, [self._key], self._born_ms, self._beat_ms
+        )
         if self._born_ms and not 0 < born <= self._born_ms:
             self.report("flushed", None, "Redis was emptied: counts, unread events and live bounds are gone")
         elif beat < self._beat_ms:
@@ -77,29 +75,29 @@ class DataLossDetector:
     def report(self, kind: LossKind, since_ms: int | None, detail: str) -> None:
         """Logged at once, and recorded in Redis at the next check that reaches it."""
         loss = Loss(kind, iso(time.time()), None if since_ms is None else iso(since_ms / 1000), detail)
-        extra = {"feed": self._feed_name, "loss": kind, "since": loss.since}
+        extra = {"feed": self._store.name, "loss": kind, "since": loss.since}
         logger.log(logging.WARNING if kind == "restarted" else logging.ERROR, detail, extra=extra)
         self._unrecorded.setdefault(kind, loss)
 
     async def leave(self) -> None:
         """After an orderly stop, a restart of Redis is no news."""
-        await call(self._redis, "HDEL", self._key, "server")
+        await call(self._store.redis, "HDEL", self._key, "server")
 
     async def _record(self) -> None:
         for kind, loss in list(self._unrecorded.items()):
-            stored_at = [self._keys.feed(self._feed_name, name) for name in ("losses", f"losses/{kind}")]
-            await _RECORD(self._redis, stored_at, _LOSS.pack(loss), _SAME_FAULT_MS, KEPT_LOSSES)
+            stored_at = [self._store.key(name) for name in ("losses", f"losses/{kind}")]
+            await _RECORD(self._store.redis, stored_at, _LOSS.pack(loss), _SAME_FAULT_MS, KEPT_LOSSES)
             del self._unrecorded[kind]
 
 
-async def watch_for_data_loss(redis: Commands, keys: Keys, feed_name: str, feed: FeedSettings) -> None:
+async def watch_for_data_loss(store: FeedStore, feed: FeedSettings) -> None:
     """For rankers, until cancelled: notice losses and make the partitions known, controller or not."""
-    witness = DataLossDetector(redis, keys, feed_name)
+    witness = DataLossDetector(store)
     try:
         while True:
             with contextlib.suppress(*REDIS_ERRORS):
                 await witness.check()
-                await partition_counts(redis, keys, feed_name, feed)
+                await partition_counts(store, feed)
             await pause(1)
     finally:
         with contextlib.suppress(*REDIS_ERRORS):

@@ -10,10 +10,11 @@ from msgspec import Struct
 
 from mirec.errors import InvalidInputError, NewerFormatError
 from mirec.redis.codec import VersionedCodec
-from mirec.redis.connection import Client, Commands, Script, call
+from mirec.redis.connection import Commands, Script, call
 from mirec.redis.keys import Keys, partition_of
 from mirec.redis.streams import Cursor, Stream, StreamRead
 from mirec.settings import FeedSettings, Limits
+from mirec.store.feed import FeedStore
 from mirec.wire.decoding import as_utf8
 from mirec.wire.events import CheckedEvent, Rejection, check_events
 
@@ -53,9 +54,7 @@ def events_key(keys: Keys, feed_name: str, partition: int) -> str:
 
 
 async def append_events(
-    redis: Commands,
-    keys: Keys,
-    feed_name: str,
+    store: FeedStore,
     feed: FeedSettings,
     events: Sequence[CheckedEvent],
     *,
@@ -64,12 +63,13 @@ async def append_events(
     """Returns once Redis has them all. After an error some may be stored; sending them again is safe."""
     kind = _FORWARDED if forwarded else _CHECKED
     if feed.partitions == 1:
-        return await _append(redis, events_key(keys, feed_name, 0), kind, list(events))
+        return await _append(store.redis, events_key(store.keys, store.name, 0), kind, list(events))
     by_partition = defaultdict(list)
     for event in events:
         by_partition[partition_of(event.request_id, feed.partitions)].append(event)
     writes = (
-        _append(redis, events_key(keys, feed_name, at), kind, some) for at, some in by_partition.items()
+        _append(store.redis, events_key(store.keys, store.name, at), kind, some)
+        for at, some in by_partition.items()
     )
     for outcome in await asyncio.gather(*writes, return_exceptions=True):
         if outcome is not None:
@@ -86,19 +86,17 @@ async def _append(redis: Commands, key: str, kind: bytes, events: list[CheckedEv
         await _APPEND(redis, [key], EMERGENCY_ENTRIES, kind, *entries)
 
 
-async def partition_counts(redis: Commands, keys: Keys, feed_name: str, feed: FeedSettings) -> list[int]:
+async def partition_counts(store: FeedStore, feed: FeedSettings) -> list[int]:
     """Every value that `partitions` has had, ascending. Readers must cover the largest."""
-    return sorted(map(int, await _LAYOUTS(redis, [keys.feed(feed_name, "layouts")], feed.partitions)))
+    return sorted(map(int, await _LAYOUTS(store.redis, [store.key("layouts")], feed.partitions)))
 
 
 class EventStream(Stream):
     """One partition's stream, for a reader that keeps its own cursor."""
 
-    def __init__(
-        self, redis: Client, keys: Keys, feed_name: str, feed: FeedSettings, limits: Limits, partition: int
-    ) -> None:
-        readers_key = keys.partition(feed_name, partition, "readers")
-        super().__init__(redis, events_key(keys, feed_name, partition), readers_key)
+    def __init__(self, store: FeedStore, feed: FeedSettings, limits: Limits, partition: int) -> None:
+        readers_key = store.partition_key(partition, "readers")
+        super().__init__(store.redis, events_key(store.keys, store.name, partition), readers_key)
         self._feed, self._limits = feed, limits
 
     async def read(self, cursor: Cursor) -> EventsRead:

@@ -10,10 +10,11 @@ import msgspec
 
 from mirec.errors import require_version
 from mirec.logs.records import LoggedPage
-from mirec.redis.connection import Client, Commands, Script
+from mirec.redis.connection import Script
 from mirec.redis.keys import Keys, partition_of
 from mirec.redis.streams import BYTES_PER_CALL, Cursor, Stream, StreamRead
 from mirec.settings import FeedSettings
+from mirec.store.feed import FeedStore
 from mirec.wire.times import LATEST_MS
 
 # An entry's one field is named after its version, and holds the page as JSON.
@@ -65,9 +66,7 @@ def pages_key(keys: Keys, feed_name: str, partition: int) -> str:
 
 
 async def append_pages(
-    redis: Commands,
-    keys: Keys,
-    feed_name: str,
+    store: FeedStore,
     feed: FeedSettings,
     pages: Sequence[PageEntry],
     *,
@@ -80,12 +79,12 @@ async def append_pages(
     for partition, texts in entries.items():
         per_call = max(1, BYTES_PER_CALL // max(map(len, texts)))
         stored_at = [
-            pages_key(keys, feed_name, partition),
-            keys.partition(feed_name, partition, "pages/bytes"),
+            pages_key(store.keys, store.name, partition),
+            store.partition_key(partition, "pages/bytes"),
         ]
         for start in range(0, len(texts), per_call):
             await _APPEND(
-                redis, stored_at, budget_bytes, f"v{ENTRY_VERSION}", *texts[start : start + per_call]
+                store.redis, stored_at, budget_bytes, f"v{ENTRY_VERSION}", *texts[start : start + per_call]
             )
 
 
@@ -99,9 +98,9 @@ class PagesRead(StreamRead):
 class PageStream(Stream):
     """One partition's stream, for a reader that keeps its own cursor."""
 
-    def __init__(self, redis: Client, keys: Keys, feed_name: str, partition: int) -> None:
-        readers_key = keys.partition(feed_name, partition, "pages/readers")
-        super().__init__(redis, pages_key(keys, feed_name, partition), readers_key)
+    def __init__(self, store: FeedStore, partition: int) -> None:
+        readers_key = store.partition_key(partition, "pages/readers")
+        super().__init__(store.redis, pages_key(store.keys, store.name, partition), readers_key)
 
     async def read(self, cursor: Cursor) -> PagesRead:
         """Raises NewerFormatError at a later release's page, which then stays for that release to read."""

@@ -3,9 +3,8 @@
 import msgspec
 
 from mirec.redis.codec import VersionedCodec
-from mirec.redis.connection import Commands
 from mirec.redis.heartbeats import read_heartbeats, write_heartbeat
-from mirec.redis.keys import Keys
+from mirec.store.feed import FeedStore
 
 # Upper edges of the latency histogram; one more bucket holds everything slower.
 LATENCY_EDGES_MS = (0.5, 1, 1.5, 2, 3, 4, 5, 7.5, 10, 15, 20, 30, 50, 100, 250, 1000)
@@ -30,12 +29,14 @@ class RankerStatus(msgspec.Struct):
 _STATUS = VersionedCodec("a ranker's status in Redis", RankerStatus)
 
 
-async def write_ranker(redis: Commands, keys: Keys, feed_name: str, status: RankerStatus) -> None:
-    key = keys.feed(feed_name, "rankers")
-    await write_heartbeat(redis, key, status.worker, _STATUS.pack(status), seconds=_SILENT_AFTER_SECONDS)
+async def write_ranker(store: FeedStore, status: RankerStatus) -> None:
+    key = store.key("rankers")
+    await write_heartbeat(
+        store.redis, key, status.worker, _STATUS.pack(status), seconds=_SILENT_AFTER_SECONDS
+    )
 
 
-async def read_rankers(redis: Commands, keys: Keys, feed_name: str) -> list[RankerStatus]:
+async def read_rankers(store: FeedStore) -> list[RankerStatus]:
     """The workers that are running."""
-    statuses = map(_STATUS.unpack, await read_heartbeats(redis, keys.feed(feed_name, "rankers")))
+    statuses = map(_STATUS.unpack, await read_heartbeats(store.redis, store.key("rankers")))
     return sorted(statuses, key=lambda status: status.worker)

@@ -9,13 +9,13 @@ from msgspec.structs import replace
 
 from mirec.allocation.windows import window_at
 from mirec.redis.codec import VersionedCodec
-from mirec.redis.connection import Client, Script, call
-from mirec.redis.keys import Keys
+from mirec.redis.connection import Script, call
 from mirec.redis.leases import Write
 from mirec.settings import FeedSettings
 from mirec.store.counts import PartitionStore, Span, WindowCounts, parse_span, span_text
 from mirec.store.data_loss import read_losses
 from mirec.store.events import partition_counts
+from mirec.store.feed import FeedStore
 from mirec.wire.completeness import ChannelCompleteness, Completeness, Loss, Status, WindowSpan
 from mirec.wire.status import EventTotals, FeedStatus, SeriesPoint
 from mirec.wire.times import iso
@@ -68,19 +68,17 @@ return #spans > 0 and redis.call('HMGET', KEYS[1], unpack(spans)) or {}
 """)
 
 
-async def read_status(
-    redis: Client, keys: Keys, feed_name: str, feed: FeedSettings, *, now: float
-) -> FeedStatus:
+async def read_status(store: FeedStore, feed: FeedSettings, *, now: float) -> FeedStatus:
     """`feed` is under its live bounds. While no controller runs, the counts stand and the lag grows."""
-    stored = await read_published(redis, keys, feed_name)
-    losses = await read_losses(redis, keys, feed_name)
-    published = stored or await _before_any_controller(redis, keys, feed_name, feed, now)
+    stored = await read_published(store)
+    losses = await read_losses(store)
+    published = stored or await _before_any_controller(store, feed, now)
     silence = max(now - published.window.updated_at, 0.0) if stored else 0.0
     running = stored is not None and silence < SILENT_AFTER_SECONDS
     window = _as_of(published.window, feed, now)
     price_age = None if published.priced_at is None else round(max(now - published.priced_at, 0), 3)
     return FeedStatus(
-        completeness=_completeness(feed_name, window, published.lag + silence, losses),
+        completeness=_completeness(store.name, window, published.lag + silence, losses),
         controller="running" if running else "silent" if stored else "never_seen",
         controllers=published.controllers if running else 0,
         price_age_seconds=price_age,
@@ -90,44 +88,43 @@ async def read_status(
     )
 
 
-async def read_windows(
-    redis: Client, keys: Keys, feed_name: str, *, limit: int = KEPT_WINDOWS
-) -> list[Completeness]:
+async def read_windows(store: FeedStore, *, limit: int = KEPT_WINDOWS) -> list[Completeness]:
     """Closed windows, newest first, each with the bounds that it closed under."""
-    stored = await _NEWEST_WINDOWS(redis, _window_keys(keys, feed_name), min(max(limit, 1), KEPT_WINDOWS))
-    losses = await read_losses(redis, keys, feed_name)
+    stored = await _NEWEST_WINDOWS(store.redis, _window_keys(store), min(max(limit, 1), KEPT_WINDOWS))
+    losses = await read_losses(store)
     windows = []
     for index, record in enumerate(stored, 1):
-        windows.append(_completeness(feed_name, _WINDOW.unpack(record), 0.0, losses))
+        windows.append(_completeness(store.name, _WINDOW.unpack(record), 0.0, losses))
         # This runs on a ranker's loop, where pages must not wait for a long list.
         if index % _WINDOWS_PER_TURN == 0:
             await asyncio.sleep(0)
     return windows
 
 
-async def read_series(redis: Client, keys: Keys, feed_name: str, series: Series) -> list[SeriesPoint]:
+async def read_series(store: FeedStore, series: Series) -> list[SeriesPoint]:
     """Oldest first."""
-    stored = await call(redis, "LRANGE", keys.feed(feed_name, f"series/{series}"), 0, -1)
+    stored = await call(store.redis, "LRANGE", store.key(f"series/{series}"), 0, -1)
     return [_POINT.unpack(point) for point in stored]
 
 
-async def read_published(redis: Client, keys: Keys, feed_name: str) -> Published | None:
-    stored = await call(redis, "GET", keys.feed(feed_name, "status"))
+async def read_published(store: FeedStore) -> Published | None:
+    stored = await call(store.redis, "GET", store.key("status"))
     return _PUBLISHED.unpack(stored) if stored else None
 
 
-async def read_window_records(redis: Client, keys: Keys, feed_name: str) -> dict[Span, WindowRecord]:
-    stored = await call(redis, "HGETALL", _window_keys(keys, feed_name)[0])
+async def read_window_records(store: FeedStore) -> dict[Span, WindowRecord]:
+    """Needs a redis-py client, which turns the reply into a dict; a multiplexed connection does not."""
+    stored = await call(store.redis, "HGETALL", _window_keys(store)[0])
     return {parse_span(span): _WINDOW.unpack(record) for span, record in stored.items()}
 
 
-def status_write(keys: Keys, feed_name: str, published: Published) -> Write:
-    return "SET", keys.feed(feed_name, "status"), [_PUBLISHED.pack(published)]
+def status_write(store: FeedStore, published: Published) -> Write:
+    return "SET", store.key("status"), [_PUBLISHED.pack(published)]
 
 
-def window_writes(keys: Keys, feed_name: str, changes: Mapping[Span, WindowRecord | None]) -> list[Write]:
+def window_writes(store: FeedStore, changes: Mapping[Span, WindowRecord | None]) -> list[Write]:
     """None removes a window from the list."""
-    records, order = _window_keys(keys, feed_name)
+    records, order = _window_keys(store)
     writes: list[Write] = []
     for span, record in changes.items():
         name = span_text(span)
@@ -138,8 +135,8 @@ def window_writes(keys: Keys, feed_name: str, changes: Mapping[Span, WindowRecor
     return writes
 
 
-def series_writes(keys: Keys, feed_name: str, series: Series, point: SeriesPoint) -> list[Write]:
-    key = keys.feed(feed_name, f"series/{series}")
+def series_writes(store: FeedStore, series: Series, point: SeriesPoint) -> list[Write]:
+    key = store.key(f"series/{series}")
     return [("RPUSH", key, [_POINT.pack(point)]), ("LTRIM", key, [-SERIES_POINTS, -1])]
 
 
@@ -158,15 +155,13 @@ def channel_snapshots(feed: FeedSettings, known: Mapping[str, ChannelSnapshot]) 
     }
 
 
-def _window_keys(keys: Keys, feed_name: str) -> list[str]:
-    return [keys.feed(feed_name, "windows"), keys.feed(feed_name, "windows/order")]
+def _window_keys(store: FeedStore) -> list[str]:
+    return [store.key("windows"), store.key("windows/order")]
 
 
-async def _before_any_controller(
-    redis: Client, keys: Keys, feed_name: str, feed: FeedSettings, now: float
-) -> Published:
-    partitions = range((await partition_counts(redis, keys, feed_name, feed))[-1])
-    lag = max([(await PartitionStore(redis, keys, feed_name, at).read_changes()).lag for at in partitions])
+async def _before_any_controller(store: FeedStore, feed: FeedSettings, now: float) -> Published:
+    partitions = range((await partition_counts(store, feed))[-1])
+    lag = max([(await PartitionStore(store, at).read_changes()).lag for at in partitions])
     span = span_at(feed, now)
     return Published(WindowRecord(span, span[1], span[0], WindowCounts(), {}), lag, None, 0, EventTotals())
 

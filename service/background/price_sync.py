@@ -7,6 +7,7 @@ from contextlib import suppress
 from mirec.redis.connection import READ_ERRORS, REDIS_ERRORS, pause
 from mirec.settings import BoundsOverride
 from mirec.store.bounds import feed_in_force, read_overrides
+from mirec.store.feed import FeedStore
 from mirec.store.prices import read_snapshot, send_report
 from mirec.store.rankers import write_ranker
 from mirec.structured_log import FailureLog
@@ -41,15 +42,16 @@ class PriceSync:
             status = feed.metrics.status(worker.worker_id, model=feed.model_id, model_error=feed.model_error)
             # Only the operators' page goes without, and `read` reports the outage.
             with suppress(*REDIS_ERRORS):
-                await write_ranker(worker.writing_redis, worker.keys, feed.name, status)
+                await write_ranker(feed.store, status)
             await pause(_STATUS_SECONDS)
 
     async def read(self) -> None:
         # On the ranking connection, which this keeps open and shows to be working.
-        redis, keys, feed = self._worker.ranking_redis, self._worker.keys, self._feed
+        store = FeedStore(self._worker.ranking_redis, self._worker.keys, self._feed.name)
+        feed = self._feed
         try:
-            overrides = await read_overrides(redis, keys, feed.name)
-            snapshot = await read_snapshot(redis, keys, feed.name)
+            overrides = await read_overrides(store)
+            snapshot = await read_snapshot(store)
         except READ_ERRORS as error:
             feed.prices_readable = False
             self._reading.failed(error)
@@ -62,11 +64,9 @@ class PriceSync:
             feed.allocator.receive(snapshot, time.time())
 
     async def report(self) -> None:
-        worker, feed = self._worker, self._feed
+        feed = self._feed
         try:
-            await send_report(
-                worker.writing_redis, worker.keys, feed.name, feed.allocator.report(time.time())
-            )
+            await send_report(feed.store, feed.allocator.report(time.time()))
         except REDIS_ERRORS as error:
             self._reporting.failed(error)
         else:

@@ -19,6 +19,7 @@ from mirec.redis.connection import READ_ERRORS, REDIS_ERRORS, Client, connect
 from mirec.redis.keys import Keys
 from mirec.settings import Settings
 from mirec.store.bounds import feed_in_force, read_overrides
+from mirec.store.feed import FeedStore
 from mirec.store.status import read_status
 from mirec.wire.completeness import LossKind, Status
 from mirec.wire.events import Cause
@@ -72,8 +73,9 @@ async def _statuses(redis: Client, settings: Settings) -> dict[str, FeedStatus] 
     keys, statuses = Keys(settings.namespace), {}
     try:
         for name, from_file in settings.feeds.items():
-            feed, _ = feed_in_force(from_file, await read_overrides(redis, keys, name))
-            statuses[name] = await read_status(redis, keys, name, feed, now=time.time())
+            store = FeedStore(redis, keys, name)
+            feed, _ = feed_in_force(from_file, await read_overrides(store))
+            statuses[name] = await read_status(store, feed, now=time.time())
     except READ_ERRORS:
         return None
     return statuses

@@ -73,10 +73,10 @@ async def get_audit(
     request: Request, feed: FeedName, limit: Annotated[int, Query(ge=1, le=AUDIT_ENTRIES)] = 100
 ) -> Response:
     """Who changed which bound and when, newest first."""
-    return json_reply(Audit(await read_audit(*StoredFeed.from_request(request, feed).place, limit=limit)))
+    return json_reply(Audit(await read_audit(StoredFeed.from_request(request, feed).store, limit=limit)))
 
 
 async def _apply(stored: StoredFeed, changes: Changes, who: str) -> FeedBounds:
-    overrides = await change_bounds(*stored.place, stored.from_file, changes, who=who)
-    logger.info("bounds changed", extra={"feed": stored.name, "who": who, "changes": changes})
+    overrides = await change_bounds(stored.store, stored.from_file, changes, who=who)
+    logger.info("bounds changed", extra={"feed": stored.store.name, "who": who, "changes": changes})
     return stored.under(overrides)[1]

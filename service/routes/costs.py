@@ -29,7 +29,7 @@ async def estimate_change(request: Request, feed: FeedName) -> Response:
 
 
 async def _estimate(stored: StoredFeed, changes: Changes) -> CostEstimate:
-    overrides = await read_overrides(*stored.place)
+    overrides = await read_overrides(stored.store)
     if changes:
         overrides = changed_overrides(stored.from_file, overrides, changes)
-    return await request_cost_estimate(*stored.place, overrides)
+    return await request_cost_estimate(stored.store, overrides)

@@ -7,10 +7,9 @@ import msgspec
 from fastapi import Path, Request
 
 from mirec.errors import InvalidInputError
-from mirec.redis.connection import Client
-from mirec.redis.keys import Keys
 from mirec.settings import FeedSettings
 from mirec.store.bounds import Changes, Overrides, feed_in_force, read_overrides
+from mirec.store.feed import FeedStore
 from mirec.wire.decoding import clipped, decode
 from mirec.wire.feeds import Bounds, BoundsUpdate, ChannelBounds, FeedBounds
 from service.http.bodies import read_body
@@ -23,23 +22,17 @@ _update_decoder = msgspec.json.Decoder(BoundsUpdate)
 
 @dataclass(frozen=True, slots=True)
 class StoredFeed:
-    redis: Client
-    keys: Keys
-    name: str
+    store: FeedStore
     from_file: FeedSettings
 
     @classmethod
     def from_request(cls, request: Request, name: str) -> Self:
         worker = worker_state(request)
-        return cls(worker.redis, worker.keys, name, worker.settings.feeds[worker.feed(name).name])
-
-    @property
-    def place(self) -> tuple[Client, Keys, str]:
-        """What every function of the store takes first."""
-        return self.redis, self.keys, self.name
+        from_file = worker.settings.feeds[worker.feed(name).name]
+        return cls(FeedStore(worker.redis, worker.keys, name), from_file)
 
     async def in_force(self) -> tuple[FeedSettings, FeedBounds]:
-        return self.under(await read_overrides(*self.place))
+        return self.under(await read_overrides(self.store))
 
     def under(self, overrides: Overrides) -> tuple[FeedSettings, FeedBounds]:
         feed, conflict = feed_in_force(self.from_file, overrides)

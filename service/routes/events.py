@@ -38,11 +38,12 @@ async def report_events(request: Request, feed: str) -> Response:
         worker.settings.limits,
         now_ms=int(time.time() * 1000),
     )
-    redis = worker.writing_redis
     try:
         if events:
-            await append_events(redis, worker.keys, feed, reported_feed.settings, events)
-            await add_clicks(redis, worker.keys, events, ttl=worker.settings.serving.history_ttl)
+            await append_events(reported_feed.store, reported_feed.settings, events)
+            await add_clicks(
+                worker.writing_redis, worker.keys, events, ttl=worker.settings.serving.history_ttl
+            )
     except REDIS_ERRORS:
         metrics["unavailable"].inc(len(events))
         raise

@@ -11,7 +11,7 @@ from urllib.parse import quote
 from fastapi import APIRouter, Depends, Query, Request, Response
 from fastapi.responses import StreamingResponse
 
-from mirec.store import status as store
+from mirec.store import status as status_store
 from mirec.store.rankers import BUDGET_MS, LATENCY_EDGES_MS, RankerStatus, read_rankers
 from mirec.wire.completeness import ClosedWindows, Completeness
 from mirec.wire.feeds import FeedList, FeedSummary
@@ -30,7 +30,7 @@ router = APIRouter(prefix="/v1/feeds", tags=["completeness"], dependencies=[Depe
 _CSV_EXAMPLE = ",".join(COLUMNS) + "\r\n" + csv_rows(examples.WINDOWS.windows[0])
 
 WindowCount = Annotated[
-    int, Query(ge=1, le=store.KEPT_WINDOWS, description="How many of the newest to give.")
+    int, Query(ge=1, le=status_store.KEPT_WINDOWS, description="How many of the newest to give.")
 ]
 
 
@@ -46,14 +46,18 @@ async def get_completeness(request: Request, feed: FeedName) -> Response:
     """Each channel's share of the open window, beside its floor and cap."""
     stored = StoredFeed.from_request(request, feed)
     settings, _ = await stored.in_force()
-    return json_reply((await store.read_status(*stored.place, settings, now=time.time())).completeness)
+    return json_reply((await status_store.read_status(stored.store, settings, now=time.time())).completeness)
 
 
 @router.get("/{feed}/windows", **documented(reply=ClosedWindows, reply_example=examples.WINDOWS))
-async def get_windows(request: Request, feed: FeedName, limit: WindowCount = store.KEPT_WINDOWS) -> Response:
+async def get_windows(
+    request: Request, feed: FeedName, limit: WindowCount = status_store.KEPT_WINDOWS
+) -> Response:
     """Closed windows, newest first. Late events amend them."""
     return json_reply(
-        ClosedWindows(await store.read_windows(*StoredFeed.from_request(request, feed).place, limit=limit))
+        ClosedWindows(
+            await status_store.read_windows(StoredFeed.from_request(request, feed).store, limit=limit)
+        )
     )
 
 
@@ -63,10 +67,10 @@ async def get_windows(request: Request, feed: FeedName, limit: WindowCount = sto
     **documented(),
 )
 async def download_windows(
-    request: Request, feed: FeedName, limit: WindowCount = store.KEPT_WINDOWS
+    request: Request, feed: FeedName, limit: WindowCount = status_store.KEPT_WINDOWS
 ) -> Response:
     """The closed windows for a spreadsheet, a row for each window and channel."""
-    windows = await store.read_windows(*StoredFeed.from_request(request, feed).place, limit=limit)
+    windows = await status_store.read_windows(StoredFeed.from_request(request, feed).store, limit=limit)
     headers = {"Content-Disposition": f"attachment; filename*=UTF-8''{quote(feed, safe='')}-windows.csv"}
     return StreamingResponse(csv_chunks(windows), headers=headers, media_type="text/csv")
 
@@ -76,14 +80,16 @@ async def get_overview(request: Request, feed: FeedName) -> Response:
     """Completeness, bounds, and the health of the controller and the rankers, in one reply."""
     stored, now = StoredFeed.from_request(request, feed), time.time()
     settings, bounds = await stored.in_force()
-    status = await store.read_status(*stored.place, settings, now=now)
-    return json_reply(Overview(now, status, bounds, summed(await read_rankers(*stored.place))))
+    status = await status_store.read_status(stored.store, settings, now=now)
+    return json_reply(Overview(now, status, bounds, summed(await read_rankers(stored.store))))
 
 
 @router.get("/{feed}/series", **documented(reply=Series, reply_example=examples.SERIES))
-async def get_series(request: Request, feed: FeedName, span: store.Series = "recent") -> Response:
+async def get_series(request: Request, feed: FeedName, span: status_store.Series = "recent") -> Response:
     """Shares and prices over the last five minutes (`recent`), or over the horizon (`window`)."""
-    return json_reply(Series(await store.read_series(*StoredFeed.from_request(request, feed).place, span)))
+    return json_reply(
+        Series(await status_store.read_series(StoredFeed.from_request(request, feed).store, span))
+    )
 
 
 def _summary(feed: FeedState) -> FeedSummary:

@@ -28,18 +28,18 @@ async def test_rankers_read_version_1(rig):
     status = await rig.status()
     assert (status.events.exposures, status.events.set_aside) == (2, {"unreadable": 1})
     assert [loss.kind for loss in status.losses] == ["restarted"]
-    assert [window.channels["products"].click_rate for window in await read_windows(*rig.place)] == [1]
-    assert (await read_snapshot(*rig.place)).channels == ["products", "ads"]
-    assert await read_overrides(*rig.place) == {"ads": {"min_share": 0.2}}
-    assert [entry.who for entry in await read_audit(*rig.place)] == ["admin key 1"]
-    assert [point.prices.keys() for point in await read_series(*rig.place, "recent")] == [{"products", "ads"}]
+    assert [window.channels["products"].click_rate for window in await read_windows(rig.store)] == [1]
+    assert (await read_snapshot(rig.store)).channels == ["products", "ads"]
+    assert await read_overrides(rig.store) == {"ads": {"min_share": 0.2}}
+    assert [entry.who for entry in await read_audit(rig.store)] == ["admin key 1"]
+    assert [point.prices.keys() for point in await read_series(rig.store, "recent")] == [{"products", "ads"}]
     answer = cost_queries._ANSWER.unpack(await rig.redis.get(KEYS.feed("home", "answer/q1")))
     assert answer.estimate.shares.keys() == {"products", "ads"}
 
 
 async def test_a_controller_carries_on_from_version_1(rig, caplog):
-    assert [report.worker_id for report in await read_reports(*rig.place)] == ["worker-1"]
-    assert (await cost_queries.take_question(*rig.place)).overrides == {"ads": {"min_share": 0.3}}
+    assert [report.worker_id for report in await read_reports(rig.store)] == ["worker-1"]
+    assert (await cost_queries.take_question(rig.store)).overrides == {"ads": {"min_share": 0.3}}
     (window,) = [window for window in await rig.windows() if window.exposures]
     assert {name: (channel.exposures, channel.clicks) for name, channel in window.channels.items()} == {
         "products": (2, 1),

@@ -27,7 +27,7 @@ async def test_old_windows_leave_both_the_partition_and_the_list(redis):
 
 async def test_marks_leave_redis_after_late_events(rig, monkeypatch):
     monkeypatch.setattr(consumer, "_TRIM_SECONDS", 0)
-    _, key, (_, field, value) = PartitionStore(*rig.place, 0).fingerprint_write(
+    _, key, (_, field, value) = PartitionStore(rig.store, 0).fingerprint_write(
         1, FingerprintChunk([], b"", b"")
     )
     for age in (1900, 1800):
@@ -39,14 +39,14 @@ async def test_marks_leave_redis_after_late_events(rig, monkeypatch):
 async def test_a_series_keeps_its_latest_points(rig):
     lease = Lease(rig.redis, KEYS.feed("home", "lease"))
     for at in range(SERIES_POINTS + 5):
-        await lease.commit(series_writes(KEYS, "home", "recent", SeriesPoint(at, 0, {}, {})))
-    assert [point.at for point in await read_series(*rig.place, "recent")] == [*range(5, SERIES_POINTS + 5)]
+        await lease.commit(series_writes(rig.store, "recent", SeriesPoint(at, 0, {}, {})))
+    assert [point.at for point in await read_series(rig.store, "recent")] == [*range(5, SERIES_POINTS + 5)]
 
 
 async def test_the_latest_losses_are_kept(rig):
-    witness = DataLossDetector(*rig.place)
+    witness = DataLossDetector(rig.store)
     for number in range(KEPT_LOSSES + 5):
         await rig.redis.delete(KEYS.feed("home", "losses/trimmed"))
         witness.report("trimmed", None, str(number))
         await witness.check()
-    assert [int(loss.detail) for loss in await read_losses(*rig.place)] == [*range(KEPT_LOSSES + 4, 4, -1)]
+    assert [int(loss.detail) for loss in await read_losses(rig.store)] == [*range(KEPT_LOSSES + 4, 4, -1)]

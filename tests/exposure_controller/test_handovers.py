@@ -133,7 +133,7 @@ async def test_lag_grows_while_the_controller_is_silent(rig):
     assert (await rig.status()).controller == "never_seen"
     await rig.send(*PAGES)
     await rig.settle()
-    later = await read_status(*rig.place, rig.feed, now=time.time() + 100)
+    later = await read_status(rig.store, rig.feed, now=time.time() + 100)
     assert (later.controller, later.controllers, later.completeness.exposures) == ("silent", 0, 40)
     assert min(later.completeness.lag_seconds, later.price_age_seconds) >= 100
 
@@ -142,7 +142,7 @@ async def test_shares_and_prices_are_plotted(rig):
     await rig.send(*PAGES)
     channels = (await rig.settle()).completeness.channels
     for series in ("recent", "window"):
-        (point,) = await read_series(*rig.place, series)
+        (point,) = await read_series(rig.store, series)
         assert point.shares == {"products": 0.75, "ads": 0.25}
         assert point.prices == {name: channel.price for name, channel in channels.items()}
 
@@ -151,7 +151,7 @@ async def test_counts_are_published_even_if_pricing_raises(rig, monkeypatch, cap
     monkeypatch.setattr(Pricer, "update", lambda *_, **__: 1 / 0)
     await rig.send(*PAGES)
     assert await rig.counts() == COUNTS
-    assert await read_snapshot(*rig.place) is None
+    assert await read_snapshot(rig.store) is None
     assert "ZeroDivisionError" in caplog.text
 
 

@@ -10,6 +10,7 @@ from exposure_controller.publishing.leader import Leader
 from mirec.redis.keys import Keys
 from mirec.settings import Settings
 from mirec.store.events import append_events, events_key, partition_counts
+from mirec.store.feed import FeedStore
 from mirec.store.status import read_status, read_windows
 from mirec.wire.events import check_events
 
@@ -40,21 +41,21 @@ class Rig:
     def __init__(self, redis, **feed):
         self.redis, self.settings = redis, settings_of(**feed)
         self.feed = self.settings.feeds["home"]
-        self.place = redis, KEYS, "home"
-        self.context = FeedContext(self.settings, *self.place, self.feed, asyncio.Lock())
+        self.store = FeedStore(redis, KEYS, "home")
+        self.context = FeedContext(self.settings, self.store, self.feed, asyncio.Lock())
         self.leader, self.holders = Leader(self.context), {}
 
     async def send(self, *events):
         accepted, rejected = checked(events, self.settings)
         assert not rejected
-        await append_events(*self.place, self.feed, accepted)
+        await append_events(self.store, self.feed, accepted)
 
     async def pipe(self, value, *, partition=0, field="json", entry_id="*"):
         text = value if isinstance(value, bytes) else json.dumps(value)
         return await self.redis.xadd(events_key(KEYS, "home", partition), {field: text}, id=entry_id)
 
     async def count(self):
-        self.leader.partitions = (await partition_counts(*self.place, self.feed))[-1]
+        self.leader.partitions = (await partition_counts(self.store, self.feed))[-1]
         # Twice, for what one partition passes on to another.
         for partition in [*range(self.leader.partitions)] * 2:
             holder = self.holders.setdefault(partition, PartitionConsumer(self.context, partition))
@@ -70,7 +71,7 @@ class Rig:
         return await self.status()
 
     async def status(self):
-        return await read_status(*self.place, self.feed, now=time.time())
+        return await read_status(self.store, self.feed, now=time.time())
 
     async def counts(self):
         channels = (await self.settle()).completeness.channels
@@ -78,7 +79,7 @@ class Rig:
 
     async def windows(self):
         await self.settle()
-        return await read_windows(*self.place)
+        return await read_windows(self.store)
 
     async def successor(self, **feed):
         """Another controller, as it finds Redis once this one's leases have lapsed."""

@@ -17,16 +17,16 @@ pytestmark = pytest.mark.anyio
 
 
 async def change(rig, **changes):
-    return await change_bounds(*rig.place, rig.feed, changes, who="ada")
+    return await change_bounds(rig.store, rig.feed, changes, who="ada")
 
 
 async def test_a_change_reaches_the_leader_and_is_audited_and_reverted(rig):
     await change(rig, ads={"min_share": 0.2})
     assert await change(rig, ads={"max_share": 0.3}) == {"ads": {"min_share": 0.2, "max_share": 0.3}}
     await rig.settle()
-    assert (await read_published(*rig.place)).window.channels["ads"].max_share == 0.3
-    assert await change(rig, ads=None) == await read_overrides(*rig.place) == {}
-    revert, second, _ = await read_audit(*rig.place)
+    assert (await read_published(rig.store)).window.channels["ads"].max_share == 0.3
+    assert await change(rig, ads=None) == await read_overrides(rig.store) == {}
+    revert, second, _ = await read_audit(rig.store)
     assert (revert.action, revert.who, revert.before, revert.after) == (
         "revert",
         "ada",
@@ -40,20 +40,20 @@ async def test_of_two_changes_that_cannot_both_hold_one_is_refused(rig):
     racing = change(rig, ads={"min_share": 0.5}), change(rig, products={"min_share": 0.6})
     outcomes = await asyncio.gather(*racing, return_exceptions=True)
     assert sum(isinstance(outcome, SettingsError) for outcome in outcomes) == 1
-    assert len(await read_overrides(*rig.place)) == len(await read_audit(*rig.place)) == 1
+    assert len(await read_overrides(rig.store)) == len(await read_audit(rig.store)) == 1
 
 
 async def test_an_unknown_channel_changes_nothing(rig):
     with pytest.raises(SettingsError, match="toys"):
         await change(rig, ads={"min_share": 0.1}, toys={"min_share": 0.1})
-    assert await read_overrides(*rig.place) == {}
+    assert await read_overrides(rig.store) == {}
 
 
 async def test_the_audit_keeps_only_the_latest_changes(rig, monkeypatch):
     monkeypatch.setattr(bounds, "AUDIT_ENTRIES", 3)
     for percent in range(1, 8):
         await change(rig, ads={"min_share": percent / 100})
-    assert [entry.after.min_share for entry in await read_audit(*rig.place)] == [0.07, 0.06, 0.05]
+    assert [entry.after.min_share for entry in await read_audit(rig.store)] == [0.07, 0.06, 0.05]
 
 
 def test_the_file_rules_when_an_edit_made_the_live_bounds_impossible():
@@ -65,7 +65,7 @@ def test_the_file_rules_when_an_edit_made_the_live_bounds_impossible():
 
 async def test_a_question_of_cost_needs_a_controller(rig):
     with pytest.raises(NoEstimateError, match="no controller"):
-        await request_cost_estimate(*rig.place, {})
+        await request_cost_estimate(rig.store, {})
 
 
 async def test_counting_goes_on_while_an_estimate_is_made(rig, monkeypatch):
@@ -83,7 +83,7 @@ async def test_counting_goes_on_while_an_estimate_is_made(rig, monkeypatch):
 
     monkeypatch.setattr(Pricer, "cost_estimator", held_up)
     await rig.settle()
-    asking = asyncio.gather(request_cost_estimate(*rig.place, {"ads": {"min_share": 0.4}}), answer())
+    asking = asyncio.gather(request_cost_estimate(rig.store, {"ads": {"min_share": 0.4}}), answer())
     await started.wait()
     await rig.send(exposure("r"))
     assert (await rig.counts())["products"] == 1

@@ -9,6 +9,7 @@ from mirec.redis.connection import connect
 from mirec.redis.keys import Keys
 from mirec.settings import load_settings
 from mirec.store.events import append_events
+from mirec.store.feed import FeedStore
 from mirec.store.pages import append_pages, page_entry
 from mirec.wire.events import CheckedEvent
 from tests.support.logged import logged_page, outcomes
@@ -26,7 +27,7 @@ class Feed:
         async def run():
             redis = connect(self.settings.redis_address, timeout=10)
             try:
-                return await action(redis, self.keys, "home", self.settings.feeds["home"])
+                return await action(FeedStore(redis, self.keys, "home"), self.settings.feeds["home"])
             finally:
                 await redis.aclose()
 
@@ -35,13 +36,13 @@ class Feed:
     def serve(self, *request_ids, age=0.0, padding=0, budget_bytes=2**28):
         pages = [logged_page(name, int((time.time() - age) * 1000), padding=padding) for name in request_ids]
         entries = list(map(page_entry, pages))
-        self.with_redis(lambda *place: append_pages(*place, entries, budget_bytes=budget_bytes))
+        self.with_redis(lambda store, feed: append_pages(store, feed, entries, budget_bytes=budget_bytes))
 
     def report(self, *events):
         """Each event is a type, a request, an item and perhaps a value."""
         now_ms = int(time.time() * 1000)
         checked = [CheckedEvent(*event[:3], now_ms, "videos", value=(*event, None)[3]) for event in events]
-        self.with_redis(lambda *place: append_events(*place, checked))
+        self.with_redis(lambda store, feed: append_events(store, feed, checked))
 
     def archive(self):
         return asyncio.run(archive_once(self.settings))["home"]

@@ -9,11 +9,11 @@ pytestmark = pytest.mark.anyio
 
 
 async def kinds(rig):
-    return [loss.kind for loss in await read_losses(*rig.place)]
+    return [loss.kind for loss in await read_losses(rig.store)]
 
 
 async def test_a_flush_is_reported_once_even_if_a_newcomer_writes_first(rig):
-    old, other, newcomer = (DataLossDetector(*rig.place) for _ in range(3))
+    old, other, newcomer = (DataLossDetector(rig.store) for _ in range(3))
     await old.check()
     await other.check()
     await rig.redis.flushall()
@@ -24,7 +24,7 @@ async def test_a_flush_is_reported_once_even_if_a_newcomer_writes_first(rig):
 
 
 async def test_after_a_rollback_counting_resumes_from_what_redis_has(rig):
-    witness = DataLossDetector(*rig.place)
+    witness = DataLossDetector(rig.store)
     await rig.send(exposure("kept"))
     await rig.settle()
     await witness.check()
@@ -46,14 +46,14 @@ async def test_after_a_rollback_counting_resumes_from_what_redis_has(rig):
 
 @pytest.mark.parametrize(("orderly", "reported"), [(True, []), (False, ["restarted"])])
 async def test_a_restart_is_news_only_after_a_crash(valkey, rig, orderly, reported):
-    before = DataLossDetector(*rig.place)
+    before = DataLossDetector(rig.store)
     await before.check()
     if orderly:
         await before.leave()
     valkey.stop()
     valkey.start()
     await rig.redis.connection_pool.disconnect()
-    await DataLossDetector(*rig.place).check()
+    await DataLossDetector(rig.store).check()
     assert await kinds(rig) == reported
 
 

@@ -15,7 +15,7 @@ STREAM = events_key(KEYS, "home", 0)
 
 
 def stream_of(rig):
-    return EventStream(*rig.place, rig.feed, rig.settings.limits, 0)
+    return EventStream(rig.store, rig.feed, rig.settings.limits, 0)
 
 
 async def test_a_pipeline_may_add_a_body_a_list_or_one_event_to_the_documented_key(rig):
