@@ -1,4 +1,4 @@
-"""Writes the reference pages from the program itself: `make docs`."""
+"""Generates settings.md and commands.md from the code. `make docs` runs it."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -18,8 +18,8 @@ SECTIONS: dict[str, tuple[str, type[BaseModel]]] = {
     "Feeds": ("feeds.NAME", FeedSettings),
     "Channels": ("feeds.NAME.channels.NAME", ChannelSettings),
     "Limits": ("limits", Limits),
-    "ServingSettings": ("serving", ServingSettings),
-    "ArchiveSettings": ("archive", ArchiveSettings),
+    "Serving": ("serving", ServingSettings),
+    "Archive": ("archive", ArchiveSettings),
 }
 
 _SETTINGS_HEAD = """# Settings
@@ -28,8 +28,8 @@ One TOML file; `mirec init` writes a commented one. Paths are relative to the fi
 `"500ms"`, `"30s"`, `"15m"`, `"1h"` or `"7d"`. An unknown key or impossible bounds stop start-up with
 the key's name.
 
-`MIREC_*` variables override the file, and flags override both. Two underscores step into a table, as in
-`MIREC_FEEDS__HOME__PAGE_SIZE=20`. Settings are read at start; [bounds](operators-page.md) and
+`MIREC_*` variables override the file, and flags override both. Two underscores separate a table from its
+key, as in `MIREC_FEEDS__HOME__PAGE_SIZE=20`. Settings are read at start; [bounds](operators-page.md) and
 [models](training.md) also change live.
 """
 _COMMANDS_HEAD = """# Commands
@@ -40,6 +40,7 @@ A mistake gets one line that names the cause, and a non-zero exit. `MIREC_CONFIG
 
 
 def commands(group: Any = None, prefix: str = "mirec") -> Iterator[tuple[str, Any]]:
+    """Every command with its full name, subcommands included."""
     parent: Any = group or typer.main.get_command(app)
     for name, command in sorted(parent.commands.items()):
         if hasattr(command, "commands"):
@@ -58,7 +59,7 @@ def settings_page() -> str:
         ]
         fields = section.model_fields.items()
         lines += [
-            f"| `{key}` | {_default(field)} | {field.description} |"
+            _table_row(f"`{key}`", _default(field), field.description)
             for key, field in fields
             if field.description
         ]
@@ -69,19 +70,26 @@ def settings_page() -> str:
 def commands_page() -> str:
     lines = [_COMMANDS_HEAD]
     for name, command in commands():
-        arguments = [each for each in command.params if each.param_type_name == "argument"]
-        usage = " ".join([name, *(_spelling(each) for each in arguments)])
+        arguments = [parameter for parameter in command.params if parameter.param_type_name == "argument"]
+        usage = " ".join([name, *(_spelling(parameter) for parameter in arguments)])
         lines += [
             f"## `{usage}`\n",
             " ".join(command.help.split()) + "\n",
             "| Option | Default | Meaning |\n|---|---|---|",
         ]
-        for each in command.params:
-            plain = isinstance(each.default, str | int | float | Path) and not isinstance(each.default, bool)
-            default = "required" if each.required else f"`{each.default}`" if plain else ""
-            lines.append(f"| `{_spelling(each)}` | {default} | {each.help or ''} |")
+        for parameter in command.params:
+            plain = isinstance(parameter.default, str | int | float | Path) and not isinstance(
+                parameter.default, bool
+            )
+            default = "required" if parameter.required else f"`{parameter.default}`" if plain else ""
+            lines.append(_table_row(f"`{_spelling(parameter)}`", default, parameter.help or ""))
         lines.append("")
     return "\n".join(lines)
+
+
+def _table_row(*cells: str) -> str:
+    """A Markdown table row. An unescaped `|` would end its cell, even inside backticks."""
+    return "| " + " | ".join(cell.replace("|", r"\|") for cell in cells) + " |"
 
 
 def _spelling(parameter: Any) -> str:
@@ -91,6 +99,7 @@ def _spelling(parameter: Any) -> str:
 
 
 def _default(field: FieldInfo) -> str:
+    """A setting's default as it would be written in the TOML file."""
     value = field.default
     if value is None or value in ((), {}):
         return ""

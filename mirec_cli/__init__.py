@@ -1,1 +1,1 @@
-"""Commands and the process supervisor; wiring only."""
+"""The `mirec` command and the process supervisor. It wires the other packages together."""

@@ -14,6 +14,7 @@ from mirec.errors import MirecError
 from mirec_cli import commands
 from mirec_cli.processes.supervisor import ChildFailedError
 
+# The pip extra that installs each optional module.
 _EXTRA_OF_MODULE = dict.fromkeys(("torch", "onnx", "matplotlib"), "train") | {"locust": "loadtest"}
 
 app = typer.Typer(
@@ -39,7 +40,8 @@ def _root(
 
 
 def main() -> None:
-    # Channel names are any text, and a terminal or pipe may not be able to show it all.
+    """Run a command. A user's mistake is reported as one line, with a non-zero exit status."""
+    # Channel names may be any text, which the output's encoding may not cover.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     # Leaving by an exception ends child processes and removes what was half written.

@@ -1,4 +1,4 @@
-"""`mirec check`: what would stop a deploy, or cost it its counts later."""
+"""The checks of `mirec check`: faults that would stop a deploy from starting, or lose its counts later."""
 
 import os
 from collections.abc import Iterator
@@ -24,7 +24,7 @@ _REDIS_TIMEOUT_SECONDS = 3
 
 
 class Finding(Struct):
-    """A warning does not fail the check."""
+    """The result of one check. A warning does not make the command fail."""
 
     result: Literal["ok", "warning", "failed"]
     check: str
@@ -32,6 +32,7 @@ class Finding(Struct):
 
 
 async def preflight(config: Path) -> list[Finding]:
+    """Run every check on a settings file. Nothing is written, on disk or in Redis."""
     try:
         settings = load_settings(config)
     except MirecError as error:
@@ -39,13 +40,13 @@ async def preflight(config: Path) -> list[Finding]:
     feeds = ", ".join(f"{name} ({', '.join(feed.channels)})" for name, feed in settings.feeds.items())
     return [
         Finding("ok", "settings", f"the bounds and rules can hold for {feeds}"),
-        _access(settings),
-        *(_model(name, feed) for name, feed in settings.feeds.items()),
-        *(await _redis(settings) if settings.redis_url else [_embedded_valkey(settings)]),
+        _check_access(settings),
+        *(_check_model(name, feed) for name, feed in settings.feeds.items()),
+        *(await _check_redis(settings) if settings.redis_url else [_check_embedded_valkey(settings)]),
     ]
 
 
-def _access(settings: Settings) -> Finding:
+def _check_access(settings: Settings) -> Finding:
     try:
         require_safe_address(settings)
     except MirecError as error:
@@ -60,8 +61,9 @@ def _access(settings: Settings) -> Finding:
     return Finding("ok", "access", "no keys, and open to this machine only")
 
 
-def _model(name: str, feed: FeedSettings) -> Finding:
-    check, path = f"model of {name}", feed.model
+def _check_model(name: str, feed: FeedSettings) -> Finding:
+    check = f"model of {name}"
+    path = feed.model
     if path is None:
         return Finding("ok", check, "none: pages are blended by the callers' scores")
     try:
@@ -83,7 +85,7 @@ def _model(name: str, feed: FeedSettings) -> Finding:
     return Finding("ok", check, f"{bundle.id} loads, and predicts {', '.join(bundle.actions)}")
 
 
-def _embedded_valkey(settings: Settings) -> Finding:
+def _check_embedded_valkey(settings: Settings) -> Finding:
     folder = settings.data_dir
     nearest = next(path for path in (folder, *folder.parents) if os.path.lexists(path))
     if not (nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)):
@@ -91,7 +93,7 @@ def _embedded_valkey(settings: Settings) -> Finding:
     return Finding("ok", "Redis", f"no redis_url: `mirec up` runs its own Valkey in {folder}")
 
 
-async def _redis(settings: Settings) -> list[Finding]:
+async def _check_redis(settings: Settings) -> list[Finding]:
     address = describe(settings.redis_address)
     try:
         redis = connect(settings.redis_address, timeout=_REDIS_TIMEOUT_SECONDS)
@@ -103,8 +105,8 @@ async def _redis(settings: Settings) -> list[Finding]:
             return [Finding("failed", "Redis", f"Redis at {address} does not let this user write")]
         return [
             Finding("ok", "Redis", f"{address} answers, and takes writes and scripts"),
-            *_server_settings(servers),
-            *[await _stored_state(redis, settings, name) for name in settings.feeds],
+            *_check_server_settings(servers),
+            *[await _check_stored_state(redis, settings, name) for name in settings.feeds],
         ]
     except REDIS_ERRORS as error:
         return [Finding("failed", "Redis", f"cannot use Redis (7.0 or later) at {address}: {error}")]
@@ -113,7 +115,7 @@ async def _redis(settings: Settings) -> list[Finding]:
             await redis.aclose()
 
 
-def _server_settings(servers: list[dict[str, Any]]) -> Iterator[Finding]:
+def _check_server_settings(servers: list[dict[str, Any]]) -> Iterator[Finding]:
     policies = {server.get("maxmemory_policy") for server in servers} - {"noeviction"}
     if named := sorted(filter(None, policies)):
         detail = f"Redis's maxmemory-policy is {named[0]}, which can delete counts: set noeviction"
@@ -134,7 +136,7 @@ def _server_settings(servers: list[dict[str, Any]]) -> Iterator[Finding]:
         yield Finding("warning", "persistence", detail)
 
 
-async def _stored_state(redis: Client, settings: Settings, name: str) -> Finding:
+async def _check_stored_state(redis: Client, settings: Settings, name: str) -> Finding:
     check = f"state of {name}"
     store = FeedStore(redis, Keys(settings.namespace), name)
     try:

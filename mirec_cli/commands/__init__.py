@@ -1,1 +1,1 @@
-"""One module per group of commands. Each imports its heavy parts only when it runs."""
+"""One module per group of commands. Heavy libraries are imported inside a command, to keep start-up fast."""

@@ -1,4 +1,4 @@
-"""`mirec archive`: served pages and their events into logs."""
+"""`mirec archive`: writes served pages and their events to training logs."""
 
 import asyncio
 import os
@@ -16,12 +16,14 @@ app = typer.Typer()
 @app.command()
 def archive(
     config: Config,
-    data_dir: Annotated[Path | None, typer.Option(help="The data folder of `mirec up`.")] = None,
-    once: Annotated[bool, typer.Option("--once", help="Catch up, print the totals and exit.")] = False,
+    data_dir: Annotated[Path | None, typer.Option(help="The data folder that `mirec up` was given.")] = None,
+    once: Annotated[
+        bool, typer.Option("--once", help="Archive what Redis holds now, print the totals and exit.")
+    ] = False,
     as_json: AsJson = False,
 ) -> None:
-    """Write served pages and their events as logs to train on."""
-    # Batches are small, and the other cores belong to the rankers.
+    """Run the archiver, which writes served pages and their events to training logs."""
+    # One thread is enough for small batches, and leaves the other cores to the rankers.
     os.environ.setdefault("POLARS_MAX_THREADS", "1")
     from ingest.archiver.archive import feed_folder
     from ingest.archiver.runner import archive_once, archive_until_stopped

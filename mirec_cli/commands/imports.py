@@ -1,7 +1,7 @@
-"""`mirec import` and `mirec load`: people's files into logs and into the feature store."""
+"""`mirec import` and `mirec load`: read users' files into training logs or the feature store."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -22,31 +22,39 @@ from mirec_cli.options import (
     Timezone,
     Url,
     UserId,
-    print_summary,
     read_options,
 )
 
+if TYPE_CHECKING:
+    from ingest.readers.summary import Summary
+
 app = typer.Typer()
 importers = typer.Typer(no_args_is_help=True, rich_markup_mode=None)
-app.add_typer(importers, name="import", help="Turn outside logs into mirec's log format.")
+app.add_typer(importers, name="import", help="Convert logs from other systems to mirec's log format.")
 
 
 def _column(text: str) -> Any:
     return typer.Option(metavar="COL", help=text, show_default=False)
 
 
-Files = Annotated[list[Path], typer.Argument(metavar="FILE...", help="Plain or packed, in any order.")]
-Out = Annotated[Path, typer.Option("--out", metavar="LOGS", help="The folder to write.")]
-Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace logs imported there earlier.")]
-Items = Annotated[Path | None, typer.Option("--items", metavar="FILE", help="Items' features, by id.")]
-Users = Annotated[Path | None, typer.Option("--users", metavar="FILE", help="Users' features, by id.")]
+Files = Annotated[
+    list[Path], typer.Argument(metavar="FILE...", help="Files to import, plain or compressed, in any order.")
+]
+Out = Annotated[Path, typer.Option("--out", metavar="LOGS", help="The folder to write the logs to.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier import in that folder.")]
+Items = Annotated[
+    Path | None, typer.Option("--items", metavar="FILE", help="A file of item features, one item a row.")
+]
+Users = Annotated[
+    Path | None, typer.Option("--users", metavar="FILE", help="A file of user features, one user a row.")
+]
 
 
 @importers.command()
 def metarank(
     command: typer.Context,
     paths: Files,
-    channel: Annotated[str, typer.Option(metavar="FIELD", help="The item field that names its channel.")],
+    channel: Annotated[str, typer.Option(metavar="FIELD", help="The item field that holds the channel.")],
     out: Out,
     overwrite: Overwrite = False,
     encoding: Encoding = None,
@@ -60,27 +68,41 @@ def metarank(
     from ingest.importers.metarank import import_metarank
 
     summary = import_metarank(paths, channel, out, options=read_options(command), overwrite=overwrite)
-    print_summary(summary, f"Wrote {out}", as_json=as_json)
+    _print_summary(summary, f"Wrote {out}", as_json=as_json)
 
 
 @importers.command()
 def table(
     command: typer.Context,
     paths: Files,
-    user: Annotated[str, _column("The user's id.")],
-    item: Annotated[str, _column("The item's id.")],
-    time: Annotated[str, _column("When it was shown.")],
+    user: Annotated[str, _column("Column with the user id.")],
+    item: Annotated[str, _column("Column with the item id.")],
+    time: Annotated[str, _column("Column with the time at which the item was shown.")],
     label: Annotated[
-        list[str], typer.Option(metavar="ACTION=COL", help="An outcome, as a yes or no or as an amount.")
+        list[str],
+        typer.Option(
+            metavar="ACTION=COL",
+            help="An action and the column with its outcome: yes or no, or an amount. May be repeated.",
+        ),
     ],
-    channel: Annotated[str, _column("The item's channel, in the log or the items file.")],
+    channel: Annotated[str, _column("Column with the item's channel, in the log or the items file.")],
     out: Out,
-    request: Annotated[str | None, _column("Groups rows into pages; without it a row is a page.")] = None,
-    position: Annotated[str | None, _column("Orders a page's rows.")] = None,
-    seen: Annotated[str | None, _column("Whether the item came into view.")] = None,
-    score: Annotated[str | None, _column("The upstream's score.")] = None,
-    context: Annotated[list[str] | None, _column("A feature of the request.")] = None,
-    item_feature: Annotated[list[str] | None, _column("A feature of the item when it was shown.")] = None,
+    request: Annotated[
+        str | None,
+        _column("Column with the request id, which groups rows into pages. Without it, each row is a page."),
+    ] = None,
+    position: Annotated[str | None, _column("Column with the item's position on its page.")] = None,
+    seen: Annotated[str | None, _column("Column that says whether the item came into view.")] = None,
+    score: Annotated[
+        str | None, _column("Column with the score that the channel service gave the item.")
+    ] = None,
+    context: Annotated[
+        list[str] | None, _column("Column with a feature of the request. May be repeated.")
+    ] = None,
+    item_feature: Annotated[
+        list[str] | None,
+        _column("Column with a feature that the item had when it was shown. May be repeated."),
+    ] = None,
     items: Items = None,
     users: Users = None,
     item_id: ItemId = None,
@@ -97,19 +119,20 @@ def table(
     skip_bad_rows: SkipBadRows = False,
     as_json: AsJson = False,
 ) -> None:
-    """Import CSV, TSV, JSON Lines or Parquet with a row for each item shown."""
+    """Import a CSV, TSV, JSON Lines or Parquet log that has one row for each item shown."""
     from ingest.importers.log_rows import LogColumns
     from ingest.importers.side_files import side_files
     from ingest.importers.table import import_table
 
     optional = request, position, seen, score, context or (), item_feature or ()
-    columns = LogColumns(user, item, time, channel, _labels(label), *optional)
-    sides, options = side_files(items, item_id, users, user_id), read_options(command)
+    columns = LogColumns(user, item, time, channel, _parse_labels(label), *optional)
+    sides = side_files(items, item_id, users, user_id)
+    options = read_options(command)
     summary = import_table(paths, columns, out, side_files=sides, options=options, overwrite=overwrite)
-    print_summary(summary, f"Wrote {out}", as_json=as_json)
+    _print_summary(summary, f"Wrote {out}", as_json=as_json)
 
 
-def _labels(flags: list[str]) -> dict[str, str]:
+def _parse_labels(flags: list[str]) -> dict[str, str]:
     labels: dict[str, str] = {}
     for flag in flags:
         action, _, column = (part.strip() for part in flag.partition("="))
@@ -137,7 +160,7 @@ def load(
     skip_bad_rows: SkipBadRows = False,
     as_json: AsJson = False,
 ) -> None:
-    """Load the feature store from CSV, TSV, JSON or Parquet, read exactly as on import."""
+    """Load item and user features into a running mirec. Files are read as `mirec import` reads them."""
     from ingest.importers.load_features import load_features
     from ingest.importers.side_files import side_files
     from mirec import Client
@@ -148,4 +171,13 @@ def load(
     with Client(url, key) as client:
         summary = load_features(client, sides, read_options(command))
     conclusion = f"Stored {summary.items:,} items and {summary.users:,} users"
-    print_summary(summary, conclusion, as_json=as_json)
+    _print_summary(summary, conclusion, as_json=as_json)
+
+
+def _print_summary(summary: "Summary", conclusion: str, *, as_json: bool) -> None:
+    from mirec_cli.output.tables import print_json, print_lines
+
+    if as_json:
+        print_json(summary)
+    else:
+        print_lines([*summary.lines(), conclusion])

@@ -1,4 +1,4 @@
-"""`mirec train`, `export`, `evaluate` and `rollback`."""
+"""`mirec train`, `export`, `evaluate` and `rollback`: the commands that make and check models."""
 
 import sys
 from pathlib import Path
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 app = typer.Typer()
 
 Logs = Annotated[Path, typer.Argument(metavar="LOGS", help="A folder of imported or archived logs.")]
-Bundle = Annotated[Path, typer.Argument(metavar="BUNDLE", help="The bundle's folder.")]
+Bundle = Annotated[Path, typer.Argument(metavar="BUNDLE", help="The folder that holds the model.")]
 Out = Annotated[Path, typer.Option("--out", metavar="BUNDLE", help="The folder to write the model to.")]
 
 
@@ -26,30 +26,38 @@ def train(
     logs: Logs,
     out: Out,
     seed: Annotated[
-        int, typer.Option(min=0, max=2**32, help="The same seed and logs give the same model.")
+        int, typer.Option(min=0, max=2**32, help="Random seed. The same seed and logs give the same model.")
     ] = 0,
-    epochs: Annotated[int, typer.Option(min=1, help="The most passes over the logs.")] = 12,
+    epochs: Annotated[int, typer.Option(min=1, help="Maximum number of passes over the logs.")] = 12,
     field: Annotated[
         list[str] | None,
-        typer.Option(metavar="NAME=KIND", help="Read a feature as a number, category or list, or ignore it."),
+        typer.Option(
+            metavar="NAME=KIND",
+            help="Override a feature's inferred kind: number, category, list or ignore. May be repeated.",
+        ),
     ] = None,
     checkpoint: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Where the run is saved. [default: BUNDLE.checkpoint]")
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="File in which training progress is saved. [default: BUNDLE.checkpoint]"
+        ),
     ] = None,
-    resume: Annotated[bool, typer.Option("--resume", help="Carry on from the checkpoint.")] = False,
+    resume: Annotated[
+        bool, typer.Option("--resume", help="Continue an interrupted run from its checkpoint.")
+    ] = False,
     as_json: AsJson = False,
 ) -> None:
-    """Train PCR and CAR on logs, and write a checked bundle."""
+    """Train the model (PCR and CAR) on logs, and write it as a bundle that rankers can load."""
     from mirec.bundle.folder import require_writable
     from mirec.logs.folder import find_logs
 
-    # Mistakes are found before torch takes its seconds to load.
-    overrides = _overrides(field or [])
+    # Check the arguments first, because importing torch takes seconds.
+    overrides = _parse_overrides(field or [])
     find_logs(logs)
     require_writable(out)
     checkpoint = checkpoint or Path(f"{out.resolve()}.checkpoint")
 
-    import export.bundle  # noqa: F401 (a missing onnx must not wait until the end to be noticed)
+    import export.bundle  # noqa: F401 (report a missing onnx before training rather than after)
     from mirec_cli.output.training import progress_bars
     from models.training import run
     from models.training.distributed import join_workers
@@ -66,11 +74,13 @@ def train(
 
 @app.command("export")
 def export_checkpoint(
-    checkpoint: Annotated[Path, typer.Argument(metavar="CHECKPOINT", help="The file that mirec train left.")],
+    checkpoint: Annotated[
+        Path, typer.Argument(metavar="CHECKPOINT", help="A checkpoint from `mirec train`.")
+    ],
     out: Out,
     as_json: AsJson = False,
 ) -> None:
-    """Write a checkpoint's best model as a checked bundle."""
+    """Write a checkpoint's best model as a bundle, after checking that it scores as the torch model does."""
     from models.training.checkpoint import load_checkpoint
 
     _export(load_checkpoint(checkpoint), checkpoint, out, as_json=as_json)
@@ -80,10 +90,12 @@ def export_checkpoint(
 def evaluate(
     bundle: Bundle,
     logs: Logs,
-    action: Annotated[str | None, typer.Option(help="The action to judge by. [default: click]")] = None,
+    action: Annotated[
+        str | None, typer.Option(help="The action that the headline figures are about. [default: click]")
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Measure a bundle's AUC, log loss, NDCG and calibration on logs, through the serving code."""
+    """Measure a bundle's AUC, log loss, NDCG and calibration on logs, with the rankers' scoring code."""
     from mirec.bundle import load_bundle
     from mirec.logs.reading import count_pages, read_pages
     from mirec_cli.output.training import print_report, progress_bars
@@ -102,7 +114,7 @@ def evaluate(
 
 @app.command()
 def rollback(bundle: Bundle, as_json: AsJson = False) -> None:
-    """Go back to the model that a bundle held before. Doing it again goes forward."""
+    """Switch a bundle back to its previous model. Running it again undoes the switch."""
     from mirec.bundle.folder import roll_back
 
     model = roll_back(bundle)
@@ -121,10 +133,11 @@ def _export(trained: "Checkpoint", checkpoint: Path, out: Path, *, as_json: bool
     print_model(facts, trained.description, as_json=as_json)
 
 
-def _overrides(pairs: list[str]) -> "dict[str, Override]":
+def _parse_overrides(pairs: list[str]) -> "dict[str, Override]":
     from mirec.features.schema import Kind
 
-    overrides, kinds = {}, (*get_args(Kind), "ignore")
+    overrides = {}
+    kinds = (*get_args(Kind), "ignore")
     for pair in pairs:
         name, _, kind = pair.rpartition("=")
         if not name or kind not in kinds:

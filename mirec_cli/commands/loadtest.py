@@ -1,4 +1,4 @@
-"""`mirec loadtest`"""
+"""`mirec loadtest`: measures a running mirec against the latency budget."""
 
 from typing import TYPE_CHECKING, Annotated
 
@@ -16,16 +16,25 @@ app = typer.Typer()
 @app.command()
 def loadtest(
     url: Url = DEFAULT_URL,
-    feed: Annotated[str | None, typer.Option(help="Default: home, or else the server's first.")] = None,
-    channel: Annotated[list[str] | None, typer.Option(help="Repeat for each; default: the feed's.")] = None,
-    rate: Annotated[float, typer.Option(min=0.1, max=10_000, help="Pages a second.")] = 50,
-    duration: Annotated[float, typer.Option(min=1, max=86_400, help="Seconds, after a 2 s warm-up.")] = 20,
+    feed: Annotated[
+        str | None, typer.Option(help="The feed to test; default: home, or else the server's first feed.")
+    ] = None,
+    channel: Annotated[
+        list[str] | None,
+        typer.Option(help="A channel to send candidates for; default: all of the feed's. May be repeated."),
+    ] = None,
+    rate: Annotated[float, typer.Option(min=0.1, max=10_000, help="Rank requests to send each second.")] = 50,
+    duration: Annotated[
+        float, typer.Option(min=1, max=86_400, help="Seconds to measure for, after a 2 s warm-up.")
+    ] = 20,
     candidates: Annotated[int, typer.Option(min=1, max=50_000, help="Candidates in each request.")] = 300,
-    budget_ms: Annotated[float, typer.Option(min=0, help="Highest p99 that passes.")] = 20,
+    budget_ms: Annotated[
+        float, typer.Option(min=0, help="The highest p99 latency that passes, in milliseconds.")
+    ] = 20,
     key: Key = None,
     as_json: AsJson = False,
 ) -> None:
-    """Send simulated pages and events with locust. Fails on a slow p99, errors or too few requests.
+    """Load-test a running mirec with locust. Fails on a slow p99, any error or too few requests.
 
     The events count as real exposures, so aim it at a feed that is not live.
     """
@@ -39,11 +48,11 @@ def loadtest(
     if as_json:
         print_json(verdict)
     else:
-        print_lines(_described(verdict))
+        print_lines(_verdict_lines(verdict))
     raise typer.Exit(0 if verdict.passed else 1)
 
 
-def _described(verdict: "Verdict") -> list[str]:
+def _verdict_lines(verdict: "Verdict") -> list[str]:
     lines = [f"{verdict.requests} pages at {verdict.rate:.1f} a second, {verdict.errors} errors"]
     if verdict.requests:
         lines.append(

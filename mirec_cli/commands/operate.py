@@ -1,4 +1,4 @@
-"""The commands that set a deployment up and look at it."""
+"""`mirec init`, `check` and `status`: the commands that set up and inspect a deployment."""
 
 import asyncio
 from pathlib import Path
@@ -20,7 +20,7 @@ def init(
         Path, typer.Argument(help="The file to write, or a folder to put it in.")
     ] = DEFAULT_CONFIG,
 ) -> None:
-    """Write a commented settings file that runs as it is. It never overwrites."""
+    """Write a commented settings file that is ready to run. An existing file is never overwritten."""
     import shlex
 
     from mirec_cli.starter import write_starter
@@ -33,7 +33,7 @@ def init(
 
 @app.command()
 def check(config: Config = DEFAULT_CONFIG, as_json: AsJson = False) -> None:
-    """Test the settings, the bundles and Redis before a deploy. Changes nothing."""
+    """Check the settings, the models and Redis before a deploy. Changes nothing."""
     from mirec.errors import MirecError
     from mirec_cli.output.tables import print_json, print_table
     from mirec_cli.preflight import preflight
@@ -43,7 +43,7 @@ def check(config: Config = DEFAULT_CONFIG, as_json: AsJson = False) -> None:
     if as_json:
         print_json({"ok": not failed, "checks": findings})
     else:
-        rows = ((each.result, each.check, each.detail) for each in findings)
+        rows = ((finding.result, finding.check, finding.detail) for finding in findings)
         print_table(("result", "check", "detail"), rows)
     if failed:
         raise MirecError("; ".join(finding.detail for finding in failed))
@@ -56,7 +56,7 @@ def status(
     key: Key = None,
     as_json: AsJson = False,
 ) -> None:
-    """Show each channel's share of the open window, beside its floor and cap."""
+    """Show each channel's share of the current window, with its floor, cap and price."""
     from mirec import ApiError, Client
     from mirec.errors import MirecError
     from mirec_cli.output.status import print_completeness
@@ -64,7 +64,7 @@ def status(
 
     try:
         with Client(url, key) as client:
-            names = [feed] if feed else [each.name for each in client.feeds()]
+            names = [feed] if feed else [summary.name for summary in client.feeds()]
             feeds = [client.completeness(name) for name in names]
     except ApiError as error:
         if error.status == 401:

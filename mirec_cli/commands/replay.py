@@ -1,4 +1,4 @@
-"""`mirec replay`: logged pages against a running mirec."""
+"""`mirec replay`: sends logged pages to a running mirec."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -16,17 +16,23 @@ app = typer.Typer()
 
 @app.command()
 def replay(
-    logs: Annotated[Path, typer.Argument(metavar="LOGS", help="Imported or archived logs.")],
-    feed: Annotated[str, typer.Option(metavar="NAME", help="The feed to send them to.")],
+    logs: Annotated[Path, typer.Argument(metavar="LOGS", help="A folder of imported or archived logs.")],
+    feed: Annotated[str, typer.Option(metavar="NAME", help="The feed to send the pages to.")],
     url: Url = DEFAULT_URL,
-    rate: Annotated[float, typer.Option(min=0.01, max=100_000, help="Pages a second.")] = 50,
-    page_size: Annotated[int | None, typer.Option(min=1, help="Default: the feed's.")] = None,
-    limit: Annotated[int | None, typer.Option(min=1, help="Send only the first so many pages.")] = None,
-    repeat: Annotated[int, typer.Option(min=1, help="Go through the pages this many times.")] = 1,
+    rate: Annotated[
+        float, typer.Option(min=0.01, max=100_000, help="Rank requests to send each second.")
+    ] = 50,
+    page_size: Annotated[
+        int | None, typer.Option(min=1, help="Items to ask for on each page; default: the feed's page size.")
+    ] = None,
+    limit: Annotated[
+        int | None, typer.Option(min=1, help="Send only this many pages, from the start of the logs.")
+    ] = None,
+    repeat: Annotated[int, typer.Option(min=1, help="Send the pages this many times.")] = 1,
     key: Key = None,
     as_json: AsJson = False,
 ) -> None:
-    """Load the logs' items and users, then send their pages and outcomes, stamped now.
+    """Store the logs' items and users, then send the logged requests and events with the current time.
 
     The events count as real exposures, so aim it at a feed that is not live.
     """
@@ -37,11 +43,11 @@ def replay(
     if as_json:
         print_json(report)
     else:
-        _print(report)
+        _print_report(report)
     raise typer.Exit(1 if report.errors else 0)
 
 
-def _print(report: "ReplayReport") -> None:
+def _print_report(report: "ReplayReport") -> None:
     from mirec_cli.output.tables import print_lines, print_table
 
     rows = [(name, f"{count:,}", f"{report.shares[name]:.2%}") for name, count in report.exposures.items()]

@@ -1,4 +1,4 @@
-"""The commands that serve pages."""
+"""`mirec demo`, `up` and `serve`: the commands that serve pages."""
 
 import asyncio
 from pathlib import Path
@@ -12,20 +12,24 @@ app = typer.Typer()
 
 Host = Annotated[str | None, typer.Option(help="Address to listen on; default 127.0.0.1.")]
 Port = Annotated[int | None, typer.Option(help="Port to listen on; default 8000.")]
-Workers = Annotated[int | None, typer.Option(help="Ranker processes, one a core; default 1.")]
+Workers = Annotated[
+    int | None, typer.Option(help="Number of ranker processes, at most one for each core; default 1.")
+]
 DataDir = Annotated[Path | None, typer.Option(help="Folder for the embedded Valkey and the logs.")]
-Insecure = Annotated[bool, typer.Option("--insecure", help="Listen beyond loopback with no keys.")]
+Insecure = Annotated[
+    bool, typer.Option("--insecure", help="Allow listening on a non-loopback address without access keys.")
+]
 
 
 @app.command()
 def demo(
     port: Port = None,
     data_dir: Annotated[
-        Path | None, typer.Option(help="Keep the demo's state here; default: nowhere.")
+        Path | None, typer.Option(help="Folder for the demo's state; default: a temporary folder.")
     ] = None,
-    traffic: Annotated[bool, typer.Option(help="Send simulated users.")] = True,
+    traffic: Annotated[bool, typer.Option(help="Send traffic from simulated users.")] = True,
 ) -> None:
-    """Run everything with a packaged model, a catalogue and simulated users."""
+    """Run a complete mirec with a packaged model, a catalogue and simulated users."""
     from mirec_cli.demo.run import run_demo
 
     run_demo(port=port, data_dir=data_dir, traffic=traffic)
@@ -40,7 +44,7 @@ def up(
     data_dir: DataDir = None,
     insecure: Insecure = False,
 ) -> None:
-    """Run the rankers, the controller, the archiver and, unless redis_url is set, a Valkey."""
+    """Run the rankers, the controller, the archiver and, unless redis_url is set, an embedded Valkey."""
     from mirec.settings import load_settings
     from mirec.structured_log import start_logging
     from mirec_cli.processes.checks import url_of

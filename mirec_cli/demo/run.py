@@ -1,4 +1,4 @@
-"""`mirec demo`: the whole stack with a packaged model, a catalogue and simulated users."""
+"""`mirec demo`: `mirec up` with a packaged model, a catalogue and simulated users."""
 
 import asyncio
 import json
@@ -17,7 +17,7 @@ from mirec.settings import Settings, load_settings
 from mirec.store.features import item_key, user_key, write_features
 from mirec.structured_log import start_logging
 from mirec.wire.completeness import Completeness
-from mirec_cli.demo.traffic import send_visitors
+from mirec_cli.demo.traffic import send_visits
 from mirec_cli.processes.checks import url_of
 from mirec_cli.processes.up import run_stack
 from simulator.world import World
@@ -26,7 +26,7 @@ FEED = "home"
 
 _PACKAGE = Path(__file__).parent
 _VISITS_PER_SECOND = 25
-# Often while the shares are closing in, then seldom.
+# Shares are printed often while they converge on their bounds, and seldom after that.
 _FIRST_MINUTE_INTERVAL_SECONDS = 5
 _LATER_INTERVAL_SECONDS = 60
 
@@ -42,12 +42,13 @@ def run_demo(*, port: int | None, data_dir: Path | None, traffic: bool) -> None:
                 config,
                 settings,
                 before_serving=lambda: _store_catalogue(settings, world),
-                once_ready=lambda: _show(settings, world, traffic=traffic),
+                once_ready=lambda: _announce_and_send_traffic(settings, world, traffic=traffic),
             )
         )
 
 
 def _write_settings(folder: Path) -> Path:
+    """Copy the demo's settings into `folder`, with the absolute path of the packaged model."""
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     bundle = json.dumps(str(_PACKAGE / "bundle"), ensure_ascii=False)
     path = folder / "demo.toml"
@@ -56,12 +57,13 @@ def _write_settings(folder: Path) -> Path:
 
 
 async def _store_catalogue(settings: Settings, world: World) -> None:
-    keys, redis = Keys(settings.namespace), connect(settings.redis_address)
+    keys = Keys(settings.namespace)
+    redis = connect(settings.redis_address)
     records = {item_key(keys, str(item.id)): item for item in world.item_records()}
     records |= {user_key(keys, str(user.id)): user for user in world.user_records()}
     try:
         await write_features(
-            redis, {key: msgspec.json.encode(each.features) for key, each in records.items()}
+            redis, {key: msgspec.json.encode(record.features) for key, record in records.items()}
         )
     except REDIS_ERRORS as error:
         raise MirecError(
@@ -71,7 +73,7 @@ async def _store_catalogue(settings: Settings, world: World) -> None:
         await redis.aclose()
 
 
-async def _show(settings: Settings, world: World, *, traffic: bool) -> None:
+async def _announce_and_send_traffic(settings: Settings, world: World, *, traffic: bool) -> None:
     url = url_of(settings)
     print(
         f"mirec is up. The operators' page is at {url}\n\n"
@@ -83,7 +85,7 @@ async def _show(settings: Settings, world: World, *, traffic: bool) -> None:
         key = next((key.get_secret_value() for key in settings.admin_keys + settings.api_keys), None)
         async with AsyncClient(url, key) as client:
             await asyncio.gather(
-                send_visitors(client, FEED, world, per_second=_VISITS_PER_SECOND),
+                send_visits(client, FEED, world, per_second=_VISITS_PER_SECOND),
                 _print_shares(client, settings),
             )
 
@@ -101,8 +103,8 @@ def _curl_line(url: str, world: World) -> str:
 async def _print_shares(client: AsyncClient, settings: Settings) -> None:
     channels = settings.feeds[FEED].channels
     bounds = [
-        f"{each.min_share:.0%}" + (f"-{each.max_share:.0%}" if each.max_share < 1 else "+")
-        for each in channels.values()
+        f"{channel.min_share:.0%}" + (f"-{channel.max_share:.0%}" if channel.max_share < 1 else "+")
+        for channel in channels.values()
     ]
     print("Simulated users are scrolling. Each channel's share of today's exposures, and its price:\n")
     print(_row("", "exposures", list(channels)), _row("", "promised", bounds), sep="\n", flush=True)

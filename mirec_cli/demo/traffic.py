@@ -1,4 +1,4 @@
-"""Simulated people who ask for a page, scroll, click, and sometimes ask for the next."""
+"""The demo's simulated users, who ask for a page, scroll, click, and sometimes ask for the next."""
 
 import asyncio
 import time
@@ -11,27 +11,29 @@ from mirec import AsyncClient, Event
 from mirec.errors import MirecError
 from simulator.world import World, events_of
 
-# So that a stalled server does not pile visits up without end.
-_MAX_AT_ONCE = 50
+# Limits the visits that pile up while the server is stalled.
+_MAX_CONCURRENT_VISITS = 50
 
 
-async def send_visitors(client: AsyncClient, feed: str, world: World, *, per_second: float) -> None:
-    """Until cancelled."""
+async def send_visits(client: AsyncClient, feed: str, world: World, *, per_second: float) -> None:
+    """Start visits at random (Poisson) times, until cancelled."""
     rng = np.random.default_rng()
     visits: set[asyncio.Task[None]] = set()
     async with asyncio.TaskGroup() as group:
         while True:
             await asyncio.sleep(rng.exponential(1 / per_second))
-            if len(visits) < _MAX_AT_ONCE:
+            if len(visits) < _MAX_CONCURRENT_VISITS:
                 visit = group.create_task(_visit(client, feed, world, rng))
                 visits.add(visit)
                 visit.add_done_callback(visits.discard)
 
 
 async def _visit(client: AsyncClient, feed: str, world: World, rng: np.random.Generator) -> None:
-    session_id, user_id = rng.bytes(8).hex(), str(rng.choice(world.population.ids))
+    """One session: a user asks for more pages for as long as they scroll to the end of each."""
+    session_id = rng.bytes(8).hex()
+    user_id = str(rng.choice(world.population.ids))
     earlier: list[str] = []
-    # A person who meets an error just leaves.
+    # A user who gets an error leaves.
     with suppress(MirecError):
         while True:
             request = world.request(rng, now=time.time(), user_id=user_id)

@@ -1,4 +1,4 @@
-"""Runs a simulation study over several processes, and prints what it found."""
+"""Runs a simulation study over several processes, and prints the results."""
 
 import multiprocessing
 import operator
@@ -21,7 +21,7 @@ from simulator.study import MethodRow, RegretRow, Results, Study, TargetRow, con
 from simulator.world import World
 
 
-def report_logs(folder: Path, pages: int, seed: int, *, as_json: bool) -> None:
+def write_simulated_logs(folder: Path, pages: int, seed: int, *, as_json: bool) -> None:
     from mirec.logs.writing import write_pages
 
     written = write_pages(folder, simulated_pages(World(), pages, seed=seed))
@@ -34,7 +34,7 @@ def report_logs(folder: Path, pages: int, seed: int, *, as_json: bool) -> None:
 def run_and_report(study: Study, plots: Path, jobs: int, *, as_json: bool) -> None:
     if "model" in study.parts:
         load_bundle(study.bundle)
-    results = _conduct(study, jobs)
+    results = _run_in_pool(study, jobs)
     if as_json:
         print_json(results)
     else:
@@ -48,9 +48,9 @@ def run_and_report(study: Study, plots: Path, jobs: int, *, as_json: bool) -> No
         print(printable(f"Drew {path}"), file=sys.stderr)
 
 
-def _conduct(study: Study, jobs: int) -> Results:
+def _run_in_pool(study: Study, jobs: int) -> Results:
     console = Console(stderr=True)
-    # Leaving by an exception, on Ctrl-C or SIGTERM, ends the other processes too.
+    # The pool's processes ignore Ctrl-C. The pool terminates them when Ctrl-C or SIGTERM raises in this one.
     spawn = multiprocessing.get_context("spawn")
     with (
         spawn.Pool(jobs, signal.signal, (signal.SIGINT, signal.SIG_IGN))
@@ -113,8 +113,9 @@ def _print_methods(rows: Sequence[MethodRow]) -> None:
             (
                 row.title,
                 *(
-                    f"{100 * its.utility:.1f} / {100 * its.floor_miss:.2f}" + "*" * its.windows_above_cap
-                    for its in row.methods.values()
+                    f"{100 * metrics.utility:.1f} / {100 * metrics.floor_miss:.2f}"
+                    + "*" * metrics.windows_above_cap
+                    for metrics in row.methods.values()
                 ),
             )
             for row in rows

@@ -1,4 +1,4 @@
-"""Completeness as `mirec status` prints it."""
+"""The table that `mirec status` prints for each feed."""
 
 from mirec.store.status import SILENT_AFTER_SECONDS
 from mirec.wire.completeness import ChannelCompleteness, Completeness

@@ -1,4 +1,4 @@
-"""Tables, lines and JSON for the terminal, in which users' text stays text."""
+"""Prints tables, lines and JSON. Users' text is never interpreted as markup or terminal escapes."""
 
 from collections.abc import Iterable, Sequence
 
@@ -9,12 +9,12 @@ from rich.console import Console
 from rich.table import Column, Table
 from rich.text import Text
 
-# Output that goes to a file or a pipe is not folded to the width of a screen.
+# Table width for a file or a pipe, where lines should not wrap.
 _UNBOUNDED_WIDTH = 10_000
 
 
 def printable(text: str) -> str:
-    """With control characters spelled out, so that a name cannot move the cursor or recolour the screen."""
+    """Escape control characters, so that a name cannot move the cursor or recolour the screen."""
     return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
 
 
@@ -23,12 +23,12 @@ def print_lines(lines: Iterable[str]) -> None:
 
 
 def print_json(report: object) -> None:
-    """As UTF-8 whatever the terminal's encoding, whose escapes for other characters are not JSON's."""
+    """Print JSON as UTF-8 bytes. In another encoding, standard output would add escapes that JSON lacks."""
     typer.echo(msgspec.json.encode(report))
 
 
 def print_table(columns: Sequence[str], rows: Iterable[Sequence[str]], *, title: str = "") -> None:
-    """A column whose name starts with `>` is aligned to the right."""
+    """Print a table. A column whose name starts with `>` is aligned to the right."""
     headers = (
         Column(Text(name.lstrip(">")), justify="right" if name.startswith(">") else "left", overflow="fold")
         for name in columns

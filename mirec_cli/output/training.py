@@ -1,4 +1,4 @@
-"""What training and evaluation print."""
+"""What `mirec train`, `export` and `evaluate` print."""
 
 from collections.abc import Mapping
 
@@ -16,7 +16,9 @@ def progress_bars(*, shown: bool) -> Progress:
 
 
 def print_model(facts: Mapping[str, object], description: ModelDescription, *, as_json: bool) -> None:
-    schema, training = description.schema, description.training
+    """Describe a model that was just exported. `facts` has its id, paths and parity check."""
+    schema = description.schema
+    training = description.training
     kinds = {field.name: field.kind for field in (*schema.item_fields, *schema.viewer_fields)}
     if as_json:
         learned = {"actions": schema.actions, "channels": schema.channels, "fields": kinds}
@@ -40,7 +42,7 @@ def print_model(facts: Mapping[str, object], description: ModelDescription, *, a
 def print_report(report: Report) -> None:
     print_lines([f"Model {report.model} on {report.pages:,} pages, judged by {report.action}"])
     headline = {"AUC": report.auc, "log loss": report.log_loss, "NDCG@10": report.ndcg_at_10}
-    print("   ".join(f"{name} {_figure(number)}" for name, number in headline.items()))
+    print("   ".join(f"{name} {_format_number(number)}" for name, number in headline.items()))
     rows = [_row(name, measured) for name, measured in report.actions.items()]
     rows += [_row(f"{name} value", measured) for name, measured in report.values.items()]
     rows += [_row("seen", report.seen)] if report.seen else []
@@ -49,9 +51,9 @@ def print_report(report: Report) -> None:
 
 
 def _row(name: str, measured: Quality) -> list[str]:
-    figures = map(_figure, (measured.predicted_over_observed, measured.auc, measured.log_loss))
+    figures = map(_format_number, (measured.predicted_over_observed, measured.auc, measured.log_loss))
     return [name, f"{measured.rows:,}", f"{measured.observed:,.0f}", *figures]
 
 
-def _figure(number: float | None) -> str:
+def _format_number(number: float | None) -> str:
     return "-" if number is None else f"{number:.4f}"

@@ -1,4 +1,4 @@
-"""What `serve` and `up` check before they start anything, so that a mistake is refused once."""
+"""Checks that `serve` and `up` make before starting any child, so that a mistake is reported only once."""
 
 import ipaddress
 
@@ -8,11 +8,12 @@ from mirec.settings import Settings
 
 
 def require_servable(settings: Settings) -> None:
+    """Raise MirecError for an unsafe address, a malformed Redis URL or an unusable bundle."""
     require_safe_address(settings)
     connect(settings.redis_address)
     for name, feed in settings.feeds.items():
         if feed.model is not None:
-            # ONNX Runtime is slow to import, and a supervisor has no other use for it.
+            # Imported here because ONNX Runtime is slow to load, and is needed only if there is a model.
             from mirec.bundle import bundle_stamp
             from mirec.bundle.compatibility import load_for_feed
 
@@ -21,6 +22,7 @@ def require_servable(settings: Settings) -> None:
 
 
 def require_safe_address(settings: Settings) -> None:
+    """Refuse to listen on a non-loopback address without keys, unless `insecure` is set."""
     if settings.api_keys or settings.viewer_keys or settings.admin_keys or settings.insecure:
         return
     try:
@@ -35,5 +37,6 @@ def require_safe_address(settings: Settings) -> None:
 
 
 def url_of(settings: Settings) -> str:
+    """The URL at which this machine reaches the server."""
     host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(settings.host, settings.host)
     return f"http://[{host}]:{settings.port}" if ":" in host else f"http://{host}:{settings.port}"

@@ -1,4 +1,4 @@
-"""`mirec serve`: the port, the ranker workers behind it, and their metrics."""
+"""`mirec serve`: opens the port, supervises the ranker workers and renders their metrics."""
 
 import logging
 import pickle
@@ -19,12 +19,14 @@ logger = logging.getLogger(__name__)
 
 
 async def run_rankers(settings: Settings) -> None:
+    """Run until a stop signal. Connections are accepted only once every worker is ready."""
     require_servable(settings)
     with (
         listen(settings.host, settings.port) as listener,
         tempfile.TemporaryDirectory(prefix="mirec-") as scratch,
     ):
-        handoff_socket, metrics_socket = Path(scratch, "handoff.sock"), Path(scratch, "metrics.sock")
+        handoff_socket = Path(scratch, "handoff.sock")
+        metrics_socket = Path(scratch, "metrics.sock")
         dispatcher = Dispatcher(listener, handoff_socket)
         async with serve_metrics(settings, scratch, metrics_socket), Supervisor() as supervisor:
             workers = [

@@ -1,4 +1,4 @@
-"""Keeps child processes running, and leaves none behind."""
+"""Starts child processes, restarts those that die, and stops them all on a signal."""
 
 import asyncio
 import ctypes
@@ -19,87 +19,101 @@ logger = logging.getLogger(__name__)
 
 # -P keeps the working directory off the path: a user's own models.py must not shadow our package.
 PYTHON = (sys.executable, "-P")
-# Each process has one core. Idle BLAS threads would spin on the others.
+# Environment that limits maths libraries to one thread. Their idle threads would spin on the other cores.
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1")
 
 _FIRST_BACKOFF_SECONDS = 0.2
 _MAX_BACKOFF_SECONDS = 15
+# A child that ran this long before it died restarts with the first backoff again.
 _HEALTHY_AFTER_SECONDS = 30
+# Linux's prctl option that sends a process a signal when its parent dies.
 _PR_SET_PDEATHSIG = 1
 
 
 class ChildFailedError(MirecError):
+    """A child exited before start-up was complete."""
+
     def __init__(self, name: str, code: int) -> None:
         super().__init__(f"{name} ended during start-up with code {code}")
-        # Our own commands end so after saying why, and one line is enough.
+        # mirec's commands exit with 1 after printing the cause, which need not be reported again.
         self.is_explained = code == 1
 
 
 @dataclass
 class Child:
+    """How to run one child process, and its current process once started."""
+
     name: str
     command: Sequence[str]
     env: Mapping[str, str] = field(default_factory=dict)
     standard_input: bytes | None = None
+    # Called with the process id each time the process exits.
     on_exit: Callable[[int], None] | None = None
     inherited_files: Sequence[int] = ()
     niceness: int = 0
+    # Time allowed between SIGTERM and SIGKILL.
     stop_seconds: float = 20
     process: asyncio.subprocess.Process | None = None
 
 
 class Supervisor:
-    """Groups of children start in order and stop in reverse order; those of one group stop together."""
+    """Supervises groups of children. Groups stop in reverse order, and the children of a group together.
+
+    Until the owner sets `started`, a child's exit is a failure. After that, the child is restarted.
+    """
 
     def __init__(self) -> None:
         self.started = False
         self._groups: list[Sequence[Child]] = []
-        self._keepers: list[asyncio.Task[None]] = []
-        self._ended: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        self._monitors: list[asyncio.Task[None]] = []
+        self._stopping: asyncio.Future[None] = asyncio.get_running_loop().create_future()
 
     async def __aenter__(self) -> Self:
         for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-            # nohup asks that a hang-up be ignored.
+            # Under nohup, SIGHUP is ignored and must stay so.
             if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:
-                asyncio.get_running_loop().add_signal_handler(number, self._end)
+                asyncio.get_running_loop().add_signal_handler(number, self._request_stop)
         return self
 
     async def __aexit__(
         self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
     ) -> None:
-        self._end()
+        self._request_stop()
         for group in reversed(self._groups):
             await asyncio.gather(*map(_stop, group))
-        for keeper in self._keepers:
-            keeper.cancel()
+        for monitor in self._monitors:
+            monitor.cancel()
 
     async def start(self, *group: Child) -> None:
         self._groups.append(group)
         for child in group:
             await _spawn(child)
-            self._keepers.append(asyncio.create_task(self._keep(child)))
+            self._monitors.append(asyncio.create_task(self._restart_on_exit(child)))
 
     async def until(self, work: Awaitable[object]) -> bool:
-        """False if told to stop first, in which case `work` is cancelled."""
+        """Await `work` and return True, or cancel it and return False if a stop signal comes first.
+
+        Raises ChildFailedError if a child exits during start-up.
+        """
         task: asyncio.Future[Any] = asyncio.ensure_future(work)
-        await asyncio.wait([task, self._ended], return_when=asyncio.FIRST_COMPLETED)
-        if not self._ended.done():
+        await asyncio.wait([task, self._stopping], return_when=asyncio.FIRST_COMPLETED)
+        if not self._stopping.done():
             task.result()
             return True
         task.cancel()
         await asyncio.wait([task])
-        self._ended.result()
+        self._stopping.result()
         return False
 
-    def _end(self, error: Exception | None = None) -> None:
-        if self._ended.done():
+    def _request_stop(self, error: Exception | None = None) -> None:
+        if self._stopping.done():
             return
         if error is None:
-            self._ended.set_result(None)
+            self._stopping.set_result(None)
         else:
-            self._ended.set_exception(error)
+            self._stopping.set_exception(error)
 
-    async def _keep(self, child: Child) -> None:
+    async def _restart_on_exit(self, child: Child) -> None:
         backoff = _FIRST_BACKOFF_SECONDS
         while child.process is not None:
             since = time.monotonic()
@@ -107,16 +121,16 @@ class Supervisor:
             if child.on_exit:
                 child.on_exit(child.process.pid)
             if not self.started:
-                self._end(ChildFailedError(child.name, code))
-            if self._ended.done():
+                self._request_stop(ChildFailedError(child.name, code))
+            if self._stopping.done():
                 return
             if time.monotonic() - since > _HEALTHY_AFTER_SECONDS:
                 backoff = _FIRST_BACKOFF_SECONDS
             logger.error(
                 "a process ended", extra={"child": child.name, "code": code, "restart_in_seconds": backoff}
             )
-            await asyncio.wait([self._ended], timeout=backoff)
-            if self._ended.done():
+            await asyncio.wait([self._stopping], timeout=backoff)
+            if self._stopping.done():
                 return
             backoff = min(2 * backoff, _MAX_BACKOFF_SECONDS)
             try:
@@ -130,7 +144,7 @@ async def _spawn(child: Child) -> None:
 
     def prepare() -> None:
         os.nice(child.niceness)
-        # Even if the supervisor is killed outright, the kernel then stops the child.
+        # Makes the kernel stop the child if the supervisor is killed with SIGKILL.
         if prctl is not None:
             prctl(_PR_SET_PDEATHSIG, signal.SIGTERM)
 
@@ -139,7 +153,8 @@ async def _spawn(child: Child) -> None:
         env={**os.environ, **child.env},
         stdin=asyncio.subprocess.PIPE if child.standard_input else asyncio.subprocess.DEVNULL,
         pass_fds=child.inherited_files,
-        # Ctrl-C then reaches only the supervisor, which stops the children in order.
+        # With its own process group, the child misses Ctrl-C. Only the supervisor gets it, and
+        # stops the children in order.
         process_group=0,
         preexec_fn=prepare,
     )
@@ -149,6 +164,7 @@ async def _spawn(child: Child) -> None:
 
 
 async def _stop(child: Child) -> None:
+    """Send SIGTERM, with SIGCONT in case the child is paused, and SIGKILL if it does not exit in time."""
     if child.process is None:
         return
     with suppress(ProcessLookupError):

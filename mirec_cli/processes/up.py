@@ -1,4 +1,4 @@
-"""`mirec up`: Valkey, the controller, the archiver and the rankers on one machine."""
+"""`mirec up`: supervises Valkey, the controller, the archiver and the rankers on one machine."""
 
 import asyncio
 import fcntl
@@ -13,41 +13,47 @@ from mirec.errors import MirecError
 from mirec.settings import Settings
 from mirec_cli.processes.checks import require_servable, url_of
 from mirec_cli.processes.supervisor import ONE_THREAD, PYTHON, Child, ChildFailedError, Supervisor
-from mirec_cli.processes.valkey import explained, valkey_answers, valkey_child
+from mirec_cli.processes.valkey import valkey_child, wait_for_valkey, with_valkey_log
 from service.server.dispatcher import listen
 
-Step = Callable[[], Awaitable[None]]
+Hook = Callable[[], Awaitable[None]]
 
 
 async def run_stack(
-    config: Path, settings: Settings, *, once_ready: Step, before_serving: Step | None = None
+    config: Path, settings: Settings, *, once_ready: Hook, before_serving: Hook | None = None
 ) -> None:
-    """Runs until a signal. `once_ready` runs alongside, and is cancelled then."""
+    """Start every process, and run until a stop signal.
+
+    `before_serving` runs before the rankers start, after any embedded Valkey is up. `once_ready` runs when
+    the server answers, and is cancelled by the signal.
+    """
     require_servable(settings)
-    with _locked(settings.data_dir) as lock_file:
+    with _lock_data_dir(settings.data_dir) as lock_file:
         listen(settings.host, settings.port).close()
         async with Supervisor() as supervisor:
             if not settings.redis_url:
                 await supervisor.start(valkey_child(settings, lock_file=lock_file))
                 try:
-                    if not await supervisor.until(valkey_answers(settings)):
+                    if not await supervisor.until(wait_for_valkey(settings)):
                         return
                 except ChildFailedError as failure:
-                    raise explained(failure, settings) from None
+                    raise with_valkey_log(failure, settings) from None
             if before_serving is not None:
                 await before_serving()
-            # Rankers stop first, so that these two still read what they flush.
+            # Groups stop in reverse order, so these two still read what the rankers flush as they stop.
             await supervisor.start(
-                _command("controller", config, settings), _command("archive", config, settings, niceness=10)
+                _mirec_child("controller", config, settings),
+                _mirec_child("archive", config, settings, niceness=10),
             )
-            await supervisor.start(_command("serve", config, settings))
-            if await supervisor.until(_ready(url_of(settings))):
+            await supervisor.start(_mirec_child("serve", config, settings))
+            if await supervisor.until(_wait_until_ready(url_of(settings))):
                 supervisor.started = True
                 if await supervisor.until(once_ready()):
                     await supervisor.until(asyncio.Event().wait())
 
 
-def _command(name: str, config: Path, settings: Settings, *, niceness: int = 0) -> Child:
+def _mirec_child(name: str, config: Path, settings: Settings, *, niceness: int = 0) -> Child:
+    """A child that runs a `mirec` command. This process's flags reach it as environment variables."""
     from_flags = {
         "MIREC_HOST": settings.host,
         "MIREC_PORT": str(settings.port),
@@ -65,7 +71,8 @@ def _command(name: str, config: Path, settings: Settings, *, niceness: int = 0) 
 
 
 @contextmanager
-def _locked(data_dir: Path) -> Iterator[int]:
+def _lock_data_dir(data_dir: Path) -> Iterator[int]:
+    """Keep a second `mirec up` out of the data folder. Yields the lock's file descriptor."""
     data_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
     with (data_dir / "up.lock").open("a+") as lock:
         try:
@@ -82,7 +89,7 @@ def _locked(data_dir: Path) -> Iterator[int]:
         yield lock.fileno()
 
 
-async def _ready(url: str) -> None:
+async def _wait_until_ready(url: str) -> None:
     async with httpx.AsyncClient(trust_env=False) as http:
         while True:
             with suppress(httpx.TransportError):

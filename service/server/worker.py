@@ -1,4 +1,4 @@
-"""One ranker process: uvicorn, serving the connections that the parent hands it."""
+"""A ranker worker process: a uvicorn server for the connections that the dispatcher passes to it."""
 
 import asyncio
 import gc
@@ -19,13 +19,15 @@ from service.lifespan import lifespan
 from service.server.worker_config import WorkerConfig
 from service.state import WorkerState
 
-# Above the idle limit of common proxies, so that they close first and never send into a closing connection.
+# Longer than the idle timeout of common proxies, so that they never reuse a connection that we are closing.
 _KEEP_ALIVE_SECONDS = 620
+# At shutdown: how long new requests are still answered, then how long running ones may take to finish.
 _DRAIN_SECONDS = 0.3
 _GRACE_SECONDS = 10
 
 
 async def run_worker(config: WorkerConfig) -> None:
+    """Serve requests until a stop signal comes or the parent exits, then flush the logs."""
     state = WorkerState(config.settings)
     server_config = uvicorn.Config(
         create_app(state, metrics_socket=config.metrics_socket),
@@ -44,43 +46,48 @@ async def run_worker(config: WorkerConfig) -> None:
 
 
 class _HandoffServer(uvicorn.Server):
+    """A server with no listening port. It receives accepted connections over a Unix socket."""
+
     def __init__(self, config: uvicorn.Config, state: WorkerState, handoff_socket: Path) -> None:
         super().__init__(config)
-        self._state, self._handoff_socket = state, handoff_socket
-        self._channel = socket.socket(socket.AF_UNIX)
+        self._state = state
+        self._handoff_socket = handoff_socket
+        self._dispatcher = socket.socket(socket.AF_UNIX)
         self._opening: set[asyncio.Task[None]] = set()
 
     async def startup(self, sockets: list[socket.socket] | None = None) -> None:
         await super().startup(sockets)
-        # A full collection over everything imported takes about 50 ms, which no request should wait for.
+        # Exempt start-up objects from garbage collection, which would stall a request for about 50 ms.
         gc.collect()
         gc.freeze()
-        self._channel.connect(str(self._handoff_socket))
-        self._channel.setblocking(False)
-        asyncio.get_running_loop().add_reader(self._channel, self._take_connection)
+        self._dispatcher.connect(str(self._handoff_socket))
+        self._dispatcher.setblocking(False)
+        asyncio.get_running_loop().add_reader(self._dispatcher, self._take_connection)
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
-        # Busy clients are told to leave with their next reply, rather than cut off as they send a request.
+        # Send `Connection: close` with the next replies, so that busy clients are not cut off mid-request.
         self._state.draining = True
         self.server_state.default_headers.append((b"connection", b"close"))
         with suppress(OSError):
-            self._channel.shutdown(socket.SHUT_WR)
+            self._dispatcher.shutdown(socket.SHUT_WR)
         await asyncio.sleep(_DRAIN_SECONDS)
         await super().shutdown(sockets)
 
     def handle_exit(self, sig: int, frame: FrameType | None) -> None:
-        """uvicorn's own would raise the signal again as `serve` returns, before the logs are flushed."""
+        """Begin the shutdown. uvicorn's own handler re-raises the signal before the logs are flushed."""
         self.should_exit = True
 
     def _take_connection(self) -> None:
         try:
-            message, descriptors, _, _ = socket.recv_fds(self._channel, 1, 1)
+            message, descriptors, _, _ = socket.recv_fds(self._dispatcher, 1, 1)
         except BlockingIOError:
             return
         except OSError:
-            message, descriptors = b"", []
+            message = b""
+            descriptors = []
+        # An empty message means that the dispatcher has closed the socket.
         if not message:
-            asyncio.get_running_loop().remove_reader(self._channel)
+            asyncio.get_running_loop().remove_reader(self._dispatcher)
             self.should_exit = True
         for descriptor in descriptors:
             task = asyncio.create_task(self._serve_connection(socket.socket(fileno=descriptor)))
@@ -101,6 +108,7 @@ class _HandoffServer(uvicorn.Server):
 
 
 def main() -> None:
+    """Run a worker from the pickled WorkerConfig that `mirec serve` writes to standard input."""
     config: WorkerConfig = pickle.load(sys.stdin.buffer)
     start_logging(config.settings.log_level)
     try:

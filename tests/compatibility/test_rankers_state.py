@@ -22,7 +22,8 @@ def frozen_state(valkey):
 def test_version_1_opens_whole_and_a_later_session_is_done_without(
     frozen_state, valkey, start_server, tmp_path
 ):
-    config, env = shutil.copy(FROZEN_V1 / "mirec.toml", tmp_path), {"MIREC_REDIS_URL": valkey.url}
+    config = shutil.copy(FROZEN_V1 / "mirec.toml", tmp_path)
+    env = {"MIREC_REDIS_URL": valkey.url}
     server = start_server("serve", "--config", config, env=env)
     channels = {"videos": offered("v", 5)}
     assert ids_of(rank(server.http, channels=channels, session_id="s1", request_id="r1")) == ["v0", "v1"]

@@ -40,3 +40,10 @@ def test_every_link_leads_somewhere(page):
 def test_the_readme_lists_every_page():
     readme = ALL_PAGES[0].read_text()
     assert [page.name for page in ALL_PAGES[1:] if f"docs/{page.name}" not in readme] == []
+
+
+@pytest.mark.parametrize("page", ALL_PAGES, ids=lambda page: page.name)
+def test_every_table_row_has_as_many_cells_as_its_header(page):
+    for table in re.findall(r"(?:^\|.*\n?)+", page.read_text(), re.MULTILINE):
+        rows = table.replace(r"\|", "").splitlines()
+        assert [row for row in rows if row.count("|") != rows[0].count("|")] == []

@@ -26,7 +26,9 @@ class Process:
     """A child in its own process group, with its output in a file."""
 
     def __init__(self, command, log: Path, env=None, cwd=None):
-        self.command, self.log, self.cwd = list(map(str, command)), log, cwd
+        self.command = list(map(str, command))
+        self.log = log
+        self.cwd = cwd
         self.env = {**os.environ, **(env or {})}
         self.start()
 
