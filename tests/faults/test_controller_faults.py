@@ -22,7 +22,7 @@ def prices(deployment):
     return {name: channel["price"] for name, channel in deployment.get("completeness")["channels"].items()}
 
 
-def terms(controller):
+def times_led(controller):
     return controller.output().count("leading the feed")
 
 
@@ -33,12 +33,13 @@ def test_a_killed_controller_resumes_with_exact_counts_and_its_prices(valkey, de
     pauses = random.Random(0)
     for kill in range(1, kills):
         restart(controller)
-        wait_for(lambda kill=kill: terms(controller) > kill, timeout=40)
+        wait_for(lambda kill=kill: times_led(controller) > kill, timeout=40)
         time.sleep(pauses.random())
     controller.kill()
     traffic.wait_until_flagged("stale_prices")
     traffic.next_pages(30)
-    before, restarted_at = prices(deployment), time.time()
+    before = prices(deployment)
+    restarted_at = time.time()
     assert deployment.get("completeness")["lag_seconds"] > 1
     controller.start()
     traffic.wait_until_healthy()
@@ -47,7 +48,11 @@ def test_a_killed_controller_resumes_with_exact_counts_and_its_prices(valkey, de
         point for point in deployment.get("series?span=recent")["points"] if point["at"] > restarted_at
     )
     assert before["ads"] > 0
-    assert all(first["prices"][name] == price for name, price in before.items() if price)
+    # Every price resumes exactly, with one exception by design: if videos had no price at the kill and fell
+    # below its floor during the outage, the first update promotes it.
+    if before["videos"] == 0:
+        assert first["prices"].pop("videos") <= before.pop("videos")
+    assert first["prices"] == before
     assert {page.status for page in traffic.pages} == {200}
     assert_cap_held(traffic)
     assert deployment.losses() == set()
@@ -61,18 +66,19 @@ def test_a_standby_takes_over_within_five_seconds_from_a_paused_or_killed_leader
     wait_for(lambda: "counting the partition" in standby.output())
     for fault in [signal.SIGSTOP, signal.SIGKILL] * rounds:
         wait_for(lambda: valkey.client.zcard("mirec:v1:{feed/home}:controllers") == 2)
-        led, leader_led = terms(standby), terms(leader)
+        led = times_led(standby)
+        leader_led = times_led(leader)
         deadline = time.monotonic() + 5
         leader.signal(fault)
         traffic.wait_for_event_status(202)
         due = len(traffic.acknowledged)
         wait_for(
-            lambda led=led, due=due, new=standby: terms(new) > led and deployment.counts().total() >= due
+            lambda led=led, due=due, new=standby: times_led(new) > led and deployment.counts().total() >= due
         )
         assert time.monotonic() < deadline
         if fault == signal.SIGSTOP:
             assert_resumes_without_writing(leader, valkey)
-            assert terms(leader) == leader_led
+            assert times_led(leader) == leader_led
         else:
             restart(leader)
         leader, standby = standby, leader
@@ -89,7 +95,8 @@ def restart(controller):
 
 def assert_resumes_without_writing(old_leader, valkey):
     """A commit that goes through also sets the lease, to its writer's token."""
-    lease, lost = b"mirec:v1:{feed/home}:lease", old_leader.output().count("lost the feed's lease")
+    lease = b"mirec:v1:{feed/home}:lease"
+    lost = old_leader.output().count("lost the feed's lease")
     successor = valkey.client.get(lease)
     with valkey.client.monitor() as monitor:
         old_leader.signal(signal.SIGCONT)
@@ -105,7 +112,8 @@ def assert_resumes_without_writing(old_leader, valkey):
 
 def test_sigterm_under_load_finishes_requests_and_flushes_the_logs(valkey, deployment):
     deployment.configure(valkey.url, feed='count = "served"')
-    controller, ranker = deployment.controller(), deployment.ranker()
+    controller = deployment.controller()
+    ranker = deployment.ranker()
     clients = [deployment.traffic(pause=0.001, reports=False) for _ in range(4)]
     wait_for(lambda: deployment.counts().total() > 500, timeout=60)
     assert (controller.stop(), ranker.stop()) == (0, 0)
@@ -125,7 +133,7 @@ def test_a_controller_answers_probes_and_hands_over_when_told_to_stop(valkey, de
     deployment.configure(valkey.url)
     port = free_port()
     controller = deployment.controller("--probe-port", port)
-    wait_for(lambda: terms(controller) and "counting the partition" in controller.output(), timeout=60)
+    wait_for(lambda: times_led(controller) and "counting the partition" in controller.output(), timeout=60)
 
     def probe(path):
         return httpx.get(f"http://127.0.0.1:{port}{path}", trust_env=False, timeout=10).status_code

@@ -92,7 +92,7 @@ def test_command_reports_and_plots_the_model_against_its_rivals(tmp_path):
     arguments = ["--only", "model", "--only", "targets", "--scenario", "steady", "--pages", 300, "--jobs", 1]
     results = json.loads(run_mirec("simulate", *arguments, "--json", cwd=tmp_path).stdout)
     lifts = {row["method"]: row["lift"] for row in results["model"] if row["setting"] == "paper-1"}
-    assert lifts["mirec"] > 0.02
+    assert lifts["mirec"] > 0.05
     assert [row["worst"]["windows"] for row in results["targets"]] == [2]
     assert (tmp_path / "mirec-plots" / "exposure-by-position.png").read_bytes().startswith(b"\x89PNG")
 

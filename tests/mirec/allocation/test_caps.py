@@ -71,12 +71,15 @@ def test_cap_holds_while_events_are_held_up_and_when_they_come_at_once():
     assert deployment.shares()["ads"] > 0.097
 
 
-@pytest.mark.parametrize("warm_seconds", [0, 10])
-def test_burst_between_two_updates_neither_breaks_the_cap_nor_shortens_pages(warm_seconds):
+# After 10 s the ads' view rate rests on about 180 exposures, so its standard error is 7%, and no update
+# refines it during the burst. The worker keeps 3.5 standard errors (26%) below the cap, which leaves a share
+# of 0.079, or 0.074 if the estimate is one standard error high. A cold worker uses no estimate.
+@pytest.mark.parametrize(("warm_seconds", "min_share"), [(0, 0.08), (10, 0.07)])
+def test_burst_between_two_updates_neither_breaks_the_cap_nor_shortens_pages(warm_seconds, min_share):
     deployment = deploy(workers=2, seen=scrolling).run(warm_seconds)
     deployment.burst(3000)
     assert deployment.excess("ads") <= 2 * PAGE
-    assert deployment.shares()["ads"] > 0.06
+    assert deployment.shares()["ads"] > min_share
     assert deployment.short_pages == 0
 
 
