@@ -1,8 +1,8 @@
-"""All that a program may depend on, one fact a line.
+"""The public surface (routes, commands, settings and Python names) as a set of one-line facts.
 
     python -m tests.compatibility.surface
 
-adds today's facts to the released ones, and never takes one away.
+records the facts that are new. It never removes one, and never edits the file of a released version.
 """
 
 import inspect
@@ -13,6 +13,15 @@ from service.app import bare_app
 from tests.support.paths import FROZEN_V1
 
 RELEASED = FROZEN_V1 / "surface.txt"
+ADDED = FROZEN_V1.parent / "surface_additions.txt"
+
+
+def facts_in(path):
+    return set(path.read_text().splitlines())
+
+
+def recorded():
+    return facts_in(RELEASED) | (facts_in(ADDED) if ADDED.exists() else set())
 
 
 def surface():
@@ -86,5 +95,5 @@ def python_facts():
 
 
 if __name__ == "__main__":
-    released = set(RELEASED.read_text().splitlines()) if RELEASED.exists() else set()
-    RELEASED.write_text("".join(f"{fact}\n" for fact in sorted(released | surface())))
+    if added := (recorded() | surface()) - facts_in(RELEASED):
+        ADDED.write_text("".join(f"{fact}\n" for fact in sorted(added)))

@@ -1,13 +1,13 @@
 from service.app import bare_app
-from tests.compatibility.surface import RELEASED, http_facts, surface
+from tests.compatibility.surface import http_facts, recorded, surface
 
 
 def test_nothing_that_was_released_is_lost():
-    assert sorted(set(RELEASED.read_text().splitlines()) - surface()) == []
+    assert sorted(recorded() - surface()) == []
 
 
 def test_everything_new_is_recorded():
-    new = surface() - set(RELEASED.read_text().splitlines())
+    new = surface() - recorded()
     assert sorted(new) == [], "run `python -m tests.compatibility.surface`"
 
 
