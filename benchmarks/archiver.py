@@ -1,4 +1,4 @@
-"""The archiver's CPU for each page, against a straightforward archiver in the same run.
+"""Measures the archiver's CPU time per page, against a straightforward archiver in the same run.
 
     python -m benchmarks.archiver
 
@@ -8,7 +8,7 @@ traffic at 100 pages a second. Times are this process's CPU, so other work on th
 
 import os
 
-# As `mirec archive` does, before polars reads it.
+# Use one thread, as `mirec archive` does. This must be set before polars is imported.
 os.environ.setdefault("POLARS_MAX_THREADS", "1")
 
 import argparse
@@ -36,11 +36,12 @@ from mirec.store.pages import append_pages, page_entry, pages_key
 from mirec.wire.events import CheckedEvent
 from simulator.world import World
 
-BATCH = 500
+PAGES_PER_BATCH = 500
 KEYS = Keys("mirec")
 
 
 def reference_pages(world: World) -> Iterator[LoggedPage]:
+    """Yield an endless stream of simulated pages of ten slots each."""
     rng = np.random.default_rng(0)
     features = {
         str(item.id): msgspec.Raw(msgspec.json.encode(item.features)) for item in world.item_records()
@@ -59,15 +60,18 @@ def reference_pages(world: World) -> Iterator[LoggedPage]:
 
 
 def events_for(page: LoggedPage) -> Iterator[CheckedEvent]:
+    """Yield an exposure for every item shown, and a click on the first."""
     items = page.shown_ids()
     for kind, item in (*(("exposure", item) for item in items), ("click", items[0])):
         yield CheckedEvent(kind, page.request_id, item, page.timestamp_ms)
 
 
 async def straightforward(redis: Client, file: Path) -> None:
-    """Parses each page, and writes a row for each candidate. It does not even join the events."""
+    """The baseline: parse each page and write a row for each candidate, without joining the events."""
     rows = []
-    for _, fields in await call(redis, "XREVRANGE", pages_key(KEYS, "home", 0), "+", "-", "COUNT", BATCH):
+    for _, fields in await call(
+        redis, "XREVRANGE", pages_key(KEYS, "home", 0), "+", "-", "COUNT", PAGES_PER_BATCH
+    ):
         page = json.loads(fields[b"v1"])
         for name, channel in page["channels"].items():
             for item, score, features in zip(
@@ -80,32 +84,35 @@ async def straightforward(redis: Client, file: Path) -> None:
 
 
 async def measure(settings: Settings, batches: int) -> dict[str, float]:
-    redis, feed = connect(settings.redis_address, timeout=60), settings.feeds["home"]
-    archiver, source = FeedArchiver(redis, settings, "home"), reference_pages(World(items=100_000))
+    """Return the CPU seconds that each step takes, summed over all batches."""
+    redis = connect(settings.redis_address, timeout=60)
+    feed = settings.feeds["home"]
+    archiver = FeedArchiver(redis, settings, "home")
+    source = reference_pages(World(items=100_000))
     archive = archiver.open()
     assert archive is not None
     seconds = dict.fromkeys(("append to Redis", "straightforward archiver", "archiver", "read back"), 0.0)
     for _ in range(batches):
-        pages = list(islice(source, BATCH))
+        pages = list(islice(source, PAGES_PER_BATCH))
         await append_events(
             FeedStore(redis, KEYS, "home"), feed, [event for page in pages for event in events_for(page)]
         )
-        marks = [time.process_time()]
+        cpu_times = [time.process_time()]
         await append_pages(
             FeedStore(redis, KEYS, "home"), feed, list(map(page_entry, pages)), budget_bytes=2**30
         )
-        marks.append(time.process_time())
+        cpu_times.append(time.process_time())
         await straightforward(redis, settings.data_dir / "straightforward.parquet")
-        marks.append(time.process_time())
+        cpu_times.append(time.process_time())
         while not (await archiver.step(archive)).caught_up:
             pass
-        marks.append(time.process_time())
-        for name, spent in zip(seconds, np.diff(marks), strict=False):
+        cpu_times.append(time.process_time())
+        for name, spent in zip(seconds, np.diff(cpu_times), strict=False):
             seconds[name] += spent
     started = time.process_time()
     clicks = sum("click" in page.shown[0].actions for page in read_pages(archiver.folder))
     seconds["read back"] = time.process_time() - started
-    assert clicks == batches * BATCH
+    assert clicks == batches * PAGES_PER_BATCH
     on_disk = sum(file.stat().st_size for file in archiver.folder.rglob("*.parquet")) / clicks
     print(f"page: {len(msgspec.json.encode(pages[0])) / 1000:.0f} kB in Redis, {on_disk / 1000:.1f} on disk")
     await redis.aclose()
@@ -122,7 +129,7 @@ def main() -> None:
         seconds = asyncio.run(measure(Settings.model_validate(values), batches))
     for name, spent in seconds.items():
         ratio = spent / seconds["straightforward archiver"]
-        print(f"{name:<26}{1000 * spent / (batches * BATCH):7.3f} ms a page{ratio:8.3f}")
+        print(f"{name:<26}{1000 * spent / (batches * PAGES_PER_BATCH):7.3f} ms a page{ratio:8.3f}")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Writes a file so that readers see the old content or the new, never a part, even after a crash."""
+"""Atomic file writes: readers see the old content or the new, never part of it, even after a crash."""
 
 import os
 from collections.abc import Iterator
@@ -6,16 +6,17 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
-UNFINISHED = ".unfinished"
+# Ends the name of a temporary file or folder, so that one left by a crash can be recognised.
+UNFINISHED_SUFFIX = ".unfinished"
 
 
 @contextmanager
 def atomic_write(path: Path) -> Iterator[BinaryIO]:
-    """The file appears under its name complete and on disk, or not at all."""
+    """Open a temporary file that is synced to disk and renamed to `path` if the block succeeds."""
     if not path.parent.exists():
         path.parent.mkdir()
         _sync_folder(path.parent.parent)
-    unfinished = path.with_name(f".{path.name}{UNFINISHED}")
+    unfinished = path.with_name(f".{path.name}{UNFINISHED_SUFFIX}")
     try:
         with unfinished.open("wb") as file:
             yield file
@@ -28,6 +29,7 @@ def atomic_write(path: Path) -> Iterator[BinaryIO]:
 
 
 def _sync_folder(folder: Path) -> None:
+    """Sync a folder's entries to disk, so that a rename or a new entry survives a power failure."""
     descriptor = os.open(folder, os.O_RDONLY)
     try:
         os.fsync(descriptor)

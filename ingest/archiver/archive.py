@@ -1,4 +1,4 @@
-"""One feed's archive on disk, held by one process at a time."""
+"""One feed's archive on disk, which one process at a time may write."""
 
 import fcntl
 import secrets
@@ -10,8 +10,8 @@ from urllib.parse import quote
 import msgspec
 import polars as pl
 
-from ingest.archiver.compaction import FILES_WORTH_MERGING, Merger, clear_unfinished, delete_days_before
-from ingest.archiver.joining import EVENT_SCHEMA, REMEMBERED, Joiner
+from ingest.archiver.compaction import MIN_FILES_TO_MERGE, Merger, clear_unfinished, delete_days_before
+from ingest.archiver.joining import EVENT_SCHEMA, RECENT_PAGE_COLUMNS, Joiner
 from ingest.archiver.progress import ArchiverProgress
 from ingest.archiver.reader import StreamBatch
 from mirec.atomic_write import atomic_write
@@ -26,25 +26,30 @@ from mirec.logs.folder import (
     read_manifest,
     write_manifest,
 )
-from mirec.logs.tables import OUTCOMES, PAGES, PageRows, reading, scan, write_batch
+from mirec.logs.tables import OUTCOMES, PAGES, PageRows, scan, translate_read_errors, write_batch
 from mirec.settings import Settings
 
+# The table name of the file that holds events still waiting for their page.
 _WAITING = "waiting"
-# A ranker holds its pages while Redis is away, however short `late_events` is.
+# The minimum time that an event waits for its page, however short `late_events` is. Pages can arrive late
+# because a ranker buffers them while Redis is unreachable.
 _MIN_WAIT_SECONDS = 60
-# How far this machine's clock may be behind Redis's.
+# How far this machine's clock may lag behind Redis's, when file times are compared with `logged_ms`.
 _CLOCK_SLACK_SECONDS = 3600
-_TRIM_SECONDS = 60
+_COMPACTION_INTERVAL_SECONDS = 60
 
 
 def feed_folder(settings: Settings, feed_name: str) -> Path:
-    """Any name gives one visible folder inside the archive."""
-    name = "".join(sign if sign.isalnum() or sign in "-_. " else quote(sign, safe="") for sign in feed_name)
+    """Return a feed's log folder. The name is escaped so that it is one visible folder inside the archive."""
+    name = "".join(char if char.isalnum() or char in "-_. " else quote(char, safe="") for char in feed_name)
     return settings.archive_dir / ("%2E" + name[1:] if name.startswith(".") else name)
 
 
 def try_lock(folder: Path) -> IO[bytes] | None:
-    """Held until it is closed or the process ends, however that happens."""
+    """Take the folder's exclusive lock, or return None if it is already taken.
+
+    The lock is released when the returned file is closed or the process ends, even by a crash.
+    """
     folder.mkdir(parents=True, exist_ok=True)
     lock = (folder / ".lock").open("ab")
     try:
@@ -56,7 +61,7 @@ def try_lock(folder: Path) -> IO[bytes] | None:
 
 
 def read_progress(folder: Path) -> tuple[int, ArchiverProgress]:
-    """With the last committed batch."""
+    """Return the last committed batch number and the archiver's progress, from the manifest."""
     manifest = read_manifest(folder)
     if manifest.archiver is None:
         raise InvalidInputError(f"{folder} holds imported logs; move them, or set archive.dir")
@@ -67,38 +72,51 @@ def read_progress(folder: Path) -> tuple[int, ArchiverProgress]:
 
 
 class Archive:
-    """Open it only under the folder's lock. After any error, open it again: the disk has the truth."""
+    """Writes batches of pages and events to one feed's log folder.
+
+    Create it only while holding the folder's lock. After any error, create a new one, because the state in
+    memory may be ahead of what is on disk.
+    """
 
     def __init__(self, settings: Settings, feed_name: str) -> None:
-        self._folder, self._feed = feed_folder(settings, feed_name), settings.feeds[feed_name]
+        self._folder = feed_folder(settings, feed_name)
+        self._feed = settings.feeds[feed_name]
         self._retention = settings.archive.retention
-        self._remember_ms = round((settings.archive.attribution + self._feed.late_events) * 1000)
+        self._join_window_ms = round((settings.archive.attribution + self._feed.late_events) * 1000)
         self._wait_ms = round(max(self._feed.late_events, _MIN_WAIT_SECONDS) * 1000)
         if not (self._folder / MANIFEST).exists():
             if day_folders(self._folder):
                 raise InvalidInputError(f"{self._folder} has days but no {MANIFEST}; restore it or move them")
-            self._batch, self.progress = 0, ArchiverProgress(f"archive-{secrets.token_hex(6)}")
+            self._batch = 0
+            self.progress = ArchiverProgress(f"archive-{secrets.token_hex(6)}")
             self._write_manifest()
         self._batch, self.progress = read_progress(self._folder)
         clear_unfinished(self._folder, self._batch)
         self._clear_old_waiting()
         self._joiner = Joiner(self._recent_pages(), self._waiting_events(), self.progress.totals)
         self._merger = Merger(self._folder, time.time())
-        self._tidied = (0, 0.0)
+        # The batch number and the Unix time of the last compaction.
+        self._last_compaction = (0, 0.0)
 
     def commit(self, batch: StreamBatch) -> None:
-        """The rows and the progress past them become real in one rename, so a crash loses or doubles none."""
-        waited = self._joiner.waiting
+        """Join a batch's events to their pages, write the rows, and commit them.
+
+        One rename of the manifest commits both the rows and the stream cursors, so a crash neither loses nor
+        duplicates rows.
+        """
+        waiting_before = self._joiner.waiting
         if batch.pages or batch.events.height:
-            pages = self._joiner.new_pages(batch.pages.frame())
-            outcomes = self._joiner.outcomes(batch.events, log_sample=self._feed.log_sample)
+            pages = self._joiner.deduplicate_pages(batch.pages.frame())
+            outcomes = self._joiner.join_events(batch.events, log_sample=self._feed.log_sample)
             for table, rows in ((PAGES, pages), (OUTCOMES, outcomes)):
-                self._merger.written(write_batch(self._folder, table, rows, self._batch + 1), time.time())
-        self._joiner.forget(
-            pages_before_ms=self.progress.events_through_ms - self._remember_ms,
+                self._merger.record_writes(
+                    write_batch(self._folder, table, rows, self._batch + 1), time.time()
+                )
+        self._joiner.expire(
+            pages_before_ms=self.progress.events_through_ms - self._join_window_ms,
             events_before_ms=self.progress.pages_through_ms - self._wait_ms,
         )
-        waiting_changed = not self._joiner.waiting.equals(waited)
+        waiting_changed = not self._joiner.waiting.equals(waiting_before)
         self._batch += bool(batch.pages or batch.events.height or waiting_changed)
         if waiting_changed:
             self.progress.waiting_batch = self._batch if self._joiner.waiting.height else 0
@@ -108,11 +126,15 @@ class Archive:
         self._write_manifest()
         self._clear_old_waiting()
 
-    def tidy(self) -> None:
-        """Does nothing until enough batches or time have passed."""
-        now, (batch, moment) = time.time(), self._tidied
-        if self._batch >= batch + FILES_WORTH_MERGING or abs(now - moment) > _TRIM_SECONDS:
-            self._tidied = self._batch, now
+    def compact(self) -> None:
+        """Delete expired days and merge small files, once enough batches or time have passed."""
+        now = time.time()
+        last_batch, last_time = self._last_compaction
+        if (
+            self._batch >= last_batch + MIN_FILES_TO_MERGE
+            or abs(now - last_time) > _COMPACTION_INTERVAL_SECONDS
+        ):
+            self._last_compaction = self._batch, now
             delete_days_before(self._folder, now - self._retention)
             self._merger.merge(self._batch, now)
 
@@ -122,23 +144,26 @@ class Archive:
         )
 
     def _recent_pages(self) -> pl.DataFrame:
-        since_ms = self.progress.events_through_ms - self._remember_ms
-        pieces = [PageRows().frame().select(REMEMBERED)]
+        """Load the join columns of the archived pages that are still in the join window."""
+        since_ms = self.progress.events_through_ms - self._join_window_ms
+        pieces = [PageRows().frame().select(RECENT_PAGE_COLUMNS)]
         for day in day_folders(self._folder):
             for part in all_parts(day, PAGES):
                 if part.path.stat().st_mtime > since_ms / 1000 - _CLOCK_SLACK_SECONDS:
-                    recent = scan([part]).filter(pl.col("logged_ms") >= since_ms).select(REMEMBERED)
-                    with reading(part):
+                    recent = scan([part]).filter(pl.col("logged_ms") >= since_ms).select(RECENT_PAGE_COLUMNS)
+                    with translate_read_errors(part):
                         pieces.append(recent.collect())
         return pl.concat(pieces, rechunk=True)
 
     def _waiting_part(self) -> Part:
-        return Part.named(self._folder, _WAITING, self.progress.waiting_batch, self.progress.waiting_batch)
+        return Part.from_batches(
+            self._folder, _WAITING, self.progress.waiting_batch, self.progress.waiting_batch
+        )
 
     def _waiting_events(self) -> pl.DataFrame:
         if not self._waiting_part().path.exists():
             return EVENT_SCHEMA.to_frame()
-        with reading(self._waiting_part()):
+        with translate_read_errors(self._waiting_part()):
             return scan([self._waiting_part()]).collect()
 
     def _clear_old_waiting(self) -> None:

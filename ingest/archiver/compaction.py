@@ -1,4 +1,4 @@
-"""Keeps an archive tidy: clears up after a crash, merges small files, and deletes old days."""
+"""Archive maintenance: cleans up after a crash, merges small files and deletes expired days."""
 
 import logging
 import shutil
@@ -7,95 +7,116 @@ from pathlib import Path
 
 import polars as pl
 
-from mirec.atomic_write import UNFINISHED
+from mirec.atomic_write import UNFINISHED_SUFFIX
 from mirec.errors import InvalidInputError
 from mirec.logs.folder import MANIFEST, Part, all_parts, day_folders, day_name, live_parts
-from mirec.logs.tables import OUTCOMES, PAGES, largest_reports, scan, write_part
+from mirec.logs.tables import OUTCOMES, PAGES, deduplicate_outcomes, scan, write_part
 
 logger = logging.getLogger(__name__)
 
-# Sizes are those in memory, where a merge happens.
-_MAX_MERGE = 64 * 2**20
-_LARGE_ENOUGH = _MAX_MERGE // 4
+# Sizes here are estimates of a file's rows in memory, where merging happens, not of the file on disk.
+_MAX_MERGE_BYTES = 64 * 2**20
+# A file of this size or more is not merged again.
+_LARGE_FILE_BYTES = _MAX_MERGE_BYTES // 4
+# The estimated size of a row, excluding a page's JSON.
 _ROW_BYTES = 150
-FILES_WORTH_MERGING = 8
+# While a day is still being written, its newest files are merged only once there are this many.
+MIN_FILES_TO_MERGE = 8
+# A day with no writes for this long is quiet, and gets a final merge.
 _QUIET_SECONDS = 600
+# At start-up, only days modified within this time are checked for small files.
+_STARTUP_LOOKBACK_SECONDS = 2 * 86400
 
 
 def clear_unfinished(folder: Path, committed: int) -> None:
-    """Removes a batch that a crash kept from being committed, and what it left of a merge."""
+    """Remove what a crash left behind: an uncommitted batch, already merged files and temporary files."""
     stale: list[Part] = []
     for day in day_folders(folder):
         for table in (PAGES, OUTCOMES):
             stale += set(all_parts(day, table)) - set(live_parts(day, table, committed))
+    # A crash leaves at most one uncommitted batch. More than that means the manifest is out of date.
     if any(part.last > committed + 1 for part in stale):
         raise InvalidInputError(
             f"{folder / MANIFEST} is older than the files beside it; restore it or move them"
         )
     for part in stale:
         part.path.unlink()
-    for path in (*folder.glob(f".*{UNFINISHED}"), *folder.glob(f"*/.*{UNFINISHED}")):
+    for path in (*folder.glob(f".*{UNFINISHED_SUFFIX}"), *folder.glob(f"*/.*{UNFINISHED_SUFFIX}")):
         shutil.rmtree(path) if path.is_dir() else path.unlink()
 
 
-def delete_days_before(folder: Path, moment: float) -> None:
+def delete_days_before(folder: Path, cutoff: float) -> None:
+    """Delete the days that ended by `cutoff`, in Unix seconds."""
     for day in day_folders(folder):
-        if day.name < day_name(max(0, int(moment * 1000))):
-            # Renamed first, so that no reader finds the day's pages without their outcomes.
-            shutil.rmtree(day.rename(day.with_name(f".{day.name}{UNFINISHED}")))
+        if day.name < day_name(max(0, int(cutoff * 1000))):
+            # Rename before deleting, so that no reader finds the day's pages without their outcomes.
+            shutil.rmtree(day.rename(day.with_name(f".{day.name}{UNFINISHED_SUFFIX}")))
             logger.info("deleted a day that is past archive.retention", extra={"folder": str(day)})
 
 
 class Merger:
+    """Merges the small files of recently written days into larger ones."""
+
     def __init__(self, folder: Path, now: float) -> None:
         self._sizes: dict[Part, int] = {}
-        # Days that may have small files, with when they were last written to.
-        written = {day: day.stat().st_mtime for day in day_folders(folder)}
-        self._untidy = {day: at for day, at in written.items() if at > now - 2 * 86400}
+        mtimes = {day: day.stat().st_mtime for day in day_folders(folder)}
+        # Days that may have small files, each with the time of its last write.
+        self._pending_days = {
+            day: mtime for day, mtime in mtimes.items() if mtime > now - _STARTUP_LOOKBACK_SECONDS
+        }
 
-    def written(self, days: Sequence[Path], now: float) -> None:
-        self._untidy.update(dict.fromkeys(days, now))
+    def record_writes(self, days: Sequence[Path], now: float) -> None:
+        self._pending_days.update(dict.fromkeys(days, now))
 
     def merge(self, committed: int, now: float) -> None:
-        known, self._sizes = self._sizes, {}
-        for day, written_at in list(self._untidy.items()):
+        """Run the merges that are due. `committed` is the last committed batch number."""
+        cached_sizes = self._sizes
+        self._sizes = {}
+        for day, written_at in list(self._pending_days.items()):
             quiet = now - written_at > _QUIET_SECONDS
             for table in (PAGES, OUTCOMES):
                 parts = live_parts(day, table, committed)
-                self._sizes.update({part: known.get(part) or _size(part, table) for part in parts})
+                self._sizes.update(
+                    {part: cached_sizes.get(part) or _memory_bytes(part, table) for part in parts}
+                )
                 for span in spans_to_merge([self._sizes[part] for part in parts], quiet=quiet):
                     _merge(parts[span], table)
             if quiet:
-                del self._untidy[day]
+                del self._pending_days[day]
 
 
 def spans_to_merge(sizes: Sequence[int], *, quiet: bool) -> Iterator[slice]:
-    """Runs of neighbouring small files. A row is rewritten only when that at least doubles its file."""
+    """Yield the runs of adjacent small files to merge, given the sizes of a table's files in batch order.
+
+    A run ends at a large file, or before it would exceed `_MAX_MERGE_BYTES`. The last run is still growing
+    unless the day is `quiet`, so its oldest file is included only if the merge at least doubles it. This
+    limits how often a row is rewritten.
+    """
     start = 0
     for end, size in enumerate(sizes):
-        if size >= _LARGE_ENOUGH or sum(sizes[start : end + 1]) > _MAX_MERGE:
+        if size >= _LARGE_FILE_BYTES or sum(sizes[start : end + 1]) > _MAX_MERGE_BYTES:
             if end - start > 1:
                 yield slice(start, end)
-            start = end + (size >= _LARGE_ENOUGH)
+            start = end + (size >= _LARGE_FILE_BYTES)
     while not quiet and start < len(sizes) and sizes[start] > sum(sizes[start + 1 :]):
         start += 1
-    if len(sizes) - start >= (2 if quiet else FILES_WORTH_MERGING):
+    if len(sizes) - start >= (2 if quiet else MIN_FILES_TO_MERGE):
         yield slice(start, len(sizes))
 
 
-def _size(part: Part, table: str) -> int:
+def _memory_bytes(part: Part, table: str) -> int:
     size = pl.len().cast(pl.Int64) * _ROW_BYTES + (pl.col("page_bytes").sum() if table == PAGES else 0)
     try:
         return int(scan([part]).select(size).collect().item())
     except pl.exceptions.PolarsError:
-        # Left alone like a large file, so that one damaged file does not stop the archive.
+        # Treat it as a large file, which is never merged, so that it does not stop the archiver.
         logger.error("a log file is damaged", extra={"file": str(part.path)})
-        return _LARGE_ENOUGH
+        return _LARGE_FILE_BYTES
 
 
 def _merge(parts: Sequence[Part], table: str) -> None:
     rows = scan(parts).collect()
-    merged = Part.named(parts[0].path.parent, table, parts[0].first, parts[-1].last)
-    write_part(merged, largest_reports(rows) if table == OUTCOMES else rows)
+    merged = Part.from_batches(parts[0].path.parent, table, parts[0].first, parts[-1].last)
+    write_part(merged, deduplicate_outcomes(rows) if table == OUTCOMES else rows)
     for part in parts:
         part.path.unlink()

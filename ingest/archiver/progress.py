@@ -1,4 +1,4 @@
-"""What an archive has taken from Redis. It is kept in the manifest, so it moves together with the rows."""
+"""How far an archive has read from Redis. It is stored in the manifest, so it is committed with the rows."""
 
 from msgspec import Struct, field
 
@@ -6,48 +6,59 @@ from mirec.redis.streams import Cursor
 
 
 class Totals(Struct):
+    """An archive's running counts. The field names appear in `logs.json` and in `mirec archive --once`."""
+
     pages: int = 0
-    # A retry with a request id that is already archived.
+    # Retries: pages whose request id was already archived.
     repeated_pages: int = 0
-    # Removed from Redis before they were read, or left out because their events had been.
+    # Pages that Redis dropped before they were read, or that were skipped because it dropped their events.
     lost_pages: int = 0
-    # Those that found their page, however often each was sent.
+    # Events joined to their page. Duplicates that are joined in the same batch count once.
     events: int = 0
-    # Those with no page so far. The ones still waiting stop being orphans if it comes.
+    # Events that match no archived page, or no item on it. This includes `waiting_events`, which stop
+    # counting as orphans if their page arrives.
     orphan_events: int = 0
     waiting_events: int = 0
+    # Events of pages that `log_sample` left out.
     unsampled_events: int = 0
+    # Entries of the event stream that Redis dropped before they were read.
     lost_event_batches: int = 0
+    # Stream entries and events that were skipped as invalid.
     unreadable: int = 0
 
 
 class PartitionCursors(Struct):
-    """How far one partition has been read. All that reached Redis before these times is archived."""
+    """How far one partition's page stream and event stream have been read."""
 
     pages: Cursor = Cursor()
     events: Cursor = Cursor()
+    # Every entry that reached Redis before these times has been read.
     pages_through_ms: int = 0
     events_through_ms: int = 0
-    # Redis had dropped events from before this time unread.
+    # Events are complete from this time on. Redis dropped some earlier ones before they were read.
     events_whole_from_ms: int = 0
 
 
 class ArchiverProgress(Struct):
-    # The name under which Redis keeps entries for this archive.
+    """The archiver's state in the manifest: its cursors in every partition, and its totals."""
+
+    # This archive's name as a stream reader. Redis keeps the entries that it has not yet read.
     reader: str
-    places: list[PartitionCursors] = []
-    # The batch that last wrote the file of waiting events.
+    # Stored as "places" in logs.json.
+    partitions: list[PartitionCursors] = field(default_factory=list, name="places")
+    # The batch that last wrote the file of waiting events, or 0 if none are waiting.
     waiting_batch: int = 0
     totals: Totals = field(default_factory=Totals)
 
     @property
     def pages_through_ms(self) -> int:
-        return min((place.pages_through_ms for place in self.places), default=0)
+        return min((cursors.pages_through_ms for cursors in self.partitions), default=0)
 
     @property
     def events_through_ms(self) -> int:
-        return min((place.events_through_ms for place in self.places), default=0)
+        return min((cursors.events_through_ms for cursors in self.partitions), default=0)
 
     @property
     def through_ms(self) -> int:
+        """The time before which every page and event has been read, in all partitions."""
         return min(self.pages_through_ms, self.events_through_ms)

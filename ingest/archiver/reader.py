@@ -1,4 +1,4 @@
-"""Reads one batch of a feed's pages and events from Redis."""
+"""Reads a feed's pages and events from Redis in batches."""
 
 import logging
 from dataclasses import dataclass, field
@@ -23,10 +23,12 @@ _EVENTS_PER_BATCH = 200_000
 
 @dataclass
 class StreamBatch:
+    """The pages and events read in one pass over a feed's partitions."""
+
     pages: PageRows = field(default_factory=PageRows)
     events: pl.DataFrame = field(default_factory=lambda: event_rows([], arrived_ms=0))
     caught_up: bool = True
-    # What was read before or beside a failure is still good.
+    # A Redis error raised during this batch. The pages and events that were read are still valid.
     error: Exception | None = None
 
     @property
@@ -35,6 +37,8 @@ class StreamBatch:
 
 
 class FeedReader:
+    """Reads the page streams and event streams of all of a feed's partitions."""
+
     def __init__(self, redis: Client, settings: Settings, feed_name: str) -> None:
         self._store = FeedStore(redis, Keys(settings.namespace), feed_name)
         self._feed = settings.feeds[feed_name]
@@ -42,87 +46,92 @@ class FeedReader:
         self._streams: list[tuple[PageStream, EventStream]] = []
 
     async def read(self, progress: ArchiverProgress) -> StreamBatch:
-        """Moves `progress` past what is in the batch."""
+        """Read the next batch and advance `progress` past it. A Redis error is returned in the batch."""
         batch = StreamBatch()
         try:
-            await self._cover_partitions(progress)
+            await self._open_new_partitions(progress)
         except REDIS_ERRORS as error:
             batch.error = error
-        # The partition that is furthest behind goes first, so that none starves while batches come full.
-        partitions = zip(self._streams, progress.places, strict=False)
-        for (pages, events), place in sorted(partitions, key=lambda pair: pair[1].events_through_ms):
+        # Read the partition that is furthest behind first, so that none starves when batches fill up.
+        partitions = zip(self._streams, progress.partitions, strict=False)
+        for (pages, events), cursors in sorted(partitions, key=lambda pair: pair[1].events_through_ms):
             try:
-                await self._read_partition(pages, events, place, progress.totals, batch)
+                await self._read_partition(pages, events, cursors, progress.totals, batch)
             except REDIS_ERRORS as error:
                 batch.error = error
         return batch
 
     async def release(self, progress: ArchiverProgress) -> None:
-        """Lets Redis drop what is on disk, and keep the rest."""
-        for (pages, events), place in zip(self._streams, progress.places, strict=False):
-            await events.hold(progress.reader, place.events)
-            await pages.release(progress.reader, place.pages)
+        """Tell Redis what has been committed to disk, so that it can trim that and keep the rest."""
+        for (pages, events), cursors in zip(self._streams, progress.partitions, strict=False):
+            await events.hold(progress.reader, cursors.events)
+            await pages.release(progress.reader, cursors.pages)
 
-    async def _cover_partitions(self, progress: ArchiverProgress) -> None:
-        count = max(*await partition_counts(self._store, self._feed), len(progress.places))
-        progress.places += [PartitionCursors() for _ in range(len(progress.places), count)]
+    async def _open_new_partitions(self, progress: ArchiverProgress) -> None:
+        """Open the streams of every partition that the feed has ever had, unless they are already open."""
+        count = max(*await partition_counts(self._store, self._feed), len(progress.partitions))
+        progress.partitions += [PartitionCursors() for _ in range(len(progress.partitions), count)]
         for partition in range(len(self._streams), count):
             events = EventStream(self._store, self._feed, self._limits, partition)
-            await events.hold(progress.reader, progress.places[partition].events)
+            await events.hold(progress.reader, progress.partitions[partition].events)
             self._streams.append((PageStream(self._store, partition), events))
 
     async def _read_partition(
         self,
         pages: PageStream,
         events: EventStream,
-        place: PartitionCursors,
+        cursors: PartitionCursors,
         totals: Totals,
         batch: StreamBatch,
     ) -> None:
-        """Keeps the two streams abreast, so that neither kind has long to wait for the other."""
+        """Read whichever stream is further behind, so that events do not wait long for their pages."""
         more_pages = more_events = True
         while (more_pages or more_events) and not batch.full:
-            if more_events and (place.events_through_ms <= place.pages_through_ms or not more_pages):
-                more_events = await self._read_events(events, place, totals, batch)
+            if more_events and (cursors.events_through_ms <= cursors.pages_through_ms or not more_pages):
+                more_events = await self._read_events(events, cursors, totals, batch)
             else:
-                more_pages = await self._read_pages(pages, place, totals, batch)
+                more_pages = await self._read_pages(pages, cursors, totals, batch)
         batch.caught_up &= not (more_pages or more_events)
 
     async def _read_events(
-        self, stream: EventStream, place: PartitionCursors, totals: Totals, batch: StreamBatch
+        self, stream: EventStream, cursors: PartitionCursors, totals: Totals, batch: StreamBatch
     ) -> bool:
-        step = await stream.read(place.events)
-        if step.lost_entries:
-            place.events_whole_from_ms = step.oldest_ms
-            # What the controller trimmed before this archive began was never promised to it.
-            if place.events_through_ms:
-                totals.lost_event_batches += step.lost_entries
-        # Where every served item counts as seen, exposures say nothing.
+        """Add the stream's next events to `batch`, and return whether there are more."""
+        result = await stream.read(cursors.events)
+        if result.lost_entries:
+            cursors.events_whole_from_ms = result.oldest_ms
+            # Entries that the controller trimmed before this archive's first read do not count as lost.
+            if cursors.events_through_ms:
+                totals.lost_event_batches += result.lost_entries
+        # If every served item counts as seen, exposure events add no information.
         served = self._feed.count == "served"
-        if events := [event for event in step.events if not (served and event.type == EXPOSURE)]:
-            batch.events = batch.events.vstack(event_rows(events, arrived_ms=step.through_ms))
-        totals.unreadable += len(step.set_aside)
-        place.events, place.events_through_ms = step.cursor, step.through_ms
-        return not step.caught_up
+        if events := [event for event in result.events if not (served and event.type == EXPOSURE)]:
+            batch.events = batch.events.vstack(event_rows(events, arrived_ms=result.through_ms))
+        totals.unreadable += len(result.set_aside)
+        cursors.events = result.cursor
+        cursors.events_through_ms = result.through_ms
+        return not result.caught_up
 
     async def _read_pages(
-        self, stream: PageStream, place: PartitionCursors, totals: Totals, batch: StreamBatch
+        self, stream: PageStream, cursors: PartitionCursors, totals: Totals, batch: StreamBatch
     ) -> bool:
-        step = await stream.read(place.pages)
-        if step.rewound:
+        """Add the stream's next pages to `batch`, and return whether there are more."""
+        result = await stream.read(cursors.pages)
+        if result.rewound:
             logger.warning(
                 "Redis lost data, which may include pages not yet archived", extra={"feed": self._store.name}
             )
         seen = None if self._feed.count == "served" else False
-        for page, logged_ms in step.pages:
-            if logged_ms < place.events_whole_from_ms:
-                # Without its events, a page would teach the model that nobody liked it.
+        for page, logged_ms in result.pages:
+            if logged_ms < cursors.events_whole_from_ms:
+                # The page's events may be lost, and the model would learn that nobody clicked on it.
                 totals.lost_pages += 1
                 continue
             for slot in page.shown:
                 slot.seen = seen
             batch.pages.add(page, logged_ms=logged_ms)
-        totals.lost_pages += step.lost_entries
-        totals.unreadable += step.unreadable
-        place.pages, place.pages_through_ms = step.cursor, step.through_ms
-        return not step.caught_up
+        totals.lost_pages += result.lost_entries
+        totals.unreadable += result.unreadable
+        cursors.pages = result.cursor
+        cursors.pages_through_ms = result.through_ms
+        return not result.caught_up

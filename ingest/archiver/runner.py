@@ -1,4 +1,4 @@
-"""Runs the archiver: for good, or until it has caught up."""
+"""Runs the archiver, either until it is stopped or until it has caught up."""
 
 import asyncio
 import contextlib
@@ -21,12 +21,15 @@ from mirec.structured_log import FailureLog
 
 logger = logging.getLogger(__name__)
 
-_REDIS_TIMEOUT = 2.0
+_REDIS_TIMEOUT_SECONDS = 2.0
+# How long archiving continues after a stop signal.
 _DRAIN_SECONDS = 5.0
-_REPORT_SECONDS = 60.0
-_PATIENCE_SECONDS = 60.0
+_WARNING_INTERVAL_SECONDS = 60.0
+# How long `archive_once` waits for another archiver to catch up, on top of one flush interval.
+_CATCH_UP_TIMEOUT_SECONDS = 60.0
 _DISK_ERRORS = (OSError, pl.exceptions.PolarsError)
-_TROUBLES = {
+# The warning to log when each field of Totals grows.
+_WARNINGS = {
     "lost_pages": "pages left Redis before this archive read them; keep the archiver running, "
     "raise serving.page_log_mb or lower log_sample",
     "lost_event_batches": "events were dropped before they were archived",
@@ -36,22 +39,26 @@ _TROUBLES = {
 
 
 class FeedArchiver:
+    """Moves one feed's pages and events from Redis to its archive, a batch at a time."""
+
     def __init__(self, redis: Client, settings: Settings, feed_name: str) -> None:
-        self._settings, self._feed_name = settings, feed_name
-        self._intake = FeedReader(redis, settings, feed_name)
+        self._settings = settings
+        self._feed_name = feed_name
+        self._reader = FeedReader(redis, settings, feed_name)
         self._lock: IO[bytes] | None = None
         self._archive: Archive | None = None
-        self._reported, self._reported_at = Totals(), 0.0
+        self._reported = Totals()
+        self._reported_at = 0.0
         self.folder = feed_folder(settings, feed_name)
-        self.redis_trouble = FailureLog(logger, "reading Redis", feed=feed_name)
-        self.disk_trouble = FailureLog(logger, "writing logs", feed=feed_name)
+        self.redis_failures = FailureLog(logger, "reading Redis", feed=feed_name)
+        self.disk_failures = FailureLog(logger, "writing logs", feed=feed_name)
 
     def open(self) -> Archive | None:
-        """None while another archiver has the folder."""
+        """Lock the folder and open the archive. Return None while another archiver holds the lock."""
         self._lock = self._lock or try_lock(self.folder)
         if self._lock and not self._archive:
             self._archive = Archive(self._settings, self._feed_name)
-            self._reported = _settled(self._archive.progress.totals)
+            self._reported = _without_waiting_events(self._archive.progress.totals)
         return self._archive
 
     def close(self) -> None:
@@ -60,31 +67,35 @@ class FeedArchiver:
         self._lock = self._archive = None
 
     async def step(self, archive: Archive) -> StreamBatch:
-        batch = await self._intake.read(archive.progress)
+        """Read and commit one batch, release it in Redis, and compact the archive if that is due."""
+        batch = await self._reader.read(archive.progress)
         archive.commit(batch)
         try:
-            await self._intake.release(archive.progress)
+            await self._reader.release(archive.progress)
         except REDIS_ERRORS as error:
             batch.error = error
-        archive.tidy()
+        archive.compact()
         return batch
 
-    def report(self, totals: Totals) -> None:
-        """Warns of what went wrong since the last warning, at most once a minute."""
-        if time.monotonic() < self._reported_at + _REPORT_SECONDS and self._reported_at:
+    def warn_of_losses(self, totals: Totals) -> None:
+        """Log the losses and orphans since the last warning, at most once a minute."""
+        if time.monotonic() < self._reported_at + _WARNING_INTERVAL_SECONDS and self._reported_at:
             return
-        earlier, self._reported = self._reported, _settled(totals)
-        for name, message in _TROUBLES.items():
-            if (count := getattr(self._reported, name) - getattr(earlier, name)) > 0:
+        previous = self._reported
+        self._reported = _without_waiting_events(totals)
+        for name, message in _WARNINGS.items():
+            if (count := getattr(self._reported, name) - getattr(previous, name)) > 0:
                 logger.warning(message, extra={"feed": self._feed_name, name: count})
                 self._reported_at = time.monotonic()
 
 
-def _settled(totals: Totals) -> Totals:
+def _without_waiting_events(totals: Totals) -> Totals:
+    """Return totals whose orphan count excludes the events that may still find their page."""
     return replace(totals, orphan_events=totals.orphan_events - totals.waiting_events)
 
 
 async def archive_until_stopped(settings: Settings) -> None:
+    """Archive every feed until a stop signal arrives, then drain the streams for a few seconds."""
     stop = asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
@@ -93,44 +104,50 @@ async def archive_until_stopped(settings: Settings) -> None:
             state = "archiving" if archiver.open() else "standing by while another archiver has the folder"
             logger.info(state, extra={"feed": name, "folder": str(archiver.folder)})
         while not stop.is_set():
-            if all([await _step_through_faults(archiver) for archiver in archivers.values()]):
+            if all([await _try_step(archiver) for archiver in archivers.values()]):
                 with contextlib.suppress(TimeoutError):
                     await asyncio.wait_for(stop.wait(), settings.archive.flush_interval)
-        # What is not drained in time stays in Redis for the next start.
+        # Anything not drained by the deadline stays in Redis for the next start.
         deadline = time.monotonic() + _DRAIN_SECONDS
         for archiver in archivers.values():
-            while time.monotonic() < deadline and not await _step_through_faults(archiver):
+            while time.monotonic() < deadline and not await _try_step(archiver):
                 pass
 
 
-async def _step_through_faults(archiver: FeedArchiver) -> bool:
-    """Says whether it is time to rest."""
+async def _try_step(archiver: FeedArchiver) -> bool:
+    """Archive one batch, logging Redis and disk errors instead of raising them.
+
+    Return False if there is a backlog to read at once, and True if the caller should sleep.
+    """
     try:
         if (archive := archiver.open()) is None:
             return True
         batch = await archiver.step(archive)
     except _DISK_ERRORS as error:
-        archiver.disk_trouble.failed(error)
+        archiver.disk_failures.failed(error)
         archiver.close()
         return True
-    archiver.disk_trouble.succeeded()
+    archiver.disk_failures.succeeded()
     if batch.error:
-        archiver.redis_trouble.failed(batch.error)
+        archiver.redis_failures.failed(batch.error)
     else:
-        archiver.redis_trouble.succeeded()
-    archiver.report(archive.progress.totals)
+        archiver.redis_failures.succeeded()
+    archiver.warn_of_losses(archive.progress.totals)
     return batch.caught_up
 
 
 async def archive_once(settings: Settings) -> dict[str, Totals]:
-    """Returns when all that Redis held at the start is on disk, by our hand or a running archiver's."""
+    """Archive everything that Redis held at the start, and return each feed's totals.
+
+    If another archiver holds a feed's lock, wait for that one to catch up instead.
+    """
     started_ms = time.time() * 1000
     async with _archivers(settings) as archivers:
         return {name: await _catch_up(archiver, settings, started_ms) for name, archiver in archivers.items()}
 
 
 async def _catch_up(archiver: FeedArchiver, settings: Settings, started_ms: float) -> Totals:
-    deadline = time.monotonic() + settings.archive.flush_interval + _PATIENCE_SECONDS
+    deadline = time.monotonic() + settings.archive.flush_interval + _CATCH_UP_TIMEOUT_SECONDS
     while (archive := archiver.open()) is None:
         with contextlib.suppress(FileNotFoundError):
             _, progress = read_progress(archiver.folder)
@@ -149,7 +166,7 @@ async def _catch_up(archiver: FeedArchiver, settings: Settings, started_ms: floa
 
 @contextlib.asynccontextmanager
 async def _archivers(settings: Settings) -> AsyncIterator[dict[str, FeedArchiver]]:
-    redis = connect(settings.redis_address, timeout=_REDIS_TIMEOUT)
+    redis = connect(settings.redis_address, timeout=_REDIS_TIMEOUT_SECONDS)
     archivers = {name: FeedArchiver(redis, settings, name) for name in settings.feeds}
     try:
         yield archivers

@@ -1,1 +1,1 @@
-"""The log format: served pages with what became of them."""
+"""The log format: served pages and their outcomes (exposures and actions), stored as Parquet."""

@@ -1,8 +1,8 @@
-"""A log folder: `logs.json`, and a folder of Parquet files for each UTC day.
+"""The layout of a log folder: the manifest `logs.json`, and a folder of Parquet files for each UTC day.
 
-Rows are written in numbered batches, and a file is named after the batches it holds. It counts once the
-manifest has reached them, and until a merged file covers them. So one rename commits any change, and
-readers need no lock.
+Rows are written in numbered batches, and each file is named after the batches it holds. A file is live from
+when the manifest commits its first batch until a merged file covers it. One rename therefore commits any
+change, and readers need no lock.
 """
 
 import re
@@ -19,15 +19,17 @@ LOG_VERSION = 1
 MANIFEST = "logs.json"
 DAY_MS = 86_400_000
 
-_DAY = re.compile(r"\d{4}-\d\d-\d\d")
-_PART = re.compile(r"(?P<table>[a-z]+)-(?P<first>\d+)-(?P<last>\d+)\.parquet")
+_DAY_NAME = re.compile(r"\d{4}-\d\d-\d\d")
+_PART_NAME = re.compile(r"(?P<table>[a-z]+)-(?P<first>\d+)-(?P<last>\d+)\.parquet")
 
 
 class LogManifest(msgspec.Struct):
+    """The contents of `logs.json`."""
+
     version: int
-    # The last batch that is complete.
+    # The number of the last committed batch.
     batch: int = 0
-    # The archiver's progress, committed together with the rows that it accounts for.
+    # The archiver's progress, committed together with the rows that it covers. None for imported logs.
     archiver: dict[str, object] | None = None
 
 
@@ -39,12 +41,15 @@ class Part(NamedTuple):
     last: int
 
     @classmethod
-    def named(cls, folder: Path, table: str, first: int, last: int) -> "Part":
+    def from_batches(cls, folder: Path, table: str, first: int, last: int) -> "Part":
         return cls(folder / f"{table}-{first:08d}-{last:08d}.parquet", first, last)
 
 
 def find_logs(path: Path) -> Path:
-    """`path` itself, or the only logs below it, so that an archive's root or a data folder will do."""
+    """Return `path` if it is a log folder, or else the only log folder up to two levels below it.
+
+    This lets users name an archive's root or a data folder.
+    """
     if (path / MANIFEST).is_file():
         return path
     if not path.is_dir():
@@ -80,21 +85,24 @@ def write_manifest(folder: Path, manifest: LogManifest) -> None:
 
 
 def day_name(timestamp_ms: int) -> str:
+    """Return the name of the folder for a timestamp's UTC day, such as `2026-03-14`."""
     return (date(1970, 1, 1) + timedelta(days=timestamp_ms // DAY_MS)).isoformat()
 
 
 def day_folders(folder: Path) -> list[Path]:
-    return sorted(path for path in folder.iterdir() if _DAY.fullmatch(path.name))
+    """List a log folder's day folders, oldest first."""
+    return sorted(path for path in folder.iterdir() if _DAY_NAME.fullmatch(path.name))
 
 
 def all_parts(folder: Path, table: str) -> list[Part]:
-    """By first batch, and a merged file before those that it covers."""
-    named = (_PART.fullmatch(path.name) for path in folder.glob(f"{table}-*.parquet"))
-    parts = [Part(folder / name[0], int(name["first"]), int(name["last"])) for name in named if name]
+    """List a table's files in `folder` by first batch, with a merged file before the files it covers."""
+    matches = (_PART_NAME.fullmatch(path.name) for path in folder.glob(f"{table}-*.parquet"))
+    parts = [Part(folder / match[0], int(match["first"]), int(match["last"])) for match in matches if match]
     return sorted(parts, key=lambda part: (part.first, -part.last))
 
 
 def live_parts(folder: Path, table: str, committed: int) -> list[Part]:
+    """List the files to read: those that start by batch `committed` and that no merged file covers."""
     parts: list[Part] = []
     for part in all_parts(folder, table):
         if part.first <= committed and (not parts or part.first > parts[-1].last):

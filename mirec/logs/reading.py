@@ -1,4 +1,4 @@
-"""Streams a log folder's pages in time order with their outcomes, also while the archiver writes to it."""
+"""Reads a log folder's pages, joined with their outcomes. It is safe while the archiver is writing."""
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -9,17 +9,29 @@ import polars as pl
 from mirec.errors import InvalidInputError
 from mirec.logs.folder import Part, day_folders, find_logs, live_parts, read_manifest
 from mirec.logs.records import LoggedPage
-from mirec.logs.tables import BATCH_BYTES, OUTCOMES, PAGES, FileGoneError, largest_reports, reading, scan
+from mirec.logs.tables import (
+    BATCH_BYTES,
+    OUTCOMES,
+    PAGES,
+    FileGoneError,
+    deduplicate_outcomes,
+    scan,
+    translate_read_errors,
+)
 from mirec.wire.events import EXPOSURE
 
 _decode = msgspec.json.Decoder(LoggedPage).decode
-# Events of one page by its time and request id: item, type and value.
+# Maps a page's (timestamp_ms, request_id) to its events, each an (item_id, type, value).
 _Outcomes = dict[tuple[int, str], list[tuple[str, str, float | None]]]
+# How many times a folder is listed again while waiting for two listings to agree.
 _MAX_LISTINGS = 20
 
 
 def read_pages(folder: Path) -> Iterator[LoggedPage]:
-    """Holds a batch of pages in memory, and a few bytes for each page of one day."""
+    """Stream the pages in time order, with their outcomes filled in.
+
+    Memory holds one chunk of pages, plus a few bytes for each page of the current day.
+    """
     folder = find_logs(folder)
     committed = read_manifest(folder).batch
     return (page for day in day_folders(folder) for page in _read_day(day, committed))
@@ -35,8 +47,8 @@ def _count_day(day: Path, committed: int) -> int:
     while True:
         try:
             count = 0
-            for part in _list(day, PAGES, committed):
-                with reading(part):
+            for part in _stable_parts(day, PAGES, committed):
+                with translate_read_errors(part):
                     count += scan([part]).select(pl.len()).collect().item()
             return count
         except FileGoneError:
@@ -44,76 +56,90 @@ def _count_day(day: Path, committed: int) -> int:
 
 
 def _read_day(day: Path, committed: int) -> Iterator[LoggedPage]:
-    reached = -(2**62)
-    given_at_reached: set[str] = set()
-    already_given: set[str] = set()
+    """Yield each of a day's pages once, even if the archiver merges its files during the read.
+
+    When a file disappears, reading restarts at the latest timestamp reached, and skips the pages already
+    yielded with that timestamp.
+    """
+    latest_ms = -(2**62)  # Earlier than any page.
+    yielded_at_latest: set[str] = set()
+    skip_ids: set[str] = set()
     while True:
         try:
-            for page in _joined_pages(day, committed, since_ms=reached):
-                if page.timestamp_ms > reached:
-                    reached, given_at_reached, already_given = page.timestamp_ms, set(), set()
-                if page.request_id not in already_given:
-                    given_at_reached.add(page.request_id)
+            for page in _joined_pages(day, committed, since_ms=latest_ms):
+                if page.timestamp_ms > latest_ms:
+                    latest_ms = page.timestamp_ms
+                    yielded_at_latest = set()
+                    skip_ids = set()
+                if page.request_id not in skip_ids:
+                    yielded_at_latest.add(page.request_id)
                     yield page
             return
         except FileGoneError:
-            already_given = given_at_reached.copy()
+            skip_ids = yielded_at_latest.copy()
 
 
 def _joined_pages(day: Path, committed: int, *, since_ms: int) -> Iterator[LoggedPage]:
-    parts = _list(day, PAGES, committed)
+    parts = _stable_parts(day, PAGES, committed)
     if not parts:
         return
-    spans = {part: _time_span(part) for part in _list(day, OUTCOMES, committed)}
-    for chunk in _chunks(parts, since_ms):
-        first, last = chunk["timestamp_ms"][0], chunk["timestamp_ms"][-1]
-        overlapping = [part for part, (start, end) in spans.items() if start <= last and end >= first]
-        outcomes = _load_outcomes(overlapping, first, last)
+    spans = {part: _time_span(part) for part in _stable_parts(day, OUTCOMES, committed)}
+    for chunk in _plan_chunks(parts, since_ms):
+        first_ms, last_ms = chunk["timestamp_ms"][0], chunk["timestamp_ms"][-1]
+        overlapping = [part for part, (start, end) in spans.items() if start <= last_ms and end >= first_ms]
+        outcomes = _load_outcomes(overlapping, first_ms, last_ms)
         for text in _load_pages(parts, chunk):
             try:
                 page = _decode(text)
             except msgspec.DecodeError as error:
                 raise InvalidInputError(f"{day} holds a damaged page: {error}") from None
             if events := outcomes.get((page.timestamp_ms, page.request_id)):
-                _apply(events, page)
+                _apply_outcomes(events, page)
             yield page
 
 
-def _list(day: Path, table: str, committed: int) -> list[Part]:
-    """A listing made during a merge can miss both the old files and the new, so two must agree."""
+def _stable_parts(day: Path, table: str, committed: int) -> list[Part]:
+    """List a table's live files until two listings in a row agree.
+
+    A single listing made during a merge can miss both the old files and the new one.
+    """
     parts = live_parts(day, table, committed)
     for _ in range(_MAX_LISTINGS):
-        parts, earlier = live_parts(day, table, committed), parts
-        if parts == earlier:
+        previous = parts
+        parts = live_parts(day, table, committed)
+        if parts == previous:
             break
     return parts
 
 
-def _chunks(parts: Sequence[Part], since_ms: int) -> list[pl.DataFrame]:
-    """Where each page lies (`part`, `row`), in time order, cut into pieces that fit in memory."""
-    places = []
-    for number, part in enumerate(parts):
-        with reading(part):
+def _plan_chunks(parts: Sequence[Part], since_ms: int) -> list[pl.DataFrame]:
+    """Sort the pages' locations (`part`, `row`) by time, and split them into chunks that fit in memory."""
+    locations = []
+    for part_index, part in enumerate(parts):
+        with translate_read_errors(part):
             sizes = scan([part]).select("timestamp_ms", "page_bytes").collect()
-        places.append(sizes.with_row_index("row").with_columns(part=pl.lit(number)))
-    ordered = pl.concat(places).filter(pl.col("timestamp_ms") >= since_ms)
+        locations.append(sizes.with_row_index("row").with_columns(part=pl.lit(part_index)))
+    ordered = pl.concat(locations).filter(pl.col("timestamp_ms") >= since_ms)
     ordered = ordered.sort("timestamp_ms", maintain_order=True)
     return ordered.with_columns(chunk=pl.col("page_bytes").cum_sum() // BATCH_BYTES).partition_by("chunk")
 
 
 def _load_pages(parts: Sequence[Part], chunk: pl.DataFrame) -> pl.Series:
+    """Load the JSON of a chunk's pages, in time order."""
     pieces = []
-    # Every file is in time order, so a chunk takes one run of rows from it.
+    # Every file is in time order, so a chunk takes one contiguous range of rows from it.
     runs = chunk.group_by("part").agg(pl.col("row").min(), pl.len()).sort("part")
-    for number, row, length in runs.iter_rows():
-        with reading(parts[number]):
-            pieces.append(scan([parts[number]]).select("timestamp_ms", "page").slice(row, length).collect())
+    for part_index, row, length in runs.iter_rows():
+        with translate_read_errors(parts[part_index]):
+            pieces.append(
+                scan([parts[part_index]]).select("timestamp_ms", "page").slice(row, length).collect()
+            )
     return pl.concat(pieces).sort("timestamp_ms", maintain_order=True)["page"].cast(pl.Binary)
 
 
 def _time_span(part: Part) -> tuple[int, int]:
     time = pl.col("timestamp_ms")
-    with reading(part):
+    with translate_read_errors(part):
         start, end = scan([part]).select(start=time.min(), end=time.max()).collect().row(0)
     return start, end
 
@@ -121,20 +147,22 @@ def _time_span(part: Part) -> tuple[int, int]:
 def _load_outcomes(parts: Sequence[Part], first_ms: int, last_ms: int) -> _Outcomes:
     pieces = []
     for part in parts:
-        with reading(part):
+        with translate_read_errors(part):
             pieces.append(scan([part]).filter(pl.col("timestamp_ms").is_between(first_ms, last_ms)).collect())
     outcomes: _Outcomes = {}
-    for time, request_id, *event in largest_reports(pl.concat(pieces)).iter_rows() if pieces else ():
-        outcomes.setdefault((time, request_id), []).append(tuple(event))
+    for timestamp_ms, request_id, *event in (
+        deduplicate_outcomes(pl.concat(pieces)).iter_rows() if pieces else ()
+    ):
+        outcomes.setdefault((timestamp_ms, request_id), []).append(tuple(event))
     return outcomes
 
 
-def _apply(events: Sequence[tuple[str, str, float | None]], page: LoggedPage) -> None:
+def _apply_outcomes(events: Sequence[tuple[str, str, float | None]], page: LoggedPage) -> None:
     slots = dict(zip(page.shown_ids(), page.shown, strict=True))
     for item_id, event_type, value in events:
         if (slot := slots.get(item_id)) is None:
             continue
-        # Whoever acted on an item saw it, even if the exposure went unreported.
+        # An action implies that the item was seen, even if no exposure was reported.
         if slot.seen is not None:
             slot.seen = True
         if event_type != EXPOSURE:

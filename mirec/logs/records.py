@@ -1,7 +1,7 @@
-"""One served page as it is logged, archived, imported and trained on.
+"""The record of one served page, as it is logged, archived, imported and trained on.
 
-Features are kept as the JSON they arrived in: the archiver moves them without parsing, and equal text
-means equal features, so readers can encode each distinct item once.
+Features stay as the JSON text they arrived in. The archiver can then move them without parsing, and readers
+can encode each distinct item once, because equal text means equal features.
 """
 
 from typing import Any
@@ -10,18 +10,19 @@ from msgspec import Raw, Struct, field, json
 
 NO_FEATURES_JSON = b"{}"
 NO_FEATURES = Raw(NO_FEATURES_JSON)
-# The latest clicks that are kept for a user and shown to the model.
+# How many of a user's latest clicks are kept and given to the model.
 HISTORY_LENGTH = 50
 
 _decode = json.Decoder(dict[str, Any] | None).decode
 
 
 def decode_features(text: bytes | Raw) -> dict[str, Any]:
+    """Parse a JSON object of features. `null` gives an empty dict."""
     return _decode(text) or {}
 
 
 class LoggedItems(Struct):
-    """Items side by side, which costs far less than an object for each of hundreds."""
+    """Items as parallel lists, which is far cheaper than an object for each of hundreds of items."""
 
     ids: list[str] = []
     features: list[Raw] = []
@@ -34,21 +35,23 @@ class LoggedChannel(LoggedItems):
 
 
 class Shown(Struct):
-    """A slot of the page. `rank` indexes the channel's candidates."""
+    """One slot of a page and its outcomes. `rank` is an index into the channel's candidates."""
 
     channel: str
     rank: int
-    # None where the log has no view tracking, which counts as seen.
+    # None if the log has no view tracking, in which case the item counts as seen.
     seen: bool | None = None
     # Each action taken, with its value (money, seconds) if it has one.
     actions: dict[str, float | None] = {}
 
 
 class LoggedPage(Struct):
+    """A served page: the request, its candidates with their features, and the items shown."""
+
     request_id: str
     timestamp_ms: int
     channels: dict[str, LoggedChannel]
-    # In display order. Imported logs know no other candidates than these.
+    # The page's slots in display order. In imported logs, these are the only candidates.
     shown: list[Shown]
     user_id: str | None = None
     user_features: Raw = NO_FEATURES
@@ -56,12 +59,12 @@ class LoggedPage(Struct):
     # The user's clicks before this page, oldest first, each item once.
     history: LoggedItems = field(default_factory=LoggedItems)
     session_id: str | None = None
-    # The session's previous page, in display order, which CAR's context starts from.
+    # The items of the session's previous page, in display order. CAR starts its context from them.
     earlier: LoggedItems = field(default_factory=LoggedItems)
     earlier_channels: list[str] = []
-    # False where the order of the candidates is the display order rather than an upstream's ranking.
+    # False if the candidates are in display order, rather than in the order the upstream ranked them.
     upstream_order: bool = True
-    # False where the log does not say at which slot an item stood.
+    # False if the log does not record which slot each item was shown in.
     has_positions: bool = True
     model: str | None = None
 

@@ -1,7 +1,7 @@
-"""The two tables of a day: pages as they were served, and what became of their items.
+"""The two Parquet tables of a day: pages as they were served, and the outcomes of their items.
 
-Outcomes lie beside their pages, not in them, so that a late click never rewrites a large page. They
-carry their page's time, and both tables are sorted by it, which lets a reader join them piece by piece.
+Outcomes are a separate table so that a late click never rewrites a large page. Each outcome carries its
+page's timestamp, and both tables are sorted by it, so a reader can join them chunk by chunk.
 """
 
 from collections.abc import Iterator, Sequence
@@ -28,7 +28,7 @@ OUTCOME_SCHEMA = pl.Schema(
         "value": pl.Float64(),
     }
 )
-# How much a writer gathers before it writes, and a reader loads at once.
+# How much page data a writer buffers before it writes, and a reader loads at once.
 BATCH_BYTES = 24 * 2**20
 
 _SHOWN = pl.List(pl.Struct({"item_id": pl.String, "channel": pl.String}))
@@ -41,19 +41,20 @@ _PAGE_FIELDS = {
     "page_bytes": pl.Int64,
     "page": pl.String,
 }
+# Parquet row groups are sized in bytes for pages, and in rows for outcomes.
 _ROW_GROUP_BYTES = 4 * 2**20
 _ROW_GROUP_ROWS = 50_000
-# About what Python spends on a row besides its text.
-_ROW_OVERHEAD = 600
+# The approximate memory that a buffered row takes in addition to its JSON text.
+_ROW_OVERHEAD_BYTES = 600
 _encode = msgspec.json.Encoder().encode
 
 
 class FileGoneError(FileNotFoundError):
-    """The archiver merged or expired a file between its being listed and read."""
+    """The archiver merged or deleted a file after it was listed and before it was read."""
 
 
 class PageRows:
-    """Pages on their way into a file."""
+    """A buffer of pages to be written as rows of the pages table."""
 
     def __init__(self) -> None:
         self._rows: list[tuple[object, ...]] = []
@@ -67,14 +68,15 @@ class PageRows:
         return self._bytes >= BATCH_BYTES
 
     def add(self, page: LoggedPage, *, logged_ms: int) -> None:
+        """Buffer a page. `logged_ms` is when it reached Redis, or its own timestamp if it was imported."""
         shown = [
             {"item_id": item_id, "channel": slot.channel}
             for item_id, slot in zip(page.shown_ids(), page.shown, strict=True)
         ]
         text = _encode(page).decode()
-        about = page.timestamp_ms, page.request_id, page.user_id, logged_ms, _encode(shown).decode()
-        self._rows.append((*about, len(text), text))
-        self._bytes += len(text) + _ROW_OVERHEAD
+        metadata = page.timestamp_ms, page.request_id, page.user_id, logged_ms, _encode(shown).decode()
+        self._rows.append((*metadata, len(text), text))
+        self._bytes += len(text) + _ROW_OVERHEAD_BYTES
 
     def frame(self) -> pl.DataFrame:
         columns = zip(*self._rows, strict=True) if self._rows else [()] * len(_PAGE_FIELDS)
@@ -83,22 +85,26 @@ class PageRows:
         return frame.with_columns(pl.col("shown").str.json_decode(_SHOWN))
 
 
-def largest_reports(outcomes: pl.DataFrame) -> pl.DataFrame:
-    """One row for each event however often it was sent, with the largest value."""
-    identity = [name for name in OUTCOME_SCHEMA if name != "value"]
-    return outcomes.group_by(identity, maintain_order=True).agg(pl.col("value").max())
+def deduplicate_outcomes(outcomes: pl.DataFrame) -> pl.DataFrame:
+    """Collapse the duplicates of each event into one row that has their largest value."""
+    event_key = [name for name in OUTCOME_SCHEMA if name != "value"]
+    return outcomes.group_by(event_key, maintain_order=True).agg(pl.col("value").max())
 
 
 def write_batch(folder: Path, table: str, rows: pl.DataFrame, batch: int) -> list[Path]:
-    """Gives the days written to. The rows count once the manifest reaches `batch`."""
+    """Write `rows` as one file for each UTC day, and return the day folders written to.
+
+    Readers ignore the files until the manifest commits `batch`.
+    """
     days = []
-    for _, of_day in rows.group_by(pl.col("timestamp_ms") // DAY_MS):
-        days.append(folder / day_name(of_day["timestamp_ms"][0]))
-        write_part(Part.named(days[-1], table, batch, batch), of_day)
+    for _, day_rows in rows.group_by(pl.col("timestamp_ms") // DAY_MS):
+        days.append(folder / day_name(day_rows["timestamp_ms"][0]))
+        write_part(Part.from_batches(days[-1], table, batch, batch), day_rows)
     return days
 
 
 def write_part(part: Part, rows: pl.DataFrame) -> None:
+    """Write `rows` to one Parquet file atomically, sorted by time."""
     group_rows = _ROW_GROUP_ROWS
     if "page_bytes" in rows.columns:
         group_rows = max(1, _ROW_GROUP_BYTES * rows.height // max(1, int(rows["page_bytes"].sum())))
@@ -109,12 +115,13 @@ def write_part(part: Part, rows: pl.DataFrame) -> None:
 
 
 def scan(parts: Sequence[Part]) -> pl.LazyFrame:
-    # Folders are named by users, so no character in a path may be taken for a pattern.
+    # Users choose the folder names, so no character in a path may be read as a glob or a Hive partition.
     return pl.scan_parquet([part.path.absolute() for part in parts], glob=False, hive_partitioning=False)
 
 
 @contextmanager
-def reading(part: Part) -> Iterator[None]:
+def translate_read_errors(part: Part) -> Iterator[None]:
+    """Turn a failure to read `part` into FileGoneError if the file is gone, else InvalidInputError."""
     try:
         yield
     except (OSError, pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:

@@ -9,7 +9,7 @@ DAY_MS = 86_400_000
 
 
 def logged_page(request_id, timestamp_ms, *, padding=0, **fields):
-    """Shows v1, p2 and p1 out of three products and a video."""
+    """Build a page that shows v1, p2 and p1 out of three products and a video. `padding` adds bytes to it."""
     features = [Raw(msgspec.json.encode({"price": price})) for price in (1, 2.5, 3)]
     return LoggedPage(
         request_id=request_id,
@@ -24,6 +24,7 @@ def logged_page(request_id, timestamp_ms, *, padding=0, **fields):
 
 
 def outcomes(page):
+    """Map each shown item's id to its (seen, actions)."""
     return {item: (slot.seen, slot.actions) for item, slot in zip(page.shown_ids(), page.shown, strict=True)}
 
 

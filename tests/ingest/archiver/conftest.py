@@ -15,11 +15,12 @@ from mirec.wire.events import CheckedEvent
 from tests.support.logged import logged_page, outcomes
 
 
-class Feed:
-    """Puts pages and events in Redis as a ranker does, and looks at the archive."""
+class ArchivedFeed:
+    """A test feed: appends pages and events to Redis as a ranker does, and reads back the archive."""
 
     def __init__(self, config):
-        self.config, self.settings = config, load_settings(config, environ={})
+        self.config = config
+        self.settings = load_settings(config, environ={})
         self.keys = Keys(self.settings.namespace)
         self.logs = self.settings.archive_dir / "home"
 
@@ -39,7 +40,7 @@ class Feed:
         self.with_redis(lambda store, feed: append_pages(store, feed, entries, budget_bytes=budget_bytes))
 
     def report(self, *events):
-        """Each event is a type, a request, an item and perhaps a value."""
+        """Append events, each given as (type, request id, item id) with an optional value."""
         now_ms = int(time.time() * 1000)
         checked = [CheckedEvent(*event[:3], now_ms, "videos", value=(*event, None)[3]) for event in events]
         self.with_redis(lambda store, feed: append_events(store, feed, checked))
@@ -48,6 +49,7 @@ class Feed:
         return asyncio.run(archive_once(self.settings))["home"]
 
     def archived(self):
+        """Return each archived page's outcomes by request id."""
         pages = list(read_pages(self.logs)) if (self.logs / "logs.json").exists() else []
         by_request = {page.request_id: outcomes(page) for page in pages}
         assert len(by_request) == len(pages), "a page was doubled"
@@ -67,7 +69,7 @@ def make_feed(valkey, write_settings):
             [feeds.home.channels.products]
             [feeds.home.channels.videos]
         """
-        return Feed(write_settings(text, name))
+        return ArchivedFeed(write_settings(text, name))
 
     return make
 

@@ -1,3 +1,5 @@
+"""The archiver run in-process against Redis: joining, losses, compaction and crash recovery."""
+
 import json
 import random
 import shutil
@@ -113,7 +115,8 @@ def test_a_page_whose_events_were_dropped_is_not_archived_as_unclicked(feed, val
 
 
 def test_garbage_is_skipped_and_a_pipelines_events_are_joined(feed, valkey):
-    pages, events = pages_key(feed.keys, "home", 0), events_key(feed.keys, "home", 0)
+    pages = pages_key(feed.keys, "home", 0)
+    events = events_key(feed.keys, "home", 0)
     frozen = (FROZEN_V1 / "page_entry.json").read_bytes()
     for entry in ({"x": "y"}, {"v1": "{"}, {"v1": frozen.replace("é".encode(), b"\xff")}):
         valkey.client.xadd(pages, entry)
@@ -136,7 +139,7 @@ def test_a_version_1_archive_goes_on_with_a_version_1_entry(make_feed, valkey):
     shutil.copytree(FROZEN_V1 / "logs", feed.logs)
     valkey.client.xadd(pages_key(feed.keys, "home", 0), {"v1": (FROZEN_V1 / "page_entry.json").read_bytes()})
     assert feed.archive().pages == 2
-    # Its click was waiting in the frozen folder.
+    # The click for r-2 was among the frozen folder's waiting events.
     assert feed.archived()["r-2"]["v1"] == (True, {"click": None})
 
 
@@ -155,7 +158,8 @@ def test_archiving_goes_on_after_redis_is_flushed(feed, valkey):
 
 
 def test_two_archives_each_get_every_page(make_feed):
-    first, second = make_feed(archive='dir = "one"'), make_feed(archive='dir = "two"', name="second.toml")
+    first = make_feed(archive='dir = "one"')
+    second = make_feed(archive='dir = "two"', name="second.toml")
     second.archive()
     first.serve("a", "b", "c")
     first.archive()
@@ -191,15 +195,16 @@ def test_small_files_are_merged_even_under_a_reader(feed, monkeypatch):
 
 @given(st.lists(st.integers(1, 40 * 2**20), max_size=40), st.booleans())
 def test_merges_are_of_neighbours_and_fit_in_memory(sizes, quiet):
-    reached = 0
+    previous_stop = 0
     for span in spans_to_merge(sizes, quiet=quiet):
-        assert reached <= span.start < span.stop - 1
+        assert previous_stop <= span.start < span.stop - 1
         assert sum(sizes[span]) <= 64 * 2**20
-        reached = span.stop
+        previous_stop = span.stop
 
 
 def test_a_day_of_small_batches_is_rewritten_only_a_few_times():
-    sizes, rewritten = [], 0
+    sizes = []
+    rewritten = 0
     for _ in range(17_280):
         sizes.append(20_000)
         for span in reversed(list(spans_to_merge(sizes, quiet=False))):
@@ -210,7 +215,7 @@ def test_a_day_of_small_batches_is_rewritten_only_a_few_times():
 
 
 class Crash(BaseException):
-    pass
+    """Simulates the process dying. It is a BaseException so that no error handler catches it."""
 
 
 def crash(*_):
@@ -227,7 +232,7 @@ def test_a_crash_at_each_step_neither_loses_nor_doubles(feed, monkeypatch, where
         if where == "before the commit":
             patch.setattr(archive, "write_manifest", crash)
         elif where == "before Redis is told":
-            patch.setattr("models.archiver.intake.Intake.release", crash)
+            patch.setattr("ingest.archiver.reader.FeedReader.release", crash)
         else:
             patch.setattr(compaction, "_QUIET_SECONDS", -1)
             patch.setattr(

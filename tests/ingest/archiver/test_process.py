@@ -1,3 +1,5 @@
+"""`mirec archive` as a real process: kills, signals, outages and takeover by a standby."""
+
 import json
 import random
 import shutil
@@ -10,7 +12,9 @@ CLICKED = (True, {"click": None})
 
 
 def test_killing_the_archiver_under_traffic_neither_loses_nor_doubles(make_feed, start_command):
-    feed, rng, served = make_feed("partitions = 2"), random.Random(0), []
+    feed = make_feed("partitions = 2")
+    rng = random.Random(0)
+    served = []
 
     def traffic():
         names = [f"r{len(served) + number}" for number in range(10)]
