@@ -1,4 +1,4 @@
-"""CPU and memory of `mirec import table` on a log, and on one ten times as long.
+"""Measures the CPU time and memory of `mirec import table` on a log, and on one ten times as long.
 
     python -m benchmarks.importing
 
@@ -18,22 +18,24 @@ FLAGS = "--user user --item item --time time --label click=click --channel kind 
 
 
 def write_files(folder: Path, rows: int) -> None:
-    rng, items = np.random.default_rng(0), rows // 10
+    """Write a random `log.csv` of `rows` rows, and its `items.csv`."""
+    rng = np.random.default_rng(0)
+    items = rows // 10
     tables = {
         "log.csv": {"user": rows // 4, "item": items, "time": 6 * 86400, "click": 2},
         "items.csv": {"item": items, "kind": 8, "author": items // 2, "seconds": 300},
     }
-    for name, highest in tables.items():
+    for name, upper_bounds in tables.items():
         cells = rng.integers(
-            list(highest.values()), size=(rows if name == "log.csv" else items, len(highest))
+            list(upper_bounds.values()), size=(rows if name == "log.csv" else items, len(upper_bounds))
         )
         if name == "items.csv":
             cells[:, 0] = np.arange(items)
-        np.savetxt(folder / name, cells, "%d", ",", header=",".join(highest), comments="")
+        np.savetxt(folder / name, cells, "%d", ",", header=",".join(upper_bounds), comments="")
 
 
 def measure(rows: int) -> tuple[float, float]:
-    """CPU seconds and peak megabytes."""
+    """Import a log of `rows` rows in a subprocess, and return its CPU seconds and peak megabytes."""
     with tempfile.TemporaryDirectory() as folder:
         write_files(Path(folder), rows)
         command = [sys.executable, "-P", "-m", "mirec_cli", "import", "table", "log.csv", *FLAGS.split()]
@@ -50,8 +52,10 @@ def main() -> None:
     rows = parser.parse_args().rows
     results = {count: measure(count) for count in (rows, 10 * rows)}
     for count, (seconds, megabytes) in results.items():
-        times = seconds / results[rows][0], megabytes / results[rows][1]
-        print(f"{count:9,} rows {seconds:7.1f} CPU s (×{times[0]:.1f}) {megabytes:5.0f} MB (×{times[1]:.1f})")
+        ratios = seconds / results[rows][0], megabytes / results[rows][1]
+        print(
+            f"{count:9,} rows {seconds:7.1f} CPU s (×{ratios[0]:.1f}) {megabytes:5.0f} MB (×{ratios[1]:.1f})"
+        )
 
 
 if __name__ == "__main__":

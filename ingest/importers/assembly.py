@@ -1,4 +1,4 @@
-"""Puts staged rows together as pages, in time order, each with the history that its user had then."""
+"""Assembles staged rows into pages in time order, each with its user's click history at that time."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -7,9 +7,9 @@ from pathlib import Path
 
 from msgspec import Raw
 
-from ingest.importers.catalogue import Catalogue
+from ingest.importers.catalogue import FeatureHistory
 from ingest.importers.staging import Stage, StagedPage, StagedSlot
-from ingest.readers.names import matching_form
+from ingest.readers.names import normalise_name
 from ingest.readers.summary import Summary
 from mirec.errors import InvalidInputError
 from mirec.logs.records import HISTORY_LENGTH, NO_FEATURES, LoggedChannel, LoggedItems, LoggedPage, Shown
@@ -17,22 +17,26 @@ from mirec.logs.writing import write_pages
 from mirec.wire.events import EXPOSURE
 from mirec.wire.times import iso
 
+# The channel of an item for which the input names none.
 NO_CHANNEL = "other"
-# Bounds the search for distinct items in the history of a user who clicks the same few all the time.
-_CLICKS_SEARCHED = 10 * HISTORY_LENGTH
+# Limits the search for distinct items in the history of a user who keeps clicking the same few.
+_MAX_CLICKS_SEARCHED = 10 * HISTORY_LENGTH
 
-# A click counts from its page's time at the earliest, so that no clock's error shows a page its own label.
+# A click is dated no earlier than its page. Otherwise clock skew could put the click in that page's own
+# history, and leak the label.
 _GATHER_CLICKS = """CREATE TABLE clicks AS
     SELECT coalesce(pages.user_id, actions.user_id) AS user_id, actions.item_id, slots.position,
            max(actions.time_ms, coalesce(pages.time_ms, 0)) AS time_ms
     FROM actions LEFT JOIN pages USING (key) LEFT JOIN slots USING (key, item_id) WHERE type = 'click'"""
 _HISTORY = f"""SELECT item_id FROM clicks WHERE user_id = ? AND time_ms < ?
-    ORDER BY time_ms DESC, position DESC, item_id DESC LIMIT {_CLICKS_SEARCHED}"""
-# A label that is only ever 1 says yes, and a click's count is not its worth.
-_WITH_AMOUNTS = """SELECT type FROM actions WHERE type != 'click'
+    ORDER BY time_ms DESC, position DESC, item_id DESC LIMIT {_MAX_CLICKS_SEARCHED}"""
+# The actions whose values are amounts. A label that is always 1 is only a flag, and a click's value is a
+# count of clicks, not an amount.
+_VALUED_ACTIONS = """SELECT type FROM actions WHERE type != 'click'
     GROUP BY type HAVING min(value) != 1 OR max(value) != 1"""
 _SLOTS = "SELECT * FROM slots WHERE key = ? ORDER BY position IS NULL, position, time_ms, item_id"
-# Where requests are numbered for each user, the number alone would join one user's events to another's page.
+# Append the user id to any request id that several pages share. Some logs number requests per user, and the
+# number alone would join one user's events to another user's page.
 _MAKE_IDS_UNIQUE = """UPDATE pages SET request_id = request_id || '/' || coalesce(user_id, '')
     WHERE request_id IN (SELECT request_id FROM pages GROUP BY request_id HAVING count(*) > 1)"""
 
@@ -46,13 +50,14 @@ def write_staged(
     has_positions: bool,
     overwrite: bool,
 ) -> None:
+    """Write the staged pages to the log folder `out`, and fill in the summary's totals and notes."""
     if not stage.count("SELECT 1 FROM pages LIMIT 1"):
         last_file = summary.files[-1]
         dropped = [f"{count:,} {reason}" for reason, count in last_file.dropped.items()]
         raise InvalidInputError(
             f"found no pages in {last_file.file}" + (f"; dropped {', '.join(dropped)}" if dropped else "")
         )
-    assembler = _Assembler(stage, Catalogue(stage, channel_feature), has_positions)
+    assembler = _Assembler(stage, FeatureHistory(stage, channel_feature), has_positions)
     summary.pages = write_pages(out, assembler.pages(), overwrite=overwrite)
     summary.channels = dict(assembler.channels.most_common())
     summary.actions = dict(assembler.actions.most_common())
@@ -61,8 +66,8 @@ def write_staged(
     summary.items = stage.count("SELECT DISTINCT item_id FROM slots")
     first, last = stage.execute("SELECT min(time_ms), max(time_ms) FROM pages").fetchone()
     summary.first, summary.last = iso(first / 1000), iso(last / 1000)
-    spellings = Counter(map(matching_form, summary.channels))
-    if alike := [name for name in summary.channels if spellings[matching_form(name)] > 1]:
+    spellings = Counter(map(normalise_name, summary.channels))
+    if alike := [name for name in summary.channels if spellings[normalise_name(name)] > 1]:
         summary.notes.append(f"these are different channels, though spelled alike: {alike[:10]}")
     summary.note(assembler.without_channel, f"items shown have no channel, so theirs is {NO_CHANNEL!r}")
     summary.note(
@@ -71,26 +76,30 @@ def write_staged(
     )
 
 
-def undescribed(stage: Stage, kind: str) -> tuple[int, int]:
-    """How many of the pages' items or users have no features, and how many there are."""
+def count_without_features(stage: Stage, kind: str) -> tuple[int, int]:
+    """Return how many of the pages' items or users have no features, and how many there are in all."""
     table = "slots" if kind == "item" else "pages"
     ids = f"SELECT DISTINCT {kind}_id AS id FROM {table} WHERE {kind}_id IS NOT NULL"
     return stage.count(f"{ids} EXCEPT SELECT id FROM features WHERE kind = '{kind}'"), stage.count(ids)
 
 
 class _Assembler:
-    def __init__(self, stage: Stage, catalogue: Catalogue, has_positions: bool) -> None:
-        self._stage, self._catalogue, self._has_positions = stage, catalogue, has_positions
+    """Builds LoggedPages from the staging database, counting channels and actions for the summary."""
+
+    def __init__(self, stage: Stage, feature_history: FeatureHistory, has_positions: bool) -> None:
+        self._stage = stage
+        self._feature_history = feature_history
+        self._has_positions = has_positions
         self.channels: Counter[str] = Counter()
         self.actions: Counter[str] = Counter()
         self.without_channel = 0
         stage.execute(_MAKE_IDS_UNIQUE)
         stage.execute(_GATHER_CLICKS)
         stage.execute("CREATE INDEX by_user ON clicks (user_id, time_ms, position, item_id)")
-        # A score that never varies is a placeholder, and requests would not send it.
+        # A score that never varies is a placeholder, which live requests would not send.
         self._has_scores = stage.count("SELECT DISTINCT score FROM slots WHERE score IS NOT NULL LIMIT 2") > 1
         self._tracks_views = stage.count(f"SELECT 1 FROM actions WHERE type = '{EXPOSURE}' LIMIT 1") > 0
-        self._valued = {action for (action,) in stage.execute(_WITH_AMOUNTS)}
+        self._valued_actions = {action for (action,) in stage.execute(_VALUED_ACTIONS)}
 
     def pages(self) -> Iterator[LoggedPage]:
         staged = starmap(StagedPage, self._stage.execute("SELECT * FROM pages ORDER BY time_ms, key"))
@@ -110,23 +119,24 @@ class _Assembler:
             has_positions=self._has_positions,
         )
         if staged.user_id is not None:
-            page.user_features = self._catalogue.at("user", staged.user_id, staged.time_ms).features
+            page.user_features = self._feature_history.as_of("user", staged.user_id, staged.time_ms).features
             page.history = self._history(staged.user_id, staged.time_ms)
         slots = starmap(StagedSlot, self._stage.execute(_SLOTS, (staged.key,)))
-        shown = {slot.item_id: self._place(slot, page) for slot in slots}
+        shown = {slot.item_id: self._add_slot(slot, page) for slot in slots}
         query = "SELECT item_id, type, value FROM actions WHERE key = ?"
         for item_id, action, value in self._stage.execute(query, (staged.key,)):
             if item_id in shown and action == EXPOSURE:
                 shown[item_id].seen = True
             elif item_id in shown:
-                shown[item_id].actions[action] = value if action in self._valued else None
+                shown[item_id].actions[action] = value if action in self._valued_actions else None
                 self.actions[action] += 1
         return page
 
-    def _place(self, slot: StagedSlot, page: LoggedPage) -> Shown:
-        item = self._catalogue.at("item", slot.item_id, page.timestamp_ms)
+    def _add_slot(self, slot: StagedSlot, page: LoggedPage) -> Shown:
+        """Add a staged slot to `page`, as both a candidate of its channel and a shown item."""
+        item = self._feature_history.as_of("item", slot.item_id, page.timestamp_ms)
         if slot.features:
-            item = self._catalogue.overridden(item, slot.features)
+            item = self._feature_history.with_overrides(item, slot.features)
         name = slot.channel or item.channel or NO_CHANNEL
         self.channels[name] += 1
         self.without_channel += not (slot.channel or item.channel)
@@ -140,10 +150,13 @@ class _Assembler:
         return page.shown[-1]
 
     def _history(self, user_id: str, time_ms: int) -> LoggedItems:
+        """Return the latest distinct items that the user clicked before `time_ms`, oldest first."""
         latest_first: dict[str, None] = {}
         for (item_id,) in self._stage.execute(_HISTORY, (user_id, time_ms)):
             latest_first[item_id] = None
             if len(latest_first) == HISTORY_LENGTH:
                 break
         ids = list(reversed(latest_first))
-        return LoggedItems(ids, [self._catalogue.at("item", item_id, time_ms).features for item_id in ids])
+        return LoggedItems(
+            ids, [self._feature_history.as_of("item", item_id, time_ms).features for item_id in ids]
+        )

@@ -1,4 +1,4 @@
-"""Fills the feature store from the same files, read the same way, as an import's side files."""
+"""`mirec load`: fills the feature store from item and user files, read exactly as an import reads them."""
 
 from collections.abc import Iterator, Mapping
 
@@ -13,12 +13,15 @@ from mirec.errors import InvalidInputError
 
 
 def load_features(client: Client, side_files: Mapping[Kind, SideFile], options: ReadOptions) -> Summary:
-    """Nothing is sent until every file has been read to its end, so a bad file changes nothing."""
+    """Upload the features in `side_files`.
+
+    Every file is read in full first, so a bad file changes nothing.
+    """
     summary = Summary()
     with open_stage() as stage:
         for kind, side in side_files.items():
-            stage_side_file(stage, side, kind, options, summary.of(side.path))
-            if next(stage.described(kind), None) is None:
+            stage_side_file(stage, side, kind, options, summary.add_file(side.path))
+            if next(stage.feature_records(kind), None) is None:
                 raise InvalidInputError(f"found no {kind}s in {side.path}")
         summary.require_columns(options.lists, "--list")
         summary.items = client.put_items(_records(stage, "item"))
@@ -27,4 +30,4 @@ def load_features(client: Client, side_files: Mapping[Kind, SideFile], options: 
 
 
 def _records(stage: Stage, kind: Kind) -> Iterator[Record]:
-    return (Record(record_id, msgspec.json.decode(text)) for record_id, text in stage.described(kind))
+    return (Record(record_id, msgspec.json.decode(text)) for record_id, text in stage.feature_records(kind))

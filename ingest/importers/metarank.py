@@ -7,11 +7,11 @@ from typing import Any
 import msgspec
 from msgspec import Struct
 
-from ingest.importers.assembly import undescribed, write_staged
+from ingest.importers.assembly import count_without_features, write_staged
 from ingest.importers.staging import Stage, StagedAction, StagedPage, StagedSlot, encode_features, open_stage
 from ingest.readers.cells import as_feature, as_id
 from ingest.readers.encodings import detect_encoding
-from ingest.readers.json_values import looks_like_json
+from ingest.readers.json_values import SNIFF_CHARACTERS, looks_like_json
 from ingest.readers.options import ReadOptions
 from ingest.readers.rows import json_objects
 from ingest.readers.source import plain_file
@@ -24,19 +24,25 @@ from mirec.wire.events import EXPOSURE
 
 Id = str | int | float
 _KINDS = ("item", "user", "ranking", "interaction")
-_DESCRIBED_LATE = """SELECT 1 FROM (SELECT item_id, min(time_ms) AS shown_ms FROM slots GROUP BY item_id)
+# Selects the items that were shown before their first item event.
+_LATE_ITEM_EVENTS = """SELECT 1 FROM (SELECT item_id, min(time_ms) AS shown_ms FROM slots GROUP BY item_id)
     WHERE shown_ms < (SELECT min(time_ms) FROM features WHERE kind = 'item' AND id = item_id)"""
 
 
 class MetarankField(Struct):
+    """One name and value in a `fields` list."""
+
     name: str
     value: Any = None
 
 
-class WithFields(Struct, kw_only=True):
+class MetarankRecord(Struct, kw_only=True):
+    """The base of events and ranked items, which carry features in `fields` as a list or an object."""
+
     fields: list[MetarankField] | dict[str, Any] | None = None
 
     def features(self) -> dict[str, Any]:
+        """Return the features by name, including nulls, which in an update remove a feature."""
         fields = self.fields or {}
         pairs = (
             fields.items() if isinstance(fields, dict) else ((field.name, field.value) for field in fields)
@@ -44,15 +50,20 @@ class WithFields(Struct, kw_only=True):
         return {name: as_feature(value) for name, value in pairs}
 
     def present_features(self) -> dict[str, Any]:
+        """Return the features that are not null."""
         return {name: value for name, value in self.features().items() if value is not None}
 
 
-class MetarankItem(WithFields):
+class MetarankItem(MetarankRecord):
+    """One item of a ranking event. `relevancy` is its upstream score."""
+
     id: Id
     relevancy: float | str | None = None
 
 
-class MetarankEvent(WithFields):
+class MetarankEvent(MetarankRecord):
+    """An event of any of the four kinds. Which attributes are required depends on the kind."""
+
     timestamp: Id | None = None
     id: Id | None = None
     item: Id | None = None
@@ -63,6 +74,7 @@ class MetarankEvent(WithFields):
     items: list[MetarankItem] | None = None
 
     def required(self, name: str) -> str:
+        """Return the attribute `name` as an id, or raise BadValueError if it is missing."""
         if (value := as_id(getattr(self, name))) is None:
             raise BadValueError(name, "is missing")
         return value
@@ -71,16 +83,17 @@ class MetarankEvent(WithFields):
 def import_metarank(
     paths: Sequence[Path], channel: str, out: Path, *, options: ReadOptions, overwrite: bool = False
 ) -> Summary:
+    """Import files of events to the log folder `out`. `channel` is the item field that names the channel."""
     check_destination(out, overwrite=overwrite)
     summary = Summary()
     with open_stage() as stage:
         for path in paths:
             with plain_file(path) as plain:
-                _stage_file(stage, plain, options, summary.of(path))
-        missing, total = undescribed(stage, "item")
+                _stage_file(stage, plain, options, summary.add_file(path))
+        missing, total = count_without_features(stage, "item")
         summary.note(missing, f"of {total:,} items have no item event, so they have no features")
         summary.note(
-            stage.count(_DESCRIBED_LATE),
+            stage.count(_LATE_ITEM_EVENTS),
             "items were shown before their first item event, which stands in until then",
         )
         write_staged(stage, out, summary, channel_feature=channel, has_positions=True, overwrite=overwrite)
@@ -88,10 +101,11 @@ def import_metarank(
 
 
 def _stage_file(stage: Stage, path: Path, options: ReadOptions, summary: FileSummary) -> None:
+    """Stage a file's events. It is read twice: first to infer the time format, then for the events."""
     summary.format = "Metarank events"
     encoding = detect_encoding(path, options.encoding, summary)
     with path.open(encoding=encoding) as file:
-        start = file.read(65_536)
+        start = file.read(SNIFF_CHARACTERS)
     if start.strip() and not looks_like_json(start):
         raise InvalidInputError(f"{summary.file} is not JSON; `mirec import table` reads CSV and Parquet")
     evidence = TimeEvidence()
@@ -114,16 +128,16 @@ def _stage_file(stage: Stage, path: Path, options: ReadOptions, summary: FileSum
 
 
 def _stage_event(stage: Stage, kind: str, event: MetarankEvent, time_ms: int | None) -> str | None:
-    """Gives the reason if the event is dropped."""
+    """Stage one event. Return the reason if it is dropped, and None otherwise."""
     if kind in ("item", "user"):
-        changed = stage.describe(
+        changed = stage.add_features(
             "item" if kind == "item" else "user", event.required(kind), event.features(), time_ms or 0
         )
         return "repeated" if changed is False else None
     if time_ms is None:
         raise BadValueError("timestamp", "is missing")
-    stage_timed = _stage_ranking if kind == "ranking" else _stage_interaction
-    return stage_timed(stage, event, time_ms)
+    stage_function = _stage_ranking if kind == "ranking" else _stage_interaction
+    return stage_function(stage, event, time_ms)
 
 
 def _stage_ranking(stage: Stage, event: MetarankEvent, time_ms: int) -> str | None:
@@ -149,9 +163,10 @@ def _stage_ranking(stage: Stage, event: MetarankEvent, time_ms: int) -> str | No
 
 
 def _stage_interaction(stage: Stage, event: MetarankEvent, time_ms: int) -> str | None:
-    action, user = event.required("type").strip().lower(), as_id(event.user)
+    action = event.required("type").strip().lower()
+    user = as_id(event.user)
     staged = StagedAction(
-        # One that no ranking led to is told from its like by who and when.
+        # An interaction with no ranking is keyed by user and time, to keep it distinct from others.
         key=as_id(event.ranking) or f"\x1f{user}\x1f{time_ms}",
         item_id=event.required("item"),
         type=EXPOSURE if action == "impression" else action,

@@ -1,4 +1,4 @@
-"""Holds an import on disk until all of it is read, so that rows may come in any order and number."""
+"""Stages an import in a temporary SQLite database, so that rows may come in any order and exceed memory."""
 
 import sqlite3
 from collections.abc import Iterator
@@ -10,7 +10,8 @@ import msgspec
 from mirec.errors import MirecError
 
 Kind = Literal["item", "user"]
-ALWAYS = -1
+# The time of features that have none, such as a side file's. It sorts before every real time.
+_UNDATED_MS = -1
 
 _SCHEMA = """
 PRAGMA journal_mode = OFF;
@@ -22,28 +23,30 @@ CREATE TABLE slots (key, item_id, position, time_ms, channel, score, seen, featu
 CREATE TABLE actions (key, item_id, type, value, time_ms, user_id,
                       PRIMARY KEY (key, item_id, type)) WITHOUT ROWID;
 """
-# SQLite's min and max give null if either side is.
-_LEAST = "{0} = coalesce(min({0}, excluded.{0}), {0}, excluded.{0})"
-_MOST = "{0} = coalesce(max({0}, excluded.{0}), {0}, excluded.{0})"
-# Repeats are merged by rules that ignore order, so that shuffled rows give the same pages.
+# SQLite's min and max return null if either argument is null, hence the coalesce.
+_KEEP_MIN = "{0} = coalesce(min({0}, excluded.{0}), {0}, excluded.{0})"
+_KEEP_MAX = "{0} = coalesce(max({0}, excluded.{0}), {0}, excluded.{0})"
+# Duplicates are merged by rules that do not depend on order, so shuffled rows give the same pages.
 _ADD_PAGE = """INSERT INTO pages VALUES (?, ?, ?, ?, ?, ?) ON CONFLICT DO UPDATE
     SET time_ms = excluded.time_ms, context = excluded.context
     WHERE (excluded.time_ms, -length(excluded.context), excluded.context)
         < (time_ms, -length(context), context)"""
 _MERGE_SLOT = "INSERT INTO slots VALUES (?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO UPDATE SET " + ", ".join(
     [
-        *map(_LEAST.format, ("position", "time_ms", "channel")),
-        *map(_MOST.format, ("score", "seen", "features")),
+        *map(_KEEP_MIN.format, ("position", "time_ms", "channel")),
+        *map(_KEEP_MAX.format, ("score", "seen", "features")),
     ]
 )
-_ADD_ACTION = "INSERT INTO actions VALUES (?, ?, ?, ?, ?, ?) ON CONFLICT DO UPDATE SET " + ", ".join(
-    [_MOST.format("value"), _LEAST.format("time_ms")]
+_MERGE_ACTION = "INSERT INTO actions VALUES (?, ?, ?, ?, ?, ?) ON CONFLICT DO UPDATE SET " + ", ".join(
+    [_KEEP_MAX.format("value"), _KEEP_MIN.format("time_ms")]
 )
 
 encode_features = msgspec.json.Encoder(order="sorted").encode
 
 
 class StagedPage(NamedTuple):
+    """A row of the `pages` table. `key` identifies the page, and its slots and actions refer to it."""
+
     key: str
     request_id: str
     time_ms: int
@@ -53,6 +56,8 @@ class StagedPage(NamedTuple):
 
 
 class StagedSlot(NamedTuple):
+    """A row of the `slots` table: one item shown on the page `key`."""
+
     key: str
     item_id: str
     position: float | None
@@ -60,11 +65,13 @@ class StagedSlot(NamedTuple):
     channel: str | None = None
     score: float | None = None
     seen: bool | None = None
-    # Those that the log gives for this showing alone. They override the item's own.
+    # Item features that the log gives for this slot only. They override the item's own.
     features: bytes | None = None
 
 
 class StagedAction(NamedTuple):
+    """A row of the `actions` table: an action on, or exposure of, an item of the page `key`."""
+
     key: str
     item_id: str
     type: str
@@ -74,53 +81,65 @@ class StagedAction(NamedTuple):
 
 
 class Stage:
+    """The staging database of one import: its features, pages, slots and actions."""
+
     def __init__(self, database: sqlite3.Connection) -> None:
         self.execute = database.execute
 
     def count(self, query: str) -> int:
+        """Return the number of rows that `query` selects."""
         return int(self.execute(f"SELECT count(*) FROM ({query})").fetchone()[0])
 
-    def describe(
-        self, kind: Kind, record_id: str, features: dict[str, Any], time_ms: int = ALWAYS
+    def add_features(
+        self, kind: Kind, record_id: str, features: dict[str, Any], time_ms: int = _UNDATED_MS
     ) -> bool | None:
-        """None if new. Otherwise merges into what was given for that time, and says whether that changed."""
+        """Store an item's or user's features at `time_ms`, merging them into any stored for that time.
+
+        Return None if there were none, and otherwise whether the merge changed them.
+        """
         identity = (kind, record_id, time_ms)
         text = encode_features(features)
         if self.execute("INSERT OR IGNORE INTO features VALUES (?, ?, ?, ?)", (*identity, text)).rowcount:
             return None
         where = "WHERE (kind, id, time_ms) = (?, ?, ?)"
-        (earlier,) = self.execute(f"SELECT json FROM features {where}", identity).fetchone()
-        merged = encode_features(msgspec.json.decode(earlier) | features)
+        (existing,) = self.execute(f"SELECT json FROM features {where}", identity).fetchone()
+        merged = encode_features(msgspec.json.decode(existing) | features)
         self.execute(f"UPDATE features SET json = ? {where}", (merged, *identity))
-        return bool(merged != earlier)
+        return bool(merged != existing)
 
-    def described(self, kind: Kind) -> Iterator[tuple[str, bytes]]:
+    def feature_records(self, kind: Kind) -> Iterator[tuple[str, bytes]]:
+        """Iterate over the id and JSON features of each staged record of `kind`, in id order."""
         return self.execute("SELECT id, json FROM features WHERE kind = ? ORDER BY id", (kind,))
 
     def has_page(self, key: str) -> bool:
         return self.execute("SELECT 1 FROM pages WHERE key = ?", (key,)).fetchone() is not None
 
     def add_page(self, page: StagedPage) -> None:
+        """Add a page. Among duplicates, the earliest is kept, and then the one with the longest context."""
         self.execute(_ADD_PAGE, page)
 
     def add_slot(self, slot: StagedSlot) -> bool:
-        """False for a repeat."""
+        """Add a slot and return True, or merge it into its duplicate and return False."""
         if self.execute("INSERT OR IGNORE INTO slots VALUES (?, ?, ?, ?, ?, ?, ?, ?)", slot).rowcount:
             return True
         self.execute(_MERGE_SLOT, slot)
         return False
 
     def add_action(self, action: StagedAction) -> bool:
-        """False for a repeat, of which the largest value stands."""
+        """Add an action and return True, or merge it into its duplicate and return False.
+
+        A merge keeps the largest value and the earliest time.
+        """
         if self.execute("INSERT OR IGNORE INTO actions VALUES (?, ?, ?, ?, ?, ?)", action).rowcount:
             return True
-        self.execute(_ADD_ACTION, action)
+        self.execute(_MERGE_ACTION, action)
         return False
 
 
 @contextmanager
 def open_stage() -> Iterator[Stage]:
-    # With no name, SQLite keeps the database in a temporary file that goes when the process does.
+    """Create an empty staging database, which is deleted on exit."""
+    # Given an empty name, SQLite uses a temporary file that is gone once the process ends.
     with closing(sqlite3.connect("")) as database:
         database.executescript(_SCHEMA)
         try:

@@ -1,1 +1,1 @@
-"""Reads tables and values from files as people save them, whatever the encoding or locale."""
+"""Reads tables and values from users' files, inferring the format, encoding and locale."""

@@ -1,7 +1,7 @@
-"""Decides, from all of a column's values, how each of them is spelled.
+"""Infers how each column's values are written, from all of its cells, and builds a parser for it.
 
-Only spelling is settled here. Whether a number is a quantity or a category, and whether text such as
-"39,68" is a list, is up to the feature encoder, which must decide the same for features sent over HTTP.
+Only the notation is decided here. Whether a number is a quantity or a category, and whether text such as
+"39,68" is a list, is left to the feature encoder, which must decide the same for features sent over HTTP.
 """
 
 import re
@@ -12,8 +12,8 @@ from itertools import islice
 from typing import Any
 
 from ingest.readers import cells
-from ingest.readers.names import matching_form
-from ingest.readers.numbers import Mark, parse_number
+from ingest.readers.names import normalise_name
+from ingest.readers.numbers import DecimalMark, parse_number
 from ingest.readers.options import ReadOptions
 from ingest.readers.rows import Table
 from ingest.readers.summary import BadValueError
@@ -21,132 +21,157 @@ from ingest.readers.times import TimeEvidence
 from mirec.errors import InvalidInputError
 from mirec.wire.decoding import clipped
 
-Reader = Callable[[Any], Any]
+CellReader = Callable[[Any], Any]
 _BATCH_ROWS = 5000
-_MAX_REMEMBERED = 2000
-_FEW_WORDS = 3
-_PAIR = re.compile(r"(0|[1-9]\d*),([1-9]\d*|0)")
-_NAMED_AS_LIST = re.compile(
+# Limits, for each column, the sets of sample values and the LRU cache of parsed cells.
+_MAX_CACHED_VALUES = 2000
+# If no more than this many non-numbers turn a column of numbers into text, the summary points one out.
+_MAX_STRAY_WORDS = 3
+# Pairs such as "39,68" look like tags if at least `_MIN_TAGS` distinct values of two or more digits follow
+# a comma, and more than `_MIN_STANDALONE_SHARE` of those values are also whole cells.
+_MIN_TAGS = 3
+_MIN_STANDALONE_SHARE = 0.8
+_INTEGER_PAIR = re.compile(r"(0|[1-9]\d*),([1-9]\d*|0)")
+_LIST_COLUMN_NAME = re.compile(
     r"tag|(.*[_ .])?(tags|ids|genres|categories|labels|keywords|topics)", re.IGNORECASE
 )
 
 
 @dataclass
-class Evidence:
-    """What a column's text cells have in common."""
+class ColumnEvidence:
+    """What the cells of one column show about its type and number format."""
 
     name: str
-    texts: bool = False
-    # The decimal marks under which every number is one, and the first cell for which the mark matters.
-    marks: set[Mark] = field(default_factory=lambda: {"point", "comma"})
-    marked: tuple[int, str] | None = None
-    numbers: int = 0
-    # The first few cells that are numbers under neither mark.
+    has_text: bool = False
+    # The decimal marks with which every number so far can be parsed.
+    decimal_marks: set[DecimalMark] = field(default_factory=lambda: {"point", "comma"})
+    # The line and text of the first cell whose value depends on the decimal mark.
+    first_mark_dependent: tuple[int, str] | None = None
+    number_count: int = 0
+    # The line and text of the first few cells that are not numbers with either mark.
     words: list[tuple[int, str]] = field(default_factory=list)
-    all_truth: bool = True
+    all_booleans: bool = True
     all_lists: bool = True
-    # Whether every cell with a mark is like "39,68", which a list of two could be too.
+    # Whether every cell that depends on the mark is like "39,68", which could also be a list of two.
     only_pairs: bool = True
-    alone: set[str] = field(default_factory=set)
+    # Samples of the numbers that do not depend on the mark, and of the second halves of pairs.
+    standalone: set[str] = field(default_factory=set)
     after_comma: set[str] = field(default_factory=set)
     placeholders: set[str] = field(default_factory=set)
-    native: set[type] = field(default_factory=set)
+    # The types of the cells that are not strings, as in JSON and Parquet.
+    native_types: set[type] = field(default_factory=set)
 
     def add(self, line: int, text: str) -> None:
         if text.casefold() in cells.PLACEHOLDERS:
             self.placeholders.add(text)
             return
-        self.texts = True
-        self.all_truth = self.all_truth and text.casefold() in cells.TRUTH
-        self.all_lists = self.all_lists and cells.as_written_list(text) is not None
-        if len(self.words) <= _FEW_WORDS:
+        self.has_text = True
+        self.all_booleans = self.all_booleans and text.casefold() in cells.BOOLEANS
+        self.all_lists = self.all_lists and cells.parse_list_literal(text) is not None
+        if len(self.words) <= _MAX_STRAY_WORDS:
             self._add_number(line, text)
 
     def _add_number(self, line: int, text: str) -> None:
-        point, comma = parse_number(text, "point"), parse_number(text, "comma")
-        if point is None and comma is None:
+        with_point = parse_number(text, "point")
+        with_comma = parse_number(text, "comma")
+        if with_point is None and with_comma is None:
             self.words.append((line, text))
             return
-        self.numbers += 1
-        if point is None:
-            self.marks.discard("point")
-        if comma is None:
-            self.marks.discard("comma")
-        if point != comma:
-            self.marked = self.marked or (line, text)
-            pair = _PAIR.fullmatch(text)
+        self.number_count += 1
+        if with_point is None:
+            self.decimal_marks.discard("point")
+        if with_comma is None:
+            self.decimal_marks.discard("comma")
+        if with_point != with_comma:
+            self.first_mark_dependent = self.first_mark_dependent or (line, text)
+            pair = _INTEGER_PAIR.fullmatch(text)
             self.only_pairs = self.only_pairs and pair is not None
-            if pair and len(self.after_comma) < _MAX_REMEMBERED:
+            if pair and len(self.after_comma) < _MAX_CACHED_VALUES:
                 self.after_comma.add(pair[2])
-        elif len(self.alone) < _MAX_REMEMBERED:
-            self.alone.add(text)
+        elif len(self.standalone) < _MAX_CACHED_VALUES:
+            self.standalone.add(text)
 
     @property
     def numeric(self) -> bool:
-        return self.texts and bool(self.marks) and not self.words
+        return self.has_text and bool(self.decimal_marks) and not self.words
 
     @property
     def may_be_lists(self) -> bool:
-        return self.marked is not None and self.only_pairs
+        """Whether the column's apparent decimals could all be lists of two integers."""
+        return self.first_mark_dependent is not None and self.only_pairs
 
     @property
-    def pairs_recur_alone(self) -> bool:
-        """Tags after a comma also stand alone, which the fractions of decimals seldom do."""
+    def pairs_look_like_tags(self) -> bool:
+        """Whether the values after a comma also occur alone, which is common for tags but not decimals."""
         longer = {member for member in self.after_comma if len(member) > 1}
-        return len(longer) >= 3 and len(longer & self.alone) > 0.8 * len(longer)
+        return len(longer) >= _MIN_TAGS and len(longer & self.standalone) > _MIN_STANDALONE_SHARE * len(
+            longer
+        )
 
 
-def survey(
+def gather_evidence(
     table: Table, columns: Collection[int], *, id_column: int, time_column: int | None = None
-) -> tuple[dict[int, Evidence], TimeEvidence]:
-    """One pass over the whole file, since the cell that settles a column may be its last."""
-    evidence = {at: Evidence(table.columns[at]) for at in columns}
-    times = TimeEvidence()
-    # A row of totals or units has no id, and says nothing about the others.
-    rows = (numbered for numbered in table.preview() if numbered[1][id_column] not in ("", None))
+) -> tuple[dict[int, ColumnEvidence], TimeEvidence]:
+    """Collect evidence about `columns` and the time column.
+
+    It reads the whole file, because the cell that decides a column's format may be the last one.
+    """
+    evidence = {index: ColumnEvidence(table.columns[index]) for index in columns}
+    time_evidence = TimeEvidence()
+    # Skip rows with no id, such as totals or units, which are no evidence about the other rows.
+    rows = (numbered_row for numbered_row in table.preview() if numbered_row[1][id_column] not in ("", None))
     while batch := list(islice(rows, _BATCH_ROWS)):
-        for at, column in evidence.items():
-            _add_distinct(column, ((line, row[at]) for line, row in reversed(batch)))
+        for index, column in evidence.items():
+            _add_distinct(column, ((line, row[index]) for line, row in reversed(batch)))
         if time_column is not None:
             for line, row in batch:
-                times.add(line, row[time_column])
-    return evidence, times
+                time_evidence.add(line, row[time_column])
+    return evidence, time_evidence
 
 
-def _add_distinct(column: Evidence, last_first: Iterable[tuple[int, Any]]) -> None:
+def _add_distinct(column: ColumnEvidence, reversed_cells: Iterable[tuple[int, Any]]) -> None:
+    """Add each distinct text of a batch once, with the first line it is on.
+
+    The cells come last line first.
+    """
     first_lines: dict[str, int] = {}
-    for line, cell in last_first:
+    for line, cell in reversed_cells:
         if type(cell) is str:
             first_lines[cell] = line
         elif cell is not None:
-            column.native.add(type(cell))
+            column.native_types.add(type(cell))
     for text in sorted(first_lines.keys() - cells.EMPTY, key=first_lines.__getitem__):
         column.add(first_lines[text], text)
 
 
-class Spelling:
-    """How one file writes its values. Columns that leave no doubt settle those that do."""
+class ColumnFormats:
+    """Builds the cell readers for one file's columns.
 
-    def __init__(self, table: Table, evidence: Mapping[int, Evidence], options: ReadOptions) -> None:
-        self._table, self._evidence, self._options = table, evidence, options
-        self._lists = set(map(matching_form, options.lists))
+    Where a column's decimal mark is ambiguous, `--decimal` or the file's unambiguous columns decide it.
+    """
+
+    def __init__(self, table: Table, evidence: Mapping[int, ColumnEvidence], options: ReadOptions) -> None:
+        self._table = table
+        self._evidence = evidence
+        self._options = options
+        self._lists = set(map(normalise_name, options.lists))
         numeric = [column for column in evidence.values() if column.numeric]
         self._empty = cells.EMPTY.union(*(column.placeholders for column in numeric))
-        shown = {
+        proven_marks = {
             mark
             for column in numeric
-            if len(column.marks) == 1 and not column.may_be_lists
-            for mark in column.marks
+            if len(column.decimal_marks) == 1 and not column.may_be_lists
+            for mark in column.decimal_marks
         }
-        self._mark = options.decimal or (shown.pop() if len(shown) == 1 else None)
+        self._file_mark = options.decimal or (proven_marks.pop() if len(proven_marks) == 1 else None)
 
-    def feature(self, at: int) -> Reader:
-        """Reads a cell as a feature's value, or None."""
-        column = self._evidence[at]
-        kind, from_text = self._kind(column)
+    def feature_reader(self, index: int) -> CellReader:
+        """Return a function that reads the column's cells as feature values, or None if empty."""
+        column = self._evidence[index]
+        kind, from_text = self._infer_kind(column)
         self._table.summary.columns[column.name] = kind
         empty = self._empty | column.placeholders if kind in ("number", "boolean") else self._empty
-        from_text = lru_cache(_MAX_REMEMBERED)(from_text)
+        from_text = lru_cache(_MAX_CACHED_VALUES)(from_text)
 
         def read(cell: object) -> Any:
             if type(cell) is not str:
@@ -155,12 +180,12 @@ class Spelling:
 
         return read
 
-    def amount(self, at: int) -> Reader:
-        """Reads a cell that must be a number or a yes or no, which count as 1 and 0."""
-        column = self._evidence[at]
-        mark = self._decimal_mark(column) if column.marks else self._mark or "point"
+    def amount_reader(self, index: int) -> CellReader:
+        """Return a function that reads the column's cells as numbers, with yes as 1 and no as 0."""
+        column = self._evidence[index]
+        mark = self._decimal_mark(column) if column.decimal_marks else self._file_mark or "point"
 
-        @lru_cache(_MAX_REMEMBERED)
+        @lru_cache(_MAX_CACHED_VALUES)
         def from_text(text: str) -> float | None:
             if text in cells.EMPTY or text.casefold() in cells.PLACEHOLDERS:
                 return None
@@ -182,65 +207,72 @@ class Spelling:
 
         return read
 
-    def _kind(self, column: Evidence) -> tuple[str, Callable[[str], Any]]:
-        if matching_form(column.name) in self._lists:
+    def _infer_kind(self, column: ColumnEvidence) -> tuple[str, Callable[[str], Any]]:
+        """Return the column's kind (list, boolean, number or text) and the parser for its text cells."""
+        if normalise_name(column.name) in self._lists:
             return "list", _as_list
-        if not column.texts:
-            return _native_kind(column.native), cells.as_text
-        if column.all_truth:
-            return "boolean", lambda text: cells.TRUTH[text.casefold()]
+        if not column.has_text:
+            return _native_kind(column.native_types), cells.as_text
+        if column.all_booleans:
+            return "boolean", lambda text: cells.BOOLEANS[text.casefold()]
         if column.all_lists:
-            return "list", lambda text: cells.as_feature(cells.as_written_list(text))
+            return "list", lambda text: cells.as_feature(cells.parse_list_literal(text))
         if not column.numeric or self._holds_lists(column):
             self._note_stray_words(column)
             return "text", cells.as_text
         mark = self._decimal_mark(column)
         return "number", lambda text: parse_number(text, mark)
 
-    def _note_stray_words(self, column: Evidence) -> None:
-        if 0 < len(column.words) <= min(_FEW_WORDS, column.numbers / 3) and not column.may_be_lists:
+    def _note_stray_words(self, column: ColumnEvidence) -> None:
+        """Add a note to the summary if a mostly numeric column is text only because of a few cells."""
+        if (
+            0 < len(column.words) <= min(_MAX_STRAY_WORDS, column.number_count / 3)
+            and not column.may_be_lists
+        ):
             line, text = column.words[0]
             self._table.summary.infer(
                 f"{column.name!r} is text only because of {clipped(text)!r} at line {line}"
             )
 
-    def _holds_lists(self, column: Evidence) -> bool:
-        if not column.marked or not column.may_be_lists:
+    def _holds_lists(self, column: ColumnEvidence) -> bool:
+        """Decide whether cells such as "39,68" are lists rather than decimals, or raise if it is unclear."""
+        if not column.first_mark_dependent or not column.may_be_lists:
             return False
-        if _NAMED_AS_LIST.fullmatch(column.name):
+        if _LIST_COLUMN_NAME.fullmatch(column.name):
             return True
-        if self._options.decimal == "comma" or "point" in column.marks:
+        if self._options.decimal == "comma" or "point" in column.decimal_marks:
             return False
-        if self._mark == "point" or (self._mark is None and self._table.delimiter in (",", None)):
+        if self._file_mark == "point" or (self._file_mark is None and self._table.delimiter in (",", None)):
+            example = column.first_mark_dependent[1]
             self._table.summary.infer(
-                f"{column.marked[1]!r} in {column.name!r} is not a number (--decimal comma says it is)"
+                f"{example!r} in {column.name!r} is not a number (--decimal comma says it is)"
             )
             return True
-        if column.pairs_recur_alone:
-            raise self._doubt(
+        if column.pairs_look_like_tags:
+            raise self._ambiguity_error(
                 column, f"could be a number or a list; add --decimal comma or --list {column.name!r}"
             )
         return False
 
-    def _decimal_mark(self, column: Evidence) -> Mark:
-        if column.marked is None:
+    def _decimal_mark(self, column: ColumnEvidence) -> DecimalMark:
+        if column.first_mark_dependent is None:
             return "point"
-        mark = next(iter(column.marks)) if len(column.marks) == 1 else self._mark
-        if mark is None and ("," in column.marked[1] or self._table.delimiter == ";"):
-            raise self._doubt(column, "could be either; add --decimal point or --decimal comma")
+        mark = next(iter(column.decimal_marks)) if len(column.decimal_marks) == 1 else self._file_mark
+        if mark is None and ("," in column.first_mark_dependent[1] or self._table.delimiter == ";"):
+            raise self._ambiguity_error(column, "could be either; add --decimal point or --decimal comma")
         if mark == "comma":
             self._table.summary.infer(f"decimal commas in {column.name!r}")
         return mark or "point"
 
-    def _doubt(self, column: Evidence, problem: str) -> InvalidInputError:
-        line, text = column.marked or (0, "")
+    def _ambiguity_error(self, column: ColumnEvidence, problem: str) -> InvalidInputError:
+        line, text = column.first_mark_dependent or (0, "")
         return InvalidInputError(f"{text!r} {problem}", field=self._table.summary.where(line, column.name))
 
 
 def _as_list(text: str) -> Any:
-    return cells.as_feature(cells.as_written_list(text)) or cells.split_list(text)
+    return cells.as_feature(cells.parse_list_literal(text)) or cells.split_list(text)
 
 
 def _native_kind(types: Collection[type]) -> str:
     kinds = {list: "list", float: "number", int: "number", bool: "boolean"}
-    return next((kind for native, kind in kinds.items() if native in types), "text")
+    return next((kind for native_type, kind in kinds.items() if native_type in types), "text")

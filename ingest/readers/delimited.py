@@ -1,4 +1,4 @@
-"""CSV and its relatives: finds the delimiter and the header, and yields the rows under it."""
+"""Reads CSV and similar files: finds the delimiter and the header, and yields the rows below it."""
 
 import csv
 import re
@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterable, Iterator
 from itertools import islice
 from typing import NamedTuple, TextIO
 
-from ingest.readers.names import matching_form
+from ingest.readers.names import normalise_name
 from ingest.readers.summary import FileSummary
 from mirec.errors import InvalidInputError
 
@@ -15,38 +15,45 @@ Records = Iterator[tuple[int, list[str]]]
 
 DELIMITER_NAMES = {",": "comma", ";": "semicolon", "\t": "tab", "|": "bar"}
 _LINES_SNIFFED = 100
-# Besides white space: a byte-order mark left by joining files, a zero-width space, DOS's end of file.
+# Characters stripped from each cell: white space, a byte-order mark left by concatenating files, a zero-width
+# space, the DOS end-of-file character and NUL.
 PADDING = " \t\r\n\xa0\u202f\u3000\ufeff\u200b\x1a\x00"
-_RULE = re.compile(r"[-=+:| ]*")
+_HORIZONTAL_RULE = re.compile(r"[-=+:| ]*")
 
 csv.field_size_limit(2**24)
 
 
 class Layout(NamedTuple):
+    """A delimited file's delimiter and header. `header_line` counts from 1."""
+
     delimiter: str
     header_line: int
     columns: list[str]
 
 
-def find_layout(file: TextIO, expected: Collection[str], stated: str | None) -> Layout:
-    """The header is the first row with the most `expected` names, or else with the usual width."""
+def find_layout(file: TextIO, expected: Collection[str], given_delimiter: str | None) -> Layout:
+    """Infer the header, and the delimiter unless it is given, from the start of the file.
+
+    The header is the first row with the most `expected` names. Ties go to a mostly filled row of at least the
+    usual width, and then to the delimiter that splits the most rows to one width.
+    """
     lines = list(islice(file, _LINES_SNIFFED))
-    wanted = set(map(matching_form, expected))
+    wanted = set(map(normalise_name, expected))
     best: tuple[tuple[float, ...], Layout] = ((), Layout(",", 0, []))
-    for delimiter in [_stated(stated)] if stated else DELIMITER_NAMES:
+    for delimiter in [_parse_delimiter(given_delimiter)] if given_delimiter else DELIMITER_NAMES:
         rows = _sample(lines, delimiter)
         for width, rows_of_width in Counter(len(cells) for _, cells in rows).most_common(1):
             for line, cells in rows:
-                found = len(wanted.intersection(map(matching_form, cells)))
+                found = len(wanted.intersection(map(normalise_name, cells)))
                 full = len(cells) >= width and sum(map(bool, cells)) > len(cells) / 2
-                merit = (found, full, width > 1, rows_of_width, width)
-                if merit > best[0]:
-                    best = merit, Layout(delimiter, line, cells)
+                score = (found, full, width > 1, rows_of_width, width)
+                if score > best[0]:
+                    best = score, Layout(delimiter, line, cells)
     return best[1]
 
 
-def _stated(delimiter: str) -> str:
-    by_name = {name: sign for sign, name in DELIMITER_NAMES.items()} | {"\\t": "\t"}
+def _parse_delimiter(delimiter: str) -> str:
+    by_name = {name: char for char, name in DELIMITER_NAMES.items()} | {"\\t": "\t"}
     character = by_name.get(delimiter, delimiter)
     if len(character) != 1 or character in '"\r\n':
         raise InvalidInputError("expected one character, or `tab`", field="--delimiter")
@@ -54,13 +61,14 @@ def _stated(delimiter: str) -> str:
 
 
 def _sample(lines: list[str], delimiter: str) -> list[tuple[int, list[str]]]:
+    """Split `lines` with `delimiter`, and return the rows that are not blank, with their line numbers."""
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != "\t")
     rows = ((reader.line_num, [cell.strip(PADDING) for cell in cells]) for cells in reader)
     return [(line, cells) for line, cells in rows if any(cells)]
 
 
 def delimited_rows(file: TextIO, layout: Layout, summary: FileSummary, *, skip_bad: bool) -> Records:
-    """Each row with its line, trimmed, and as wide as the header."""
+    """Yield each data row with its line number, stripped and fitted to the header's width."""
     width = len(layout.columns)
     records = _records(islice(file, layout.header_line, None), layout, summary)
     for line, cells in _without_blanks_and_totals(records, summary):
@@ -80,45 +88,51 @@ def delimited_rows(file: TextIO, layout: Layout, summary: FileSummary, *, skip_b
 
 
 def _without_blanks_and_totals(records: Records, summary: FileSummary) -> Records:
-    """Only the last row can be the totals, since `total` is also a name that a user can have."""
-    held = None
+    """Drop blank rows and a final row of totals.
+
+    Only the last row can be the totals, because `total` could also be a user's name.
+    """
+    pending = None
     for line, cells in records:
         if not any(cells):
             summary.drop("blank", line)
             continue
-        if held:
-            yield held
-        held = line, cells
-    if held and held[1][0].casefold().rstrip(":") in ("total", "totals", "grand total", "sum"):
-        summary.drop("of totals", held[0])
-    elif held:
-        yield held
+        if pending:
+            yield pending
+        pending = line, cells
+    if pending and pending[1][0].casefold().rstrip(":") in ("total", "totals", "grand total", "sum"):
+        summary.drop("of totals", pending[0])
+    elif pending:
+        yield pending
 
 
 def _is_remark(cells: list[str], width: int) -> bool:
+    """Return whether a row is a horizontal rule, a comment or a lone cell of text, rather than data."""
     if cells[0].startswith("---"):
-        return all(map(_RULE.fullmatch, cells))
+        return all(map(_HORIZONTAL_RULE.fullmatch, cells))
     return len(cells) < width and (len(cells) == 1 or cells[0].startswith("# "))
 
 
 def _records(lines: Iterable[str], layout: Layout, summary: FileSummary) -> Records:
-    taken: list[str] = []
+    """Yield each CSV record with the number of its first line. A quoted cell may span lines."""
+    record_lines: list[str] = []
 
-    def remembered() -> Iterator[str]:
+    def tracked_lines() -> Iterator[str]:
         for text in lines:
-            taken.append(text)
+            record_lines.append(text)
             yield text
 
-    delimiter, spaces = layout.delimiter, layout.delimiter != "\t"
+    delimiter = layout.delimiter
+    skip_spaces = layout.delimiter != "\t"
     line = layout.header_line + 1
     try:
-        for cells in csv.reader(remembered(), delimiter=delimiter, skipinitialspace=spaces):
-            if len(taken) > 1:
-                # A stray quote swallows the rows after it, and only a strict reading tells.
-                list(csv.reader(taken, delimiter=delimiter, skipinitialspace=spaces, strict=True))
+        for cells in csv.reader(tracked_lines(), delimiter=delimiter, skipinitialspace=skip_spaces):
+            if len(record_lines) > 1:
+                # A stray quote swallows the rows after it, and only strict parsing detects that.
+                list(csv.reader(record_lines, delimiter=delimiter, skipinitialspace=skip_spaces, strict=True))
             yield line, [cell.strip(PADDING) for cell in cells]
-            line += len(taken)
-            taken.clear()
+            line += len(record_lines)
+            record_lines.clear()
     except csv.Error:
         raise InvalidInputError(
             'a quote opens here and is never closed; write " as ""', field=summary.where(line)

@@ -1,4 +1,4 @@
-"""Works out which characters a text file's bytes stand for."""
+"""Detects the character encoding of a text file."""
 
 import codecs
 import re
@@ -10,8 +10,8 @@ from ingest.readers.source import first_bytes
 from ingest.readers.summary import FileSummary
 from mirec.errors import InvalidInputError
 
-# UTF-32 comes first, because its little-endian mark begins with UTF-16's.
-_MARKS = {
+# UTF-32 comes first, because its little-endian byte-order mark begins with UTF-16's.
+_BOM_ENCODINGS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -22,8 +22,8 @@ _WINDOWS_CODE_PAGES = ("cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256
 _COMMON_CODE_PAGES = [*_WINDOWS_CODE_PAGES, "gb18030", "big5"]
 _BLOCK_BYTES = 2**20
 _SAMPLE_WORDS = 5000
-_FOREIGN_WORD = re.compile(rb"(?<![A-Za-z])[A-Za-z]*[\x80-\xff][A-Za-z\x80-\xff]*")
-# What other code pages look like when read as Windows-1252: runs of accents, signs inside words, and
+_NON_ASCII_WORD = re.compile(rb"(?<![A-Za-z])[A-Za-z]*[\x80-\xff][A-Za-z\x80-\xff]*")
+# What other code pages look like when read as Windows-1252: runs of accents, symbols inside words, and
 # capitals or rare letters in the middle of a word.
 _NOT_WESTERN = re.compile(
     r"[À-ÿ]{4}|[^\W\d][£¥¦¨¯±¹³¼½¾¿\u02c6\u02dcƒ†‡‰][^\W\d]|[£¥¯][a-zà-ÿ]|[a-z][¹¾¿]|[a-z][À-ÖØ-ÞŒŸ]|[ðþÐÞ\ufffd]"
@@ -31,25 +31,32 @@ _NOT_WESTERN = re.compile(
 )
 
 
-def detect_encoding(path: Path, stated: str | None, summary: FileSummary) -> str:
-    """A byte-order mark or valid UTF-8 outranks `stated`, so that one flag serves a mix of files."""
+def detect_encoding(path: Path, given_encoding: str | None, summary: FileSummary) -> str:
+    """Return an encoding that decodes the whole file, or raise InvalidInputError naming the bad line.
+
+    A byte-order mark or valid UTF-8 overrides `given_encoding`, so that one flag works for a mix of files.
+    """
     start = first_bytes(path, 4096)
-    marked = next((name for mark, name in _MARKS.items() if start.startswith(mark)), None)
-    encoding = marked or _unmarked_utf16(start) or "utf-8"
+    bom_encoding = next((name for bom, name in _BOM_ENCODINGS.items() if start.startswith(bom)), None)
+    encoding = bom_encoding or _detect_bomless_utf16(start) or "utf-8"
     line = _first_bad_line(path, encoding)
     if line is not None and encoding == "utf-8":
-        encoding = _known(stated) if stated else _code_page(path, summary.where(line))
+        encoding = (
+            _check_encoding(given_encoding) if given_encoding else _guess_code_page(path, summary.where(line))
+        )
         line = _first_bad_line(path, encoding)
     if line is not None:
         raise InvalidInputError(
             f"is not {encoding} like the rest; save it as UTF-8", field=summary.where(line)
         )
     if not encoding.startswith("utf-8"):
-        summary.infer(f"encoding {encoding}" + ("" if marked or stated else " (--encoding sets another)"))
+        summary.infer(
+            f"encoding {encoding}" + ("" if bom_encoding or given_encoding else " (--encoding sets another)")
+        )
     return encoding
 
 
-def _known(name: str) -> str:
+def _check_encoding(name: str) -> str:
     try:
         b"a".decode(name, "ignore")
     except LookupError:
@@ -57,14 +64,21 @@ def _known(name: str) -> str:
     return name
 
 
-def _unmarked_utf16(start: bytes) -> str | None:
-    even, odd = start[::2].count(0), start[1::2].count(0)
-    if max(even, odd) < max(1, len(start) // 8) or min(even, odd) > max(even, odd) // 4:
+def _detect_bomless_utf16(start: bytes) -> str | None:
+    """Recognise UTF-16 with no byte-order mark by its NUL bytes, which fall at even or odd offsets."""
+    even_nuls = start[::2].count(0)
+    odd_nuls = start[1::2].count(0)
+    # Require NULs in about an eighth of the bytes on one side, and at most a quarter as many on the other.
+    if (
+        max(even_nuls, odd_nuls) < max(1, len(start) // 8)
+        or min(even_nuls, odd_nuls) > max(even_nuls, odd_nuls) // 4
+    ):
         return None
-    return "utf-16-be" if even > odd else "utf-16-le"
+    return "utf-16-be" if even_nuls > odd_nuls else "utf-16-le"
 
 
 def _first_bad_line(path: Path, encoding: str) -> int | None:
+    """Return the number of the first line that `encoding` cannot decode, or None."""
     decoder = codecs.getincrementaldecoder(encoding)()
     line = 1
     with path.open("rb") as file:
@@ -75,30 +89,38 @@ def _first_bad_line(path: Path, encoding: str) -> int | None:
         except UnicodeDecodeError as error:
             return line + error.object.count(b"\n", 0, error.start)
         except UnicodeError:
-            # UTF-16 and UTF-32 without the byte-order mark that they start with.
+            # Raised by the UTF-16 and UTF-32 decoders when the file has no byte-order mark.
             return line
     return None
 
 
-def _code_page(path: Path, where: str) -> str:
-    words = _foreign_words(path)
+def _guess_code_page(path: Path, where: str) -> str:
+    """Return cp1252 if at most 5% of the non-ASCII words look wrong in it.
+
+    Otherwise raise InvalidInputError, suggesting likely encodings for the user to choose from.
+    """
+    words = _non_ascii_words(path)
+    # If at least half of the words are valid UTF-8, the file is UTF-8 with some bad bytes.
     if sum(word.decode(errors="ignore").encode() == word for word in words) >= len(words) / 2:
         raise InvalidInputError("is not UTF-8 like the rest of the file; save it as UTF-8", field=where)
-    strange = sum(bool(_NOT_WESTERN.search(word.decode("cp1252", "replace"))) for word in words)
-    if strange <= len(words) / 20:
+    implausible = sum(bool(_NOT_WESTERN.search(word.decode("cp1252", "replace"))) for word in words)
+    if implausible <= len(words) / 20:
         return "cp1252"
     guesses = [guess.encoding for guess in from_bytes(b" ".join(words), cp_isolation=_COMMON_CODE_PAGES)]
     word = max(words, key=len)[:40]
-    readings = (f"{name} if {word.decode(name, 'replace')!r} is right" for name in (*guesses[:4], "cp1252"))
+    suggestions = (
+        f"{name} if {word.decode(name, 'replace')!r} is right" for name in (*guesses[:4], "cp1252")
+    )
     raise InvalidInputError(
-        f"is not UTF-8, and does not say what it is; add --encoding {', '.join(readings)}", field=where
+        f"is not UTF-8, and does not say what it is; add --encoding {', '.join(suggestions)}", field=where
     )
 
 
-def _foreign_words(path: Path) -> list[bytes]:
+def _non_ascii_words(path: Path) -> list[bytes]:
+    """Sample the distinct words that contain non-ASCII bytes, from the start of the file."""
     words: dict[bytes, None] = {}
     with path.open("rb") as file:
         while len(words) < _SAMPLE_WORDS and (block := file.read(_BLOCK_BYTES)):
             if not block.isascii():
-                words.update(dict.fromkeys(_FOREIGN_WORD.findall(block)))
+                words.update(dict.fromkeys(_NON_ASCII_WORD.findall(block)))
     return list(words)

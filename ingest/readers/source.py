@@ -1,4 +1,4 @@
-"""A file's bytes, whatever it is packed in, as often as they are needed."""
+"""Turns a compressed file or a pipe into a plain file that can be read more than once."""
 
 import bz2
 import gzip
@@ -15,6 +15,7 @@ from typing import IO, Any
 from mirec.errors import InvalidInputError
 
 _SPREADSHEET = "is a spreadsheet; save the sheet as CSV"
+# The magic numbers of unsupported formats, each with its error message.
 _UNREADABLE = {
     b"\x28\xb5\x2f\xfd": "is packed with zstd; unpack it first, or use gzip",
     b"\xd0\xcf\x11\xe0": _SPREADSHEET,
@@ -23,14 +24,17 @@ _UNREADABLE = {
 
 @contextmanager
 def plain_file(path: Path) -> Iterator[Path]:
-    """`path`, or a temporary copy if it is packed or is a pipe, since inference reads a file twice."""
+    """Yield `path`, or a temporary uncompressed copy if it is compressed or a pipe.
+
+    Inferring a file's format means reading it more than once.
+    """
     if path.is_dir():
         raise InvalidInputError(f"{path} is a folder; name the files in it, such as {path / '*.csv'}")
     with tempfile.TemporaryDirectory(prefix="mirec-") as scratch:
         try:
-            plain = path if path.is_file() else _copied(path.open("rb"), Path(scratch) / "piped")
-            if opener := _opener(plain, path):
-                plain = _copied(opener(plain), Path(scratch) / "unpacked")
+            plain = path if path.is_file() else _copy_to(path.open("rb"), Path(scratch) / "piped")
+            if opener := _decompressor(plain, path):
+                plain = _copy_to(opener(plain), Path(scratch) / "unpacked")
         except (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, gzip.BadGzipFile) as error:
             raise InvalidInputError(f"{path} is damaged or cut short: {error}") from None
         except (OSError, RuntimeError) as error:
@@ -45,18 +49,22 @@ def first_bytes(path: Path, count: int) -> bytes:
         return file.read(count)
 
 
-def _copied(source: IO[bytes], target: Path) -> Path:
+def _copy_to(source: IO[bytes], target: Path) -> Path:
     with source, target.open("wb") as copy:
         shutil.copyfileobj(source, copy)
     return target
 
 
-def _opener(plain: Path, named: Path) -> Callable[[Path], Any] | None:
+def _decompressor(plain: Path, original_path: Path) -> Callable[[Path], Any] | None:
+    """Return the function that opens the file's compression format, or None if it is not compressed.
+
+    `original_path` is the name to use in error messages.
+    """
     start = first_bytes(plain, 10)
     if problem := _UNREADABLE.get(start[:4]):
-        raise InvalidInputError(f"{named} {problem}")
+        raise InvalidInputError(f"{original_path} {problem}")
     if start.startswith(b"PK\x03\x04"):
-        return lambda archive: _only_member(archive, named)
+        return lambda archive: _open_only_member(archive, original_path)
     if start.startswith(b"BZh") and start.endswith(b"1AY&SY"):
         return bz2.open
     if start.startswith(b"\xfd7zXZ"):
@@ -64,11 +72,13 @@ def _opener(plain: Path, named: Path) -> Callable[[Path], Any] | None:
     return gzip.open if start.startswith(b"\x1f\x8b") else None
 
 
-def _only_member(archive: Path, named: Path) -> IO[bytes]:
-    with zipfile.ZipFile(archive) as packed:
-        names = [name for name in packed.namelist() if not name.endswith("/") and "__MACOSX/" not in name]
+def _open_only_member(archive: Path, original_path: Path) -> IO[bytes]:
+    with zipfile.ZipFile(archive) as zip_file:
+        names = [name for name in zip_file.namelist() if not name.endswith("/") and "__MACOSX/" not in name]
         if {"[Content_Types].xml", "content.xml"} & set(names):
-            raise InvalidInputError(f"{named} {_SPREADSHEET}")
+            raise InvalidInputError(f"{original_path} {_SPREADSHEET}")
         if len(names) != 1:
-            raise InvalidInputError(f"{named} holds {len(names)} files; unpack it and name the ones to read")
-        return packed.open(names[0])
+            raise InvalidInputError(
+                f"{original_path} holds {len(names)} files; unpack it and name the ones to read"
+            )
+        return zip_file.open(names[0])

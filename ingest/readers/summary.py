@@ -5,44 +5,51 @@ from pathlib import Path
 
 from msgspec import Struct
 
-from ingest.readers.names import matching_form
+from ingest.readers.names import normalise_name
 from mirec.errors import InvalidInputError
 from mirec.wire.decoding import clipped
 
+# The most channels or actions that the printed summary lists.
 _MAX_LISTED = 40
 
 
 class BadValueError(ValueError):
-    """Says what is wrong with a value. Whoever catches it knows where the value stood."""
+    """A value that cannot be read. The code that catches it adds the file, line and column."""
 
     def __init__(self, value: object, problem: str) -> None:
         super().__init__(f"{clipped(repr(value))} {problem}")
 
 
 class FileSummary(Struct):
+    """What was read, inferred and dropped in one input file."""
+
     file: str
     format: str = ""
     rows: int = 0
     inferred: list[str] = []
-    # The kind that each column in use was read as.
+    # The kind that each feature column was read as: list, boolean, number or text.
     columns: dict[str, str] = {}
-    # Rows by the reason, and the line of the first for each.
+    # For each reason, the number of rows dropped and the line of the first one.
     dropped: dict[str, int] = {}
     first_dropped: dict[str, int] = {}
 
     def infer(self, note: str) -> None:
+        """Record something that was inferred about the file, unless it is already recorded."""
         if note not in self.inferred:
             self.inferred.append(note)
 
     def drop(self, reason: str, line: int) -> None:
+        """Count a dropped row. `reason` is printed after the count, as in "3 with no item"."""
         self.dropped[reason] = self.dropped.get(reason, 0) + 1
         self.first_dropped.setdefault(reason, line)
 
     def where(self, line: int, column: str | None = None) -> str:
+        """Format a location in the file for an error message."""
         unit = "row" if self.format == "Parquet" else "line"
         return f"{self.file}, {unit} {line}" + (f", column {column!r}" if column else "")
 
     def bad_row(self, line: int, column: str | None, problem: object, *, skip: bool) -> None:
+        """Count the row as dropped if `skip` is set, and otherwise raise InvalidInputError."""
         if not skip:
             message = f"{problem}; fix it, or add --skip-bad-rows"
             raise InvalidInputError(message, field=self.where(line, column))
@@ -52,35 +59,43 @@ class FileSummary(Struct):
         yield f"{self.file}: {self.format}, {self.rows:,} rows"
         yield from (f"  inferred: {note}" for note in self.inferred)
         for kind in dict.fromkeys(self.columns.values()):
-            yield f"  {kind}: " + ", ".join(name for name, its in self.columns.items() if its == kind)
+            yield f"  {kind}: " + ", ".join(
+                name for name, column_kind in self.columns.items() if column_kind == kind
+            )
         for reason, count in self.dropped.items():
             yield f"  dropped: {count:,} {reason} (first at line {self.first_dropped[reason]})"
 
 
 class Summary(Struct):
+    """The report of a whole import or load. Its field names are the keys of the `--json` output."""
+
     files: list[FileSummary] = []
     pages: int = 0
     shown: int = 0
     users: int = 0
     items: int = 0
+    # The times of the first and last page, in ISO 8601.
     first: str | None = None
     last: str | None = None
     channels: dict[str, int] = {}
     actions: dict[str, int] = {}
     notes: list[str] = []
 
-    def of(self, path: Path) -> FileSummary:
+    def add_file(self, path: Path) -> FileSummary:
+        """Add an empty summary for `path`, and return it to be filled in."""
         self.files.append(FileSummary(str(path)))
         return self.files[-1]
 
     def note(self, count: int, text: str) -> None:
+        """Add the note "<count> <text>", unless the count is zero."""
         if count:
             self.notes.append(f"{count:,} {text}")
 
     def require_columns(self, names: Iterable[str], flag: str) -> None:
-        read = {matching_form(column) for file in self.files for column in file.columns}
+        """Raise an error that names `flag` unless each of `names` was read as a feature column."""
+        read = {normalise_name(column) for file in self.files for column in file.columns}
         for name in names:
-            if matching_form(name) not in read:
+            if normalise_name(name) not in read:
                 raise InvalidInputError(f"no feature comes from a column {name!r}", field=flag)
 
     def lines(self) -> Iterator[str]:
@@ -89,12 +104,12 @@ class Summary(Struct):
         if self.pages:
             yield f"{self.pages:,} pages from {self.first} to {self.last}"
             yield f"  {self.shown:,} items shown, {self.items:,} distinct, to {self.users:,} users"
-            yield f"  channels: {_counts(self.channels)}"
-            yield f"  actions: {_counts(self.actions) or 'none, so there is nothing to learn from'}"
+            yield f"  channels: {_format_counts(self.channels)}"
+            yield f"  actions: {_format_counts(self.actions) or 'none, so there is nothing to learn from'}"
         yield from (f"note: {note}" for note in self.notes)
 
 
-def _counts(counts: Mapping[str, int]) -> str:
+def _format_counts(counts: Mapping[str, int]) -> str:
     listed = [f"{name} {count:,}" for name, count in counts.items()]
     more = f" and {len(listed) - _MAX_LISTED:,} more" if len(listed) > _MAX_LISTED else ""
     return ", ".join(listed[:_MAX_LISTED]) + more

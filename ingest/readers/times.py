@@ -1,4 +1,4 @@
-"""Times as logs hold them: epoch numbers in any unit, ISO 8601, or dates written for people."""
+"""Parses timestamps: epoch numbers in any unit, ISO 8601, spreadsheet day numbers and written dates."""
 
 import re
 from dataclasses import dataclass
@@ -6,7 +6,7 @@ from datetime import UTC, date, datetime, timedelta, tzinfo
 
 from dateutil import parser
 
-from ingest.readers.cells import is_empty, refuse_rounded
+from ingest.readers.cells import is_empty, reject_rounded
 from ingest.readers.numbers import parse_number
 from ingest.readers.options import ReadOptions
 from ingest.readers.summary import BadValueError, FileSummary
@@ -16,21 +16,27 @@ from mirec.wire.times import epoch_ms
 
 _UNIT_MS = {"seconds": 1000, "milliseconds": 1, "microseconds": 1e-3, "nanoseconds": 1e-6}
 _DAY_AND_MONTH = re.compile(r"(?<![\d:./-])(\d{1,2})([/.-]) ?(\d{1,2})\2 ?(\d{4}|\d\d)(?!\d)")
+# Digits only: YYYYMMDD, optionally followed by HHMM or HHMMSS.
 _COMPACT = re.compile(r"(?:19[7-9]|20\d)\d(?:0[1-9]|1[0-2])[0-3]\d(?:[0-2]\d[0-5]\d(?:[0-5]\d)?)?")
 _EAST_ASIAN = re.compile(r"(\d{4})\s*[年년]\s*(\d{1,2})\s*[月월]\s*(\d{1,2})\s*[日일]")
-# Spreadsheets count days from this one. The range is the years 2000 to 2050.
+# Spreadsheets store a time as days since this epoch. The range covers the years 2000 to 2050.
 _SPREADSHEET_EPOCH = datetime(1899, 12, 30)
 _SPREADSHEET_DAYS = (36_526, 55_153)
+# dateutil fills in missing parts from this date, so year 1 in a result means that the text had no year.
 _NO_DATE = datetime(1, 1, 1)
+# Later times are rejected. This is far enough before the year 10000 to be valid in any time zone.
+_MAX_EPOCH_MS = 2.5e14
 
 
 @dataclass
 class TimeEvidence:
-    """What a column's values show about how all of them are written."""
+    """What the cells of a time column show about its format."""
 
+    # Whether any date implies that order. Both may be true.
     day_first: bool = False
     month_first: bool = False
-    doubtful: tuple[int, str] | None = None
+    # The line and text of the first date that gives different valid dates in the two orders.
+    first_ambiguous: tuple[int, str] | None = None
     all_compact: bool = True
     all_spreadsheet_days: bool = True
 
@@ -41,27 +47,33 @@ class TimeEvidence:
         self.all_compact = self.all_compact and _COMPACT.fullmatch(text) is not None
         if self.all_spreadsheet_days:
             self.all_spreadsheet_days = _SPREADSHEET_DAYS[0] <= (_number(text) or 0) < _SPREADSHEET_DAYS[1]
-        if not text.isdigit() and (written := _DAY_AND_MONTH.search(text)):
-            first, second = int(written[1]), int(written[3])
-            self.day_first |= first > 12 or (written[2] == "." and second <= 12)
+        if not text.isdigit() and (match := _DAY_AND_MONTH.search(text)):
+            first, second = int(match[1]), int(match[3])
+            # A date written with dots is taken to be day first, unless that is impossible.
+            self.day_first |= first > 12 or (match[2] == "." and second <= 12)
             self.month_first |= second > 12
             if first != second and max(first, second) <= 12:
-                self.doubtful = self.doubtful or (line, text)
+                self.first_ambiguous = self.first_ambiguous or (line, text)
 
 
 class TimeReader:
+    """Parses the cells of one time column. Creating it fails if the order of day and month is ambiguous."""
+
     def __init__(
         self, evidence: TimeEvidence, column: str, options: ReadOptions, summary: FileSummary
     ) -> None:
-        self._summary, self._zone, self._format = summary, _zone(options.timezone), options.time_format
-        self._zone_stated = options.timezone is not None
+        self._summary = summary
+        self._zone = _zone(options.timezone)
+        self._format = options.time_format
+        self._zone_given = options.timezone is not None
         if self._format and "%" not in self._format and self._format not in _UNIT_MS:
             expected = f"expected a pattern such as %d/%m/%Y, or one of {', '.join(_UNIT_MS)}"
             raise InvalidInputError(expected, field="--time-format")
-        self._compact, self._spreadsheet = evidence.all_compact, evidence.all_spreadsheet_days
+        self._compact = evidence.all_compact
+        self._spreadsheet = evidence.all_spreadsheet_days
         self._day_first = options.dates == "day-first" if options.dates else evidence.day_first
-        if evidence.doubtful and not (options.dates or self._format):
-            line, text = evidence.doubtful
+        if evidence.first_ambiguous and not (options.dates or self._format):
+            line, text = evidence.first_ambiguous
             if evidence.day_first == evidence.month_first:
                 raise InvalidInputError(
                     f"{text!r} could be either; add --dates day-first or --dates month-first",
@@ -70,25 +82,25 @@ class TimeReader:
             summary.infer(f"dates are {'day' if self._day_first else 'month'} first")
 
     def __call__(self, cell: object) -> int | None:
-        """Epoch milliseconds."""
+        """Return the cell's time in epoch milliseconds, or None if it is empty."""
         if is_empty(cell):
             return None
         if isinstance(cell, str):
-            refuse_rounded(cell)
+            reject_rounded(cell)
         try:
-            moment = self._moment(cell)
-            if isinstance(moment, datetime):
-                moment = (moment if moment.tzinfo else self._placed(moment)).timestamp() * 1000
-            # Far enough from the year 10000 for any time zone.
-            if 0 <= moment < 2.5e14:
-                return round(moment)
+            parsed = self._parse(cell)
+            if isinstance(parsed, datetime):
+                parsed = (parsed if parsed.tzinfo else self._localise(parsed)).timestamp() * 1000
+            if 0 <= parsed < _MAX_EPOCH_MS:
+                return round(parsed)
         except BadValueError:
             raise
         except (ValueError, OverflowError, InvalidInputError):
             pass
         raise BadValueError(cell, "is not a time since 1970 that we can read (see --time-format)")
 
-    def _moment(self, cell: object) -> datetime | float:
+    def _parse(self, cell: object) -> datetime | float:
+        """Return a datetime, which may have no time zone, or epoch milliseconds."""
         if isinstance(cell, date):
             return cell if isinstance(cell, datetime) else datetime(cell.year, cell.month, cell.day)
         text = str(cell)
@@ -96,7 +108,7 @@ class TimeReader:
             return datetime.strptime(text, self._format)
         number = _number(text)
         if number is None:
-            return self._written(text)
+            return self._parse_text(text)
         if self._format:
             return number * _UNIT_MS[self._format]
         if self._compact:
@@ -106,37 +118,41 @@ class TimeReader:
                 "times are a spreadsheet's day numbers (--time-format seconds says otherwise)"
             )
             return _SPREADSHEET_EPOCH + timedelta(seconds=round(number * 86400))
+        # Scale microseconds and nanoseconds down. `epoch_ms` tells seconds from milliseconds.
         while number >= 1e14:
             number /= 1000
         return epoch_ms(number)
 
-    def _written(self, text: str) -> datetime:
+    def _parse_text(self, text: str) -> datetime:
         try:
             return datetime.fromisoformat(text)
         except ValueError:
-            text = _DAY_AND_MONTH.sub(self._year_first, _EAST_ASIAN.sub(r"\1-\2-\3 ", text))
+            text = _DAY_AND_MONTH.sub(self._to_iso_date, _EAST_ASIAN.sub(r"\1-\2-\3 ", text))
         # dateutil reads GMT+2 the POSIX way, as two hours behind.
         text = re.sub(r"(?:GMT|UTC)(?=[-+]\d)| \(.*\)$", "", " ".join(text.split()))
-        moment = parser.parse(text, default=_NO_DATE, tzinfos=self._named_zone)
-        if moment.year == _NO_DATE.year:
+        parsed = parser.parse(text, default=_NO_DATE, tzinfos=self._zone_offset)
+        if parsed.year == _NO_DATE.year:
             raise ValueError(text)
-        return moment
+        return parsed
 
-    def _year_first(self, written: re.Match[str]) -> str:
-        day, month = (written[1], written[3]) if self._day_first else (written[3], written[1])
-        year = written[4] if len(written[4]) == 4 else str(datetime.strptime(written[4], "%y").year)
+    def _to_iso_date(self, match: re.Match[str]) -> str:
+        day, month = (match[1], match[3]) if self._day_first else (match[3], match[1])
+        year = match[4] if len(match[4]) == 4 else str(datetime.strptime(match[4], "%y").year)
         return date(int(year), int(month), int(day)).isoformat()
 
-    def _named_zone(self, name: str | None, offset: int | None) -> int | None:
-        """An abbreviation such as CST means several zones, so only --timezone can place it."""
-        if name and offset is None and not self._zone_stated:
+    def _zone_offset(self, name: str | None, offset: int | None) -> int | None:
+        """Return the UTC offset for dateutil's `tzinfos` hook.
+
+        An abbreviation such as CST can mean several zones, so it is rejected unless --timezone is given.
+        """
+        if name and offset is None and not self._zone_given:
             raise BadValueError(name, "can mean several time zones, so it needs --timezone")
         return offset
 
-    def _placed(self, moment: datetime) -> datetime:
-        if not self._zone_stated:
+    def _localise(self, parsed: datetime) -> datetime:
+        if not self._zone_given:
             self._summary.infer("times without a zone are UTC (--timezone sets another)")
-        return moment.replace(tzinfo=self._zone)
+        return parsed.replace(tzinfo=self._zone)
 
 
 def _number(text: str) -> float | None:

@@ -43,7 +43,7 @@ EVENTS = [
 
 def run(folder, events):
     folder.mkdir(exist_ok=True)
-    (folder / "events.jsonl").write_text("".join(json.dumps(one) + "\n" for one in events))
+    (folder / "events.jsonl").write_text("".join(json.dumps(record) + "\n" for record in events))
     summary = import_metarank([folder / "events.jsonl"], "genres", folder / "logs", options=ReadOptions())
     return list(read_pages(folder / "logs")), summary
 
@@ -58,7 +58,7 @@ def test_a_page_has_its_clicks_and_only_what_was_known_before_it(tmp_path):
     }
     assert msgspec.json.decode(first.context) == {"query": "rain"}
     assert msgspec.json.decode(first.user_features) == {"age": 31}
-    # The click on 1 is stamped before its own page, and the click on 2 at the very moment of the second.
+    # The click on 1 is dated before its own page, and the click on 2 at exactly the second page's time.
     assert [page.history.ids for page in (first, second, third)] == [[], ["1"], ["1", "2"]]
     assert item_features(first)["1"] == {"genres": ["drama", "war"], "votes": 1, "sale": True}
     assert item_features(second)["1"] == {"genres": ["drama", "war"], "votes": 9}

@@ -1,4 +1,4 @@
-"""A file as people really save it gives the same pages as a clean one."""
+"""Table import: a file saved in any common real-world way gives the same pages as a clean one."""
 
 import csv
 import gzip
@@ -69,7 +69,7 @@ def clean(tmp_path_factory):
 
 
 def rewritten(text, delimiter=",", header=str, **changes):
-    """With each named column's cells passed through a function."""
+    """Rewrite CSV text, passing the header and each named column's cells through a function."""
     names, *rows = csv.reader(io.StringIO(text))
     changed = [
         [changes.get(n, str)(cell) if cell else "" for n, cell in zip(names, row, strict=True)]
@@ -116,7 +116,7 @@ def zipped(text):
     return out.getvalue()
 
 
-SAVED = {
+SAVE_FORMATS = {
     "gzip": lambda text: gzip.compress(text.encode()),
     "xz": lambda text: lzma.compress(text.encode()),
     "zip": zipped,
@@ -174,20 +174,26 @@ def test_the_clean_file_gives_these_pages(clean):
     assert [page.history.ids for page in clean] == [[], [], ["p1"]]
 
 
-@pytest.mark.parametrize("saved", SAVED)
+@pytest.mark.parametrize("saved", SAVE_FORMATS)
 def test_it_reads_like_the_clean_file(tmp_path, clean, saved):
-    assert run(tmp_path, SAVED[saved](LOG), SAVED[saved](ITEMS))[0] == clean
+    assert run(tmp_path, SAVE_FORMATS[saved](LOG), SAVE_FORMATS[saved](ITEMS))[0] == clean
 
 
 EARLY_APRIL = LOG.replace("2026-03-14", "2026-04-01").replace("2026-03-15", "2026-04-02")
 WHOLE_AMOUNTS = LOG.replace("12.5", "12").replace("1250.75", "1250")
 RUSSIAN = LOG.replace("Zürich", "Москва").replace("São Paulo", "Санкт-Петербург")
 POLISH = LOG.replace("Zürich", "Łódź").replace("São Paulo", "Wrocław")
-DOUBTFUL = [
-    (EARLY_APRIL, SAVED["day first"], "line 2, column 'shown_at'.*--dates day-first", {"dates": "day-first"}),
+# Each case is the clean text, how it is saved, the expected error, and the options that resolve it.
+AMBIGUOUS = [
     (
         EARLY_APRIL,
-        SAVED["month first"],
+        SAVE_FORMATS["day first"],
+        "line 2, column 'shown_at'.*--dates day-first",
+        {"dates": "day-first"},
+    ),
+    (
+        EARLY_APRIL,
+        SAVE_FORMATS["month first"],
         "line 2, column 'shown_at'.*--dates month-first",
         {"dates": "month-first"},
     ),
@@ -219,7 +225,7 @@ DOUBTFUL = [
 ]
 
 
-@pytest.mark.parametrize(("text", "save", "message", "flag"), DOUBTFUL, ids=range(len(DOUBTFUL)))
+@pytest.mark.parametrize(("text", "save", "message", "flag"), AMBIGUOUS, ids=range(len(AMBIGUOUS)))
 def test_doubt_names_the_place_and_the_flag_that_settles_it(tmp_path, text, save, message, flag):
     with pytest.raises(InvalidInputError, match=rf"log\.csv, {message}"):
         run(tmp_path / "doubt", save(text))
@@ -282,14 +288,14 @@ def test_the_summary_says_what_was_read_inferred_and_dropped(tmp_path):
         "with a bad 'clicked'": 1,
     }
     assert (len(pages), summary.shown, summary.actions) == (3, 6, {"click": 3, "purchase": 2})
-    for said in (
+    for phrase in (
         "semicolon",
         "cp1252",
         "header is on line 2",
         "decimal commas in 'spent'",
         "1 of 4 items are not",
     ):
-        assert said in text
+        assert phrase in text
     assert re.search(r"1 repeated \(first at line 10\)", text)
 
 

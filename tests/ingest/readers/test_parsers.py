@@ -1,3 +1,5 @@
+"""The parsers for numbers, ids, streamed JSON and CSV layout."""
+
 import io
 import json
 
@@ -34,7 +36,7 @@ def test_a_number_reads_the_same_in_each_countrys_spelling(cents, group):
         ("7.0", 7),
     ],
 )
-def test_dressed_numbers(text, number):
+def test_formatted_numbers_are_parsed(text, number):
     assert repr(parse_number(text, "point")) == repr(number)
 
 
@@ -50,7 +52,7 @@ def test_no_text_makes_the_number_parser_raise(text, mark):
     assert isinstance(parse_number(text, mark), int | float | None)
 
 
-def test_ids_keep_their_zeros_and_lose_their_disguises():
+def test_ids_keep_leading_zeros_and_lose_spreadsheet_formatting():
     cells = [7, 7.0, "7.0", "007", "'007", '="007"', "7.10", "", "NULL"]
     assert list(map(as_id, cells)) == ["7", "7", "7", "007", "007", "007", "7.10", None, None]
 
