@@ -1,3 +1,5 @@
+"""Runs the commands of docs/guide.md in order, against a real server."""
+
 import json
 import os
 import re
@@ -44,6 +46,6 @@ def test_the_guide_leads_from_an_empty_folder_to_a_model_trained_on_its_logs(tmp
     trained = json.loads((home / "bundles/home/manifest.json").read_text())["id"]
     for page in ("api.md", "../README.md"):
         body = next(
-            re.search(r"\{.*\}", each, re.DOTALL)[0] for each in examples_in(page) if '"channels"' in each
+            re.search(r"\{.*\}", block, re.DOTALL)[0] for block in examples_in(page) if '"channels"' in block
         )
         wait_for(lambda: server.http.post("/v1/feeds/home/rank", content=body).json()["model"] == trained)  # noqa: B023
