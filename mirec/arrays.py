@@ -1,4 +1,4 @@
-"""Names for the array types. Docstrings give the axes."""
+"""Type aliases for NumPy arrays. Shapes are given in docstrings and comments, as in [pages, candidates]."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""How well a page's order agrees with what its log says was clicked."""
+"""Measures how well the order of a page agrees with the clicks in its log."""
 
 import numpy as np
 
@@ -8,7 +8,12 @@ NDCG_DEPTH = 10
 
 
 def ndcg(ordered_gains: Floats, all_gains: Floats, depth: int = NDCG_DEPTH) -> float:
-    """`all_gains` holds at least one above zero."""
+    """Normalised discounted cumulative gain: DCG(ordered_gains) / DCG(all_gains, largest first).
+
+    DCG is Σ gain / log2(position + 2) over the first `depth` positions, counted from 0. `all_gains` must hold
+    at least one gain above zero.
+    """
     discounts = 1 / np.log2(np.arange(depth) + 2)
-    found, best = ordered_gains[:depth], np.sort(all_gains)[::-1][:depth]
-    return float(found @ discounts[: len(found)] / (best @ discounts[: len(best)]))
+    actual = ordered_gains[:depth]
+    ideal = np.sort(all_gains)[::-1][:depth]
+    return float(actual @ discounts[: len(actual)] / (ideal @ discounts[: len(ideal)]))

@@ -1,4 +1,9 @@
-"""A trained model as a folder, and scoring with it. Needs NumPy and ONNX Runtime only."""
+"""Bundles: trained models stored as folders, and scoring with them. Needs only NumPy and ONNX Runtime.
+
+A model has two stages, both from the MIREC paper. PCR (Personalized Cross-Channel Ranking) scores every
+candidate once per request. CAR (Context-Aware Refinement) corrects those scores at each slot of the page,
+given the items already placed.
+"""
 
 from mirec.bundle.description import BundleError
 from mirec.bundle.folder import bundle_stamp

@@ -1,4 +1,4 @@
-"""Whether a bundle suits a feed."""
+"""Checks that a bundle is compatible with a feed's settings."""
 
 import logging
 from pathlib import Path
@@ -11,7 +11,7 @@ logger = logging.getLogger(__name__)
 
 
 def load_for_feed(name: str, feed: FeedSettings, path: Path) -> Bundle:
-    """The bundle, if it is whole and predicts something that the feed values."""
+    """Load a bundle, and raise if it is damaged or predicts no action that the feed gives a weight."""
     bundle = load_bundle(path)
     if not any(feed.weights.get(action) for action in bundle.actions):
         raise MirecError(

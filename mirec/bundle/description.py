@@ -1,4 +1,4 @@
-"""The parts of a bundle, and what it says about itself."""
+"""The names of a bundle's files and arrays, and the description of the model that it holds."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -11,13 +11,16 @@ from mirec.features.effects import AllEffects, Effects
 from mirec.features.encoder import Encoder
 from mirec.features.schema import Schema
 
-DESCRIPTION_FILE, GRAPH_FILE, ARRAYS_FILE = "model.json", "pcr.onnx", "arrays.npz"
+DESCRIPTION_FILE = "model.json"
+GRAPH_FILE = "pcr.onnx"
+ARRAYS_FILE = "arrays.npz"
 
 Arrays = Mapping[str, NDArray[Any]]
 
-# Bundles and checkpoints store effects as `effects.<table>.<array>`. The names are part of both formats, so
+# Bundles and checkpoints store effects as `effects.<table>.<array>`. These names are part of both formats, so
 # they are spelled out here rather than taken from the fields of `Effects`.
 _EFFECT_TABLES = ("item", "viewer", "channel")
+# Maps each field of `Effects` to its stored name.
 _EFFECT_ARRAYS = {
     "tokens": "tokens",
     "logits": "logits",
@@ -27,13 +30,15 @@ _EFFECT_ARRAYS = {
 
 
 class BundleError(MirecError):
-    """A bundle is missing, damaged or unfit."""
+    """A bundle is missing, damaged or unusable."""
 
 
 class Architecture(Struct, frozen=True):
+    """The sizes of the network's layers."""
+
     embedding: int = 32
     heads: int = 2
-    # Candidates from the top of each channel that the others attend to.
+    # How many candidates from the top of each channel's list take part in attention.
     list_context: int = 32
     interest_hidden: int = 16
     gate_hidden: int = 16
@@ -42,9 +47,11 @@ class Architecture(Struct, frozen=True):
 
 
 class ModelDescription(Struct):
+    """The content of a bundle's model.json."""
+
     schema: Schema
     architecture: Architecture
-    # How training went: the size of the logs, and the losses on the validation slice.
+    # Statistics of the training run, such as the size of the logs and the validation losses.
     training: dict[str, int | float] = {}
 
 
@@ -62,6 +69,7 @@ def feature_arrays(encoder: Encoder, effects: AllEffects) -> dict[str, NDArray[A
 
 
 def read_features(schema: Schema, arrays: Arrays) -> tuple[Encoder, AllEffects]:
+    """Rebuild the encoder and the effects from stored arrays. The inverse of `feature_arrays`."""
     tables = {
         kind: Effects(
             **{field: arrays[f"effects.{kind}.{stored}"] for field, stored in _EFFECT_ARRAYS.items()}

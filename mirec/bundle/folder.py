@@ -1,10 +1,10 @@
-"""A bundle on disk.
+"""Reads and writes a bundle's folder.
 
     manifest.json    the format's version, the current model's id, and its files' checksums
     previous.json    the same for the model that it replaced
     3f9a1c2e/        a model's files
 
-A model's files are complete before the manifest names them, and the manifest is replaced in one rename,
+A model's files are fully written before the manifest names them, and the manifest is replaced atomically,
 so a reader finds the old model or the new one and never a mixture.
 """
 
@@ -25,40 +25,47 @@ from mirec.bundle.description import BundleError
 from mirec.errors import NewerFormatError, require_version
 
 FORMAT_VERSION = 1
-_MANIFEST, _PREVIOUS = "manifest.json", "previous.json"
-_MODEL_ID = "[0-9a-f]{8}"
+_MANIFEST_FILE = "manifest.json"
+_PREVIOUS_FILE = "previous.json"
+_MODEL_ID_PATTERN = "[0-9a-f]{8}"
 
 
 class _Versioned(msgspec.Struct):
+    """Only a manifest's version, which is decoded first because a newer format may differ in the rest."""
+
     version: int
 
 
 class _BundleManifest(_Versioned):
-    id: Annotated[str, msgspec.Meta(pattern=f"^{_MODEL_ID}$")]
+    """The content of manifest.json or previous.json: a model's id and its files' checksums."""
+
+    id: Annotated[str, msgspec.Meta(pattern=f"^{_MODEL_ID_PATTERN}$")]
     sha256: dict[Annotated[str, msgspec.Meta(pattern=r"^\w[\w.]*$")], str]
 
 
 def read_files(path: Path) -> tuple[str, dict[str, bytes]]:
-    """The current model's id and its files, checked."""
-    if not (path / _MANIFEST).is_file():
-        raise BundleError(f"{path} is not a bundle: it has no {_MANIFEST}")
+    """The current model's id and its files, verified against their checksums."""
+    if not (path / _MANIFEST_FILE).is_file():
+        raise BundleError(f"{path} is not a bundle: it has no {_MANIFEST_FILE}")
     while True:
-        manifest = _read_manifest(path / _MANIFEST)
+        manifest = _read_manifest(path / _MANIFEST_FILE)
         try:
-            return manifest.id, _checked_files(path, manifest)
+            return manifest.id, _read_verified_files(path, manifest)
         except BundleError:
-            # Two newer models may have come since, and with the second our files went.
-            if _read_manifest(path / _MANIFEST) == manifest:
+            # If two newer models were written since the manifest was read, the second write deleted this
+            # model's files. Retry unless the manifest is unchanged.
+            if _read_manifest(path / _MANIFEST_FILE) == manifest:
                 raise
 
 
 def bundle_stamp(path: Path) -> str | None:
-    """Cheap, and changes with the model at `path`. None if there is none.
+    """A cheap fingerprint that changes whenever the model at `path` does. None if there is no bundle.
 
-    It covers the model's files too, so that a bundle refused while half copied is tried again when whole.
+    It covers the model's files as well as the manifest, so a bundle that was refused while half copied is
+    tried again once the copy is complete.
     """
     try:
-        files = [path / _MANIFEST]
+        files = [path / _MANIFEST_FILE]
         with suppress(BundleError):
             manifest = _read_manifest(files[0])
             files += [file for name in manifest.sha256 if (file := path / manifest.id / name).exists()]
@@ -68,32 +75,36 @@ def bundle_stamp(path: Path) -> str | None:
 
 
 def require_writable(path: Path) -> None:
-    """Refuse a place where a bundle would be mixed up with somebody's other files."""
+    """Raise if `path` is a file, or a folder that is not a bundle and holds unrelated files."""
     if path.exists() and not path.is_dir():
         raise BundleError(f"{path} is a file, but a bundle is a folder")
-    if path.exists() and not (path / _MANIFEST).exists():
+    if path.exists() and not (path / _MANIFEST_FILE).exists():
         for entry in path.iterdir():
-            if not (entry.name.startswith(".") or entry.name == _PREVIOUS or _is_model(entry)):
+            if not (entry.name.startswith(".") or entry.name == _PREVIOUS_FILE or _is_model_folder(entry)):
                 raise BundleError(
                     f"{path} is not a bundle and holds {entry.name}: choose a new or empty folder"
                 )
 
 
 def write_files(path: Path, files: Mapping[str, bytes]) -> str:
-    """Make `files` the current model, keeping the one they replace. Returns the new id."""
+    """Make `files` the current model, and return its id, which is a hash of the files.
+
+    The replaced model is kept for `roll_back`, and the one before that is deleted.
+    """
     require_writable(path)
     checksums = {name: _checksum(content) for name, content in sorted(files.items())}
     manifest = _BundleManifest(FORMAT_VERSION, _checksum(msgspec.json.encode(checksums))[:8], checksums)
     path.mkdir(parents=True, exist_ok=True)
-    with _one_writer(path):
-        current, previous = _if_sound(path, _MANIFEST), _if_sound(path, _PREVIOUS)
+    with _write_lock(path):
+        current = _manifest_if_intact(path, _MANIFEST_FILE)
+        previous = _manifest_if_intact(path, _PREVIOUS_FILE)
         (path / manifest.id).mkdir(exist_ok=True)
         for name, content in files.items():
             with atomic_write(path / manifest.id / name) as file:
                 file.write(content)
         if current and current.id != manifest.id:
-            _write_manifest(path / _PREVIOUS, current)
-        _write_manifest(path / _MANIFEST, manifest)
+            _write_manifest(path / _PREVIOUS_FILE, current)
+        _write_manifest(path / _MANIFEST_FILE, manifest)
         if (
             current
             and previous
@@ -105,15 +116,16 @@ def write_files(path: Path, files: Mapping[str, bytes]) -> str:
 
 
 def roll_back(path: Path) -> str:
-    """Swap the current model and the previous one. Returns the id now current."""
-    if not (path / _PREVIOUS).is_file():
+    """Swap the current model and the previous one, and return the id of the new current model."""
+    if not (path / _PREVIOUS_FILE).is_file():
         raise BundleError(f"{path} holds no earlier model to go back to")
-    with _one_writer(path):
-        current, previous = _if_sound(path, _MANIFEST), _read_manifest(path / _PREVIOUS)
-        _checked_files(path, previous)
-        _write_manifest(path / _MANIFEST, previous)
+    with _write_lock(path):
+        current = _manifest_if_intact(path, _MANIFEST_FILE)
+        previous = _read_manifest(path / _PREVIOUS_FILE)
+        _read_verified_files(path, previous)
+        _write_manifest(path / _MANIFEST_FILE, previous)
         if current:
-            _write_manifest(path / _PREVIOUS, current)
+            _write_manifest(path / _PREVIOUS_FILE, current)
     return previous.id
 
 
@@ -134,7 +146,7 @@ def _write_manifest(file: Path, manifest: _BundleManifest) -> None:
         output.write(msgspec.json.format(msgspec.json.encode(manifest)) + b"\n")
 
 
-def _checked_files(path: Path, manifest: _BundleManifest) -> dict[str, bytes]:
+def _read_verified_files(path: Path, manifest: _BundleManifest) -> dict[str, bytes]:
     files = {}
     for name, checksum in manifest.sha256.items():
         file = path / manifest.id / name
@@ -147,18 +159,21 @@ def _checked_files(path: Path, manifest: _BundleManifest) -> dict[str, bytes]:
     return files
 
 
-def _if_sound(path: Path, name: str) -> _BundleManifest | None:
-    """A damaged model is not worth keeping, and must not push out a sound earlier one."""
+def _manifest_if_intact(path: Path, name: str) -> _BundleManifest | None:
+    """The manifest called `name`, or None if it or its model is missing or damaged.
+
+    A damaged model is not worth keeping, and must not displace an intact earlier one.
+    """
     try:
         manifest = _read_manifest(path / name)
-        _checked_files(path, manifest)
+        _read_verified_files(path, manifest)
     except (BundleError, OSError):
         return None
     return manifest
 
 
-def _is_model(entry: Path) -> bool:
-    return entry.is_dir() and re.fullmatch(_MODEL_ID, entry.name) is not None
+def _is_model_folder(entry: Path) -> bool:
+    return entry.is_dir() and re.fullmatch(_MODEL_ID_PATTERN, entry.name) is not None
 
 
 def _checksum(content: bytes) -> str:
@@ -166,7 +181,8 @@ def _checksum(content: bytes) -> str:
 
 
 @contextmanager
-def _one_writer(path: Path) -> Iterator[None]:
+def _write_lock(path: Path) -> Iterator[None]:
+    """Hold an exclusive lock on the bundle's folder, waiting for any other writer to finish."""
     folder = os.open(path, os.O_RDONLY)
     try:
         fcntl.flock(folder, fcntl.LOCK_EX)

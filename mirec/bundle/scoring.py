@@ -1,4 +1,4 @@
-"""A loaded model: features in, a scorer for the page loop out."""
+"""Loads a bundle, and turns a request's features into a scorer for the page loop."""
 
 import io
 import math
@@ -29,19 +29,23 @@ from mirec.features.tokens import viewer_features
 
 @dataclass(slots=True)
 class ScoringRequest:
-    """Candidates are flat, channel after channel. Every `rows` comes from `Bundle.item_rows`."""
+    """The model's inputs for one request.
+
+    Candidates are in one flat sequence, channel after channel. All item rows come from `Bundle.item_rows`.
+    """
 
     channels: Sequence[str]
-    # Candidates in each channel: zeros are fine, as long as there is one candidate in all.
+    # The number of candidates in each channel. Zeros are allowed, but the total must be at least 1.
     sizes: Sequence[int]
     rows: Floats
     # The upstream's score, NaN where it gave none.
     scores: Floats
-    # Oldest first.
+    # The items in the user's history, oldest first.
     history_rows: Floats
     user_id: str | None
     user_features: Mapping[str, object]
     context: Mapping[str, object]
+    # Unix seconds.
     timestamp: float
     # The session's previous page.
     earlier_rows: Floats
@@ -49,79 +53,89 @@ class ScoringRequest:
 
 
 class Bundle:
+    """A loaded model, ready to score requests. Create one with `load_bundle`."""
+
     def __init__(self, model_id: str, files: Mapping[str, bytes]) -> None:
         self.id = model_id
         self.description = msgspec.json.decode(files[DESCRIPTION_FILE], type=ModelDescription)
-        schema, architecture = self.description.schema, self.description.architecture
+        schema = self.description.schema
+        architecture = self.description.architecture
         self.arrays = arrays = dict(np.load(io.BytesIO(files[ARRAYS_FILE]), allow_pickle=False))
         self._encoder, self._effects = read_features(schema, arrays)
-        self._items, self._viewers = (
-            NumpyTower(arrays, "embedding.items"),
-            NumpyTower(arrays, "embedding.viewers"),
-        )
-        self._channels, self._upstream = (
-            arrays["embedding.channels.weight"],
-            arrays["embedding.upstream.weight"].T.copy(),
-        )
-        self._pcr, self._car = (
-            PcrSession(files[GRAPH_FILE], architecture.list_context),
-            FoldedCar(schema, arrays),
-        )
+        self._item_tower = NumpyTower(arrays, "embedding.items")
+        self._viewer_tower = NumpyTower(arrays, "embedding.viewers")
+        self._channel_embeddings = arrays["embedding.channels.weight"]
+        self._upstream_weights = arrays["embedding.upstream.weight"].T.copy()
+        self._pcr = PcrSession(files[GRAPH_FILE], architecture.list_context)
+        self._car = FoldedCar(schema, arrays)
         self.actions = schema.actions
-        # A row is the item's embedding, its effect on each action, and its keys for overlap.
+        # An item's row holds its embedding, its effect on each action, and its overlap keys.
         keys_start = architecture.embedding + len(self.actions)
-        self._embedding = np.s_[:, : architecture.embedding]
-        self._effect = np.s_[:, architecture.embedding : keys_start]
-        self._keys = np.s_[:, keys_start:]
+        self._embedding_columns = np.s_[:, : architecture.embedding]
+        self._effect_columns = np.s_[:, architecture.embedding : keys_start]
+        self._key_columns = np.s_[:, keys_start:]
         self.row_width = keys_start + self._encoder.overlap.key_width
 
     def item_rows(self, ids: Sequence[str], features: Sequence[Mapping[str, object]]) -> Floats:
-        """[items, row_width] float32: all that depends on the item alone, for the caller to cache."""
+        """Everything that depends only on the item, for callers to cache. [items, row_width] float32."""
         tokens = self._encoder.items.tokenize(ids, features)
-        embeddings, effects = self._items(self._encoder.items.encode(tokens, self._effects.item))
+        embeddings, effects = self._item_tower(self._encoder.items.encode(tokens, self._effects.item))
         return np.concatenate([embeddings, effects, self._encoder.overlap.keys(tokens)], axis=1)
 
     def scorer(self, request: ScoringRequest, weights: Mapping[str, float]) -> CarScorer:
-        """Run PCR. `weights` gives each action's worth; one that the model never saw adds nothing."""
+        """Run PCR on a request, and return the scorer that runs CAR at each slot.
+
+        `weights` gives each action's weight in the utility. Actions that the model does not predict are
+        ignored.
+        """
         return self.scorer_of(self.embed(request), weights)
 
     def scorer_of(self, embedded: EmbeddedRequest, weights: Mapping[str, float]) -> CarScorer:
+        """The same as `scorer`, for a request that has already been through `embed`."""
         columns = self._pcr(embedded)
-        # The last row is all ones.
+        # The last row is all ones, so this product sums each row.
         sums = columns.dot(columns[-1])
         if not math.isfinite(sum(sums.tolist())):
             raise BundleError(f"model {self.id} gave scores that are not finite")
         return CarScorer(self._car, columns, sums, embedded, weights)
 
     def embed(self, request: ScoringRequest) -> EmbeddedRequest:
+        """Run the embedding layer on a request."""
         channels = [name for name, size in zip(request.channels, request.sizes, strict=True) if size]
         sizes = [size for size in request.sizes if size]
         channel_rows = self._encoder.channel_rows(channels).repeat(sizes)
-        candidates = self._encoder.upstream(channels, sizes, request.scores).dot(self._upstream)
-        candidates += self._channels.take(channel_rows, axis=0)
-        candidates += request.rows[self._embedding]
-        viewer, viewer_effect, tastes = self._viewer(request, channels)
+        candidates = self._encoder.upstream(channels, sizes, request.scores).dot(self._upstream_weights)
+        candidates += self._channel_embeddings.take(channel_rows, axis=0)
+        candidates += request.rows[self._embedding_columns]
+        viewer, viewer_effect, effects_by_channel = self._embed_viewer(request, channels)
         match = [
-            request.rows[self._effect] + viewer_effect,
-            tastes.repeat(sizes, axis=0),
-            self._encoder.overlap(request.rows[self._keys], request.history_rows[self._keys]),
+            request.rows[self._effect_columns] + viewer_effect,
+            effects_by_channel.repeat(sizes, axis=0),
+            self._encoder.overlap(request.rows[self._key_columns], request.history_rows[self._key_columns]),
         ]
-        history, earlier = request.history_rows[self._embedding], request.earlier_rows[self._embedding]
+        history = request.history_rows[self._embedding_columns]
+        earlier = request.earlier_rows[self._embedding_columns]
         history = history.copy() if len(history) else np.zeros_like(viewer)
         if len(earlier):
-            earlier = earlier + self._channels.take(self._encoder.channel_rows(request.earlier_channels), 0)
+            earlier = earlier + self._channel_embeddings.take(
+                self._encoder.channel_rows(request.earlier_channels), 0
+            )
         return EmbeddedRequest(
             sizes, channel_rows, np.concatenate(match, axis=1), candidates, history, viewer, earlier
         )
 
-    def _viewer(self, request: ScoringRequest, channels: Sequence[str]) -> tuple[Floats, Floats, Floats]:
-        """The viewer's embedding and effect, and the effects of each channel for this user."""
+    def _embed_viewer(
+        self, request: ScoringRequest, channels: Sequence[str]
+    ) -> tuple[Floats, Floats, Floats]:
+        """The embedding and effects of the viewer (the user and the context), and each channel's effects."""
         features = viewer_features(request.user_features, request.context, request.timestamp)
         tokens = self._encoder.viewers.tokenize([request.user_id], [features])
         encoded = self._encoder.viewers.encode(tokens, self._effects.viewer)
-        embedding, effect = self._viewers(encoded, _history_size(len(request.history_rows)))
-        tastes = channel_effects(channel_hashes(channels), tokens.hashes[:, 0], self._effects.channel)
-        return embedding, effect, tastes
+        embedding, effect = self._viewer_tower(encoded, _history_size(len(request.history_rows)))
+        effects_by_channel = channel_effects(
+            channel_hashes(channels), tokens.hashes[:, 0], self._effects.channel
+        )
+        return embedding, effect, effects_by_channel
 
 
 @cache
@@ -130,7 +144,7 @@ def _history_size(length: int) -> Floats:
 
 
 def load_bundle(path: Path) -> Bundle:
-    """Check the version and checksums, and score a trial request, which also warms the model."""
+    """Load a bundle, checking its version and checksums. A trial request tests the model and warms it up."""
     model_id, files = read_files(path)
     try:
         bundle = Bundle(model_id, files)
@@ -142,7 +156,9 @@ def load_bundle(path: Path) -> Bundle:
 
 
 def _score_trial(bundle: Bundle) -> None:
-    channels, sizes = (*bundle.description.schema.channels[:3], ""), [75] * 4
+    """Score a made-up request of typical size, with up to three known channels and an unknown one."""
+    channels = (*bundle.description.schema.channels[:3], "")
+    sizes = [75] * 4
     rows = bundle.item_rows([str(n) for n in range(75)], [{}] * 75).repeat(len(channels), axis=0)
     scores = np.linspace(1, 0, len(rows))
     request = ScoringRequest(

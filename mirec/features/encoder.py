@@ -1,4 +1,4 @@
-"""Everything that the network is fed, from a schema, its vocabularies and the effects so far."""
+"""Builds the network's inputs from a schema, its vocabularies and the current effects."""
 
 from collections.abc import Sequence
 from functools import cache
@@ -12,66 +12,83 @@ from mirec.features.overlap import Overlap
 from mirec.features.schema import Field, Schema
 from mirec.features.tokens import Tokenizer, Tokens, find, token
 
+# The row of the per-channel tables that is used for any channel outside the schema.
 UNKNOWN_CHANNEL = 0
+# The number of features that `Encoder.upstream` gives each candidate.
 UPSTREAM_WIDTH = 3
 
 
 class Encoded(NamedTuple):
-    """Items or viewers, ready for their tower."""
+    """Items or viewers as the inputs of a tower, the network that turns each into an embedding."""
 
     # [entities, slots]: rows of the embedding table, and their weights.
     rows: Ints
     weights: Floats
-    # [entities, fields + 1, actions]: each field's effect, then the id's partner_effect.
+    # [entities, fields + 1, actions]: each field's effect, then the partner effect of the id.
     effects: Floats
     # [entities, 1]: how often the id has been seen, from 0 to 1.
     frequency: Floats
 
 
 class EntityEncoder:
-    """The embedding table starts with a row for each field's unknown values; the vocabulary's rows follow."""
+    """Looks up the embedding rows and the effects of one kind of entity: items or viewers.
+
+    The embedding table starts with one row per field for unknown values. The vocabulary's rows follow.
+    """
 
     def __init__(self, fields: Sequence[Field], vocabulary: Ints) -> None:
         self.tokenize = Tokenizer(fields)
         self.vocabulary = vocabulary
+        # The id counts as a field.
         self.fields = len(fields) + 1
         self.table_rows = self.fields + len(vocabulary) - 1
+        # [fields, slots]: multiplying by this sums the token slots of each field.
         self._field_sums = np.equal.outer(range(self.fields), self.tokenize.field_of_slot).astype(np.float32)
 
     def encode(self, tokens: Tokens, effects: Effects) -> Encoded:
-        known = find(self.vocabulary, tokens.hashes)
-        measured = find(effects.tokens, tokens.hashes)
-        by_field = self._field_sums @ (effects.logits.take(measured, 0) * tokens.weights[..., None])
-        of_id = measured[:, :1]
+        vocabulary_rows = find(self.vocabulary, tokens.hashes)
+        effect_rows = find(effects.tokens, tokens.hashes)
+        by_field = self._field_sums @ (effects.logits.take(effect_rows, 0) * tokens.weights[..., None])
+        id_rows = effect_rows[:, :1]
         return Encoded(
-            np.where(known, known + (self.fields - 1), self.tokenize.field_of_slot),
+            np.where(vocabulary_rows, vocabulary_rows + (self.fields - 1), self.tokenize.field_of_slot),
             tokens.weights,
-            np.concatenate([by_field, effects.partner_effect.take(of_id, 0)], axis=1),
-            effects.frequency.take(of_id),
+            np.concatenate([by_field, effects.partner_effect.take(id_rows, 0)], axis=1),
+            effects.frequency.take(id_rows),
         )
 
 
 class Encoder:
+    """All of a model's feature encoding: items, viewers, channels, upstream scores and history overlap."""
+
     def __init__(self, schema: Schema, item_vocabulary: Ints, viewer_vocabulary: Ints) -> None:
         self.schema = schema
         self.items = EntityEncoder(schema.item_fields, item_vocabulary)
         self.viewers = EntityEncoder(schema.viewer_fields, viewer_vocabulary)
         self.overlap = Overlap(self.items.tokenize)
         self._channel_rows = {name: row for row, name in enumerate(schema.channels, 1)}
+        # By channel: interpolation points that map a score to its quantile, rescaled to [−1.5, 1.5].
         self._score_scales = {
             name: (np.array(knots), np.linspace(-1.5, 1.5, len(knots)))
             for name, knots in schema.score_knots.items()
         }
 
     def channel_rows(self, channels: Sequence[str]) -> Ints:
+        """Each channel's row in the model's per-channel tables, or UNKNOWN_CHANNEL."""
         return np.array([self._channel_rows.get(name, UNKNOWN_CHANNEL) for name in channels], np.intp)
 
     def upstream(self, channels: Sequence[str], sizes: Sequence[int], scores: Floats) -> Floats:
-        """[candidates, 3]: the score's quantile in its channel, whether there is one, and the rank."""
-        by_rank = _scored_list(max(sizes, default=0).bit_length(), self.schema.has_ranks)
-        features, start = np.empty((len(scores), UPSTREAM_WIDTH), np.float32), 0
+        """Features from the upstream's ranking of each channel's candidates.
+
+        They are the score's quantile within its channel, 1 if there is a usable score, and 1 / log2(rank +
+        2). scores: [candidates], channel after channel, NaN where missing. Result: [candidates, 3].
+        """
+        by_rank = _upstream_template(max(sizes, default=0).bit_length(), self.schema.has_ranks)
+        features = np.empty((len(scores), UPSTREAM_WIDTH), np.float32)
+        start = 0
         for name, size in zip(channels, sizes, strict=True):
-            span, scale = slice(start, start + size), self._score_scales.get(name)
+            span = slice(start, start + size)
+            scale = self._score_scales.get(name)
             features[span] = by_rank[:size]
             features[span, 0] = np.interp(scores[span], *scale) if scale else np.nan
             start += size
@@ -81,8 +98,11 @@ class Encoder:
 
 
 @cache
-def _scored_list(bits: int, has_ranks: bool) -> Floats:
-    """The upstream features, but for the quantiles, of 2 ** bits candidates that all have scores."""
+def _upstream_template(bits: int, has_ranks: bool) -> Floats:
+    """The upstream features of a list of 2 ** bits scored candidates, with the quantiles still to fill in.
+
+    Lengths are powers of two so that few lists are cached.
+    """
     features = np.ones((2**bits, UPSTREAM_WIDTH), np.float32)
     features[:, 2] = has_ranks / np.log2(np.arange(2**bits, dtype=np.float32) + 2)
     return features
@@ -93,11 +113,14 @@ def channel_hashes(channels: Sequence[str]) -> Ints:
 
 
 def channel_effects(channels: Ints, users: Ints, effects: Effects) -> Floats:
-    """[pairs, 2 × actions] from hashes [pairs]: the channel's effect, then the user's taste for it."""
-    found = find(effects.tokens, channel_tokens(channels, users))
-    return effects.logits.take(found, 0).reshape(len(channels), -1)
+    """For each (channel, user) pair, the channel's effects and then those of the user's affinity for it.
+
+    channels, users: hashes, [pairs]. Result: [pairs, 2 × actions].
+    """
+    rows = find(effects.tokens, channel_tokens(channels, users))
+    return effects.logits.take(rows, 0).reshape(len(channels), -1)
 
 
 def history_size(lengths: Ints) -> Floats:
-    """[viewers, 2]: whether there is a history, and how long it is."""
+    """Two features of each viewer's history: 1 if it is not empty, and log(1 + length) / 2. [viewers, 2]."""
     return np.array([lengths > 0, np.log1p(lengths) / 2], np.float32).T

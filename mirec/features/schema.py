@@ -1,4 +1,4 @@
-"""What a model takes in and gives out, as inferred from its logs."""
+"""The schema of a model's inputs and outputs, which training infers from the logs."""
 
 from typing import Literal
 
@@ -8,36 +8,46 @@ Kind = Literal["number", "category", "list"]
 
 
 class Field(Struct, frozen=True, omit_defaults=True):
+    """One feature of an item or a viewer."""
+
     name: str
     kind: Kind
-    # A number's quantiles, rising.
+    # For a number: its quantiles in ascending order, between which values are interpolated.
     knots: tuple[float, ...] = ()
-    # The most values of a list that are read.
+    # For a list: the maximum number of values that are read.
     longest: int = 1
 
     @property
     def slots(self) -> int:
-        """Tokens that the field takes. A number has the knots on either side of it, and its quantile."""
+        """The number of tokens that the field takes.
+
+        A number takes three: one for the knot on each side of it, and one weighted by its quantile.
+        """
         return 3 if self.kind == "number" else self.longest
 
 
 class Schema(Struct, frozen=True):
-    """A viewer is who asks and in which situation: the user's features, the context and the hour.
+    """A model's inputs and outputs.
 
-    A model's outputs are the logit of being seen, a logit for each action, and for each valued action
-    the logarithm of its value over `mean_values`.
+    A viewer is the user behind a request together with the situation: the user's features, the request's
+    context and the hour of the day.
+
+    The outputs are, in order: the logit of being seen, a logit for each action, and log(value / mean value)
+    for each action in `mean_values`.
     """
 
     item_fields: tuple[Field, ...]
     viewer_fields: tuple[Field, ...]
     channels: tuple[str, ...]
-    # Quantiles of the upstream's scores in each channel, where it gave any that differ.
+    # Quantiles of the upstream's scores, for each channel that logged at least two different scores.
     score_knots: dict[str, tuple[float, ...]]
     actions: tuple[str, ...]
+    # The mean value of each action that carries one, such as a purchase's price.
     mean_values: dict[str, float]
-    # Slots that the logs tell apart. Later ones are scored as the last.
+    # The number of page slots that the model tells apart. Later slots are scored as the last of these.
     slots: int
-    # What the logs hold. Whatever they lack is hidden when serving too, since it was never learned.
+    # Whether the logs had several candidates per page, the upstream's order, and items reported as unseen.
+    # The model cannot learn what the logs lack, so serving leaves it out too.
     has_lists: bool
     has_ranks: bool
     has_views: bool

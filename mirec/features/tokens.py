@@ -1,7 +1,7 @@
-"""An item or a viewer as a fixed number of weighted tokens.
+"""Represents an item or a viewer (a user and the request's context) as a fixed number of weighted tokens.
 
-A token is a 32-bit hash of a field and a value. Vocabularies are therefore compact arrays, and a bundle
-holds nobody's id in the clear.
+A token is a 32-bit hash of a field and a value. Vocabularies are therefore compact arrays, and a bundle holds
+no id in plain text. In this module a slot is a position in an entity's row of tokens, not on a page.
 """
 
 import math
@@ -18,11 +18,12 @@ from mirec.features.schema import Field
 from mirec.features.values import as_category, as_list, as_number
 
 NO_TOKEN = 0
+# The name of the viewer feature that holds the hour of the day, in UTC.
 HOUR = "hour"
 
 
 class Tokens(NamedTuple):
-    """[entities, slots]. Slot 0 is the id."""
+    """The tokens of some entities. Both arrays are [entities, slots], and slot 0 holds the id."""
 
     hashes: Ints
     weights: Floats
@@ -35,6 +36,7 @@ def token(text: str, salt: int = 0) -> int:
 def viewer_features(
     user: Mapping[str, object], context: Mapping[str, object], timestamp: float
 ) -> dict[str, object]:
+    """Merge a user's features, the context and the hour into one mapping. `timestamp` is in Unix seconds."""
     features: dict[str, object] = {f"user.{name}": value for name, value in user.items()}
     features.update({f"context.{name}": value for name, value in context.items()})
     features[HOUR] = int(timestamp // 3600 % 24)
@@ -42,14 +44,14 @@ def viewer_features(
 
 
 def find(sorted_tokens: Ints, hashes: Ints) -> Ints:
-    """Each hash's index in `sorted_tokens`, or 0, where every such array keeps NO_TOKEN."""
-    found = sorted_tokens.searchsorted(hashes)
-    found[sorted_tokens.take(found, mode="clip") != hashes] = 0
-    return found
+    """Each hash's index in `sorted_tokens`. A missing hash gets 0, which is always the index of NO_TOKEN."""
+    indices = sorted_tokens.searchsorted(hashes)
+    indices[sorted_tokens.take(indices, mode="clip") != hashes] = 0
+    return indices
 
 
 class Tokenizer:
-    """Field 0 is the id, and the schema's fields follow."""
+    """Turns ids and feature mappings into `Tokens`. Field 0 is the id, and the schema's fields follow."""
 
     def __init__(self, fields: Sequence[Field]) -> None:
         self.fields = fields
@@ -63,54 +65,61 @@ class Tokenizer:
         self._absent_hashes = [NO_TOKEN] * sum(widths)
         self._absent_weights = [0.0] * sum(widths)
         self._absent_weights[0] = 1.0
-        # The salt is also the token of an empty value, which stands for a field that is absent.
+        # A field's salt equals the token of its empty value, so it is used to mean that the field is absent.
         for _, start, salt in self._layout.values():
-            self._absent_hashes[start], self._absent_weights[start] = salt, 1.0
+            self._absent_hashes[start] = salt
+            self._absent_weights[start] = 1.0
         self.absent = self([None], [{}])
 
     def __call__(self, ids: Sequence[str | None], features: Sequence[Mapping[str, object]]) -> Tokens:
-        hashes, weights = self._absent_hashes * len(ids), self._absent_weights * len(ids)
+        hashes = self._absent_hashes * len(ids)
+        weights = self._absent_weights * len(ids)
         slots = len(self._absent_hashes)
-        for first, entity_id, values in zip(range(0, len(hashes), slots), ids, features, strict=True):
+        for row_start, entity_id, values in zip(range(0, len(hashes), slots), ids, features, strict=True):
             if entity_id is not None:
-                hashes[first] = token(entity_id)
+                hashes[row_start] = token(entity_id)
             for name, value in values.items():
                 if name in self._layout:
                     field, start, salt = self._layout[name]
-                    _WRITERS[field.kind](field, value, salt, first + start, hashes, weights)
+                    _WRITERS[field.kind](field, value, salt, row_start + start, hashes, weights)
         return Tokens(
             np.array(hashes, np.uint32).reshape(-1, slots), np.array(weights, np.float32).reshape(-1, slots)
         )
 
 
 def _write_category(
-    field: Field, value: object, salt: int, at: int, hashes: list[int], weights: list[float]
+    field: Field, value: object, salt: int, offset: int, hashes: list[int], weights: list[float]
 ) -> None:
     if (category := as_category(value)) is not None:
-        hashes[at] = token(category, salt)
+        hashes[offset] = token(category, salt)
 
 
 def _write_list(
-    field: Field, value: object, salt: int, at: int, hashes: list[int], weights: list[float]
+    field: Field, value: object, salt: int, offset: int, hashes: list[int], weights: list[float]
 ) -> None:
     if categories := as_list(value, field.longest):
         count = len(categories)
-        hashes[at : at + count] = [token(category, salt) for category in categories]
-        weights[at : at + count] = [1 / math.sqrt(count)] * count
+        hashes[offset : offset + count] = [token(category, salt) for category in categories]
+        weights[offset : offset + count] = [1 / math.sqrt(count)] * count
 
 
 def _write_number(
-    field: Field, value: object, salt: int, at: int, hashes: list[int], weights: list[float]
+    field: Field, value: object, salt: int, offset: int, hashes: list[int], weights: list[float]
 ) -> None:
-    """Piecewise linear between the knots and flat beyond them, so no outlier reaches the network."""
+    """Encode a number as weights on the two knots around it, and a third token weighted by its quantile.
+
+    The encoding is linear between knots and constant beyond them, so outliers never reach the network.
+    """
     if (number := as_number(value)) is None:
         return
     knots = field.knots
     upper = bisect_right(knots, number, 1, len(knots) - 1)
-    part = (number - knots[upper - 1]) / (knots[upper] - knots[upper - 1])
-    part = 1.0 if part > 1 else part if part > 0 else 0.0
-    hashes[at : at + 3] = salt ^ upper, salt ^ (upper + 1), salt ^ 255
-    weights[at : at + 3] = 1 - part, part, 3 * (upper - 1 + part) / (len(knots) - 1) - 1.5
+    fraction = (number - knots[upper - 1]) / (knots[upper] - knots[upper - 1])
+    fraction = 1.0 if fraction > 1 else fraction if fraction > 0 else 0.0
+    # The salt is XORed with each knot's number, counted from 1, and with 255 for the quantile's token.
+    hashes[offset : offset + 3] = salt ^ upper, salt ^ (upper + 1), salt ^ 255
+    # The quantile is rescaled from [0, 1] to [−1.5, 1.5].
+    weights[offset : offset + 3] = 1 - fraction, fraction, 3 * (upper - 1 + fraction) / (len(knots) - 1) - 1.5
 
 
 _WRITERS = {"category": _write_category, "list": _write_list, "number": _write_number}

@@ -1,3 +1,5 @@
+"""A bundle's folder: replacing and rolling back models, and refusing damaged ones."""
+
 import json
 import shutil
 import threading
@@ -28,7 +30,8 @@ def test_the_replaced_model_is_kept_and_older_ones_are_removed(tmp_path):
 
 
 def test_a_damaged_model_does_not_push_out_a_sound_earlier_one(tmp_path):
-    first, second = write_files(tmp_path, model(1)), write_files(tmp_path, model(2))
+    first = write_files(tmp_path, model(1))
+    second = write_files(tmp_path, model(2))
     (tmp_path / second / "a.bin").write_bytes(b"damaged")
     write_files(tmp_path, model(3))
     assert roll_back(tmp_path) == first
