@@ -1,1 +1,1 @@
-"""From a checkpoint to a checked ONNX bundle."""
+"""Exports a training checkpoint as an ONNX bundle, after checking that both give the same scores."""

@@ -1,4 +1,4 @@
-"""A checkpoint's best model as a bundle."""
+"""Writes a checkpoint's best model as a bundle."""
 
 import io
 from pathlib import Path
@@ -16,18 +16,21 @@ from models.training.checkpoint import Checkpoint
 
 
 class Exported(NamedTuple):
+    """The result of an export: the model's id, and the largest difference that `check_parity` found."""
+
     model: str
     difference_from_torch: float
 
 
 def export_bundle(checkpoint: Checkpoint, path: Path) -> Exported:
-    """Nothing is written unless the bundle scores as the network does."""
+    """Write the bundle to `path`. Nothing is written unless its scores match the torch network's."""
     files = bundle_files(checkpoint)
     difference = check_parity(Bundle("in the making", files), checkpoint)
     return Exported(write_files(path, files), difference)
 
 
 def bundle_files(checkpoint: Checkpoint) -> dict[str, bytes]:
+    """The content of each of the model's files, by file name."""
     description = checkpoint.description
     weights = {name: tensor.numpy() for name, tensor in checkpoint.progress.best.items()}
     calibration = {f"calibration.{name}": array for name, array in checkpoint.calibration._asdict().items()}

@@ -1,4 +1,4 @@
-"""Writing an ONNX graph operator by operator."""
+"""A small builder for writing an ONNX graph one operator at a time."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -8,13 +8,20 @@ import onnx
 from numpy.typing import NDArray
 from onnx import helper, numpy_helper
 
-_OPSET, _IR_VERSION = 20, 9
+_OPSET = 20
+_IR_VERSION = 9
 
-# A node's output by name, or a constant. A list of numbers is a constant of axes or sizes.
+# The name of an input or of a node's output, or a constant. An array becomes a float32 constant, and a list
+# becomes an int64 constant, for axes or sizes.
 Operand = str | NDArray[Any] | list[int]
 
 
 class Graph:
+    """An ONNX graph under construction.
+
+    Nodes and constants are numbered in the order they are added, so that order affects a bundle's id.
+    """
+
     def __init__(self) -> None:
         self._nodes: list[onnx.NodeProto] = []
         self._constants: list[onnx.TensorProto] = []
@@ -29,7 +36,10 @@ class Graph:
     def serialize(
         self, inputs: Mapping[str, Sequence[int | str]], result: str, name: str, shape: Sequence[int | str]
     ) -> bytes:
-        """`inputs` gives each one's shape. `result` becomes the only output, under `name`."""
+        """Check the graph and return it as an ONNX model.
+
+        `inputs` maps each input's name to its shape. `result` becomes the only output, called `name`.
+        """
         nodes = [*self._nodes, helper.make_node("Identity", [result], [name])]
         *declared, output = (
             helper.make_tensor_value_info(tensor, onnx.TensorProto.FLOAT, axes)
@@ -43,6 +53,7 @@ class Graph:
         return bytes(model.SerializeToString())
 
     def _name(self, operand: Operand) -> str:
+        """The operand's tensor name. A constant is first added to the graph."""
         if isinstance(operand, str):
             return operand
         array = np.array(operand, np.int64 if isinstance(operand, list) else np.float32)

@@ -1,4 +1,4 @@
-"""Holds a bundle against the torch network that it came from, from raw features to calibrated outputs."""
+"""Checks that a bundle scores like its torch network, all the way from raw features to calibrated outputs."""
 
 import random
 from collections.abc import Sequence
@@ -16,10 +16,13 @@ from models.evaluation.scoring import PageScorer
 from models.network.batch import make_batch
 from models.training.checkpoint import Checkpoint
 
+# The largest difference allowed: absolute for predictions up to 1, and relative above that.
 TOLERANCE = 1e-4
 
 
-class Shape(NamedTuple):
+class RequestShape(NamedTuple):
+    """The size of a trial request: candidates per channel, items in the history and on the previous page."""
+
     name: str
     sizes: Sequence[int]
     history: int
@@ -27,22 +30,23 @@ class Shape(NamedTuple):
 
 
 SHAPES = (
-    Shape("one candidate", [1], 1),
-    Shape("one channel", [40], 7),
-    Shape("an empty channel", [5, 0, 2], 3),
-    Shape("no history", [3, 4], 0),
-    Shape("a later page", [6, 1, 9], 12, earlier=4),
-    Shape("many channels", [3] * 24, 20),
-    Shape("long lists", [150, 100, 75, 25], 50),
+    RequestShape("one candidate", [1], 1),
+    RequestShape("one channel", [40], 7),
+    RequestShape("an empty channel", [5, 0, 2], 3),
+    RequestShape("no history", [3, 4], 0),
+    RequestShape("a later page", [6, 1, 9], 12, earlier=4),
+    RequestShape("many channels", [3] * 24, 20),
+    RequestShape("long lists", [150, 100, 75, 25], 50),
 )
 
 
 def check_parity(bundle: Bundle, checkpoint: Checkpoint) -> float:
-    """The largest difference at any shape. Raises if it is beyond the tolerance."""
+    """The largest difference over all of `SHAPES`. Raises `BundleError` if any exceeds the tolerance."""
     differences = []
     for shape in SHAPES:
         page = trial_page(checkpoint, shape)
-        served, trained = PageScorer(bundle).heads_as_shown(page), torch_heads(checkpoint, page)
+        served = PageScorer(bundle).heads_as_shown(page)
+        trained = torch_heads(checkpoint, page)
         differences.append(float(np.max(np.abs(served - trained) / np.maximum(trained, 1))))
         if not differences[-1] <= TOLERANCE:
             raise BundleError(
@@ -53,12 +57,10 @@ def check_parity(bundle: Bundle, checkpoint: Checkpoint) -> float:
 
 
 def torch_heads(checkpoint: Checkpoint, page: LoggedPage) -> Floats:
-    """[shown, outputs], as `PageScorer.heads_as_shown` gives them."""
-    network, schema, (slopes, offsets) = (
-        checkpoint.best_network(),
-        checkpoint.encoder.schema,
-        checkpoint.calibration,
-    )
+    """The torch network's calibrated predictions, [shown, outputs], as in `PageScorer.heads_as_shown`."""
+    network = checkpoint.best_network()
+    schema = checkpoint.encoder.schema
+    slopes, offsets = checkpoint.calibration
     shard, _ = encode_shard([plain_view(page)], checkpoint.encoder, checkpoint.effects)
     batch = make_batch(shard, np.array([0]), network.sizes.list_context)
     channels = batch.candidate_channels[batch.targets.at[0]]
@@ -70,36 +72,41 @@ def torch_heads(checkpoint: Checkpoint, page: LoggedPage) -> Floats:
     return heads
 
 
-def trial_page(checkpoint: Checkpoint, shape: Shape) -> LoggedPage:
-    """Real items in a made-up request. Channels beyond the model's own are unknown to it."""
-    draw, schema = random.Random(shape.name), checkpoint.encoder.schema
+def trial_page(checkpoint: Checkpoint, shape: RequestShape) -> LoggedPage:
+    """A made-up page of the given shape, filled with the checkpoint's example items and one unknown item.
+
+    If the shape has more channels than the model, the extra ones get names that the model does not know.
+    """
+    rng = random.Random(shape.name)
+    schema = checkpoint.encoder.schema
     examples = {**checkpoint.examples, "never seen": {}}
 
     def items(count: int) -> LoggedItems:
-        ids = draw.choices(list(examples), k=count)
+        ids = rng.choices(list(examples), k=count)
         return LoggedItems(ids, [_raw(examples[item]) for item in ids])
 
-    def viewer(source: str) -> msgspec.Raw:
-        fields = (field for field in schema.viewer_fields if field.name.startswith(source))
-        return _raw({field.name.removeprefix(source): draw.choice(field.knots or (0, 1)) for field in fields})
+    def viewer(prefix: str) -> msgspec.Raw:
+        fields = (field for field in schema.viewer_fields if field.name.startswith(prefix))
+        return _raw({field.name.removeprefix(prefix): rng.choice(field.knots or (0, 1)) for field in fields})
 
     channels = {}
-    for number, size in enumerate(shape.sizes):
-        name = schema.channels[number] if number < len(schema.channels) else f"unknown {number}"
-        offered, scores = items(size), draw.choices([*schema.score_knots.get(name, ()), None], k=size)
+    for index, size in enumerate(shape.sizes):
+        name = schema.channels[index] if index < len(schema.channels) else f"unknown {index}"
+        offered = items(size)
+        scores = rng.choices([*schema.score_knots.get(name, ()), None], k=size)
         channels[name] = LoggedChannel(offered.ids, offered.features, scores)
     candidates = [Shown(name, rank) for name, channel in channels.items() for rank in range(len(channel.ids))]
     return LoggedPage(
         request_id=shape.name,
         timestamp_ms=0,
         channels=channels,
-        shown=draw.sample(candidates, min(len(candidates), 12)),
+        shown=rng.sample(candidates, min(len(candidates), 12)),
         user_id="1",
         user_features=viewer("user."),
         context=viewer("context."),
         history=items(shape.history),
         earlier=items(shape.earlier),
-        earlier_channels=draw.choices(list(channels), k=shape.earlier),
+        earlier_channels=rng.choices(list(channels), k=shape.earlier),
     )
 
 

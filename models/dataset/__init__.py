@@ -1,1 +1,1 @@
-"""Logs into arrays to train on: two streaming passes, and no torch."""
+"""Turns logs into training arrays in two streaming passes. Does not need torch."""

@@ -1,4 +1,4 @@
-"""The first pass over the logs: which fields, channels and actions they hold."""
+"""The first pass over the logs, which infers the schema: their fields, channels and actions."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
@@ -15,63 +15,78 @@ from mirec.features.encoder import Encoder
 from mirec.features.schema import Schema
 from mirec.features.tokens import HOUR, viewer_features
 from mirec.logs.records import LoggedPage, decode_features
-from models.dataset.fields import Override, Sample, choose_vocabulary, infer_fields, quantile_knots
+from models.dataset.fields import EntitySample, Override, choose_vocabulary, infer_fields, quantile_knots
 from models.dataset.pages import was_seen
 
+# Memory bounds: the distinct items or viewers counted, and the scores or values sampled in one list.
 _MAX_ENTITIES = 60_000
 _MAX_NUMBERS = 100_000
+# Limits on the schema.
 _MAX_ACTIONS = 8
 _MAX_SLOTS = 100
 _MAX_CHANNELS = 256
-_EXAMPLES = 40
-# Until each hour has come round twice, the hour only says when in the logs a page stands.
-_SPAN_FOR_HOURS_MS = 2 * 86_400_000
+# Roughly how many example items are kept for export.
+_EXAMPLE_COUNT = 40
+# The number of quantiles kept of each channel's upstream scores.
+_SCORE_KNOT_COUNT = 33
+# The model uses the candidate lists if at least this share of pages has more than one candidate.
+_MIN_LIST_SHARE = 0.05
+# The model tells apart enough slots to cover this share of pages in full.
+_PAGE_LENGTH_QUANTILE = 0.98
+# The hour of the day is a feature only if the logs span two days. In shorter logs it would only tell where in
+# the logs a page comes.
+_MIN_SPAN_FOR_HOUR_MS = 2 * 86_400_000
 
 
 @dataclass
-class Survey:
+class LogProfile:
+    """What the first pass learns about the logs."""
+
     encoder: Encoder
-    # [slots, outputs]: the outputs that would be right on average, for training to start from.
+    # [slots, outputs]: the outputs that match the logs' averages, which training starts from.
     base_outputs: Floats
-    # Some real items' features by id, for export to try the bundle on.
+    # The features of some real items by id, which export uses to test the bundle.
     examples: dict[str, dict[str, Any]]
-    showings: int
-    # Tells whether a checkpoint was made from these pages.
+    items_shown: int
+    # A CRC of the pages' request ids, which tells whether a checkpoint was made from these pages.
     fingerprint: int
 
 
-class _Tally:
-    """Counts in bounded memory."""
+class _LogStatistics:
+    """Counts and samples gathered from the pages, in bounded memory."""
 
     def __init__(self) -> None:
         self.items: Counter[tuple[str, bytes]] = Counter()
         self.viewers: Counter[tuple[str, bytes, bytes, int]] = Counter()
         self.channels: Counter[str] = Counter()
         self.actions: Counter[str] = Counter()
+        # How often each action came with a value.
         self.valued: Counter[str] = Counter()
         self.values: defaultdict[str, list[float]] = defaultdict(list)
         self.scores: defaultdict[str, list[float]] = defaultdict(list)
-        # By slot, where views are tracked: how often it was not seen, and seen.
+        # [slots, 2]: how often each slot was unseen and seen, on pages that track views.
         self.views = np.zeros((_MAX_SLOTS, 2))
         self.page_lengths = np.zeros(_MAX_SLOTS + 1)
-        self.pages = self.lists = self.ranked = self.seen = self.fingerprint = 0
+        self.pages = self.pages_with_lists = self.ranked_pages = self.seen = self.fingerprint = 0
         self.first_ms = self.last_ms = 0
 
     def add(self, page: LoggedPage) -> None:
-        self.first_ms, self.last_ms = self.first_ms if self.pages else page.timestamp_ms, page.timestamp_ms
+        self.first_ms = self.first_ms if self.pages else page.timestamp_ms
+        self.last_ms = page.timestamp_ms
         self.pages += 1
         self.fingerprint = crc32(page.request_id.encode(), self.fingerprint)
-        self.lists += sum(len(channel.ids) for channel in page.channels.values()) > 1
-        self.ranked += page.upstream_order
+        self.pages_with_lists += sum(len(channel.ids) for channel in page.channels.values()) > 1
+        self.ranked_pages += page.upstream_order
         self.page_lengths[min(len(page.shown), _MAX_SLOTS) if page.has_positions else 1] += 1
-        # Each anonymous page is a viewer of its own, so that its context counts as often as it occurs.
-        viewer, hour = page.user_id or page.request_id, page.timestamp_ms // 3_600_000 % 24
+        # Each anonymous page counts as a separate viewer, so that its context counts as often as it occurs.
+        viewer = page.user_id or page.request_id
+        hour = page.timestamp_ms // 3_600_000 % 24
         self.viewers[viewer, bytes(page.user_features), bytes(page.context), hour] += len(page.shown)
         self._add_shown(page)
         for name, channel in page.channels.items():
-            _sample(self.scores[name], (score for score in channel.scores if score is not None))
-        _thin(self.items)
-        _thin(self.viewers)
+            _extend_sample(self.scores[name], (score for score in channel.scores if score is not None))
+        _evict_rarest(self.items)
+        _evict_rarest(self.viewers)
 
     def _add_shown(self, page: LoggedPage) -> None:
         for slot, shown in enumerate(page.shown):
@@ -85,90 +100,113 @@ class _Tally:
                 self.actions[action] += 1
                 if value is not None:
                     self.valued[action] += 1
-                    _sample(self.values[action], [max(value, 0)])
+                    _extend_sample(self.values[action], [max(value, 0)])
 
 
-def survey(pages: Iterable[LoggedPage], overrides: Mapping[str, Override]) -> Survey:
-    """`overrides` sets the kind of an item's feature by its name, or of `user.NAME` or `context.NAME`."""
-    tally = _Tally()
+def profile_logs(pages: Iterable[LoggedPage], overrides: Mapping[str, Override]) -> LogProfile:
+    """Infer the schema, the vocabularies and the average outcomes from the pages.
+
+    `overrides` sets the kind of a feature. Its keys are an item feature's name, `user.NAME` or
+    `context.NAME`.
+    """
+    stats = _LogStatistics()
     for page in pages:
-        tally.add(page)
-    if not tally.actions:
+        stats.add(page)
+    if not stats.actions:
         raise InvalidInputError("the logs hold no clicks or other actions to learn from")
-    items, viewers = _item_sample(tally), _viewer_sample(tally)
+    items = _item_sample(stats)
+    viewers = _viewer_sample(stats)
     for name in overrides:
         if not any(name in features for sample in (items, viewers) for features in sample.features):
             raise InvalidInputError(f"the logs hold no feature {name!r}", field="--field")
-    schema = _schema(tally, items, viewers, overrides)
+    schema = _infer_schema(stats, items, viewers, overrides)
     vocabularies = (
         choose_vocabulary(items, schema.item_fields),
         choose_vocabulary(viewers, schema.viewer_fields),
     )
-    step = max(1, len(items.ids) // _EXAMPLES)
+    step = max(1, len(items.ids) // _EXAMPLE_COUNT)
     examples = {str(items.ids[n]): dict(items.features[n]) for n in range(0, len(items.ids), step)}
     encoder = Encoder(schema, *vocabularies)
-    return Survey(encoder, _base_outputs(tally, schema), examples, tally.channels.total(), tally.fingerprint)
-
-
-def _schema(tally: _Tally, items: Sample, viewers: Sample, overrides: Mapping[str, Override]) -> Schema:
-    hour: Override = "category" if tally.last_ms - tally.first_ms >= _SPAN_FOR_HOURS_MS else "ignore"
-    actions = tuple(sorted(tally.actions, key=lambda name: (-tally.actions[name], name))[:_MAX_ACTIONS])
-    has_lists = tally.lists >= 0.05 * tally.pages
-    usual_length = int(np.searchsorted(tally.page_lengths.cumsum(), 0.98 * tally.pages))
-    return Schema(
-        item_fields=infer_fields(items, overrides),
-        viewer_fields=infer_fields(viewers, {HOUR: hour, **overrides}),
-        channels=tuple(sorted(name for name, _ in tally.channels.most_common(_MAX_CHANNELS))),
-        score_knots={name: k for name, scores in tally.scores.items() if (k := quantile_knots(scores, 33))},
-        actions=actions,
-        mean_values={
-            action: _robust_mean(tally.values[action])
-            for action in actions
-            if 2 * tally.valued[action] >= tally.actions[action] and any(tally.values[action])
-        },
-        slots=max(1, usual_length) if has_lists else 1,
-        has_lists=has_lists,
-        has_ranks=has_lists and tally.ranked > 0,
-        has_views=bool(tally.views[:, 0].any()),
+    return LogProfile(
+        encoder, _base_outputs(stats, schema), examples, stats.channels.total(), stats.fingerprint
     )
 
 
-def _base_outputs(tally: _Tally, schema: Schema) -> Floats:
+def _infer_schema(
+    stats: _LogStatistics, items: EntitySample, viewers: EntitySample, overrides: Mapping[str, Override]
+) -> Schema:
+    hour: Override = "category" if stats.last_ms - stats.first_ms >= _MIN_SPAN_FOR_HOUR_MS else "ignore"
+    actions = tuple(sorted(stats.actions, key=lambda name: (-stats.actions[name], name))[:_MAX_ACTIONS])
+    has_lists = stats.pages_with_lists >= _MIN_LIST_SHARE * stats.pages
+    usual_length = int(np.searchsorted(stats.page_lengths.cumsum(), _PAGE_LENGTH_QUANTILE * stats.pages))
+    return Schema(
+        item_fields=infer_fields(items, overrides),
+        viewer_fields=infer_fields(viewers, {HOUR: hour, **overrides}),
+        channels=tuple(sorted(name for name, _ in stats.channels.most_common(_MAX_CHANNELS))),
+        score_knots={
+            name: knots
+            for name, scores in stats.scores.items()
+            if (knots := quantile_knots(scores, _SCORE_KNOT_COUNT))
+        },
+        actions=actions,
+        # An action gets a value output if it had a value at least half of the time, not always zero.
+        mean_values={
+            action: _robust_mean(stats.values[action])
+            for action in actions
+            if 2 * stats.valued[action] >= stats.actions[action] and any(stats.values[action])
+        },
+        slots=max(1, usual_length) if has_lists else 1,
+        has_lists=has_lists,
+        has_ranks=has_lists and stats.ranked_pages > 0,
+        has_views=bool(stats.views[:, 0].any()),
+    )
+
+
+def _base_outputs(stats: _LogStatistics, schema: Schema) -> Floats:
+    """The log odds of being seen at each slot, and of each action if seen. [slots, outputs].
+
+    Adding 0.5 to each count keeps them finite. Value outputs stay at 0, which stands for the mean value.
+    """
     outputs = np.zeros((schema.slots, schema.outputs), np.float32)
-    unseen, seen = tally.views[: schema.slots].T
+    unseen, seen = stats.views[: schema.slots].T
     outputs[:, 0] = np.log((seen + 0.5) / (unseen + 0.5))
-    taken = np.array([tally.actions[action] for action in schema.actions])
-    outputs[:, 1 : 1 + len(taken)] = np.log((taken + 0.5) / (tally.seen - taken + 0.5))
+    taken = np.array([stats.actions[action] for action in schema.actions])
+    outputs[:, 1 : 1 + len(taken)] = np.log((taken + 0.5) / (stats.seen - taken + 0.5))
     return outputs
 
 
-def _item_sample(tally: _Tally) -> Sample:
-    ids, features = [key[0] for key in tally.items], [decode_features(key[1]) for key in tally.items]
-    return Sample(ids, features, np.array(list(tally.items.values())))
+def _item_sample(stats: _LogStatistics) -> EntitySample:
+    ids = [key[0] for key in stats.items]
+    features = [decode_features(key[1]) for key in stats.items]
+    return EntitySample(ids, features, np.array(list(stats.items.values())))
 
 
-def _viewer_sample(tally: _Tally) -> Sample:
+def _viewer_sample(stats: _LogStatistics) -> EntitySample:
     features = [
         viewer_features(decode_features(user), decode_features(context), hour * 3600)
-        for _, user, context, hour in tally.viewers
+        for _, user, context, hour in stats.viewers
     ]
-    return Sample([key[0] for key in tally.viewers], features, np.array(list(tally.viewers.values())))
+    return EntitySample([key[0] for key in stats.viewers], features, np.array(list(stats.viewers.values())))
 
 
-def _sample(kept: list[float], numbers: Iterable[float]) -> None:
-    kept += numbers
-    if len(kept) > _MAX_NUMBERS:
-        del kept[::2]
+def _extend_sample(sample: list[float], numbers: Iterable[float]) -> None:
+    """Append the numbers, and drop every second entry if the list has grown too long."""
+    sample += numbers
+    if len(sample) > _MAX_NUMBERS:
+        del sample[::2]
 
 
 def _robust_mean(values: list[float]) -> float:
-    """One absurd report, such as a timestamp sent as a stay, must not set the scale for all."""
+    """The mean, after capping values at 20 times the 95th percentile of those that are not zero.
+
+    One absurd value, such as a timestamp sent as a stay time, must not set the scale for the rest.
+    """
     high = np.quantile([value for value in values if value], 0.95, method="lower")
     return float(np.minimum(values, 20 * high).mean())
 
 
-def _thin(counts: Counter[Any]) -> None:
-    """Forget the rarer half when full. Ties fall by a hash, so that no stretch of time is favoured."""
+def _evict_rarest(counts: Counter[Any]) -> None:
+    """Drop the rarer half of the keys if there are too many. A hash breaks ties, so no period is favoured."""
     if len(counts) > _MAX_ENTITIES:
         rarest_first = sorted(counts, key=lambda key: (counts[key], crc32(msgspec.msgpack.encode(key))))
         for key in rarest_first[: len(counts) // 2]:

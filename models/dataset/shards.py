@@ -1,4 +1,4 @@
-"""A run of consecutive pages as flat arrays, encoded once and kept on disk between epochs."""
+"""Shards: consecutive pages as flat arrays, encoded once and kept on disk between epochs."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -17,21 +17,31 @@ from mirec.logs.records import HISTORY_LENGTH, LoggedItems, LoggedPage, decode_f
 from models.dataset.effects import Factor
 from models.dataset.pages import channel_sizes, shown_candidates, upstream_scores, was_seen
 
+# The value of `targets.seen` where the log does not track views. Otherwise it is 0 or 1.
 UNTRACKED = -1
+# An action's value is capped at this multiple of its mean.
 _MAX_RELATIVE_VALUE = 100
-# How large effects are believed to be before any data, in logits. That of features is shared among the
-# fields: thirty facts about a user do not make the user thirty times as predictable.
-_ITEM, _ITEM_FEATURES, _USER, _USER_FEATURES, _CONTEXT = 0.35, 0.45, 0.7, 0.22, 0.8
-_CHANNEL, _TASTE, _SLOT = 0.5, 0.3, 0.3
+# Prior standard deviations of the effects, in logits. For features and context the variance is divided among
+# the fields, because thirty features do not make a user thirty times as predictable.
+_ITEM_ID_STD = 0.35
+_ITEM_FEATURES_STD = 0.45
+_USER_ID_STD = 0.7
+_USER_FEATURES_STD = 0.22
+_CONTEXT_STD = 0.8
+_CHANNEL_STD = 0.5
+_CHANNEL_AFFINITY_STD = 0.3
+_SLOT_STD = 0.3
 
-# Columns by name. `items.*` has a row for each distinct item, which the `*.item` columns point to, and
-# `viewers.*` and `pages.*` one for each page. `candidates.*`, `targets.*` (the items shown), `history.*` and
-# `earlier.*` run page after page, and `pages.candidates` and so on say how many rows each page has.
+# A shard maps "table.column" to an array. The tables are:
+#   items               one row for each distinct item; the `*.item` columns point to these rows
+#   pages, viewers      one row for each page
+#   candidates, targets (the items shown), history, earlier (the session's previous page)
+#                       the rows of all pages, concatenated; `pages.<table>` gives each page's row count
 Shard = dict[str, NDArray[Any]]
 
 
-class View(NamedTuple):
-    """A page, and what the model may know of it."""
+class MaskedPage(NamedTuple):
+    """A logged page, and which of its inputs the model may see. `history` replaces the page's own."""
 
     page: LoggedPage
     history: LoggedItems
@@ -39,34 +49,43 @@ class View(NamedTuple):
     knows_scores: bool = True
 
 
-def plain_view(page: LoggedPage) -> View:
-    return View(page, page.history)
+def plain_view(page: LoggedPage) -> MaskedPage:
+    """The page with nothing hidden."""
+    return MaskedPage(page, page.history)
 
 
-def encode_shard(views: Sequence[View], encoder: Encoder, effects: AllEffects) -> tuple[Shard, list[Factor]]:
-    """The arrays, and the factors behind the targets that were seen, to estimate later effects from."""
-    items = _ItemTable()
-    shard = _page_columns(views, encoder, items)
+def encode_shard(
+    masked_pages: Sequence[MaskedPage], encoder: Encoder, effects: AllEffects
+) -> tuple[Shard, list[Factor]]:
+    """Encode pages as a shard, using the given effects.
+
+    Also returns the factors of the targets that count as seen, for `EffectEstimator.observe`.
+    """
+    items = _ItemIndexer()
+    shard = _page_columns(masked_pages, encoder, items)
     item_tokens = encoder.items.tokenize(items.ids(), items.features())
-    viewer_tokens = _viewer_tokens([view.page for view in views], encoder)
+    viewer_tokens = _viewer_tokens([masked.page for masked in masked_pages], encoder)
     visible = Tokens(viewer_tokens.hashes.copy(), viewer_tokens.weights)
-    visible.hashes[[not view.knows_user for view in views], 0] = NO_TOKEN
-    shard |= _columns("items", encoder.items.encode(item_tokens, effects.item))
-    shard |= _columns("viewers", encoder.viewers.encode(visible, effects.viewer))
+    visible.hashes[[not masked.knows_user for masked in masked_pages], 0] = NO_TOKEN
+    shard |= _entity_columns("items", encoder.items.encode(item_tokens, effects.item))
+    shard |= _entity_columns("viewers", encoder.viewers.encode(visible, effects.viewer))
 
-    page = np.repeat(np.arange(len(views)), shard["pages.targets"])
+    page = np.repeat(np.arange(len(masked_pages)), shard["pages.targets"])
     item = shard["candidates.item"][starts(shard["pages.candidates"])[page] + shard["targets.candidate"]]
-    channel = channel_hashes([shown.channel for view in views for shown in view.page.shown])
+    channel = channel_hashes([shown.channel for masked in masked_pages for shown in masked.page.shown])
     shard["targets.channel_effects"] = channel_effects(channel, visible.hashes[page, 0], effects.channel)
     shard["targets.overlap"] = _overlaps(shard, encoder, encoder.overlap.keys(item_tokens), item)
 
     seen = shard["targets.seen"] != 0
-    item_spread, viewer_spread = _spreads(encoder)
+    item_std, viewer_std = _prior_stds(encoder)
     return shard, [
-        Factor(item_tokens, item_spread, item[seen]),
-        Factor(viewer_tokens, viewer_spread, page[seen]),
-        _own_factor(channel_tokens(channel, viewer_tokens.hashes[page, 0])[seen], _CHANNEL, _TASTE),
-        _own_factor((shard["targets.slot"] + shard["pages.ordered"][page])[seen, None], _SLOT),
+        Factor(item_tokens, item_std, item[seen]),
+        Factor(viewer_tokens, viewer_std, page[seen]),
+        _per_outcome_factor(
+            channel_tokens(channel, viewer_tokens.hashes[page, 0])[seen], _CHANNEL_STD, _CHANNEL_AFFINITY_STD
+        ),
+        # Absorbs position bias. The token is the slot counted from 1, or NO_TOKEN on an unordered page.
+        _per_outcome_factor((shard["targets.slot"] + shard["pages.ordered"][page])[seen, None], _SLOT_STD),
     ]
 
 
@@ -80,65 +99,74 @@ def load_shard(path: Path) -> Shard:
 
 
 def starts(lengths: Ints) -> Ints:
-    first: Ints = lengths.cumsum() - lengths
-    return first
+    """The offset at which each of some consecutive runs starts, given their lengths."""
+    offsets: Ints = lengths.cumsum() - lengths
+    return offsets
 
 
-class _ItemTable:
-    """Numbers each distinct pair of an id and its features."""
+class _ItemIndexer:
+    """Assigns consecutive indices to distinct (id, features) pairs."""
 
     def __init__(self) -> None:
-        self._numbers: dict[tuple[str, bytes], int] = {}
+        self._indices: dict[tuple[str, bytes], int] = {}
 
-    def number(self, items: LoggedItems) -> list[int]:
-        numbers, keys = self._numbers, zip(items.ids, map(bytes, items.features), strict=True)
-        return [numbers.setdefault(key, len(numbers)) for key in keys]
+    def register(self, items: LoggedItems) -> list[int]:
+        indices = self._indices
+        keys = zip(items.ids, map(bytes, items.features), strict=True)
+        return [indices.setdefault(key, len(indices)) for key in keys]
 
     def ids(self) -> list[str]:
-        return [key[0] for key in self._numbers]
+        return [key[0] for key in self._indices]
 
     def features(self) -> list[dict[str, Any]]:
-        return [decode_features(key[1]) for key in self._numbers]
+        return [decode_features(key[1]) for key in self._indices]
 
 
-def _page_columns(views: Sequence[View], encoder: Encoder, items: _ItemTable) -> Shard:
-    whole: defaultdict[str, list[int]] = defaultdict(list)
+def _page_columns(masked_pages: Sequence[MaskedPage], encoder: Encoder, items: _ItemIndexer) -> Shard:
+    """The columns that need no item or viewer tokens. Registers the pages' items in `items`."""
+    int_columns: defaultdict[str, list[int]] = defaultdict(list)
     upstream = []
-    for page, history, _, knows_scores in views:
+    for page, history, _, knows_scores in masked_pages:
         sizes = channel_sizes(page)
         ordered = page.has_positions and encoder.schema.slots > 1
         for group, (name, row) in enumerate(zip(sizes, encoder.channel_rows(list(sizes)), strict=True)):
-            whole["candidates.item"] += items.number(page.channels[name])
-            whole["candidates.channel"] += [row] * sizes[name]
-            whole["candidates.group"] += [group] * sizes[name]
-            whole["candidates.rank"] += range(sizes[name])
+            int_columns["candidates.item"] += items.register(page.channels[name])
+            int_columns["candidates.channel"] += [row] * sizes[name]
+            int_columns["candidates.group"] += [group] * sizes[name]
+            int_columns["candidates.rank"] += range(sizes[name])
         upstream.append(_upstream(page, encoder, knows_scores))
-        whole["targets.candidate"] += shown_candidates(page)
-        whole["targets.slot"] += [min(n, encoder.schema.slots - 1) * ordered for n in range(len(page.shown))]
-        whole["history.item"] += items.number(history)[-HISTORY_LENGTH:]
-        whole["earlier.item"] += items.number(page.earlier) if ordered else []
-        whole["earlier.channel"] += encoder.channel_rows(page.earlier_channels).tolist() if ordered else []
-        whole["pages.ordered"].append(ordered)
-        whole["pages.candidates"].append(sum(sizes.values()))
-        whole["pages.targets"].append(len(page.shown))
-        whole["pages.history"].append(min(len(history.ids), HISTORY_LENGTH))
-        whole["pages.earlier"].append(len(page.earlier.ids) * ordered)
-    shard: Shard = {name: np.array(column, np.int32) for name, column in whole.items()}
-    return shard | {"candidates.upstream": np.concatenate(upstream)} | _labels(views, encoder.schema)
+        int_columns["targets.candidate"] += shown_candidates(page)
+        int_columns["targets.slot"] += [
+            min(n, encoder.schema.slots - 1) * ordered for n in range(len(page.shown))
+        ]
+        int_columns["history.item"] += items.register(history)[-HISTORY_LENGTH:]
+        int_columns["earlier.item"] += items.register(page.earlier) if ordered else []
+        int_columns["earlier.channel"] += (
+            encoder.channel_rows(page.earlier_channels).tolist() if ordered else []
+        )
+        int_columns["pages.ordered"].append(ordered)
+        int_columns["pages.candidates"].append(sum(sizes.values()))
+        int_columns["pages.targets"].append(len(page.shown))
+        int_columns["pages.history"].append(min(len(history.ids), HISTORY_LENGTH))
+        int_columns["pages.earlier"].append(len(page.earlier.ids) * ordered)
+    shard: Shard = {name: np.array(column, np.int32) for name, column in int_columns.items()}
+    return shard | {"candidates.upstream": np.concatenate(upstream)} | _labels(masked_pages, encoder.schema)
 
 
 def _upstream(page: LoggedPage, encoder: Encoder, knows_scores: bool) -> Floats:
-    sizes, scores = channel_sizes(page), upstream_scores(page)
+    sizes = channel_sizes(page)
+    scores = upstream_scores(page)
     features = encoder.upstream(
         list(sizes), list(sizes.values()), scores if knows_scores else scores * np.nan
     )
     if not page.upstream_order:
+        # The candidates are in display order, so their rank says nothing about the upstream's ranking.
         features[:, -1] = 0
     return features
 
 
-def _labels(views: Sequence[View], schema: Schema) -> Shard:
-    targets = [shown for view in views for shown in view.page.shown]
+def _labels(masked_pages: Sequence[MaskedPage], schema: Schema) -> Shard:
+    targets = [shown for masked in masked_pages for shown in masked.page.shown]
     seen = [UNTRACKED if shown.seen is None else was_seen(shown) for shown in targets]
     taken = [[action in shown.actions for action in schema.actions] for shown in targets]
     values = [[shown.actions.get(action) for action in schema.mean_values] for shown in targets]
@@ -160,12 +188,13 @@ def _viewer_tokens(pages: Sequence[LoggedPage], encoder: Encoder) -> Tokens:
     return encoder.viewers.tokenize([page.user_id for page in pages], features)
 
 
-def _columns(name: str, entities: Encoded) -> Shard:
+def _entity_columns(name: str, entities: Encoded) -> Shard:
     compact = entities._replace(rows=entities.rows.astype(np.int32))
     return {f"{name}.{part}": array for part, array in compact._asdict().items()}
 
 
 def _overlaps(shard: Shard, encoder: Encoder, keys: Floats, target_items: Ints) -> Floats:
+    """Each target's overlap with its page's history. [targets, overlap width]."""
     targets = np.split(target_items, shard["pages.targets"].cumsum()[:-1])
     histories = np.split(shard["history.item"], shard["pages.history"].cumsum()[:-1])
     return np.concatenate(
@@ -173,20 +202,25 @@ def _overlaps(shard: Shard, encoder: Encoder, keys: Floats, target_items: Ints) 
     )
 
 
-def _spreads(encoder: Encoder) -> tuple[Floats, Floats]:
-    """For each slot of an item and of a viewer."""
+def _prior_stds(encoder: Encoder) -> tuple[Floats, Floats]:
+    """The prior standard deviation for each token slot of an item, and of a viewer."""
     item_fields = len(encoder.schema.item_fields)
-    item = [_ITEM, *[_ITEM_FEATURES / max(item_fields, 4) ** 0.5] * item_fields]
-    of_context = np.array([field.name.startswith("context.") for field in encoder.schema.viewer_fields], bool)
-    shared = _CONTEXT / max(of_context.sum(), 1) ** 0.5, _USER_FEATURES / max((~of_context).sum(), 1) ** 0.5
-    viewer = [_USER, *np.where(of_context, *shared)]
-    return np.take(item, encoder.items.tokenize.field_of_slot), np.take(
-        viewer, encoder.viewers.tokenize.field_of_slot
+    # The item features' variance is divided as if there were at least four fields.
+    item = [_ITEM_ID_STD, *[_ITEM_FEATURES_STD / max(item_fields, 4) ** 0.5] * item_fields]
+    is_context = np.array([field.name.startswith("context.") for field in encoder.schema.viewer_fields], bool)
+    per_field = (
+        _CONTEXT_STD / max(is_context.sum(), 1) ** 0.5,
+        _USER_FEATURES_STD / max((~is_context).sum(), 1) ** 0.5,
+    )
+    viewer = [_USER_ID_STD, *np.where(is_context, *per_field)]
+    return (
+        np.take(item, encoder.items.tokenize.field_of_slot),
+        np.take(viewer, encoder.viewers.tokenize.field_of_slot),
     )
 
 
-def _own_factor(hashes: Ints, *spreads: float) -> Factor:
-    """A factor whose tokens belong to the outcome itself."""
+def _per_outcome_factor(hashes: Ints, *prior_stds: float) -> Factor:
+    """A factor with one entity for each outcome. hashes: [outcomes, slots], with one prior for each slot."""
     return Factor(
-        Tokens(hashes, np.ones(hashes.shape, np.float32)), np.array(spreads), np.arange(len(hashes))
+        Tokens(hashes, np.ones(hashes.shape, np.float32)), np.array(prior_stds), np.arange(len(hashes))
     )

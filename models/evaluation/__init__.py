@@ -1,1 +1,1 @@
-"""Judging a bundle on logs, through the serving code and without torch."""
+"""Evaluates a bundle on logs, using the serving code. Does not need torch."""

@@ -1,13 +1,19 @@
-"""The figures of the paper's Tables 1 and 2, and calibration."""
+"""AUC and log loss, as in the paper's Tables 1 and 2, and calibration."""
 
 import numpy as np
 from msgspec import Struct
 
 from mirec.arrays import Floats
 
+# Keeps the log loss finite when a prediction is certain and wrong.
+_MIN_PROBABILITY = 1e-7
+
 
 class Quality(Struct):
-    """A figure is None where the logs cannot give it, such as AUC with one kind of label."""
+    """The metrics of one output. `observed` and `predicted` are sums over the rows.
+
+    A metric is None if the logs cannot give it, such as AUC when all labels are the same.
+    """
 
     rows: int
     observed: float
@@ -18,11 +24,14 @@ class Quality(Struct):
 
 
 def totals(truth: Floats, predicted: Floats) -> Quality:
-    observed, expected = float(truth.sum(dtype=float)), float(predicted.sum(dtype=float))
+    """The sums and their ratio only, for an output that need not be a probability."""
+    observed = float(truth.sum(dtype=float))
+    expected = float(predicted.sum(dtype=float))
     return Quality(len(truth), observed, expected, expected / observed if observed else None)
 
 
 def quality(labels: Floats, probabilities: Floats) -> Quality:
+    """All metrics, for predicted probabilities and labels of 0 or 1."""
     result = totals(labels, probabilities)
     result.auc = auc(labels, probabilities)
     result.log_loss = log_loss(labels, probabilities) if len(labels) else None
@@ -30,14 +39,16 @@ def quality(labels: Floats, probabilities: Floats) -> Quality:
 
 
 def auc(labels: Floats, scores: Floats) -> float | None:
-    """The chance that a positive outscores a negative, with ties as halves."""
-    positives, negatives = scores[labels > 0], np.sort(scores[labels == 0])
+    """The probability that a positive scores higher than a negative, with a tie counted as half."""
+    positives = scores[labels > 0]
+    negatives = np.sort(scores[labels == 0])
     if not (len(positives) and len(negatives)):
         return None
-    below, not_above = negatives.searchsorted(positives), negatives.searchsorted(positives, side="right")
+    below = negatives.searchsorted(positives)
+    not_above = negatives.searchsorted(positives, side="right")
     return float((below + not_above).mean() / (2 * len(negatives)))
 
 
 def log_loss(labels: Floats, probabilities: Floats) -> float:
-    of_outcome = np.where(labels > 0, probabilities, 1 - probabilities.astype(float))
-    return float(-np.log(of_outcome.clip(min=1e-7)).mean())
+    likelihoods = np.where(labels > 0, probabilities, 1 - probabilities.astype(float))
+    return float(-np.log(likelihoods.clip(min=_MIN_PROBABILITY)).mean())

@@ -1,4 +1,4 @@
-"""What `mirec evaluate` measures."""
+"""Computes the report that `mirec evaluate` prints."""
 
 from array import array
 from collections.abc import Iterable
@@ -17,7 +17,10 @@ from models.evaluation.scoring import PageScorer
 
 
 class Report(Struct):
-    """The figures at the top, and those by channel, are for `action`, over the items that were seen."""
+    """A bundle's metrics on some logs.
+
+    The top-level and per-channel metrics are for `action`, over the items that were seen.
+    """
 
     model: str
     action: str
@@ -25,38 +28,42 @@ class Report(Struct):
     rows: int
     auc: float | None
     log_loss: float | None
-    # Of our own order of the items seen, over the pages with two or more of them and the action.
+    # NDCG of the model's order of the seen items, over pages with at least two of them and the action.
     ndcg_at_10: float | None
     ndcg_pages: int
     predicted_over_observed: float | None
     channels: dict[str, Quality]
     actions: dict[str, Quality]
-    # Each valued action's value, where it was taken.
+    # For each action that carries a value: the totals of that value, where the action was taken.
     values: dict[str, Quality]
     seen: Quality | None
 
 
 def main_action(bundle: Bundle, asked: str | None) -> str:
+    """The action to evaluate: the one asked for, or else "click", or else the model's first action."""
     if asked is not None and asked not in bundle.actions:
         raise InvalidInputError(f"the model predicts {', '.join(bundle.actions)}", field="--action")
     return asked or ("click" if "click" in bundle.actions else bundle.actions[0])
 
 
 def evaluate(bundle: Bundle, pages: Iterable[LoggedPage], action: str) -> Report:
-    scorer, outcomes = PageScorer(bundle, {action: 1.0}), _Outcomes(bundle)
-    page_count, ndcgs = 0, array("d")
+    scorer = PageScorer(bundle, {action: 1.0})
+    results = _LabelledPredictions(bundle)
+    page_count = 0
+    ndcgs = array("d")
     for page in pages:
         if page.shown:
             page_count += 1
-            outcomes.add(page.shown, scorer.heads_as_shown(page))
-            if (figure := _page_ndcg(scorer, page, action)) is not None:
-                ndcgs.append(figure)
+            results.add(page.shown, scorer.heads_as_shown(page))
+            if (page_ndcg := _page_ndcg(scorer, page, action)) is not None:
+                ndcgs.append(page_ndcg)
     if not page_count:
         raise InvalidInputError("the logs hold no pages")
     schema = bundle.description.schema
-    actions = {name: quality(*outcomes.of(output)) for output, name in enumerate(schema.actions, 1)}
+    actions = {name: quality(*results.select(output)) for output, name in enumerate(schema.actions, 1)}
     means = enumerate(schema.mean_values.items(), 1 + len(actions))
-    main, seen = actions[action], quality(*outcomes.of(0))
+    main = actions[action]
+    seen = quality(*results.select(0))
     return Report(
         model=bundle.id,
         action=action,
@@ -68,16 +75,23 @@ def evaluate(bundle: Bundle, pages: Iterable[LoggedPage], action: str) -> Report
         ndcg_pages=len(ndcgs),
         predicted_over_observed=main.predicted_over_observed,
         channels={
-            c: quality(*outcomes.of(1 + schema.actions.index(action), c)) for c in sorted(outcomes.channels)
+            channel: quality(*results.select(1 + schema.actions.index(action), channel))
+            for channel in sorted(results.channels)
         },
         actions=actions,
-        values={name: totals(outcomes.of(n)[0], outcomes.of(n)[1] * mean) for n, (name, mean) in means},
+        values={
+            name: totals(results.select(output)[0], results.select(output)[1] * mean)
+            for output, (name, mean) in means
+        },
         seen=seen if schema.has_views and seen.rows else None,
     )
 
 
 def _page_ndcg(scorer: PageScorer, page: LoggedPage, action: str) -> float | None:
-    """Only items that were seen have a label, so only they are ordered. The rest remain as context."""
+    """The NDCG of the model's order, or None if fewer than two items were seen or none has the action.
+
+    Only seen items have a label, so only they are ranked. The other candidates remain as context.
+    """
     shown = zip(shown_candidates(page), page.shown, strict=True)
     gains = {candidate: float(action in slot.actions) for candidate, slot in shown if was_seen(slot)}
     if len(gains) < 2 or not any(gains.values()):
@@ -86,15 +100,18 @@ def _page_ndcg(scorer: PageScorer, page: LoggedPage, action: str) -> float | Non
     return ndcg(np.array([gains[candidate] for candidate in ordered]), np.array(list(gains.values())))
 
 
-class _Outcomes:
-    """Every shown item's truth beside its prediction, packed. A truth that is not known is NaN."""
+class _LabelledPredictions:
+    """The label and prediction of each output for every shown item, in compact arrays. NaN is no label."""
 
     def __init__(self, bundle: Bundle) -> None:
         self._schema = bundle.description.schema
         self.channels: dict[str, int] = {}
-        self._channel, self._truth, self._predicted = array("i"), array("f"), array("f")
+        self._channel = array("i")
+        self._truth = array("f")
+        self._predicted = array("f")
 
     def add(self, shown: list[Shown], heads: Floats) -> None:
+        """Record a page. heads: its predictions, [shown, outputs]."""
         self._predicted.frombytes(heads.astype(np.float32).tobytes())
         for slot in shown:
             self._channel.append(self.channels.setdefault(slot.channel, len(self.channels)))
@@ -105,7 +122,8 @@ class _Outcomes:
             values = map(slot.actions.get, self._schema.mean_values)
             self._truth.extend(np.nan if value is None else value for value in values)
 
-    def of(self, output: int, channel: str | None = None) -> tuple[Floats, Floats]:
+    def select(self, output: int, channel: str | None = None) -> tuple[Floats, Floats]:
+        """One output's known labels and their predictions, optionally for one channel only."""
         truth, predicted = (
             np.asarray(a)[output :: self._schema.outputs] for a in (self._truth, self._predicted)
         )

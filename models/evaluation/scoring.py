@@ -1,4 +1,4 @@
-"""Logged pages through the code that a ranker runs."""
+"""Scores logged pages with the same code that the ranker runs."""
 
 from collections.abc import Mapping, Sequence
 from itertools import chain
@@ -15,16 +15,20 @@ from mirec.settings.feeds import FeedSettings
 from models.dataset.pages import channel_sizes, shown_candidates, upstream_scores
 
 _MAX_CACHED_ROWS = 100_000
-# With no prices and no rules it makes no difference which channel an item is from.
+# Without prices or rules an item's channel does not affect page filling, so one channel stands for all.
 _NO_RULES = PageRules.from_settings(FeedSettings(channels={"all": ChannelSettings()}))
 
 
 class PageScorer:
+    """Scores logged pages with a bundle, caching the items' rows."""
+
     def __init__(self, bundle: Bundle, weights: Mapping[str, float] | None = None) -> None:
-        self._bundle, self._weights = bundle, weights or {}
+        self._bundle = bundle
+        self._weights = weights or {}
         self._rows: dict[tuple[str, bytes], Floats] = {}
 
     def request(self, page: LoggedPage) -> ScoringRequest:
+        """Rebuild the page's scoring request."""
         sizes = channel_sizes(page)
         return ScoringRequest(
             channels=list(sizes),
@@ -41,8 +45,9 @@ class PageScorer:
         )
 
     def heads_as_shown(self, page: LoggedPage) -> Floats:
-        """[shown, outputs]: what the model expects of each item where it stood, after those above it."""
-        scorer, heads = self._scorer(page), []
+        """The predictions for each shown item at its logged slot, given the items above. [shown, outputs]."""
+        scorer = self._scorer(page)
+        heads = []
         for slot, candidate in enumerate(shown_candidates(page)):
             heads.append(scorer.heads(slot * page.has_positions)[:, candidate])
             if page.has_positions:
@@ -50,12 +55,15 @@ class PageScorer:
         return np.array(heads)
 
     def fill(self, page: LoggedPage, page_size: int, among: Sequence[int] | None = None) -> Page:
-        """The page that a feed without bounds or rules would serve, from all candidates or `among` them."""
+        """Fill a page as a feed without bounds or rules would.
+
+        `among` limits the choice to the candidates with those indices.
+        """
         count = sum(channel_sizes(page).values())
-        is_open = np.ones(count, bool) if among is None else np.isin(np.arange(count), among)
+        eligible = np.ones(count, bool) if among is None else np.isin(np.arange(count), among)
         ids = list(chain.from_iterable(channel.ids for channel in page.channels.values()))
         items = np.unique(ids, return_inverse=True)[1] if len(set(ids)) < count else None
-        candidates = Candidates(np.zeros(count, np.intp), is_open, items)
+        candidates = Candidates(np.zeros(count, np.intp), eligible, items)
         return fill_page(
             self._scorer(page), candidates, PricesAndQuotas(np.zeros(1)), _NO_RULES, page_size=page_size
         )

@@ -1,4 +1,4 @@
-"""Some pages of a shard as padded tensors."""
+"""Builds a batch of padded tensors from some of a shard's pages."""
 
 from typing import Any, NamedTuple
 
@@ -15,7 +15,7 @@ NO_GROUP = -1
 
 
 class Entities(NamedTuple):
-    """`Encoded` as tensors. `dense` holds the frequency and whatever else is a plain number."""
+    """`Encoded` items or viewers as tensors. `dense` holds the frequency, and a viewer's history size."""
 
     rows: Tensor
     weights: Tensor
@@ -24,27 +24,32 @@ class Entities(NamedTuple):
 
 
 class Padded(NamedTuple):
-    """[pages, longest]: indices, and which of them are real."""
+    """Lists of indices, padded to one length. Both tensors are [pages, longest].
+
+    `at` holds the indices, and `mask` is false for padding.
+    """
 
     at: Tensor
     mask: Tensor
 
 
 class Labels(NamedTuple):
-    """[pages, targets, outputs]: what happened, and whether it is known."""
+    """The true outcomes, and whether each is known. Both are [pages, targets, outputs]."""
 
     values: Tensor
     known: Tensor
 
 
 class Batch(NamedTuple):
+    """The network's inputs and labels for some pages."""
+
     items: Entities
     viewers: Entities
     # Indices into `items`.
     history: Padded
     earlier: Padded
     earlier_channels: Tensor
-    # [candidates] of all pages in a row.
+    # [candidates, ...]: the candidates of all pages, concatenated.
     candidate_items: Tensor
     candidate_channels: Tensor
     candidate_pages: Tensor
@@ -54,7 +59,7 @@ class Batch(NamedTuple):
     targets: Padded
     # [pages, listed]: which of its page's channels an item of `lists` is from, or NO_GROUP.
     list_groups: Tensor
-    # [pages]: whether the targets stand in display order.
+    # [pages]: whether the targets are in display order.
     ordered: Tensor
     # [pages, targets, ...]
     slots: Tensor
@@ -64,23 +69,26 @@ class Batch(NamedTuple):
 
 
 def make_batch(shard: Shard, pages: Ints, list_context: int, device: torch.device | str = "cpu") -> Batch:
-    """The pages come by length of history."""
+    """Gather the given pages of a shard into a batch, sorted by the length of their history."""
 
     def tensor(array: NDArray[Any]) -> Tensor:
         return torch.from_numpy(array.astype(np.int64) if array.dtype.kind == "i" else array).to(device)
 
-    def padded(at: Ints, mask: Bools) -> Padded:
-        return Padded(tensor(at * mask), tensor(mask))
+    def padded(indices: Ints, mask: Bools) -> Padded:
+        return Padded(tensor(indices * mask), tensor(mask))
 
     pages = pages[shard["pages.history"][pages].argsort(kind="stable")]
-    candidate_rows, is_candidate = _rows(shard, "candidates", pages)
-    target_rows, is_target = _rows(shard, "targets", pages)
-    candidates, first_candidate = candidate_rows[is_candidate], starts(is_candidate.sum(axis=1))[:, None]
-    history, has_history = _column(shard, "history", "item", pages)
-    earlier, has_earlier = _column(shard, "earlier", "item", pages)
+    candidate_rows, is_candidate = _padded_rows(shard, "candidates", pages)
+    target_rows, is_target = _padded_rows(shard, "targets", pages)
+    candidates = candidate_rows[is_candidate]
+    first_candidate = starts(is_candidate.sum(axis=1))[:, None]
+    history, has_history = _padded_column(shard, "history", "item", pages)
+    earlier, has_earlier = _padded_column(shard, "earlier", "item", pages)
     candidate_items = shard["candidates.item"][candidates]
     items = np.unique(np.concatenate([candidate_items, history[has_history], earlier[has_earlier]]))
-    listed, is_listed = _pack(is_candidate & (shard["candidates.rank"][candidate_rows] < list_context))
+    listed, is_listed = _true_columns(
+        is_candidate & (shard["candidates.rank"][candidate_rows] < list_context)
+    )
     groups = shard["candidates.group"][np.take_along_axis(candidate_rows, listed, axis=1)]
     return Batch(
         items=Entities(*map(tensor, _entities(shard, "items", items))),
@@ -89,7 +97,7 @@ def make_batch(shard: Shard, pages: Ints, list_context: int, device: torch.devic
         ),
         history=padded(items.searchsorted(history), has_history),
         earlier=padded(items.searchsorted(earlier), has_earlier),
-        earlier_channels=tensor(_column(shard, "earlier", "channel", pages)[0]),
+        earlier_channels=tensor(_padded_column(shard, "earlier", "channel", pages)[0]),
         candidate_items=tensor(items.searchsorted(candidate_items)),
         candidate_channels=tensor(shard["candidates.channel"][candidates]),
         candidate_pages=tensor(is_candidate.nonzero()[0]),
@@ -105,34 +113,44 @@ def make_batch(shard: Shard, pages: Ints, list_context: int, device: torch.devic
     )
 
 
-def _rows(shard: Shard, table: str, pages: Ints) -> tuple[Ints, Bools]:
-    """[pages, longest]: each page's rows of a table. Padding points at row 0, and no axis is empty."""
+def _padded_rows(shard: Shard, table: str, pages: Ints) -> tuple[Ints, Bools]:
+    """Each page's row numbers in one of the shard's tables, and their mask. Both are [pages, longest].
+
+    Padding points at row 0. `longest` is at least 1, so that no axis is empty.
+    """
     lengths = shard[f"pages.{table}"]
-    steps = np.arange(max(1, lengths[pages].max()))
-    real = steps < lengths[pages, None]
-    return (starts(lengths)[pages, None] + steps) * real, real
+    offsets = np.arange(max(1, lengths[pages].max()))
+    mask = offsets < lengths[pages, None]
+    return (starts(lengths)[pages, None] + offsets) * mask, mask
 
 
-def _column(shard: Shard, table: str, name: str, pages: Ints) -> tuple[Ints, Bools]:
-    rows, real = _rows(shard, table, pages)
-    return shard[f"{table}.{name}"][rows] if real.any() else rows, real
+def _padded_column(shard: Shard, table: str, name: str, pages: Ints) -> tuple[Ints, Bools]:
+    """Each page's values in one column of a table, and their mask. Both are [pages, longest]."""
+    rows, mask = _padded_rows(shard, table, pages)
+    return shard[f"{table}.{name}"][rows] if mask.any() else rows, mask
 
 
-def _pack(chosen: Bools) -> tuple[Ints, Bools]:
-    """Each row's chosen columns, moved to the front."""
+def _true_columns(chosen: Bools) -> tuple[Ints, Bools]:
+    """For each row, the indices of its true columns moved to the front, and their mask."""
     columns = np.argsort(~chosen, axis=1, kind="stable")[:, : chosen.sum(axis=1).max()]
     return columns, np.take_along_axis(chosen, columns, axis=1)
 
 
-def _entities(shard: Shard, name: str, at: Ints, *dense: NDArray[Any]) -> list[NDArray[Any]]:
-    *sparse, frequency = (shard[f"{name}.{part}"][at] for part in Encoded._fields)
+def _entities(shard: Shard, name: str, indices: Ints, *dense: NDArray[Any]) -> list[NDArray[Any]]:
+    """The arrays of `Entities` for the chosen rows of the shard's `name` table."""
+    *sparse, frequency = (shard[f"{name}.{part}"][indices] for part in Encoded._fields)
     return [*sparse, np.concatenate([frequency, *dense], axis=1)]
 
 
-def _labels(shard: Shard, rows: Ints, real: Bools) -> tuple[NDArray[Any], Bools]:
-    """Actions count where the item was seen, and values where the action was taken and had one."""
+def _labels(shard: Shard, rows: Ints, mask: Bools) -> tuple[NDArray[Any], Bools]:
+    """The arrays of `Labels`.
+
+    An action's label is known unless the item went unseen. A value's label is known if the action was taken
+    and carried a value.
+    """
     seen = shard["targets.seen"][rows][..., None]
-    actions, values = shard["targets.actions"][rows], shard["targets.values"][rows]
+    actions = shard["targets.actions"][rows]
+    values = shard["targets.values"][rows]
     known = np.concatenate([seen >= 0, np.broadcast_to(seen != 0, actions.shape), ~np.isnan(values)], axis=2)
     labels = np.concatenate([seen > 0, actions, np.nan_to_num(values)], axis=2, dtype=np.float32)
-    return labels, known & real[..., None]
+    return labels, known & mask[..., None]

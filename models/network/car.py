@@ -1,4 +1,9 @@
-"""The Context-Aware Refinement model, Eq. 19 and 20, for every slot of the logged order at once."""
+"""CAR, the Context-Aware Refinement model (Eq. 19 and 20), for all slots of a logged page at once.
+
+CAR corrects PCR's outputs using three contexts: h_pre, the mean embedding of the items above the target and
+on the session's previous page; h_can, the mean embedding of the remaining candidates; and the item placed
+last. `mirec.bundle.car` is the serving implementation.
+"""
 
 import torch
 from torch import Tensor, nn
@@ -9,6 +14,11 @@ from models.network.embedding import EmbeddedBatch
 
 
 class Car(nn.Module):
+    """One hidden layer over the contexts, their crosses with the target, the viewer and PCR's outputs.
+
+    The last layer starts at zero, so an untrained CAR changes nothing.
+    """
+
     def __init__(self, size: int, hidden: int, outputs: int, slots: int, *, has_lists: bool) -> None:
         super().__init__()
         self.has_lists = has_lists
@@ -18,24 +28,33 @@ class Car(nn.Module):
         nn.init.zeros_(self.slots.weight)
         nn.init.zeros_(self.last.weight)
 
-    def forward(self, embedded: EmbeddedBatch, batch: Batch, pcr: Tensor, channels: Tensor) -> Tensor:
-        """The correction to PCR's outputs, [pages, targets, outputs]."""
-        contexts, vectors = self._contexts(embedded, batch), (embedded.targets, channels)
+    def forward(self, embedded: EmbeddedBatch, batch: Batch, pcr: Tensor, channel_summary: Tensor) -> Tensor:
+        """The correction to add to PCR's outputs, [pages, targets, outputs].
+
+        pcr: those outputs. channel_summary: V_L, PCR's summary of the channels, [pages, targets, embedding].
+        """
+        contexts = self._contexts(embedded, batch)
+        vectors = (embedded.targets, channel_summary)
         parts = []
         for context, vector in ((contexts[c], vectors[v]) for c, v in CROSSES):
             parts += [context + vector, context * vector, context - vector]
-        parts += [contexts[0], contexts[1], embedded.viewer[:, None].expand_as(channels), pcr]
+        parts += [contexts[0], contexts[1], embedded.viewer[:, None].expand_as(channel_summary), pcr]
         correction: Tensor = self.last((self.hidden(torch.cat(parts, -1)) + self.slots(batch.slots)).relu())
         return correction
 
     def _contexts(self, embedded: EmbeddedBatch, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
-        """A page whose order is unknown has every target scored as if it came first."""
+        """h_pre, h_can and the item placed last, each [pages, targets, embedding].
+
+        If a page's display order is unknown, every target is scored as if it came first.
+        """
         placed = embedded.targets * batch.ordered[:, None, None]
         above_sum = placed.cumsum(1) - placed
-        above = torch.arange(placed.shape[1], device=placed.device) * batch.ordered[:, None]
-        earlier = batch.earlier.mask.sum(1, keepdim=True)
-        previous = (above_sum + embedded.earlier.sum(1, True)) / (above + earlier).clamp(min=1)[..., None]
-        left = batch.candidate_pages.bincount()[:, None] - above
-        remaining = (embedded.candidate_sum[:, None] - above_sum) / left.clamp(min=1)[..., None]
-        last_earlier = embedded.earlier.take_along_dim((earlier - 1).clamp(min=0)[..., None], 1)
-        return previous, remaining * self.has_lists, torch.cat([last_earlier, placed[:, :-1]], 1)
+        above_count = torch.arange(placed.shape[1], device=placed.device) * batch.ordered[:, None]
+        earlier_count = batch.earlier.mask.sum(1, keepdim=True)
+        h_pre = (above_sum + embedded.earlier.sum(1, True)) / (above_count + earlier_count).clamp(min=1)[
+            ..., None
+        ]
+        remaining_count = batch.candidate_pages.bincount()[:, None] - above_count
+        h_can = (embedded.candidate_sum[:, None] - above_sum) / remaining_count.clamp(min=1)[..., None]
+        last_earlier = embedded.earlier.take_along_dim((earlier_count - 1).clamp(min=0)[..., None], 1)
+        return h_pre, h_can * self.has_lists, torch.cat([last_earlier, placed[:, :-1]], 1)

@@ -1,4 +1,4 @@
-"""The whole network."""
+"""The complete network: the embedding layer, PCR and CAR."""
 
 import torch
 from torch import Tensor, nn
@@ -13,26 +13,29 @@ from models.network.pcr import Pcr
 
 
 class Network(nn.Module):
-    """What the training loop fits: an embedding layer, and a bias for each slot to keep position out of it.
+    """The base class of the networks that `Trainer` fits.
 
-    `forward` gives [stages, pages, targets, outputs]. Every stage is trained, and the last one is served.
+    It holds the embedding layer, and a bias for each slot, which keeps position bias out of the embeddings. A
+    subclass's `forward` returns [stages, pages, targets, outputs]. Every stage is trained, and the last one
+    is served.
     """
 
     def __init__(self, encoder: Encoder, sizes: Architecture) -> None:
         super().__init__()
-        self.schema, self.sizes = encoder.schema, sizes
+        self.schema = encoder.schema
+        self.sizes = sizes
         self.embedding = EmbeddingLayer(encoder, sizes.embedding)
         self.slot_bias = nn.Parameter(torch.zeros(self.schema.slots, self.schema.outputs))
 
     @torch.no_grad()
     def start_from(self, base_outputs: Floats) -> None:
-        """base_outputs: [slots, outputs]"""
+        """Set the biases so that the network starts from the logs' averages, [slots, outputs]."""
         self.embedding.prior.bias.copy_(torch.from_numpy(base_outputs.mean(axis=0)))
         self.slot_bias.copy_(torch.from_numpy(base_outputs - base_outputs.mean(axis=0)))
 
 
 class Ranker(Network):
-    """PCR, then CAR."""
+    """The served network. Its stages are PCR alone, and PCR with CAR's correction."""
 
     def __init__(self, encoder: Encoder, sizes: Architecture) -> None:
         super().__init__(encoder, sizes)
@@ -44,6 +47,6 @@ class Ranker(Network):
 
     def forward(self, batch: Batch) -> Tensor:
         embedded = self.embedding(batch)
-        pointwise, channels = self.pcr(embedded, batch)
-        in_context = pointwise + self.car(embedded, batch, pointwise, channels)
+        pointwise, channel_summary = self.pcr(embedded, batch)
+        in_context = pointwise + self.car(embedded, batch, pointwise, channel_summary)
         return torch.stack([pointwise, in_context]) + self.slot_bias[batch.slots]

@@ -1,1 +1,1 @@
-"""Fitting the network: batches, losses, the loop, calibration and checkpoints."""
+"""Trains the network: batches, losses, the training loop, calibration and checkpoints."""

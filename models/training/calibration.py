@@ -1,4 +1,7 @@
-"""Makes each channel's predictions add up to what happened there, since prices compare channels."""
+"""Calibrates the network, so that each channel's predictions sum to the outcomes observed in it.
+
+This matters because prices compare scores across channels.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -13,18 +16,23 @@ from models.dataset.prepare import Dataset, ShardFile
 from models.network.model import Network
 from models.training.loop import predictions
 
-# The validation slice alone has too few actions in a small channel, so the pages before it help.
-_ENOUGH_TARGETS = 100_000
-# How far the network is believed to be off before looking: a channel without data is left as it is.
-_OFFSET_SPREAD, _SLOPE_SPREAD = 0.25, 0.05
+# The validation slice alone has too few actions in a small channel, so the latest training shards are added
+# until there are this many targets. The first third of the shards is never used.
+_DESIRED_TARGETS = 100_000
+# Prior standard deviations of the corrections. A channel without data gets no offset of its own.
+_OFFSET_PRIOR_STD = 0.25
+_SLOPE_PRIOR_STD = 0.05
 _NEWTON_STEPS = 25
+# Limits on the size of one Newton step.
+_MAX_SLOPE_STEP = 0.25
+_MAX_OFFSET_STEP = 0.5
 
-# For every target: the outputs, the labels, whether each is known, and the channel.
-_Rows = list[NDArray[Any]]
+# Four arrays with a row for each target: outputs, labels, whether each label is known, and channel.
+_ShardPredictions = list[NDArray[Any]]
 
 
 class Calibration(NamedTuple):
-    """An output becomes slope × output + the channel's offset."""
+    """A linear correction: calibrated output = slope × output + the channel's offset."""
 
     # [outputs]
     slopes: Floats
@@ -32,13 +40,14 @@ class Calibration(NamedTuple):
     offsets: Floats
 
     @classmethod
-    def none(cls, schema: Schema) -> "Calibration":
+    def identity(cls, schema: Schema) -> "Calibration":
+        """The calibration that changes nothing."""
         offsets = np.zeros((1 + len(schema.channels), schema.outputs), np.float32)
         return cls(np.ones(schema.outputs, np.float32), offsets)
 
 
 class Observed(NamedTuple):
-    """One output, wherever its label is known."""
+    """One output's values, labels and channels, for the targets whose label is known. Each is [targets]."""
 
     outputs: Floats
     labels: Floats
@@ -46,58 +55,73 @@ class Observed(NamedTuple):
 
 
 def calibrate(network: Network, dataset: Dataset) -> Calibration:
-    """Slopes come from the validation slice alone, as overconfidence cannot show on pages trained on."""
-    schema, calibration = network.schema, Calibration.none(network.schema)
+    """Fit a slope for each probability, and an offset for each output and channel.
+
+    Slopes are fitted on the validation slice only, because overconfidence does not show on training pages.
+    """
+    schema = network.schema
+    calibration = Calibration.identity(network.schema)
     recent = list(dataset.validation)
     for file in reversed(dataset.training[len(dataset.training) // 3 :]):
-        if sum(chosen.targets for chosen in recent) < _ENOUGH_TARGETS:
+        if sum(chosen.targets for chosen in recent) < _DESIRED_TARGETS:
             recent.append(file)
-    rows = [_predict(network, file) for file in recent]
+    predicted = [_predict(network, file) for file in recent]
     for output in range(0 if schema.has_views else 1, schema.outputs):
         is_value = output > len(schema.actions)
-        slope = 1.0 if is_value else fit_slope(_observed(rows[: len(dataset.validation)], output))
+        slope = 1.0 if is_value else fit_slope(_select_output(predicted[: len(dataset.validation)], output))
         calibration.slopes[output] = slope
         calibration.offsets[:, output] = fit_offsets(
-            _observed(rows, output), slope, 1 + len(schema.channels), is_value=is_value
+            _select_output(predicted, output), slope, 1 + len(schema.channels), is_value=is_value
         )
     return calibration
 
 
 def fit_slope(observed: Observed) -> float:
+    """The slope of a logistic regression of the labels on the logits, with a Gaussian prior around 1."""
     if not len(observed.outputs):
         return 1.0
     design = np.stack([observed.outputs - observed.outputs.mean(), np.ones_like(observed.outputs)], axis=1)
-    precision, change = np.diag([_SLOPE_SPREAD**-2, _OFFSET_SPREAD**-2]), np.zeros(2)
+    precision = np.diag([_SLOPE_PRIOR_STD**-2, _OFFSET_PRIOR_STD**-2])
+    change = np.zeros(2)
     for _ in range(_NEWTON_STEPS):
         expected = special.expit(observed.outputs + design @ change)
         curvature = design.T @ (design * (expected * (1 - expected))[:, None]) + precision
         gradient = design.T @ (observed.labels - expected) - precision @ change
-        change += np.linalg.solve(curvature, gradient).clip(-0.25, 0.25)
+        change += np.linalg.solve(curvature, gradient).clip(-_MAX_SLOPE_STEP, _MAX_SLOPE_STEP)
     return float(1 + change[0])
 
 
 def fit_offsets(observed: Observed, slope: float, channels: int, *, is_value: bool) -> Floats:
-    """One offset for all, which an unknown channel gets too, then each channel's own on top."""
+    """Each channel's offset, [channels]: a common offset plus the channel's own.
+
+    A channel without data, such as the unknown channel, gets only the common offset.
+    """
     scaled = observed._replace(outputs=slope * observed.outputs)
-    # The slope turns about the mean output, so the common offset is believed to start from there.
+    # The slope was fitted around the mean output, so the common offset's prior keeps that mean unchanged.
     pivot = (1 - slope) * observed.outputs.mean() if len(observed.outputs) else 0.0
     pooled = Observed(scaled.outputs + pivot, scaled.labels, np.zeros_like(scaled.channels))
-    common = pivot + _shifts(pooled, 1, is_value)
-    return common + _shifts(scaled._replace(outputs=scaled.outputs + common), channels, is_value)
+    common = pivot + _fit_shifts(pooled, 1, is_value)
+    return common + _fit_shifts(scaled._replace(outputs=scaled.outputs + common), channels, is_value)
 
 
-def _shifts(observed: Observed, groups: int, is_value: bool) -> Floats:
-    shifts, precision = np.zeros(groups), _OFFSET_SPREAD**-2
+def _fit_shifts(observed: Observed, groups: int, is_value: bool) -> Floats:
+    """The most probable shift of the output in each group, by Newton's method with a Gaussian prior at 0.
+
+    The likelihood is Poisson for a value and Bernoulli for a probability.
+    """
+    shifts = np.zeros(groups)
+    precision = _OFFSET_PRIOR_STD**-2
     for _ in range(_NEWTON_STEPS):
         shifted = observed.outputs + shifts[observed.channels]
         expected = np.exp(shifted) if is_value else special.expit(shifted)
         variance = expected if is_value else expected * (1 - expected)
         gradient = np.bincount(observed.channels, observed.labels - expected, groups) - precision * shifts
-        shifts += (gradient / (np.bincount(observed.channels, variance, groups) + precision)).clip(-0.5, 0.5)
+        curvature = np.bincount(observed.channels, variance, groups) + precision
+        shifts += (gradient / curvature).clip(-_MAX_OFFSET_STEP, _MAX_OFFSET_STEP)
     return shifts
 
 
-def _predict(network: Network, file: ShardFile) -> _Rows:
+def _predict(network: Network, file: ShardFile) -> _ShardPredictions:
     parts = []
     for batch, outputs in predictions(network, [file]):
         tensors = outputs, *batch.labels, batch.candidate_channels[batch.targets.at]
@@ -105,7 +129,7 @@ def _predict(network: Network, file: ShardFile) -> _Rows:
     return list(map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _observed(rows: Sequence[_Rows], output: int) -> Observed:
-    outputs, labels, known, channels = map(np.concatenate, zip(*rows, strict=True))
+def _select_output(predicted: Sequence[_ShardPredictions], output: int) -> Observed:
+    outputs, labels, known, channels = map(np.concatenate, zip(*predicted, strict=True))
     chosen = known[:, output]
     return Observed(outputs[chosen, output].astype(float), labels[chosen, output], channels[chosen])

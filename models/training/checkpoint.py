@@ -1,4 +1,4 @@
-"""A training run in one file: enough to export its best model, or to carry on."""
+"""Checkpoints: a training run saved in one file, with enough to export its best model or to resume it."""
 
 import io
 import pickle
@@ -23,15 +23,18 @@ FORMAT_VERSION = 1
 
 
 class Source(msgspec.Struct):
-    """What a run was started with. A resumed run takes the same, however the logs have grown since."""
+    """The inputs that a run started with. A resumed run reuses them, even if the logs have grown since."""
 
     pages: int
     seed: int
     overrides: dict[str, Override]
+    # The `LogProfile.fingerprint` of those pages.
     fingerprint: int = 0
 
 
-class _Facts(msgspec.Struct):
+class _CheckpointMetadata(msgspec.Struct):
+    """The part of a checkpoint that is stored as JSON, under the key "facts"."""
+
     description: ModelDescription
     source: Source
     examples: dict[str, dict[str, Any]]
@@ -39,6 +42,8 @@ class _Facts(msgspec.Struct):
 
 @dataclass
 class Checkpoint:
+    """The state of a training run."""
+
     description: ModelDescription
     source: Source
     encoder: Encoder
@@ -49,6 +54,7 @@ class Checkpoint:
     trainer_state: dict[str, Any]
 
     def best_network(self) -> Ranker:
+        """The network with the weights that had the lowest validation loss, ready for inference."""
         network = Ranker(self.encoder, self.description.architecture)
         network.load_state_dict(self.progress.best)
         return network.eval().requires_grad_(False)
@@ -56,10 +62,10 @@ class Checkpoint:
 
 def save_checkpoint(checkpoint: Checkpoint, path: Path) -> None:
     arrays = feature_arrays(checkpoint.encoder, checkpoint.effects) | checkpoint.calibration._asdict()
-    facts = _Facts(checkpoint.description, checkpoint.source, checkpoint.examples)
+    metadata = _CheckpointMetadata(checkpoint.description, checkpoint.source, checkpoint.examples)
     content = {
         "version": FORMAT_VERSION,
-        "facts": msgspec.json.encode(facts).decode(),
+        "facts": msgspec.json.encode(metadata).decode(),
         "arrays": {name: torch.from_numpy(array) for name, array in arrays.items()},
         "losses": checkpoint.progress.losses,
         "best": checkpoint.progress.best,
@@ -72,19 +78,19 @@ def save_checkpoint(checkpoint: Checkpoint, path: Path) -> None:
 
 
 def load_checkpoint(path: Path) -> Checkpoint:
-    """Loads tensors and plain values only, so a file cannot run code."""
+    """Read a checkpoint. Only tensors and plain values are unpickled, so the file cannot run code."""
     if not path.is_file():
         raise InvalidInputError(f"there is no checkpoint file at {path}")
     try:
         content = dict(torch.load(io.BytesIO(path.read_bytes()), map_location="cpu", weights_only=True))
         require_version(f"checkpoint {path}", found=content["version"], supported=FORMAT_VERSION)
-        facts = msgspec.json.decode(content["facts"], type=_Facts)
+        metadata = msgspec.json.decode(content["facts"], type=_CheckpointMetadata)
         arrays = {name: tensor.numpy() for name, tensor in content["arrays"].items()}
         return Checkpoint(
-            facts.description,
-            facts.source,
-            *read_features(facts.description.schema, arrays),
-            facts.examples,
+            metadata.description,
+            metadata.source,
+            *read_features(metadata.description.schema, arrays),
+            metadata.examples,
             TrainingProgress(content["losses"], content["best"]),
             Calibration(arrays["slopes"], arrays["offsets"]),
             content["trainer"],

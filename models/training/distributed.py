@@ -1,4 +1,4 @@
-"""Where this process trains: on a GPU if there is one, and with its peers under torchrun."""
+"""Chooses the training device (a GPU if there is one), and joins the other processes under torchrun."""
 
 import os
 from collections.abc import Iterator
@@ -11,19 +11,22 @@ from torch import distributed, nn
 
 @dataclass(frozen=True)
 class TrainingWorker:
+    """One of the `world_size` processes of a training run. The default trains alone on the CPU."""
+
     rank: int = 0
-    peers: int = 1
+    world_size: int = 1
     device: torch.device = field(default_factory=lambda: torch.device("cpu"))
 
-    def sharing_gradients(self, network: nn.Module) -> nn.Module:
-        if self.peers == 1:
+    def wrap_network(self, network: nn.Module) -> nn.Module:
+        """Wrap the network so that its gradients are averaged over all workers."""
+        if self.world_size == 1:
             return network
-        # Logs without lists leave the layers for them unused.
+        # If the logs have no lists, the layers that process lists are unused.
         return nn.parallel.DistributedDataParallel(network, find_unused_parameters=True)
 
-    def total(self, part: float) -> float:
-        """The sum over all workers."""
-        if self.peers == 1:
+    def sum_over_workers(self, part: float) -> float:
+        """The sum of every worker's `part`. All workers must call this."""
+        if self.world_size == 1:
             return part
         parts = torch.tensor(part, dtype=torch.float64, device=self.device)
         distributed.all_reduce(parts)
@@ -32,6 +35,7 @@ class TrainingWorker:
 
 @contextmanager
 def join_workers() -> Iterator[TrainingWorker]:
+    """Yield this process's worker, inside torchrun's process group if there are several processes."""
     device = torch.device("cpu")
     if torch.cuda.is_available():
         device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count())

@@ -1,4 +1,4 @@
-"""From a log folder to a checkpoint."""
+"""Runs a whole training job, from a log folder to a checkpoint."""
 
 import shutil
 from collections.abc import Iterable, Iterator, Mapping
@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 
 import torch
-from rich.progress import Progress as Bars
+from rich.progress import Progress
 
 from mirec.bundle.description import Architecture, ModelDescription
 from mirec.errors import InvalidInputError
@@ -31,19 +31,22 @@ def train(
     overrides: Mapping[str, Override],
     resume: bool,
     worker: TrainingWorker,
-    bars: Bars,
+    bars: Progress,
 ) -> Checkpoint:
-    """Every worker encodes the logs for itself, so they need share no disk. The first one writes."""
-    earlier = load_checkpoint(checkpoint_path) if resume else None
-    source = earlier.source if earlier else Source(count_pages(logs), recipe.seed, dict(overrides))
+    """Train and calibrate a model, saving a checkpoint after every epoch and at the end.
+
+    Every worker encodes the logs itself, so workers need no shared disk. Only rank 0 writes the checkpoint.
+    """
+    resumed = load_checkpoint(checkpoint_path) if resume else None
+    source = resumed.source if resumed else Source(count_pages(logs), recipe.seed, dict(overrides))
     with _scratch_folder(checkpoint_path, worker) as scratch:
         dataset = _prepare(logs, source, scratch, bars)
-        if earlier and dataset.survey.fingerprint != source.fingerprint:
+        if resumed and dataset.survey.fingerprint != source.fingerprint:
             raise InvalidInputError(f"{checkpoint_path} was made from other pages than {logs} starts with")
         source.fingerprint = dataset.survey.fingerprint
         trainer = new_trainer(dataset, replace(recipe, seed=source.seed), worker)
-        if earlier:
-            trainer.restore(earlier.trainer_state, earlier.progress)
+        if resumed:
+            trainer.restore(resumed.trainer_state, resumed.progress)
         while not trainer.finished:
             task = bars.add_task(f"Epoch {trainer.progress.epochs + 1}", total=trainer.steps)
             trainer.run_epoch(partial(bars.advance, task))
@@ -58,6 +61,7 @@ def train(
 
 
 def new_trainer(dataset: Dataset, recipe: Recipe, worker: TrainingWorker | None = None) -> Trainer:
+    """A trainer for a new network, initialised from the recipe's seed."""
     torch.manual_seed(recipe.seed)
     return Trainer(Ranker(dataset.survey.encoder, Architecture()), dataset, recipe, worker)
 
@@ -65,32 +69,39 @@ def new_trainer(dataset: Dataset, recipe: Recipe, worker: TrainingWorker | None 
 def checkpoint_of(
     trainer: Trainer, dataset: Dataset, source: Source, calibration: Calibration | None = None
 ) -> Checkpoint:
-    survey, progress, schema = dataset.survey, trainer.progress, dataset.survey.encoder.schema
-    facts = {
+    """A checkpoint of the trainer's current state, uncalibrated unless `calibration` is given."""
+    profile = dataset.survey
+    progress = trainer.progress
+    schema = dataset.survey.encoder.schema
+    statistics = {
         "pages": source.pages,
-        "items_shown": survey.showings,
+        "items_shown": profile.items_shown,
         "validation_pages": sum(file.pages for file in dataset.validation),
-        "workers": trainer.worker.peers,
+        "workers": trainer.worker.world_size,
         "epochs": progress.epochs,
         "best_epoch": progress.best_epoch,
         "validation_loss": progress.losses[progress.best_epoch],
         "validation_loss_of_effects_alone": progress.losses[0],
     }
     return Checkpoint(
-        ModelDescription(schema, trainer.averaged.sizes, facts),
+        ModelDescription(schema, trainer.averaged.sizes, statistics),
         source,
-        survey.encoder,
+        profile.encoder,
         dataset.effects,
-        survey.examples,
+        profile.examples,
         progress,
-        calibration or Calibration.none(schema),
+        calibration or Calibration.identity(schema),
         trainer.state(),
     )
 
 
 @contextmanager
 def _scratch_folder(checkpoint_path: Path, worker: TrainingWorker) -> Iterator[Path]:
-    """Beside the checkpoint, as /tmp is often in memory. The next run clears what a killed one left."""
+    """A temporary folder for this worker's shards.
+
+    It is beside the checkpoint, because /tmp is often in memory. Its name is fixed, so the next run removes
+    whatever a killed run left behind.
+    """
     folder = checkpoint_path.with_name(f".{checkpoint_path.name}.shards-{worker.rank}")
     folder.mkdir(parents=True, exist_ok=True)
     try:
@@ -99,7 +110,8 @@ def _scratch_folder(checkpoint_path: Path, worker: TrainingWorker) -> Iterator[P
         shutil.rmtree(folder)
 
 
-def _prepare(logs: Path, source: Source, scratch: Path, bars: Bars) -> Dataset:
+def _prepare(logs: Path, source: Source, scratch: Path, bars: Progress) -> Dataset:
+    """Run `prepare` with a progress bar for each of its two passes."""
     descriptions = iter(("Surveying the logs", "Encoding the logs"))
 
     def read() -> Iterable[LoggedPage]:

@@ -1,4 +1,4 @@
-"""The served PCR (linear time, ONNX) and CAR (folded) against the paper's equations as written."""
+"""Compares the served PCR (linear time, ONNX) and CAR (folded) with the paper's equations as written."""
 
 import copy
 
@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from benchmarks.reference_model import export_reference, reference_models
 from benchmarks.reference_scorer import Reference
 from export import bundle as exporting
-from export.parity import Shape, trial_page
+from export.parity import RequestShape, trial_page
 from mirec.bundle import BundleError, load_bundle
 from models.evaluation.scoring import PageScorer
 from tests.support.planted import planted_pages, scrambled
@@ -31,7 +31,7 @@ def path(checkpoint, tmp_path_factory):
     return path
 
 
-def as_written(path, models=None):
+def make_reference(path, models=None):
     pcr, car = models or reference_models(path, whole_lists=False)
     return Reference(
         load_bundle(path),
@@ -42,12 +42,13 @@ def as_written(path, models=None):
 
 def largest_difference(reference, checkpoint, shape):
     request = PageScorer(reference.bundle).request(trial_page(checkpoint, shape))
-    served, plain = reference.bundle.scorer(request, WEIGHTS), reference.scorer(request, WEIGHTS)
-    differences = [served.pointwise / plain.pointwise - 1]
+    served = reference.bundle.scorer(request, WEIGHTS)
+    expected = reference.scorer(request, WEIGHTS)
+    differences = [served.pointwise / expected.pointwise - 1]
     for slot, candidate in enumerate(np.random.default_rng(0).permutation(sum(shape.sizes))[:8]):
-        differences += list(np.divide(served.score(slot), plain.score(slot)) - 1)
+        differences += list(np.divide(served.score(slot), expected.score(slot)) - 1)
         served.place(candidate)
-        plain.place(candidate)
+        expected.place(candidate)
     return np.abs(differences).max()
 
 
@@ -59,22 +60,27 @@ def largest_difference(reference, checkpoint, shape):
 @example([400, 33, 0, 267], 50, 0)
 @example([2] * 64, 3, 2)
 def test_served_scores_are_those_of_the_equations(path, checkpoint, sizes, history, earlier):
-    assert largest_difference(as_written(path), checkpoint, Shape("any", sizes, history, earlier)) < 1e-4
+    assert (
+        largest_difference(make_reference(path), checkpoint, RequestShape("any", sizes, history, earlier))
+        < 1e-4
+    )
 
 
 def test_the_cut_to_32_changes_only_longer_lists(path, checkpoint):
-    whole = as_written(path, reference_models(path, whole_lists=True))
-    assert largest_difference(whole, checkpoint, Shape("short", [32, 5], 9)) < 1e-4
-    assert largest_difference(whole, checkpoint, Shape("long", [60, 5], 9)) > 1e-3
+    whole = make_reference(path, reference_models(path, whole_lists=True))
+    assert largest_difference(whole, checkpoint, RequestShape("short", [32, 5], 9)) < 1e-4
+    assert largest_difference(whole, checkpoint, RequestShape("long", [60, 5], 9)) > 1e-3
 
 
 def test_every_layer_of_pcr_and_car_shows_in_the_comparison(path, checkpoint):
     pcr, car = reference_models(path, whole_lists=False)
-    reference, shape = as_written(path, (pcr, car)), Shape("any", [9, 4, 6], 12)
+    reference = make_reference(path, (pcr, car))
+    shape = RequestShape("any", [9, 4, 6], 12)
     layers = [name for name in pcr.weights if name.startswith(("pcr.", "car."))]
     assert len(layers) > 25
     for name in layers:
-        original, pcr.weights[name] = pcr.weights[name], -pcr.weights[name]
+        original = pcr.weights[name]
+        pcr.weights[name] = -pcr.weights[name]
         assert largest_difference(reference, checkpoint, shape) > 2e-4, name
         pcr.weights[name] = original
 
@@ -91,7 +97,7 @@ def test_a_bundle_that_differs_from_torch_is_not_written(checkpoint, tmp_path, m
 
 def test_scores_that_are_not_finite_raise(path, checkpoint):
     bundle = load_bundle(path)
-    request = PageScorer(bundle).request(trial_page(checkpoint, Shape("any", [3], 2)))
+    request = PageScorer(bundle).request(trial_page(checkpoint, RequestShape("any", [3], 2)))
     request.rows[1, 0] = np.nan
     with pytest.raises(BundleError, match="not finite"):
         bundle.scorer(request, WEIGHTS)
@@ -101,5 +107,5 @@ def test_scores_that_are_not_finite_raise(path, checkpoint):
 def test_the_equations_exported_to_onnx_give_the_same_scores(path, checkpoint, tmp_path):
     export_reference(path, tmp_path, whole_lists=True)
     exported = Reference.from_onnx(load_bundle(path), tmp_path)
-    for shape in (Shape("one", [1], 0), Shape("several", [32, 5, 20, 1], 50, 3)):
+    for shape in (RequestShape("one", [1], 0), RequestShape("several", [32, 5, 20, 1], 50, 3)):
         assert largest_difference(exported, checkpoint, shape) < 1e-4

@@ -1,3 +1,5 @@
+"""Preparing logs for training: label leakage, the effects' regression, memory bounds and bad logs."""
+
 import copy
 
 import numpy as np
@@ -11,7 +13,7 @@ from models.dataset.effects import EffectEstimator, Factor
 from models.dataset.shards import load_shard
 from tests.support.planted import planted_pages, prepared
 
-# What the network is fed that comes from outcomes.
+# The network's inputs that are computed from outcomes.
 FROM_OUTCOMES = ("items.effects", "items.frequency", "viewers.effects", "viewers.frequency")
 
 
@@ -25,8 +27,8 @@ def effect_of(table, token):
 
 
 def test_no_feature_knows_its_own_label_or_a_later_one(tmp_path, monkeypatch):
-    # A history that is cut short rightly depends on the block's earlier clicks.
-    monkeypatch.setattr(prepare, "_WITH_RECENT_HISTORY", 0)
+    # Turn off cut histories, which legitimately depend on earlier clicks in the same block.
+    monkeypatch.setattr(prepare, "_CUT_HISTORY_RATE", 0)
     pages = planted_pages(200)
     first = prepared(pages, tmp_path / "first")
     unchanged = 6
@@ -65,14 +67,16 @@ def test_an_item_is_not_credited_for_its_keen_users():
     estimator.observe(
         [factor(items), factor(users)], (np.arange(2000) % 10 / 10 < rates)[:, None].astype(float)
     )
-    found = estimator.effects()
-    assert effect_of(found.item, 1) - effect_of(found.item, 2) == pytest.approx(0, abs=0.05)
-    assert effect_of(found.viewer, 7) - effect_of(found.viewer, 8) == pytest.approx(2 * logit(0.8), abs=0.05)
-    assert effect_of(found.item, 3) == 0
+    fitted = estimator.effects()
+    assert effect_of(fitted.item, 1) - effect_of(fitted.item, 2) == pytest.approx(0, abs=0.05)
+    assert effect_of(fitted.viewer, 7) - effect_of(fitted.viewer, 8) == pytest.approx(
+        2 * logit(0.8), abs=0.05
+    )
+    assert effect_of(fitted.item, 3) == 0
 
 
 def test_rows_folded_into_the_prior_still_count(monkeypatch):
-    monkeypatch.setattr(effects, "_MAX_HELD", 100)
+    monkeypatch.setattr(effects, "_MAX_BUFFERED_ENTRIES", 100)
     estimator = EffectEstimator(np.zeros(1))
     for rate in (0.3, 0.3, 0.3, 0.5):
         estimator.observe(

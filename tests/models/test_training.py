@@ -1,3 +1,5 @@
+"""Training on synthetic logs with known rates, and the calibration and metrics used to evaluate it."""
+
 import msgspec
 import numpy as np
 import pytest
@@ -25,7 +27,7 @@ def bundle_from(pages, folder, *, epochs):
 @pytest.fixture(scope="module")
 def bundle(tmp_path_factory, one_thread):
     pages = planted_pages(1500)
-    # Here only the profile tells the user's colour.
+    # On these pages, only the user's features reveal their colour.
     for page in pages[::2]:
         page.history = LoggedItems()
     return bundle_from(pages, tmp_path_factory.mktemp("planted"), epochs=8)
@@ -33,7 +35,7 @@ def bundle(tmp_path_factory, one_thread):
 
 def test_a_taste_is_learned_and_carries_over_to_new_users(bundle):
     report = evaluate(bundle, planted_pages(1500, seed=1, first_user=600), "click")
-    # The truth scores about 0.82. Without the match of user and item, only avoiding ads is left: 0.58.
+    # The true probabilities score about 0.82. A model that only learns to avoid ads scores 0.58.
     assert report.auc > 0.78
     assert report.ndcg_at_10 > 0.82
     assert report.channels["goods"].predicted_over_observed == pytest.approx(1, abs=0.12)
@@ -51,22 +53,25 @@ def test_being_seen_depends_on_the_slot(bundle):
 
 def test_weights_change_the_page_without_retraining(bundle):
     (page,) = planted_pages(1)
-    # For a user who likes red: a cheap and a dear red good, and a dear blue one.
-    page.channels, page.user_features = {"goods": LoggedChannel(*logged_items([3, 57, 59]))}, raw(likes="red")
-    page.user_id, request = "new", PageScorer(bundle).request
+    # For a user who likes red: a cheap red item, an expensive red one and an expensive blue one.
+    page.channels = {"goods": LoggedChannel(*logged_items([3, 57, 59]))}
+    page.user_features = raw(likes="red")
+    page.user_id = "new"
+    request = PageScorer(bundle).request
 
     def utility(**weights):
         return bundle.scorer(request(page), weights).score(0)[0]
 
-    clicks, money = utility(click=1), utility(purchase=1)
-    # In truth the clicks are 0.6, 0.6 and 0.1, and the money 1.4, 17.6 and 3.
+    clicks = utility(click=1)
+    money = utility(purchase=1)
+    # The true click rates are 0.6, 0.6 and 0.1, and the true expected revenues 1.4, 17.6 and 3.
     assert min(clicks[:2]) > 3 * clicks[2]
     assert money[1] > 3 * max(money[0], money[2])
     assert utility(click=2, purchase=0.1, unheard_of=5) == pytest.approx(2 * clicks + 0.1 * money, rel=1e-5)
 
 
 def bare(page):
-    """No user, features, views or positions."""
+    """The page without its user, features, view tracking or positions."""
     channels = {name: LoggedChannel(c.ids, [NO_FEATURES] * len(c.ids)) for name, c in page.channels.items()}
     shown = [Shown(slot.channel, slot.rank, None, slot.actions) for slot in page.shown]
     known = {"user_id": None, "user_features": NO_FEATURES, "history": LoggedItems()}
@@ -75,16 +80,18 @@ def bare(page):
 
 
 def single(page):
+    """The page reduced to its first shown item."""
     first = page.shown[0]
-    offered, at = page.channels[first.channel], slice(first.rank, first.rank + 1)
-    channels = {first.channel: LoggedChannel(offered.ids[at], offered.features[at])}
+    offered = page.channels[first.channel]
+    span = slice(first.rank, first.rank + 1)
+    channels = {first.channel: LoggedChannel(offered.ids[span], offered.features[span])}
     return msgspec.structs.replace(
         page, channels=channels, shown=[Shown(first.channel, 0, None, first.actions)]
     )
 
 
 def with_gaps(page):
-    """Every third page shows nothing, and an empty channel comes first."""
+    """The page with an empty channel in front. Every third page also shows nothing."""
     shown = page.shown if page.timestamp_ms % 3000 else []
     return msgspec.structs.replace(page, channels={"down": LoggedChannel(), **page.channels}, shown=shown)
 
@@ -109,7 +116,8 @@ def test_a_model_of_single_items_scores_an_item_alike_in_any_list(tmp_path):
 
 def test_calibration_undoes_overconfidence_and_each_channels_bias():
     random = np.random.default_rng(0)
-    truth, channels = random.normal(-2, 1, 200_000), random.integers(1, 3, 200_000)
+    truth = random.normal(-2, 1, 200_000)
+    channels = random.integers(1, 3, 200_000)
     labels = (random.random(len(truth)) < expit(truth)).astype(float)
     assert fit_slope(Observed(truth * 1.25, labels, channels)) == pytest.approx(0.8, abs=0.02)
     biased = Observed(truth + np.array([0, 0.4, -0.2])[channels], labels, channels)

@@ -1,4 +1,4 @@
-"""Small logs whose truth a reader can see, and models made from them in this process."""
+"""Small synthetic logs with known click rates, and models trained on them in the test's own process."""
 
 import random
 
@@ -32,28 +32,32 @@ def logged_items(numbers):
 
 
 def planted_pages(count, *, seed=0, first_user=0):
-    """Users click their own colour 6 times in 10 and others once, and never ads. Half of the clicks on
-    goods end in a purchase at the item's price. Every user scrolls past slot 1, and half of them to the end.
+    """Pages of six items from the channels goods, clips and ads.
+
+    A user clicks a seen item with probability 0.6 if it has their colour and 0.1 otherwise, and never clicks
+    ads. Half of the clicks on goods lead to a purchase at the item's price. The first two slots are always
+    seen, and on half of the pages all six are.
     """
-    draw, histories, pages = random.Random(seed), {}, []
+    rng = random.Random(seed)
+    histories = {}
+    pages = []
     for number in range(count):
-        user = first_user + draw.randrange(60)
+        user = first_user + rng.randrange(60)
         history = histories.setdefault(user, [])
-        offered = {"goods": draw.sample(range(60), 4), "clips": draw.sample(range(60, 90), 2), "ads": [90]}
+        offered = {"goods": rng.sample(range(60), 4), "clips": rng.sample(range(60, 90), 2), "ads": [90]}
         channels = {name: LoggedChannel(*logged_items(items)) for name, items in offered.items()}
         page = LoggedPage(f"r{seed}-{number}", 1000 * number, channels, [], f"u{user}")
-        page.user_features, page.history = (
-            raw(likes=COLOURS[user % 3]),
-            LoggedItems(*logged_items(history[-8:])),
-        )
+        page.user_features = raw(likes=COLOURS[user % 3])
+        page.history = LoggedItems(*logged_items(history[-8:]))
         slots = [(name, rank) for name, items in offered.items() for rank in range(len(items))]
-        depth = draw.choice((2, 6))
-        for slot, (name, rank) in enumerate(draw.sample(slots, 6)):
-            item, shown = offered[name][rank], Shown(name, rank, seen=slot < depth)
-            if shown.seen and name != "ads" and draw.random() < (0.6 if item % 3 == user % 3 else 0.1):
+        depth = rng.choice((2, 6))
+        for slot, (name, rank) in enumerate(rng.sample(slots, 6)):
+            item = offered[name][rank]
+            shown = Shown(name, rank, seen=slot < depth)
+            if shown.seen and name != "ads" and rng.random() < (0.6 if item % 3 == user % 3 else 0.1):
                 shown.actions = {"click": None}
                 history.append(item)
-                if name == "goods" and draw.random() < 0.5:
+                if name == "goods" and rng.random() < 0.5:
                     shown.actions["purchase"] = item_features(item)["price"]
             page.shown.append(shown)
         pages.append(page)
@@ -74,8 +78,9 @@ def trained(pages, folder, *, epochs):
 
 
 def scrambled(pages, folder):
-    """A checkpoint in which every weight matters: training leaves many too small to show a mistake."""
-    checkpoint, generator = trained(pages, folder, epochs=0), torch.Generator().manual_seed(0)
+    """A checkpoint with noise added to every weight. Training leaves many too small to reveal a mistake."""
+    checkpoint = trained(pages, folder, epochs=0)
+    generator = torch.Generator().manual_seed(0)
     for tensor in (*checkpoint.progress.best.values(), *map(torch.from_numpy, checkpoint.calibration)):
         tensor += 0.5 * torch.randn(tensor.shape, generator=generator) / max(tensor.shape[-1], 8) ** 0.5
     for name, tensor in checkpoint.progress.best.items():

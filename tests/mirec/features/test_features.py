@@ -1,3 +1,5 @@
+"""Tokenising feature values, inferring their kinds, choosing vocabularies and counting overlap."""
+
 import math
 
 import numpy as np
@@ -9,7 +11,7 @@ from mirec.bundle import ScoringRequest
 from mirec.features.overlap import Overlap
 from mirec.features.schema import Field
 from mirec.features.tokens import Tokenizer
-from models.dataset.fields import Sample, choose_vocabulary, infer_fields
+from models.dataset.fields import EntitySample, choose_vocabulary, infer_fields
 
 scalars = st.one_of(st.booleans(), st.integers(), st.just(10**400), st.floats(allow_nan=False), st.text())
 values = st.one_of(
@@ -24,7 +26,7 @@ def tokens_of(field, value):
 
 def kinds(columns, overrides=None):
     rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
-    sample = Sample([str(n) for n in range(len(rows))], rows, np.ones(len(rows), int))
+    sample = EntitySample([str(n) for n in range(len(rows))], rows, np.ones(len(rows), int))
     return {field.name: field.kind for field in infer_fields(sample, overrides or {})}
 
 
@@ -64,7 +66,8 @@ def test_any_feature_value_on_the_wire_gives_finite_scores(demo_bundle, data):
         return data.draw(st.dictionaries(st.sampled_from([*names, "unused"]), values))
 
     rows = demo_bundle.item_rows([data.draw(st.text())], [features(schema.item_fields)])
-    user, context = features(schema.viewer_fields, "user."), features(schema.viewer_fields, "context.")
+    user = features(schema.viewer_fields, "user.")
+    context = features(schema.viewer_fields, "context.")
     scores = np.array([data.draw(st.floats(allow_infinity=False))])
     channel = data.draw(st.sampled_from([*schema.channels, "new"]))
     request = ScoringRequest([channel], [1], rows, scores, rows, "u", user, context, 0, rows, ["gone"])
@@ -80,20 +83,20 @@ def test_no_items_give_no_rows(demo_bundle):
 
 
 def test_kinds_are_inferred_from_values_and_names():
-    each = range(100)
+    indices = range(100)
     columns = {
-        "price": [n * 1.5 for n in each],
-        "age": [str(n) for n in each],
-        "tab": [n % 5 for n in each],
-        "author_id": [1000 + n // 2 for n in each],
-        "shopId": [1000 + n // 2 for n in each],
-        "paid": [1000 + n // 2 for n in each],
-        "postcode": [f"0{n // 2}" for n in each],
-        "tag": [f"{n % 40},{n % 7}" if n < 5 else n % 40 for n in each],
-        "genres": [["a", "b"][: n % 3] for n in each],
-        "range": [("[10,100)", "[100,1k)", "0")[n % 3] for n in each],
-        "title": [f"Film, part {n}" for n in each],
-        "constant": [0 for _ in each],
+        "price": [n * 1.5 for n in indices],
+        "age": [str(n) for n in indices],
+        "tab": [n % 5 for n in indices],
+        "author_id": [1000 + n // 2 for n in indices],
+        "shopId": [1000 + n // 2 for n in indices],
+        "paid": [1000 + n // 2 for n in indices],
+        "postcode": [f"0{n // 2}" for n in indices],
+        "tag": [f"{n % 40},{n % 7}" if n < 5 else n % 40 for n in indices],
+        "genres": [["a", "b"][: n % 3] for n in indices],
+        "range": [("[10,100)", "[100,1k)", "0")[n % 3] for n in indices],
+        "title": [f"Film, part {n}" for n in indices],
+        "constant": [0 for _ in indices],
     }
     assert kinds(columns) == {
         **dict.fromkeys(("price", "age", "paid"), "number"),
@@ -108,7 +111,7 @@ def test_kinds_are_inferred_from_values_and_names():
 def test_only_values_common_to_several_entities_get_an_embedding():
     field = Field("f", "category")
     features = [{"f": "common"}] * 10 + [{"f": "rarely shown"}] * 10 + [{"f": "of one item"}]
-    sample = Sample([None] * 21, features, np.array([20] * 10 + [1] * 10 + [200]))
+    sample = EntitySample([None] * 21, features, np.array([20] * 10 + [1] * 10 + [200]))
     assert choose_vocabulary(sample, [field]).tolist() == [0, *tokens_of(field, "common")[0]]
 
 

@@ -1,3 +1,5 @@
+"""The train, export and evaluate commands, and the checkpoints and bundles that they read and write."""
+
 import json
 import os
 import subprocess
@@ -33,7 +35,8 @@ def logs(tmp_path_factory):
 
 
 def run(logs, checkpoint, *, epochs, resume=False, seed=0):
-    recipe, bars = Recipe(seed, most_epochs=epochs), Progress(disable=True)
+    recipe = Recipe(seed, most_epochs=epochs)
+    bars = Progress(disable=True)
     return train(logs, checkpoint, recipe, overrides={}, resume=resume, worker=TrainingWorker(), bars=bars)
 
 
