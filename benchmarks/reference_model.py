@@ -1,8 +1,18 @@
-"""PCR and CAR exactly as the paper's equations read, on a bundle's weights.
+"""A direct transcription of the paper's equations, run on a bundle's weights.
 
-Nothing is folded or shared between targets: Eq. 14 builds its [targets, behaviours, 3d] tensor, Eq. 15
-attends once for every target, and CAR concatenates H_all for every slot. The tests hold the served model
-against this, and the speed benchmark serves it as the straightforward build.
+It covers PCR (Personalized Cross-Channel Ranking) and CAR (Context-Aware Refinement). Nothing is folded or
+shared between targets: Eq. 14 builds its [targets, behaviours, 3d] tensor, Eq. 15 attends once for every
+target, and CAR concatenates its input H_all for every slot. The tests compare the served model with this,
+and the speed benchmark serves it as the straightforward build.
+
+Variables are named after the paper's symbols, and d is the embedding size:
+
+    e_i, e_u        the embeddings of the targets (the candidates being scored), and of the user and context
+    e_b, e_l        the embeddings of the user's history (behaviours), and of each channel's list
+    v_u, v_l        V_U and V_L: the history, and all channels' lists, summarised for each target
+    h_s, w_ch       each channel's list combined with V_U, and the channel's weight
+    h_pre, h_can    the mean embeddings of the items already placed, and of the remaining candidates
+    y_pcr           PCR's outputs
 
     python -m benchmarks.reference_model BUNDLE FOLDER [--whole-lists]
 
@@ -22,19 +32,25 @@ from mirec.bundle.description import ModelDescription
 
 
 class _Equations(nn.Module):
+    """The base of both reference models, which applies a bundle's linear layers by name."""
+
     def __init__(self, weights: Mapping[str, Tensor], description: ModelDescription) -> None:
         super().__init__()
-        self.weights, self.sizes, self.schema = weights, description.architecture, description.schema
+        self.weights = weights
+        self.sizes = description.architecture
+        self.schema = description.schema
 
     def linear(self, name: str, inputs: Tensor) -> Tensor:
         return nn.functional.linear(inputs, self.weights[f"{name}.weight"], self.weights.get(f"{name}.bias"))
 
 
 class ReferencePcr(_Equations):
+    """PCR, Eq. 13 to 18."""
+
     def __init__(
         self, weights: Mapping[str, Tensor], description: ModelDescription, *, whole_lists: bool
     ) -> None:
-        """With `whole_lists` every candidate is context, as in the paper, not each channel's top 32."""
+        """With `whole_lists`, attend over all candidates as the paper does, not each channel's top 32."""
         super().__init__(weights, description)
         self.whole_lists = whole_lists
 
@@ -47,7 +63,8 @@ class ReferencePcr(_Equations):
         longest], 0 for padding. e_b: [behaviours, d], a row of zeros for none. e_u: [1, d].
         """
         if not self.whole_lists:
-            e_l, listed = e_l[:, : self.sizes.list_context], listed[:, : self.sizes.list_context]
+            e_l = e_l[:, : self.sizes.list_context]
+            listed = listed[:, : self.sizes.list_context]
         v_u = self.eq14(e_b, e_i)
         v_l = torch.zeros_like(e_i)
         if self.schema.has_lists:
@@ -66,7 +83,9 @@ class ReferencePcr(_Equations):
         )
 
     def eq14(self, e_b: Tensor, e_i: Tensor) -> Tensor:
-        b, e = e_b.expand(e_i.shape[0], -1, -1), e_i[:, None].expand(-1, e_b.shape[0], -1)
+        """V_U: [targets, d], a weighted sum of the history."""
+        b = e_b.expand(e_i.shape[0], -1, -1)
+        e = e_i[:, None].expand(-1, e_b.shape[0], -1)
         hidden = self.linear("pcr.interest.hidden", torch.cat([b, e, b * e], 2)).relu()
         w = self.linear("pcr.interest.weight", hidden) / torch.ones_like(e_b[:, 0]).sum().sqrt()
         return (w * b).sum(1)
@@ -75,22 +94,24 @@ class ReferencePcr(_Equations):
         """H_s: [targets, channels, d], the mean over each list."""
 
         def joined(kind: str) -> Tensor:
-            of_interest = self.linear(f"pcr.evolution.interest_{kind}", v_u)[:, None, None]
-            of_lists = self.linear(f"pcr.evolution.list_{kind}", encoded)[None]
+            from_interest = self.linear(f"pcr.evolution.interest_{kind}", v_u)[:, None, None]
+            from_lists = self.linear(f"pcr.evolution.list_{kind}", encoded)[None]
             shape = v_u.shape[0], encoded.shape[0], -1, -1
-            return torch.cat([of_interest.expand(shape), of_lists.expand(shape)], 2)
+            return torch.cat([from_interest.expand(shape), from_lists.expand(shape)], 2)
 
         present = torch.cat([torch.ones_like(listed[:, :1]), listed], 1)[:, None]
         h_s = _attention(self.linear("pcr.evolution.query", encoded), joined("key"), joined("value"), present)
         return (h_s * listed[..., None]).sum(2) / listed.sum(1, keepdim=True)
 
     def eq16_17(self, h_s: Tensor, e_i: Tensor) -> Tensor:
+        """V_L: [targets, d], a weighted sum of the channels after self-attention."""
         gate = "pcr.inter_channel.gate"
         hidden = self.linear(f"{gate}_channel", h_s) + self.linear(f"{gate}_target", e_i)[:, None]
         w_ch = self.linear(gate, hidden.relu()).softmax(1)
         return (w_ch * self.eq13("pcr.inter_channel.attention", h_s)).sum(1)
 
     def eq18(self, e_u: Tensor, e_i: Tensor, v_l: Tensor, v_u: Tensor, match: Tensor) -> Tensor:
+        """Y_PCR's logits: [targets, outputs]."""
         products = torch.cat([e_u * e_i, v_u * e_i], 1)
         inputs = torch.cat([e_u, e_i, products, v_u, v_l, match], 1)
         hidden = self.linear("pcr.head.second", self.linear("pcr.head.first", inputs).relu()).relu()
@@ -99,10 +120,15 @@ class ReferencePcr(_Equations):
 
 
 class ReferenceCar(_Equations):
+    """CAR, Eq. 19 and 20, for one slot."""
+
     def forward(
         self, e_i: Tensor, v_l: Tensor, y_pcr: Tensor, contexts: Tensor, e_u: Tensor, slot: Tensor
     ) -> Tensor:
-        """Y_CAR's logits [targets, outputs]. contexts: [3, d], h_pre, h_can and the last item. slot: [1]."""
+        """Y_CAR's logits, [targets, outputs].
+
+        contexts: [3, d], which are h_pre, h_can and the item placed last. slot: [1].
+        """
         h_pre, h_can, h_last = (context.expand_as(e_i) for context in contexts.unbind())
         crosses = (
             _eq19(h_pre, e_i),
@@ -121,6 +147,7 @@ def _eq19(context: Tensor, vector: Tensor) -> Tensor:
 
 
 def _attention(query: Tensor, key: Tensor, value: Tensor, present: Tensor | None) -> Tensor:
+    """Scaled dot-product attention. Keys where `present` is 0 are masked by subtracting 1e4."""
     scores = query @ key.transpose(-1, -2) / math.sqrt(query.shape[-1])
     return (scores if present is None else scores + (present - 1) * 1e4).softmax(-1) @ value
 
@@ -133,9 +160,10 @@ def reference_models(bundle: Path, *, whole_lists: bool) -> tuple[ReferencePcr, 
 
 
 def export_reference(bundle: Path, folder: Path, *, whole_lists: bool) -> None:
-    """Trace both with torch's own exporter, as anybody would."""
+    """Write pcr.onnx and car.onnx to `folder`, traced by torch's standard exporter."""
     pcr, car = reference_models(bundle, whole_lists=whole_lists)
-    size, width = pcr.sizes.embedding, pcr.weights["embedding.prior.weight"].shape[1]
+    size = pcr.sizes.embedding
+    width = pcr.weights["embedding.prior.weight"].shape[1]
     pcr_inputs = {
         "e_i": (torch.zeros(90, size), {0: "targets"}),
         "match": (torch.zeros(90, width), {0: "targets"}),

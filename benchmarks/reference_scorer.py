@@ -1,4 +1,4 @@
-"""Scores a request with the equations of `benchmarks.reference_model`, contexts recomputed at every slot."""
+"""Scores a request with `benchmarks.reference_model`, recomputing the contexts from scratch at every slot."""
 
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -11,12 +11,12 @@ from mirec.arrays import Floats
 from mirec.bundle import Bundle, ScoringRequest
 from mirec.bundle.pcr import one_thread_session
 
-# Arrays in the order of a reference module's `forward`, and its results.
+# Takes arrays in the order of a reference module's `forward`, and returns its results.
 Model = Callable[..., list[NDArray[Any]]]
 
 
 class Reference(NamedTuple):
-    """Stands in for `Bundle.scorer`. The bundle still embeds the features."""
+    """Replaces `Bundle.scorer` with the reference models. The bundle still embeds the features."""
 
     bundle: Bundle
     pcr: Model
@@ -31,9 +31,14 @@ class Reference(NamedTuple):
 
 
 class ReferenceScorer:
+    """The `SlotScorer` for one request. `benchmarks.reference_model` explains the paper's symbols."""
+
     def __init__(self, reference: Reference, request: ScoringRequest, weights: Mapping[str, float]) -> None:
-        bundle, self._car, self._weights = reference.bundle, reference.car, weights
-        self._schema, self._inputs = bundle.description.schema, bundle.embed(request)
+        bundle = reference.bundle
+        self._car = reference.car
+        self._weights = weights
+        self._schema = bundle.description.schema
+        self._inputs = bundle.embed(request)
         inputs = self._inputs
         listed = np.arange(max(inputs.sizes)) < np.array(inputs.sizes)[:, None]
         lists = np.zeros((*listed.shape, inputs.candidates.shape[1]), np.float32)
@@ -49,13 +54,15 @@ class ReferenceScorer:
 
     def score(self, slot: int) -> tuple[Floats, Floats]:
         candidates = self._inputs.candidates
+        # The rows are h_pre, h_can and the item placed last.
         contexts = np.zeros((3, candidates.shape[1]), np.float32)
         if self._placed:
-            contexts[0], contexts[2] = np.mean(self._placed, axis=0), self._placed[-1]
+            contexts[0] = np.mean(self._placed, axis=0)
+            contexts[2] = self._placed[-1]
         if self._schema.has_lists:
             contexts[1] = candidates[self._remaining].mean(axis=0)
-        at = np.array([min(slot, self._schema.slots - 1)])
-        (y_car,) = self._car(candidates, self._v_l, self._y_pcr, contexts, self._inputs.viewer, at)
+        slot_index = np.array([min(slot, self._schema.slots - 1)])
+        (y_car,) = self._car(candidates, self._v_l, self._y_pcr, contexts, self._inputs.viewer, slot_index)
         return self._utility_and_seen(y_car)
 
     def place(self, candidate: int) -> None:
@@ -64,10 +71,11 @@ class ReferenceScorer:
             self._remaining[candidate] = False
 
     def _utility_and_seen(self, logits: Floats) -> tuple[Floats, Floats]:
-        schema, calibrated = self._schema, (self._slopes * logits + self._offsets).T
+        schema = self._schema
+        calibrated = (self._slopes * logits + self._offsets).T
         seen, *probabilities = 1 / (1 + np.exp(-calibrated[: 1 + len(schema.actions)]))
-        logs = zip(schema.mean_values.items(), calibrated[1 + len(schema.actions) :], strict=True)
-        values = {action: mean * np.exp(log) for (action, mean), log in logs}
+        log_values = zip(schema.mean_values.items(), calibrated[1 + len(schema.actions) :], strict=True)
+        values = {action: mean * np.exp(log_value) for (action, mean), log_value in log_values}
         terms = [
             self._weights.get(action, 0) * probability * values.get(action, 1)
             for action, probability in zip(schema.actions, probabilities, strict=True)

@@ -23,6 +23,7 @@ _COPIES = 10
 
 
 def repeated(logs: Path) -> Iterator[LoggedPage]:
+    """The logs' pages, `_COPIES` times over. Each copy has later times and its own request and user ids."""
     times = [page.timestamp_ms for page in read_pages(logs)]
     for copy in range(_COPIES):
         for page in read_pages(logs):
@@ -35,7 +36,7 @@ def repeated(logs: Path) -> Iterator[LoggedPage]:
 
 
 def cost_of_training(logs: Path, bundle: Path) -> tuple[float, float]:
-    """Seconds of CPU, and peak memory in MB."""
+    """Train for one epoch in a subprocess, and return its CPU seconds and its peak memory in MB."""
     command = [
         sys.executable,
         "-P",
