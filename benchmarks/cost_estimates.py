@@ -1,4 +1,4 @@
-"""The controller's estimate of a change of bounds, against the simulated day that then follows.
+"""Compares the controller's cost estimate for a change of bounds with the simulated day that follows.
 
 python -m benchmarks.cost_estimates
 """
@@ -15,83 +15,96 @@ from mirec.allocation import window_at
 from mirec.arrays import Ints
 from mirec.settings import FeedSettings
 from mirec.wire.costs import CostEstimate
-from simulator.model_study import Visits
+from simulator.model_study import ScoredRequests
 from simulator.run import Mirec, run
 from simulator.scenarios import P_SEEN, SCENARIOS, SETTINGS, build, feed_of
 from simulator.workload import Workload
 
-_PAGES, _UPDATES, _SEEDS = 4000, 96, range(3)
+# Pages and price updates in each simulated day.
+_PAGES = 4000
+_UPDATES = 96
+_SEEDS = range(3)
 
-# The true utility of some pages, filled so.
-Earned = Callable[[slice, Ints], float]
+# Maps a range of pages and their filled slots to their total true utility.
+TrueUtility = Callable[[slice, Ints], float]
 
 
-class Errors(NamedTuple):
-    """In percentage points."""
+class EstimateErrors(NamedTuple):
+    """An estimate's absolute errors, in percentage points: of the utility change, and of the worst share."""
 
     utility: float
     worst_share: float
 
 
-class _Asking(Mirec):
+class _EstimatingMirec(Mirec):
+    """A `Mirec` that records the pricer's cost estimate just before the bounds change."""
+
     def __init__(self, workload: Workload) -> None:
         super().__init__(workload)
-        [(self._at, self._proposed)] = workload.changes
+        [(self._change_time, self._proposed)] = workload.changes
         self.estimates: list[CostEstimate] = []
 
     def update(self, now: float, feed: FeedSettings, exposures: Mapping[int, Mapping[str, int]]) -> None:
-        if now == self._at:
+        if now == self._change_time:
             self.estimates.append(self.pricer.cost_estimator(self._proposed)())
         super().update(now, feed, exposures)
 
 
-def errors_of(kept: Workload, proposed: FeedSettings, earned: Earned) -> Errors:
-    """The last day is served twice: as it was, and with the change made at its start."""
-    last_day = window_at(kept.feed, kept.times[-1])
-    changed, pages = replace(kept, changes=[(last_day.start, proposed)]), kept.between(*last_day)
-    before, after = run(kept, Mirec(kept))[pages], run(changed, asking := _Asking(changed))[pages]
-    [estimate], counts = asking.estimates, kept.exposures(pages, after)
+def estimate_errors(unchanged: Workload, proposed: FeedSettings, true_utility: TrueUtility) -> EstimateErrors:
+    """Measure one estimate by serving the last day twice: unchanged, and with the change at its start."""
+    last_day = window_at(unchanged.feed, unchanged.times[-1])
+    changed = replace(unchanged, changes=[(last_day.start, proposed)])
+    pages = unchanged.between(*last_day)
+    before = run(unchanged, Mirec(unchanged))[pages]
+    estimating = _EstimatingMirec(changed)
+    after = run(changed, estimating)[pages]
+    [estimate] = estimating.estimates
+    counts = unchanged.exposures(pages, after)
     if estimate.utility_change is None:
         raise RuntimeError(f"no estimate was made: {estimate.reason}")
-    change = earned(pages, after) / earned(pages, before) - 1
+    change = true_utility(pages, after) / true_utility(pages, before) - 1
     shares = np.array([share.then for share in estimate.shares.values()])
-    return Errors(
+    return EstimateErrors(
         100 * abs(estimate.utility_change - change), 100 * np.abs(shares - counts / counts.sum()).max()
     )
 
 
-def with_known_utilities(scenario: str, setting: str, seed: int, *, updates: int = _UPDATES) -> Errors:
+def with_known_utilities(
+    scenario: str, setting: str, seed: int, *, updates: int = _UPDATES
+) -> EstimateErrors:
+    """Measure an estimate in a scenario, where the scores come from the true utilities."""
     conditions = replace(SCENARIOS[scenario], pages=_PAGES, bounds_change=True)
     workload, utility = build(conditions, SETTINGS[setting], seed, updates=updates)
     [(_, proposed)] = workload.changes
 
-    def earned(pages: slice, slots: Ints) -> float:
+    def true_utility(pages: slice, slots: Ints) -> float:
         return float((np.take_along_axis(utility[pages], slots, axis=1) * (slots >= 0) @ P_SEEN).sum())
 
-    return errors_of(replace(workload, changes=[]), proposed, earned)
+    return estimate_errors(replace(workload, changes=[]), proposed, true_utility)
 
 
-def with_the_model(seed: int) -> Iterator[Errors]:
-    visits = Visits(BUNDLE, _PAGES, seed)
+def with_the_model(seed: int) -> Iterator[EstimateErrors]:
+    """Measure an estimate in each setting, with the scores of the demo's model."""
+    scored = ScoredRequests(BUNDLE, _PAGES, seed)
 
-    def earned(pages: slice, slots: Ints) -> float:
-        p_seen, p_click = visits.truth(pages, slots)
+    def true_utility(pages: slice, slots: Ints) -> float:
+        p_seen, p_click = scored.true_probabilities(pages, slots)
         return float((p_seen * p_click * (slots >= 0)).sum())
 
     for setting in SETTINGS.values():
-        present, proposed = (
-            feed_of(dict(zip(visits.world.channels, shares, strict=True)), updates=_UPDATES)
+        current, proposed = (
+            feed_of(dict(zip(scored.world.channels, shares, strict=True)), updates=_UPDATES)
             for shares in setting
         )
-        yield errors_of(visits.workload(present), proposed, earned)
+        yield estimate_errors(scored.workload(current), proposed, true_utility)
 
 
-def _in_every_setting(scenario: str, seed: int) -> Iterator[Errors]:
+def _in_every_setting(scenario: str, seed: int) -> Iterator[EstimateErrors]:
     return (with_known_utilities(scenario, setting, seed) for setting in SETTINGS)
 
 
 def main() -> None:
-    cases: dict[str, Callable[[int], Iterator[Errors]]] = {
+    cases: dict[str, Callable[[int], Iterator[EstimateErrors]]] = {
         "Steady": partial(_in_every_setting, "steady"),
         "Quality drifts through the day": partial(_in_every_setting, "drift"),
         "The same, and scored by the demo's model": with_the_model,

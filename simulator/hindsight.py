@@ -1,4 +1,4 @@
-"""The most utility that a window could have given within its bounds, knowing every request beforehand."""
+"""The hindsight optimum: the most utility that a window allows within its bounds, given all its requests."""
 
 from collections.abc import Sequence
 
@@ -11,24 +11,32 @@ from exposure_controller.pricing.solver import solve
 from mirec.arrays import Floats
 from mirec.settings import FeedSettings
 
-_ROUGH_PAGES = 2000
+# The first two solves use a subsample of about this many pages, for speed.
+_SUBSAMPLE_PAGES = 2000
 
 
 def hindsight_optimum(
     utility: Floats, spans: Sequence[slice], p_seen: Floats, feed: FeedSettings, bounds: ShareBounds
 ) -> float:
-    """The linear programme's dual. At any prices it is an upper bound, so an error here flatters no method.
+    """Return the hindsight optimum, by minimising the dual of its linear programme over channel prices.
 
-    utility: [pages, candidates], with enough on offer to fill every page. spans: each channel's columns.
+    dual(prices) = Σ over pages and slots of P(seen) × (utility - price), with each page filled best first
+                   + expected exposures × Σ over channels of price × binding bound
+
+    The dual is an upper bound at any prices, so an inexact solution cannot make a method look better.
+
+    utility: [pages, candidates], with enough candidates to fill every page. spans: each channel's columns.
+    p_seen: [slots].
     """
-    sample = as_sample(utility, spans, len(p_seen))
-    rough = sample[:: max(1, len(sample) // _ROUGH_PAGES)]
-    weights, spread = np.tile(p_seen, (len(spans), 1)), rough.spread()
-    tried: list[Floats] = [np.zeros(len(spans))]
-    # Fading noise leads the search across ties, where the dual has corners.
-    for pages, noise in ((rough, NOISE), (rough, NOISE / 10), (sample, NOISE / 50)):
+    sample = _as_sample(utility, spans, len(p_seen))
+    subsample = sample[:: max(1, len(sample) // _SUBSAMPLE_PAGES)]
+    weights = np.tile(p_seen, (len(spans), 1))
+    spread = subsample.spread()
+    price_iterates: list[Floats] = [np.zeros(len(spans))]
+    # Ties make the dual non-smooth. Price noise smooths it, and is reduced from one solve to the next.
+    for pages, noise in ((subsample, NOISE), (subsample, NOISE / 10), (sample, NOISE / 50)):
         replay = Replay(pages, feed, weights, spread, noise=noise)
-        tried.append(solve(replay, bounds, tried[-1], tolerance=0.002, replays=20).prices)
+        price_iterates.append(solve(replay, bounds, price_iterates[-1], tolerance=0.002, replays=20).prices)
     channel = np.repeat(np.arange(len(spans)), [span.stop - span.start for span in spans])
 
     def dual(prices: Floats) -> float:
@@ -37,10 +45,11 @@ def hindsight_optimum(
             (best_first @ p_seen).sum() + len(utility) * p_seen.sum() * (prices @ bounds.binding(prices))
         )
 
-    return min(map(dual, tried))
+    return min(map(dual, price_iterates))
 
 
-def as_sample(utility: Floats, spans: Sequence[slice], page_size: int) -> RequestSample:
+def _as_sample(utility: Floats, spans: Sequence[slice], page_size: int) -> RequestSample:
+    """Convert utilities of [pages, candidates] to the solver's format: each channel's best, in order."""
     dense = np.full((len(utility), len(spans), page_size + 1), -np.inf, dtype=np.float32)
     for channel, span in enumerate(spans):
         best = -np.sort(-utility[:, span], axis=1)[:, :page_size]

@@ -12,23 +12,29 @@ from simulator.world import World, arrival_times
 
 _DAYS = 7
 _PAGE_SIZE = 10
+# Standard deviation of the log of the random factors that scores are multiplied by, for exploration.
+_LOG_JITTER_SD = 0.4
 
 
 def simulated_pages(world: World, count: int, *, seed: int = 0, candidates: int = 40) -> Iterator[LoggedPage]:
-    """A week of pages in time order. A user who scrolls to a page's end asks for the next."""
+    """Yield `count` logged pages in time order, spread over a week.
+
+    A user who scrolls to the end of their first page asks for a second.
+    """
     rng = np.random.default_rng(seed)
-    recorder, users = _Recorder(world), len(world.population.ids)
+    recorder = _PageRecorder(world)
+    users = len(world.population.ids)
     previous: LoggedPage | None = None
     for now in arrival_times(rng, count, days=_DAYS).tolist():
         user_id = previous.user_id if previous else world.population.ids[rng.integers(users)]
         request = world.request(rng, candidates=candidates, now=now, user_id=user_id)
-        page = recorder.visit(rng, request, str(user_id), now, previous)
+        page = recorder.serve_page(rng, request, str(user_id), now, previous)
         yield page
         previous = page if previous is None and page.shown[-1].seen else None
 
 
-class _Recorder:
-    """Keeps what a ranker would: stored features and each user's clicks."""
+class _PageRecorder:
+    """Builds logged pages. Like a ranker, it keeps the stored features and each user's click history."""
 
     def __init__(self, world: World) -> None:
         self._world = world
@@ -36,7 +42,7 @@ class _Recorder:
         self._user_features = {record.id: _as_json(record.features) for record in world.user_records()}
         self._clicks: dict[str, list[str]] = defaultdict(list)
 
-    def visit(
+    def serve_page(
         self,
         rng: np.random.Generator,
         request: RankRequest,
@@ -44,6 +50,7 @@ class _Recorder:
         now: float,
         previous: LoggedPage | None,
     ) -> LoggedPage:
+        """Fill a page, simulate the user's reactions, and add the clicks to the user's history."""
         earlier = previous.shown_ids() if previous else []
         channels = {}
         for name, offered in request.channels.items():
@@ -54,7 +61,7 @@ class _Recorder:
             str(request.request_id),
             round(now * 1000),
             channels,
-            _explore(rng, channels, earlier),
+            _jittered_page(rng, channels, earlier),
             user_id=user_id,
             user_features=self._user_features[user_id],
             context=_as_json(request.context),
@@ -65,23 +72,33 @@ class _Recorder:
         )
         reactions = self._world.react(rng, request, page.shown_ids(), earlier)
         for shown, reaction in zip(page.shown, reactions, strict=True):
-            shown.seen, shown.actions = reaction.seen, reaction.actions
+            shown.seen = reaction.seen
+            shown.actions = reaction.actions
         clicked = [reaction.item_id for reaction in reactions if reaction.actions]
-        kept = [name for name in self._clicks[user_id] if name not in clicked]
+        kept = [item_id for item_id in self._clicks[user_id] if item_id not in clicked]
         self._clicks[user_id] = (kept + clicked)[-HISTORY_LENGTH:]
         return page
 
     def _items(self, ids: Sequence[str]) -> LoggedItems:
-        return LoggedItems(list(ids), [self._features[name] for name in ids])
+        return LoggedItems(list(ids), [self._features[item_id] for item_id in ids])
 
 
-def _explore(rng: np.random.Generator, channels: dict[str, LoggedChannel], earlier: list[str]) -> list[Shown]:
-    """Jitter by channel and by item, so that every channel turns up at every slot."""
+def _jittered_page(
+    rng: np.random.Generator, channels: dict[str, LoggedChannel], earlier: list[str]
+) -> list[Shown]:
+    """Fill a page by upstream score, leaving out the items in `earlier`.
+
+    Scores are jittered by channel and by item, so that every channel appears in every slot.
+    """
     ranked = []
     for name, channel in channels.items():
-        jitter = rng.lognormal(0, 0.4) * rng.lognormal(0, 0.4, len(channel.ids))
-        worth = (np.array(channel.scores) * jitter).tolist()
-        ranked += [(-worth[rank], name, rank) for rank, item in enumerate(channel.ids) if item not in earlier]
+        jitter = rng.lognormal(0, _LOG_JITTER_SD) * rng.lognormal(0, _LOG_JITTER_SD, len(channel.ids))
+        jittered_scores = (np.array(channel.scores) * jitter).tolist()
+        ranked += [
+            (-jittered_scores[rank], name, rank)
+            for rank, item in enumerate(channel.ids)
+            if item not in earlier
+        ]
     return [Shown(name, rank) for _, name, rank in sorted(ranked)[:_PAGE_SIZE]]
 
 

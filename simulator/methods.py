@@ -1,4 +1,4 @@
-"""The methods by name, and the tuning that each rival gets."""
+"""Builds the allocation methods by name, and tunes the baselines by grid search."""
 
 from collections.abc import Mapping
 from itertools import product
@@ -11,6 +11,7 @@ from simulator.workload import Workload
 Parameters = Mapping[str, float]
 
 DEFAULT = "mirec"
+# The parameters to try for each baseline. The default method is not tuned.
 GRIDS: dict[str, list[Parameters]] = {
     "Fixed": [{"mixed": 0}, {"mixed": 1}],
     "β-WPO": [
@@ -25,6 +26,7 @@ GRIDS: dict[str, list[Parameters]] = {
 
 
 def method(name: str, workload: Workload, parameters: Parameters) -> Method:
+    """Build the named method for a workload. A name that is not in `GRIDS` gives the default."""
     if name == "Fixed":
         return FixedSlots(workload, mixed=bool(parameters["mixed"]))
     if name == "β-WPO":
@@ -37,10 +39,10 @@ def method(name: str, workload: Workload, parameters: Parameters) -> Method:
 
 
 def tuned(name: str, workload: Workload, judge: Judge) -> Parameters:
-    """The best of the method's grid on the last window; a point of missed floor weighs as one of utility."""
+    """Return the parameters in the method's grid that maximise utility - floor miss on the last window."""
 
-    def merit(parameters: Parameters) -> float:
-        verdict = judge.verdict(run(workload, method(name, workload, parameters)), judge.windows[-1:])
-        return verdict.utility - verdict.floor_miss
+    def objective(parameters: Parameters) -> float:
+        metrics = judge.verdict(run(workload, method(name, workload, parameters)), judge.windows[-1:])
+        return metrics.utility - metrics.floor_miss
 
-    return max(GRIDS[name], key=merit)
+    return max(GRIDS[name], key=objective)

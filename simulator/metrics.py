@@ -14,102 +14,117 @@ from simulator.hindsight import hindsight_optimum
 from simulator.scenarios import P_SEEN
 from simulator.workload import Workload
 
-# A share within this part of a bound is held there by it.
-_BINDING = 0.03
+# A bound counts as binding if the window's share is within this fraction of it, or beyond it.
+_BINDING_TOLERANCE = 0.03
 
 
 class AllocationMetrics(Struct):
-    """The worst of some windows."""
+    """How well a method did over some windows: the worst value of each ratio, and the sum of each count."""
 
     windows: int
-    # As a part of the hindsight optimum.
+    # As a fraction of the hindsight optimum.
     utility: float
-    # Relative to the floor.
+    # The largest shortfall of a channel, as a fraction of its floor.
     floor_miss: float
     windows_above_cap: int
-    # The furthest that a tenth of a window, after its first, strays from a binding bound, relative to it.
+    # The largest relative distance of a share from its binding bound in any tenth of a window but the first.
     stray: float
     empty_slots: int
 
     @classmethod
-    def worst(cls, verdicts: Iterable[Self]) -> Self:
-        windows, utility, miss, above, stray, empty = zip(*map(astuple, verdicts), strict=True)
+    def worst(cls, metrics: Iterable[Self]) -> Self:
+        windows, utility, miss, above, stray, empty = zip(*map(astuple, metrics), strict=True)
         return cls(sum(windows), min(utility), max(miss), sum(above), max(stray), sum(empty))
 
 
 class Judge:
+    """Evaluates runs on one workload. `utility` holds the true utilities, as [pages, candidates]."""
+
     def __init__(self, workload: Workload, utility: Floats) -> None:
-        self._workload, self._utility = workload, utility
-        self.windows = sorted({window_at(workload.feed, moment) for moment in workload.times[::10].tolist()})
+        self._workload = workload
+        self._utility = utility
+        self.windows = sorted(
+            {window_at(workload.feed, timestamp) for timestamp in workload.times[::10].tolist()}
+        )
         self.optima = {window: self._optimum(window) for window in self.windows}
 
     def verdict(self, slots: Ints, windows: Sequence[Window]) -> AllocationMetrics:
+        """Measure a run over the given windows. slots: [pages, page_size], as `run` returns them."""
         return AllocationMetrics.worst(
             AllocationMetrics(
                 windows=1,
-                utility=self.earned(slots, window) / self.optima[window],
+                utility=self.expected_utility(slots, window) / self.optima[window],
                 floor_miss=self._floor_miss(slots, window),
                 windows_above_cap=int(self._above_cap(slots, window)),
-                stray=self._stray(slots, window),
+                stray=self._worst_tenth_deviation(slots, window),
                 empty_slots=int((slots[self._workload.between(*window)] < 0).sum()),
             )
             for window in windows
         )
 
-    def earned(self, slots: Ints, window: Window) -> float:
-        """Expected utility, by the truth rather than by the scores."""
+    def expected_utility(self, slots: Ints, window: Window) -> float:
+        """Return the window's Σ P(seen) × utility, using the true utilities rather than the scores."""
         pages = self._workload.between(*window)
         utility = np.take_along_axis(self._utility[pages], slots[pages], axis=1)
         return float((np.where(slots[pages] >= 0, utility, 0) @ P_SEEN).sum())
 
     def shortfall(self, slots: Ints, window: Window) -> Floats:
-        """Exposures missing under each floor. A floor that is changed applies to the whole window."""
+        """Return the exposures missing under each floor, as [channels].
+
+        A floor that changes during the window applies to the whole of it.
+        """
         counts = self._counts(slots, *window)
-        return np.asarray(np.maximum(self._closing(window).low * counts.sum() - counts, 0))
+        return np.asarray(np.maximum(self._final_bounds(window).low * counts.sum() - counts, 0))
 
     def _counts(self, slots: Ints, start: float, end: float) -> Ints:
         pages = self._workload.between(start, end)
         return self._workload.exposures(pages, slots[pages])
 
-    def _closing(self, window: Window) -> ShareBounds:
+    def _final_bounds(self, window: Window) -> ShareBounds:
         return bounds_of(self._workload.feed_at(window.end - 1))
 
-    def _changed_at(self, window: Window) -> float:
-        return max([window.start, *(at for at, _ in self._workload.changes if at < window.end)])
+    def _last_change_time(self, window: Window) -> float:
+        return max([window.start, *(time for time, _ in self._workload.changes if time < window.end)])
 
     def _optimum(self, window: Window) -> float:
         workload = self._workload
-        pages, early = workload.between(*window), workload.between(window.start, self._changed_at(window))
-        low, high = self._closing(window)
+        pages = workload.between(*window)
+        before_change = workload.between(window.start, self._last_change_time(window))
+        low, high = self._final_bounds(window)
         # Until a cap is lowered, the old one applies.
         lowered_by = np.maximum(bounds_of(workload.feed_at(window.start)).high - high, 0)
-        high = high + lowered_by * (early.stop - early.start) / (pages.stop - pages.start)
+        high = high + lowered_by * (before_change.stop - before_change.start) / (pages.stop - pages.start)
         return hindsight_optimum(
             self._utility[pages], workload.spans, P_SEEN, workload.feed, ShareBounds(low, high)
         )
 
     def _floor_miss(self, slots: Ints, window: Window) -> float:
-        owed = self._closing(window).low * self._counts(slots, *window).sum()
-        return float((self.shortfall(slots, window) / np.maximum(owed, 1)).max())
+        floor_exposures = self._final_bounds(window).low * self._counts(slots, *window).sum()
+        return float((self.shortfall(slots, window) / np.maximum(floor_exposures, 1)).max())
 
     def _above_cap(self, slots: Ints, window: Window) -> bool:
-        """Stricter than the promise, which allows a page for each worker."""
-        caps = self._closing(window).high
-        counts, early = (
-            self._counts(slots, *window),
-            self._counts(slots, window.start, self._changed_at(window)),
-        )
+        """Return whether a channel ended the window above its cap.
+
+        This is stricter than mirec's guarantee, which allows a page of excess for each worker.
+        """
+        caps = self._final_bounds(window).high
+        counts = self._counts(slots, *window)
+        before_change = self._counts(slots, window.start, self._last_change_time(window))
         changed = caps != bounds_of(self._workload.feed_at(window.start)).high
-        exempt = changed * np.maximum(early - caps * early.sum(), 0)
+        # Where a cap changed, exposures above the new cap from before the change do not count.
+        exempt = changed * np.maximum(before_change - caps * before_change.sum(), 0)
         return bool((counts - exempt > caps * counts.sum()).any())
 
-    def _stray(self, slots: Ints, window: Window) -> float:
-        counts, (low, high) = self._counts(slots, *window), self._closing(window)
+    def _worst_tenth_deviation(self, slots: Ints, window: Window) -> float:
+        counts = self._counts(slots, *window)
+        (low, high) = self._final_bounds(window)
         shares = counts / counts.sum()
         targets = np.where(
-            shares <= (1 + _BINDING) * low, low, np.where(shares >= (1 - _BINDING) * high, high, 0)
+            shares <= (1 + _BINDING_TOLERANCE) * low,
+            low,
+            np.where(shares >= (1 - _BINDING_TOLERANCE) * high, high, 0),
         )
         edges = np.linspace(*window, 11)
-        tenths = np.array([self._counts(slots, edges[at], edges[at + 1]) for at in range(1, 10)])
+        tenths = np.array([self._counts(slots, edges[tenth], edges[tenth + 1]) for tenth in range(1, 10)])
         tenth_shares = tenths / np.maximum(tenths.sum(axis=1, keepdims=True), 1)
         return float(np.abs(tenth_shares[:, targets > 0] / targets[targets > 0] - 1).max(initial=0))

@@ -1,4 +1,4 @@
-"""The paper's Table 3 and Figure 4: allocation with a trained model, judged by the world's truth."""
+"""The paper's Table 3 and Figure 4: allocation with a trained model, measured by the true click rate."""
 
 from pathlib import Path
 
@@ -18,70 +18,88 @@ from simulator.scenarios import DAYS, SETTINGS, feed_of
 from simulator.workload import Workload
 from simulator.world import World, arrival_times
 
-_CANDIDATES, _HISTORY = 60, 10
+_CANDIDATES_PER_REQUEST = 60
+_HISTORY_LENGTH = 10
+# Approximate: the number of updates is rounded to a whole number an hour.
 _PAGES_PER_UPDATE = 35
 
 
 class ModelRow(Struct):
-    """A method's last day."""
+    """One method's results on the last day."""
 
     setting: str
     method: str
     # How far each channel's share is from its floor, either way, relative to the floor.
     deviation: dict[str, float]
     click_rate: float
-    # Over fixed slots.
+    # The relative gain in click rate over the fixed-slots method.
     lift: float
-    # By slot: each channel's part of the slot's exposures, and the slot's click rate.
+    # By slot: each channel's share of the slot's exposures, and the slot's click rate.
     share_by_slot: dict[str, list[float]]
     click_rate_by_slot: list[float]
 
 
-class Visits:
-    """Requests from the demo's world, and a bundle to score them with."""
+class ScoredRequests:
+    """Requests from the demo's world, `pages` a day, and a bundle's scores for them.
+
+    `items` (catalogue indices) and `pointwise` (PCR's scores) are [pages, candidates].
+    """
 
     def __init__(self, bundle: Path, pages: int, seed: int) -> None:
         rng = np.random.default_rng(seed)
-        self.world, self._bundle = World(), load_bundle(bundle)
+        self.world = World()
+        self._bundle = load_bundle(bundle)
         records = self.world.item_records()
         self._rows = self._bundle.item_rows(
             self.world.catalogue.ids, [record.features or {} for record in records]
         )
         self.times = arrival_times(rng, pages * DAYS, days=DAYS)
         self.requests = [
-            self.world.request(rng, candidates=_CANDIDATES, now=now, history=_HISTORY) for now in self.times
+            self.world.request(rng, candidates=_CANDIDATES_PER_REQUEST, now=now, history=_HISTORY_LENGTH)
+            for now in self.times
         ]
-        offers = [
-            [offer for each in request.channels.values() for offer in each or ()] for request in self.requests
+        candidates_by_page = [
+            [candidate for offered in request.channels.values() for candidate in offered or ()]
+            for request in self.requests
         ]
-        self.items = np.array([[self.world.item_index[str(offer.id)] for offer in page] for page in offers])
-        self._upstream = np.array([[offer.score for offer in page] for page in offers], dtype=float)
+        self.items = np.array(
+            [[self.world.item_index[str(candidate.id)] for candidate in page] for page in candidates_by_page]
+        )
+        self._upstream_scores = np.array(
+            [[candidate.score for candidate in page] for page in candidates_by_page], dtype=float
+        )
         self.channel = self.world.catalogue.channel[self.items[0]]
         self._users = [self.world.user_of(request) for request in self.requests]
-        self.depth = rng.geometric(1 - self.world.population.patience[self._users])
-        self.pointwise = np.array([self.scorer(page).pointwise for page in range(len(offers))], dtype=float)
+        self.depth = rng.geometric(1 - self.world.population.p_scroll[self._users])
+        self.pointwise = np.array(
+            [self.scorer(page).pointwise for page in range(len(candidates_by_page))], dtype=float
+        )
 
     def workload(self, feed: FeedSettings) -> Workload:
+        """Return the requests as a workload whose exposures are counted one update late."""
         delay = feed.update_interval
         return Workload(feed, self.times, self.channel, self.pointwise, self.depth, delay, model=self.scorer)
 
-    def truth(self, pages: slice, slots: Ints) -> Floats:
-        """P(seen), then P(click | seen), each as [pages, slots]."""
-        shown, ids = np.take_along_axis(self.items[pages], slots, axis=1), self.world.catalogue.ids
-        truths = [
-            self.world.truth(request, [ids[item] for item in items])
+    def true_probabilities(self, pages: slice, slots: Ints) -> Floats:
+        """Return P(seen) and P(click | seen) of filled pages, stacked as [2, pages, slots]."""
+        shown = np.take_along_axis(self.items[pages], slots, axis=1)
+        ids = self.world.catalogue.ids
+        probabilities = [
+            self.world.true_probabilities(request, [ids[item] for item in items])
             for request, items in zip(self.requests[pages], shown, strict=True)
         ]
-        return np.array(truths).transpose(1, 0, 2)
+        return np.array(probabilities).transpose(1, 0, 2)
 
     def scorer(self, page: int) -> SlotScorer:
-        request, user = self.requests[page], self._users[page]
-        history = [self.world.item_index[str(name)] for name in (request.user or User()).history or ()]
+        """Return the bundle's scorer for one request, with clicks as the utility."""
+        request = self.requests[page]
+        user = self._users[page]
+        history = [self.world.item_index[str(item_id)] for item_id in (request.user or User()).history or ()]
         scoring = ScoringRequest(
             channels=self.world.channels,
             sizes=np.bincount(self.channel).tolist(),
             rows=self._rows[self.items[page]],
-            scores=self._upstream[page],
+            scores=self._upstream_scores[page],
             history_rows=self._rows[history],
             user_id=self.world.population.ids[user],
             user_features=self.world.population.features(user),
@@ -94,26 +112,31 @@ class Visits:
 
 
 def compare_with_model(bundle: Path, setting: str, pages: int, seed: int) -> list[ModelRow]:
-    """The rivals go by PCR's scores, and are tuned on these very requests. mirec also uses CAR."""
-    visits = Visits(bundle, pages, seed)
-    bounds = dict(zip(visits.world.channels, SETTINGS[setting].bounds, strict=True))
+    """Run mirec and three baselines on the same model-scored requests, and return a row for each.
+
+    The baselines use PCR's scores, and are tuned on these same requests. mirec also uses CAR.
+    """
+    scored = ScoredRequests(bundle, pages, seed)
+    bounds = dict(zip(scored.world.channels, SETTINGS[setting].bounds, strict=True))
     feed = feed_of(bounds, updates=24 * max(1, round(pages / _PAGES_PER_UPDATE / 24)))
-    workload = visits.workload(feed)
-    judge = Judge(workload, visits.pointwise)
+    workload = scored.workload(feed)
+    judge = Judge(workload, scored.pointwise)
     last_day = workload.between(*judge.windows[-1])
     rows = []
     for name in ("Fixed", "β-WPO", "HCA2E", DEFAULT):
         parameters = {} if name == DEFAULT else tuned(name, workload, judge)
         slots = run(workload, method(name, workload, parameters))
-        rows.append(_row(setting, name, visits, workload, last_day, slots[last_day]))
+        rows.append(_row(setting, name, scored, workload, last_day, slots[last_day]))
     for row in rows:
         row.lift = row.click_rate / rows[0].click_rate - 1
     return rows
 
 
-def _row(setting: str, name: str, visits: Visits, workload: Workload, pages: slice, slots: Ints) -> ModelRow:
-    world = visits.world
-    p_seen, p_click = visits.truth(pages, slots)
+def _row(
+    setting: str, name: str, scored: ScoredRequests, workload: Workload, pages: slice, slots: Ints
+) -> ModelRow:
+    world = scored.world
+    p_seen, p_click = scored.true_probabilities(pages, slots)
     counts = workload.exposures(pages, slots)
     deviation = np.abs(counts / counts.sum() / bounds_of(workload.feed).low - 1)
     return ModelRow(
@@ -123,7 +146,7 @@ def _row(setting: str, name: str, visits: Visits, workload: Workload, pages: sli
         click_rate=float((p_seen * p_click).sum() / p_seen.sum()),
         lift=0.0,
         share_by_slot={
-            channel: ((p_seen * (visits.channel[slots] == index)).sum(axis=0) / p_seen.sum(axis=0)).tolist()
+            channel: ((p_seen * (scored.channel[slots] == index)).sum(axis=0) / p_seen.sum(axis=0)).tolist()
             for index, channel in enumerate(world.channels)
         },
         click_rate_by_slot=((p_seen * p_click).sum(axis=0) / p_seen.sum(axis=0)).tolist(),

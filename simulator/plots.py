@@ -10,7 +10,7 @@ from matplotlib.ticker import PercentFormatter
 from simulator.model_study import ModelRow
 from simulator.study import MethodRow, RegretRow, Results
 
-# Told apart by shape as well as by colour.
+# Each method's colour and marker, so that the plots can be read without colour.
 _STYLES = {
     "Fixed": ("#7f7f7f", "s"),
     "β-WPO": ("#e69f00", "^"),
@@ -18,14 +18,16 @@ _STYLES = {
     "ME2A": ("#cc79a7", "D"),
     "mirec": ("#0072b2", "o"),
 }
+# Smaller floor misses are drawn at this value, since the axis is logarithmic.
 _MIN_MISS = 1e-4
 
 
 def draw(results: Results, folder: Path) -> list[Path]:
+    """Save a plot for each part of the study that has results, and return the files' paths."""
     figures = {
-        "allocation-methods.png": results.methods and _methods(results.methods),
-        "exposure-by-position.png": results.model and _positions(results.model),
-        "regret.png": results.regret and _regret(results.regret),
+        "allocation-methods.png": results.methods and _methods_figure(results.methods),
+        "exposure-by-position.png": results.model and _positions_figure(results.model),
+        "regret.png": results.regret and _regret_figure(results.regret),
     }
     drawn = {folder / name: figure for name, figure in figures.items() if isinstance(figure, Figure)}
     for path, figure in drawn.items():
@@ -37,18 +39,20 @@ def draw(results: Results, folder: Path) -> list[Path]:
     return list(drawn)
 
 
-def _methods(rows: Sequence[MethodRow]) -> Figure:
+def _methods_figure(rows: Sequence[MethodRow]) -> Figure:
     figure = Figure((10, 1.6 + 0.36 * len(rows)), layout="constrained")
     utility, miss = figure.subplots(1, 2, sharey=True)
     for index, name in enumerate(rows[0].methods):
         colour, marker = _STYLES[name]
-        verdicts, lines = [row.methods[name] for row in rows], np.arange(len(rows)) + 0.13 * (index - 2)
+        row_metrics = [row.methods[name] for row in rows]
+        # Offset each method a little within its scenario's row.
+        y = np.arange(len(rows)) + 0.13 * (index - 2)
         utility.scatter(
-            [verdict.utility for verdict in verdicts], lines, c=colour, marker=marker, s=22, label=name
+            [metrics.utility for metrics in row_metrics], y, c=colour, marker=marker, s=22, label=name
         )
         miss.scatter(
-            [max(verdict.floor_miss, _MIN_MISS) for verdict in verdicts],
-            lines,
+            [max(metrics.floor_miss, _MIN_MISS) for metrics in row_metrics],
+            y,
             c=colour,
             marker=marker,
             s=22,
@@ -63,7 +67,7 @@ def _methods(rows: Sequence[MethodRow]) -> Figure:
     return figure
 
 
-def _positions(rows: Sequence[ModelRow]) -> Figure:
+def _positions_figure(rows: Sequence[ModelRow]) -> Figure:
     figure = Figure((10, 3.8), layout="constrained")
     share, clicks = figure.subplots(1, 2)
     for row in rows:
@@ -82,7 +86,7 @@ def _positions(rows: Sequence[ModelRow]) -> Figure:
     return figure
 
 
-def _regret(rows: Sequence[RegretRow]) -> Figure:
+def _regret_figure(rows: Sequence[RegretRow]) -> Figure:
     figure = Figure((10, 3.8), layout="constrained")
     pages = np.array([row.pages for row in rows])
     series = {
@@ -90,10 +94,11 @@ def _regret(rows: Sequence[RegretRow]) -> Figure:
         "Shortfall under the floors, in exposures": [row.shortfall for row in rows],
     }
     for axes, (title, values) in zip(figure.subplots(1, 2), series.items(), strict=True):
-        first = next((value / size**0.5 for value, size in zip(values, pages, strict=True) if value > 0), 1)
+        # Scale the √T reference line to pass through the first positive value.
+        scale = next((value / size**0.5 for value, size in zip(values, pages, strict=True) if value > 0), 1)
         axes.plot(pages, values, color=_STYLES["mirec"][0], marker="o", label="mirec (simulated)")
-        axes.plot(pages, first * pages**0.5, "k--", label="√T")
-        axes.plot(pages, first * pages / pages[0] ** 0.5, "k:", label="T")
+        axes.plot(pages, scale * pages**0.5, "k--", label="√T")
+        axes.plot(pages, scale * pages / pages[0] ** 0.5, "k:", label="T")
         axes.set(xscale="log", yscale="log", xlabel="T, pages in the window", title=title)
         axes.legend(frameon=False)
     return figure

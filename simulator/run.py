@@ -14,15 +14,23 @@ from simulator.workload import Workload
 
 
 class Method(Protocol):
+    """An allocation method: it fills pages, and gets exposure counts once in each update interval."""
+
     def serve(self, pages: slice, until: float) -> Ints:
-        """The candidate in each slot, as [pages, page_size]; -1 leaves a slot empty."""
+        """Fill the pages of the update interval that ends at `until`.
+
+        Returns candidate indices as [pages, page_size], with -1 for an empty slot.
+        """
 
     def update(self, now: float, feed: FeedSettings, exposures: Mapping[int, Mapping[str, int]]) -> None:
-        """Hear the counts so far of the current and the previous window, by their start."""
+        """Take in the exposures counted so far in the latest two windows, by window start and channel."""
 
 
 def run(workload: Workload, method: Method) -> Ints:
-    """Every page's slots. An exposure belongs to the window that its page was served in."""
+    """Serve the whole workload with a method, and return candidate indices as [pages, page_size].
+
+    An exposure counts in the window in which its page was served.
+    """
     feed = workload.feed
     slots = np.full((len(workload.times), feed.page_size), -1)
     start, end = window_at(feed, workload.times[0]).start, window_at(feed, workload.times[-1]).end
@@ -33,22 +41,30 @@ def run(workload: Workload, method: Method) -> Ints:
             window = window_at(feed, counted_until)
             arrived = workload.between(counted_until, counted_until := min(now - workload.delay, window.end))
             counts[window.start] = counts.get(window.start, 0) + workload.exposures(arrived, slots[arrived])
-        named = {at: dict(zip(feed.channels, counts[at].tolist(), strict=True)) for at in list(counts)[-2:]}
-        method.update(now, workload.feed_at(now), named)
+        counts_by_name = {
+            window_start: dict(zip(feed.channels, counts[window_start].tolist(), strict=True))
+            for window_start in list(counts)[-2:]
+        }
+        method.update(now, workload.feed_at(now), counts_by_name)
         pages = workload.between(now, now + feed.update_interval)
         slots[pages] = method.serve(pages, now + feed.update_interval)
     return slots
 
 
 class Mirec:
-    """The production controller and workers. Each worker reports at its own point of the interval."""
+    """mirec as a `Method`: the production pricer, allocators and page loop, called in one process.
+
+    There is one allocator for each simulated worker, and pages go to the workers in rotation. Each worker
+    reports at a different point of the update interval.
+    """
 
     def __init__(self, workload: Workload, feed: FeedSettings | None = None, *, workers: int = 2) -> None:
-        self._workload, self._feed = workload, feed or workload.feed
+        self._workload = workload
+        self._feed = feed or workload.feed
         self.pricer = Pricer(self._feed, None)
         self.workers = [Allocator(self._feed, f"worker-{index}") for index in range(workers)]
         self._rules = PageRules.from_settings(self._feed)
-        self._on_offer = workload.scores > -np.inf
+        self._available = workload.scores > -np.inf
         self._reports: dict[int, WorkerReport] = {}
 
     def update(self, now: float, feed: FeedSettings, exposures: Mapping[int, Mapping[str, int]]) -> None:
@@ -62,22 +78,26 @@ class Mirec:
 
     def serve(self, pages: slice, until: float) -> Ints:
         slots = np.full((pages.stop - pages.start, self._feed.page_size), -1)
-        following = pages.start
+        next_page = pages.start
+        # Serve up to each worker's report time in order. The extra pass serves the rest of the interval.
         for index in range(len(self.workers) + 1):
-            pause = until - self._feed.update_interval * max(0, 1 - (index + 0.5) / len(self.workers))
-            reached = int(self._workload.times.searchsorted(pause))
-            for page in range(following, reached):
+            report_time = until - self._feed.update_interval * max(0, 1 - (index + 0.5) / len(self.workers))
+            stop_page = int(self._workload.times.searchsorted(report_time))
+            for page in range(next_page, stop_page):
                 filled = self._serve_page(page)
                 slots[page - pages.start, : len(filled)] = filled
-            following = reached
+            next_page = stop_page
             if index < len(self.workers):
-                self._reports[index] = self.workers[index].report(pause)
+                self._reports[index] = self.workers[index].report(report_time)
         return slots
 
     def _serve_page(self, page: int) -> list[int]:
-        workload, size = self._workload, self._feed.page_size
-        worker, now = self.workers[page % len(self.workers)], workload.times.item(page)
-        scorer, candidates = workload.scorer(page), Candidates(workload.channel, self._on_offer[page])
+        workload = self._workload
+        size = self._feed.page_size
+        worker = self.workers[page % len(self.workers)]
+        now = workload.times.item(page)
+        scorer = workload.scorer(page)
+        candidates = Candidates(workload.channel, self._available[page])
         filled = fill_page(
             scorer, candidates, worker.prices_and_quotas(str(page), size, now), self._rules, page_size=size
         )

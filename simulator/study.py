@@ -16,19 +16,24 @@ from simulator.run import run
 from simulator.scenarios import PAGES, SCENARIOS, SETTINGS, Scenario, build
 
 PARTS = ("targets", "methods", "model", "regret")
-MAX_STRAY = 0.1
+# The target for `AllocationMetrics.stray`. It applies only to the steady scenario.
+_MAX_STRAY = 0.1
+# Added to the first seed, so that the baselines are tuned on a seed that is not reported.
+_TUNING_SEED_OFFSET = 1000
 
-# Runs some jobs, in other processes if it likes, and gives their results in order.
+# Takes a progress title and some jobs, and returns their results in order. It may use other processes.
 Runner = Callable[[str, Sequence[Callable[[], Any]]], list[Any]]
 
 
 @dataclass(frozen=True)
 class Study:
+    """Which experiments to run, and at what size."""
+
     parts: Sequence[str]
     scenarios: Sequence[str]
     settings: Sequence[str]
     seeds: Sequence[int]
-    # Pages a window: in the scenarios, and with the model.
+    # Pages in each window, for the scenarios and for the comparison with a trained model.
     pages: int
     model_pages: int
     bundle: Path
@@ -47,7 +52,7 @@ class TargetRow(Struct):
 
 
 class MethodRow(Struct):
-    """Each method's second window, under the first setting and seed."""
+    """Each method's metrics on one scenario's second window, under the first setting and seed."""
 
     scenario: str
     title: str
@@ -55,7 +60,10 @@ class MethodRow(Struct):
 
 
 class RegretRow(Struct):
-    """One window of `pages` from a cold start, as the mean over seeds, in clicks and in exposures."""
+    """Regret (in clicks) and floor shortfall (in exposures) of one window from a cold start.
+
+    Both are means over the seeds.
+    """
 
     pages: int
     regret: float
@@ -63,6 +71,8 @@ class RegretRow(Struct):
 
 
 class Results(Struct):
+    """The output of a study. Parts that were not run are empty."""
+
     seeds: list[int]
     pages: int
     targets: list[TargetRow] = []
@@ -73,6 +83,7 @@ class Results(Struct):
 
 
 def conduct(study: Study, runner: Runner) -> Results:
+    """Run the parts of the study that were asked for."""
     results = Results(list(study.seeds), study.pages)
     if "model" in study.parts:
         jobs = [
@@ -81,12 +92,12 @@ def conduct(study: Study, runner: Runner) -> Results:
         ]
         results.model = [row for rows in runner("With the model", jobs) for row in rows]
     if "methods" in study.parts:
-        # On a seed that is not reported.
-        steady = _scenario("steady", study), study.settings[0], study.seeds[0] + 1000
+        steady = _scenario("steady", study), study.settings[0], study.seeds[0] + _TUNING_SEED_OFFSET
         best = runner("Tuning the rivals", [partial(_tune, name, *steady) for name in GRIDS])
         results.tuned = dict(zip(GRIDS, best, strict=True))
     _run_scenarios(study, runner, results)
     if "regret" in study.parts:
+        # Window sizes that double up to `study.pages`.
         sizes = [max(50, study.pages // 2**halvings) for halvings in range(6, -1, -1)]
         results.regret = runner(
             "Regret", [partial(_regret, size, study.settings[0], study.seeds) for size in sorted(set(sizes))]
@@ -95,27 +106,31 @@ def conduct(study: Study, runner: Runner) -> Results:
 
 
 def _run_scenarios(study: Study, runner: Runner, results: Results) -> None:
-    compared = study.settings[0], study.seeds[0]
+    """Fill in `results.targets` and `results.methods`, which share their runs of the default method."""
+    comparison_case = study.settings[0], study.seeds[0]
     cases = [(setting, seed) for setting in study.settings for seed in study.seeds]
     if "targets" not in study.parts:
-        cases = [compared] if results.tuned else []
+        cases = [comparison_case] if results.tuned else []
     jobs = {
-        (name, case): partial(_try, _scenario(name, study), *case, results.tuned if case == compared else {})
+        (name, case): partial(
+            _run_scenario, _scenario(name, study), *case, results.tuned if case == comparison_case else {}
+        )
         for name in study.scenarios
         for case in cases
     }
-    done = dict(zip(jobs, runner("Scenarios", list(jobs.values())), strict=True))
+    outputs = dict(zip(jobs, runner("Scenarios", list(jobs.values())), strict=True))
     for name in study.scenarios:
         if results.tuned:
-            results.methods.append(MethodRow(name, SCENARIOS[name].title, done[name, compared][1]))
+            results.methods.append(MethodRow(name, SCENARIOS[name].title, outputs[name, comparison_case][1]))
         if "targets" in study.parts:
             results.targets += [
-                _target_row(name, setting, [done[name, (setting, seed)][0] for seed in study.seeds])
+                _target_row(name, setting, [outputs[name, (setting, seed)][0] for seed in study.seeds])
                 for setting in study.settings
             ]
 
 
 def _scenario(name: str, study: Study) -> Scenario:
+    """Return the named scenario at the study's size, unless it sets a size of its own."""
     scenario = SCENARIOS[name]
     return replace(scenario, pages=study.pages) if scenario.pages == PAGES else scenario
 
@@ -125,37 +140,43 @@ def _tune(name: str, scenario: Scenario, setting: str, seed: int) -> Parameters:
     return tuned(name, workload, Judge(workload, utility))
 
 
-def _try(
-    scenario: Scenario, setting: str, seed: int, rivals: Mapping[str, Parameters]
+def _run_scenario(
+    scenario: Scenario, setting: str, seed: int, baselines: Mapping[str, Parameters]
 ) -> tuple[AllocationMetrics, dict[str, AllocationMetrics]]:
-    """The default's verdict on every window, and each method's on the last."""
+    """Return the default method's metrics over all windows, and each method's on the last window."""
     workload, utility = build(scenario, SETTINGS[setting], seed)
     judge = Judge(workload, utility)
     slots = {
-        name: run(workload, method(name, workload, given)) for name, given in {**rivals, DEFAULT: {}}.items()
+        name: run(workload, method(name, workload, parameters))
+        for name, parameters in {**baselines, DEFAULT: {}}.items()
     }
-    last = {name: judge.verdict(placed, judge.windows[-1:]) for name, placed in slots.items()}
+    last = {name: judge.verdict(method_slots, judge.windows[-1:]) for name, method_slots in slots.items()}
     return judge.verdict(slots[DEFAULT], judge.windows), last
 
 
-def _target_row(name: str, setting: str, verdicts: Iterable[AllocationMetrics]) -> TargetRow:
-    worst, target = AllocationMetrics.worst(verdicts), SCENARIOS[name].target
+def _target_row(name: str, setting: str, metrics: Iterable[AllocationMetrics]) -> TargetRow:
+    worst = AllocationMetrics.worst(metrics)
+    target = SCENARIOS[name].target
     met = (
         worst.utility >= target.utility
         and worst.floor_miss <= target.floor_miss
         and not worst.windows_above_cap
-        and (name != "steady" or worst.stray <= MAX_STRAY)
+        and (name != "steady" or worst.stray <= _MAX_STRAY)
     )
     return TargetRow(name, SCENARIOS[name].title, setting, worst, target.utility, target.floor_miss, met)
 
 
 def _regret(pages: int, setting: str, seeds: Sequence[int]) -> RegretRow:
-    figures = []
+    per_seed = []
     for seed in seeds:
         workload, utility = build(replace(SCENARIOS["steady"], pages=pages), SETTINGS[setting], seed, days=1)
-        judge, slots = Judge(workload, utility), run(workload, method(DEFAULT, workload, {}))
+        judge = Judge(workload, utility)
+        slots = run(workload, method(DEFAULT, workload, {}))
         [window] = judge.windows
-        figures.append(
-            (judge.optima[window] - judge.earned(slots, window), judge.shortfall(slots, window).sum())
+        per_seed.append(
+            (
+                judge.optima[window] - judge.expected_utility(slots, window),
+                judge.shortfall(slots, window).sum(),
+            )
         )
-    return RegretRow(pages, *np.mean(figures, axis=0).tolist())
+    return RegretRow(pages, *np.mean(per_seed, axis=0).tolist())

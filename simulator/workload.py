@@ -15,41 +15,49 @@ from mirec.settings import FeedSettings
 
 @dataclass(frozen=True)
 class Workload:
+    """The input of a simulated run: the feed's settings and every request, as arrays."""
+
     feed: FeedSettings
-    # [pages] in order.
+    # [pages] request times in Unix seconds, ascending.
     times: Floats
     # [candidates] the channel of each column of `scores`.
     channel: Ints
-    # [pages, candidates] pointwise, as the methods are told them; -inf where a candidate is not on offer.
+    # [pages, candidates] the pointwise scores that the methods get; -inf for an absent candidate.
     scores: Floats
-    # [pages] the slots that are seen.
+    # [pages] how many slots the user sees, from the top. It may exceed the page size.
     depth: Ints
-    # Seconds from serving a page to the controller's having its exposures.
+    # Seconds from serving a page until its exposures are counted.
     delay: float = 0.0
-    # When live bounds change, and the feed from then on.
+    # Changes of bounds during the run, as (time, the feed's settings from then on), in time order.
     changes: Sequence[tuple[float, FeedSettings]] = field(default_factory=tuple)
-    # Gives a page's context-aware scorer, if there is a model.
+    # Returns the context-aware scorer for a page index. None when there is no model.
     model: Callable[[int], SlotScorer] | None = None
 
     @cached_property
     def spans(self) -> list[slice]:
-        """Each channel's columns."""
+        """Each channel's columns in `scores`."""
         starts = self.channel.searchsorted(np.arange(len(self.feed.channels) + 1))
         return [slice(start, stop) for start, stop in pairwise(starts.tolist())]
 
-    def feed_at(self, moment: float) -> FeedSettings:
-        return next((feed for start, feed in reversed(self.changes) if start <= moment), self.feed)
+    def feed_at(self, timestamp: float) -> FeedSettings:
+        """Return the feed's settings at the given time."""
+        return next((feed for start, feed in reversed(self.changes) if start <= timestamp), self.feed)
 
     def between(self, start: float, end: float) -> slice:
+        """Return the pages requested from `start` up to, but not including, `end`."""
         return slice(*self.times.searchsorted([start, end]).tolist())
 
     def scorer(self, page: int) -> SlotScorer:
+        """Return the page's scorer: the model's if there is one, otherwise one that uses `scores`."""
         if self.model:
             return self.model(page)
         return ContextFreeScorer(self._finite_scores[page])
 
     def exposures(self, pages: slice, slots: Ints) -> Ints:
-        """By channel. slots: [pages, page_size] of candidates, -1 for an empty slot."""
+        """Count the items seen on these pages, as [channels].
+
+        slots: [pages, page_size] candidate indices, -1 for an empty slot.
+        """
         seen = (np.arange(slots.shape[1]) < self.depth[pages, None]) & (slots >= 0)
         return np.bincount(self.channel[slots[seen]], minlength=len(self.feed.channels))
 

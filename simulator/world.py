@@ -1,4 +1,4 @@
-"""A synthetic feed with known truth: who asks, what the channels offer, and how people respond."""
+"""A synthetic feed with known click probabilities. It generates requests and users' reactions to pages."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,36 +12,66 @@ from mirec.wire.features import Record
 from mirec.wire.rank import Candidate, RankRequest, User
 from simulator.catalogue import CHANNELS, Catalogue, ChannelKind, Population
 
-# 5 January 2026, midnight UTC.
+# The start of simulated time, in Unix seconds: 5 January 2026, midnight UTC.
 FIRST_DAY = 1_767_571_200
 # Log-odds of a click lost for each slot down the page.
 _POSITION_BIAS = 0.03
-# Log-odds lost to a neighbour of the same topic or channel, at distances 1, 2 and 3.
+# Log-odds lost when the item 1, 2 or 3 slots earlier has the same topic, or the same channel.
 _TOPIC_FATIGUE = (0.7, 0.4, 0.2)
 _CHANNEL_FATIGUE = (0.2, 0.1, 0.05)
-_DAILY_SWING = 0.3
+# Log-odds that a channel gains at its peak hour, and loses twelve hours later.
+_DAILY_AMPLITUDE = 0.3
+# Weight of the user's interest in an item's side topic. The main topic has weight 1.
+_SIDE_TOPIC_WEIGHT = 0.3
+
+# An item is drawn as a candidate in proportion to (rank in its channel + offset) ** -exponent.
+_POPULARITY_OFFSET = 10.0
+_POPULARITY_EXPONENT = 0.9
+
+# An upstream score reflects these fractions of the item's quality and of the user's interest in its topic,
+# plus noise in log-odds.
+_UPSTREAM_QUALITY_WEIGHT = 0.8
+_UPSTREAM_INTEREST_WEIGHT = 0.4
+_UPSTREAM_NOISE_SD = 0.4
+
+# The stay after a click is log-normal. At zero quality its median is fixed for goods, and a fraction of the
+# length for media. Its log rises with quality.
+_GOODS_STAY_SECONDS = 15
+_MEDIA_STAY_FRACTION = 0.5
+_LOG_STAY_QUALITY_WEIGHT = 0.5
+_LOG_STAY_SD = 0.5
+
+# Log-odds of buying clicked goods = base + quality - weight × log(price / median price).
+_PURCHASE_BASE_LOG_ODDS = -1.8
+_PURCHASE_PRICE_WEIGHT = 0.6
 
 
 def traffic_at(hour: Floats) -> Floats:
-    """Requests relative to the day's mean: few at night, most in the evening."""
-    turn = 2 * np.pi * hour / 24
-    return np.asarray(1 - 0.55 * np.cos(turn - 1.1) - 0.2 * np.cos(2 * turn - 1.9))
+    """Return the request rate at each hour, relative to the daily mean."""
+    angle = 2 * np.pi * hour / 24
+    # A 24-hour and a 12-hour wave, each with its amplitude and its phase in radians. Their sum is lowest near
+    # 04:00 (0.25) and highest near 19:00 (1.45).
+    return np.asarray(1 - 0.55 * np.cos(angle - 1.1) - 0.2 * np.cos(2 * angle - 1.9))
 
 
 def arrival_times(rng: np.random.Generator, count: int, *, days: int) -> Floats:
+    """Draw sorted request times, in Unix seconds from `FIRST_DAY` on, that follow the daily traffic."""
     minutes = np.arange(days * DAY_SECONDS // 60)
     traffic = traffic_at(minutes / 60)
     chosen = rng.choice(minutes, count, p=traffic / traffic.sum())
     return np.sort(FIRST_DAY + 60 * (chosen + rng.random(count)))
 
 
-def hour_of(moment: float) -> int:
-    return int(moment % DAY_SECONDS // 3600)
+def hour_of(timestamp: float) -> int:
+    return int(timestamp % DAY_SECONDS // 3600)
 
 
 @dataclass(frozen=True)
 class Reaction:
-    """What became of one slot. `actions` holds `click`, `purchase` (money) and `stay` (seconds)."""
+    """What the user did with one slot of a page.
+
+    After a click, `actions` holds `click`, `stay` (seconds) and possibly `purchase` (money).
+    """
 
     item_id: str
     channel: str
@@ -51,7 +81,10 @@ class Reaction:
 
 
 class World:
-    """The seed fixes the items and users. Each visit draws on the caller's own generator."""
+    """Simulated items and users, and the true model of how users scroll and click.
+
+    The seed fixes the items and users. Requests and reactions are drawn from the caller's generator.
+    """
 
     def __init__(
         self, seed: int = 0, *, items: int = 2000, users: int = 1000, kinds: Sequence[ChannelKind] = CHANNELS
@@ -59,18 +92,25 @@ class World:
         self.channels = [kind.name for kind in kinds]
         self.catalogue = Catalogue(seed, items, kinds)
         self.population = Population(seed, users, kinds)
-        self._parts = np.array([kind.part for kind in kinds])
+        self._fractions = np.array([kind.fraction for kind in kinds])
         self._appeal = np.array([kind.appeal for kind in kinds])
-        self._boast = np.array([kind.boast for kind in kinds])
+        self._upstream_bias = np.array([kind.upstream_bias for kind in kinds])
         self._peak_hour = np.array([kind.peak_hour for kind in kinds])
-        weights = [(np.arange(size) + 10.0) ** -0.9 for size in self.catalogue.sizes]
+        weights = [
+            (np.arange(size) + _POPULARITY_OFFSET) ** -_POPULARITY_EXPONENT for size in self.catalogue.sizes
+        ]
         self._popularity = [weight / weight.sum() for weight in weights]
 
     def item_records(self) -> list[Record]:
-        return [Record(name, self.catalogue.features(item)) for item, name in enumerate(self.catalogue.ids)]
+        return [
+            Record(item_id, self.catalogue.features(item)) for item, item_id in enumerate(self.catalogue.ids)
+        ]
 
     def user_records(self) -> list[Record]:
-        return [Record(name, self.population.features(user)) for user, name in enumerate(self.population.ids)]
+        return [
+            Record(user_id, self.population.features(user))
+            for user, user_id in enumerate(self.population.ids)
+        ]
 
     def request(
         self,
@@ -82,12 +122,20 @@ class World:
         history: int = 0,
         inline: bool = False,
     ) -> RankRequest:
-        """A visit at time `now`. `history` adds that many likely past clicks, `inline` the features."""
+        """Draw a rank request at time `now`, from a random user unless `user_id` is given.
+
+        `history` adds that many plausible past clicks. `inline` puts the user's and the items' features in
+        the request.
+        """
         user = int(rng.integers(len(self.population.ids)) if user_id is None else self._user_index[user_id])
-        sizes = np.diff(np.round(np.cumsum([0, *self._parts]) / self._parts.sum() * candidates)).astype(int)
+        sizes = np.diff(
+            np.round(np.cumsum([0, *self._fractions]) / self._fractions.sum() * candidates)
+        ).astype(int)
         return RankRequest(
             channels={
-                name: self._offer(rng, user, self._draw(rng, channel, sizes[channel]), inline)
+                name: self._scored_candidates(
+                    rng, user, self._draw_items(rng, channel, sizes[channel]), inline
+                )
                 for channel, name in enumerate(self.channels)
             },
             request_id=rng.bytes(12).hex(),
@@ -102,28 +150,33 @@ class World:
     def react(
         self, rng: np.random.Generator, request: RankRequest, page: Sequence[str], earlier: Sequence[str] = ()
     ) -> list[Reaction]:
-        """Scroll down a page of item ids. `earlier` is the session's previous page."""
-        p_seen, p_click = self.truth(request, page, earlier)
+        """Simulate the user scrolling down a page of item ids. `earlier` is the session's previous page."""
+        p_seen, p_click = self.true_probabilities(request, page, earlier)
+        # One draw for the whole page, so that the user sees every slot down to some depth.
         seen = rng.random() < p_seen
         clicked = seen & (rng.random(len(page)) < p_click)
         return [
             Reaction(
-                name,
-                self.channels[self.catalogue.channel[self.item_index[name]]],
+                item_id,
+                self.channels[self.catalogue.channel[self.item_index[item_id]]],
                 position,
                 bool(seen[position]),
-                self._after_click(rng, self.item_index[name]) if clicked[position] else {},
+                self._click_actions(rng, self.item_index[item_id]) if clicked[position] else {},
             )
-            for position, name in enumerate(page)
+            for position, item_id in enumerate(page)
         ]
 
-    def truth(
+    def true_probabilities(
         self, request: RankRequest, page: Sequence[str], earlier: Sequence[str] = ()
     ) -> tuple[Floats, Floats]:
-        """P(seen) and P(click | seen) of each slot."""
+        """Return P(seen) and P(click | seen), each as [slots].
+
+        P(seen) = p_scroll ** slot
+        P(click | seen) = sigmoid(`log_odds` - fatigue from the preceding items - position bias × slot)
+        """
         user = np.array(self.user_of(request))
         hour = np.array((request.context or {}).get("hour", 0))
-        items = np.array([self.item_index[name] for name in (*earlier, *page)], dtype=np.intp)
+        items = np.array([self.item_index[item_id] for item_id in (*earlier, *page)], dtype=np.intp)
         log_odds = self.log_odds(user, items, hour)
         for trait, losses in (
             (self.catalogue.topic, _TOPIC_FATIGUE),
@@ -133,46 +186,52 @@ class World:
             for distance, loss in enumerate(losses, 1):
                 log_odds[distance:] -= loss * (values[distance:] == values[:-distance])
         slots = np.arange(len(page))
-        p_click = chance(log_odds[len(earlier) :] - _POSITION_BIAS * slots)
-        return self.population.patience[user] ** slots, p_click
+        p_click = sigmoid(log_odds[len(earlier) :] - _POSITION_BIAS * slots)
+        return self.population.p_scroll[user] ** slots, p_click
 
     def log_odds(self, users: Ints, items: Ints, hour: Floats | None) -> Floats:
-        """Of a click on an item seen alone. The arrays broadcast; with no hour, the day's mean."""
-        catalogue, people = self.catalogue, self.population
+        """Return the log-odds of a click on each item, ignoring its slot and its neighbours.
+
+        The arguments broadcast. With no `hour`, the result is the mean over the day.
+        """
+        catalogue = self.catalogue
+        population = self.population
         channel = catalogue.channel[items]
         log_odds: Floats = (
             self._appeal[channel]
             + catalogue.quality[items]
-            + people.interest[users, catalogue.topic[items]]
-            + 0.3 * people.interest[users, catalogue.side_topic[items]]
-            + people.taste[users, channel]
-            - people.thrift[users] * catalogue.bulk[items]
+            + population.interest[users, catalogue.topic[items]]
+            + _SIDE_TOPIC_WEIGHT * population.interest[users, catalogue.side_topic[items]]
+            + population.channel_affinity[users, channel]
+            - population.size_aversion[users] * catalogue.log_size[items]
         )
         if hour is not None:
-            log_odds += _DAILY_SWING * np.cos(2 * np.pi * (hour - self._peak_hour[channel]) / 24)
+            log_odds += _DAILY_AMPLITUDE * np.cos(2 * np.pi * (hour - self._peak_hour[channel]) / 24)
         return log_odds
 
     def user_of(self, request: RankRequest) -> int:
+        """Return the index of the request's user in the population."""
         return self._user_index[str((request.user or User()).id)]
 
     @cached_property
     def item_index(self) -> dict[str, int]:
-        return {name: index for index, name in enumerate(self.catalogue.ids)}
+        return {item_id: index for index, item_id in enumerate(self.catalogue.ids)}
 
     @cached_property
     def _user_index(self) -> dict[str, int]:
-        return {name: index for index, name in enumerate(self.population.ids)}
+        return {user_id: index for index, user_id in enumerate(self.population.ids)}
 
     @cached_property
     def _cumulative_popularity(self) -> list[Floats]:
         return [np.cumsum(popularity)[:-1] for popularity in self._popularity]
 
-    def _draw(self, rng: np.random.Generator, channel: int, count: int) -> Ints:
-        """Distinct items of a channel, popular ones more often; all of them if it has too few."""
+    def _draw_items(self, rng: np.random.Generator, channel: int, count: int) -> Ints:
+        """Draw distinct items of a channel, weighted by popularity. A small channel may give fewer."""
         size = self.catalogue.sizes[channel]
         if 4 * count > size:
             ranks = rng.choice(size, min(count, size), replace=False, p=self._popularity[channel])
         else:
+            # For a small part of the channel, draw with replacement and drop the duplicates.
             distinct: dict[int, None] = {}
             while len(distinct) < count:
                 drawn = self._cumulative_popularity[channel].searchsorted(rng.random(2 * count))
@@ -180,14 +239,19 @@ class World:
             ranks = np.array(list(distinct)[:count], dtype=np.intp)
         return np.asarray(self.catalogue.starts[channel] + ranks)
 
-    def _offer(self, rng: np.random.Generator, user: int, items: Ints, inline: bool) -> list[Candidate]:
-        """An upstream knows its items fairly well and the user a little, and has a scale of its own."""
+    def _scored_candidates(
+        self, rng: np.random.Generator, user: int, items: Ints, inline: bool
+    ) -> list[Candidate]:
+        """Score the items as their channel's upstream would, and return them best first.
+
+        An upstream knows item quality fairly well and the user a little, and has a bias of its own.
+        """
         catalogue = self.catalogue
-        scores = chance(
-            (self._appeal + self._boast)[catalogue.channel[items]]
-            + 0.8 * catalogue.quality[items]
-            + 0.4 * self.population.interest[user, catalogue.topic[items]]
-            + 0.4 * rng.standard_normal(len(items))
+        scores = sigmoid(
+            (self._appeal + self._upstream_bias)[catalogue.channel[items]]
+            + _UPSTREAM_QUALITY_WEIGHT * catalogue.quality[items]
+            + _UPSTREAM_INTEREST_WEIGHT * self.population.interest[user, catalogue.topic[items]]
+            + _UPSTREAM_NOISE_SD * rng.standard_normal(len(items))
         ).round(5)
         order = np.argsort(-scores)
         return [
@@ -196,27 +260,41 @@ class World:
         ]
 
     def _past_clicks(self, rng: np.random.Generator, user: int, count: int) -> list[str | int]:
-        shown = np.concatenate([self._draw(rng, channel, count) for channel in range(len(self.channels))])
-        liking = self.log_odds(np.array(user), shown, None) + rng.gumbel(size=len(shown))
-        return [self.catalogue.ids[item] for item in rng.permutation(shown[np.argsort(-liking)[:count]])]
+        """Draw a click history that favours the items the user is likely to click."""
+        shown = np.concatenate(
+            [self._draw_items(rng, channel, count) for channel in range(len(self.channels))]
+        )
+        # Gumbel-top-k: samples without replacement, in proportion to the odds of a click.
+        preference = self.log_odds(np.array(user), shown, None) + rng.gumbel(size=len(shown))
+        return [self.catalogue.ids[item] for item in rng.permutation(shown[np.argsort(-preference)[:count]])]
 
-    def _after_click(self, rng: np.random.Generator, item: int) -> dict[str, float | None]:
+    def _click_actions(self, rng: np.random.Generator, item: int) -> dict[str, float | None]:
         catalogue = self.catalogue
-        usual_stay = 15 if catalogue.is_goods[item] else 0.5 * catalogue.seconds[item]
-        stay = usual_stay * rng.lognormal(0.5 * catalogue.quality[item], 0.5)
+        median_stay = (
+            _GOODS_STAY_SECONDS
+            if catalogue.is_goods[item]
+            else _MEDIA_STAY_FRACTION * catalogue.seconds[item]
+        )
+        stay = median_stay * rng.lognormal(_LOG_STAY_QUALITY_WEIGHT * catalogue.quality[item], _LOG_STAY_SD)
         actions: dict[str, float | None] = {"click": None, "stay": round(float(stay), 1)}
-        p_purchase = chance(np.array(-1.8 + catalogue.quality[item] - 0.6 * catalogue.bulk[item]))
+        p_purchase = sigmoid(
+            np.array(
+                _PURCHASE_BASE_LOG_ODDS
+                + catalogue.quality[item]
+                - _PURCHASE_PRICE_WEIGHT * catalogue.log_size[item]
+            )
+        )
         if catalogue.is_goods[item] and rng.random() < p_purchase:
             actions["purchase"] = float(catalogue.price[item])
         return actions
 
 
-def chance(log_odds: Floats) -> Floats:
+def sigmoid(log_odds: Floats) -> Floats:
     return np.asarray(1 / (1 + np.exp(-log_odds)))
 
 
 def events_of(request: RankRequest, reactions: Sequence[Reaction]) -> list[dict[str, object]]:
-    """What a client would post to the events route."""
+    """Return the exposure and action events that a client would post for these reactions."""
     return [
         {
             "type": kind,

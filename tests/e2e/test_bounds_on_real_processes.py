@@ -1,4 +1,4 @@
-"""The same promises through HTTP, Redis and the real clock."""
+"""Floors and caps hold on real processes, through HTTP, Redis and the real clock."""
 
 import asyncio
 import random
@@ -12,7 +12,9 @@ import pytest
 from tests.support.waiting import wait_for
 
 FEED = "/v1/feeds/home"
-FLOORS, CAP, PAGE = {"videos": 0.2, "live": 0.1}, 0.1, 10
+FLOORS = {"videos": 0.2, "live": 0.1}
+CAP = 0.1
+PAGE = 10
 SETTINGS = """
 [serving]
 redis_deadline = "2s"
@@ -25,7 +27,7 @@ videos = {{min_share = 0.2}}
 live = {{min_share = 0.1}}
 ads = {{max_share = 0.1}}
 """
-# Every bound binds.
+# With these scores, every bound binds.
 _MEAN_SCORE = {"products": 0.1, "videos": 0.05, "live": 0.04, "ads": 0.12}
 
 
@@ -39,7 +41,7 @@ def request(rng):
 
 
 def exposures(rng, page):
-    """Of a user who scrolls part of the way."""
+    """Return the exposure events of a user who scrolls part of the way down the page."""
     return [
         {
             "type": "exposure",
@@ -57,7 +59,8 @@ def test_cap_holds_over_two_workers_from_a_cold_start_and_once_the_controller_st
     feed = 'horizon = "3650d"\nupdate_interval = "200ms"'
     config = write_settings(f'redis_url = "{valkey.url}"' + SETTINGS.format(feed=feed))
     server = start_server("serve", "--config", config, "--workers", 2)
-    rng, seen = random.Random(0), Counter()
+    rng = random.Random(0)
+    seen = Counter()
 
     def visit(http):
         page = http.post(f"{FEED}/rank", json=request(rng)).json()
@@ -109,8 +112,9 @@ def test_windows_close_within_their_bounds_with_events_two_seconds_late(
 
 
 async def steady_traffic(url, *, until, stamped):
-    """100 pages a second over several connections, which the workers share."""
-    rng, due = random.Random(0), asyncio.Queue()
+    """Send 100 pages a second over several connections, which the workers share, and events 2 s later."""
+    rng = random.Random(0)
+    due = asyncio.Queue()
 
     async def rank(start):
         async with httpx.AsyncClient(base_url=url, timeout=20, trust_env=False) as http:
@@ -125,7 +129,9 @@ async def steady_traffic(url, *, until, stamped):
                 pages = [await due.get() for _ in range(5)]
                 await asyncio.sleep(pages[-1][0] + 2 - time.time())
                 events = [
-                    {**event, "timestamp": at if stamped else None} for at, each in pages for event in each
+                    {**event, "timestamp": served_at if stamped else None}
+                    for served_at, page_events in pages
+                    for event in page_events
                 ]
                 (await http.post(f"{FEED}/events", json={"events": events})).raise_for_status()
 

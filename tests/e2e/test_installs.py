@@ -1,4 +1,4 @@
-"""What a user installs must run from a folder of their own, whatever else is in it."""
+"""An installed mirec must run from a user's own folder, whatever else is in it."""
 
 import json
 import os
@@ -32,7 +32,7 @@ def from_a_wheel(folder):
 
 
 def from_git(folder):
-    """A repository of the files as they are now, committed or not."""
+    """Return the URL of a new repository that holds the working tree, uncommitted changes included."""
     source = folder / "source"
     for name in run("git", "ls-files", "-co", "--exclude-standard", cwd=ROOT).splitlines():
         if (ROOT / name).is_file():
@@ -45,7 +45,7 @@ def from_git(folder):
 
 
 def borrowing_dependencies(venv, package):
-    """Quick: only mirec is installed. This environment's libraries are linked in, except for training's."""
+    """Install only mirec, for speed, and link in this environment's libraries except `NOT_FOR_SERVING`."""
     run(sys.executable, "-m", "venv", "--without-pip", venv)
     wheels = venv / "wheels"
     run(sys.executable, "-m", "pip", "wheel", "--no-deps", "--no-build-isolation", "-w", wheels, package)
@@ -84,7 +84,8 @@ def with_its_own_dependencies(venv, package):
     ],
 )
 def test_the_demo_runs_beside_a_users_own_modules_without_torch(tmp_path, started, package, install):
-    venv, home = tmp_path / "venv", tmp_path / "home"
+    venv = tmp_path / "venv"
+    home = tmp_path / "home"
     install(venv, package(tmp_path))
     home.mkdir()
     for name in ("models.py", "service.py"):

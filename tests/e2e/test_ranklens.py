@@ -1,4 +1,4 @@
-"""Real data all the way: import, train, serve, and replay the test pages under a floor and a cap."""
+"""End to end on real data: import, train, serve, and replay the test pages under a floor and a cap."""
 
 import json
 import time
@@ -12,7 +12,8 @@ from tests.support.processes import run_mirec
 from tests.support.waiting import wait_for
 
 RATE = 50
-HORROR_FLOOR, DRAMA_CAP = 0.09, 0.12
+HORROR_FLOOR = 0.09
+DRAMA_CAP = 0.12
 
 
 def mirec_json(*arguments):
@@ -47,9 +48,9 @@ def serve(write_settings, start_server):
         genres = {name for page in read_pages(logs) for name in page.channels}
         bounds = {"horror": f"min_share = {HORROR_FLOOR}", "drama": f"max_share = {DRAMA_CAP}"}
         lines = ["[serving]", 'redis_deadline = "2s"', 'max_queue = "10s"']
-        for feed, its_bounds in (("free", {}), ("bounded", bounds)):
+        for feed, feed_bounds in (("free", {}), ("bounded", bounds)):
             lines += [f"[feeds.{feed}]", 'model = "bundle"', f"horizon = {horizon}"]
-            lines += [f'channels."{genre}" = {{{its_bounds.get(genre, "")}}}' for genre in sorted(genres)]
+            lines += [f'channels."{genre}" = {{{feed_bounds.get(genre, "")}}}' for genre in sorted(genres)]
         return start_server("up", "--config", write_settings("\n".join(lines)))
 
     return start
@@ -64,7 +65,7 @@ def replay_free(server, logs, bundle):
 
 
 def replay_bounded(server, logs, horizon, *options):
-    """Gives the closed windows that had traffic from start to end."""
+    """Replay to the bounded feed, and return the closed windows that had traffic from start to end."""
     report = mirec_json("replay", logs, "--url", server.url, "--feed", "bounded", "--rate", RATE, *options)
     assert report["rate"] > 0.95 * RATE
 
@@ -80,7 +81,8 @@ def replay_bounded(server, logs, horizon, *options):
 
 
 def assert_within(window, tolerance):
-    horror, drama = window["channels"]["horror"], window["channels"]["drama"]
+    horror = window["channels"]["horror"]
+    drama = window["channels"]["drama"]
     assert horror["share"] == pytest.approx(HORROR_FLOOR, rel=tolerance)
     assert drama["share"] == pytest.approx(DRAMA_CAP, rel=tolerance)
     assert drama["exposures"] <= DRAMA_CAP * window["exposures"] + 10
@@ -90,7 +92,9 @@ def assert_within(window, tolerance):
 @pytest.mark.realtime
 @pytest.mark.timeout(1500)
 def test_ranklens_is_ranked_well_and_held_within_two_percent_of_its_bounds(imported, serve, tmp_path):
-    train, test, bundle = imported("train"), imported("test"), tmp_path / "bundle"
+    train = imported("train")
+    test = imported("test")
+    bundle = tmp_path / "bundle"
     started = time.monotonic()
     run_mirec("train", train, "--out", bundle)
     seconds = time.monotonic() - started
@@ -106,7 +110,9 @@ def test_ranklens_is_ranked_well_and_held_within_two_percent_of_its_bounds(impor
 
 @pytest.mark.realtime
 def test_a_part_of_ranklens_goes_through_the_whole_loop(imported, serve, tmp_path):
-    train, test, bundle = imported("train", pages=2000), imported("test", pages=300), tmp_path / "bundle"
+    train = imported("train", pages=2000)
+    test = imported("test", pages=300)
+    bundle = tmp_path / "bundle"
     run_mirec("train", train, "--out", bundle, "--epochs", 1)
     server = serve(test, horizon=5)
     # Random order gives 0.315.

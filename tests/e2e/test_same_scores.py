@@ -1,4 +1,4 @@
-"""What a ranker answered is what evaluation finds in the log of that answer."""
+"""Offline evaluation of a logged page gives the same scores that the ranker served."""
 
 import json
 
@@ -28,8 +28,9 @@ channels = {{products = {{}}, videos = {{}}, live = {{}}, ads = {{}}}}
 
 
 def varied_requests(world):
-    """Stored, inline, misspelled and unknown features; stored and inline histories; later pages."""
-    rng, user = np.random.default_rng(0), world.user_records()[0].id
+    """Yield requests with stored, inline, malformed and unknown features, histories and sessions."""
+    rng = np.random.default_rng(0)
+    user = world.user_records()[0].id
     for number in range(24):
         request = world.request(rng, user_id=user, history=5 * (number % 2), inline=number % 3 == 0)
         request.session_id = f"session-{number // 3}"
@@ -41,7 +42,8 @@ def varied_requests(world):
 
 
 def test_http_and_evaluate_give_a_logged_page_the_same_scores(start_server, write_settings, tmp_path):
-    server, world = start_server("up", "--config", write_settings(SETTINGS)), World()
+    server = start_server("up", "--config", write_settings(SETTINGS))
+    world = World()
     served = {}
     with Client(server.url, deadline=20) as client:
         client.put_items(world.item_records())
@@ -52,7 +54,8 @@ def test_http_and_evaluate_give_a_logged_page_the_same_scores(start_server, writ
     logs = tmp_path / "mirec-data" / "logs" / "home"
     wait_for(lambda: (logs / "logs.json").exists() and count_pages(logs) == len(served), timeout=60)
 
-    pages, scorer = list(read_pages(logs)), PageScorer(load_bundle(DEMO_BUNDLE), {"click": 1})
+    pages = list(read_pages(logs))
+    scorer = PageScorer(load_bundle(DEMO_BUNDLE), {"click": 1})
     assert any(page.earlier.ids for page in pages)
     assert any(len(page.history.ids) > 5 for page in pages)
     for page in pages:

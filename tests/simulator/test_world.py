@@ -1,3 +1,5 @@
+"""The simulated world and the logs generated from it."""
+
 import numpy as np
 import pytest
 
@@ -43,7 +45,7 @@ def test_people_scroll_and_click_as_often_as_the_truth_says(world):
     request = world.request(rng)
     page = [offer.id for offer in request.channels["videos"][:10]]
     events = [event for _ in range(2000) for event in events_of(request, world.react(rng, request, page))]
-    p_seen, p_click = world.truth(request, page)
+    p_seen, p_click = world.true_probabilities(request, page)
     for kind, expected in (("exposure", p_seen), ("click", p_seen * p_click)):
         counts = np.bincount([event["position"] for event in events if event["type"] == kind], minlength=10)
         assert counts / 2000 == pytest.approx(expected, abs=0.035)
@@ -54,17 +56,20 @@ def test_item_is_clicked_less_after_one_of_its_topic_even_on_the_page_before(wor
     topics = {record.id: record.features["topic"] for record in world.item_records() if record.id[0] == "v"}
     alike = next(name for name in topics if topics[name] == topics["v0"] and name != "v0")
     unlike = next(name for name in topics if topics[name] != topics["v0"])
-    after_alike, after_unlike = (world.truth(request, ["v0"], [name])[1] for name in (alike, unlike))
+    after_alike, after_unlike = (
+        world.true_probabilities(request, ["v0"], [name])[1] for name in (alike, unlike)
+    )
     assert after_alike < 0.7 * after_unlike
 
 
 def test_logs_are_repeatable_and_histories_hold_only_earlier_clicks():
     world = World(users=5)
-    pages, clicked = list(simulated_pages(world, 150)), set()
+    pages = list(simulated_pages(world, 150))
+    clicked = set()
     assert pages == list(simulated_pages(world, 150))
     for page in pages:
         assert {(page.user_id, item) for item in page.history.ids} == {
-            its for its in clicked if its[0] == page.user_id
+            click for click in clicked if click[0] == page.user_id
         }
         assert not set(page.earlier.ids) & set(page.shown_ids())
         clicked |= {
