@@ -1,4 +1,4 @@
-"""A Valkey that lasts as long as one measurement."""
+"""A temporary Valkey server for one measurement."""
 
 import subprocess
 import tempfile
@@ -12,7 +12,7 @@ from mirec_cli.processes.valkey import valkey_binary
 
 @contextmanager
 def scratch_valkey() -> Iterator[Path]:
-    """Gives its socket, which lies in a temporary folder."""
+    """Run Valkey without persistence, and yield the path of its Unix socket in a temporary folder."""
     with tempfile.TemporaryDirectory() as folder:
         socket = Path(folder) / "valkey.sock"
         command = [str(valkey_binary()), "--port", "0", "--unixsocket", str(socket), "--save", ""]

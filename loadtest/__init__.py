@@ -1,1 +1,1 @@
-"""Load from outside: locust users, the latency gate and log replay."""
+"""Load on a running server: a locust test with a pass or fail verdict, and replay of logged pages."""

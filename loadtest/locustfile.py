@@ -1,7 +1,8 @@
-"""locust users that rank and report like a real client, on a timetable.
+"""locust users that rank pages and report events like a real client, on a fixed schedule.
 
-locust's own users wait for each reply, so a stall only makes them send less. These keep to a timetable
-and time each page from when it was due, so every request that a stall delays counts as slow.
+locust's usual users wait for each reply, so a stall only makes them send less (coordinated omission). These
+follow a schedule and time each page from when it was due, so every request that a stall delays counts as
+slow.
 """
 
 import gc
@@ -21,76 +22,81 @@ from locust.env import Environment
 from locust.exception import StopUser
 
 from loadtest.plan import PLAN_VARIABLE, LoadPlan
-from loadtest.prebuilt_requests import prepared_visits
+from loadtest.prebuilt_requests import prebuild_requests
 from loadtest.verdict import judge
 from mirec.wire.rank import RankReply
 from simulator.world import World
 
 PLAN = msgspec.json.decode(os.environ.get(PLAN_VARIABLE, "{}"), type=LoadPlan)
 WORLD = World()
-VISITS = cycle(prepared_visits(WORLD, PLAN))
+REQUESTS = cycle(prebuild_requests(WORLD, PLAN))
 HEADERS = {"Content-Type": "application/json"} | (
     {"Authorization": f"Bearer {os.environ['MIREC_KEY']}"} if os.environ.get("MIREC_KEY") else {}
 )
 FEED_PATH = f"/v1/feeds/{quote(PLAN.feed, safe='')}"
-# After this long past the end, requests still unanswered are given up.
+# The timeout of a request, and how long to wait for replies after the schedule ends.
 GRACE_SECONDS = 5
 
 
-class Run:
-    """Shared by all users, each of which takes the next send that is due."""
+class LoadTestState:
+    """The schedule and the results, shared by all users. Each user takes the next request that is due."""
 
     def __init__(self) -> None:
         self.starts_at = 0.0
-        self.sends = count()
+        self.request_numbers = count()
         self.rng = np.random.default_rng()
         self.latencies_ms: list[float] = []
         self.errors: Counter[str] = Counter()
         self.degraded: Counter[str] = Counter()
 
 
-RUN = Run()
+STATE = LoadTestState()
 
 
 class FeedClient(FastHttpUser):
+    """A locust user that requests a page when one is due, then reports its events."""
+
     network_timeout = connection_timeout = GRACE_SECONDS
     insecure = False
 
     @task
     def view_a_page(self) -> None:
-        offset = next(RUN.sends) / PLAN.rate
+        offset = next(STATE.request_numbers) / PLAN.rate
         if offset >= PLAN.warm_up_seconds + PLAN.seconds:
             raise StopUser
-        visit, due = next(VISITS), RUN.starts_at + offset
-        request_id = RUN.rng.bytes(12).hex()
-        body = visit.body(request_id)
+        request = next(REQUESTS)
+        due = STATE.starts_at + offset
+        request_id = STATE.rng.bytes(12).hex()
+        body = request.body(request_id)
         gevent.sleep(max(due - time.monotonic(), 0))
-        answer = self._post("rank", body)
-        if answer is None:
+        reply_body = self._post("rank", body)
+        if reply_body is None:
             return
         latency_ms = (time.monotonic() - due) * 1000
-        reply = msgspec.json.decode(answer, type=RankReply)
+        reply = msgspec.json.decode(reply_body, type=RankReply)
         if offset >= PLAN.warm_up_seconds:
-            RUN.latencies_ms.append(latency_ms)
-            RUN.degraded.update(reply.degraded)
-        self._post("events", visit.events_body(WORLD, RUN.rng, reply))
+            STATE.latencies_ms.append(latency_ms)
+            STATE.degraded.update(reply.degraded)
+        self._post("events", request.events_body(WORLD, STATE.rng, reply))
 
     def _post(self, route: str, body: bytes) -> bytes | None:
+        """Return the response body, or count the error and return None."""
         response: Any = self.client.request(
             "POST", f"{FEED_PATH}/{route}", data=body.decode(), headers=HEADERS
         )
         if response.status_code in (200, 202):
             return bytes(response.content or b"")
         cause = f"HTTP {response.status_code}" if response.status_code else type(response.error).__name__
-        RUN.errors[f"{route}: {cause}"] += 1
+        STATE.errors[f"{route}: {cause}"] += 1
         return None
 
 
 @events.test_start.add_listener  # type: ignore[untyped-decorator]
-def start_the_timetable(environment: Environment, **_: Any) -> None:
-    # The prepared requests are many objects, and a full collection of them would be timed as the server's.
+def start_schedule(environment: Environment, **_: Any) -> None:
+    # The prebuilt requests are many objects, and a full garbage collection of them would be timed as server
+    # latency.
     gc.freeze()
-    RUN.starts_at = time.monotonic() + 0.2
+    STATE.starts_at = time.monotonic() + 0.2
     gevent.spawn(_quit_when_done, environment)
 
 
@@ -104,11 +110,12 @@ def _quit_when_done(environment: Environment) -> None:
 
 
 @events.quitting.add_listener  # type: ignore[untyped-decorator]
-def pass_or_fail(environment: Environment, **_: Any) -> None:
+def report_verdict(environment: Environment, **_: Any) -> None:
+    """Set locust's exit code from the verdict, and write or print the verdict."""
     verdict = judge(
-        RUN.latencies_ms,
-        RUN.errors,
-        RUN.degraded,
+        STATE.latencies_ms,
+        STATE.errors,
+        STATE.degraded,
         rate=PLAN.rate,
         seconds=PLAN.seconds,
         budget_ms=PLAN.budget_ms,

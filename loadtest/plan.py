@@ -4,21 +4,24 @@ from msgspec import Struct
 
 
 class LoadPlan(Struct):
-    """Reaches the locustfile as JSON in PLAN_VARIABLE."""
+    """The parameters of a load test. The locustfile reads them as JSON from the variable `PLAN_VARIABLE`."""
 
     feed: str = "home"
-    # Empty for the simulator's own.
+    # The feed's channels. If empty, the simulator's own are used.
     channels: list[str] = []
+    # Pages a second.
     rate: float = 50
     seconds: float = 20
     warm_up_seconds: float = 2
     candidates: int = 300
+    # The highest p99 latency that passes.
     budget_ms: float = 20
+    # The file to write the verdict to. If None, it is printed.
     verdict_path: str | None = None
 
     @property
     def users(self) -> int:
-        """Enough that each has half a second for its page and its events."""
+        """The number of locust users: enough that each has half a second for a page and its events."""
         return max(round(self.rate / 2), 4)
 
 

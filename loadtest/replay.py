@@ -1,4 +1,4 @@
-"""Sends logged pages to a running mirec at a set rate, and judges what comes back by the log."""
+"""Sends logged pages to a running mirec at a set rate, and scores the replies against the logged clicks."""
 
 import asyncio
 import secrets
@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from msgspec import Struct
 
-from loadtest.replay_requests import Requests, logged_events
+from loadtest.replay_requests import RequestBuilder, logged_events
 from loadtest.runner import find_feed
 from loadtest.verdict import percentile
 from mirec import AsyncClient, Client, Event, RankReply, RankRequest, UnavailableError
@@ -23,16 +23,19 @@ from mirec.logs.records import LoggedPage, Shown
 from mirec.ranking_metrics import ndcg
 from mirec.wire.events import CLICK, EXPOSURE
 
-_PAGES_READ_AT_ONCE = 20
+_READ_BATCH_PAGES = 20
 _MAX_IN_FLIGHT = 1000
+# Connections for rank requests. The client has one more, for events.
 _CONNECTIONS = 8
-_TRIES = 3
-_GIVE_UP_AFTER_FAILURES = 100
-_REPORT_SECONDS = 0.1
+_MAX_ATTEMPTS = 3
+_MAX_FAILURES_IN_A_ROW = 100
+_REPORT_INTERVAL_SECONDS = 0.1
 
 
 @dataclass(frozen=True)
 class ReplayOptions:
+    """The arguments of `mirec replay`. `rate` is in pages a second."""
+
     logs: Path
     url: str
     key: str | None
@@ -47,7 +50,10 @@ class ReplayOptions:
 
 
 class ReplayReport(Struct):
-    """NDCG is over the pages with a logged click. Latency counts from when each page was due."""
+    """The results of a replay.
+
+    NDCG is the mean over the pages with a logged click. Latency is measured from when each page was due.
+    """
 
     pages: int
     rate: float
@@ -67,33 +73,41 @@ class ReplayReport(Struct):
     error_causes: dict[str, int]
 
 
-class _Visit(NamedTuple):
+class _ReplayPage(NamedTuple):
+    """A logged page ready to send, with its logged outcomes by item id."""
+
     request: RankRequest
     user_id: str | None
     outcomes: dict[str, Shown]
 
 
-def replay(plan: ReplayOptions) -> ReplayReport:
-    requests = Requests()
-    _check_feed(plan)
-    with Client(plan.url, plan.key) as client:
-        requests.upload(client, plan.pages())
-    return asyncio.run(_Run(plan, requests).run())
+def replay(options: ReplayOptions) -> ReplayReport:
+    """Upload the logs' items and users, then send the pages and their events."""
+    requests = RequestBuilder()
+    _check_feed(options)
+    with Client(options.url, options.key) as client:
+        requests.upload(client, options.pages())
+    return asyncio.run(_ReplaySession(options, requests).run())
 
 
-def _check_feed(plan: ReplayOptions) -> None:
-    """Before anything is stored or counted."""
-    logged = {name for page in plan.pages() for name in page.channels}
+def _check_feed(options: ReplayOptions) -> None:
+    """Check that the logs hold pages and that the feed has all their channels, before anything is sent."""
+    logged = {name for page in options.pages() for name in page.channels}
     if not logged:
-        raise InvalidInputError(f"{plan.logs} holds no pages")
-    _, channels = find_feed(plan.url, plan.key, plan.feed)
+        raise InvalidInputError(f"{options.logs} holds no pages")
+    _, channels = find_feed(options.url, options.key, options.feed)
     if channels and (missing := sorted(logged - set(channels))):
-        raise InvalidInputError(f"feed {plan.feed!r} lacks channels that the logs have; add {missing[:64]}")
+        raise InvalidInputError(
+            f"feed {options.feed!r} lacks channels that the logs have; add {missing[:64]}"
+        )
 
 
-class _Run:
-    def __init__(self, plan: ReplayOptions, requests: Requests) -> None:
-        self._plan, self._requests = plan, requests
+class _ReplaySession:
+    """Sends the pages and events of one replay, and collects the results."""
+
+    def __init__(self, options: ReplayOptions, requests: RequestBuilder) -> None:
+        self._options = options
+        self._requests = requests
         self._latencies_ms: list[float] = []
         self._ndcgs: list[float] = []
         self._exposures: Counter[str] = Counter()
@@ -102,14 +116,15 @@ class _Run:
         self._errors: Counter[str] = Counter()
         self._models: dict[str | None, None] = {}
         self._unreported: list[Event] = []
-        # Pages wait here rather than in the client's pool, whose work grows with the square of its queue.
+        # Requests wait here rather than in the client's connection pool, whose cost is quadratic in the
+        # length of its queue.
         self._connections = asyncio.Semaphore(_CONNECTIONS)
         self._retries = self._failures_in_a_row = 0
 
     async def run(self) -> ReplayReport:
-        async with AsyncClient(self._plan.url, self._plan.key, connections=_CONNECTIONS + 1) as client:
+        async with AsyncClient(self._options.url, self._options.key, connections=_CONNECTIONS + 1) as client:
             done = asyncio.Event()
-            reporter = asyncio.create_task(self._keep_reporting(client, done))
+            reporter = asyncio.create_task(self._report_events_loop(client, done))
             try:
                 seconds = await self._send_all(client)
             finally:
@@ -117,38 +132,43 @@ class _Run:
                 await reporter
         if not self._latencies_ms:
             raise MirecError(f"no page was answered: {self._errors.most_common(1)[0][0]}")
-        return self._report(seconds)
+        return self._build_report(seconds)
 
     async def _send_all(self, client: AsyncClient) -> float:
-        """Open loop: a slow reply delays no other page."""
+        """Send each page when it is due, and return the seconds taken.
+
+        This is an open loop: a slow reply delays no other page.
+        """
         in_flight: set[asyncio.Task[None]] = set()
-        started, sent = 0.0, 0
-        async for visit in _read_ahead(self._visits()):
+        started = 0.0
+        sent = 0
+        async for page in _read_ahead(self._replay_pages()):
             started = started or time.monotonic()
-            due, sent = started + sent / self._plan.rate, sent + 1
+            due = started + sent / self._options.rate
+            sent += 1
             await asyncio.sleep(due - time.monotonic())
             while len(in_flight) >= _MAX_IN_FLIGHT:
                 await asyncio.wait(in_flight, return_when=asyncio.FIRST_COMPLETED)
-            if self._failures_in_a_row >= _GIVE_UP_AFTER_FAILURES:
-                self._errors[f"gave up after {_GIVE_UP_AFTER_FAILURES} failures in a row"] = 1
+            if self._failures_in_a_row >= _MAX_FAILURES_IN_A_ROW:
+                self._errors[f"gave up after {_MAX_FAILURES_IN_A_ROW} failures in a row"] = 1
                 break
-            task = asyncio.create_task(self._visit(client, visit, due))
+            task = asyncio.create_task(self._send_page(client, page, due))
             in_flight.add(task)
             task.add_done_callback(in_flight.discard)
         await asyncio.gather(*in_flight)
-        return max(time.monotonic() - started, sent / self._plan.rate)
+        return max(time.monotonic() - started, sent / self._options.rate)
 
-    def _visits(self) -> Iterator[_Visit]:
-        # New ids, or a second run's events would be taken for repeats of the first's.
-        run = secrets.token_hex(6)
-        pages = (page for _ in range(self._plan.repeat) for page in self._plan.pages())
+    def _replay_pages(self) -> Iterator[_ReplayPage]:
+        # Request ids are new on each run. Otherwise a second run's events would be dropped as duplicates.
+        run_id = secrets.token_hex(6)
+        pages = (page for _ in range(self._options.repeat) for page in self._options.pages())
         for number, page in enumerate(pages):
-            request = self._requests.request(page, f"replay-{run}-{number}", self._plan.page_size)
-            yield _Visit(request, page.user_id, dict(zip(page.shown_ids(), page.shown, strict=True)))
+            request = self._requests.request(page, f"replay-{run_id}-{number}", self._options.page_size)
+            yield _ReplayPage(request, page.user_id, dict(zip(page.shown_ids(), page.shown, strict=True)))
 
-    async def _visit(self, client: AsyncClient, visit: _Visit, due: float) -> None:
+    async def _send_page(self, client: AsyncClient, page: _ReplayPage, due: float) -> None:
         try:
-            reply = await self._rank(client, visit.request)
+            reply = await self._rank(client, page.request)
         except MirecError as error:
             self._errors[str(error)] += 1
             self._failures_in_a_row += 1
@@ -158,38 +178,42 @@ class _Run:
         self._models[reply.model] = None
         self._degraded.update(reply.degraded)
         self._exposures.update(item.channel for item in reply.items)
-        events = list(logged_events(reply, visit.user_id, visit.outcomes))
+        events = list(logged_events(reply, page.user_id, page.outcomes))
         self._actions.update(event.type for event in events)
         self._unreported += events
-        if clicked := {item_id for item_id, slot in visit.outcomes.items() if CLICK in slot.actions}:
+        if clicked := {item_id for item_id, slot in page.outcomes.items() if CLICK in slot.actions}:
             gains = np.array([item.id in clicked for item in reply.items], dtype=float)
             self._ndcgs.append(ndcg(gains, np.ones(len(clicked))))
 
     async def _rank(self, client: AsyncClient, request: RankRequest) -> RankReply:
-        async def once() -> RankReply:
-            async with self._connections:
-                return await client.rank(self._plan.feed, request)
+        """Send a rank request, retrying while the server is unavailable."""
 
-        for _ in range(_TRIES - 1):
+        async def attempt() -> RankReply:
+            async with self._connections:
+                return await client.rank(self._options.feed, request)
+
+        for _ in range(_MAX_ATTEMPTS - 1):
             try:
-                return await once()
+                return await attempt()
             except UnavailableError as error:
                 self._retries += 1
                 await asyncio.sleep(error.retry_after or 1)
-        return await once()
+        return await attempt()
 
-    async def _keep_reporting(self, client: AsyncClient, done: asyncio.Event) -> None:
+    async def _report_events_loop(self, client: AsyncClient, done: asyncio.Event) -> None:
+        """Send queued events in batches until `done` is set and the queue is empty."""
         while self._unreported or not done.is_set():
-            await asyncio.sleep(_REPORT_SECONDS)
+            await asyncio.sleep(_REPORT_INTERVAL_SECONDS)
             events, self._unreported = self._unreported, []
             try:
-                rejected = (await client.report(self._plan.feed, events)).rejected
-                self._errors.update(f"an event was rejected as {bad.cause}" for bad in rejected)
+                rejected = (await client.report(self._options.feed, events)).rejected
+                self._errors.update(f"an event was rejected as {rejection.cause}" for rejection in rejected)
             except MirecError as error:
                 self._errors[f"an event was not stored: {error}"] += len(events)
 
-    def _report(self, seconds: float) -> ReplayReport:
-        ordered, exposures = sorted(self._latencies_ms), dict(self._exposures.most_common())
+    def _build_report(self, seconds: float) -> ReplayReport:
+        ordered = sorted(self._latencies_ms)
+        exposures = dict(self._exposures.most_common())
         return ReplayReport(
             pages=len(ordered),
             rate=len(ordered) / seconds,
@@ -210,14 +234,14 @@ class _Run:
         )
 
 
-async def _read_ahead(visits: Iterator[_Visit]) -> AsyncIterator[_Visit]:
-    """Reads in a thread, so that loading a file neither delays a page nor counts as its latency."""
+async def _read_ahead(pages: Iterator[_ReplayPage]) -> AsyncIterator[_ReplayPage]:
+    """Prefetch pages in a thread, so that reading a file neither delays a page nor counts as its latency."""
 
-    def read() -> asyncio.Task[list[_Visit]]:
-        return asyncio.create_task(asyncio.to_thread(lambda: list(islice(visits, _PAGES_READ_AT_ONCE))))
+    def read() -> asyncio.Task[list[_ReplayPage]]:
+        return asyncio.create_task(asyncio.to_thread(lambda: list(islice(pages, _READ_BATCH_PAGES))))
 
     reading = read()
     while batch := await reading:
         reading = read()
-        for visit in batch:
-            yield visit
+        for page in batch:
+            yield page

@@ -1,4 +1,4 @@
-"""Runs locust as a child process: importing it would patch this one for gevent."""
+"""Runs locust as a child process, because importing it would monkey-patch this process for gevent."""
 
 import importlib.util
 import os
@@ -21,7 +21,10 @@ _LOCUST = (sys.executable, "-P", "-m", "locust", "-f", str(LOCUSTFILE), "--headl
 
 
 def find_feed(url: str, key: str | None, wanted: str | None) -> tuple[str, list[str]]:
-    """A feed's name and channels. The key may be one that ranks but cannot read, which finds no channels."""
+    """Return the name and channels of the wanted feed, or of a default one.
+
+    If the key may rank but not list the feeds, the list of channels is empty.
+    """
     try:
         with Client(url, key) as client:
             channels = {feed.name: feed.channels for feed in client.feeds()}
@@ -36,14 +39,17 @@ def find_feed(url: str, key: str | None, wanted: str | None) -> tuple[str, list[
 
 
 def run_locust(url: str, key: str | None, plan: LoadPlan) -> Verdict:
+    """Run the load test against `url` and return its verdict."""
     if importlib.util.find_spec("locust") is None:
         raise ModuleNotFoundError(name="locust")
-    # locust puts its working directory on the path, and reads settings files that it finds there.
+    # Run in an empty folder: locust adds its working directory to the import path, and reads settings files
+    # from it.
     with tempfile.TemporaryDirectory(prefix="mirec-") as folder:
         verdict_path = Path(folder, "verdict.json")
         plan = msgspec.structs.replace(plan, verdict_path=str(verdict_path))
-        # As the client reads them: the scheme is optional, and a key from a file may end in a newline.
-        host, key = with_scheme(url).rstrip("/"), (key or "").strip()
+        # Normalise as the client does: the scheme is optional, and a key from a file may end in a newline.
+        host = with_scheme(url).rstrip("/")
+        key = (key or "").strip()
         options = ["--host", host, "--users", str(plan.users), "--spawn-rate", str(plan.users)]
         finished = subprocess.run(
             [*_LOCUST, *options],

@@ -1,17 +1,19 @@
-"""Judges a load test from its raw samples."""
+"""Decides from the raw samples whether a load test passed."""
 
 import math
 from collections.abc import Sequence
 
 from msgspec import Struct
 
-# A run must answer this part of the requests that its rate and duration call for.
-_MIN_PART_ANSWERED = 0.95
-# With fewer, the 99th percentile is only the slowest request.
+# To pass, this fraction of the scheduled requests (rate × duration) must be answered.
+_MIN_FRACTION_ANSWERED = 0.95
+# With fewer requests, the 99th percentile is just the slowest one.
 _MIN_REQUESTS = 100
 
 
 class Verdict(Struct):
+    """The result of a load test. `misses` gives the reasons why it failed."""
+
     passed: bool
     misses: list[str]
     requests: int
@@ -25,7 +27,7 @@ class Verdict(Struct):
 
 
 def percentile(ordered: Sequence[float], percent: float) -> float:
-    """A sample that was really observed, never a rounded or interpolated one."""
+    """Return the nearest-rank percentile of sorted samples: an observed value, never an interpolated one."""
     return ordered[max(math.ceil(len(ordered) * percent / 100) - 1, 0)]
 
 
@@ -38,7 +40,10 @@ def judge(
     seconds: float,
     budget_ms: float,
 ) -> Verdict:
-    """`errors` and `degraded` are counts by cause."""
+    """Pass a run if its p99 is within the budget, it had no errors, and enough requests were answered.
+
+    `errors` and `degraded` are counts by cause.
+    """
     ordered = sorted(latencies_ms)
     p50, p99, slowest = (percentile(ordered, percent) if ordered else None for percent in (50, 99, 100))
     misses = []
@@ -46,7 +51,7 @@ def judge(
         misses.append(f"p99 is {p99:.2f} ms, above the budget of {budget_ms:g} ms")
     if errors:
         misses.append(f"{sum(errors.values())} errors, mostly: {max(errors, key=errors.__getitem__)}")
-    needed = max(math.floor(rate * seconds * _MIN_PART_ANSWERED), _MIN_REQUESTS)
+    needed = max(math.floor(rate * seconds * _MIN_FRACTION_ANSWERED), _MIN_REQUESTS)
     if len(ordered) < needed:
         misses.append(f"too few requests: {len(ordered)} were answered, and {needed} are needed")
     return Verdict(

@@ -13,23 +13,24 @@ from pathlib import Path
 
 import msgspec
 
-from benchmarks.quality.ablations import ABLATIONS, OF_LISTS
+from benchmarks.quality.ablations import ABLATIONS, LIST_ABLATIONS
 from benchmarks.quality.baselines import BASELINES
 from benchmarks.quality.datasets import NAMES, Split, load_split
 from benchmarks.quality.networks import run_network, run_ours
-from benchmarks.quality.results import Figures, Result, calibration_range, read_results, table
+from benchmarks.quality.results import QualityMetrics, QualityResult, calibration_range, read_results, table
 from benchmarks.quality.trees import run_trees
 
-OURS, LAMBDAMART = "PCR + CAR", "LightGBM, LambdaMART"
+OURS = "PCR + CAR"
+LAMBDAMART = "LightGBM, LambdaMART"
 TREES = {"LightGBM, binary": "binary", LAMBDAMART: "lambdarank"}
-MODELS: dict[str, Callable[[Split, int], Figures]] = {
+MODELS: dict[str, Callable[[Split, int], QualityMetrics]] = {
     OURS: run_ours,
     **{name: partial(run_trees, objective) for name, objective in TREES.items()},
     **{name: partial(run_network, make) for name, make in BASELINES.items()},
     **{name: partial(run_network, make) for name, make in ABLATIONS.items()},
 }
-# A KuaiRand page is one item: there is nothing to order, and our model leaves its layers for lists out.
-NOT_APPLICABLE = {("kuairand", model) for model in (LAMBDAMART, *OF_LISTS)}
+# A KuaiRand page is one item, so there is nothing to order and our model skips its list layers.
+NOT_APPLICABLE = {("kuairand", model) for model in (LAMBDAMART, *LIST_ABLATIONS)}
 
 
 def main() -> None:
@@ -40,12 +41,14 @@ def main() -> None:
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
     arguments = parser.parse_args()
     arguments.work.mkdir(parents=True, exist_ok=True)
-    path, split = arguments.work / "results.jsonl", cache(partial(load_split, work=arguments.work))
+    path = arguments.work / "results.jsonl"
+    split = cache(partial(load_split, work=arguments.work))
     for seed, dataset, model in product(arguments.seeds, arguments.datasets, arguments.models):
         done = {(result.dataset, result.model, result.seed) for result in read_results(path)}
         if (dataset, model, seed) not in done and (dataset, model) not in NOT_APPLICABLE:
-            data, started = split(dataset), time.process_time()
-            result = Result(dataset, model, seed, MODELS[model](data, seed))
+            data = split(dataset)
+            started = time.process_time()
+            result = QualityResult(dataset, model, seed, MODELS[model](data, seed))
             with path.open("ab") as file:
                 file.write(msgspec.json.encode(result) + b"\n")
             print(f"{result} in {time.process_time() - started:.0f} s of CPU", file=sys.stderr)

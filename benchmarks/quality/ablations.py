@@ -1,4 +1,4 @@
-"""PCR without CAR, and with each of its parts taken out as in the paper's Table 2."""
+"""The ablations of the paper's Table 2: PCR without CAR, and with each of its parts removed."""
 
 from collections.abc import Callable
 from functools import partial
@@ -14,6 +14,8 @@ from models.network.pcr import MASKED, Lists, Pcr, SelfAttention
 
 
 class PcrAlone(Network):
+    """PCR without CAR. Each keyword names a submodule of `Pcr` and gives a factory for its replacement."""
+
     def __init__(
         self, encoder: Encoder, sizes: Architecture, **replaced: Callable[[Architecture], nn.Module]
     ) -> None:
@@ -30,6 +32,8 @@ class PcrAlone(Network):
 
 
 class _SelfAttendedHistory(nn.Module):
+    """Replaces target attention over the history (Eq. 14) with pooled self-attention."""
+
     def __init__(self, sizes: Architecture) -> None:
         super().__init__()
         self.attention = SelfAttention(sizes.embedding, sizes.heads)
@@ -42,29 +46,35 @@ class _SelfAttendedHistory(nn.Module):
 
 
 class _MeanOfList(nn.Module):
+    """Replaces attention between the lists and the user's interest (Eq. 15) with each list's mean."""
+
     def forward(self, encoded: Tensor, lists: Lists, interest: Tensor) -> Tensor:
-        """The same for every target, which the next layer broadcasts."""
+        """Return [pages, 1, channels, embedding]. The next layer broadcasts it over the targets."""
         return (lists.means @ encoded)[:, None]
 
 
 class _Unencoded(nn.Module):
+    """Replaces self-attention within a channel with the identity."""
+
     def forward(self, lists: Tensor, apart: Tensor) -> Tensor:
         return lists
 
 
 class _MeanOfChannels(nn.Module):
+    """Replaces attention between channels with the mean over the page's channels."""
+
     def forward(self, evolved: Tensor, absent: Tensor, targets: Tensor) -> Tensor:
         return (absent.softmax(1)[:, None, :, None] * evolved).sum(2)
 
 
-# These change nothing where the logs hold no lists.
-OF_LISTS: dict[str, MakeNetwork] = {
+# Ablations of the list layers. They have no effect on logs of single items.
+LIST_ABLATIONS: dict[str, MakeNetwork] = {
     "PCR†": partial(PcrAlone, evolution=lambda _: _MeanOfList()),
     "PCR w/o IntraCE": partial(PcrAlone, intra_channel=lambda _: _Unencoded()),
     "PCR w/o InterCE": partial(PcrAlone, inter_channel=lambda _: _MeanOfChannels()),
 }
 ABLATIONS: dict[str, MakeNetwork] = {
     "PCR*": partial(PcrAlone, interest=_SelfAttendedHistory),
-    **OF_LISTS,
+    **LIST_ABLATIONS,
     "PCR": PcrAlone,
 }

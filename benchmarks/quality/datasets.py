@@ -1,4 +1,4 @@
-"""The three data sets as logs, and encoded once for every model."""
+"""Writes the three data sets as logs, and encodes each once for all the models."""
 
 import os
 import subprocess
@@ -17,38 +17,44 @@ from simulator.logs import simulated_pages
 from simulator.world import World
 
 NAMES = ("ranklens", "kuairand", "simulator")
-_SIMULATED_TRAINING, _SIMULATED_TEST = 10_000, 4_000
+_SIMULATED_TRAINING_PAGES = 10_000
+_SIMULATED_TEST_PAGES = 4_000
 _TEST_SHARD_PAGES = 4096
 
 
 class Split(NamedTuple):
+    """One data set: its encoded training and validation data, and its test pages."""
+
     dataset: Dataset
-    # Encoded with the effects of the training logs alone.
+    # Encoded with effects estimated from the training logs only.
     test: list[ShardFile]
     test_logs: Path
 
 
 def load_split(name: str, work: Path) -> Split:
-    training, test = work / f"{name}-train", work / f"{name}-test"
+    """Encode a data set into shards under `work`, first writing its logs there if they are missing."""
+    training = work / f"{name}-train"
+    test = work / f"{name}-test"
     if not test.exists():
         _write_logs(name, training, test)
     shards = work / f"{name}-shards"
     shards.mkdir(exist_ok=True)
     dataset = prepare(partial(read_pages, training), count_pages(training), shards)
-    files, views = [], map(plain_view, read_pages(test))
+    files = []
+    views = map(plain_view, read_pages(test))
     for number in count():
-        if not (some := list(islice(views, _TEST_SHARD_PAGES))):
+        if not (shard_views := list(islice(views, _TEST_SHARD_PAGES))):
             break
-        shard, _ = encode_shard(some, dataset.survey.encoder, dataset.effects)
-        files.append(ShardFile(shards / f"test-{number}.npz", len(some), len(shard["targets.seen"])))
+        shard, _ = encode_shard(shard_views, dataset.survey.encoder, dataset.effects)
+        files.append(ShardFile(shards / f"test-{number}.npz", len(shard_views), len(shard["targets.seen"])))
         save_shard(shard, files[-1].path)
     return Split(dataset, files, test)
 
 
 def _write_logs(name: str, training: Path, test: Path) -> None:
     if name == "simulator":
-        pages = simulated_pages(World(), _SIMULATED_TRAINING + _SIMULATED_TEST)
-        write_pages(training, islice(pages, _SIMULATED_TRAINING), overwrite=True)
+        pages = simulated_pages(World(), _SIMULATED_TRAINING_PAGES + _SIMULATED_TEST_PAGES)
+        write_pages(training, islice(pages, _SIMULATED_TRAINING_PAGES), overwrite=True)
         write_pages(test, pages)
         return
     if "MIREC_DATASETS" not in os.environ:

@@ -1,4 +1,4 @@
-"""Training and measuring the neural models, all by the recipe of `mirec train`."""
+"""Trains and measures the neural models, all with the recipe of `mirec train`."""
 
 import tempfile
 from collections.abc import Callable
@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from benchmarks.quality.datasets import Split
-from benchmarks.quality.results import Figures, measure
+from benchmarks.quality.results import QualityMetrics, measure
 from export.bundle import export_bundle
 from mirec.bundle import load_bundle
 from mirec.bundle.description import Architecture
@@ -22,32 +22,41 @@ from models.training.loop import Recipe, Trainer, predictions
 from models.training.run import checkpoint_of
 
 MakeNetwork = Callable[[Encoder, Architecture], Network]
-_LARGE_CHANNEL = 0.05
+# Calibration is reported for channels with more than this fraction of the test rows.
+_LARGE_CHANNEL_FRACTION = 0.05
 
 
-def run_ours(split: Split, seed: int) -> Figures:
-    """Exported, and measured through the serving code."""
+def run_ours(split: Split, seed: int) -> QualityMetrics:
+    """Train PCR + CAR, export it, and measure it through the serving code."""
     trainer = _fit(Ranker, split, seed)
     source = Source(sum(file.pages for file in split.dataset.training + split.dataset.validation), seed, {})
     checkpoint = checkpoint_of(trainer, split.dataset, source, calibrate(trainer.best(), split.dataset))
     with tempfile.TemporaryDirectory() as folder:
         export_bundle(checkpoint, Path(folder))
         report = evaluate(load_bundle(Path(folder)), read_pages(split.test_logs), "click")
-    large = {name: c for name, c in report.channels.items() if c.rows > _LARGE_CHANNEL * report.rows}
+    large = {
+        name: channel
+        for name, channel in report.channels.items()
+        if channel.rows > _LARGE_CHANNEL_FRACTION * report.rows
+    }
     calibration = {name: channel.predicted_over_observed for name, channel in large.items()}
-    return Figures(report.auc, report.log_loss, report.ndcg_at_10, calibration)
+    return QualityMetrics(report.auc, report.log_loss, report.ndcg_at_10, calibration)
 
 
-def run_network(make: MakeNetwork, split: Split, seed: int) -> Figures:
+def run_network(make: MakeNetwork, split: Split, seed: int) -> QualityMetrics:
+    """Train and calibrate a baseline or an ablation, and measure it in torch."""
     network = _fit(make, split, seed).best()
+    # Output 0 is P(seen), and the actions follow.
     click = 1 + network.schema.actions.index("click")
     slopes, offsets = map(torch.from_numpy, calibrate(network, split.dataset))
     parts = []
     for batch, outputs in predictions(network, split.test):
         seen = batch.labels.known[..., click]
         as_shown = outputs * slopes + offsets[batch.candidate_channels[batch.targets.at]]
-        anywhere = as_shown - slopes * network.slot_bias[batch.slots]
-        rows = (tensor[..., click][seen] for tensor in (batch.labels.values, as_shown.sigmoid(), anywhere))
+        without_slot = as_shown - slopes * network.slot_bias[batch.slots]
+        rows = (
+            tensor[..., click][seen] for tensor in (batch.labels.values, as_shown.sigmoid(), without_slot)
+        )
         parts.append([tensor.numpy() for tensor in (*rows, seen.sum(1))])
     return measure(*map(np.concatenate, zip(*parts, strict=True)))
 

@@ -1,4 +1,4 @@
-"""One model's figures on one test split, and the tables made of them."""
+"""The metrics of one model on one test split, and the tables built from them."""
 
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -11,7 +11,9 @@ from mirec.ranking_metrics import ndcg
 from models.evaluation.metrics import auc, log_loss
 
 
-class Figures(msgspec.Struct):
+class QualityMetrics(msgspec.Struct):
+    """Click-prediction metrics on a test split. None means that a metric does not apply."""
+
     auc: float | None
     log_loss: float | None
     ndcg_at_10: float | None
@@ -19,50 +21,62 @@ class Figures(msgspec.Struct):
     calibration: dict[str, float | None] = {}
 
 
-class Result(msgspec.Struct):
+class QualityResult(msgspec.Struct):
+    """One line of results.jsonl: a model trained on a data set with one seed."""
+
     dataset: str
     model: str
     seed: int
-    figures: Figures
+    figures: QualityMetrics
 
 
-def measure(clicks: Floats, as_shown: Floats, for_ordering: Floats, seen_per_page: Ints) -> Figures:
-    """Arrays are [items seen], page after page. `as_shown` knows each one's slot; `for_ordering` does not."""
+def measure(clicks: Floats, as_shown: Floats, for_ordering: Floats, seen_per_page: Ints) -> QualityMetrics:
+    """Compute AUC and log loss from `as_shown`, and NDCG from `for_ordering`.
+
+    `as_shown` holds click probabilities given each item's slot, and `for_ordering` scores that ignore the
+    slot. These and `clicks` are [items seen], page after page. seen_per_page: [pages].
+    """
     ends = seen_per_page.cumsum()[:-1]
     pages = zip(np.split(clicks, ends), np.split(for_ordering, ends), strict=True)
     ndcgs = [
         ndcg(gains[np.argsort(-scores)], gains) for gains, scores in pages if len(gains) > 1 and gains.any()
     ]
-    return Figures(
+    return QualityMetrics(
         auc(clicks, as_shown), log_loss(clicks, as_shown), float(np.mean(ndcgs)) if ndcgs else None
     )
 
 
-def read_results(path: Path) -> list[Result]:
-    return msgspec.json.Decoder(Result).decode_lines(path.read_bytes()) if path.exists() else []
+def read_results(path: Path) -> list[QualityResult]:
+    return msgspec.json.Decoder(QualityResult).decode_lines(path.read_bytes()) if path.exists() else []
 
 
-def table(results: Sequence[Result], dataset: str, models: Iterable[str]) -> str:
-    """Markdown: the mean over seeds ± their standard deviation."""
+def table(results: Sequence[QualityResult], dataset: str, models: Iterable[str]) -> str:
+    """Format a data set's results as Markdown. Each cell is the mean over seeds ± the standard deviation."""
     lines = ["| Model | AUC | Log loss | NDCG@10 | Seeds |", "|---|---|---|---|---|"]
     for model in models:
         runs = [result.figures for result in results if (result.dataset, result.model) == (dataset, model)]
         if runs:
             cells = (
-                _spread([getattr(run, name) for run in runs]) for name in ("auc", "log_loss", "ndcg_at_10")
+                _mean_and_deviation([getattr(run, name) for run in runs])
+                for name in ("auc", "log_loss", "ndcg_at_10")
             )
             lines.append(f"| {model} | {' | '.join(cells)} | {len(runs)} |")
     return "\n".join(lines)
 
 
-def calibration_range(results: Sequence[Result], dataset: str) -> str:
+def calibration_range(results: Sequence[QualityResult], dataset: str) -> str:
+    """Format the lowest and highest ratio of predicted to observed clicks on a data set."""
     ratios = [
-        r for result in results if result.dataset == dataset for r in result.figures.calibration.values() if r
+        ratio
+        for result in results
+        if result.dataset == dataset
+        for ratio in result.figures.calibration.values()
+        if ratio
     ]
     return f"{min(ratios):.3f} to {max(ratios):.3f}" if ratios else "not measured"
 
 
-def _spread(numbers: Sequence[float | None]) -> str:
+def _mean_and_deviation(numbers: Sequence[float | None]) -> str:
     known = [number for number in numbers if number is not None]
     if len(known) < 2:
         return f"{known[0]:.4f}" if known else "-"

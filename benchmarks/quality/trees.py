@@ -1,4 +1,4 @@
-"""LightGBM on our features: every field's effect, the numbers, small categories, overlap and the slot."""
+"""LightGBM baselines on our features: each field's effect, numbers, small categories, overlap and slot."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,14 +9,15 @@ import torch
 from torch import Tensor
 
 from benchmarks.quality.datasets import Split
-from benchmarks.quality.results import Figures, measure
+from benchmarks.quality.results import QualityMetrics, measure
 from mirec.arrays import Floats, Ints
 from mirec.features.encoder import Encoder, EntityEncoder
 from models.dataset.prepare import ShardFile
 from models.network.batch import Entities, make_batch
 from models.training.batches import in_order
 
-_MAX_TREES, _PATIENCE = 1000, 40
+_MAX_TREES = 1000
+_EARLY_STOPPING_ROUNDS = 40
 _SETTINGS = {
     "learning_rate": 0.04,
     "min_data_in_leaf": 100,
@@ -31,53 +32,64 @@ _SETTINGS = {
 }
 
 
-class _Rows(NamedTuple):
+class _FeatureTable(NamedTuple):
+    """LightGBM's input, with a row for each item seen."""
+
     # The slot is column 0.
     features: Floats
     clicks: Floats
     seen_per_page: Ints
 
 
-def run_trees(objective: str, split: Split, seed: int) -> Figures:
+def run_trees(objective: str, split: Split, seed: int) -> QualityMetrics:
+    """Train LightGBM with the given objective, and measure it on the test split."""
     encoder = split.dataset.survey.encoder
     training, validation, test = (
-        _rows(files, encoder) for files in (split.dataset.training, split.dataset.validation, split.test)
+        _feature_table(files, encoder)
+        for files in (split.dataset.training, split.dataset.validation, split.test)
     )
-    fitted, held_out = (
+    training_set, validation_set = (
         lightgbm.Dataset(rows.features, rows.clicks, group=rows.seen_per_page[rows.seen_per_page > 0])
         for rows in (training, validation)
     )
     settings = {**_SETTINGS, "objective": objective, "seed": seed}
-    stop = lightgbm.early_stopping(_PATIENCE, verbose=False)
-    trees = lightgbm.train(settings, fitted, _MAX_TREES, [held_out], callbacks=[stop])
+    stop = lightgbm.early_stopping(_EARLY_STOPPING_ROUNDS, verbose=False)
+    trees = lightgbm.train(settings, training_set, _MAX_TREES, [validation_set], callbacks=[stop])
     as_shown = np.asarray(trees.predict(test.features, num_threads=1))
+    # For ordering, score every item as if it were in the first slot.
     test.features[:, 0] = 0
-    anywhere = np.asarray(trees.predict(test.features, num_threads=1))
-    figures = measure(test.clicks, as_shown, anywhere, test.seen_per_page)
+    without_slot = np.asarray(trees.predict(test.features, num_threads=1))
+    figures = measure(test.clicks, as_shown, without_slot, test.seen_per_page)
+    # LambdaMART's scores are not probabilities, so log loss does not apply.
     if objective != "binary":
         figures.log_loss = None
     return figures
 
 
-def _rows(files: Sequence[ShardFile], encoder: Encoder) -> _Rows:
-    click, parts = encoder.schema.actions.index("click"), []
+def _feature_table(files: Sequence[ShardFile], encoder: Encoder) -> _FeatureTable:
+    click = encoder.schema.actions.index("click")
+    parts = []
     for shard, pages in in_order(files, 1 << 14):
         batch = make_batch(shard, pages, 1)
         seen = batch.labels.known[..., 1 + click]
-        page, candidate = seen.nonzero()[:, 0], batch.targets.at[seen]
-        items = _columns(batch.items, encoder.items, click)[batch.candidate_items[candidate]]
-        viewers = _columns(batch.viewers, encoder.viewers, click)[page]
+        page = seen.nonzero()[:, 0]
+        candidate = batch.targets.at[seen]
+        items = _entity_columns(batch.items, encoder.items, click)[batch.candidate_items[candidate]]
+        viewers = _entity_columns(batch.viewers, encoder.viewers, click)[page]
         channel_effects = batch.channel_effects[seen][:, click :: len(encoder.schema.actions)]
         total_effect = items[:, 0] + viewers[:, 0] + channel_effects.sum(1)
-        single = torch.stack([batch.slots[seen], batch.candidate_channels[candidate], total_effect], 1)
-        features = single, items, viewers, channel_effects, batch.overlap[seen], batch.upstream[candidate]
+        scalars = torch.stack([batch.slots[seen], batch.candidate_channels[candidate], total_effect], 1)
+        features = scalars, items, viewers, channel_effects, batch.overlap[seen], batch.upstream[candidate]
         tensors = torch.cat(features, 1), batch.labels.values[..., 1 + click][seen], seen.sum(1)
         parts.append([tensor.numpy() for tensor in tensors])
-    return _Rows(*map(np.concatenate, zip(*parts, strict=True)))
+    return _FeatureTable(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _columns(entities: Entities, encoder: EntityEncoder, click: int) -> Tensor:
-    """The effects' sum comes first. A number is its quantile, and a category its row in the vocabulary."""
+def _entity_columns(entities: Entities, encoder: EntityEncoder, click: int) -> Tensor:
+    """Return the feature columns of items or viewers, with the sum of the effects first.
+
+    A numeric field is given as its quantile, and a category as its row in the vocabulary.
+    """
     effects = entities.effects[..., click]
     values = [
         entities.weights[:, start + 2] if field.kind == "number" else entities.rows[:, start]

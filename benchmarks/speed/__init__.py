@@ -1,1 +1,1 @@
-"""The ranker's speed against a straightforward build, a model server and the core's limit."""
+"""Benchmarks the ranker's speed against a straightforward build, a model server and the CPU's limit."""

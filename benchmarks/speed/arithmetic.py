@@ -1,4 +1,4 @@
-"""The reference request's multiply-adds, and how fast this core can do them."""
+"""Counts the reference request's multiply-adds, and measures how fast this core can do them."""
 
 import json
 import math
@@ -19,7 +19,7 @@ _CHANNELS = 4
 
 
 def multiply_adds() -> int:
-    """Of the matrix products that the served graph really runs, and CAR's one for each slot."""
+    """Count the multiply-adds of the served graph's matrix products, plus CAR's one product per slot."""
     files = read_files(BUNDLE)[1]
     architecture = msgspec.json.decode(files[DESCRIPTION_FILE], type=ModelDescription).architecture
     sizes = {
@@ -30,22 +30,24 @@ def multiply_adds() -> int:
     }
     with tempfile.TemporaryDirectory() as folder:
         options = onnxruntime.SessionOptions()
-        # Packed weights are left out of the profile.
+        # Prepacked weights would be missing from the profile.
         options.add_session_config_entry("session.disable_prepacking", "1")
-        options.enable_profiling, options.profile_file_prefix = True, f"{folder}/profile"
+        options.enable_profiling = True
+        options.profile_file_prefix = f"{folder}/profile"
         session = onnxruntime.InferenceSession(files[GRAPH_FILE], options, providers=["CPUExecutionProvider"])
         inputs = {
-            each.name: np.ones([sizes.get(axis, axis) for axis in each.shape], np.float32)
-            for each in session.get_inputs()
+            graph_input.name: np.ones([sizes.get(axis, axis) for axis in graph_input.shape], np.float32)
+            for graph_input in session.get_inputs()
         }
         (columns,) = session.run(None, inputs)
         nodes = [event["args"] for event in json.loads(Path(session.end_profiling()).read_text())]
     products = [node for node in nodes if node.get("op_name", "").endswith(("MatMul", "Gemm"))]
-    return int(sum(map(_of_product, products)) + SLOTS * columns.size * architecture.car_hidden)
+    return int(sum(map(_product_multiply_adds, products)) + SLOTS * columns.size * architecture.car_hidden)
 
 
-def _of_product(node: dict[str, Any]) -> int:
-    left, right, *_ = (next(iter(each.values())) for each in node["input_type_shape"])
+def _product_multiply_adds(node: dict[str, Any]) -> int:
+    """Count the multiply-adds of one profiled matrix product, from its input and output shapes."""
+    left, right, *_ = (next(iter(shape_by_type.values())) for shape_by_type in node["input_type_shape"])
     (result,) = node["output_type_shape"][0].values()
     # (m × k)(k × n) / (m × n) is k², whichever side is transposed.
     inner = math.sqrt(math.prod(left[-2:]) * math.prod(right[-2:]) / math.prod(result[-2:]))
@@ -53,10 +55,11 @@ def _of_product(node: dict[str, Any]) -> int:
 
 
 def peak_multiply_adds_per_second() -> float:
-    """The best of several sizes of single-precision product."""
+    """Return the best rate reached by single-precision matrix products of several sizes."""
     best = 0.0
     for size in (128, 256, 512):
-        matrix, product = np.ones((size, size), np.float32), np.empty((size, size), np.float32)
+        matrix = np.ones((size, size), np.float32)
+        product = np.empty((size, size), np.float32)
         for _ in range(200):
             started = time.perf_counter()
             np.matmul(matrix, matrix, out=product)

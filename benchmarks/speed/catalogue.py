@@ -1,4 +1,4 @@
-"""The other servers' features: all in memory and already encoded, which is the best that they could have."""
+"""Features for the baseline servers. They are in memory with the items already encoded: the best case."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -9,10 +9,13 @@ from benchmarks.speed.workload import BUNDLE, reference_world
 from mirec.bundle import ScoringRequest, load_bundle
 
 WEIGHTS = {"click": 1.0}
+# Fixed channel prices, since the baseline servers have no controller.
 PRICES = np.array([0.004, 0.002, -0.01, -0.02])
 
 
-class Catalogue:
+class InMemoryFeatures:
+    """The demo's bundle, with the features of every item and user of the reference world."""
+
     def __init__(self) -> None:
         world = reference_world()
         self.bundle = load_bundle(BUNDLE)
@@ -32,6 +35,7 @@ class Catalogue:
         history: Sequence[str],
         context: Mapping[str, Any],
     ) -> ScoringRequest:
+        """Build the bundle's input. `sizes` counts each channel's candidates, in the order of `ids`."""
         return ScoringRequest(
             channels=list(sizes),
             sizes=list(sizes.values()),

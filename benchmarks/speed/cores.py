@@ -1,4 +1,4 @@
-"""The two cores: who runs on which, and how much of their time a hypervisor took."""
+"""Pins processes to the benchmark's two cores, and reads how much time the hypervisor stole."""
 
 import os
 import subprocess
@@ -10,8 +10,8 @@ import psutil
 
 OTHER_CORE, SERVER_CORE = sorted(os.sched_getaffinity(0))[:2]
 
-# Gives way at once to anything else, and ends with its parent.
-_SPIN = "import os\nparent = os.getppid()\nwhile os.getppid() == parent: os.sched_yield()"
+# A busy loop that yields to any other process, and exits when its parent does.
+_SPIN_SCRIPT = "import os\nparent = os.getppid()\nwhile os.getppid() == parent: os.sched_yield()"
 
 
 def pin(processes: Sequence[psutil.Process], core: int) -> None:
@@ -20,27 +20,30 @@ def pin(processes: Sequence[psutil.Process], core: int) -> None:
             os.sched_setaffinity(thread, {core})
 
 
-def put_last(processes: Sequence[psutil.Process]) -> None:
-    """They then run only when nothing else wants their core."""
+def set_idle_priority(processes: Sequence[psutil.Process]) -> None:
+    """Let the processes run only when nothing else wants their core."""
     for thread in _threads(processes):
         with suppress(ProcessLookupError):
             os.sched_setscheduler(thread, os.SCHED_IDLE, os.sched_param(0))
 
 
 @contextmanager
-def kept_awake() -> Iterator[None]:
-    """As Linux's `idle=poll` would. A virtual core that halts may wait milliseconds to run again."""
+def keep_awake() -> Iterator[None]:
+    """Stop both cores from halting, as Linux's `idle=poll` would.
+
+    A virtual core that halts may wait milliseconds to run again.
+    """
     with ExitStack() as stack:
         for core in (OTHER_CORE, SERVER_CORE):
-            spinner = stack.enter_context(subprocess.Popen([sys.executable, "-S", "-c", _SPIN]))
+            spinner = stack.enter_context(subprocess.Popen([sys.executable, "-S", "-c", _SPIN_SCRIPT]))
             stack.callback(spinner.kill)
             pin([psutil.Process(spinner.pid)], core)
-            put_last([psutil.Process(spinner.pid)])
+            set_idle_priority([psutil.Process(spinner.pid)])
         yield
 
 
 def stolen_seconds() -> float:
-    """From the server's core, since the machine started."""
+    """Return the steal time of the server's core since the machine started."""
     return float(psutil.cpu_times(percpu=True)[SERVER_CORE].steal)
 
 

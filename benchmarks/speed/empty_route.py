@@ -1,4 +1,4 @@
-"""A FastAPI route that reads the body and does nothing with it: the floor under any such service."""
+"""A FastAPI route that only reads the body. It gives a lower bound on any FastAPI service's cost."""
 
 import argparse
 

@@ -1,21 +1,22 @@
-"""The measurements, each on servers that are already running."""
+"""Measures the latency, CPU time and memory of a server that is already running."""
 
 import statistics
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from benchmarks.speed.cores import stolen_seconds
-from benchmarks.speed.open_loop import Arrivals, Traffic, offer, timetable
-from benchmarks.speed.servers import Running, cpu_seconds
+from benchmarks.speed.open_loop import Arrivals, Traffic, make_schedule, send_load
+from benchmarks.speed.servers import RunningServer, cpu_seconds
 
+# The budget for p99 latency.
 BUDGET_MS = 20
-# The part of the offered rate that must be achieved for a run to count as keeping up.
-_KEPT_UP = 0.98
+# The fraction of the offered rate that a server must reach to count as keeping up.
+_MIN_SERVED_FRACTION = 0.98
 
 
 @dataclass
-class Measure:
-    """CPU is for each page served, with its events if the traffic has them."""
+class Measurement:
+    """The figures of one run. CPU time is per page served, and includes its events if the traffic has any."""
 
     offered_rate: float
     served_rate: float
@@ -24,50 +25,56 @@ class Measure:
     cpu_ms: float
     all_processes_cpu_ms: float
     memory_mb: float
-    # The part of the server's core that the hypervisor gave to others.
+    # The fraction of the server core's time that the hypervisor gave to others.
     stolen: float
     degraded: int
     failures: dict[str, int]
+    # The median time of each stage in the Server-Timing header.
     stage_ms: dict[str, float]
 
     @property
     def within_budget(self) -> bool:
-        """Shedding would keep any p99 low, so nothing may have failed."""
-        kept_up = self.served_rate >= _KEPT_UP * self.offered_rate and not self.failures
-        return kept_up and self.p99_ms <= BUDGET_MS
+        """Whether the server kept up, with no failures and a p99 within the budget.
+
+        Failures count because shedding load would keep any p99 low.
+        """
+        reached_rate = self.served_rate >= _MIN_SERVED_FRACTION * self.offered_rate and not self.failures
+        return reached_rate and self.p99_ms <= BUDGET_MS
 
 
 def measure(
-    server: Running,
+    server: RunningServer,
     traffic: Traffic,
     *,
     rate: float,
     seconds: float,
     arrivals: Arrivals = "even",
     scrape_seconds: float | None = None,
-) -> Measure:
-    serving, everything = cpu_seconds(server.serving), cpu_seconds(server.everything)
-    stolen = stolen_seconds()
-    offsets = timetable(rate, seconds, arrivals)
-    outcome = offer(server.port, traffic, offsets, seconds=seconds, scrape_seconds=scrape_seconds)
+) -> Measurement:
+    """Send traffic at `rate` pages a second. With `scrape_seconds`, also scrape metrics at that interval."""
+    serving_before = cpu_seconds(server.serving)
+    all_before = cpu_seconds(server.all_processes)
+    stolen_before = stolen_seconds()
+    offsets = make_schedule(rate, seconds, arrivals)
+    outcome = send_load(server.port, traffic, offsets, seconds=seconds, scrape_seconds=scrape_seconds)
     pages = max(len(outcome.latencies_ms), 1)
-    return Measure(
+    return Measurement(
         offered_rate=rate,
         served_rate=outcome.served_rate,
         p50_ms=outcome.percentile(50),
         p99_ms=outcome.percentile(99),
-        cpu_ms=(cpu_seconds(server.serving) - serving) * 1000 / pages,
-        all_processes_cpu_ms=(cpu_seconds(server.everything) - everything) * 1000 / pages,
+        cpu_ms=(cpu_seconds(server.serving) - serving_before) * 1000 / pages,
+        all_processes_cpu_ms=(cpu_seconds(server.all_processes) - all_before) * 1000 / pages,
         memory_mb=server.memory_mb(),
-        stolen=(stolen_seconds() - stolen) / outcome.seconds,
+        stolen=(stolen_seconds() - stolen_before) / outcome.seconds,
         degraded=outcome.degraded,
         failures=dict(outcome.failures),
-        stage_ms={stage: statistics.median(laps) for stage, laps in outcome.stage_ms.items()},
+        stage_ms={stage: statistics.median(times_ms) for stage, times_ms in outcome.stage_ms.items()},
     )
 
 
-def sweep(run: Callable[..., Measure], rates: range) -> Iterator[Measure]:
-    """Rising rates, up to the second in a row that is over the budget."""
+def sweep(run: Callable[..., Measurement], rates: range) -> Iterator[Measurement]:
+    """Measure each rate in order, and stop after two in a row are over the budget."""
     misses = 0
     for rate in rates:
         yield (result := run(rate=rate))
@@ -76,5 +83,6 @@ def sweep(run: Callable[..., Measure], rates: range) -> Iterator[Measure]:
             return
 
 
-def highest_rate(measures: list[Measure]) -> float:
-    return max((each.offered_rate for each in measures if each.within_budget), default=0)
+def highest_rate(measurements: list[Measurement]) -> float:
+    """Return the highest offered rate that was within the budget, or 0."""
+    return max((result.offered_rate for result in measurements if result.within_budget), default=0)

@@ -1,4 +1,4 @@
-"""Our own bundle and page loop behind LitServe, with no Redis, caps, logs or metrics to pay for."""
+"""A baseline server: mirec's bundle and page loop behind LitServe, with no Redis, caps, logs or metrics."""
 
 import argparse
 import gc
@@ -7,15 +7,17 @@ from typing import Any
 import litserve
 import numpy as np
 
-from benchmarks.speed.catalogue import PRICES, WEIGHTS, Catalogue
+from benchmarks.speed.catalogue import PRICES, WEIGHTS, InMemoryFeatures
 from benchmarks.speed.workload import SLOTS
 from mirec.page import Candidates, PageRules, PricesAndQuotas, fill_page
 from mirec.settings import FeedSettings
 
 
-class Ranker(litserve.LitAPI):  # type: ignore[misc, unused-ignore]
+class LitServeRanker(litserve.LitAPI):  # type: ignore[misc, unused-ignore]
+    """Answers rank requests through LitServe's API, at fixed prices."""
+
     def setup(self, device: str) -> None:
-        self._catalogue = Catalogue()
+        self._features = InMemoryFeatures()
         self._rules = PageRules.from_settings(FeedSettings.model_validate({"channels": {"any": {}}}))
         gc.freeze()
 
@@ -24,11 +26,11 @@ class Ranker(litserve.LitAPI):  # type: ignore[misc, unused-ignore]
         flat = [candidate for offered in x["channels"].values() for candidate in offered]
         ids = [candidate["id"] for candidate in flat]
         scores = [candidate["score"] for candidate in flat]
-        request = self._catalogue.scoring_request(
+        request = self._features.scoring_request(
             sizes, ids, scores, x["user"]["id"], x["user"]["history"], x["context"]
         )
         channel = np.arange(len(sizes)).repeat(request.sizes)
-        scorer = self._catalogue.bundle.scorer(request, WEIGHTS)
+        scorer = self._features.bundle.scorer(request, WEIGHTS)
         candidates = Candidates(channel, np.ones(len(ids), dtype=bool))
         page = fill_page(scorer, candidates, PricesAndQuotas(PRICES), self._rules, page_size=SLOTS)
         items = [
@@ -42,7 +44,7 @@ class Ranker(litserve.LitAPI):  # type: ignore[misc, unused-ignore]
         ]
         return {
             "request_id": x["request_id"],
-            "model": self._catalogue.bundle.id,
+            "model": self._features.bundle.id,
             "degraded": [],
             "items": items,
         }
@@ -51,5 +53,7 @@ class Ranker(litserve.LitAPI):  # type: ignore[misc, unused-ignore]
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()
     parser.add_argument("--port", type=int)
-    server = litserve.LitServer(Ranker(api_path="/v1/feeds/home/rank"), accelerator="cpu", fast_queue=True)
+    server = litserve.LitServer(
+        LitServeRanker(api_path="/v1/feeds/home/rank"), accelerator="cpu", fast_queue=True
+    )
     server.run("127.0.0.1", parser.parse_args().port, log_level="warning", generate_client_file=False)

@@ -1,4 +1,4 @@
-"""Starts each server under test alone on one core. Everything else shares the other."""
+"""Starts each server under test alone on one core. All other processes share the second core."""
 
 import os
 import socket
@@ -14,13 +14,13 @@ from pathlib import Path
 import httpx
 import psutil
 
-from benchmarks.speed.cores import SERVER_CORE, pin, put_last
+from benchmarks.speed.cores import SERVER_CORE, pin, set_idle_priority
 from benchmarks.speed.workload import BUNDLE
 from mirec import Client
 from mirec_cli.processes.supervisor import ONE_THREAD
 from simulator.world import World
 
-_START_SECONDS = 180
+_START_TIMEOUT_SECONDS = 180
 _SETTINGS = f"""
 log_level = "warning"
 [feeds.home]
@@ -48,32 +48,46 @@ _RULES = {
 
 
 @dataclass
-class Running:
+class RunningServer:
+    """A server under test and its processes."""
+
     port: int
-    # Those that answer requests, and all that the command started.
+    # The processes that answer requests.
     serving: list[psutil.Process]
-    everything: list[psutil.Process]
+    # Every process that the command started.
+    all_processes: list[psutil.Process]
 
     def memory_mb(self) -> float:
+        """Return the resident memory of the largest serving process."""
         return float(max(process.memory_info().rss for process in self.serving)) / 2**20
 
 
 def cpu_seconds(processes: Sequence[psutil.Process]) -> float:
+    """Return the processes' total user and system time."""
     return float(sum(sum(process.cpu_times()[:2]) for process in processes))
 
 
 @contextmanager
-def ours(world: World, *, rules: bool = False) -> Iterator[Running]:
-    """`mirec up` as it comes: prices, caps, every page logged and archived, metrics."""
+def mirec_server(world: World, *, rules: bool = False) -> Iterator[RunningServer]:
+    """Run `mirec up` with the world's features stored.
+
+    Nothing is turned off: it has prices, caps and metrics, and logs and archives every page.
+    """
     with tempfile.TemporaryDirectory() as folder:
         config = Path(folder, "mirec.toml")
         config.write_text(_SETTINGS.format(**(_RULES if rules else dict.fromkeys(_RULES, ""))))
-        with _started(["mirec_cli", "up", "--config", str(config)], "/readyz") as running:
-            parent = next(process for process in running.everything if "serve" in process.cmdline())
+        with _start_server(["mirec_cli", "up", "--config", str(config)], "/readyz") as running:
+            parent = next(process for process in running.all_processes if "serve" in process.cmdline())
             running.serving = [parent, *parent.children()]
             pin(running.serving, SERVER_CORE)
-            # In production these are on other machines, and delay neither Redis nor the callers.
-            put_last([each for each in running.everything if {"controller", "archive"} & {*each.cmdline()}])
+            # In production these run on other machines, where they delay neither Redis nor the callers.
+            set_idle_priority(
+                [
+                    process
+                    for process in running.all_processes
+                    if {"controller", "archive"} & {*process.cmdline()}
+                ]
+            )
             with Client(f"http://127.0.0.1:{running.port}") as client:
                 client.put_items(world.item_records())
                 client.put_users(world.user_records())
@@ -82,37 +96,38 @@ def ours(world: World, *, rules: bool = False) -> Iterator[Running]:
 
 
 @contextmanager
-def other(module: str, *arguments: str) -> Iterator[Running]:
-    with _started([f"benchmarks.speed.{module}", *arguments], "/health") as running:
+def baseline_server(module: str, *arguments: str) -> Iterator[RunningServer]:
+    """Run a module of this package as a server."""
+    with _start_server([f"benchmarks.speed.{module}", *arguments], "/health") as running:
         pin(running.serving, SERVER_CORE)
         yield running
 
 
 @contextmanager
-def _started(arguments: list[str], health_path: str) -> Iterator[Running]:
+def _start_server(arguments: list[str], health_path: str) -> Iterator[RunningServer]:
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
     command = [sys.executable, "-m", *arguments, "--port", str(port)]
     child = psutil.Popen(command, env={**os.environ, **ONE_THREAD}, stdout=subprocess.DEVNULL)
-    family = []
+    process_tree = []
     try:
-        deadline = time.monotonic() + _START_SECONDS
-        while not _answers(f"http://127.0.0.1:{port}{health_path}"):
+        deadline = time.monotonic() + _START_TIMEOUT_SECONDS
+        while not _is_healthy(f"http://127.0.0.1:{port}{health_path}"):
             if child.poll() is not None or time.monotonic() > deadline:
                 raise RuntimeError(f"{arguments[0]} did not start")
             time.sleep(0.2)
-        family = [child, *child.children(recursive=True)]
-        yield Running(port, family, family)
+        process_tree = [child, *child.children(recursive=True)]
+        yield RunningServer(port, process_tree, process_tree)
     finally:
         with suppress(psutil.NoSuchProcess):
             child.terminate()
         psutil.wait_procs([child], timeout=30)
-        for process in family or [child]:
+        for process in process_tree or [child]:
             with suppress(psutil.NoSuchProcess):
                 process.kill()
 
 
-def _answers(url: str) -> bool:
+def _is_healthy(url: str) -> bool:
     try:
         return httpx.get(url, trust_env=False).is_success
     except httpx.TransportError:
@@ -120,8 +135,8 @@ def _answers(url: str) -> bool:
 
 
 def _wait_until_idle(processes: Sequence[psutil.Process]) -> None:
-    """The worker loads new items into its cache in the background."""
-    for _ in range(_START_SECONDS):
+    """Wait for a second with almost no CPU use: the worker caches new items in the background."""
+    for _ in range(_START_TIMEOUT_SECONDS):
         before = cpu_seconds(processes)
         time.sleep(1)
         if cpu_seconds(processes) - before < 0.05:

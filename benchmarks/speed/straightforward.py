@@ -1,6 +1,6 @@
-"""The straightforward build: the paper's equations over whole lists, in ONNX, behind stock FastAPI.
+"""A baseline server: the paper's equations over whole lists, in ONNX, behind stock FastAPI.
 
-It has the same weights as ours, and no Redis, caps, logs or metrics to pay for.
+It has the same weights as mirec's bundle, and no Redis, caps, logs or metrics.
 """
 
 import argparse
@@ -13,69 +13,83 @@ from fastapi import FastAPI
 from pydantic import BaseModel
 
 from benchmarks.reference_scorer import Reference
-from benchmarks.speed.catalogue import PRICES, WEIGHTS, Catalogue
+from benchmarks.speed.catalogue import PRICES, WEIGHTS, InMemoryFeatures
 from benchmarks.speed.workload import SLOTS
 
 
-class Candidate(BaseModel):
+class CandidateModel(BaseModel):
+    """A candidate and its upstream score."""
+
     id: str
     score: float
 
 
-class User(BaseModel):
+class UserModel(BaseModel):
+    """The user and the ids of their past clicks."""
+
     id: str
     history: list[str]
 
 
-class RankRequest(BaseModel):
+class RankRequestModel(BaseModel):
+    """The fields of mirec's rank request that the benchmark sends, as a pydantic model."""
+
     request_id: str
-    user: User
+    user: UserModel
     context: dict[str, Any]
-    channels: dict[str, list[Candidate]]
+    channels: dict[str, list[CandidateModel]]
 
 
-class Item(BaseModel):
+class RankedItemModel(BaseModel):
+    """One filled slot of the page."""
+
     id: str
     channel: str
     position: int
     score: float
 
 
-class RankReply(BaseModel):
+class RankReplyModel(BaseModel):
+    """The page that is returned, as a pydantic model."""
+
     request_id: str
-    items: list[Item]
+    items: list[RankedItemModel]
 
 
 def create_app(onnx_folder: Path) -> FastAPI:
-    app, catalogue = FastAPI(), Catalogue()
-    reference = Reference.from_onnx(catalogue.bundle, onnx_folder)
+    app = FastAPI()
+    features = InMemoryFeatures()
+    reference = Reference.from_onnx(features.bundle, onnx_folder)
 
     @app.get("/health")
     async def health() -> None:
         """Answers once the model is loaded."""
 
     @app.post("/v1/feeds/home/rank")
-    async def rank(body: RankRequest) -> RankReply:
+    async def rank(body: RankRequestModel) -> RankReplyModel:
         sizes = {name: len(offered) for name, offered in body.channels.items()}
         flat = [candidate for offered in body.channels.values() for candidate in offered]
-        ids, scores = [each.id for each in flat], [each.score for each in flat]
-        request = catalogue.scoring_request(sizes, ids, scores, body.user.id, body.user.history, body.context)
+        ids = [candidate.id for candidate in flat]
+        scores = [candidate.score for candidate in flat]
+        request = features.scoring_request(sizes, ids, scores, body.user.id, body.user.history, body.context)
         channel = np.arange(len(sizes)).repeat(request.sizes)
-        scorer, placed, items = reference.scorer(request, WEIGHTS), np.zeros(len(ids), dtype=bool), []
+        scorer = reference.scorer(request, WEIGHTS)
+        placed = np.zeros(len(ids), dtype=bool)
+        items = []
         for position in range(SLOTS):
             utility, p_seen = scorer.score(position)
             best = int(np.where(placed, -np.inf, p_seen * (utility - PRICES[channel])).argmax())
             scorer.place(best)
             placed[best] = True
             items.append(
-                Item(
+                RankedItemModel(
                     id=ids[best],
                     channel=request.channels[channel[best]],
                     position=position,
                     score=utility[best],
                 )
             )
-        return RankReply(request_id=body.request_id, items=items)
+        return RankReplyModel(request_id=body.request_id, items=items)
 
     return app
 

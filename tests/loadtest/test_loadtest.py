@@ -1,3 +1,5 @@
+"""`mirec loadtest` and its verdict."""
+
 import json
 import signal
 import subprocess
@@ -24,12 +26,12 @@ def verdict_on(latencies_ms, errors=None):
     return judge(latencies_ms, errors or {}, {}, rate=100, seconds=2, budget_ms=20)
 
 
-def test_the_gate_judges_raw_samples():
+def test_the_verdict_uses_raw_samples():
     assert verdict_on([1] * 198 + [500] * 2).passed
     assert verdict_on([1] * 197 + [20.4] * 3).misses == ["p99 is 20.40 ms, above the budget of 20 ms"]
 
 
-def test_the_gate_fails_on_one_error_and_on_too_few_requests():
+def test_the_verdict_fails_on_one_error_and_on_too_few_requests():
     assert verdict_on([1] * 200, {"rank: HTTP 503": 1}).misses == ["1 errors, mostly: rank: HTTP 503"]
     assert "too few requests: 189" in verdict_on([1] * 189).misses[0]
     assert not verdict_on([]).passed
@@ -38,11 +40,11 @@ def test_the_gate_fails_on_one_error_and_on_too_few_requests():
 @given(st.lists(st.floats(0, 1000), min_size=1), st.integers(1, 100))
 def test_a_percentile_is_the_least_sample_that_covers_its_part(samples, percent):
     value = percentile(sorted(samples), percent)
-    assert 100 * sum(each < value for each in samples) < percent * len(samples)
-    assert 100 * sum(each <= value for each in samples) >= percent * len(samples)
+    assert 100 * sum(sample < value for sample in samples) < percent * len(samples)
+    assert 100 * sum(sample <= value for sample in samples) >= percent * len(samples)
 
 
-def test_no_server_is_one_line():
+def test_an_unreachable_server_gives_a_one_line_error():
     refused = run_mirec("loadtest", "--url", f"http://127.0.0.1:{free_port()}", check=False)
     assert (refused.returncode, refused.stderr.count("\n")) == (1, 1)
 
@@ -50,7 +52,8 @@ def test_no_server_is_one_line():
 @pytest.mark.parametrize("frozen", [False, True])
 def test_a_run_reports_exposures_and_cannot_hide_a_freeze(start_server, write_settings, valkey, frozen):
     server = start_server("serve", "--config", write_settings(SETTINGS), env={"MIREC_REDIS_URL": valkey.url})
-    # The budget is loose where only the plumbing is under test. A freeze of 1 s must break one of 800 ms.
+    # Without a freeze only the plumbing is tested, so the budget is loose. A freeze of 1 s must exceed a
+    # budget of 800 ms.
     options = ["--rate", "30", "--duration", "4", "--budget-ms", "800" if frozen else "5000", "--json"]
     url = server.url if frozen else server.url.removeprefix("http://")
     run = subprocess.Popen([*MIREC, "loadtest", "--url", url, *options], stdout=subprocess.PIPE)

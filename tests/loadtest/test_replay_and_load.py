@@ -1,4 +1,4 @@
-"""The commands that put files and logs into a running server."""
+"""`mirec replay` and `mirec load`, against a running server."""
 
 import json
 import math
@@ -41,6 +41,7 @@ def server(tmp_path_factory):
 
 
 def archived(server, feed, count):
+    """Wait until the feed's archive holds `count` pages, and return them."""
     logs = server.cwd / "mirec-data" / "logs" / feed
     wait_for(lambda: (logs / "logs.json").exists() and count_pages(logs) == count, timeout=60)
     return list(read_pages(logs))
@@ -52,7 +53,8 @@ def logs(tmp_path):
         logged_page(f"r{n}", 1000 + n, user_id="ann", user_features=Raw(b'{"age":31}')) for n in range(6)
     ]
     for page in pages:
-        page.channels["products"].scores, page.channels["videos"].scores = [0.9, 0.8, 0.1], [0.5]
+        page.channels["products"].scores = [0.9, 0.8, 0.1]
+        page.channels["videos"].scores = [0.5]
     # Every page comes back as p1, p2. The first had p2 and v1 clicked, and the others nothing.
     pages[0].shown[0].actions = {"click": None}
     pages[0].shown[1].actions = {"click": None, "purchase": 12.5}
@@ -118,7 +120,8 @@ def test_loaded_features_are_those_that_an_import_gives(server, tmp_path):
 
     request = {"user": {"id": 12}, "channels": {"products": [{"id": "007"}]}}
     server.http.post("/v1/feeds/loaded/rank", json=request).raise_for_status()
-    (served,), (imported,) = archived(server, "loaded", 1), read_pages(tmp_path / "logs")
+    (served,) = archived(server, "loaded", 1)
+    (imported,) = read_pages(tmp_path / "logs")
     expected = {"007": {"kind": "products", "price": 1250.5, "tags": "39,68"}}
     assert item_features(served) == item_features(imported) == expected
     assert msgspec.json.decode(served.user_features) == msgspec.json.decode(imported.user_features)
