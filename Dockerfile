@@ -1,6 +1,6 @@
 FROM python:3.11-slim AS build
 
-# "[loadtest]" adds locust. The image that serves needs no extra, and so has no torch.
+# Pip extras to install: "[loadtest]" adds locust. Serving needs none, so the default image has no torch.
 ARG EXTRAS=""
 WORKDIR /src
 COPY . .
@@ -15,7 +15,7 @@ RUN useradd --uid 10001 --user-group --no-create-home mirec \
 COPY --from=build /opt/mirec /opt/mirec
 COPY deploy/settings /etc/mirec
 
-# Listening beyond loopback makes mirec refuse to start until it is given keys.
+# MIREC_HOST is not a loopback address, so mirec refuses to start until it is given keys.
 ENV PATH=/opt/mirec/bin:$PATH \
     MIREC_CONFIG=/etc/mirec/mirec.toml \
     MIREC_DATA_DIR=/data \
@@ -24,7 +24,7 @@ ENV PATH=/opt/mirec/bin:$PATH \
     ORT_DISABLE_TELEMETRY=1 \
     PYTHONUNBUFFERED=1
 
-# A number, so that Kubernetes can tell that it is not root.
+# A numeric user id, so that Kubernetes can verify runAsNonRoot.
 USER 10001:10001
 WORKDIR /data
 VOLUME /data

@@ -43,7 +43,7 @@ services:
   archiver:
     <<: *mirec
     command: [archive]
-    # It has no port to ask.
+    # The archiver listens on no port, so the image's health check does not apply.
     healthcheck: { disable: true }
 
   redis:
@@ -72,7 +72,7 @@ services:
       controller: { condition: service_healthy }
 
 networks:
-  # Redis has no password, so it is reachable from mirec's own containers and nowhere else.
+  # Redis has no password, so this network keeps it reachable only from mirec's own containers.
   store: { internal: true }
 
 volumes:

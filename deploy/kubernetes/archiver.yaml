@@ -1,4 +1,5 @@
-# One writer for the folder of logs. While it is away, pages and events wait in Redis.
+# The archiver, a single replica so that the logs have one writer.
+# While it is down, pages and events wait in Redis.
 apiVersion: apps/v1
 kind: Deployment
 metadata:

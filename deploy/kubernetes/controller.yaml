@@ -1,4 +1,4 @@
-# The two share the partitions, and either takes over from the other.
+# Two controllers share the partitions. If one fails, the other takes over.
 apiVersion: apps/v1
 kind: Deployment
 metadata:

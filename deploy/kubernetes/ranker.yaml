@@ -1,4 +1,4 @@
-# One worker, and so one core, in each pod. The autoscaler sets the number of pods.
+# The ranker. Each pod runs one worker, which uses one core. The autoscaler sets the number of pods.
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -50,10 +50,10 @@ spec:
             periodSeconds: 5
             timeoutSeconds: 3
           lifecycle:
-            # Requests keep coming until every node has heard that this pod is leaving.
+            # Delay shutdown: requests keep arriving until every node has stopped routing to this pod.
             preStop: { exec: { command: [sleep, "5"] } }
           resources:
-            # No CPU limit: throttling would stall pages for longer than their whole budget.
+            # No CPU limit: throttling would stall pages for longer than their whole latency budget.
             requests: { cpu: "1", memory: 600Mi }
             limits: { memory: 1Gi }
           volumeMounts:
@@ -88,7 +88,7 @@ spec:
     - type: Resource
       resource:
         name: cpu
-        # Queues, and with them the slowest pages, grow quickly once a core is more than half busy.
+        # Queues and tail latency grow quickly once a core is more than half busy.
         target: { type: Utilization, averageUtilization: 50 }
 ---
 apiVersion: policy/v1

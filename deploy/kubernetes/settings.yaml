@@ -1,4 +1,4 @@
-# Secrets stay out of here. Every pod reads them from a Secret named mirec:
+# mirec's settings. Keep secrets out of this file: every pod reads them from a Secret named mirec:
 #
 #   kubectl create secret generic mirec --from-literal=MIREC_REDIS_URL=... \
 #     --from-literal=MIREC_API_KEYS=... --from-literal=MIREC_VIEWER_KEYS=... --from-literal=MIREC_ADMIN_KEYS=...
@@ -21,7 +21,8 @@ data:
     min_share = 0.05
     max_share = 0.10
 ---
-# Training writes here and every ranker watches it, so it needs a storage class that many nodes can mount.
+# Model bundles. Training writes here and every ranker watches for changes, so the storage class must let
+# many nodes mount it.
 apiVersion: v1
 kind: PersistentVolumeClaim
 metadata:

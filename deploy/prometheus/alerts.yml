@@ -1,4 +1,5 @@
-# Every server reports the same figures for a feed as a whole, hence `max`; workers' own counts are summed.
+# Prometheus alerts for mirec. Every server reports the same feed-wide metrics, so the rules take their `max`.
+# Per-worker counters are summed.
 groups:
   - name: mirec
     rules:
@@ -46,7 +47,7 @@ groups:
         annotations:
           summary: "{{ $labels.channel }} of {{ $labels.feed }} sends too few candidates to meet its floor."
 
-      # A short page is left out: it is the right answer to a request with few candidates.
+      # short_page is excluded, since a short page is the right answer to a request with few candidates.
       - alert: MirecDegradedPages
         expr: |
           sum by (feed, reason) (rate(mirec_degraded_pages_total{reason!="short_page"}[5m]))

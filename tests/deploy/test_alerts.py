@@ -1,4 +1,4 @@
-"""The alert rules under promtool. Each must fire on its fault, alone, and none on a healthy feed."""
+"""Tests the alert rules with promtool. A fault must fire only its own alert, and a healthy feed none."""
 
 import subprocess
 
@@ -32,7 +32,7 @@ HEALTHY = {
     'mirec_model_refused{feed="home"}': "0x120",
 }
 
-# By alert: the one series that goes wrong, as a part of its name, and its values then.
+# For each alert: a substring of the series that goes wrong, and that series' faulty values.
 FAULTS = {
     "MirecAbsent": ("redis_up", "1x100"),
     "MirecRedisUnreachable": ("redis_up", "1x100 0x19"),
@@ -57,7 +57,7 @@ def promtool(*arguments):
 
 
 def scenario(changes, firing):
-    """Two servers report the same series, and `firing` are all the alerts at the end."""
+    """Build a promtool test in which two servers report the same series and only `firing` fire at the end."""
     series = [
         {
             "series": f'{name[:-1] + "," if "{" in name else name + "{"}instance="{instance}"}}',

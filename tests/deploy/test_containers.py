@@ -1,4 +1,7 @@
-"""No container engine is used. The files' own commands run on this machine, with its paths and ports."""
+"""Tests the Dockerfile, the compose file and the Kubernetes manifests.
+
+No container engine is used: the files' commands run locally, with local paths and ports.
+"""
 
 import json
 import os
@@ -35,7 +38,7 @@ MANIFESTS = [
     for path in sorted((ROOT / "deploy/kubernetes").glob("*.yaml"))
     for resource in yaml.safe_load_all(path.read_text())
 ]
-PODS = [each["spec"]["template"] for each in MANIFESTS if each["kind"] == "Deployment"]
+PODS = [manifest["spec"]["template"] for manifest in MANIFESTS if manifest["kind"] == "Deployment"]
 KEYS = {"MIREC_API_KEYS": "api-secret", "MIREC_ADMIN_KEYS": "admin-secret"}
 
 
@@ -45,8 +48,8 @@ def instruction(name):
 
 def image_environment(data_dir):
     env = dict(pair.split("=", 1) for pair in instruction("ENV")[0].split() if not pair.startswith("PATH="))
-    settings, place = next(copy.split() for copy in instruction("COPY") if copy.startswith("deploy"))
-    config = env["MIREC_CONFIG"].replace(place, str(ROOT / settings))
+    settings, destination = next(copy.split() for copy in instruction("COPY") if copy.startswith("deploy"))
+    config = env["MIREC_CONFIG"].replace(destination, str(ROOT / settings))
     return env | {"MIREC_CONFIG": config, "MIREC_DATA_DIR": str(data_dir)}
 
 
@@ -60,21 +63,22 @@ def is_healthy(env, python=sys.executable):
 
 
 def interpolated(text, variables):
-    """Compose's ${NAME}, ${NAME:-default} and ${NAME:?message}."""
+    """Expand Compose's ${NAME}, ${NAME:-default} and ${NAME:?message}."""
 
     def value(match):
-        name, sign, other = match.groups()
-        return variables[name] if name in variables or sign != "-" else other
+        name, operator, argument = match.groups()
+        return variables[name] if name in variables or operator != "-" else argument
 
-    while (plainer := re.sub(r"\$\{(\w+)(?::([-?])([^{}]*))?\}", value, text)) != text:
-        text = plainer
+    while (expanded := re.sub(r"\$\{(\w+)(?::([-?])([^{}]*))?\}", value, text)) != text:
+        text = expanded
     return text
 
 
 @pytest.fixture(scope="module")
 def composed(tmp_path_factory):
-    """The environment of each of the compose file's services, running."""
-    folder, envs = tmp_path_factory.mktemp("compose"), {}
+    """Run the compose file's mirec services and Redis, and yield each mirec service's environment."""
+    folder = tmp_path_factory.mktemp("compose")
+    envs = {}
     program, *options = COMPOSE["redis"]["command"]
     with ExitStack() as stops:
         redis = Valkey(folder / "redis", *options, binary=shutil.which(program))
@@ -111,7 +115,7 @@ def test_the_compose_services_rank_count_and_archive(composed):
 def test_the_compose_redis_is_set_up_as_check_wants(composed):
     report = json.loads(run_mirec("check", "--json", env=os.environ | composed["ranker"]).stdout)
 
-    results = {each["check"]: each["result"] for each in report["checks"]}
+    results = {check["check"]: check["result"] for check in report["checks"]}
     assert (results["eviction"], results["persistence"]) == ("ok", "ok")
 
 
@@ -145,21 +149,23 @@ def test_every_command_in_the_files_is_one_that_mirec_takes():
         assert {part for part in arguments if part.startswith("--")} <= flags
 
 
-@pytest.mark.parametrize("resource", MANIFESTS, ids=lambda each: f"{each['kind']}-{each['metadata']['name']}")
+@pytest.mark.parametrize(
+    "resource", MANIFESTS, ids=lambda manifest: f"{manifest['kind']}-{manifest['metadata']['name']}"
+)
 def test_a_manifest_matches_the_kubernetes_schema(resource):
     kubernetes_validate.validate(resource, "1.33", strict=True)
 
 
 def test_the_schema_check_catches_a_misspelled_field():
-    budget = next(each for each in MANIFESTS if each["kind"] == "PodDisruptionBudget")
+    budget = next(manifest for manifest in MANIFESTS if manifest["kind"] == "PodDisruptionBudget")
 
     with pytest.raises(kubernetes_validate.ValidationError, match="maxUnavailible"):
         kubernetes_validate.validate({**budget, "spec": {"maxUnavailible": 1}}, "1.33", strict=True)
 
 
 def test_what_a_manifest_refers_to_exists(write_settings):
-    named = {(each["kind"], each["metadata"]["name"]): each for each in MANIFESTS}
-    for spec in (each.get("spec", {}) for each in MANIFESTS):
+    named = {(manifest["kind"], manifest["metadata"]["name"]): manifest for manifest in MANIFESTS}
+    for spec in (manifest.get("spec", {}) for manifest in MANIFESTS):
         if selector := spec.get("selector"):
             assert selector.get("matchLabels", selector) in [pod["metadata"]["labels"] for pod in PODS]
         if target := spec.get("scaleTargetRef"):
@@ -175,7 +181,7 @@ def test_what_a_manifest_refers_to_exists(write_settings):
 
 @pytest.mark.parametrize("name", ["ranker", "controller"])
 def test_the_pods_probes_are_answered_without_a_key(composed, name):
-    (container,) = [each for pod in PODS for each in pod["spec"]["containers"] if each["name"] == name]
+    (container,) = [spec for pod in PODS for spec in pod["spec"]["containers"] if spec["name"] == name]
 
     for probe in ("startupProbe", "livenessProbe", "readinessProbe"):
         url = url_of(composed[name]) + container[probe]["httpGet"]["path"]
@@ -202,7 +208,8 @@ def test_every_series_that_an_alert_names_is_in_the_metrics(composed):
 
 @pytest.mark.long
 def test_the_images_install_runs_without_torch(tmp_path, started):
-    context, prefix = tmp_path / "src", tmp_path / "opt"
+    context = tmp_path / "src"
+    prefix = tmp_path / "opt"
     for kept in re.findall(r"^!(.+)", (ROOT / ".dockerignore").read_text(), re.MULTILINE):
         (context / kept).parent.mkdir(parents=True, exist_ok=True)
         (shutil.copytree if (ROOT / kept).is_dir() else shutil.copy)(ROOT / kept, context / kept)
@@ -229,5 +236,5 @@ def test_the_compose_load_test_reaches_the_ranker(composed):
     command = [part.replace("http://ranker:8000", url_of(composed["ranker"])) for part in locust["command"]]
     env = {name: interpolated(text, KEYS) for name, text in locust["environment"].items()}
 
-    # Speed is for the benchmarks to judge.
+    # The budget is loose, because speed is measured by the benchmarks.
     run_mirec(*command, "--duration", 8, "--rate", 15, "--budget-ms", 10_000, env=os.environ | env)

@@ -1,10 +1,12 @@
+"""The deployment that the fault tests start, break and inspect."""
+
 import contextlib
 import json
 from collections import Counter
 
 import pytest
 
-from tests.faults.traffic import FEED, Traffic
+from tests.faults.traffic import FEED, TrafficGenerator
 from tests.support.controller import ONE_WINDOW
 from tests.support.waiting import wait_for
 
@@ -25,31 +27,33 @@ max_share = 0.1
 """
 
 
-class Deployment:
+class FaultDeployment:
     """Rankers and controllers as separate processes, on a Redis that the test provides."""
 
     def __init__(self, write_settings, start_command, start_server, started):
-        self._write, self._keep = write_settings, started
-        self._command, self._server = start_command, start_server
+        self._write_settings = write_settings
+        self._started = started
+        self._start_command = start_command
+        self._start_server = start_server
 
     def configure(self, url, *, feed="", horizon=ONE_WINDOW, deadline="2s"):
-        self.config = self._write(
+        self.config = self._write_settings(
             SETTINGS.format(url=json.dumps(url), feed=feed, horizon=horizon, deadline=deadline)
         )
         self.rankers = []
 
     def controller(self, *options, env=None):
-        return self._command("controller", "--config", self.config, *options, env=env)
+        return self._start_command("controller", "--config", self.config, *options, env=env)
 
     def ranker(self, wait="/readyz"):
-        self.rankers.append(self._server("serve", "--config", self.config, wait=wait))
+        self.rankers.append(self._start_server("serve", "--config", self.config, wait=wait))
         return self.rankers[-1]
 
     def traffic(self, **options):
-        return self._keep(Traffic(*self.rankers, **options))
+        return self._started(TrafficGenerator(*self.rankers, **options))
 
     def run(self, url, **settings):
-        """One controller, one ranker and healthy traffic."""
+        """Start one controller, one ranker and traffic, and wait until all is healthy."""
         self.configure(url, **settings)
         controller = self.controller()
         self.ranker()
@@ -68,16 +72,20 @@ class Deployment:
     def losses(self):
         return {loss["kind"] for loss in self.get("completeness")["losses"]}
 
-    def assert_counts(self, ledger):
-        """Wait until the stream has been read to its end, so that too many would show as well as too few."""
+    def assert_counts(self, expected):
+        """Assert that the controller's exposure counts equal `expected`.
+
+        It waits until the stream has been read to its end, so that overcounting shows as well as
+        undercounting.
+        """
         with contextlib.suppress(AssertionError):
-            wait_for(lambda: self.counts().total() >= ledger.total(), timeout=30)
+            wait_for(lambda: self.counts().total() >= expected.total(), timeout=30)
         reached = self.get("completeness")["updated_at"]
         wait_for(
             lambda: (now := self.get("completeness"))["updated_at"] > reached and now["lag_seconds"] < 0.5
         )
-        assert ledger.total() > 0
-        assert self.counts() == ledger
+        assert expected.total() > 0
+        assert self.counts() == expected
 
     def resend(self, events):
         for start in range(0, len(events), 5000):
@@ -87,4 +95,4 @@ class Deployment:
 
 @pytest.fixture
 def deployment(write_settings, start_command, start_server, started):
-    return Deployment(write_settings, start_command, start_server, started)
+    return FaultDeployment(write_settings, start_command, start_server, started)

@@ -1,3 +1,5 @@
+"""Events are counted once and in the right window, even when duplicated, late or corrupt."""
+
 import json
 import random
 import time
@@ -15,15 +17,17 @@ STREAM = "mirec:v1:{feed/home/0}:events"
 
 def test_repeated_reordered_untimely_and_garbled_events_count_once_or_are_set_aside(valkey, deployment):
     controller, traffic = deployment.run(valkey.url)
-    ranker, now, chance = deployment.rankers[0], time.time(), random.Random(0)
+    ranker = deployment.rankers[0]
+    now = time.time()
+    rng = random.Random(0)
     late = [exposure(f"late{n}", timestamp=now - 25 * 60) for n in range(5)]
     refused = [exposure("too late", timestamp=now - 31 * 60), exposure("future", timestamp=now + 3600)]
     for _ in range(10):
         again = late + traffic.acknowledged[-30:]
-        chance.shuffle(again)
+        rng.shuffle(again)
         reply = ranker.http.post(f"{FEED}/events", json={"events": refused + again}).json()
         assert [rejection["cause"] for rejection in reply["rejected"]] == ["late", "future"]
-        valkey.client.xadd(STREAM, {"json": b"\x00" + chance.randbytes(50)})
+        valkey.client.xadd(STREAM, {"json": b"\x00" + rng.randbytes(50)})
         valkey.client.xadd(STREAM, {"json": json.dumps({"events": again[::-1] + refused})})
         traffic.next_pages(1)
     deployment.assert_counts(traffic.finish() + Counter(products=len(late)))
@@ -48,12 +52,15 @@ def test_each_window_is_listed_within_three_seconds_and_holds_its_own_events(val
         )
         assert time.time() < datetime.fromisoformat(end).timestamp() + 3
     traffic.finish()
-    ledger = Counter(round(event["timestamp"] * 1000) // 1000 for event in traffic.acknowledged)
+    expected = Counter(round(event["timestamp"] * 1000) // 1000 for event in traffic.acknowledged)
 
     def listed():
         windows = deployment.get("windows")["windows"]
         return Counter(
-            {datetime.fromisoformat(w["window"]["start"]).timestamp(): w["exposures"] for w in windows}
+            {
+                datetime.fromisoformat(closed["window"]["start"]).timestamp(): closed["exposures"]
+                for closed in windows
+            }
         )
 
-    wait_for(lambda: listed() == ledger)
+    wait_for(lambda: listed() == expected)

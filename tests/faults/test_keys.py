@@ -1,3 +1,5 @@
+"""Every Redis key either expires or has a size bound that docs/redis.md documents."""
+
 import re
 from fnmatch import fnmatchcase
 
@@ -18,16 +20,21 @@ def documented_bounds():
     return {pattern: row[3].strip(" |") for row in rows for pattern in re.findall(r"`(.+?)`", row[1])}
 
 
-def use_everything(deployment, turn):
+def use_everything(deployment, round_number):
     http = deployment.rankers[0].http
-    click = {"type": f"kind{turn}", "request_id": turn, "item_id": turn, "user_id": turn}
-    page = {"session_id": turn, "user": {"id": turn}, "channels": {"products": ITEMS}}
+    click = {
+        "type": f"kind{round_number}",
+        "request_id": round_number,
+        "item_id": round_number,
+        "user_id": round_number,
+    }
+    page = {"session_id": round_number, "user": {"id": round_number}, "channels": {"products": ITEMS}}
     replies = [
         http.put("/v1/items", json={"items": ITEMS}),
         http.put("/v1/users", json={"users": ITEMS}),
         http.post(f"{FEED}/rank", json=page),
         http.post(f"{FEED}/events", json={"events": [click, click | {"type": "click"}]}),
-        http.patch(f"{FEED}/channels/videos", json={"min_share": 0.2 + turn / 100}),
+        http.patch(f"{FEED}/channels/videos", json={"min_share": 0.2 + round_number / 100}),
         http.get(f"{FEED}/costs"),
     ]
     assert [reply.text for reply in replies if not reply.is_success] == []
@@ -44,15 +51,16 @@ def test_every_key_expires_or_has_a_documented_bound_and_traffic_adds_no_lasting
     )
     wait_for(lambda: valkey.client.keys("*:marks/*"))
 
-    def lasting():
+    def persistent_keys():
         return {key.decode() for key in valkey.client.scan_iter() if valkey.client.pttl(key) == -1}
 
-    before, windows = lasting(), len(deployment.get("windows")["windows"])
-    for turn in range(1, 3):
-        use_everything(deployment, turn)
+    before = persistent_keys()
+    windows = len(deployment.get("windows")["windows"])
+    for round_number in range(1, 3):
+        use_everything(deployment, round_number)
     wait_for(lambda: len(deployment.get("windows")["windows"]) > windows)
     traffic.finish()
-    assert lasting() == before
+    assert persistent_keys() == before
     bounds = documented_bounds()
     for key in map(bytes.decode, valkey.client.keys()):
         (bound,) = (bounds[pattern] for pattern in bounds if fnmatchcase(key.partition("}:")[2], pattern))

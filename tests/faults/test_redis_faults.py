@@ -1,3 +1,5 @@
+"""Serving and counting while Redis is down, hung, out of memory or flushed."""
+
 import re
 import signal
 import statistics
@@ -76,8 +78,8 @@ def test_a_flush_is_reported_with_or_without_a_controller_and_counting_starts_ag
     valkey.client.flushall()
     wait_for(lambda: '"loss": "flushed"' in controller.output())
     traffic.wait_until_healthy()
-    ledger = traffic.finish()
-    # Sending everything again fills the gap, and doubles nothing that was counted after the flush.
+    expected = traffic.finish()
+    # Resending everything fills the gap, without double-counting the events counted after the flush.
     deployment.resend(traffic.acknowledged)
-    deployment.assert_counts(ledger)
+    deployment.assert_counts(expected)
     assert {page.status for page in traffic.pages} == {200}

@@ -1,3 +1,5 @@
+"""mirec on Redis with passwords and TLS, behind Sentinel, and as a cluster."""
+
 import asyncio
 import contextlib
 import ssl
@@ -54,8 +56,8 @@ def test_standalone_redis_with_a_password_and_tls(topologies, deployment):
 def test_a_wrong_password_or_an_untrusted_certificate_is_named(topologies, deployment):
     url, _ = topologies.standalone()
     deployment.configure(url)
-    wrong = url.replace("of-redis", "wrong"), url.partition("?")[0]
-    controllers = [deployment.controller(env={"MIREC_REDIS_URL": each}) for each in wrong]
+    wrong_urls = url.replace("of-redis", "wrong"), url.partition("?")[0]
+    controllers = [deployment.controller(env={"MIREC_REDIS_URL": wrong_url}) for wrong_url in wrong_urls]
     wait_for(lambda: "password" in controllers[0].output() and "certificate" in controllers[1].output(), 60)
     assert_no_password_was_logged(*controllers)
 
@@ -78,17 +80,18 @@ def test_a_sentinel_failover_is_reported_and_what_it_lost_can_be_sent_again(topo
     # Cut the replica off for a while, so that the failover is sure to lose acknowledged events.
     replica.client.config_set("masterauth", "wrong")
     primary.client.client_kill_filter(_type="replica")
-    replicated, beat = len(traffic.acknowledged), primary.client.hget("mirec:v1:{feed/home}:witness", "beat")
+    replicated = len(traffic.acknowledged)
+    heartbeat = primary.client.hget("mirec:v1:{feed/home}:witness", "beat")
     wait_for(lambda: deployment.counts().total() > replicated + 100)
-    wait_for(lambda: primary.client.hget("mirec:v1:{feed/home}:witness", "beat") != beat)
+    wait_for(lambda: primary.client.hget("mirec:v1:{feed/home}:witness", "beat") != heartbeat)
     primary.kill()
     traffic.wait_for_event_status(503)
     traffic.wait_until_healthy()
-    ledger = traffic.finish()
+    expected = traffic.finish()
     wait_for(lambda: "rolled_back" in deployment.losses())
-    assert 0 < deployment.counts().total() < ledger.total()
+    assert 0 < deployment.counts().total() < expected.total()
     deployment.resend(traffic.acknowledged)
-    deployment.assert_counts(ledger)
+    deployment.assert_counts(expected)
     assert {page.status for page in traffic.pages} == {200}
     assert_no_password_was_logged(controller, *deployment.rankers)
 
@@ -103,11 +106,11 @@ def test_a_cluster_spreads_partitions_over_three_shards_and_two_controllers(topo
     rankers = [deployment.ranker(), deployment.ranker()]
     traffic = deployment.traffic()
     traffic.wait_until_healthy()
-    wait_for(lambda: [held(controller) for controller in controllers] == [3, 3])
+    wait_for(lambda: [partitions_held(controller) for controller in controllers] == [3, 3])
     wait_for(lambda: all(shard.client.keys("*:events") for shard in shards))
     assert_every_kind_of_call_works(deployment)
     controllers[0].stop()
-    wait_for(lambda: held(controllers[1]) == 6)
+    wait_for(lambda: partitions_held(controllers[1]) == 6)
     shards[1].stop()
     traffic.wait_for_event_status(503)
     shards[1].start()
@@ -117,6 +120,6 @@ def test_a_cluster_spreads_partitions_over_three_shards_and_two_controllers(topo
     assert_no_password_was_logged(*controllers, *rankers)
 
 
-def held(controller):
+def partitions_held(controller):
     endings = ("handed over the partition", "lost the partition's lease")
     return controller.output().count("counting the partition") - sum(map(controller.output().count, endings))

@@ -1,4 +1,4 @@
-"""A client that ranks, reports what it saw until that is acknowledged, and keeps its own ledger."""
+"""A test client that requests pages, resends their exposures until acknowledged, and counts them itself."""
 
 import itertools
 import random
@@ -17,25 +17,31 @@ _BEST_SCORE = {"products": 0.7, "videos": 0.3, "ads": 1.0}
 
 
 @dataclass
-class Reply:
+class PageRecord:
+    """The result of one rank request. `status` is 0 if the connection failed."""
+
     status: int
     seconds: float
     degraded: list[str]
     channels: list[str]
 
 
-class Traffic:
-    """Pages go to the rankers in turn. Every third batch of events is sent twice."""
+class TrafficGenerator:
+    """Background traffic, sent to the rankers in rotation. Every third batch of events is sent twice."""
 
     def __init__(self, *rankers, pause=0.02, reports=True):
-        self.pages: list[Reply] = []
+        self.pages: list[PageRecord] = []
         self.event_statuses: list[int] = []
         self.acknowledged: list[dict] = []
         self._unsent: list[dict] = []
         self._clients = [httpx.Client(base_url=ranker.url, timeout=20, trust_env=False) for ranker in rankers]
-        self._pause, self._reports, self._random = pause, reports, random.Random(0)
+        self._pause = pause
+        self._reports = reports
+        self._random = random.Random(0)
         self._stopping = threading.Event()
-        self._threads = [threading.Thread(target=loop, daemon=True) for loop in (self._rank, self._report)]
+        self._threads = [
+            threading.Thread(target=loop, daemon=True) for loop in (self._rank_loop, self._report_loop)
+        ]
         for thread in self._threads:
             thread.start()
 
@@ -45,13 +51,13 @@ class Traffic:
             thread.join()
 
     def finish(self):
-        """Stop, send what is left, and give the ledger: exposures by channel."""
+        """Stop, send the remaining events, and return the acknowledged exposures by channel."""
         self.stop()
         wait_for(lambda: self._send_unsent(self._clients[0]))
         return Counter(event["channel"] for event in self.acknowledged)
 
     def next_pages(self, count=10):
-        """Pages that were asked for after this call began."""
+        """Wait for and return `count` pages that were requested after this call began."""
         start = len(self.pages) + 1
         wait_for(lambda: len(self.pages) >= start + count, timeout=60)
         return self.pages[start : start + count]
@@ -67,7 +73,7 @@ class Traffic:
         start = len(self.event_statuses) + 1
         wait_for(lambda: status in self.event_statuses[start:], timeout=30)
 
-    def _rank(self):
+    def _rank_loop(self):
         for client in itertools.cycle(self._clients):
             if self._stopping.wait(self._pause):
                 return
@@ -75,12 +81,12 @@ class Traffic:
             try:
                 reply = client.post(f"{FEED}/rank", json=self._request())
             except httpx.TransportError:
-                self.pages.append(Reply(0, time.perf_counter() - began, [], []))
+                self.pages.append(PageRecord(0, time.perf_counter() - began, [], []))
                 continue
             page = reply.json() if reply.status_code == 200 else {"degraded": [], "items": []}
             channels = [item["channel"] for item in page["items"]]
             self.pages.append(
-                Reply(reply.status_code, time.perf_counter() - began, page["degraded"], channels)
+                PageRecord(reply.status_code, time.perf_counter() - began, page["degraded"], channels)
             )
             if self._reports:
                 self._unsent += [_exposure(page["request_id"], item) for item in page["items"]]
@@ -93,14 +99,14 @@ class Traffic:
         }
         return {"user": {"id": f"u{self._random.randrange(5)}"}, "channels": channels}
 
-    def _report(self):
-        for turn, client in enumerate(itertools.cycle(self._clients)):
+    def _report_loop(self):
+        for batch_number, client in enumerate(itertools.cycle(self._clients)):
             if self._stopping.wait(2 * self._pause):
                 return
-            self._send_unsent(client, twice=turn % 3 == 0)
+            self._send_unsent(client, twice=batch_number % 3 == 0)
 
     def _send_unsent(self, client, twice=False):
-        """Says whether nothing is left."""
+        """Send a batch of unacknowledged events, and return whether none remain."""
         batch = self._unsent[:5000]
         statuses = [self._post(client, batch) for _ in range(1 + twice)] if batch else []
         self.event_statuses += statuses
@@ -110,6 +116,7 @@ class Traffic:
         return not self._unsent
 
     def _post(self, client, batch):
+        """Return the status: 0 if the connection failed, and -503 for a 503 without Retry-After."""
         try:
             reply = client.post(f"{FEED}/events", json={"events": batch})
         except httpx.TransportError:
@@ -120,5 +127,5 @@ class Traffic:
 
 
 def _exposure(request_id, item):
-    place = {"item_id": item["id"], "channel": item["channel"], "position": item["position"]}
-    return {"type": "exposure", "request_id": request_id, **place, "timestamp": time.time()}
+    slot = {"item_id": item["id"], "channel": item["channel"], "position": item["position"]}
+    return {"type": "exposure", "request_id": request_id, **slot, "timestamp": time.time()}
