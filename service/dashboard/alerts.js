@@ -1,17 +1,20 @@
-// What is wrong with a feed, worst first, and what to do about it.
+// The banner at the top of the page: a feed's alerts, most severe first, each with advice.
 
-import { byId, h, marked, show } from "./dom.js";
+import { byId, h, badge, show } from "./dom.js";
 import { duration, floor, percent, secondsOf, sentence } from "./format.js";
 
-export const LAG_SECONDS = 10;
-// Floors are soft, and a miss this small is ordinary.
-export const NEAR_ENOUGH = 0.99;
-const NOTABLE_PART = 0.01;
+export const MAX_LAG_SECONDS = 10;
+// A channel that reaches this fraction of its floor is not reported: floors are soft, so small misses are
+// normal.
+export const MIN_COMPLETENESS = 0.99;
+// The fraction of requests that must be shed, slow or degraded to raise the corresponding alert.
+const ALERT_FRACTION = 0.01;
+// How long an event that was set aside keeps its alert showing.
 const RECENT_SECONDS = 600;
-const MAX_LISTED = 6;
+const MAX_LISTED_ALERTS = 6;
 
-// A short page is left out: it is the right answer to a request with few candidates.
-const DEGRADED = {
+// `short_page` raises no alert, because it is the correct reply to a request with few candidates.
+const DEGRADED_TEXT = {
   no_prices: "had no prices",
   stale_prices: "had stale prices",
   features_unavailable: "were ranked without stored features",
@@ -19,49 +22,57 @@ const DEGRADED = {
   session_unavailable: "could not see their session, and may repeat items",
 };
 
-const bad = (what, advice) => ({ level: "bad", what, advice });
-const warning = (what, advice) => ({ level: "warning", what, advice });
+const bad = (title, advice) => ({ level: "bad", title, advice });
+const warning = (title, advice) => ({ level: "warning", title, advice });
 
-export function troublesOf(overview) {
-  const found = [controller, channels, events, rankers].flatMap((look) => [...look(overview)]);
-  return ["bad", "warning"].flatMap((level) => found.filter((trouble) => trouble.level === level));
+/** The feed's alerts as `{ level, title, advice }`, with "bad" ones before warnings. */
+export function alertsOf(overview) {
+  const found = [controllerAlerts, channelAlerts, eventAlerts, rankerAlerts].flatMap((check) => [
+    ...check(overview),
+  ]);
+  return ["bad", "warning"].flatMap((level) => found.filter((alert) => alert.level === level));
 }
 
-export function showVerdict(overview) {
-  const troubles = troublesOf(overview);
-  if (troubles.length) showTroubles(troubles);
+export function showBanner(overview) {
+  const alerts = alertsOf(overview);
+  if (alerts.length) showAlerts(alerts);
   else if (!overview.status.completeness.exposures) showHeadline("idle", "No exposures in this window yet");
   else if (!overview.rankers.pages_per_second) showHeadline("idle", "No pages in the last minute");
   else showHeadline("good", "Every floor and cap is on course");
 }
 
-/** `age` is that of the figures still on show, in seconds. */
-export function showOutage(refusal, age) {
-  const ours = refusal.status !== 0;
+/**
+ * Show that a refresh failed. `age` is the age in seconds of the figures still shown, or null if none are.
+ */
+export function showOutage(error, age) {
+  const serverAnswered = error.status !== 0;
   const stale = age === null ? "" : ` The figures below are ${duration(age)} old.`;
-  const advice = `${ours ? sentence(refusal.message.split(";")[0]) + " " : ""}This page keeps trying.${stale}`;
-  showTroubles([bad(ours ? "The server cannot give the figures" : "The server is unreachable", advice)]);
+  const cause = serverAnswered ? sentence(error.message.split(";")[0]) + " " : "";
+  const advice = `${cause}This page keeps trying.${stale}`;
+  showAlerts([
+    bad(serverAnswered ? "The server cannot give the figures" : "The server is unreachable", advice),
+  ]);
 }
 
-function showTroubles([worst, ...others]) {
-  const unlisted = others.length - MAX_LISTED;
-  showHeadline(worst.level, worst.what, [
+function showAlerts([worst, ...others]) {
+  const unlisted = others.length - MAX_LISTED_ALERTS;
+  showHeadline(worst.level, worst.title, [
     h("li", {}, worst.advice),
     others
-      .slice(0, MAX_LISTED)
-      .map(({ level, what, advice }) => h("li", {}, marked(level, `${what}.`), " ", advice)),
+      .slice(0, MAX_LISTED_ALERTS)
+      .map(({ level, title, advice }) => h("li", {}, badge(level, `${title}.`), " ", advice)),
     unlisted > 0 && h("li", {}, `And ${unlisted} more.`),
   ]);
 }
 
-function showHeadline(level, words, details = []) {
-  Object.assign(byId("verdict"), { hidden: false, className: level });
-  show(byId("headline"), marked(level, words));
-  show(byId("troubles"), details);
-  document.title = level === "bad" || level === "warning" ? `(!) ${words} · mirec` : "mirec";
+function showHeadline(level, text, details = []) {
+  Object.assign(byId("banner"), { hidden: false, className: level });
+  show(byId("headline"), badge(level, text));
+  show(byId("alerts"), details);
+  document.title = level === "bad" || level === "warning" ? `(!) ${text} · mirec` : "mirec";
 }
 
-function* controller({ status, bounds }) {
+function* controllerAlerts({ status, bounds }) {
   const lag = status.completeness.lag_seconds;
   if (status.controller === "never_seen") {
     yield bad(
@@ -73,7 +84,7 @@ function* controller({ status, bounds }) {
       "The controller is silent",
       `Counts are ${duration(lag)} old. Caps still hold, but floors drift.`,
     );
-  } else if (lag > LAG_SECONDS) {
+  } else if (lag > MAX_LAG_SECONDS) {
     yield warning("Counting is behind", `The oldest unread event has waited ${duration(lag)}.`);
   }
   if (bounds.conflict) {
@@ -84,32 +95,32 @@ function* controller({ status, bounds }) {
   }
 }
 
-function* channels({ status }) {
+function* channelAlerts({ status }) {
   for (const [name, channel] of Object.entries(status.completeness.channels)) {
-    const { projected_share: projected, min_share: least } = channel;
+    const { projected_share: projected, min_share: minShare } = channel;
     if (channel.status === "starved") {
-      yield bad(`${name} is starved`, `It sends too few candidates to meet its floor of ${floor(least)}.`);
-    } else if (channel.status !== "idle" && projected !== null && projected < NEAR_ENOUGH * least) {
+      yield bad(`${name} is starved`, `It sends too few candidates to meet its floor of ${floor(minShare)}.`);
+    } else if (channel.status !== "idle" && projected !== null && projected < MIN_COMPLETENESS * minShare) {
       yield warning(
         `${name} may miss its floor`,
-        `It is heading for ${percent(projected)}, not ${floor(least)}.`,
+        `It is heading for ${percent(projected)}, not ${floor(minShare)}.`,
       );
     }
   }
 }
 
-function* events({ status, now }) {
+function* eventAlerts({ status, now }) {
   const { losses } = status.completeness;
-  const certain = losses.find((loss) => loss.kind !== "restarted");
-  if (certain) yield bad("Events of this window were lost", sentence(certain.detail));
+  const certainLoss = losses.find((loss) => loss.kind !== "restarted");
+  if (certainLoss) yield bad("Events of this window were lost", sentence(certainLoss.detail));
   else if (losses.length) yield warning("Events of this window may be lost", sentence(losses[0].detail));
-  const aside = status.events.latest_set_aside.find(({ at }) => now - secondsOf(at) < RECENT_SECONDS);
-  if (aside) yield warning("Some events were set aside", `For example: ${sentence(aside.reason)}`);
+  const setAside = status.events.latest_set_aside.find(({ at }) => now - secondsOf(at) < RECENT_SECONDS);
+  if (setAside) yield warning("Some events were set aside", `For example: ${sentence(setAside.reason)}`);
 }
 
-function* rankers({ rankers: { latency, degraded, model_errors, shed_per_second, pages_per_second } }) {
+function* rankerAlerts({ rankers: { latency, degraded, model_errors, shed_per_second, pages_per_second } }) {
   const shed = shed_per_second / (shed_per_second + pages_per_second);
-  if (shed > NOTABLE_PART) {
+  if (shed > ALERT_FRACTION) {
     yield bad(
       "Rankers are overloaded",
       `In the last minute they refused ${percent(shed)} of requests. Add workers.`,
@@ -118,13 +129,13 @@ function* rankers({ rankers: { latency, degraded, model_errors, shed_per_second,
     yield warning("Rankers are near their limit", "In the last minute they refused a few requests.");
   }
   for (const error of model_errors) yield warning("A new model was refused", sentence(error));
-  if (latency && 1 - latency.within_budget > NOTABLE_PART) {
+  if (latency && 1 - latency.within_budget > ALERT_FRACTION) {
     const slow = percent(1 - latency.within_budget);
     yield warning("Pages are slow", `In the last minute ${slow} took longer than ${latency.budget_ms} ms.`);
   }
-  const flagged = Object.keys(DEGRADED).filter((reason) => degraded[reason] > NOTABLE_PART);
+  const flagged = Object.keys(DEGRADED_TEXT).filter((reason) => degraded[reason] > ALERT_FRACTION);
   if (flagged.length) {
-    const parts = flagged.map((reason) => `${percent(degraded[reason], 0)} ${DEGRADED[reason]}`);
+    const parts = flagged.map((reason) => `${percent(degraded[reason], 0)} ${DEGRADED_TEXT[reason]}`);
     yield warning("Pages are degraded", `In the last minute ${parts.join("; ")}.`);
   }
 }

@@ -1,88 +1,99 @@
-// Share and price over time. The rest of the page works while Plotly loads, or if it never does.
+// Charts of share and price over time. The rest of the page works even if Plotly is slow or fails to load.
 
-import { byId, h, nothingYet, show } from "./dom.js";
+import { byId, h, emptyState, show } from "./dom.js";
 import { SHAPES } from "./legend.js";
 
 const CONFIG = { displayModeBar: false, responsive: true, showTips: false, doubleClick: false };
-// A window's first few exposures say nothing of its shares.
-const MIN_PART_OF_PEAK = 0.02;
+// Shares are noise early in a window, so they are charted only once its exposures reach one of these.
+const MIN_FRACTION_OF_PEAK = 0.02;
+const ENOUGH_EXPOSURES = 200;
+// A line is broken where two points are further apart than this many times the median step.
+const MAX_STEP_FACTOR = 5;
 
-let latest = null;
-let library = null;
+let latestView = null;
+let plotlyScript = null;
 
 export function showCharts(view) {
-  latest = view;
-  const labels = () => view.lineup.names.map((name) => view.lineup.label(name));
-  const line = (kind, words) => h("span", {}, h("i", { class: `key-line ${kind}` }), words);
+  latestView = view;
+  const labels = () => view.legend.names.map((name) => view.legend.label(name));
+  const line = (kind, text) => h("span", {}, h("i", { class: `key-line ${kind}` }), text);
   show(byId("shares-key"), labels(), line("dashed", "floor"), line("dotted", "cap"));
   show(byId("prices-key"), labels());
   if (window.Plotly) draw(view);
-  else library ??= loadLibrary();
+  else plotlyScript ??= loadLibrary();
 }
 
 function loadLibrary() {
-  const say = (words) => ["shares", "prices"].forEach((id) => show(byId(id), words && nothingYet(words)));
+  const showMessage = (text) =>
+    ["shares", "prices"].forEach((id) => show(byId(id), text && emptyState(text)));
   const script = h("script", { src: "static/plotly.min.js" });
   script.onload = () => {
-    say(null);
-    draw(latest);
+    showMessage(null);
+    draw(latestView);
   };
   script.onerror = () => {
-    say("The chart library did not load.");
+    showMessage("The chart library did not load.");
     script.remove();
-    library = null;
+    plotlyScript = null;
   };
   return document.head.appendChild(script);
 }
 
-function draw({ points, lineup, clock, overview }) {
+function draw({ points, legend, clock, overview }) {
   const offset = clock.offsetSeconds(overview.now);
   const wallTime = (seconds) => new Date((seconds + offset) * 1000).toISOString().slice(0, -1);
   const range = [Math.min(points[0]?.at ?? Infinity, overview.now - 30), overview.now].map(wallTime);
   const peak = Math.max(1, ...points.map((point) => point.exposures));
-  const telling = points.filter((point) => point.exposures >= Math.min(MIN_PART_OF_PEAK * peak, 200));
-  const traces = (runs, field, format) =>
-    lineup.names.map((name) => trace(name, lineup, runs, field, format, wallTime));
+  const sharePoints = points.filter(
+    (point) => point.exposures >= Math.min(MIN_FRACTION_OF_PEAK * peak, ENOUGH_EXPOSURES),
+  );
+  const traces = (series, field, format) =>
+    legend.names.map((name) => trace(name, legend, series, field, format, wallTime));
 
   const shares = layout(range, {
     tickformat: ".3~%",
-    ...(telling.length ? { rangemode: "tozero" } : { range: [0, 1] }),
+    ...(sharePoints.length ? { rangemode: "tozero" } : { range: [0, 1] }),
   });
-  shares.shapes = lineup.names.flatMap((name) =>
-    boundLines(overview.bounds.channels[name], lineup.colourOf(name)),
+  shares.shapes = legend.names.flatMap((name) =>
+    boundLines(overview.bounds.channels[name], legend.colourOf(name)),
   );
-  Plotly.react("shares", traces(broken(telling, true), "shares", ".2%"), shares, CONFIG);
+  Plotly.react("shares", traces(withGaps(sharePoints, true), "shares", ".2%"), shares, CONFIG);
   const prices = layout(range, {
     tickformat: ".3~g",
     zeroline: true,
-    zerolinecolor: resolved("var(--quiet)"),
+    zerolinecolor: resolveColour("var(--quiet)"),
   });
-  Plotly.react("prices", traces(broken(points, false), "prices", "+.3~g"), prices, CONFIG);
+  Plotly.react("prices", traces(withGaps(points, false), "prices", "+.3~g"), prices, CONFIG);
 }
 
-/** The points, with a null wherever the controller was away and, if asked, wherever a new window began. */
-function broken(points, atWindows) {
+/**
+ * Insert a null, which breaks the line, wherever the controller recorded no points for a while and, with
+ * `breakAtWindows`, wherever a new window began.
+ */
+function withGaps(points, breakAtWindows) {
   const steps = points.slice(1).map((point, index) => point.at - points[index].at);
-  const usual = steps.toSorted((a, b) => a - b)[steps.length >> 1];
+  const medianStep = steps.toSorted((a, b) => a - b)[steps.length >> 1];
   return points.flatMap((point, index) => {
-    const before = points[index - 1];
-    const apart =
-      before && (point.at - before.at > 5 * usual || (atWindows && point.exposures < before.exposures));
-    return apart ? [null, point] : [point];
+    const previous = points[index - 1];
+    const isGap =
+      previous &&
+      (point.at - previous.at > MAX_STEP_FACTOR * medianStep ||
+        (breakAtWindows && point.exposures < previous.exposures));
+    return isGap ? [null, point] : [point];
   });
 }
 
-function trace(name, lineup, points, field, format, wallTime) {
-  const color = resolved(lineup.colourOf(name));
+function trace(name, legend, points, field, format, wallTime) {
+  const color = resolveColour(legend.colourOf(name));
   return {
-    // Plotly reads tags in text.
+    // Escape the name, because Plotly interprets HTML tags in text.
     name: name.replace(/[&<>]/g, (sign) => `&#${sign.charCodeAt(0)};`),
     x: points.map((point) => point && wallTime(point.at)),
     y: points.map((point) => (point && Object.hasOwn(point[field], name) ? point[field][name] : null)),
     mode: "lines+markers",
     cliponaxis: false,
     line: { color, width: rem() / 8 },
-    marker: { color, symbol: SHAPES[lineup.seatOf(name)], size: 0.62 * rem(), maxdisplayed: 5 },
+    marker: { color, symbol: SHAPES[legend.seriesIndexOf(name)], size: 0.62 * rem(), maxdisplayed: 5 },
     yhoverformat: format,
   };
 }
@@ -90,7 +101,7 @@ function trace(name, lineup, points, field, format, wallTime) {
 function boundLines({ min_share, max_share }, colour) {
   const line = (y, dash) => ({
     ...{ type: "line", xref: "paper", x0: 0, x1: 1, y0: y, y1: y, layer: "below", opacity: 0.7 },
-    line: { color: resolved(colour), width: 1.2, dash },
+    line: { color: resolveColour(colour), width: 1.2, dash },
   });
   return [min_share > 0 && line(min_share, "6px,4px"), max_share < 1 && line(max_share, "2px,3px")].filter(
     Boolean,
@@ -98,7 +109,9 @@ function boundLines({ min_share, max_share }, colour) {
 }
 
 function layout(range, yaxis) {
-  const [quiet, rule, card, ink] = ["quiet", "rule", "card", "ink"].map((name) => resolved(`var(--${name})`));
+  const [quiet, rule, card, ink] = ["quiet", "rule", "card", "ink"].map((name) =>
+    resolveColour(`var(--${name})`),
+  );
   const font = { family: getComputedStyle(document.body).fontFamily, size: 0.78 * rem() };
   const axis = { fixedrange: true, automargin: true, gridcolor: rule, zeroline: false, ticklabelstandoff: 6 };
   return {
@@ -131,8 +144,8 @@ const TIME_TICKS = [
 
 const rem = () => parseFloat(getComputedStyle(document.documentElement).fontSize);
 
-/** Plotly cannot read CSS variables, so the browser works the colour out. */
-function resolved(colour) {
+/** Have the browser compute a CSS colour, because Plotly cannot read CSS variables. */
+function resolveColour(colour) {
   const probe = document.body.appendChild(h("i", { hidden: true }));
   probe.style.color = colour;
   const { color } = getComputedStyle(probe);

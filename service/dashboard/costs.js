@@ -1,12 +1,15 @@
-// The controller's estimates, in words.
+// Formats the controller's cost estimates.
 
-import { h, marked } from "./dom.js";
-import { NONE, counted, percent, sentence } from "./format.js";
+import { h, badge } from "./dom.js";
+import { NONE, countWithNoun, percent, sentence } from "./format.js";
 
-// Below this an estimate is noise.
-const NEGLIGIBLE = 0.0005;
+// An estimated relative change smaller than this is noise.
+const MIN_UTILITY_CHANGE = 0.0005;
 
-/** A channel's floor and cap cannot both bind, so their costs add up to that of the one that does. */
+/**
+ * The utility cost of a channel's bounds. Its floor and cap cannot both bind, so their sum is the cost of the
+ * one that does.
+ */
 export function costOf(estimate, name) {
   const costs = (estimate?.bound_costs ?? []).filter(
     ({ channel, cost }) => channel === name && cost !== null,
@@ -15,15 +18,15 @@ export function costOf(estimate, name) {
 }
 
 export function describeEstimate({ feasible, reason, sample_size, utility_change: change }) {
-  if (!feasible) return [marked("bad", "Supply cannot meet these bounds"), h("p", {}, sentence(reason))];
-  if (change === null) return [marked("idle", "No estimate"), h("p", {}, sentence(reason))];
+  if (!feasible) return [badge("bad", "Supply cannot meet these bounds"), h("p", {}, sentence(reason))];
+  if (change === null) return [badge("idle", "No estimate"), h("p", {}, sentence(reason))];
   const effect = `Utility would ${change < 0 ? "fall" : "rise"} by ${percent(Math.abs(change))}`;
   return [
-    h("strong", {}, Math.abs(change) < NEGLIGIBLE ? "Utility would hardly change" : effect),
+    h("strong", {}, Math.abs(change) < MIN_UTILITY_CHANGE ? "Utility would hardly change" : effect),
     h(
       "p",
       { class: "quiet" },
-      `Once prices have settled. Estimated from ${counted(sample_size, "recent request")}.`,
+      `Once prices have settled. Estimated from ${countWithNoun(sample_size, "recent request")}.`,
     ),
   ];
 }

@@ -1,21 +1,24 @@
-// Building and updating the page. Text only ever enters as text nodes, so no name can become markup.
+// Builds and updates the DOM. Text is always inserted as text nodes, so names cannot inject markup.
 
 export const byId = (id) => document.getElementById(id);
 
-/** An element. Attributes that start with `--` are CSS variables; false and null leave a thing out. */
+/**
+ * Create an element. Attribute names that start with `--` set CSS variables. Other attributes, and children,
+ * are left out if they are false, null or undefined.
+ */
 export function h(tag, attributes = {}, ...children) {
   const element = document.createElement(tag);
   for (const [name, value] of Object.entries(attributes)) {
     if (name.startsWith("--")) element.style.setProperty(name, value);
     else if (isPresent(value)) element.setAttribute(name, value === true ? "" : value);
   }
-  element.append(...present(children));
+  element.append(...flattenChildren(children));
   return element;
 }
 
-/** Give `parent` these children by changing only what differs, which keeps focus, selection and scrolling. */
+/** Set the children of `parent`, changing only what differs so as to keep focus, selection and scrolling. */
 export function show(parent, ...children) {
-  const wanted = present(children).map((child) => (child instanceof Node ? child : new Text(child)));
+  const wanted = flattenChildren(children).map((child) => (child instanceof Node ? child : new Text(child)));
   wanted.forEach((node, index) => {
     const old = parent.childNodes[index];
     if (!old) parent.append(node);
@@ -26,19 +29,19 @@ export function show(parent, ...children) {
   while (parent.childNodes.length > wanted.length) parent.lastChild.remove();
 }
 
-/** Words with a sign whose shape says good, warning, bad, and so on, without its colour. */
-export const marked = (level, ...words) => h("span", { class: `marked ${level}` }, ...words);
+/** Text with an icon whose shape shows the level (good, warning, bad, ...) without relying on colour. */
+export const badge = (level, ...text) => h("span", { class: `badge ${level}` }, ...text);
 
-export const nothingYet = (words) => h("p", { class: "nothing quiet" }, words);
+export const emptyState = (text) => h("p", { class: "empty-state quiet" }, text);
 
 const isPresent = (value) => value !== false && value !== null && value !== undefined;
-const present = (children) => children.flat(Infinity).filter(isPresent);
+const flattenChildren = (children) => children.flat(Infinity).filter(isPresent);
 
 function update(old, node) {
   for (const name of new Set([...old.getAttributeNames(), ...node.getAttributeNames()])) {
     const value = node.getAttribute(name);
     if (value === old.getAttribute(name)) continue;
-    // The content security policy forbids the attribute, but not the object model.
+    // The content security policy forbids setting the style attribute, but allows the `style` property.
     if (name === "style") old.style.cssText = node.style.cssText;
     else if (value === null) old.removeAttribute(name);
     else old.setAttribute(name, value);

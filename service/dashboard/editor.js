@@ -1,18 +1,19 @@
-// The dialog that changes floors and caps. Refreshes leave it alone, so nothing typed is ever lost.
+// The dialog for changing floors and caps. Refreshes do not redraw it, so typed values are never lost.
 
 import * as api from "./api.js";
 import { describeEstimate, shareChange } from "./costs.js";
-import { byId, h, marked, show } from "./dom.js";
-import { bounds, sentence, typedPercent } from "./format.js";
+import { byId, h, badge, show } from "./dom.js";
+import { bounds, sentence, exactPercent } from "./format.js";
 
-const TYPING_PAUSE_MS = 500;
+const DEBOUNCE_MS = 500;
 const FIELDS = [
   { key: "min_share", name: "Floor", unbounded: 0 },
   { key: "max_share", name: "Cap", unbounded: 1 },
 ];
 
+/** One channel's row in the dialog: its floor and cap inputs, its Revert button and its estimated share. */
 class ChannelRow {
-  constructor(name, bound, label, edited) {
+  constructor(name, bound, label, onEdit) {
     Object.assign(this, { name, bound, reverting: false });
     this.inputs = FIELDS.map((field) =>
       h("input", {
@@ -31,13 +32,13 @@ class ChannelRow {
     revert.onclick = () => {
       this.#fill(bound.file);
       this.reverting = true;
-      edited();
+      onEdit();
     };
     this.element = h(
       "tr",
       {},
       h("th", { scope: "row" }, label),
-      FIELDS.map((field, at) => h("td", { "data-label": field.name }, this.inputs[at], " %")),
+      FIELDS.map((field, index) => h("td", { "data-label": field.name }, this.inputs[index], " %")),
       h(
         "td",
         { class: "from-file quiet", "data-label": "Settings file:" },
@@ -47,33 +48,35 @@ class ChannelRow {
       this.outcome,
     );
     this.element.oninput = () => {
-      // After a revert the fields differ from what is in force, so they are saved as an ordinary change.
+      // Typing cancels a pending revert. The values in the fields are then saved as an ordinary change.
       this.reverting = false;
-      edited();
+      onEdit();
     };
     this.#fill(bound);
   }
 
   #fill(shares) {
-    FIELDS.forEach(({ key, unbounded }, at) => {
-      this.inputs[at].value = shares[key] === unbounded ? "" : typedPercent(shares[key]);
+    FIELDS.forEach(({ key, unbounded }, index) => {
+      this.inputs[index].value = shares[key] === unbounded ? "" : exactPercent(shares[key]);
     });
   }
 
-  /** Only the bounds that differ from those in force, so that another operator's change is not undone. */
+  /**
+   * The bounds that were edited. The others are left out, so that another operator's change is not undone.
+   */
   change() {
-    const entries = FIELDS.map(({ key, unbounded }, at) => {
-      const share = shareFrom(this.inputs[at].value, unbounded);
-      this.inputs[at].ariaInvalid = Number.isNaN(share);
+    const entries = FIELDS.map(({ key, unbounded }, index) => {
+      const share = parseShare(this.inputs[index].value, unbounded);
+      this.inputs[index].ariaInvalid = Number.isNaN(share);
       return [key, share];
     });
-    const differs = ([key, share]) => typedPercent(share) !== typedPercent(this.bound[key]);
+    const differs = ([key, share]) => exactPercent(share) !== exactPercent(this.bound[key]);
     return this.reverting ? {} : Object.fromEntries(entries.filter(differs));
   }
 }
 
-/** Takes 7.5, 7,5 and 7.5%. NaN unless it is a percentage. */
-function shareFrom(text, unbounded) {
+/** Parse a percentage such as 7.5, 7,5 or 7.5% into a share. Empty text gives `unbounded`; invalid, NaN. */
+function parseShare(text, unbounded) {
   const digits = text.trim().replace(/\s*%$/, "").replace(",", ".");
   if (!digits) return unbounded;
   return /^(\d+\.?\d*|\.\d+)(e-\d+)?$/.test(digits) && digits <= 100
@@ -81,29 +84,29 @@ function shareFrom(text, unbounded) {
     : NaN;
 }
 
+/** The dialog. It estimates the cost of the edits as they are typed, and calls `onSave` after saving them. */
 export class Editor {
   #rows = [];
   #timer = null;
-  #edition = 0;
+  // Increases at each edit, so that the estimate for an earlier edit can be ignored when it arrives.
+  #editCount = 0;
 
-  constructor(saved) {
+  constructor(onSave) {
     byId("cancel").onclick = () => byId("editor").close();
-    byId("editor").onclose = () => this.#forgetEstimate();
+    byId("editor").onclose = () => this.#cancelEstimate();
     byId("bounds-form").onsubmit = async (event) => {
       event.preventDefault();
-      if (await this.#save()) saved();
+      if (await this.#save()) onSave();
     };
   }
 
-  open({ feed, overview, lineup, names, mayChange }) {
+  open({ feed, overview, legend, names, mayChange }) {
     Object.assign(this, { feed: feed.name, mayChange });
     this.#rows = names.map(
       (name) =>
-        new ChannelRow(name, overview.bounds.channels[name], lineup.label(name), () => this.#edited()),
+        new ChannelRow(name, overview.bounds.channels[name], legend.label(name), () => this.#handleEdit()),
     );
-    const head = ["Channel", "Floor", "Cap", "Settings file"].map((words) =>
-      h("th", { scope: "col" }, words),
-    );
+    const head = ["Channel", "Floor", "Cap", "Settings file"].map((text) => h("th", { scope: "col" }, text));
     byId("bounds").replaceChildren(
       h("thead", {}, h("tr", {}, head, h("th", { scope: "col", class: "number" }, "Share, now → then"))),
       h(
@@ -117,7 +120,7 @@ export class Editor {
       byId("editor-note"),
       mayChange ? "In force within seconds, until reverted." : "Saving needs an admin key.",
     );
-    this.#edited();
+    this.#handleEdit();
     byId("editor").showModal();
     this.#rows[0].inputs[0].focus();
   }
@@ -127,54 +130,54 @@ export class Editor {
       .map((row) => [row.name, row.change()])
       .filter(([, change]) => Object.keys(change).length);
     const revert = this.#rows.filter((row) => row.reverting).map((row) => row.name);
-    const mistyped = changes.find(([, change]) => Object.values(change).some(Number.isNaN))?.[0];
+    const invalidChannel = changes.find(([, change]) => Object.values(change).some(Number.isNaN))?.[0];
     const isEmpty = !changes.length && !revert.length;
-    return { body: { channels: Object.fromEntries(changes), revert }, mistyped, isEmpty };
+    return { body: { channels: Object.fromEntries(changes), revert }, invalidChannel, isEmpty };
   }
 
-  #edited() {
-    this.#forgetEstimate();
-    const { body, mistyped, isEmpty } = this.#proposal();
-    byId("save").disabled = !this.mayChange || isEmpty || mistyped !== undefined;
-    if (mistyped !== undefined)
-      return say(marked("bad", `The bounds of ${mistyped} must be numbers from 0 to 100.`));
+  #handleEdit() {
+    this.#cancelEstimate();
+    const { body, invalidChannel, isEmpty } = this.#proposal();
+    byId("save").disabled = !this.mayChange || isEmpty || invalidChannel !== undefined;
+    if (invalidChannel !== undefined)
+      return showEstimate(badge("bad", `The bounds of ${invalidChannel} must be numbers from 0 to 100.`));
     if (isEmpty)
-      return say(
+      return showEstimate(
         h("p", { class: "quiet" }, "Change a floor or a cap to see what it would cost, before you save it."),
       );
-    say(h("p", { class: "quiet" }, "Estimating from recent requests…"));
-    this.#timer = setTimeout(() => this.#estimate(body), TYPING_PAUSE_MS);
+    showEstimate(h("p", { class: "quiet" }, "Estimating from recent requests…"));
+    this.#timer = setTimeout(() => this.#estimate(body), DEBOUNCE_MS);
   }
 
-  #forgetEstimate() {
+  #cancelEstimate() {
     clearTimeout(this.#timer);
-    this.#edition += 1;
+    this.#editCount += 1;
     for (const row of this.#rows) show(row.outcome);
   }
 
   async #estimate(body) {
-    const edition = this.#edition;
-    const answer = await api.estimate(this.feed, body).catch((refusal) => refusal);
-    if (edition !== this.#edition) return;
-    if (answer.status === 422) {
+    const editCount = this.#editCount;
+    const result = await api.estimate(this.feed, body).catch((error) => error);
+    if (editCount !== this.#editCount) return;
+    if (result.status === 422) {
       byId("save").disabled = true;
-      say(marked("bad", "These bounds cannot all hold"), h("p", {}, sentence(answer.message)));
-    } else if (answer instanceof api.Refusal) {
-      say(marked("warning", "No estimate"), h("p", {}, sentence(answer.message)));
+      showEstimate(badge("bad", "These bounds cannot all hold"), h("p", {}, sentence(result.message)));
+    } else if (result instanceof api.RequestError) {
+      showEstimate(badge("warning", "No estimate"), h("p", {}, sentence(result.message)));
     } else {
-      say(describeEstimate(answer));
-      for (const row of this.#rows) show(row.outcome, shareChange(answer, row.name));
+      showEstimate(describeEstimate(result));
+      for (const row of this.#rows) show(row.outcome, shareChange(result, row.name));
     }
   }
 
   async #save() {
-    this.#forgetEstimate();
+    this.#cancelEstimate();
     try {
       await api.saveBounds(this.feed, this.#proposal().body);
-    } catch (refusal) {
-      say(
-        marked("bad", refusal.status ? "Not saved" : "It may not have been saved"),
-        h("p", {}, sentence(refusal.message)),
+    } catch (error) {
+      showEstimate(
+        badge("bad", error.status ? "Not saved" : "It may not have been saved"),
+        h("p", {}, sentence(error.message)),
       );
       return false;
     }
@@ -183,4 +186,4 @@ export class Editor {
   }
 }
 
-const say = (...children) => show(byId("estimate"), children);
+const showEstimate = (...children) => show(byId("estimate"), children);

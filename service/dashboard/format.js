@@ -1,4 +1,4 @@
-// Numbers, times and statuses as an operator reads them.
+// Formats numbers, times and statuses for display.
 
 export const NONE = "–";
 
@@ -18,22 +18,24 @@ export const STATUSES = {
   idle: { level: "idle", label: "Idle", meaning: "No traffic to count" },
 };
 
+/** Use a true minus sign, and drop the sign from a negative zero. */
 const withMinus = (text) => text.replace(/^-(?=[0.]*[^\d.]*$)/, "").replace(/^-/, "−");
 
 export const count = (number) => Math.round(number).toLocaleString(LANGUAGE);
-export const counted = (number, noun) => `${count(number)} ${noun}${number === 1 ? "" : "s"}`;
+export const countWithNoun = (number, noun) => `${count(number)} ${noun}${number === 1 ? "" : "s"}`;
 export const rate = (number) => (number >= 10 ? count(number) : number.toFixed(1));
-export const percent = (part, digits = 1) =>
-  part == null ? NONE : withMinus(`${(100 * part).toFixed(digits)}%`);
+export const percent = (fraction, digits = 1) =>
+  fraction == null ? NONE : withMinus(`${(100 * fraction).toFixed(digits)}%`);
+/** End a server message with a full stop, and capitalise it if it starts with "the", "no" or "this". */
 export const sentence = (text) =>
   text
     .replace(/([^.?!])$/, "$1.")
     .replace(/^(the|no|this) /, (word) => word[0].toUpperCase() + word.slice(1));
 
-/** As a person would have typed it: 0.07 is 7, not 7.000000000000001. */
-export const typedPercent = (part) => String(Number((100 * part).toPrecision(12)));
-export const floor = (share) => (share > 0 ? `${typedPercent(share)}%` : NONE);
-export const cap = (share) => (share < 1 ? `${typedPercent(share)}%` : NONE);
+/** A fraction as a percentage without floating-point error: 0.07 gives "7", not "7.000000000000001". */
+export const exactPercent = (fraction) => String(Number((100 * fraction).toPrecision(12)));
+export const floor = (share) => (share > 0 ? `${exactPercent(share)}%` : NONE);
+export const cap = (share) => (share < 1 ? `${exactPercent(share)}%` : NONE);
 
 export function bounds({ min_share, max_share }) {
   const parts = [min_share > 0 && `floor ${floor(min_share)}`, max_share < 1 && `cap ${cap(max_share)}`];
@@ -47,7 +49,7 @@ export function price(value) {
   return (value < 0 ? "−" : "+") + digits;
 }
 
-/** In the two largest units that apply. */
+/** Format seconds in the two largest units that apply, such as "2 h 5 min". */
 export function duration(seconds) {
   const whole = Math.max(0, Math.round(seconds));
   const first = UNITS.findIndex(([, size]) => whole >= size);
@@ -59,7 +61,7 @@ export function duration(seconds) {
 
 export const secondsOf = (iso) => Date.parse(iso) / 1000;
 
-/** Times are shown in the feed's zone, where its days start, wherever the browser is. */
+/** Time formatters for the feed's time zone, which sets when its days start, whatever the browser's zone. */
 export function clockOf(feed) {
   const timeZone = isKnownZone(feed.timezone) ? feed.timezone : "UTC";
   const format = (options) => {
@@ -83,8 +85,8 @@ export function clockOf(feed) {
       if (time(start) === "00:00:00" && time(end) === "00:00:00") {
         return day(start) === day(end - 1) ? day(start) : `${day(start)} – ${day(end - 1)}`;
       }
-      const shown = start % 60 || end % 60 ? time : minute;
-      return `${day(start)}, ${shown(start)} – ${shown(end)}`;
+      const formatTime = start % 60 || end % 60 ? time : minute;
+      return `${day(start)}, ${formatTime(start)} – ${formatTime(end)}`;
     },
   };
 }

@@ -1,4 +1,4 @@
-// Which channels the charts show. Each has a colour and a shape of its own, and there are only so many.
+// The charts' legend: which channels are charted, and the colour and marker shape of each.
 
 import { h } from "./dom.js";
 
@@ -13,18 +13,21 @@ export const SHAPES = [
   "star",
 ];
 
-export class Lineup {
-  #seats = SHAPES.map(() => null);
+/** Assigns channels to a fixed number of series, one for each shape. Other channels are not charted. */
+export class Legend {
+  // The channel in each series, or null if the series is free.
+  #series = SHAPES.map(() => null);
   #channels = [];
 
-  /** Starts again from the first channels if the feed's have changed. */
-  follow(channels) {
+  /** Set the feed's channels. If they have changed, the selection is reset to the first ones. */
+  setChannels(channels) {
     if (JSON.stringify(channels) === JSON.stringify(this.#channels)) return;
     this.#channels = channels;
-    this.#seats = SHAPES.map((_, seat) => channels[seat] ?? null);
+    this.#series = SHAPES.map((_, index) => channels[index] ?? null);
   }
 
-  get isChoice() {
+  /** Whether there are more channels than series, so that the operator chooses which to chart. */
+  get isSelectable() {
     return this.#channels.length > SHAPES.length;
   }
 
@@ -33,26 +36,26 @@ export class Lineup {
   }
 
   has(name) {
-    return this.#seats.includes(name);
+    return this.#series.includes(name);
   }
 
-  seatOf(name) {
-    return this.#seats.indexOf(name);
+  seriesIndexOf(name) {
+    return this.#series.indexOf(name);
   }
 
-  /** When every seat is taken, the newcomer gets the last. */
+  /** Add a channel to the charts or remove it. If no series is free, it replaces the last one. */
   toggle(name) {
-    if (this.has(name)) this.#seats[this.seatOf(name)] = null;
-    else this.#seats[this.has(null) ? this.seatOf(null) : SHAPES.length - 1] = name;
+    if (this.has(name)) this.#series[this.seriesIndexOf(name)] = null;
+    else this.#series[this.has(null) ? this.seriesIndexOf(null) : SHAPES.length - 1] = name;
   }
 
   colourOf(name) {
-    return this.has(name) ? `var(--series-${this.seatOf(name)})` : "var(--quiet)";
+    return this.has(name) ? `var(--series-${this.seriesIndexOf(name)})` : "var(--quiet)";
   }
 
   label(name) {
     const swatch = h("i", {
-      class: `swatch ${SHAPES[this.seatOf(name)] ?? "unseated"}`,
+      class: `swatch ${SHAPES[this.seriesIndexOf(name)] ?? "uncharted"}`,
       "--colour": this.colourOf(name),
     });
     return h("span", { class: "label" }, swatch, h("bdi", { title: name }, name));

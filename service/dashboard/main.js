@@ -1,31 +1,31 @@
-// Keeps the page in step with the server.
+// The dashboard's entry point: polls the server, draws the selected feed and wires up the controls.
 
 import * as api from "./api.js";
 import { showChannels } from "./channels.js";
 import { showCharts } from "./charts.js";
-import { byId, h, marked, show } from "./dom.js";
+import { byId, h, badge, show } from "./dom.js";
 import { Editor } from "./editor.js";
 import { showFirstSteps } from "./first-steps.js";
 import { downloadWindows, showAudit, showWindows } from "./history.js";
 import { showPositions } from "./positions.js";
 import { startTheme } from "./theme.js";
 import { showTiles } from "./tiles.js";
-import { showOutage, showVerdict, troublesOf } from "./alerts.js";
-import { Watch } from "./polling.js";
-import { counted, sentence } from "./format.js";
+import { showOutage, showBanner, alertsOf } from "./alerts.js";
+import { FeedPoller } from "./polling.js";
+import { countWithNoun, sentence } from "./format.js";
 
 const REFRESH_MS = 2000;
-const PARTS = [showTiles, showFirstSteps, showChannels, showPositions, showWindows, showAudit, showCharts];
+const SECTIONS = [showTiles, showFirstSteps, showChannels, showPositions, showWindows, showAudit, showCharts];
 
-const watches = new Map();
+const pollers = new Map();
 let feeds = [];
-let shown = null;
-let round = 0;
+let shownFeed = null;
+let refreshCount = 0;
 let timer = null;
 
-function watchOf({ name }) {
-  if (!watches.has(name)) watches.set(name, new Watch());
-  return watches.get(name);
+function pollerFor({ name }) {
+  if (!pollers.has(name)) pollers.set(name, new FeedPoller());
+  return pollers.get(name);
 }
 
 function chosenFeed() {
@@ -33,15 +33,15 @@ function chosenFeed() {
   return feeds.find((feed) => feed.name === name) ?? feeds[0];
 }
 
-/** A newer call takes over from one that is still waiting for its replies. */
+/** Read from the server and redraw. A newer call supersedes one that is still waiting for replies. */
 async function refresh() {
-  const mine = ++round;
+  const thisRefresh = ++refreshCount;
   clearTimeout(timer);
   const failure = await readServer().then(
     () => null,
     (error) => error,
   );
-  if (mine !== round) return;
+  if (thisRefresh !== refreshCount) return;
   if (failure?.status === 401 || (failure?.status === 403 && api.storedKey())) return askForKey(failure);
   timer = setTimeout(() => document.hidden || refresh(), REFRESH_MS);
   showPage(failure);
@@ -51,73 +51,76 @@ async function readServer() {
   const listed = await api.readFeeds();
   feeds = listed.feeds;
   const feed = chosenFeed();
-  watchOf(feed).mayChange = listed.may_change;
-  await watchOf(feed).readAll(feed, byId("span").value);
-  // The others are needed only for their tabs, and take turns. One that fails must not hide this one.
+  pollerFor(feed).mayChange = listed.may_change;
+  await pollerFor(feed).readAll(feed, byId("span").value);
+  // Other feeds are needed only for the alerts on their tabs, so each refresh reads one of them in rotation.
+  // Its failure must not hide the selected feed.
   const others = feeds.filter((other) => other !== feed);
-  const next = others[round % others.length];
+  const next = others[refreshCount % others.length];
   if (next)
-    await watchOf(next)
+    await pollerFor(next)
       .readOverview(next)
-      .catch(() => (watchOf(next).overview = null));
+      .catch(() => (pollerFor(next).overview = null));
 }
 
 function showPage(failure) {
-  const watch = feeds.length ? watchOf(chosenFeed()) : null;
-  shown = watch?.overview ? watch : null;
+  const poller = feeds.length ? pollerFor(chosenFeed()) : null;
+  shownFeed = poller?.overview ? poller : null;
   byId("sign-in").hidden = true;
   byId("forget-key").hidden = !api.storedKey();
-  byId("feed").hidden = !shown;
+  byId("feed").hidden = !shownFeed;
   byId("feed").classList.toggle("stale", Boolean(failure));
   show(byId("feeds"), feeds.map(tab));
   show(
-    byId("pulse"),
-    failure ? "Not live" : shown && `Live · ${shown.clock.time(shown.overview.now)} ${shown.clock.zone}`,
+    byId("live-status"),
+    failure
+      ? "Not live"
+      : shownFeed && `Live · ${shownFeed.clock.time(shownFeed.overview.now)} ${shownFeed.clock.zone}`,
   );
-  if (failure) showOutage(failure, shown && shown.age);
-  else if (shown) showVerdict(shown.overview);
+  if (failure) showOutage(failure, shownFeed && shownFeed.age);
+  else if (shownFeed) showBanner(shownFeed.overview);
   showFeed();
 }
 
 function showFeed() {
-  if (!shown) return;
-  show(byId("edit"), shown.mayChange ? "Change bounds" : "Try other bounds");
-  for (const part of PARTS) part(shown);
+  if (!shownFeed) return;
+  show(byId("edit"), shownFeed.mayChange ? "Change bounds" : "Try other bounds");
+  for (const showSection of SECTIONS) showSection(shownFeed);
 }
 
 function tab(feed) {
-  const { overview } = watchOf(feed);
-  const troubles = overview ? troublesOf(overview) : [];
+  const { overview } = pollerFor(feed);
+  const alerts = overview ? alertsOf(overview) : [];
   return h(
     "a",
     { href: `#${new URLSearchParams({ feed: feed.name })}`, "aria-current": feed === chosenFeed() && "page" },
     h("bdi", {}, feed.name),
-    troubles.length > 0 && feeds.length > 1 && marked(troubles[0].level, counted(troubles.length, "problem")),
+    alerts.length > 0 && feeds.length > 1 && badge(alerts[0].level, countWithNoun(alerts.length, "problem")),
   );
 }
 
-function askForKey(refusal) {
-  const why =
-    refusal?.status === 401 ? "The server does not know that key." : refusal && sentence(refusal.message);
-  show(byId("key-refusal"), api.storedKey() && why);
+function askForKey(error) {
+  const reason =
+    error?.status === 401 ? "The server does not know that key." : error && sentence(error.message);
+  show(byId("key-error"), api.storedKey() && reason);
   api.storeKey(null);
-  round += 1;
+  refreshCount += 1;
   clearTimeout(timer);
-  shown = null;
-  for (const id of ["feed", "verdict", "forget-key"]) byId(id).hidden = true;
-  for (const id of ["feeds", "pulse"]) show(byId(id));
+  shownFeed = null;
+  for (const id of ["feed", "banner", "forget-key"]) byId(id).hidden = true;
+  for (const id of ["feeds", "live-status"]) show(byId(id));
   byId("editor").close();
   byId("sign-in").hidden = false;
   byId("key").focus();
 }
 
 const editor = new Editor(refresh);
-byId("edit").onclick = () => editor.open(shown);
-byId("download").onclick = () => downloadWindows(shown.feed.name);
+byId("edit").onclick = () => editor.open(shownFeed);
+byId("download").onclick = () => downloadWindows(shownFeed.feed.name);
 byId("span").onchange = refresh;
 byId("forget-key").onclick = () => askForKey(null);
 byId("channels").onchange = ({ target }) => {
-  shown.lineup.toggle(target.value);
+  shownFeed.legend.toggle(target.value);
   showFeed();
 };
 byId("sign-in").onsubmit = (event) => {
@@ -127,7 +130,7 @@ byId("sign-in").onsubmit = (event) => {
   refresh();
 };
 addEventListener("hashchange", refresh);
-// A hidden tab costs the rankers nothing.
+// Polling stops while the browser tab is hidden, to spare the rankers, and resumes here.
 document.addEventListener("visibilitychange", () => document.hidden || refresh());
 startTheme(showFeed);
 refresh();

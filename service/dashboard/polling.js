@@ -1,69 +1,74 @@
-// What is known of one feed, and how often each part is fetched again.
+// Fetches one feed's data from the server, each part at its own interval.
 
 import * as api from "./api.js";
-import { Lineup } from "./legend.js";
+import { Legend } from "./legend.js";
 import { clockOf } from "./format.js";
 
-const HISTORY_SECONDS = 5;
-// An estimate takes the controller real work.
-const COSTS_SECONDS = 60;
+const HISTORY_INTERVAL_SECONDS = 5;
+// Estimates are expensive for the controller, so they are requested rarely.
+const COSTS_INTERVAL_SECONDS = 60;
 const COSTS_RETRY_SECONDS = 10;
 
-const seconds = () => performance.now() / 1000;
+const nowSeconds = () => performance.now() / 1000;
 
-export class Watch {
+/** The latest data of one feed. The page's sections are drawn from its fields. */
+export class FeedPoller {
   overview = null;
   points = [];
   windows = [];
   changes = [];
   costs = null;
-  lineup = new Lineup();
+  legend = new Legend();
   #readAt = 0;
   #historyDue = 0;
   #openWindow = null;
   #costsDue = 0;
-  #costedBounds = null;
+  #boundsOfCosts = null;
 
+  /** Seconds since the overview was read, or null if there is none. */
   get age() {
-    return this.overview && seconds() - this.#readAt;
+    return this.overview && nowSeconds() - this.#readAt;
   }
 
   async readOverview(feed) {
     const overview = await api.read(feed.name, "overview");
     const { channels } = overview.bounds;
-    // The list keeps the file's order; JavaScript would put names that look like numbers first.
+    // Take the order from `feed.channels`, because an object's keys put names that look like integers first.
     const names = [...new Set([...feed.channels, ...Object.keys(channels)])].filter((name) =>
       Object.hasOwn(channels, name),
     );
     if (feed.timezone !== this.feed?.timezone) this.clock = clockOf(feed);
     Object.assign(this, { feed, overview, names });
-    this.lineup.follow(names);
-    this.#readAt = seconds();
+    this.legend.setChannels(names);
+    this.#readAt = nowSeconds();
   }
 
   async readAll(feed, span) {
     await this.readOverview(feed);
     const bounds = JSON.stringify(this.overview.bounds);
-    if (bounds !== this.#costedBounds) {
-      [this.#costedBounds, this.costs, this.#costsDue, this.#historyDue] = [bounds, null, 0, 0];
+    if (bounds !== this.#boundsOfCosts) {
+      this.#boundsOfCosts = bounds;
+      this.costs = null;
+      this.#costsDue = 0;
+      this.#historyDue = 0;
     }
     this.points = (await api.read(feed.name, `series?span=${span}`)).points;
     const { start } = this.overview.status.completeness.window;
-    if (seconds() >= this.#historyDue || start !== this.#openWindow) {
+    if (nowSeconds() >= this.#historyDue || start !== this.#openWindow) {
       this.#openWindow = start;
       this.windows = (await api.read(feed.name, "windows?limit=5")).windows;
       this.changes = (await api.read(feed.name, "audit?limit=4")).changes;
-      this.#historyDue = seconds() + HISTORY_SECONDS;
+      this.#historyDue = nowSeconds() + HISTORY_INTERVAL_SECONDS;
     }
-    // Not awaited: it can take seconds, and shows at the next refresh.
-    if (seconds() >= this.#costsDue) this.#readCosts(bounds);
+    // Not awaited, because it can take seconds. The result is shown at the next refresh.
+    if (nowSeconds() >= this.#costsDue) this.#readCosts(bounds);
   }
 
   async #readCosts(bounds) {
-    this.#costsDue = seconds() + COSTS_SECONDS;
+    this.#costsDue = nowSeconds() + COSTS_INTERVAL_SECONDS;
     const costs = await api.estimate(this.feed.name, {}).catch(() => null);
-    if (bounds !== this.#costedBounds) return;
+    if (bounds !== this.#boundsOfCosts) return;
     this.costs = costs;
-    if (!costs?.sample_size) this.#costsDue = seconds() + COSTS_RETRY_SECONDS;
+    if (!costs?.sample_size) this.#costsDue = nowSeconds() + COSTS_RETRY_SECONDS;
   }
 }

@@ -1,22 +1,22 @@
-// Light or dark: the system's choice, until the operator makes their own.
+// The light or dark theme. It follows the system's setting unless the operator chooses the other one.
 
 import { byId, show } from "./dom.js";
 
-const THEME = "mirec.theme";
+const STORAGE_KEY = "mirec.theme";
 const systemIsDark = matchMedia("(prefers-color-scheme: dark)");
 
-export function startTheme(changed) {
-  const system = () => (systemIsDark.matches ? "dark" : "light");
-  const other = () => (document.documentElement.dataset.theme === "dark" ? "light" : "dark");
+export function startTheme(onChange) {
+  const systemTheme = () => (systemIsDark.matches ? "dark" : "light");
+  const otherTheme = () => (document.documentElement.dataset.theme === "dark" ? "light" : "dark");
   const apply = () => {
-    document.documentElement.dataset.theme = localStorage.getItem(THEME) ?? system();
-    show(byId("theme"), other() === "dark" ? "Dark theme" : "Light theme");
-    changed();
+    document.documentElement.dataset.theme = localStorage.getItem(STORAGE_KEY) ?? systemTheme();
+    show(byId("theme"), otherTheme() === "dark" ? "Dark theme" : "Light theme");
+    onChange();
   };
   byId("theme").onclick = () => {
-    // Going back to what the system has also goes back to following it.
-    if (other() === system()) localStorage.removeItem(THEME);
-    else localStorage.setItem(THEME, other());
+    // Choosing the system's current theme clears the preference, so the page follows the system again.
+    if (otherTheme() === systemTheme()) localStorage.removeItem(STORAGE_KEY);
+    else localStorage.setItem(STORAGE_KEY, otherTheme());
     apply();
   };
   systemIsDark.onchange = apply;

@@ -1,8 +1,8 @@
-// The feed's vital signs.
+// The summary tiles: window, traffic, latency, controller and model.
 
-import { byId, h, marked, show } from "./dom.js";
-import { LAG_SECONDS } from "./alerts.js";
-import { NONE, count, counted, duration, percent, rate, secondsOf } from "./format.js";
+import { byId, h, badge, show } from "./dom.js";
+import { MAX_LAG_SECONDS } from "./alerts.js";
+import { NONE, count, countWithNoun, duration, percent, rate, secondsOf } from "./format.js";
 
 export function showTiles(view) {
   show(
@@ -11,15 +11,16 @@ export function showTiles(view) {
   );
 }
 
-function tile(name, figure, note, part = null) {
+/** One tile. If `fraction` is given, a progress bar shows it. */
+function tile(name, figure, note, fraction = null) {
   return h(
     "div",
     { class: "card" },
     h("dt", { class: "quiet" }, name),
     h("dd", { class: "figure" }, figure),
     h("dd", { class: "quiet" }, note),
-    part !== null &&
-      h("dd", { class: "meter", "--part": Math.min(1, Math.max(0, part)), "aria-hidden": "true" }),
+    fraction !== null &&
+      h("dd", { class: "progress", "--fraction": Math.min(1, Math.max(0, fraction)), "aria-hidden": "true" }),
   );
 }
 
@@ -31,7 +32,7 @@ function windowTile({ overview: { now, status }, clock }) {
 
 function trafficTile({ overview: { status, rankers }, feed }) {
   const name = feed.count === "served" ? "Exposures, as served" : "Exposures";
-  const traffic = `${rate(rankers.pages_per_second)} pages/s on ${counted(rankers.workers, "worker")}`;
+  const traffic = `${rate(rankers.pages_per_second)} pages/s on ${countWithNoun(rankers.workers, "worker")}`;
   return tile(name, count(status.completeness.exposures), traffic);
 }
 
@@ -41,23 +42,23 @@ function latencyTile({ overview: { rankers } }) {
   const figure = p99 === null ? "over 1 s" : `≤ ${p99} ms`;
   const used = (p99 ?? Infinity) / budget;
   const note = `${percent(within)} within the ${budget} ms budget`;
-  return tile("Latency, p99", used > 1 ? marked("warning", figure) : figure, note, used);
+  return tile("Latency, p99", used > 1 ? badge("warning", figure) : figure, note, used);
 }
 
 function controllerTile({ overview: { status } }) {
   const lag = status.completeness.lag_seconds;
   if (status.controller === "never_seen")
-    return tile("Controller lag", marked("bad", "Not running"), "None has run");
+    return tile("Controller lag", badge("bad", "Not running"), "None has run");
   if (status.controller === "silent")
-    return tile("Controller lag", marked("bad", duration(lag)), "It has gone silent");
-  const figure = lag > LAG_SECONDS ? marked("warning", duration(lag)) : `${lag.toFixed(1)} s`;
-  return tile("Controller lag", figure, `${counted(status.controllers, "controller")} running`);
+    return tile("Controller lag", badge("bad", duration(lag)), "It has gone silent");
+  const figure = lag > MAX_LAG_SECONDS ? badge("warning", duration(lag)) : `${lag.toFixed(1)} s`;
+  return tile("Controller lag", figure, `${countWithNoun(status.controllers, "controller")} running`);
 }
 
 function modelTile({ overview: { rankers }, feed }) {
   const models = rankers.models.length ? rankers.models : [feed.model];
   const figure = models.map((model) => model ?? "None").join(", ");
-  if (rankers.model_errors.length) return tile("Model", marked("warning", figure), "A newer one was refused");
+  if (rankers.model_errors.length) return tile("Model", badge("warning", figure), "A newer one was refused");
   if (models.length > 1) return tile("Model", figure, "Workers are switching");
   return tile("Model", figure, models[0] ? "In use on every worker" : "Blending by callers' scores");
 }

@@ -1,4 +1,4 @@
-"""The operators' page in Chromium, against real processes."""
+"""The dashboard in Chromium, against real processes."""
 
 import json
 import re
@@ -15,15 +15,17 @@ from tests.support.waiting import wait_for
 
 MARKUP = "<a href='/x'><img src=x onerror=alert(1)></a>"
 ODD_NAMES = [MARKUP, "__proto__", "7", "tv/é", "long " * 25]
-MANY = ", ".join(f"{json.dumps(name)} = {{}}" for name in [*ODD_NAMES, *(f"c{n}" for n in range(59))])
-USUAL = "products = { min_share = 0.5 }, videos = {}, ads = { min_share = 0.05, max_share = 0.3 }"
+MANY_CHANNELS = ", ".join(
+    f"{json.dumps(name)} = {{}}" for name in [*ODD_NAMES, *(f"c{n}" for n in range(59))]
+)
+USUAL_CHANNELS = "products = { min_share = 0.5 }, videos = {}, ads = { min_share = 0.05, max_share = 0.3 }"
 FEEDS = f"""
 [feeds.home]
 horizon = "7d"
-channels = {{ {USUAL} }}
+channels = {{ {USUAL_CHANNELS} }}
 [feeds.edited]
 update_interval = "200ms"
-channels = {{ {USUAL} }}
+channels = {{ {USUAL_CHANNELS} }}
 [feeds.short]
 horizon = "1s"
 timezone = "Asia/Kolkata"
@@ -32,7 +34,7 @@ channels = {{ a = {{ min_share = 0.5 }}, b = {{}} }}
 channels."it's \\"$HOME\\"" = {{}}
 [feeds."<b>many"]
 horizon = "7d"
-channels = {{ {MANY} }}
+channels = {{ {MANY_CHANNELS} }}
 """
 OFFLINE = [
     "--disable-background-networking",
@@ -62,8 +64,10 @@ def browser():
 
 @pytest.fixture
 def visit(browser, stack):
-    """Opens the page, and afterwards holds it to raising no error and asking no other server for anything."""
-    contexts, errors, urls = [], [], []
+    """Yield a function that opens the page. Then check for script errors and requests to other servers."""
+    contexts = []
+    errors = []
+    urls = []
 
     def open_page(feed="home", key=ADMIN, *, charts=False, **options):
         contexts.append(browser.new_context(reduced_motion="reduce", **options))
@@ -72,7 +76,7 @@ def visit(browser, stack):
         page.on("dialog", lambda dialog: errors.append(dialog))
         page.on("request", lambda request: urls.append(request.url))
         if not charts:
-            # It takes a while to parse, and the page has to work without it anyway.
+            # Plotly is slow to parse, and the page has to work without it anyway.
             page.route("**/plotly.min.js", lambda route: route.abort())
         page.goto(f"{stack.server.url}/#feed={feed}")
         if key:
@@ -93,7 +97,7 @@ def sign_in(page, key):
 
 
 def refresh(page):
-    """As coming back to the tab does, so that a test need not wait for the timer."""
+    """Trigger a refresh as returning to the tab does, so that a test need not wait for the timer."""
     with page.expect_response("**/overview"):
         page.evaluate("document.dispatchEvent(new Event('visibilitychange'))")
 
@@ -108,9 +112,9 @@ def cell(page, channel, column):
 
 def test_it_asks_for_a_key_and_a_viewer_may_look_but_not_save(visit):
     page = visit(key=None)
-    for key, refusal in [("wröng", "does not know that key"), (API, "MIREC_VIEWER_KEYS")]:
+    for key, message in [("wröng", "does not know that key"), (API, "MIREC_VIEWER_KEYS")]:
         sign_in(page, key)
-        expect(page.locator("#key-refusal")).to_contain_text(refusal)
+        expect(page.locator("#key-error")).to_contain_text(message)
     sign_in(page, VIEWER)
     expect(page.locator("#feed")).to_be_visible()
     page.reload()
@@ -149,7 +153,8 @@ def test_bounds_are_estimated_changed_and_reverted_by_keyboard(visit, stack):
 
     wait_for(sampled, timeout=60)
     page = visit("edited")
-    floor, estimate = page.get_by_label("Floor of videos"), page.locator("#estimate")
+    floor = page.get_by_label("Floor of videos")
+    estimate = page.locator("#estimate")
 
     page.get_by_role("button", name="Change bounds").press("Enter")
     for key in ("Tab", "Tab", "6", "0"):
@@ -185,7 +190,9 @@ def test_the_empty_states_commands_work_when_pasted(visit, stack):
     commands = page.locator("#first-steps pre").all_inner_texts()
 
     shell = {"MIREC_KEY": API, "PATH": "/usr/bin:/bin"}
-    ranked, reported = (json.loads(subprocess.check_output(each, shell=True, env=shell)) for each in commands)
+    ranked, reported = (
+        json.loads(subprocess.check_output(command, shell=True, env=shell)) for command in commands
+    )
 
     assert (ranked["items"][0]["channel"], reported["accepted"]) == ('it\'s "$HOME"', 1)
     stack.counted("it's new", 1)
@@ -227,7 +234,7 @@ def test_64_channels_with_any_names_stay_text_and_fit_a_phone(visit):
     assert page.evaluate("document.documentElement.scrollWidth") == 360
 
 
-def test_trouble_is_named_on_its_feed_and_flagged_from_the_others(visit, stack):
+def test_an_alert_is_shown_on_its_feed_and_flagged_from_the_others(visit, stack):
     stack.client.change_bounds("<b>many", {"c1": BoundsChange(min_share=0.5)})
 
     def starved():
@@ -241,12 +248,12 @@ def test_trouble_is_named_on_its_feed_and_flagged_from_the_others(visit, stack):
     wait_for(starved)
     tab.click()
 
-    expect(page.locator("#verdict")).to_contain_text("c1 is starved")
+    expect(page.locator("#banner")).to_contain_text("c1 is starved")
     expect(row(page, "c1")).to_contain_text("Starved")
     expect(page).to_have_title(re.compile(r"^\(!\)"))
 
 
-def test_the_rarer_troubles_are_put_into_words_worst_first(visit, stack):
+def test_the_rarer_alerts_are_described_worst_first(visit, stack):
     overview = stack.call("GET", "/v1/feeds/home/overview").json()
     completeness = overview["status"]["completeness"]
     completeness["losses"] = [{"kind": "flushed", "detail": "Redis was emptied"}]
@@ -267,26 +274,26 @@ def test_the_rarer_troubles_are_put_into_words_worst_first(visit, stack):
     expect(page.locator("#headline")).to_have_text("Live bounds are ignored")
     expected = ["add up to 1.2", "Redis was emptied", "refused 10.0%", "heading for 4.0%, not 5%"]
     expected += ["The graph is damaged", "10.0% took longer than 20 ms", "50% fell back to upstream order"]
-    expect(page.locator("#troubles li")).to_contain_text(expected)
+    expect(page.locator("#alerts li")).to_contain_text(expected)
     expect(page.locator("#tiles")).to_contain_text("over 1 s")
 
 
 def test_it_says_which_part_is_unreachable_and_recovers_by_itself(visit, stack):
     page = visit()
-    verdict = page.locator("#verdict")
+    banner = page.locator("#banner")
 
     stack.controller.kill()
     wait_for(lambda: stack.client.completeness("home").lag_seconds > 3.1)
     refresh(page)
-    expect(verdict).to_contain_text("The controller is silent")
+    expect(banner).to_contain_text("The controller is silent")
     stack.valkey.signal(signal.SIGSTOP)
     refresh(page)
-    expect(verdict).to_contain_text("Redis is unavailable")
+    expect(banner).to_contain_text("Redis is unavailable")
     stack.valkey.signal(signal.SIGCONT)
     stack.controller.start()
     page.context.set_offline(True)
-    expect(verdict).to_contain_text(re.compile(r"The server is unreachable.*are \d+ s old", re.DOTALL))
+    expect(banner).to_contain_text(re.compile(r"The server is unreachable.*are \d+ s old", re.DOTALL))
     expect(row(page, "ads")).to_be_visible()
     page.context.set_offline(False)
 
-    expect(page.locator("#pulse")).to_contain_text("Live ·")
+    expect(page.locator("#live-status")).to_contain_text("Live ·")
