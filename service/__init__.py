@@ -1,1 +1,1 @@
-"""The ranker: HTTP, features, prices and caps, scoring, filling the page, logging."""
+"""The ranker: the HTTP service that scores candidates, fills pages and receives events."""

@@ -1,4 +1,4 @@
-"""The ASGI application."""
+"""Builds the ASGI application that each ranker worker serves."""
 
 from functools import cache
 from pathlib import Path
@@ -7,26 +7,27 @@ from fastapi import FastAPI
 from starlette.types import ASGIApp
 
 import mirec
-from service.http.auth import Access
+from service.http.auth import Authoriser
 from service.http.fast_path import with_fast_path
 from service.http.openapi import build_schema
-from service.http.problems import answer_with_problems
+from service.http.problems import install_error_handlers
 from service.routes import bounds, costs, dashboard, events, features, health, rank, status
 from service.state import WorkerState
 
 
 def create_app(worker: WorkerState, *, metrics_socket: Path) -> ASGIApp:
+    """Build a worker's application. `metrics_socket` is where its parent process serves the metrics."""
     app = bare_app()
     app.state.worker = worker
-    app.state.access = Access(worker.settings)
+    app.state.authoriser = Authoriser(worker.settings)
     app.state.max_body_bytes = worker.settings.limits.body_bytes
     app.state.metrics_socket = metrics_socket
     return with_fast_path(app, rank=rank.rank_page, events=events.report_events)
 
 
 def bare_app() -> FastAPI:
-    """The routes alone, which is enough for the schema."""
-    # The stock documentation pages load their scripts from a CDN.
+    """Build the application with its routes but no worker state, which is enough for the OpenAPI schema."""
+    # FastAPI's documentation pages are turned off because they load their scripts from a CDN.
     app = FastAPI(
         title="mirec",
         version=mirec.__version__,
@@ -38,6 +39,6 @@ def bare_app() -> FastAPI:
     )
     for routes in (rank, events, features, health, status, bounds, costs, dashboard):
         app.include_router(routes.router)
-    answer_with_problems(app)
+    install_error_handlers(app)
     app.openapi = cache(lambda: build_schema(app))  # type: ignore[method-assign]
     return app

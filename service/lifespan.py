@@ -1,4 +1,4 @@
-"""What a worker does besides answering requests, from its start to its last flush."""
+"""A worker's start-up, background jobs and shutdown."""
 
 import asyncio
 import logging
@@ -15,24 +15,28 @@ logger = logging.getLogger(__name__)
 
 BackgroundJob = Callable[[], Awaitable[None]]
 
-_LAST_FLUSH_SECONDS = 5
+_FINAL_FLUSH_SECONDS = 5
 
 
 @asynccontextmanager
 async def lifespan(worker: WorkerState) -> AsyncIterator[None]:
+    """Load the models and prices, then run the background jobs for the duration of the block.
+
+    On exit, flush the outboxes, send a final report to the controller and close the Redis connections.
+    """
     feeds = list(worker.feeds.values())
-    syncs = [PriceSync(worker, feed) for feed in feeds]
-    duties: list[BackgroundJob] = [
-        partial(worker.items.follow_changes, worker.redis),
-        partial(worker.items.prefetch_when_idle, worker.redis, lambda: worker.admission.in_flight == 0),
+    price_syncs = [PriceSync(worker, feed) for feed in feeds]
+    jobs: list[BackgroundJob] = [
+        partial(worker.item_loader.follow_item_changes, worker.redis),
+        partial(worker.item_loader.prefetch_when_idle, worker.redis, lambda: worker.admission.in_flight == 0),
     ]
-    for feed, sync in zip(feeds, syncs, strict=True):
-        duties += [sync.keep_reading, sync.keep_reporting, sync.keep_describing]
-        duties += [feed.pages.keep_sending, feed.exposures.keep_sending]
-        duties += [partial(watch_for_data_loss, feed.store, feed.settings)]
-        duties += await _start_model(worker, feed)
-    await asyncio.gather(*(sync.read() for sync in syncs))
-    tasks = [asyncio.create_task(_restart_on_error(duty)) for duty in duties]
+    for feed, sync in zip(feeds, price_syncs, strict=True):
+        jobs += [sync.run_read_loop, sync.run_report_loop, sync.run_heartbeat_loop]
+        jobs += [feed.page_outbox.run, feed.exposure_outbox.run]
+        jobs += [partial(watch_for_data_loss, feed.store, feed.settings)]
+        jobs += await _load_model(worker, feed)
+    await asyncio.gather(*(sync.read() for sync in price_syncs))
+    tasks = [asyncio.create_task(_restart_on_error(job)) for job in jobs]
     try:
         yield
     finally:
@@ -40,29 +44,37 @@ async def lifespan(worker: WorkerState) -> AsyncIterator[None]:
             task.cancel()
         await asyncio.wait(tasks, timeout=1)
         await asyncio.gather(
-            *(outbox.close(_LAST_FLUSH_SECONDS) for feed in feeds for outbox in (feed.exposures, feed.pages)),
-            *(sync.report() for sync in syncs),
+            *(
+                outbox.close(_FINAL_FLUSH_SECONDS)
+                for feed in feeds
+                for outbox in (feed.exposure_outbox, feed.page_outbox)
+            ),
+            *(sync.report() for sync in price_syncs),
         )
         connections = {worker.redis, worker.writing_redis, worker.ranking_redis}
         await asyncio.gather(*(redis.aclose() for redis in connections), return_exceptions=True)
 
 
-async def _start_model(worker: WorkerState, feed: FeedState) -> list[BackgroundJob]:
+async def _load_model(worker: WorkerState, feed: FeedState) -> list[BackgroundJob]:
+    """Load the feed's bundle if there is one, and return the job that reloads it when it changes."""
     if feed.settings.model is None:
         return []
-    watch = ModelReloader(worker, feed, feed.settings.model)
-    await watch.check()
+    reloader = ModelReloader(worker, feed, feed.settings.model)
+    await reloader.check()
     if feed.model_id is None and feed.model_error is None:
         extra = {"feed": feed.name, "path": feed.settings.model}
         logger.warning("no bundle yet: blending by the callers' scores until one appears", extra=extra)
-    return [watch.keep_watching]
+    return [reloader.run]
 
 
-async def _restart_on_error(duty: BackgroundJob) -> None:
-    """Duties ride out Redis faults. Anything else is our bug, which must not end one in silence."""
+async def _restart_on_error(job: BackgroundJob) -> None:
+    """Run a job, logging any exception and restarting it.
+
+    Jobs handle Redis errors themselves, so an exception here is a bug, and must not stop the job silently.
+    """
     while True:
         try:
-            await duty()
+            await job()
         except Exception:
             logger.exception("a background task failed, and will start again")
             await asyncio.sleep(1)

@@ -1,4 +1,4 @@
-"""The state of one ranker worker."""
+"""The in-memory state of one ranker worker, shared by its routes and background jobs."""
 
 import logging
 import os
@@ -20,7 +20,7 @@ from mirec.structured_log import FailureLog
 from mirec.wire.decoding import clipped
 from mirec.wire.events import CheckedEvent
 from service.background.outbox import Outbox
-from service.http.admission import Admission
+from service.http.admission import AdmissionControl
 from service.http.problems import Problem
 from service.items.cache import ItemCache
 from service.items.loader import ItemLoader
@@ -28,84 +28,99 @@ from service.metrics.worker import FeedMetrics
 from service.ranking.batcher import ScoringBatcher
 from service.ranking.circuit_breaker import CircuitBreaker
 
-MEGABYTE = 2**20
+_MEGABYTE = 2**20
 
 logger = logging.getLogger(__name__)
 
 
 class FeedState:
+    """One feed's state on one worker: its settings, allocator, item cache, metrics and outboxes."""
+
     def __init__(self, store: FeedStore, settings: Settings, worker_id: str) -> None:
         self.store = store
         self.name = name = store.name
         self.settings = feed = settings.feeds[name]
         self.channels = list(feed.channels)
-        self.channel_numbers = {name: number for number, name in enumerate(feed.channels)}
+        self.channel_indices = {name: index for index, name in enumerate(feed.channels)}
         self.rules = PageRules.from_settings(feed)
         self.allocator = Allocator(feed, worker_id)
+        # False while the latest attempt to read prices from Redis has failed.
         self.prices_readable = True
-        self.cache = ItemCache(settings.serving.item_cache_mb * MEGABYTE // len(settings.feeds), None)
-        # The next bundle's cache, which must hear of changed items while it fills.
-        self.warming_cache: ItemCache | None = None
-        # Why the bundle now at the feed's path is not the one in use.
+        # The cache also holds the bundle in use, so replacing it switches the model.
+        self.item_cache = ItemCache(settings.serving.item_cache_mb * _MEGABYTE // len(settings.feeds), None)
+        # The next bundle's cache while it is being filled. Changed items must be invalidated in it too.
+        self.warming_item_cache: ItemCache | None = None
+        # Why the bundle at the feed's path was refused, if it was.
         self.model_error: str | None = None
         self.model_failures = FailureLog(logger, "scoring with the model", feed=name)
         self.metrics = FeedMetrics(name)
-        self.pages: Outbox[PageEntry] = Outbox(
+        self.page_outbox: Outbox[PageEntry] = Outbox(
             f"pages of {name}",
-            partial(append_pages, store, feed, budget_bytes=settings.serving.page_log_mb * MEGABYTE),
-            capacity_bytes=32 * MEGABYTE,
-            batch=8,
+            partial(append_pages, store, feed, budget_bytes=settings.serving.page_log_mb * _MEGABYTE),
+            capacity_bytes=32 * _MEGABYTE,
+            batch_size=8,
             dropped=self.metrics.dropped["pages"],
         )
-        self.exposures: Outbox[CheckedEvent] = Outbox(
+        self.exposure_outbox: Outbox[CheckedEvent] = Outbox(
             f"exposures of {name}",
             partial(append_events, store, feed),
-            capacity_bytes=32 * MEGABYTE,
-            batch=1000,
+            capacity_bytes=32 * _MEGABYTE,
+            batch_size=1000,
             dropped=self.metrics.dropped["exposures"],
         )
 
     @property
     def model_id(self) -> str | None:
-        return self.cache.bundle.id if self.cache.bundle else None
+        return self.item_cache.bundle.id if self.item_cache.bundle else None
 
     def apply_bounds(self, feed: FeedSettings) -> None:
+        """Switch to settings that differ from the current ones only in their floors and caps."""
         self.settings = feed
         self.allocator.set_feed(feed)
 
 
 class WorkerState:
+    """One worker's state: its feeds, and the Redis connections and other resources that they share."""
+
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
-        # Containers often share a host name and a process id.
+        # The random suffix is needed because containers often share a host name and a process id.
         self.worker_id = f"{socket.gethostname()}-{os.getpid()}-{secrets.token_hex(2)}"
         self.keys = Keys(settings.namespace)
         self.redis = connect(settings.redis_address)
-        # For events, logs and reports.
+        # Carries events, page logs and reports.
         self.writing_redis = multiplexed(self.redis)
-        # Apart, so that ranking never waits behind a flood of those.
+        # A separate connection, so that ranking never waits behind a burst of those writes.
         self.ranking_redis = multiplexed(
             connect(settings.redis_address, timeout=max(1, settings.serving.redis_deadline))
         )
         self.circuit_breaker = CircuitBreaker(settings.serving.redis_deadline)
-        self.admission = Admission(settings.serving.max_queue)
+        self.admission = AdmissionControl(settings.serving.max_queue)
         self.batcher = ScoringBatcher()
         self.feeds = {
             name: FeedState(FeedStore(self.writing_redis, self.keys, name), settings, self.worker_id)
             for name in settings.feeds
         }
-        self.items = ItemLoader(self.keys, self._caches)
+        self.item_loader = ItemLoader(self.keys, self._item_caches)
+        # Set at shutdown, to make the readiness probe fail.
         self.draining = False
 
-    def feed(self, name: str) -> FeedState:
+    def get_feed(self, name: str) -> FeedState:
+        """Return the named feed, or raise a 404 `Problem`."""
         if name not in self.feeds:
             raise Problem(404, f"unknown feed {clipped(name)!r}", "feed")
         return self.feeds[name]
 
-    def _caches(self) -> list[ItemCache]:
-        return [cache for feed in self.feeds.values() for cache in (feed.cache, feed.warming_cache) if cache]
+    def _item_caches(self) -> list[ItemCache]:
+        return [
+            cache
+            for feed in self.feeds.values()
+            for cache in (feed.item_cache, feed.warming_item_cache)
+            if cache
+        ]
 
 
 def worker_state(request: Request) -> WorkerState:
+    """Return the state of the worker that is handling `request`."""
     worker: WorkerState = request.app.state.worker
     return worker

@@ -1,4 +1,4 @@
-"""Swaps in a new bundle when one appears at a feed's path, once it is checked and warm."""
+"""Hot reloading of a feed's model bundle."""
 
 import asyncio
 import logging
@@ -14,28 +14,33 @@ from service.state import FeedState, WorkerState
 logger = logging.getLogger(__name__)
 
 _POLL_SECONDS = 0.5
-_WARM_BATCH = 64
-# The rest are encoded after the switch, so that a large catalogue cannot hold a rollback up.
-_WARM_SECONDS = 2
+_WARM_BATCH_SIZE = 64
+# Items left after this time are encoded after the switch, so that a large catalogue cannot delay a rollback.
+_MAX_WARM_SECONDS = 2
 
 
 class ModelReloader:
+    """Polls a feed's model path, and switches to a new bundle after validating it and warming its cache."""
+
     def __init__(self, worker: WorkerState, feed: FeedState, path: Path) -> None:
-        self._worker, self._feed, self._path = worker, feed, path
+        self._worker = worker
+        self._feed = feed
+        self._path = path
         self._stamp: str | None = None
 
-    async def keep_watching(self) -> None:
+    async def run(self) -> None:
         while True:
             await asyncio.sleep(_POLL_SECONDS)
             await self.check()
 
     async def check(self) -> None:
+        """Load the bundle if its files have changed. If that fails, record why and keep the current model."""
         try:
             stamp = bundle_stamp(self._path)
             if stamp == self._stamp:
                 return
             self._stamp = stamp
-            # With nothing at the path, the model in use stays, and a refusal has ended.
+            # If the path holds no bundle, the current model stays and any earlier refusal is cleared.
             if stamp is not None:
                 await self._load()
         # Whatever is wrong with a new bundle, the old one has to keep serving.
@@ -61,21 +66,24 @@ class ModelReloader:
         feed.metrics.model_refused.set(1)
 
     async def _switch_to(self, bundle: Bundle) -> None:
+        """Re-encode the cached items with `bundle` into a new cache, then swap the two caches."""
         feed = self._feed
-        old, new = feed.cache, ItemCache(feed.cache.budget_bytes, bundle)
-        ids = old.ids()
-        deadline = time.monotonic() + _WARM_SECONDS
-        feed.warming_cache = new
+        old_cache = feed.item_cache
+        new_cache = ItemCache(feed.item_cache.budget_bytes, bundle)
+        remaining_ids = old_cache.ids()
+        deadline = time.monotonic() + _MAX_WARM_SECONDS
+        feed.warming_item_cache = new_cache
         try:
-            while ids and time.monotonic() < deadline:
-                batch = old.find_present(ids[:_WARM_BATCH])
-                del ids[:_WARM_BATCH]
+            while remaining_ids and time.monotonic() < deadline:
+                batch = old_cache.find_cached(remaining_ids[:_WARM_BATCH_SIZE])
+                del remaining_ids[:_WARM_BATCH_SIZE]
                 for item_id, features in zip(batch.ids, batch.features, strict=True):
-                    new.put(item_id, features)
-                new.encode(new.find_present(batch.ids))
+                    new_cache.put(item_id, features)
+                new_cache.encode(new_cache.find_cached(batch.ids))
+                # Let requests run between batches.
                 await asyncio.sleep(0.001)
         finally:
-            feed.warming_cache = None
-        feed.cache = new
-        self._worker.items.prefetch(ids)
+            feed.warming_item_cache = None
+        feed.item_cache = new_cache
+        self._worker.item_loader.prefetch(remaining_ids)
         logger.info("serving a model", extra={"feed": feed.name, "model": bundle.id})

@@ -1,4 +1,4 @@
-"""Logs leave the request path through bounded queues."""
+"""Bounded queues that send page logs and exposures to Redis in the background."""
 
 import asyncio
 import logging
@@ -16,47 +16,60 @@ T = TypeVar("T")
 
 logger = logging.getLogger(__name__)
 
-_FLUSH_SECONDS = 0.05
+# The wait after a first record arrives, so that more can join its batch.
+_FLUSH_DELAY_SECONDS = 0.05
 _RETRY_SECONDS = 0.25
 
 
 class Outbox(Generic[T]):
-    """A record stays queued until Redis has confirmed it, so `send` must be safe to repeat."""
+    """A queue of records, bounded in bytes, that is sent to Redis in batches.
+
+    A record stays queued until Redis has confirmed it, so `send` must be idempotent.
+    """
 
     def __init__(
         self,
-        what: str,
+        description: str,
         send: Callable[[list[T]], Awaitable[None]],
         *,
         capacity_bytes: int,
-        batch: int,
+        batch_size: int,
         dropped: Counter,
     ) -> None:
-        self._what, self._send, self._batch, self._dropped = what, send, batch, dropped
+        self._description = description
+        self._send = send
+        self._batch_size = batch_size
+        self._dropped_counter = dropped
         self._free_bytes = capacity_bytes
+        # Each record with its size in bytes.
         self._queue: deque[tuple[T, int]] = deque()
-        self._filled = asyncio.Event()
+        self._has_records = asyncio.Event()
         self._unreported_drops = 0
-        self._trouble = FailureLog(logger, f"sending {what} to Redis")
+        self._failures = FailureLog(logger, f"sending {description} to Redis")
 
     def add(self, record: T, size_bytes: int) -> None:
+        """Queue a record. If the queue is full, drop the record and count it."""
         if size_bytes > self._free_bytes:
             self._drop(1)
             return
         self._free_bytes -= size_bytes
         self._queue.append((record, size_bytes))
-        self._filled.set()
+        self._has_records.set()
 
-    async def keep_sending(self) -> None:
-        while await self._filled.wait():
-            await pause(_FLUSH_SECONDS)
+    async def run(self) -> None:
+        """Send records as they arrive, retrying while Redis fails, until cancelled."""
+        while await self._has_records.wait():
+            await pause(_FLUSH_DELAY_SECONDS)
             while not await self._flush():
                 await pause(_RETRY_SECONDS)
-            self._filled.clear()
+            self._has_records.clear()
             self._report_drops()
 
     async def close(self, timeout_seconds: float) -> None:
-        """Call once `keep_sending` has been cancelled."""
+        """Send the remaining records, and count as dropped any that are still queued at the timeout.
+
+        Call this after `run` has been cancelled.
+        """
         try:
             async with asyncio.timeout(timeout_seconds):
                 while not await self._flush():
@@ -66,22 +79,23 @@ class Outbox(Generic[T]):
         self._report_drops()
 
     async def _flush(self) -> bool:
+        """Send batches until the queue is empty. Return False if Redis fails first."""
         while self._queue:
-            batch = [record for record, _ in islice(self._queue, self._batch)]
+            batch = [record for record, _ in islice(self._queue, self._batch_size)]
             try:
                 await self._send(batch)
             except REDIS_ERRORS as error:
-                self._trouble.failed(error)
+                self._failures.failed(error)
                 return False
-            self._trouble.succeeded()
+            self._failures.succeeded()
             self._free_bytes += sum(self._queue.popleft()[1] for _ in batch)
         return True
 
     def _drop(self, count: int) -> None:
-        self._dropped.inc(count)
+        self._dropped_counter.inc(count)
         self._unreported_drops += count
 
     def _report_drops(self) -> None:
         if self._unreported_drops:
-            logger.error("%s were dropped", self._what, extra={"count": self._unreported_drops})
+            logger.error("%s were dropped", self._description, extra={"count": self._unreported_drops})
             self._unreported_drops = 0

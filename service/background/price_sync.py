@@ -1,4 +1,4 @@
-"""A worker's side of the exchange with the controller: prices and bounds in, reports out."""
+"""A worker's exchange with the exposure controller, through Redis."""
 
 import logging
 import time
@@ -16,37 +16,43 @@ from service.state import FeedState, WorkerState
 logger = logging.getLogger(__name__)
 
 _MAX_POLL_SECONDS = 0.2
-_STATUS_SECONDS = 1
+_HEARTBEAT_SECONDS = 1
 
 
 class PriceSync:
-    def __init__(self, worker: WorkerState, feed: FeedState) -> None:
-        self._worker, self._feed = worker, feed
-        self._overrides: dict[str, BoundsOverride] = {}
-        self._reading = FailureLog(logger, "reading prices from Redis", feed=feed.name)
-        self._reporting = FailureLog(logger, "reporting to the controller", feed=feed.name)
+    """Reads one feed's prices and live bounds, and writes this worker's reports and heartbeats."""
 
-    async def keep_reading(self) -> None:
+    def __init__(self, worker: WorkerState, feed: FeedState) -> None:
+        self._worker = worker
+        self._feed = feed
+        self._overrides: dict[str, BoundsOverride] = {}
+        self._read_failures = FailureLog(logger, "reading prices from Redis", feed=feed.name)
+        self._report_failures = FailureLog(logger, "reporting to the controller", feed=feed.name)
+
+    async def run_read_loop(self) -> None:
         while True:
             await pause(min(_MAX_POLL_SECONDS, self._feed.settings.update_interval / 4))
             await self.read()
 
-    async def keep_reporting(self) -> None:
+    async def run_report_loop(self) -> None:
         while True:
             await self.report()
             await pause(self._feed.settings.update_interval)
 
-    async def keep_describing(self) -> None:
-        worker, feed = self._worker, self._feed
+    async def run_heartbeat_loop(self) -> None:
+        """Publish this worker's status (model, traffic and latency) for the dashboard."""
+        worker = self._worker
+        feed = self._feed
         while True:
             status = feed.metrics.status(worker.worker_id, model=feed.model_id, model_error=feed.model_error)
-            # Only the operators' page goes without, and `read` reports the outage.
+            # A missed heartbeat only affects the status that operators see, and `read` logs the outage.
             with suppress(*REDIS_ERRORS):
                 await write_ranker(feed.store, status)
-            await pause(_STATUS_SECONDS)
+            await pause(_HEARTBEAT_SECONDS)
 
     async def read(self) -> None:
-        # On the ranking connection, which this keeps open and shows to be working.
+        """Read and apply the live bounds and the latest prices. Success also resets the circuit breaker."""
+        # Use the ranking connection, so that polling keeps it open and doubles as its health check.
         store = FeedStore(self._worker.ranking_redis, self._worker.keys, self._feed.name)
         feed = self._feed
         try:
@@ -54,28 +60,29 @@ class PriceSync:
             snapshot = await read_snapshot(store)
         except READ_ERRORS as error:
             feed.prices_readable = False
-            self._reading.failed(error)
+            self._read_failures.failed(error)
             return
-        self._reading.succeeded()
+        self._read_failures.succeeded()
         feed.prices_readable = self._worker.circuit_breaker.healthy = True
         if overrides != self._overrides:
-            self._apply(overrides)
+            self._apply_overrides(overrides)
         if snapshot is not None:
             feed.allocator.receive(snapshot, time.time())
 
     async def report(self) -> None:
+        """Send the controller the allocator's report of what this worker has served."""
         feed = self._feed
         try:
             await send_report(feed.store, feed.allocator.report(time.time()))
         except REDIS_ERRORS as error:
-            self._reporting.failed(error)
+            self._report_failures.failed(error)
         else:
-            self._reporting.succeeded()
+            self._report_failures.succeeded()
 
-    def _apply(self, overrides: dict[str, BoundsOverride]) -> None:
+    def _apply_overrides(self, overrides: dict[str, BoundsOverride]) -> None:
         self._overrides = overrides
-        in_force, conflict = feed_in_force(self._worker.settings.feeds[self._feed.name], overrides)
-        self._feed.apply_bounds(in_force)
+        settings, conflict = feed_in_force(self._worker.settings.feeds[self._feed.name], overrides)
+        self._feed.apply_bounds(settings)
         if conflict:
             extra = {"feed": self._feed.name, "error": conflict}
             logger.error("the live bounds no longer fit the settings file, so the file's apply", extra=extra)

@@ -1,1 +1,1 @@
-"""What every route shares: access keys, load shedding, bodies, error replies and the schema."""
+"""What every route shares: authorisation, load shedding, bodies, error replies and the OpenAPI schema."""

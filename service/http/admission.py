@@ -1,4 +1,4 @@
-"""Refuses work that would only wait, so that admitted requests stay fast."""
+"""Load shedding: rejects rank requests when the queue is too long, so that the admitted ones stay fast."""
 
 import math
 import time
@@ -7,51 +7,69 @@ from contextlib import contextmanager
 
 from service.http.problems import Problem
 
-# A queue that has only just grown too long is a burst, and may grow to this many times the limit.
-_BURST_SECONDS = 0.06
-_BURST_FACTOR = 10
-# Shedding itself shortens the queue, and what follows that so soon is no new burst.
-_OVERLOAD_SECONDS = 0.2
-_ALWAYS_ADMITTED = 2
-_COST_SMOOTHING = 0.05
+# A burst may exceed the queue limit for this long, and by up to this factor, before requests are shed.
+_MAX_BURST_SECONDS = 0.06
+_MAX_BURST_FACTOR = 10
+# No burst is allowed for this long after shedding. Shedding itself shortens the queue, so sustained overload
+# would otherwise look like a series of new bursts.
+_BURST_COOLDOWN_SECONDS = 0.2
+# This many requests may be in flight however slow they are.
+_ALWAYS_ADMITTED_REQUESTS = 2
+# The moving average of CPU time per request: its starting value, and the weight of each new sample.
+_INITIAL_CPU_SECONDS = 0.002
+_CPU_SMOOTHING = 0.05
+# A sample is clipped to this multiple of the average, so that one cold or huge request cannot distort it.
+_MAX_SAMPLE_FACTOR = 5
 
 
 class OverloadedError(Problem):
+    """The 503 reply to a request that was shed."""
+
     def __init__(self) -> None:
         super().__init__(503, "this worker is overloaded; try again shortly, or add workers")
 
 
-class Admission:
-    """The queue's length is the requests in hand times the CPU that one has lately taken."""
+class AdmissionControl:
+    """Decides whether a worker accepts a rank request.
 
-    def __init__(self, max_queue: float) -> None:
+    The queue is estimated in seconds, as the number of requests in flight times the recent CPU time per
+    request.
+    """
+
+    def __init__(self, max_queue_seconds: float) -> None:
         self.in_flight = 0
-        self._max_queue = max_queue
-        self._cost = 0.002
-        self._short_at = self._cpu_mark = 0.0
-        self._shed_at = -math.inf
+        self._max_queue_seconds = max_queue_seconds
+        self._cpu_per_request = _INITIAL_CPU_SECONDS
+        self._last_under_limit_at = self._cpu_time_start = 0.0
+        self._last_shed_at = -math.inf
 
     @contextmanager
-    def admitted(self) -> Iterator[None]:
+    def admit(self) -> Iterator[None]:
+        """Count a request as in flight for the duration of the block, or raise `OverloadedError`."""
         if self.in_flight == 0:
-            self._cpu_mark = time.thread_time()
+            self._cpu_time_start = time.thread_time()
         self._shed_if_overloaded()
         self.in_flight += 1
         try:
             yield
         finally:
             self.in_flight -= 1
-            cpu = time.thread_time()
-            # One odd request, such as a cold or huge one, moves the estimate only so far.
-            self._cost += _COST_SMOOTHING * (min(cpu - self._cpu_mark, 5 * self._cost) - self._cost)
-            self._cpu_mark = cpu
+            cpu_time = time.thread_time()
+            # The sample is the CPU time used since the worker last finished a request or was last idle.
+            sample = min(cpu_time - self._cpu_time_start, _MAX_SAMPLE_FACTOR * self._cpu_per_request)
+            self._cpu_per_request += _CPU_SMOOTHING * (sample - self._cpu_per_request)
+            self._cpu_time_start = cpu_time
 
     def _shed_if_overloaded(self) -> None:
-        now, queue = time.monotonic(), (self.in_flight + 1) * self._cost
-        if self.in_flight < _ALWAYS_ADMITTED or queue <= self._max_queue:
-            self._short_at = now
+        now = time.monotonic()
+        queue_seconds = (self.in_flight + 1) * self._cpu_per_request
+        if self.in_flight < _ALWAYS_ADMITTED_REQUESTS or queue_seconds <= self._max_queue_seconds:
+            self._last_under_limit_at = now
             return
-        is_burst = now - self._short_at < _BURST_SECONDS and now - self._shed_at > _OVERLOAD_SECONDS
-        if not is_burst or queue > _BURST_FACTOR * self._max_queue:
-            self._shed_at = now
+        is_burst = (
+            now - self._last_under_limit_at < _MAX_BURST_SECONDS
+            and now - self._last_shed_at > _BURST_COOLDOWN_SECONDS
+        )
+        if not is_burst or queue_seconds > _MAX_BURST_FACTOR * self._max_queue_seconds:
+            self._last_shed_at = now
             raise OverloadedError

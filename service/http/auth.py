@@ -1,4 +1,4 @@
-"""Who may do what: keys where there are any, and otherwise no requests from other sites' pages."""
+"""Authorisation by bearer key, and protection from cross-site requests for a server that has no keys."""
 
 import hashlib
 import hmac
@@ -15,45 +15,59 @@ from service.http.problems import Problem
 Role = Literal["api", "viewer", "admin"]
 
 
-class Access:
+class Authoriser:
+    """Checks that a request has the role that its route needs. An admin key has every role."""
+
     def __init__(self, settings: Settings) -> None:
-        by_role = {"api": settings.api_keys, "viewer": settings.viewer_keys, "admin": settings.admin_keys}
-        # Digests are all one length, so comparing them reveals nothing of a key's own.
+        keys_by_role = {
+            "api": settings.api_keys,
+            "viewer": settings.viewer_keys,
+            "admin": settings.admin_keys,
+        }
+        # (digest, role, name) for each key. Digests all have the same length, so the time taken to compare
+        # them reveals nothing about a key's length.
         self._keys = [
             (hashlib.sha256(key.get_secret_value().encode()).digest(), role, f"{role} key {number}")
-            for role, keys in by_role.items()
+            for role, keys in keys_by_role.items()
             for number, key in enumerate(keys, 1)
         ]
         self._insecure = settings.insecure
-        self._is_ours = lru_cache(maxsize=64)(self._names_this_machine)
+        self._is_allowed_host = lru_cache(maxsize=64)(self._check_host)
         self._allowed_hosts = {"localhost", *(host.lower() for host in settings.allowed_hosts)}
 
     def require(self, request: Request, role: Role) -> str:
-        """A name for the caller that is safe to log."""
+        """Return a name for the caller that is safe to log, or raise a 401 or 403 `Problem`."""
         if not self._keys:
-            self._refuse_other_sites(request)
+            self._reject_cross_site(request)
             return "anonymous"
         scheme, _, key = request.headers.get("authorization", "").partition(" ")
         digest = hashlib.sha256(key.strip().encode("latin-1")).digest()
-        held = {kind: name for known, kind, name in self._keys if hmac.compare_digest(known, digest)}
-        if scheme.lower() != "bearer" or not held:
+        names_by_role = {
+            key_role: name
+            for key_digest, key_role, name in self._keys
+            if hmac.compare_digest(key_digest, digest)
+        }
+        if scheme.lower() != "bearer" or not names_by_role:
             detail = "send a valid key as `Authorization: Bearer <key>`"
             raise Problem(401, detail, headers={"WWW-Authenticate": "Bearer"})
-        name = held.get(role) or held.get("admin")
+        name = names_by_role.get(role) or names_by_role.get("admin")
         if name is None:
             raise Problem(403, f"this needs one of MIREC_{role.upper()}_KEYS")
         return name
 
-    def _refuse_other_sites(self, request: Request) -> None:
-        host, origin = request.headers.get("host", "localhost").lower(), request.headers.get("origin")
+    def _reject_cross_site(self, request: Request) -> None:
+        host = request.headers.get("host", "localhost").lower()
+        origin = request.headers.get("origin")
         if origin is not None and origin.lower().partition("://")[2] != host:
             raise Problem(403, "the Origin is another site; a server with no keys accepts only its own page")
-        # A site can point its own name at this machine, and then its Origin matches. Browsers send an
-        # Origin with every change, so an insecure server need not know the names that programs call it by.
-        if (origin is not None or not self._insecure) and not self._is_ours(host):
+        # Check the Host too, because with DNS rebinding another site's Origin matches it. Browsers send an
+        # Origin with every request that changes state, so an `insecure` server can skip the check when there
+        # is none, and programs may then call it by any name.
+        if (origin is not None or not self._insecure) and not self._is_allowed_host(host):
             raise Problem(403, "the Host is not this machine; set keys, or add the name to allowed_hosts")
 
-    def _names_this_machine(self, host: str) -> bool:
+    def _check_host(self, host: str) -> bool:
+        """Whether `host` is an allowed name or a loopback address. With `insecure`, any IP address passes."""
         try:
             name = urlsplit(f"//{host}").hostname or ""
             if name in self._allowed_hosts:
@@ -63,18 +77,18 @@ class Access:
             return False
 
 
-async def may_read(request: Request) -> str:
-    return _access_of(request).require(request, "viewer")
+async def require_viewer_role(request: Request) -> str:
+    return _authoriser_of(request).require(request, "viewer")
 
 
-async def may_serve(request: Request) -> str:
-    return _access_of(request).require(request, "api")
+async def require_api_role(request: Request) -> str:
+    return _authoriser_of(request).require(request, "api")
 
 
-async def may_administer(request: Request) -> str:
-    return _access_of(request).require(request, "admin")
+async def require_admin_role(request: Request) -> str:
+    return _authoriser_of(request).require(request, "admin")
 
 
-def _access_of(request: Request) -> Access:
-    access: Access = request.app.state.access
-    return access
+def _authoriser_of(request: Request) -> Authoriser:
+    authoriser: Authoriser = request.app.state.authoriser
+    return authoriser

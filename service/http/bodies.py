@@ -1,4 +1,7 @@
-"""Bodies in and out. They are JSON whatever the content type says, as `curl -d` sends a wrong one."""
+"""Reads request bodies and writes JSON replies.
+
+A body is treated as JSON whatever its content type, because `curl -d` sends the wrong one.
+"""
 
 from collections.abc import Mapping
 
@@ -12,12 +15,14 @@ _encode = msgspec.json.Encoder().encode
 
 
 async def read_body(request: Request) -> bytes:
+    """Return the body as UTF-8. Raise a `Problem` if it is compressed or over the size limit."""
     limit = request.app.state.max_body_bytes
     if request.headers.get("content-encoding", "identity").lower() != "identity":
         raise Problem(415, "compressed bodies are not accepted; send plain JSON")
     if int(request.headers.get("content-length", 0)) > limit:
         raise _too_large(limit)
-    chunks, size = [], 0
+    chunks = []
+    size = 0
     async for chunk in request.stream():
         size += len(chunk)
         if size > limit:

@@ -1,4 +1,4 @@
-"""The schema's examples: one feed, nine hours into its day, just after the floor of `ads` was raised."""
+"""Examples for the OpenAPI schema: one feed, nine hours into its day, soon after raising the `ads` floor."""
 
 from msgspec.structs import replace
 

@@ -1,4 +1,4 @@
-"""Every failure becomes an RFC 9457 problem document, here and nowhere else."""
+"""Turns every error into an RFC 9457 problem document. No other module builds error replies."""
 
 import logging
 from collections.abc import Mapping
@@ -20,7 +20,7 @@ logger = logging.getLogger(__name__)
 
 
 class ProblemDocument(msgspec.Struct, omit_defaults=True):
-    """RFC 9457. `field` is the path of what was wrong in the request."""
+    """An error reply, as defined by RFC 9457. `field` is the path of the invalid part of the request."""
 
     type: str
     title: str
@@ -30,20 +30,27 @@ class ProblemDocument(msgspec.Struct, omit_defaults=True):
 
 
 class Problem(Exception):
+    """An error that carries the HTTP status, detail and headers of its reply."""
+
     def __init__(
         self, status: int, detail: str, field: str | None = None, headers: Mapping[str, str] | None = None
     ) -> None:
         super().__init__(detail)
-        self.status, self.detail, self.field, self.headers = status, detail, field, dict(headers or {})
+        self.status = status
+        self.detail = detail
+        self.field = field
+        self.headers = dict(headers or {})
 
 
-def answer_with_problems(app: FastAPI) -> None:
+def install_error_handlers(app: FastAPI) -> None:
+    """Make `app` answer every exception with a problem document."""
     expected = (Problem, MirecError, HTTPException, RequestValidationError)
-    for kind in (*expected, ClientDisconnect, *REDIS_ERRORS, Exception):
-        app.add_exception_handler(kind, answer_with_problem)
+    for error_type in (*expected, ClientDisconnect, *REDIS_ERRORS, Exception):
+        app.add_exception_handler(error_type, problem_response)
 
 
-async def answer_with_problem(_: Request, error: Exception) -> Response:
+async def problem_response(_: Request, error: Exception) -> Response:
+    """Build the reply for an exception. An unexpected one is logged and gets a generic 500."""
     problem = _as_problem(error)
     if problem.status == HTTPStatus.SERVICE_UNAVAILABLE:
         problem.headers.setdefault("Retry-After", "1")
@@ -69,7 +76,7 @@ def _as_problem(error: Exception) -> Problem:
             return Problem(error.status_code, str(error.detail), headers=error.headers)
         case ClientDisconnect():
             return Problem(400, "the connection closed before the body ended")
-        # Such as a later release's data in Redis, or a controller that does not answer.
+        # For example, Redis holds data from a newer release, or the controller does not answer.
         case MirecError():
             return Problem(503, str(error))
         case _ if isinstance(error, REDIS_ERRORS):

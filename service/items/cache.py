@@ -1,4 +1,4 @@
-"""Items' features and the model's rows for them, in process memory."""
+"""The in-memory cache of item features and of the rows that the model computes from them."""
 
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
@@ -9,33 +9,40 @@ import numpy as np
 from mirec.arrays import Floats
 from mirec.bundle import Bundle
 from mirec.logs.records import NO_FEATURES_JSON, decode_features
-from service.items.table import ItemTable
+from service.items.table import CacheTable
 
-_INLINE_PART = 0.2
-_ROOMY_BELOW = 0.94
+# The fraction of the cache's memory that is reserved for items with inline features.
+_INLINE_BUDGET_FRACTION = 0.2
+# Prefetching stops when the table of stored items is this full.
+_MAX_PREFETCH_FULLNESS = 0.94
 
 
 @dataclass(slots=True)
-class Items:
-    """A request's own copies, which no later change to the cache can touch."""
+class ItemBatch:
+    """Some items' features and model rows, copied so that later changes to the cache do not affect them."""
 
     ids: list[str]
-    # As JSON.
+    # Each item's features as JSON.
     features: list[bytes]
-    # [items, row_width]: what the model makes of each item alone. Whole only after `ItemCache.encode`.
+    # [items, row_width] the model's encoding of each item on its own. Complete only after `ItemCache.encode`.
     rows: Floats
-    # The indices of those that were not cached. Their features are for the caller to fill in.
+    # Indices of the items that were not cached. The caller must fill in their features.
     missing: list[int]
-    # By index, the keys of those with inline features.
-    overridden: dict[int, Hashable] = field(default_factory=dict)
+    # The cache key of each item that has inline features, by index.
+    override_keys: dict[int, Hashable] = field(default_factory=dict)
 
-    def extend(self, more: "Items") -> None:
-        self.ids, self.features = self.ids + more.ids, self.features + more.features
-        self.rows = np.concatenate([self.rows, more.rows])
+    def extend(self, other: "ItemBatch") -> None:
+        """Append the ids, features and rows of `other`. Its `missing` and `override_keys` are not copied."""
+        self.ids = self.ids + other.ids
+        self.features = self.features + other.features
+        self.rows = np.concatenate([self.rows, other.rows])
 
 
 class ItemCache:
-    """One for each feed and bundle. Absent items are cached too, as having no features."""
+    """Item features and model rows for one feed and one bundle, within a memory budget.
+
+    An item that is not in Redis is cached too, as having no features.
+    """
 
     def __init__(self, budget_bytes: int, bundle: Bundle | None) -> None:
         self.bundle = bundle
@@ -44,21 +51,24 @@ class ItemCache:
 
     def clear(self) -> None:
         row_width = self.bundle.row_width if self.bundle else 1
-        self._stored = ItemTable(self.budget_bytes * (1 - _INLINE_PART), row_width)
-        # Apart, so that inline features that differ in every request cannot push the catalogue out.
-        self._overridden = ItemTable(self.budget_bytes * _INLINE_PART, row_width)
+        self._stored = CacheTable(self.budget_bytes * (1 - _INLINE_BUDGET_FRACTION), row_width)
+        # A separate table, so that inline features that differ in every request cannot evict the catalogue.
+        self._overridden = CacheTable(self.budget_bytes * _INLINE_BUDGET_FRACTION, row_width)
 
     @property
     def has_room(self) -> bool:
-        return self._stored.fullness < _ROOMY_BELOW
+        """Whether there is room to prefetch more items."""
+        return self._stored.fullness < _MAX_PREFETCH_FULLNESS
 
     def ids(self) -> list[str]:
         return list(map(str, self._stored.keys()))
 
-    def find(self, ids: list[str]) -> Items:
-        return Items(ids, *self._stored.find(ids))
+    def find(self, ids: list[str]) -> ItemBatch:
+        """Look up items. Those that are not cached are listed in the result's `missing`."""
+        return ItemBatch(ids, *self._stored.find(ids))
 
-    def find_present(self, ids: list[str]) -> Items:
+    def find_cached(self, ids: list[str]) -> ItemBatch:
+        """Look up items, leaving out those that are not cached."""
         return self.find([item_id for item_id in ids if item_id in self._stored])
 
     def put(self, item_id: str, features: bytes) -> None:
@@ -68,31 +78,36 @@ class ItemCache:
         for item_id in ids:
             self._stored.drop(item_id)
 
-    def override(self, items: Items, inline: Mapping[int, bytes]) -> None:
-        """Lay inline features, by index, over the stored ones."""
-        keys = [(items.ids[index], items.features[index], given) for index, given in inline.items()]
+    def override(self, items: ItemBatch, inline: Mapping[int, bytes]) -> None:
+        """Merge inline features, keyed by index, over the stored features in `items`, in place."""
+        keys = [
+            (items.ids[index], items.features[index], inline_json) for index, inline_json in inline.items()
+        ]
         features, items.rows[list(inline)], absent = self._overridden.find(keys)
-        for at in absent:
-            features[at] = overlaid(*keys[at][1:])
-            self._overridden.put(keys[at], features[at])
+        for absent_index in absent:
+            features[absent_index] = merge_features(*keys[absent_index][1:])
+            self._overridden.put(keys[absent_index], features[absent_index])
         for index, key, merged in zip(inline, keys, features, strict=True):
-            items.features[index], items.overridden[index] = merged, key
+            items.features[index] = merged
+            items.override_keys[index] = key
 
-    def encode(self, items: Items) -> None:
-        """Compute the rows that are blank, all together, and keep them."""
-        blank = np.isnan(items.rows[:, 0]).nonzero()[0].tolist()
-        if not blank or self.bundle is None:
+    def encode(self, items: ItemBatch) -> None:
+        """Compute the rows that `items` lacks in one call to the model, and cache them."""
+        uncomputed = np.isnan(items.rows[:, 0]).nonzero()[0].tolist()
+        if not uncomputed or self.bundle is None:
             return
-        ids, features = [items.ids[index] for index in blank], [items.features[index] for index in blank]
-        items.rows[blank] = rows = self.bundle.item_rows(ids, list(map(decode_features, features)))
-        for index, item_id, source, row in zip(blank, ids, features, rows, strict=True):
-            if key := items.overridden.get(index):
-                self._overridden.keep_row(key, source, row)
+        ids = [items.ids[index] for index in uncomputed]
+        features = [items.features[index] for index in uncomputed]
+        items.rows[uncomputed] = rows = self.bundle.item_rows(ids, list(map(decode_features, features)))
+        for index, item_id, source_features, row in zip(uncomputed, ids, features, rows, strict=True):
+            if key := items.override_keys.get(index):
+                self._overridden.set_row(key, source_features, row)
             else:
-                self._stored.keep_row(item_id, source, row)
+                self._stored.set_row(item_id, source_features, row)
 
 
-def overlaid(stored: bytes, inline: bytes) -> bytes:
+def merge_features(stored: bytes, inline: bytes) -> bytes:
+    """Merge two JSON objects of features. Where both have a feature, the inline value wins."""
     if NO_FEATURES_JSON in (stored, inline):
         return inline if stored == NO_FEATURES_JSON else stored
     return msgspec.json.encode(decode_features(stored) | decode_features(inline))

@@ -1,7 +1,7 @@
-"""Features and model rows side by side in arrays, within a budget of bytes.
+"""The table behind the item cache: features and model rows in parallel arrays, within a memory budget.
 
-A request looks up hundreds of items in a table far larger than the CPU's cache. A dict makes it wait for
-memory several times for each, one after another; NumPy's `take` has many reads under way at once.
+A request looks up hundreds of items in a table far larger than the CPU cache. With a dict, each lookup waits
+for main memory several times, one after another. NumPy's `take` keeps many reads in flight at once.
 """
 
 from collections.abc import Hashable, Sequence
@@ -10,107 +10,128 @@ import numpy as np
 
 from mirec.arrays import Floats, Ints
 
-# Python's own objects around one entry: its key, its features' header, and its slot in the dict.
+# Python's overhead for one entry: the key object, the header of the features' bytes, and the dict entry.
 _OBJECT_BYTES = 200
-# The arrays are sized for entries with this much text; those with more run out of bytes first.
-_USUAL_TEXT_BYTES = 80
-_HINTS_PER_PLACE = 4
-# So that one eviction never has to go round a table in which everything is in use.
-_MAX_SPARED_AT_ONCE = 64
-# The place of whatever is not in the table. It has no features and a blank row.
-_NOWHERE = 0
+# The arrays are sized for entries with this much key and feature text. With larger entries, the byte budget
+# runs out before the slots do.
+_TYPICAL_TEXT_BYTES = 80
+_BUCKETS_PER_SLOT = 4
+# The most slots that one eviction examines, so that it never scans a whole table of recently used entries.
+_MAX_EVICTION_SCAN = 64
+# The slot that absent keys map to. Its features are None and its row is never computed.
+_NULL_SLOT = 0
 
 
-class ItemTable:
-    """Eviction goes round the table, and spares an entry that has been asked for since it last came by."""
+class CacheTable:
+    """A map from keys to features and model rows, with CLOCK (second-chance) eviction.
+
+    Each entry occupies one slot, which is its index in the arrays. The clock hand cycles through the slots,
+    and skips an entry that has been looked up since the hand last passed it.
+    """
 
     def __init__(self, budget_bytes: float, row_width: int) -> None:
-        place_bytes = 4 * row_width + 4 * _HINTS_PER_PLACE + 32
-        size = 2 + int(budget_bytes / (place_bytes + _OBJECT_BYTES + _USUAL_TEXT_BYTES))
-        self._object_budget = self._free_bytes = budget_bytes - size * place_bytes
-        self._places: dict[Hashable, int] = {}
+        # A float32 row, the int32 buckets, and 32 bytes for the slot's share of the other arrays and lists.
+        slot_bytes = 4 * row_width + 4 * _BUCKETS_PER_SLOT + 32
+        slot_count = 2 + int(budget_bytes / (slot_bytes + _OBJECT_BYTES + _TYPICAL_TEXT_BYTES))
+        self._object_budget = self._free_bytes = budget_bytes - slot_count * slot_bytes
+        self._slots: dict[Hashable, int] = {}
         self._keys: list[Hashable] = [None]
-        self._vacant: list[int] = []
-        self._last_evicted = _NOWHERE
-        # By hash, where a key probably is. The few keys that lose their hint to another are in the dict.
-        self._hints = np.zeros(size * _HINTS_PER_PLACE, np.int32)
-        # Python never gives -1 as a hash.
-        self._hashes = np.full(size, -1, np.int64)
-        self._features = np.empty(size, object)
-        self._asked_for = np.zeros(size, bool)
-        # A row is blank, not yet computed, while its first number is NaN.
-        self._rows = np.zeros((size, row_width), np.float32)
-        self._rows[_NOWHERE, 0] = np.nan
+        self._free_slots: list[int] = []
+        self._clock_hand = _NULL_SLOT
+        # A hash index for vectorised lookups: bucket `hash % len` holds the slot of one key with such a hash.
+        # The few keys that lose their bucket in a collision are found through `_slots`.
+        self._buckets = np.zeros(slot_count * _BUCKETS_PER_SLOT, np.int32)
+        # -1 marks an empty slot, since Python never returns it as a hash.
+        self._hashes = np.full(slot_count, -1, np.int64)
+        self._features = np.empty(slot_count, object)
+        self._referenced = np.zeros(slot_count, bool)
+        # [slots, row_width]. NaN in the first column marks a row that has not been computed.
+        self._rows = np.zeros((slot_count, row_width), np.float32)
+        self._rows[_NULL_SLOT, 0] = np.nan
 
     @property
     def fullness(self) -> float:
-        return max(len(self._places) / (len(self._rows) - 1), 1 - self._free_bytes / self._object_budget)
+        """The fraction of the slots or of the byte budget that is in use, whichever is larger."""
+        return max(len(self._slots) / (len(self._rows) - 1), 1 - self._free_bytes / self._object_budget)
 
     def __contains__(self, key: Hashable) -> bool:
-        return key in self._places
+        return key in self._slots
 
     def keys(self) -> list[Hashable]:
-        return list(self._places)
+        return list(self._slots)
 
     def find(self, keys: Sequence[Hashable]) -> tuple[list[bytes], Floats, list[int]]:
-        """Copies of the features and rows, and the indices of the absent keys, whose features are None."""
-        places, absent = self._locate(keys)
-        self._asked_for[places] = True
-        return self._features.take(places).tolist(), self._rows.take(places, axis=0), absent
+        """Return copies of the keys' features and rows, and the indices of the absent keys.
+
+        The features of an absent key are None.
+        """
+        slots, absent = self._find_slots(keys)
+        self._referenced[slots] = True
+        return self._features.take(slots).tolist(), self._rows.take(slots, axis=0), absent
 
     def put(self, key: Hashable, features: bytes) -> None:
+        """Store features with an uncomputed row, evicting as needed. Skip an entry that can never fit."""
         self.drop(key)
-        needed = _size(key, features)
-        if needed > self._object_budget:
+        needed_bytes = _entry_bytes(key, features)
+        if needed_bytes > self._object_budget:
             return
-        while needed > self._free_bytes or len(self._places) == len(self._rows) - 1:
+        while needed_bytes > self._free_bytes or len(self._slots) == len(self._rows) - 1:
             self._evict()
-        if not self._vacant:
-            self._vacant.append(len(self._keys))
+        if not self._free_slots:
+            self._free_slots.append(len(self._keys))
             self._keys.append(None)
-        place = self._places[key] = self._hints[hash(key) % len(self._hints)] = self._vacant.pop()
-        self._keys[place], self._hashes[place], self._features[place] = key, hash(key), features
-        self._rows[place, 0], self._asked_for[place] = np.nan, False
-        self._free_bytes -= needed
+        slot = self._slots[key] = self._buckets[hash(key) % len(self._buckets)] = self._free_slots.pop()
+        self._keys[slot] = key
+        self._hashes[slot] = hash(key)
+        self._features[slot] = features
+        self._rows[slot, 0] = np.nan
+        self._referenced[slot] = False
+        self._free_bytes -= needed_bytes
 
-    def keep_row(self, key: Hashable, features: bytes, row: Floats) -> None:
-        """Unless the entry has gone, or its features have changed since the row was computed."""
-        place = self._places.get(key)
-        if place and self._features[place] == features:
-            self._rows[place] = row
+    def set_row(self, key: Hashable, features: bytes, row: Floats) -> None:
+        """Store the row computed from `features`, unless the entry has since been dropped or changed."""
+        slot = self._slots.get(key)
+        if slot and self._features[slot] == features:
+            self._rows[slot] = row
 
     def drop(self, key: Hashable) -> None:
-        if place := self._places.pop(key, None):
-            self._free_bytes += _size(key, self._features[place])
-            self._keys[place], self._hashes[place], self._features[place] = None, -1, None
-            self._vacant.append(place)
+        if slot := self._slots.pop(key, None):
+            self._free_bytes += _entry_bytes(key, self._features[slot])
+            self._keys[slot] = None
+            self._hashes[slot] = -1
+            self._features[slot] = None
+            self._free_slots.append(slot)
 
     def _evict(self) -> None:
-        for _ in range(_MAX_SPARED_AT_ONCE):
-            place = self._last_evicted = self._last_evicted % (len(self._keys) - 1) + 1
-            if not self._asked_for[place]:
+        for _ in range(_MAX_EVICTION_SCAN):
+            slot = self._clock_hand = self._clock_hand % (len(self._keys) - 1) + 1
+            if not self._referenced[slot]:
                 break
-            self._asked_for[place] = False
-        self.drop(self._keys[self._last_evicted])
+            self._referenced[slot] = False
+        self.drop(self._keys[self._clock_hand])
 
-    def _locate(self, keys: Sequence[Hashable]) -> tuple[Ints, list[int]]:
-        """Equal hashes are taken for equal keys: they have 64 bits, and a secret seed in each process."""
+    def _find_slots(self, keys: Sequence[Hashable]) -> tuple[Ints, list[int]]:
+        """Return each key's slot, and the indices of the absent keys.
+
+        Keys with equal hashes are treated as equal: a hash has 64 bits, and a secret seed in each process.
+        """
         hashes = np.fromiter(map(hash, keys), np.int64, len(keys))
-        hint_of = hashes % len(self._hints)
-        places = self._hints.take(hint_of)
-        unhinted = (self._hashes.take(places) != hashes).nonzero()[0]
-        if not len(unhinted):
-            return places, []
-        looked_up = [self._places.get(keys[index], _NOWHERE) for index in unhinted.tolist()]
-        places[unhinted] = looked_up
+        bucket_indices = hashes % len(self._buckets)
+        slots = self._buckets.take(bucket_indices)
+        bucket_misses = (self._hashes.take(slots) != hashes).nonzero()[0]
+        if not len(bucket_misses):
+            return slots, []
+        looked_up = [self._slots.get(keys[index], _NULL_SLOT) for index in bucket_misses.tolist()]
+        slots[bucket_misses] = looked_up
         if all(looked_up):
-            # Of two keys with one hint, the more popular then has it most of the time.
-            self._hints[hint_of[unhinted]] = looked_up
-            return places, []
-        return places, (places == _NOWHERE).nonzero()[0].tolist()
+            # Give each bucket to the key just used, so that the more popular of two colliding keys usually
+            # has it.
+            self._buckets[bucket_indices[bucket_misses]] = looked_up
+            return slots, []
+        return slots, (slots == _NULL_SLOT).nonzero()[0].tolist()
 
 
-def _size(key: Hashable, features: bytes) -> int:
-    # A tuple's parts are objects of their own.
+def _entry_bytes(key: Hashable, features: bytes) -> int:
+    # Each part of a tuple key is a separate object, with about 50 bytes of overhead.
     key_bytes = sum(len(part) + 50 for part in key) if isinstance(key, tuple) else len(str(key))
     return _OBJECT_BYTES + key_bytes + len(features)

@@ -1,4 +1,4 @@
-"""Renders /metrics in the workers' parent process: their counts, and each feed's state from Redis."""
+"""Renders /metrics in the workers' parent process, from the workers' metric files and the feeds' status."""
 
 import asyncio
 import os
@@ -26,8 +26,8 @@ from mirec.wire.events import Cause
 from mirec.wire.status import FeedStatus
 from mirec.wire.times import epoch_ms
 
-_PAUSE_SECONDS = 0.0005
-# Each is named after the field of ChannelCompleteness that it shows.
+_RENDER_PAUSE_SECONDS = 0.0005
+# The help text of each gauge, keyed by the field of `ChannelCompleteness` that it exports.
 _CHANNEL_GAUGES = {
     "exposures": "Exposures in the open window.",
     "share": "Share of the open window's exposures.",
@@ -40,41 +40,51 @@ _CHANNEL_GAUGES = {
 
 
 @asynccontextmanager
-async def serve_metrics(settings: Settings, counts_folder: str, socket_path: Path) -> AsyncIterator[None]:
-    """Whoever connects to the socket is sent the metrics."""
-    redis = connect(settings.redis_address)
-    renderer = ThreadPoolExecutor(1, initializer=_give_way)
+async def serve_metrics(settings: Settings, multiprocess_dir: str, socket_path: Path) -> AsyncIterator[None]:
+    """Listen on a Unix socket for the duration of the block, and send each connection the rendered metrics.
 
-    async def answer(_: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+    `multiprocess_dir` is the workers' PROMETHEUS_MULTIPROC_DIR.
+    """
+    redis = connect(settings.redis_address)
+    renderer = ThreadPoolExecutor(1, initializer=_lower_thread_priority)
+
+    async def handle_scrape(_: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         try:
-            scrape = _Scrape(counts_folder, await _statuses(redis, settings))
-            writer.write(await asyncio.get_running_loop().run_in_executor(renderer, generate_latest, scrape))
+            collector = _ScrapeCollector(multiprocess_dir, await _read_statuses(redis, settings))
+            writer.write(
+                await asyncio.get_running_loop().run_in_executor(renderer, generate_latest, collector)
+            )
         finally:
             writer.close()
 
     try:
-        async with await asyncio.start_unix_server(answer, socket_path):
+        async with await asyncio.start_unix_server(handle_scrape, socket_path):
             yield
     finally:
         with suppress(*REDIS_ERRORS):
             await redis.aclose()
 
 
-def _give_way() -> None:
-    """Rendering may share a core with a worker. Only Linux can lower one thread's priority."""
+def _lower_thread_priority() -> None:
+    """Lower the rendering thread's priority, since it may share a core with a worker.
+
+    Only Linux can do this for a single thread.
+    """
     if sys.platform == "linux":
         os.nice(10)
-        # Such a thread never interrupts another when it wakes. Some sandboxes refuse the call.
+        # A SCHED_BATCH thread does not preempt others when it wakes. Some sandboxes refuse the call.
         with suppress(OSError):
             os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 
-async def _statuses(redis: Client, settings: Settings) -> dict[str, FeedStatus] | None:
-    keys, statuses = Keys(settings.namespace), {}
+async def _read_statuses(redis: Client, settings: Settings) -> dict[str, FeedStatus] | None:
+    """Read each feed's status from Redis. Return None if any read fails."""
+    keys = Keys(settings.namespace)
+    statuses = {}
     try:
-        for name, from_file in settings.feeds.items():
+        for name, file_settings in settings.feeds.items():
             store = FeedStore(redis, keys, name)
-            feed, _ = feed_in_force(from_file, await read_overrides(store))
+            feed, _ = feed_in_force(file_settings, await read_overrides(store))
             statuses[name] = await read_status(store, feed, now=time.time())
     except READ_ERRORS:
         return None
@@ -82,18 +92,23 @@ async def _statuses(redis: Client, settings: Settings) -> dict[str, FeedStatus] 
 
 
 @dataclass
-class _Scrape:
-    counts_folder: str
+class _ScrapeCollector:
+    """A Prometheus collector for one scrape. `statuses` is None if Redis could not be read."""
+
+    multiprocess_dir: str
     statuses: dict[str, FeedStatus] | None
 
     def collect(self) -> Iterator[Metric]:
-        """Low priority alone would still let one stretch of rendering hold a page up for milliseconds."""
+        """Yield the metrics, sleeping before each one to release the CPU.
+
+        Even at low priority, uninterrupted rendering could delay a page by milliseconds.
+        """
         for metric in self._metrics():
-            time.sleep(_PAUSE_SECONDS)
+            time.sleep(_RENDER_PAUSE_SECONDS)
             yield metric
 
     def _metrics(self) -> Iterator[Metric]:
-        yield from MultiProcessCollector(None, self.counts_folder).collect()  # type: ignore[no-untyped-call]
+        yield from MultiProcessCollector(None, self.multiprocess_dir).collect()  # type: ignore[no-untyped-call]
         yield GaugeMetricFamily(
             "mirec_redis_up", "1 if Redis answered this scrape.", self.statuses is not None
         )
@@ -106,7 +121,7 @@ def _controller_metrics(statuses: dict[str, FeedStatus]) -> Iterator[Metric]:
     running = GaugeMetricFamily("mirec_controllers", "Controllers that are running.", labels=["feed"])
     lag = GaugeMetricFamily("mirec_lag_seconds", "How far counting is behind.", labels=["feed"])
     age = GaugeMetricFamily("mirec_price_age_seconds", "Time since prices were published.", labels=["feed"])
-    loss = GaugeMetricFamily(
+    last_loss = GaugeMetricFamily(
         "mirec_last_loss_timestamp_seconds", "When Redis last lost data; 0 if never.", labels=["feed", "kind"]
     )
     for feed, status in statuses.items():
@@ -114,23 +129,25 @@ def _controller_metrics(statuses: dict[str, FeedStatus]) -> Iterator[Metric]:
         lag.add_metric([feed], status.completeness.lag_seconds)
         age.add_metric([feed], float("inf") if status.price_age_seconds is None else status.price_age_seconds)
         for kind in get_args(LossKind):
-            latest = next((epoch_ms(each.at) / 1000 for each in status.losses if each.kind == kind), 0)
-            loss.add_metric([feed, kind], latest)
-    yield from (running, lag, age, loss)
+            latest = next((epoch_ms(loss.at) / 1000 for loss in status.losses if loss.kind == kind), 0)
+            last_loss.add_metric([feed, kind], latest)
+    yield from (running, lag, age, last_loss)
 
 
 def _event_metrics(statuses: dict[str, FeedStatus]) -> Iterator[Metric]:
     counted = CounterMetricFamily("mirec_exposures", "Exposures counted.", labels=["feed"])
     repeats = CounterMetricFamily("mirec_repeated_events", "Events recognised as repeats.", labels=["feed"])
     lost = CounterMetricFamily("mirec_lost_entries", "Stream entries removed unread.", labels=["feed"])
-    aside = CounterMetricFamily("mirec_events_set_aside", "Not counted, by cause.", labels=["feed", "cause"])
+    set_aside = CounterMetricFamily(
+        "mirec_events_set_aside", "Not counted, by cause.", labels=["feed", "cause"]
+    )
     for feed, status in statuses.items():
         counted.add_metric([feed], status.events.exposures)
         repeats.add_metric([feed], status.events.repeats)
         lost.add_metric([feed], status.events.lost_entries)
         for cause in get_args(Cause):
-            aside.add_metric([feed, cause], status.events.set_aside.get(cause, 0))
-    yield from (counted, repeats, lost, aside)
+            set_aside.add_metric([feed, cause], status.events.set_aside.get(cause, 0))
+    yield from (counted, repeats, lost, set_aside)
 
 
 def _channel_metrics(statuses: dict[str, FeedStatus]) -> Iterator[Metric]:

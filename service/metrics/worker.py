@@ -1,54 +1,42 @@
-"""A worker's metrics. Every label is a configured feed or one of our own words, never a caller's text."""
+"""A worker's Prometheus metrics, the recent counts in its heartbeat, and the timing of each rank request.
+
+Every label value is a configured feed name or a fixed string, never text from a caller.
+"""
 
 import time
 from bisect import bisect_left
-from collections import Counter as Tally
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Sequence
 from time import perf_counter
 from typing import get_args
 
-from prometheus_client import Counter, Gauge, Histogram
+import prometheus_client as prometheus
 
 from mirec.store.rankers import LATENCY_EDGES_MS, RankerStatus
 from mirec.wire.rank import Degradation
 
+# The stages of a rank request. "pcr" is the model's pointwise scoring, and "car" is filling the page, which
+# includes its context-aware re-ranking.
 STAGES = ("parse", "features", "queue", "pcr", "car", "session", "log", "reply")
 
-
-class Stopwatch:
-    __slots__ = ("_last", "_started", "laps")
-
-    def __init__(self) -> None:
-        self._started = self._last = perf_counter()
-        self.laps: dict[str, float] = {}
-
-    def lap(self, stage: str) -> None:
-        """Charge the time since the last lap to `stage`."""
-        now = perf_counter()
-        self.laps[stage] = self.laps.get(stage, 0) + now - self._last
-        self._last = now
-
-    @property
-    def total(self) -> float:
-        return perf_counter() - self._started
-
-    def server_timing(self) -> str:
-        laps = [*self.laps.items(), ("total", self.total)]
-        return ", ".join([f"{stage};dur={seconds * 1000:.3f}" for stage, seconds in laps])
-
-
-_EDGES = tuple(edge / 1000 for edge in LATENCY_EDGES_MS)
-_STAGE_EDGES = (0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.02, 0.1)
+_RANK_BUCKETS_SECONDS = tuple(edge / 1000 for edge in LATENCY_EDGES_MS)
+_STAGE_BUCKETS_SECONDS = (0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.02, 0.1)
+# The period that a heartbeat's counts cover.
 _RECENT_SECONDS = 60
 
-_RANK = Histogram("mirec_rank_seconds", "Time to answer an admitted rank request.", ["feed"], buckets=_EDGES)
-_STAGE = Histogram("mirec_rank_stage_seconds", "The same by stage.", ["feed", "stage"], buckets=_STAGE_EDGES)
-_REQUESTS = Counter("mirec_rank_requests", "Rank requests by outcome.", ["feed", "outcome"])
-_DEGRADED = Counter("mirec_degraded_pages", "Pages made without something.", ["feed", "reason"])
-_EVENTS = Counter("mirec_events", "Events received, by outcome.", ["feed", "outcome"])
-_DROPPED = Counter("mirec_logs_dropped", "Pages or served exposures that were not logged.", ["feed", "kind"])
-_MODEL_REFUSED = Gauge(
+_RANK_LATENCY = prometheus.Histogram(
+    "mirec_rank_seconds", "Time to answer an admitted rank request.", ["feed"], buckets=_RANK_BUCKETS_SECONDS
+)
+_STAGE_LATENCY = prometheus.Histogram(
+    "mirec_rank_stage_seconds", "The same by stage.", ["feed", "stage"], buckets=_STAGE_BUCKETS_SECONDS
+)
+_REQUESTS = prometheus.Counter("mirec_rank_requests", "Rank requests by outcome.", ["feed", "outcome"])
+_DEGRADED = prometheus.Counter("mirec_degraded_pages", "Pages made without something.", ["feed", "reason"])
+_EVENTS = prometheus.Counter("mirec_events", "Events received, by outcome.", ["feed", "outcome"])
+_DROPPED = prometheus.Counter(
+    "mirec_logs_dropped", "Pages or served exposures that were not logged.", ["feed", "kind"]
+)
+_MODEL_REFUSED = prometheus.Gauge(
     "mirec_model_refused",
     "1 while the bundle at the feed's path is refused.",
     ["feed"],
@@ -56,45 +44,81 @@ _MODEL_REFUSED = Gauge(
 )
 
 
+class Stopwatch:
+    """Times the stages of one rank request. `laps` holds the seconds spent in each stage."""
+
+    __slots__ = ("_last_lap_at", "_started_at", "laps")
+
+    def __init__(self) -> None:
+        self._started_at = self._last_lap_at = perf_counter()
+        self.laps: dict[str, float] = {}
+
+    def lap(self, stage: str) -> None:
+        """Add the time since the previous lap to `stage`."""
+        now = perf_counter()
+        self.laps[stage] = self.laps.get(stage, 0) + now - self._last_lap_at
+        self._last_lap_at = now
+
+    @property
+    def total_seconds(self) -> float:
+        return perf_counter() - self._started_at
+
+    def server_timing(self) -> str:
+        """Format the laps and the total as a Server-Timing header value, in milliseconds."""
+        laps = [*self.laps.items(), ("total", self.total_seconds)]
+        return ", ".join([f"{stage};dur={seconds * 1000:.3f}" for stage, seconds in laps])
+
+
 class FeedMetrics:
-    """Every series exists from the start, so that a first failure shows up as an increase."""
+    """One feed's metrics on one worker.
+
+    Every series is created at start-up, so that Prometheus sees a first failure as an increase.
+    """
 
     def __init__(self, feed: str) -> None:
-        self._rank = _RANK.labels(feed)
-        self._stages = {stage: _STAGE.labels(feed, stage) for stage in STAGES}
+        self._rank_latency = _RANK_LATENCY.labels(feed)
+        self._stage_latency = {stage: _STAGE_LATENCY.labels(feed, stage) for stage in STAGES}
         self._requests = {name: _REQUESTS.labels(feed, name) for name in ("ok", "invalid", "shed", "error")}
         self._degraded = {reason: _DEGRADED.labels(feed, reason) for reason in get_args(Degradation)}
         self.events = {name: _EVENTS.labels(feed, name) for name in ("accepted", "rejected", "unavailable")}
         self.dropped = {kind: _DROPPED.labels(feed, kind) for kind in ("pages", "exposures")}
         self.model_refused = _MODEL_REFUSED.labels(feed)
-        # Keyed by latency bucket, degradation or "shed". The last tally is still being added to.
-        self._recent: deque[tuple[float, Tally[int | str]]] = deque([(time.time(), Tally())])
+        # (start time, counts) for each interval between calls to `status`; the last is the current interval.
+        # Counts are keyed by latency bucket index, degradation reason or failure outcome.
+        self._recent_counts: deque[tuple[float, Counter[int | str]]] = deque([(time.time(), Counter())])
 
-    def answered(self, watch: Stopwatch, degraded: Sequence[Degradation]) -> None:
-        seconds, tally = watch.total, self._recent[-1][1]
+    def record_success(self, stopwatch: Stopwatch, degraded: Sequence[Degradation]) -> None:
+        """Count a served page, with its latency and the ways in which it was degraded."""
+        seconds = stopwatch.total_seconds
+        counts = self._recent_counts[-1][1]
         self._requests["ok"].inc()
-        self._rank.observe(seconds)
-        tally[bisect_left(_EDGES, seconds)] += 1
-        for stage, lap in watch.laps.items():
-            self._stages[stage].observe(lap)
+        self._rank_latency.observe(seconds)
+        counts[bisect_left(_RANK_BUCKETS_SECONDS, seconds)] += 1
+        for stage, lap in stopwatch.laps.items():
+            self._stage_latency[stage].observe(lap)
         for reason in degraded:
             self._degraded[reason].inc()
-            tally[reason] += 1
+            counts[reason] += 1
 
-    def refused(self, outcome: str) -> None:
+    def record_failure(self, outcome: str) -> None:
+        """Count a rank request that got no page. `outcome` is "invalid", "shed" or "error"."""
         self._requests[outcome].inc()
-        self._recent[-1][1][outcome] += 1
+        self._recent_counts[-1][1][outcome] += 1
 
-    def status(self, worker: str, *, model: str | None, model_error: str | None) -> RankerStatus:
+    def status(self, worker_id: str, *, model: str | None, model_error: str | None) -> RankerStatus:
+        """Summarise the last `_RECENT_SECONDS` for the worker's heartbeat, and start a new interval."""
         now = time.time()
-        while len(self._recent) > 1 and self._recent[0][0] < now - _RECENT_SECONDS:
-            self._recent.popleft()
-        total: Tally[int | str] = Tally()
-        for _, tally in self._recent:
-            total.update(tally)
-        seconds = now - self._recent[0][0]
-        self._recent.append((now, Tally()))
-        latency_counts = [total[bucket] for bucket in range(len(_EDGES) + 1)]
+        while len(self._recent_counts) > 1 and self._recent_counts[0][0] < now - _RECENT_SECONDS:
+            self._recent_counts.popleft()
+        total: Counter[int | str] = Counter()
+        for _, counts in self._recent_counts:
+            total.update(counts)
+        seconds = now - self._recent_counts[0][0]
+        self._recent_counts.append((now, Counter()))
+        latency_counts = [total[bucket] for bucket in range(len(_RANK_BUCKETS_SECONDS) + 1)]
         degraded = {reason: total[reason] for reason in self._degraded if total[reason]}
-        pages, shed = sum(latency_counts), total["shed"]
-        return RankerStatus(worker, now, model, model_error, seconds, pages, shed, latency_counts, degraded)
+        pages = sum(latency_counts)
+        shed = total["shed"]
+        return RankerStatus(
+            worker_id, now, model, model_error, seconds, pages, shed, latency_counts, degraded
+        )

@@ -1,4 +1,4 @@
-"""Decides which requests are scored next."""
+"""Schedules the model scoring of concurrent rank requests in small batches."""
 
 import asyncio
 from collections import deque
@@ -7,62 +7,75 @@ from typing import Any, NamedTuple, TypeVar
 
 T = TypeVar("T")
 
-# Work that yields between its stages, and never waits.
+# One request's scoring: a generator that yields between steps, never waits for I/O, and returns its result.
 ScoringSteps = Generator[None, None, T]
 
-# Each one more in a group holds up those before it, and so does a large one.
-_MAX_REQUESTS, _MAX_CANDIDATES = 3, 1000
-# Of the event loop: enough to reply to a group, read what has arrived, and hear from Redis about both.
-_PASSES_BETWEEN_GROUPS = 6
+# Batches are small because each extra request, or a large one, delays those ahead of it in the batch.
+_MAX_BATCH_REQUESTS = 3
+_MAX_BATCH_CANDIDATES = 1000
+# Event-loop iterations to yield between batches: enough to send the batch's replies, read new requests, and
+# read Redis's responses for both.
+_LOOP_ITERATIONS_BETWEEN_BATCHES = 6
 
 
-class _Waiting(NamedTuple):
-    stages: ScoringSteps[Any]
-    candidates: int
+class _QueuedRequest(NamedTuple):
+    """A request that is waiting to be scored, with the future that receives its result."""
+
+    steps: ScoringSteps[Any]
+    candidate_count: int
     result: asyncio.Future[Any]
 
 
 class ScoringBatcher:
-    """Requests that are waiting anyway go through each stage together, while its code is in the CPU's cache.
+    """Runs queued requests through each scoring step together, while that step's code is in the CPU cache.
 
-    Between groups the event loop runs, so that events, health checks and refusals are not held up by all.
+    It never waits for a batch to fill. The event loop runs between batches, so that events, health checks and
+    load shedding do not wait for the whole queue.
     """
 
     def __init__(self) -> None:
-        self._waiting: deque[_Waiting] = deque()
-        self._scoring: asyncio.Task[None] | None = None
+        self._queue: deque[_QueuedRequest] = deque()
+        self._task: asyncio.Task[None] | None = None
 
-    async def run(self, stages: ScoringSteps[T], *, candidates: int, alone: bool) -> T:
-        """`alone` says that the worker has no other request in hand."""
+    async def run(self, steps: ScoringSteps[T], *, candidate_count: int, is_only_request: bool) -> T:
+        """Run `steps` to the end and return their result.
+
+        If the worker has no other request in flight (`is_only_request`), they run at once, without queueing.
+        """
         result: asyncio.Future[T] = asyncio.get_running_loop().create_future()
-        request = _Waiting(stages, candidates, result)
-        if alone:
-            _run_together([request])
+        request = _QueuedRequest(steps, candidate_count, result)
+        if is_only_request:
+            _run_batch([request])
         else:
-            self._waiting.append(request)
-            if self._scoring is None or self._scoring.done():
-                self._scoring = asyncio.create_task(self._score_all())
+            self._queue.append(request)
+            if self._task is None or self._task.done():
+                self._task = asyncio.create_task(self._drain_queue())
         return await result
 
-    async def _score_all(self) -> None:
-        while self._waiting:
-            group = [self._waiting.popleft()]
-            room = _MAX_CANDIDATES - group[0].candidates
-            while self._waiting and len(group) < _MAX_REQUESTS and self._waiting[0].candidates <= room:
-                group.append(self._waiting.popleft())
-                room -= group[-1].candidates
-            _run_together(group)
-            for _ in range(_PASSES_BETWEEN_GROUPS):
+    async def _drain_queue(self) -> None:
+        while self._queue:
+            batch = [self._queue.popleft()]
+            candidates_left = _MAX_BATCH_CANDIDATES - batch[0].candidate_count
+            while (
+                self._queue
+                and len(batch) < _MAX_BATCH_REQUESTS
+                and self._queue[0].candidate_count <= candidates_left
+            ):
+                batch.append(self._queue.popleft())
+                candidates_left -= batch[-1].candidate_count
+            _run_batch(batch)
+            for _ in range(_LOOP_ITERATIONS_BETWEEN_BATCHES):
                 await asyncio.sleep(0)
 
 
-def _run_together(group: list[_Waiting]) -> None:
-    while group := [request for request in group if not request.result.done()]:
-        for request in group:
+def _run_batch(batch: list[_QueuedRequest]) -> None:
+    """Advance the requests one step at a time, in rotation, until each has finished or been cancelled."""
+    while batch := [request for request in batch if not request.result.done()]:
+        for request in batch:
             try:
-                next(request.stages)
-            except StopIteration as end:
-                request.result.set_result(end.value)
-            # It is the request's to answer for, and must not strand the others.
+                next(request.steps)
+            except StopIteration as stop:
+                request.result.set_result(stop.value)
+            # Pass the error to its own request, so that the rest of the batch still finishes.
             except Exception as error:
                 request.result.set_exception(error)

@@ -1,4 +1,7 @@
-"""Prices a request's candidates and fills the page. Nothing here waits."""
+"""Fills a page from a request's candidates under the feed's prices and caps, and builds the reply.
+
+Nothing here awaits, so no other page can spend a cap's quota between reading it and recording this page.
+"""
 
 from collections.abc import Sequence
 from itertools import chain
@@ -11,101 +14,136 @@ from mirec.logs.records import decode_features
 from mirec.page import Candidates, Page, PricesAndQuotas, caller_scorer, fill_page
 from mirec.page.scorers import ContextFreeScorer, SlotScorer
 from mirec.wire.rank import Degradation, Explanation, RankedItem, RankReply, RunnerUp
-from service.ranking.inputs import Inputs
+from service.ranking.inputs import RankInputs
 from service.ranking.request import ParsedRequest
 from service.state import FeedState
 
 
 def blend(
-    feed: FeedState, query: ParsedRequest, inputs: Inputs, scorer: SlotScorer | None, now: float
+    feed: FeedState, request: ParsedRequest, inputs: RankInputs, scorer: SlotScorer | None, now: float
 ) -> tuple[list[int], RankReply]:
-    """The candidate in each slot, and the reply. `scorer` is the model's, if it gave one."""
-    candidates = _candidates(query, inputs)
-    terms = feed.allocator.prices_and_quotas(query.request_id, query.page_size, now)
+    """Fill the page and count it against the caps. Return the candidate index in each slot, and the reply.
+
+    `scorer` is the model's scorer, or None if there is none. A feed with no model uses the caller's scores.
+    If the model fails, or none is loaded because its bundle was refused, the page follows the order of each
+    channel's list.
+    """
+    candidates = _build_candidates(request, inputs)
+    prices_and_quotas = feed.allocator.prices_and_quotas(request.request_id, request.page_size, now)
+    # The channel of each item that the session has been served; -1 for a channel that is not in the feed.
     earlier_channels = [
-        feed.channel_numbers.get(name, -1) for page in inputs.session_pages for name in page.channels
+        feed.channel_indices.get(name, -1) for page in inputs.session_pages for name in page.channels
     ]
 
-    def filled(scorer: SlotScorer) -> Page:
+    def fill_with(scorer: SlotScorer) -> Page:
         return fill_page(
             scorer,
             candidates,
-            terms,
+            prices_and_quotas,
             feed.rules,
-            page_size=query.page_size,
+            page_size=request.page_size,
             earlier_channels=earlier_channels,
-            explain=query.explain,
+            explain=request.explain,
         )
 
-    bundle, page = inputs.cache.bundle, None
+    bundle = inputs.cache.bundle
+    page = None
     if scorer is not None:
         try:
-            page = filled(scorer)
+            page = fill_with(scorer)
             feed.model_failures.succeeded()
         except Exception as error:
             feed.model_failures.failed(error, traceback=True)
-    refused = bundle is None and feed.model_error is not None
-    model_failed = refused or (bundle is not None and bool(query.ids) and page is None)
+    bundle_refused = bundle is None and feed.model_error is not None
+    model_failed = bundle_refused or (bundle is not None and bool(request.candidate_ids) and page is None)
     if scorer is None or page is None:
-        scorer = _upstream_order(feed, query) if model_failed else caller_scorer(query.scores, query.sizes)
-        page = filled(scorer)
+        scorer = (
+            _fallback_scorer(feed, request)
+            if model_failed
+            else caller_scorer(request.scores, request.channel_sizes)
+        )
+        page = fill_with(scorer)
     feed.allocator.record(page, scorer, candidates, now, sample=not model_failed)
 
     model = None if model_failed or bundle is None else bundle.id
-    items = ranked_items(page, query.ids, candidates.channel, feed.channels)
-    degraded = [*_price_flags(feed, terms), *inputs.degraded]
+    items = _ranked_items(page, request.candidate_ids, candidates.channel, feed.channels)
+    degraded = [*_price_degradations(feed, prices_and_quotas), *inputs.degraded]
     if model_failed:
         degraded.append("model_failed")
-    if len(items) < query.page_size:
+    if len(items) < request.page_size:
         degraded.append("short_page")
-    return page.slots, RankReply(query.request_id, model, degraded, items)
+    return page.slots, RankReply(request.request_id, model, degraded, items)
 
 
-def _candidates(query: ParsedRequest, inputs: Inputs) -> Candidates:
-    distinct = set(query.ids)
-    is_open = np.ones(len(query.ids), dtype=bool)
-    barred = distinct.intersection(chain(query.exclude, *(page.ids for page in inputs.session_pages)))
-    if barred:
-        is_open[[index for index, item_id in enumerate(query.ids) if item_id in barred]] = False
-    item = None
-    if len(distinct) < len(query.ids):
-        numbers = {item_id: index for index, item_id in enumerate(query.ids)}
-        item = np.array([numbers[item_id] for item_id in query.ids])
+def _build_candidates(request: ParsedRequest, inputs: RankInputs) -> Candidates:
+    """Build the candidate arrays, ruling out items that the request excludes or the session already has."""
+    ids = request.candidate_ids
+    distinct_ids = set(ids)
+    is_open = np.ones(len(ids), dtype=bool)
+    excluded_ids = distinct_ids.intersection(
+        chain(request.exclude, *(page.ids for page in inputs.session_pages))
+    )
+    if excluded_ids:
+        is_open[[index for index, item_id in enumerate(ids) if item_id in excluded_ids]] = False
+    # Candidates that are the same item get the same index. None means that all the items differ.
+    item_indices = None
+    if len(distinct_ids) < len(ids):
+        index_by_id = {item_id: index for index, item_id in enumerate(ids)}
+        item_indices = np.array([index_by_id[item_id] for item_id in ids])
 
     def values_of(feature: str, candidate: int) -> list[str]:
         value = decode_features(inputs.items.features[candidate]).get(feature)
-        # Only a real list has several values: "Smith, J." is one author.
+        # Only a JSON list has several values. Strings are not split: "Smith, J." is one author.
         return list(filter(None, map(as_category, value if isinstance(value, list) else [value])))
 
-    return Candidates(np.arange(len(query.sizes)).repeat(query.sizes), is_open, item, values_of)
+    return Candidates(
+        np.arange(len(request.channel_sizes)).repeat(request.channel_sizes), is_open, item_indices, values_of
+    )
 
 
-def _upstream_order(feed: FeedState, query: ParsedRequest) -> ContextFreeScorer:
-    """The prices are in the model's units and the callers' scores are not, so only their order is used."""
-    by_order = caller_scorer(np.full(len(query.ids), np.nan), query.sizes).pointwise
-    return ContextFreeScorer(by_order * feed.allocator.price_spread)
+def _fallback_scorer(feed: FeedState, request: ParsedRequest) -> ContextFreeScorer:
+    """Score the candidates by their rank in each channel's list, for when the model has failed.
+
+    Prices are in the model's units and the caller's scores are not, so those scores are ignored. The
+    rank-based scores are multiplied by `price_spread` to put them on the same scale as the prices.
+    """
+    no_scores = np.full(len(request.candidate_ids), np.nan)
+    scores_by_rank = caller_scorer(no_scores, request.channel_sizes).pointwise
+    return ContextFreeScorer(scores_by_rank * feed.allocator.price_spread)
 
 
-def _price_flags(feed: FeedState, terms: PricesAndQuotas) -> list[Degradation]:
-    if terms.degraded:
-        return [terms.degraded]
+def _price_degradations(feed: FeedState, prices_and_quotas: PricesAndQuotas) -> list[Degradation]:
+    if prices_and_quotas.degraded:
+        return [prices_and_quotas.degraded]
     return [] if feed.prices_readable else ["stale_prices"]
 
 
-def ranked_items(page: Page, ids: Sequence[str], channel: Ints, names: Sequence[str]) -> list[RankedItem]:
-    """ids, channel: [candidates]. names: [channels]."""
+def _ranked_items(
+    page: Page, ids: Sequence[str], channel_indices: Ints, channel_names: Sequence[str]
+) -> list[RankedItem]:
+    """Build the reply's items, with their explanations if the request asked for them.
+
+    ids, channel_indices: [candidates]. channel_names: [channels].
+    """
     items = [
-        RankedItem(ids[candidate], names[channel[candidate]], position, utility)
+        RankedItem(ids[candidate], channel_names[channel_indices[candidate]], position, utility)
         for position, (candidate, utility) in enumerate(zip(page.slots, page.utility, strict=True))
     ]
-    for item, why in zip(items, page.explanations, strict=False):
-        item.explain = Explanation(why.pointwise, item.score, why.p_seen, why.price, why.slot_score, None)
-        if second := why.runner_up:
+    for item, explanation in zip(items, page.explanations, strict=False):
+        item.explain = Explanation(
+            explanation.pointwise,
+            item.score,
+            explanation.p_seen,
+            explanation.price,
+            explanation.slot_score,
+            None,
+        )
+        if runner_up := explanation.runner_up:
             item.explain.runner_up = RunnerUp(
-                ids[second.index],
-                names[channel[second.index]],
-                second.score,
-                second.slot_score,
-                second.reason,
+                ids[runner_up.index],
+                channel_names[channel_indices[runner_up.index]],
+                runner_up.score,
+                runner_up.slot_score,
+                runner_up.reason,
             )
     return items

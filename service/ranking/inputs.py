@@ -1,4 +1,4 @@
-"""Gathers what a page is made from: the user, the session, and every item's features."""
+"""Loads the stored inputs of a rank request: item and user features, click history and the session."""
 
 from collections.abc import Awaitable
 from contextlib import suppress
@@ -10,107 +10,129 @@ from mirec.redis.connection import mget
 from mirec.store.features import decode_history, history_key, user_key
 from mirec.store.sessions import SessionPage, decode_session, session_key
 from mirec.wire.rank import Degradation
-from service.items.cache import ItemCache, Items, overlaid
+from service.items.cache import ItemBatch, ItemCache, merge_features
 from service.ranking.circuit_breaker import RedisUnavailableError
 from service.ranking.request import ParsedRequest
 from service.state import FeedState, WorkerState
 
-_SECONDS_PER_KEY = 1e-5
+# Added to the Redis deadline for each uncached item that is fetched.
+_EXTRA_SECONDS_PER_ITEM = 1e-5
 
 
 @dataclass(slots=True)
 class Session:
+    """A session's pages as they were read from Redis."""
+
     key: str
+    # The raw value that was read, for the compare-and-set that saves the next page. None for a new session.
     stored: bytes | None
     pages: list[SessionPage]
 
 
 @dataclass(slots=True)
-class Inputs:
-    # Holds the bundle too, so that a swap in mid-request cannot mix two models' rows.
+class RankInputs:
+    """The features, history and session that were loaded for one rank request."""
+
+    # The cache also holds the bundle, so a model reload in mid-request cannot mix the rows of two models.
     cache: ItemCache
     # The candidates, then the user's history, then the session's previous page.
-    items: Items
+    items: ItemBatch
     history_start: int
-    earlier_start: int
+    previous_page_start: int
     user_features: bytes = NO_FEATURES_JSON
+    # None if the request names no session, or its session could not be read.
     session: Session | None = None
     degraded: list[Degradation] = field(default_factory=list)
 
     @property
     def history(self) -> slice:
-        return slice(self.history_start, self.earlier_start)
+        """The part of `items` that is the user's click history."""
+        return slice(self.history_start, self.previous_page_start)
 
     @property
-    def earlier(self) -> slice:
-        return slice(self.earlier_start, None)
+    def previous_page(self) -> slice:
+        """The part of `items` that is the session's previous page."""
+        return slice(self.previous_page_start, None)
 
     @property
     def session_pages(self) -> list[SessionPage]:
         return self.session.pages if self.session else []
 
     @property
-    def earlier_channels(self) -> list[str]:
+    def previous_page_channels(self) -> list[str]:
         return self.session_pages[-1].channels if self.session_pages else []
 
 
-async def gather_inputs(worker: WorkerState, feed: FeedState, query: ParsedRequest) -> Inputs:
-    """One round trip to Redis at most, and a second only if the stored history names uncached items."""
-    items = feed.cache.find(query.ids + (query.history or []))
-    inputs = Inputs(feed.cache, items, len(query.ids), len(items.ids))
-    keys = _state_keys(worker, feed, query)
-    state = await _fetch_missing_and_state(worker, inputs, items, keys)
-    if query.inline_features:
-        inputs.cache.override(items, query.inline_features)
-    inputs.user_features = overlaid(state.get("user") or NO_FEATURES_JSON, query.user_features)
-    if "session" in state:
-        # During an upgrade, a later release's session must be neither misread nor overwritten.
+async def gather_inputs(worker: WorkerState, feed: FeedState, request: ParsedRequest) -> RankInputs:
+    """Load a request's inputs from the item cache and Redis, and merge in its inline features.
+
+    This takes at most one round trip to Redis, plus a second if the stored history or the session's previous
+    page has uncached items. If Redis is unavailable, `degraded` says what is missing.
+    """
+    items = feed.item_cache.find(request.candidate_ids + (request.history or []))
+    inputs = RankInputs(feed.item_cache, items, len(request.candidate_ids), len(items.ids))
+    keys = _user_and_session_keys(worker, feed, request)
+    records = await _fetch_from_redis(worker, inputs, items, keys)
+    if request.inline_features:
+        inputs.cache.override(items, request.inline_features)
+    inputs.user_features = merge_features(records.get("user") or NO_FEATURES_JSON, request.user_features)
+    if "session" in records:
+        # During an upgrade, a session written by a newer release must be neither misread nor overwritten.
         with suppress(NewerFormatError):
-            inputs.session = Session(keys["session"], state["session"], decode_session(state["session"]))
+            inputs.session = Session(keys["session"], records["session"], decode_session(records["session"]))
     if "session" in keys and inputs.session is None:
         inputs.degraded.append("session_unavailable")
 
-    history_ids = decode_history(state.get("history"))
-    earlier_ids = inputs.session_pages[-1].ids if inputs.session_pages else []
-    if history_ids or earlier_ids:
-        remembered = inputs.cache.find(history_ids + earlier_ids)
-        await _fetch_missing_and_state(worker, inputs, remembered, {})
-        items.extend(remembered)
-        inputs.earlier_start += len(history_ids)
+    history_ids = decode_history(records.get("history"))
+    previous_page_ids = inputs.session_pages[-1].ids if inputs.session_pages else []
+    if history_ids or previous_page_ids:
+        past_items = inputs.cache.find(history_ids + previous_page_ids)
+        await _fetch_from_redis(worker, inputs, past_items, {})
+        items.extend(past_items)
+        inputs.previous_page_start += len(history_ids)
     return inputs
 
 
-def _state_keys(worker: WorkerState, feed: FeedState, query: ParsedRequest) -> dict[str, str]:
+def _user_and_session_keys(worker: WorkerState, feed: FeedState, request: ParsedRequest) -> dict[str, str]:
+    """The Redis keys to read, under the names "user", "history" and "session"."""
     keys = {}
-    if query.user_id is not None:
-        keys["user"] = user_key(worker.keys, query.user_id)
-        if query.history is None:
-            keys["history"] = history_key(worker.keys, query.user_id)
-    if query.session_id is not None:
-        keys["session"] = session_key(worker.keys, feed.name, query.session_id)
+    if request.user_id is not None:
+        keys["user"] = user_key(worker.keys, request.user_id)
+        if request.history is None:
+            keys["history"] = history_key(worker.keys, request.user_id)
+    if request.session_id is not None:
+        keys["session"] = session_key(worker.keys, feed.name, request.session_id)
     return keys
 
 
-async def _fetch_missing_and_state(
-    worker: WorkerState, inputs: Inputs, items: Items, keys: dict[str, str]
+async def _fetch_from_redis(
+    worker: WorkerState, inputs: RankInputs, items: ItemBatch, keys: dict[str, str]
 ) -> dict[str, bytes | None]:
-    """If Redis does not answer, uncached items have no features and the state is empty."""
-    missing = list({items.ids[index] for index in items.missing})
-    if not missing and not keys:
+    """In one round trip, fill in the features of the uncached `items` and read `keys`.
+
+    Return the values under the same names as in `keys`. If Redis is unavailable, the result is empty and the
+    uncached items get no features.
+    """
+    missing_ids = list({items.ids[index] for index in items.missing})
+    if not missing_ids and not keys:
         return {}
 
-    def start() -> Awaitable[list[bytes | None]]:
-        if missing:
-            return worker.items.fetch(worker.ranking_redis, inputs.cache, missing, list(keys.values()))
+    def send() -> Awaitable[list[bytes | None]]:
+        if missing_ids:
+            return worker.item_loader.fetch(
+                worker.ranking_redis, inputs.cache, missing_ids, list(keys.values())
+            )
         return mget(worker.ranking_redis, list(keys.values()))
 
     try:
-        values = await worker.circuit_breaker.call(start, allowance=len(missing) * _SECONDS_PER_KEY)
+        values = await worker.circuit_breaker.call(
+            send, extra_seconds=len(missing_ids) * _EXTRA_SECONDS_PER_ITEM
+        )
     except RedisUnavailableError:
         values = []
-        if (missing or "user" in keys) and "features_unavailable" not in inputs.degraded:
+        if (missing_ids or "user" in keys) and "features_unavailable" not in inputs.degraded:
             inputs.degraded.append("features_unavailable")
-    fetched = dict(zip(missing, values, strict=False))
+    fetched = dict(zip(missing_ids, values, strict=False))
     for index in items.missing:
         items.features[index] = fetched.get(items.ids[index]) or NO_FEATURES_JSON
-    return dict(zip(keys, values[len(missing) :], strict=False))
+    return dict(zip(keys, values[len(missing_ids) :], strict=False))

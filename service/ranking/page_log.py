@@ -1,4 +1,4 @@
-"""Queues a served page for training, and its exposures where the feed counts what is served."""
+"""Queues a served page for the training log, and its exposures if the feed counts served items."""
 
 from msgspec import Raw
 
@@ -7,74 +7,94 @@ from mirec.settings.feeds import DAY_SECONDS
 from mirec.store.pages import is_sampled, page_entry
 from mirec.wire.events import CheckedEvent
 from mirec.wire.rank import RankReply
-from service.items.cache import Items
-from service.ranking.inputs import Inputs
+from service.items.cache import ItemBatch
+from service.ranking.inputs import RankInputs
 from service.ranking.request import ParsedRequest
 from service.state import FeedState
 
-# Rough memory of a queued event.
+# Approximate memory used by one queued event.
 _EVENT_BYTES = 250
 
 
 def log_page(
-    feed: FeedState, query: ParsedRequest, inputs: Inputs, slots: list[int], reply: RankReply, now: float
+    feed: FeedState,
+    request: ParsedRequest,
+    inputs: RankInputs,
+    slots: list[int],
+    reply: RankReply,
+    now: float,
 ) -> None:
+    """Queue the page if it is in the log sample, and an exposure for each item if `count` is "served".
+
+    `slots` holds the candidate index in each slot of the page.
+    """
     if feed.settings.count == "served":
         for item in reply.items:
             exposure = CheckedEvent(
                 type="exposure",
-                request_id=query.request_id,
+                request_id=request.request_id,
                 item_id=item.id,
                 timestamp_ms=int(now * 1000),
                 channel=item.channel,
                 position=item.position,
             )
-            feed.exposures.add(exposure, _EVENT_BYTES)
-    if not slots or not is_sampled(query.request_id, feed.settings.log_sample):
+            feed.exposure_outbox.add(exposure, _EVENT_BYTES)
+    if not slots or not is_sampled(request.request_id, feed.settings.log_sample):
         return
-    # One would teach the model that items have no features; the other would outlive the logs' retention.
-    if "features_unavailable" in reply.degraded or query.timestamp > now + DAY_SECONDS:
+    # A page ranked without its features would teach the model that items have none. A page dated far in the
+    # future would outlive the logs' retention.
+    if "features_unavailable" in reply.degraded or request.timestamp > now + DAY_SECONDS:
         feed.metrics.dropped["pages"].inc()
         return
-    # Encoded now, while all that it names is still in the CPU's cache.
-    entry = page_entry(_logged(feed, query, inputs, slots, reply))
-    feed.pages.add(entry, len(entry.text))
+    # Encode here, not when the outbox is flushed, while the page's data is still in the CPU cache.
+    entry = page_entry(_logged_page(feed, request, inputs, slots, reply))
+    feed.page_outbox.add(entry, len(entry.text))
 
 
-def _logged(
-    feed: FeedState, query: ParsedRequest, inputs: Inputs, slots: list[int], reply: RankReply
+def _logged_page(
+    feed: FeedState, request: ParsedRequest, inputs: RankInputs, slots: list[int], reply: RankReply
 ) -> LoggedPage:
-    items, channels, starts, start = inputs.items, {}, {}, 0
-    for name, size in zip(feed.settings.channels, query.sizes, strict=True):
+    items = inputs.items
+    channels = {}
+    channel_starts = {}
+    start = 0
+    for name, size in zip(feed.settings.channels, request.channel_sizes, strict=True):
         span = slice(start, start + size)
         if size:
-            scores = query.given_scores[span]
-            given = scores if scores[0] is not None or scores.count(None) < size else []
-            channels[name] = LoggedChannel(items.ids[span], _joined(items.features[span]), given)
-        starts[name], start = start, span.stop
+            scores = request.raw_scores[span]
+            # Log an empty list if no candidate in the channel has a score.
+            logged_scores = scores if scores[0] is not None or scores.count(None) < size else []
+            channels[name] = LoggedChannel(
+                items.ids[span], _join_as_raw_json(items.features[span]), logged_scores
+            )
+        channel_starts[name] = start
+        start = span.stop
     return LoggedPage(
-        request_id=query.request_id,
-        timestamp_ms=round(query.timestamp * 1000),
+        request_id=request.request_id,
+        timestamp_ms=round(request.timestamp * 1000),
         channels=channels,
         shown=[
-            Shown(item.channel, slot - starts[item.channel])
-            for item, slot in zip(reply.items, slots, strict=True)
+            Shown(item.channel, candidate - channel_starts[item.channel])
+            for item, candidate in zip(reply.items, slots, strict=True)
         ],
-        user_id=query.user_id,
+        user_id=request.user_id,
         user_features=Raw(inputs.user_features),
-        context=Raw(query.context),
+        context=Raw(request.context),
         history=_logged_items(items, inputs.history),
-        session_id=query.session_id,
-        earlier=_logged_items(items, inputs.earlier),
-        earlier_channels=inputs.earlier_channels,
+        session_id=request.session_id,
+        earlier=_logged_items(items, inputs.previous_page),
+        earlier_channels=inputs.previous_page_channels,
         model=reply.model,
     )
 
 
-def _logged_items(items: Items, span: slice) -> LoggedItems:
-    return LoggedItems(items.ids[span], _joined(items.features[span]))
+def _logged_items(items: ItemBatch, span: slice) -> LoggedItems:
+    return LoggedItems(items.ids[span], _join_as_raw_json(items.features[span]))
 
 
-def _joined(features: list[bytes]) -> list[Raw]:
-    """Encodes to the same JSON as a Raw for each would, and is good for nothing else."""
+def _join_as_raw_json(features: list[bytes]) -> list[Raw]:
+    """Join JSON values into a single `Raw`, which encodes to the same array as one `Raw` for each value.
+
+    The result is only valid for encoding: it does not have one element per item.
+    """
     return [Raw(b",".join(features))] if features else []

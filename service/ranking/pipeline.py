@@ -1,4 +1,4 @@
-"""One rank request, from its body to its reply."""
+"""The ranking pipeline, which turns the body of a rank request into its reply."""
 
 import time
 
@@ -7,65 +7,76 @@ from mirec.wire.rank import RankedItem, RankReply
 from service.metrics.worker import Stopwatch
 from service.ranking.blend import blend
 from service.ranking.circuit_breaker import RedisUnavailableError
-from service.ranking.inputs import Inputs, Session, gather_inputs
+from service.ranking.inputs import RankInputs, Session, gather_inputs
 from service.ranking.page_log import log_page
 from service.ranking.request import ParsedRequest, parse_request
-from service.ranking.scoring import score
+from service.ranking.scoring import scoring_steps
 from service.state import FeedState, WorkerState
 
-# Of the requests that race for one session, at least one wins each round.
-_SESSION_ROUNDS = 8
+# Concurrent requests of one session race to save their page, and at least one of them wins each attempt.
+_MAX_SESSION_ATTEMPTS = 8
 
 
-async def rank(worker: WorkerState, feed: FeedState, body: bytes, watch: Stopwatch) -> RankReply:
-    query = parse_request(body, feed.settings, worker.settings.limits, now=time.time())
-    watch.lap("parse")
-    for rounds_left in reversed(range(_SESSION_ROUNDS)):
-        inputs = await gather_inputs(worker, feed, query)
-        watch.lap("features")
-        if retried := _page_given_before(query, inputs):
-            return retried
+async def rank(worker: WorkerState, feed: FeedState, body: bytes, stopwatch: Stopwatch) -> RankReply:
+    """Parse the request, load its inputs, score, fill the page, save it to the session and log it.
+
+    If another request changed the session in the meantime, the page is discarded and ranked again, so that
+    the two pages do not overlap.
+    """
+    request = parse_request(body, feed.settings, worker.settings.limits, now=time.time())
+    stopwatch.lap("parse")
+    for attempts_left in reversed(range(_MAX_SESSION_ATTEMPTS)):
+        inputs = await gather_inputs(worker, feed, request)
+        stopwatch.lap("features")
+        if previous_reply := _reply_for_retry(request, inputs):
+            return previous_reply
         scorer = await worker.batcher.run(
-            score(feed, query, inputs, watch),
-            candidates=len(query.ids),
-            alone=worker.admission.in_flight == 1,
+            scoring_steps(feed, request, inputs, stopwatch),
+            candidate_count=len(request.candidate_ids),
+            is_only_request=worker.admission.in_flight == 1,
         )
-        watch.lap("queue")
+        stopwatch.lap("queue")
         now = time.time()
-        slots, reply = blend(feed, query, inputs, scorer, now)
-        watch.lap("car")
+        slots, reply = blend(feed, request, inputs, scorer, now)
+        stopwatch.lap("car")
         if inputs.session is None or not reply.items:
             break
         try:
-            if await _remember(worker, feed, inputs.session, reply):
+            if await _save_to_session(worker, feed, inputs.session, reply):
                 break
         except RedisUnavailableError:
             reply.degraded.append("session_unavailable")
             break
         finally:
-            watch.lap("session")
-        if rounds_left:
-            feed.allocator.take_back([feed.channel_numbers[item.channel] for item in reply.items], now)
+            stopwatch.lap("session")
+        # Another request saved its page first. Undo this page's counts and try again, or on the last attempt
+        # serve it unsaved.
+        if attempts_left:
+            feed.allocator.take_back([feed.channel_indices[item.channel] for item in reply.items], now)
         else:
             reply.degraded.append("session_unavailable")
-    log_page(feed, query, inputs, slots, reply, now)
-    watch.lap("log")
+    log_page(feed, request, inputs, slots, reply, now)
+    stopwatch.lap("log")
     return reply
 
 
-def _page_given_before(query: ParsedRequest, inputs: Inputs) -> RankReply | None:
-    """A retry gets the page that its first try got, which the caller may or may not have seen."""
+def _reply_for_retry(request: ParsedRequest, inputs: RankInputs) -> RankReply | None:
+    """Return the session's page with this request id, if there is one.
+
+    A retry gets the same page as the first try, since the caller may or may not have received that reply.
+    """
     for page in inputs.session_pages:
-        if page.request_id == query.request_id:
+        if page.request_id == request.request_id:
             slots = enumerate(zip(page.ids, page.channels, page.scores, strict=True))
             items = [
                 RankedItem(item_id, channel, position, score) for position, (item_id, channel, score) in slots
             ]
-            return RankReply(query.request_id, page.model, page.degraded, items)
+            return RankReply(request.request_id, page.model, page.degraded, items)
     return None
 
 
-async def _remember(worker: WorkerState, feed: FeedState, session: Session, reply: RankReply) -> int:
+async def _save_to_session(worker: WorkerState, feed: FeedState, session: Session, reply: RankReply) -> int:
+    """Append the page to the session. Return 0 if another request has changed it since it was read."""
     page = SessionPage(
         reply.request_id,
         reply.model,
@@ -75,9 +86,10 @@ async def _remember(worker: WorkerState, feed: FeedState, session: Session, repl
         [item.score for item in reply.items],
     )
     pages = [*session.pages, page]
-    excess = sum(len(page.ids) for page in pages) - worker.settings.serving.session_items
-    while len(pages) > 1 and excess >= len(pages[0].ids):
-        excess -= len(pages.pop(0).ids)
+    # Drop the oldest pages, as long as at least `session_items` items remain.
+    excess_items = sum(len(page.ids) for page in pages) - worker.settings.serving.session_items
+    while len(pages) > 1 and excess_items >= len(pages[0].ids):
+        excess_items -= len(pages.pop(0).ids)
     return await worker.circuit_breaker.call(
         lambda: replace_session(
             worker.ranking_redis,

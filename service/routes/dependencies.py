@@ -1,4 +1,4 @@
-"""A feed's bounds as Redis has them now. The worker's own copy may be a moment behind a change."""
+"""Helpers shared by the bounds, costs and status routes."""
 
 from dataclasses import dataclass
 from typing import Annotated, Self
@@ -22,33 +22,42 @@ _update_decoder = msgspec.json.Decoder(BoundsUpdate)
 
 @dataclass(frozen=True, slots=True)
 class StoredFeed:
+    """A feed's Redis store and its settings from the file.
+
+    Routes use it to read the current bounds from Redis, because the worker's own copy can lag behind a
+    change.
+    """
+
     store: FeedStore
-    from_file: FeedSettings
+    file_settings: FeedSettings
 
     @classmethod
     def from_request(cls, request: Request, name: str) -> Self:
         worker = worker_state(request)
-        from_file = worker.settings.feeds[worker.feed(name).name]
-        return cls(FeedStore(worker.redis, worker.keys, name), from_file)
+        file_settings = worker.settings.feeds[worker.get_feed(name).name]
+        return cls(FeedStore(worker.redis, worker.keys, name), file_settings)
 
-    async def in_force(self) -> tuple[FeedSettings, FeedBounds]:
-        return self.under(await read_overrides(self.store))
+    async def read_settings_and_bounds(self) -> tuple[FeedSettings, FeedBounds]:
+        """Read the live overrides from Redis, and return the resulting settings and bounds."""
+        return self.settings_and_bounds(await read_overrides(self.store))
 
-    def under(self, overrides: Overrides) -> tuple[FeedSettings, FeedBounds]:
-        feed, conflict = feed_in_force(self.from_file, overrides)
+    def settings_and_bounds(self, overrides: Overrides) -> tuple[FeedSettings, FeedBounds]:
+        """Return the file's settings with `overrides` applied, and their bounds as the API reports them."""
+        feed, conflict = feed_in_force(self.file_settings, overrides)
         channels = {
             name: ChannelBounds(
                 feed.channels[name].min_share,
                 feed.channels[name].max_share,
-                Bounds(filed.min_share, filed.max_share),
+                Bounds(file_channel.min_share, file_channel.max_share),
                 sorted(overrides.get(name, ()), reverse=True),
             )
-            for name, filed in self.from_file.channels.items()
+            for name, file_channel in self.file_settings.channels.items()
         }
         return feed, FeedBounds(channels, conflict)
 
 
 async def read_changes(request: Request) -> Changes:
+    """Decode a `BoundsUpdate` body, by channel: an override if it is changed, None if it is reverted."""
     update = decode(_update_decoder, await read_body(request))
     changed = {name: change.as_override() for name, change in (update.channels or {}).items() if change}
     for name in update.revert or ():

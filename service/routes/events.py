@@ -1,4 +1,4 @@
-"""POST /v1/feeds/{feed}/events"""
+"""The route that receives exposures and user actions: POST /v1/feeds/{feed}/events."""
 
 import time
 
@@ -8,9 +8,9 @@ from mirec.redis.connection import REDIS_ERRORS
 from mirec.store.events import append_events
 from mirec.store.features import add_clicks
 from mirec.wire.events import EventBatch, EventsReply, check_events
-from service.http.auth import may_serve
+from service.http.auth import require_api_role
 from service.http.bodies import json_reply, read_body
-from service.http.openapi import documented
+from service.http.openapi import openapi_args
 from service.state import worker_state
 
 router = APIRouter(tags=["feeds"])
@@ -24,30 +24,33 @@ _EXAMPLE = {
 
 
 @router.post(
-    "/v1/feeds/{feed}/events", **documented(EventBatch, EventsReply, 202, _EXAMPLE, EventsReply(2, []))
+    "/v1/feeds/{feed}/events", **openapi_args(EventBatch, EventsReply, 202, _EXAMPLE, EventsReply(2, []))
 )
 async def report_events(request: Request, feed: str) -> Response:
-    """Report exposures and actions. Answers 202 only once Redis has them; safe to send again."""
-    await may_serve(request)
+    """Report exposures and user actions.
+
+    The reply is 202 only after Redis has stored the accepted events. Sending them again is safe.
+    """
+    await require_api_role(request)
     worker = worker_state(request)
-    reported_feed = worker.feed(feed)
-    metrics = reported_feed.metrics.events
+    feed_state = worker.get_feed(feed)
+    event_counters = feed_state.metrics.events
     events, rejected = check_events(
         await read_body(request),
-        reported_feed.settings,
+        feed_state.settings,
         worker.settings.limits,
         now_ms=int(time.time() * 1000),
     )
     try:
         if events:
-            await append_events(reported_feed.store, reported_feed.settings, events)
+            await append_events(feed_state.store, feed_state.settings, events)
             await add_clicks(
                 worker.writing_redis, worker.keys, events, ttl=worker.settings.serving.history_ttl
             )
     except REDIS_ERRORS:
-        metrics["unavailable"].inc(len(events))
+        event_counters["unavailable"].inc(len(events))
         raise
-    metrics["accepted"].inc(len(events))
+    event_counters["accepted"].inc(len(events))
     if rejected:
-        metrics["rejected"].inc(len(rejected))
+        event_counters["rejected"].inc(len(rejected))
     return json_reply(EventsReply(len(events), rejected), 202)

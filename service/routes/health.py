@@ -1,4 +1,4 @@
-"""Liveness, readiness and metrics."""
+"""Routes for the liveness probe, the readiness probe and Prometheus metrics."""
 
 import asyncio
 from typing import Any
@@ -7,9 +7,9 @@ import msgspec
 from fastapi import APIRouter, Depends, Request, Response
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 
-from service.http.auth import may_read
+from service.http.auth import require_viewer_role
 from service.http.bodies import json_reply
-from service.http.openapi import documented
+from service.http.openapi import openapi_args
 from service.http.problems import Problem
 from service.state import worker_state
 
@@ -17,30 +17,41 @@ router = APIRouter(tags=["health"])
 
 
 class Health(msgspec.Struct):
+    """The reply to the liveness probe."""
+
     status: str
 
 
 class Readiness(msgspec.Struct):
-    """`models` has each feed's bundle id, or null where it blends by the callers' scores."""
+    """The reply to the readiness probe.
+
+    `models` has each feed's bundle id, or null for a feed that blends by the callers' scores.
+    """
 
     status: str
     redis: bool
     models: dict[str, str | None]
 
 
-_READY = Readiness("ready", True, {"home": "3f9a1c2e"})
-_AS_TEXT: dict[int | str, dict[str, Any]] = {200: {"content": {"text/plain": {"schema": {"type": "string"}}}}}
+_READINESS_EXAMPLE = Readiness("ready", True, {"home": "3f9a1c2e"})
+_TEXT_RESPONSES: dict[int | str, dict[str, Any]] = {
+    200: {"content": {"text/plain": {"schema": {"type": "string"}}}}
+}
 
 
-@router.get("/healthz", **documented(reply=Health, reply_example=Health("ok"), needs_key=False))
+@router.get("/healthz", **openapi_args(reply=Health, reply_example=Health("ok"), needs_key=False))
 async def health() -> Response:
-    """The worker is running."""
+    """Check that the worker is running."""
     return json_reply(Health("ok"))
 
 
-@router.get("/readyz", **documented(reply=Readiness, reply_example=_READY, needs_key=False))
+@router.get("/readyz", **openapi_args(reply=Readiness, reply_example=_READINESS_EXAMPLE, needs_key=False))
 async def readiness(request: Request) -> Response:
-    """The worker can fill pages. It can without Redis, so an outage leaves the rankers in service."""
+    """Check that the worker can serve pages.
+
+    Pages can be served without Redis, so during a Redis outage the reply is still 200, with the status
+    `degraded`.
+    """
     worker = worker_state(request)
     if worker.draining:
         raise Problem(503, "shutting down")
@@ -49,10 +60,12 @@ async def readiness(request: Request) -> Response:
     return json_reply(Readiness("ready" if redis else "degraded", redis, models))
 
 
-@router.get("/metrics", dependencies=[Depends(may_read)], responses=_AS_TEXT, **documented())
+@router.get(
+    "/metrics", dependencies=[Depends(require_viewer_role)], responses=_TEXT_RESPONSES, **openapi_args()
+)
 async def metrics(request: Request) -> Response:
-    """Prometheus metrics of all this server's workers, and of each feed."""
-    # The parent process renders them, so that a scrape takes nothing from ranking.
+    """Get the Prometheus metrics of all this server's workers and of each feed."""
+    # The parent process renders the metrics, so that a scrape does not slow ranking.
     try:
         reader, writer = await asyncio.open_unix_connection(request.app.state.metrics_socket)
     except OSError:

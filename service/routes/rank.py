@@ -1,4 +1,4 @@
-"""POST /v1/feeds/{feed}/rank"""
+"""The route that ranks a page: POST /v1/feeds/{feed}/rank."""
 
 from fastapi import APIRouter, Request, Response
 from starlette.requests import ClientDisconnect
@@ -6,9 +6,9 @@ from starlette.requests import ClientDisconnect
 from mirec.errors import InvalidInputError
 from mirec.wire.rank import Candidate, RankedItem, RankReply, RankRequest, User
 from service.http.admission import OverloadedError
-from service.http.auth import may_serve
+from service.http.auth import require_api_role
 from service.http.bodies import json_reply, read_body
-from service.http.openapi import documented
+from service.http.openapi import openapi_args
 from service.http.problems import Problem
 from service.metrics.worker import Stopwatch
 from service.ranking.pipeline import rank
@@ -33,29 +33,30 @@ _EXAMPLE_REPLY = RankReply(
 
 
 @router.post(
-    "/v1/feeds/{feed}/rank", **documented(RankRequest, RankReply, 200, _EXAMPLE_REQUEST, _EXAMPLE_REPLY)
+    "/v1/feeds/{feed}/rank", **openapi_args(RankRequest, RankReply, 200, _EXAMPLE_REQUEST, _EXAMPLE_REPLY)
 )
 async def rank_page(request: Request, feed: str) -> Response:
     """Blend the channels' candidates into one page."""
-    watch = Stopwatch()
-    await may_serve(request)
+    stopwatch = Stopwatch()
+    await require_api_role(request)
     worker = worker_state(request)
-    ranked_feed = worker.feed(feed)
+    feed_state = worker.get_feed(feed)
     try:
         body = await read_body(request)
-        with worker.admission.admitted():
-            reply = await rank(worker, ranked_feed, body, watch)
+        with worker.admission.admit():
+            reply = await rank(worker, feed_state, body, stopwatch)
     except Exception as error:
-        ranked_feed.metrics.refused(_outcome(error))
+        feed_state.metrics.record_failure(_failure_outcome(error))
         raise
     response = json_reply(reply)
-    watch.lap("reply")
-    response.raw_headers.append((b"server-timing", watch.server_timing().encode()))
-    ranked_feed.metrics.answered(watch, reply.degraded)
+    stopwatch.lap("reply")
+    response.raw_headers.append((b"server-timing", stopwatch.server_timing().encode()))
+    feed_state.metrics.record_success(stopwatch, reply.degraded)
     return response
 
 
-def _outcome(error: Exception) -> str:
+def _failure_outcome(error: Exception) -> str:
+    """The `outcome` label under which a failed request is counted."""
     if isinstance(error, OverloadedError):
         return "shed"
     return "invalid" if isinstance(error, InvalidInputError | Problem | ClientDisconnect) else "error"

@@ -1,4 +1,4 @@
-"""Closed windows as CSV that is safe to open in a spreadsheet."""
+"""Formats closed windows as CSV that is safe to open in a spreadsheet."""
 
 import asyncio
 import csv
@@ -18,16 +18,17 @@ _CHANNEL_COLUMNS = (
     "clicks",
 )
 COLUMNS = ("feed", "start", "end", "window_exposures", "possible_loss", "channel", *_CHANNEL_COLUMNS)
-# Some locales take the full-width forms too.
+# The characters that start a formula. Some locales also accept their full-width forms.
 _FORMULA_STARTS = tuple("=+-@\uff1d\uff0b\uff0d\uff20")
 
 
 async def csv_chunks(windows: Iterable[Completeness]) -> AsyncIterator[str]:
+    """Yield the header, then one chunk of rows for each window."""
     # Without a byte-order mark, Excel reads names in a legacy code page.
     yield "\ufeff" + ",".join(COLUMNS) + "\r\n"
     for window in windows:
         yield csv_rows(window)
-        # Rank requests get their turn between windows.
+        # Let rank requests run between windows.
         await asyncio.sleep(0)
 
 
@@ -39,15 +40,29 @@ def csv_rows(window: Completeness) -> str:
 
 def _rows(window: Completeness) -> Iterator[Sequence[object]]:
     losses = " ".join(sorted({loss.kind for loss in window.losses}))
-    shared = (_as_text(window.feed), window.window.start, window.window.end, window.exposures, losses)
+    window_cells = (
+        _escape_formula(window.feed),
+        window.window.start,
+        window.window.end,
+        window.exposures,
+        losses,
+    )
     for name, channel in window.channels.items():
-        yield (*shared, _as_text(name), *(getattr(channel, column) for column in _CHANNEL_COLUMNS))
+        yield (
+            *window_cells,
+            _escape_formula(name),
+            *(getattr(channel, column) for column in _CHANNEL_COLUMNS),
+        )
     for name, exposures in window.removed_channels.items():
-        known = {"exposures": exposures, "share": exposures / max(window.exposures, 1), "status": "removed"}
-        yield (*shared, _as_text(name), *map(known.get, _CHANNEL_COLUMNS))
+        known_cells = {
+            "exposures": exposures,
+            "share": exposures / max(window.exposures, 1),
+            "status": "removed",
+        }
+        yield (*window_cells, _escape_formula(name), *map(known_cells.get, _CHANNEL_COLUMNS))
 
 
-def _as_text(name: str) -> str:
-    """A leading apostrophe stops a spreadsheet from running the name as a formula."""
-    may_run = name.startswith(("\t", "\r", "\n")) or name.lstrip().startswith(_FORMULA_STARTS)
-    return "'" + name if may_run else name
+def _escape_formula(name: str) -> str:
+    """Prefix an apostrophe to a name that a spreadsheet could otherwise run as a formula."""
+    looks_like_formula = name.startswith(("\t", "\r", "\n")) or name.lstrip().startswith(_FORMULA_STARTS)
+    return "'" + name if looks_like_formula else name

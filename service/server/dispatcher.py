@@ -1,6 +1,6 @@
-"""Accepts connections and deals them to the workers in turn.
+"""Accepts connections in the parent process and passes them to the workers, round robin.
 
-Left to share one listening socket, workers take a burst of long-lived connections very unevenly.
+If the workers shared one listening socket, a burst of long-lived connections would be spread very unevenly.
 """
 
 import asyncio
@@ -17,6 +17,7 @@ _BACKLOG = 4096
 
 
 def listen(host: str, port: int) -> socket.socket:
+    """Open a non-blocking listening socket, or raise a `MirecError` that says why it cannot be opened."""
     try:
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
         listener = socket.create_server((host, port), family=family, backlog=_BACKLOG)
@@ -28,39 +29,43 @@ def listen(host: str, port: int) -> socket.socket:
 
 
 class Dispatcher:
-    """A worker joins by connecting to the handoff socket once it is warm, and leaves by closing its end."""
+    """Sends each accepted connection's file descriptor to a worker over a Unix socket.
+
+    A worker joins by connecting to the handoff socket once it is ready, and leaves by closing its end.
+    """
 
     def __init__(self, listener: socket.socket, handoff_socket: Path) -> None:
         self._listener = listener
-        self._handoff = socket.create_server(str(handoff_socket), family=socket.AF_UNIX)
-        self._handoff.setblocking(False)
+        self._handoff_listener = socket.create_server(str(handoff_socket), family=socket.AF_UNIX)
+        self._handoff_listener.setblocking(False)
         self._workers: deque[socket.socket] = deque()
 
     async def wait_for_workers(self, count: int) -> None:
         while len(self._workers) < count:
-            await self._admit_worker()
+            await self._accept_worker()
 
     async def run(self) -> None:
-        """Cancelling it closes the port."""
+        """Accept workers and dispatch connections until cancelled, then close the port."""
         with self._listener:
-            await asyncio.gather(self._keep_admitting_workers(), self._keep_dealing())
+            await asyncio.gather(self._accept_workers(), self._dispatch_connections())
 
-    async def _keep_admitting_workers(self) -> None:
+    async def _accept_workers(self) -> None:
         while True:
-            await self._admit_worker()
+            await self._accept_worker()
 
-    async def _admit_worker(self) -> None:
+    async def _accept_worker(self) -> None:
         loop = asyncio.get_running_loop()
-        worker, _ = await loop.sock_accept(self._handoff)
+        worker, _ = await loop.sock_accept(self._handoff_listener)
         self._workers.append(worker)
-        loop.add_reader(worker, self._dismiss, worker)
+        # Workers never write to this socket, so it becomes readable only when the worker closes it.
+        loop.add_reader(worker, self._remove_worker, worker)
 
-    def _dismiss(self, worker: socket.socket) -> None:
+    def _remove_worker(self, worker: socket.socket) -> None:
         asyncio.get_running_loop().remove_reader(worker)
         self._workers.remove(worker)
         worker.close()
 
-    async def _keep_dealing(self) -> None:
+    async def _dispatch_connections(self) -> None:
         while True:
             try:
                 connection, _ = await asyncio.get_running_loop().sock_accept(self._listener)
@@ -70,10 +75,11 @@ class Dispatcher:
                 continue
             with connection:
                 # While every worker is restarting or stuck, later connections wait in the backlog.
-                while not self._hand_over(connection):
+                while not self._send_to_next_worker(connection):
                     await asyncio.sleep(0.01)
 
-    def _hand_over(self, connection: socket.socket) -> bool:
+    def _send_to_next_worker(self, connection: socket.socket) -> bool:
+        """Try each worker in rotation. Return False if none can take the connection."""
         for _ in range(len(self._workers)):
             self._workers.rotate(-1)
             try:

@@ -1,4 +1,4 @@
-"""What the parent tells a worker as it starts."""
+"""The configuration that the parent process passes to each worker."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,7 +8,11 @@ from mirec.settings import Settings
 
 @dataclass(frozen=True)
 class WorkerConfig:
-    # From the parent rather than the file, so that a restarted worker matches the rest.
+    """A worker's start-up arguments, which it reads as a pickle from its standard input."""
+
+    # Passed by the parent, not read from the file, so that a restarted worker has the same settings as the
+    # rest.
     settings: Settings
+    # The parent's Unix sockets: one hands out client connections, and the other serves the metrics.
     handoff_socket: Path
     metrics_socket: Path

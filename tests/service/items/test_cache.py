@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from mirec.bundle import load_bundle
 from service.items.cache import ItemCache
-from service.items.table import ItemTable
+from service.items.table import CacheTable
 from tests.support.paths import DEMO_BUNDLE
 
 BUDGET = 2**20
@@ -27,14 +27,14 @@ def test_the_cache_stays_within_its_budget_and_keeps_the_newest(bundle, feature_
         ids = [f"item-{n}" for n in range(start, start + 200)]
         for item_id in ids:
             cache.put(item_id, b'{"note":"%b"}' % (b"x" * feature_length))
-        items = cache.find_present(ids + ids)
+        items = cache.find_cached(ids + ids)
         cache.override(items, dict.fromkeys(range(len(items.ids) // 2), b'{"n":%d}' % start))
         cache.encode(items)
     del items
     gc.collect()
-    held, _ = tracemalloc.get_traced_memory()
+    used_bytes, _ = tracemalloc.get_traced_memory()
     tracemalloc.stop()
-    assert 0.6 * BUDGET < held < 1.15 * BUDGET
+    assert 0.6 * BUDGET < used_bytes < 1.15 * BUDGET
     assert cache.find(["item-0", "item-5999"]).missing == [0]
 
 
@@ -47,8 +47,9 @@ def test_ever_changing_inline_features_do_not_push_the_catalogue_out():
     assert cache.find(["kept"]).features == [b'{"a":1,"n":0}']
 
 
-def test_items_in_use_outlast_a_stream_of_ids_that_come_only_once():
-    cache, popular = ItemCache(BUDGET, None), [f"popular-{n}" for n in range(50)]
+def test_items_in_use_survive_a_stream_of_ids_that_come_only_once():
+    cache = ItemCache(BUDGET, None)
+    popular = [f"popular-{n}" for n in range(50)]
     for item_id in popular:
         cache.put(item_id, b"{}")
     for start in range(0, 30_000, 300):
@@ -84,7 +85,8 @@ def test_a_row_computed_from_features_that_have_since_changed_is_not_kept(bundle
 
 @given(st.lists(st.tuples(st.integers(0, 40), st.none() | st.integers(1, 3000)), max_size=200))
 def test_a_crowded_table_gives_each_key_its_own_latest_entry_or_nothing(changes):
-    table, latest = ItemTable(4000, 1), {}
+    table = CacheTable(4000, 1)
+    latest = {}
     keys = [f"key-{n}" for n in range(41)]
     for step, (number, length) in enumerate(changes):
         key = keys[number]
@@ -94,7 +96,7 @@ def test_a_crowded_table_gives_each_key_its_own_latest_entry_or_nothing(changes)
         else:
             latest[key] = (b"%d" % step).ljust(length), step
             table.put(key, latest[key][0])
-            table.keep_row(key, latest[key][0], np.array([step]))
+            table.set_row(key, latest[key][0], np.array([step]))
         features, rows, absent = table.find(keys)
         found = {keys[n]: (features[n], rows[n, 0]) for n in range(len(keys)) if n not in absent}
         assert found.items() <= latest.items()

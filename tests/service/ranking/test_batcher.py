@@ -7,7 +7,7 @@ from service.ranking.batcher import ScoringBatcher
 pytestmark = pytest.mark.anyio
 
 
-def two_stages(name, steps, error=None):
+def two_steps(name, steps, error=None):
     steps.append(f"{name}1")
     yield
     if error:
@@ -16,25 +16,27 @@ def two_stages(name, steps, error=None):
     return name
 
 
-def waiting(turns, stages, candidates=300):
-    return asyncio.ensure_future(turns.run(stages, candidates=candidates, alone=False))
+def submit(batcher, steps, candidate_count=300):
+    return asyncio.ensure_future(batcher.run(steps, candidate_count=candidate_count, is_only_request=False))
 
 
 async def test_requests_go_through_each_stage_together_in_small_groups_and_a_large_one_alone():
-    turns, steps = ScoringBatcher(), []
+    batcher = ScoringBatcher()
+    steps = []
     sizes = {"a": 300, "b": 300, "c": 300, "d": 300, "e": 3000, "f": 300}
-    results = await asyncio.gather(*(waiting(turns, two_stages(name, steps), sizes[name]) for name in sizes))
+    results = await asyncio.gather(*(submit(batcher, two_steps(name, steps), sizes[name]) for name in sizes))
     assert results == list(sizes)
     assert " ".join(steps) == "a1 b1 c1 a2 b2 c2 d1 d2 e1 e2 f1 f2"
 
 
 async def test_a_failed_or_cancelled_request_does_not_hold_up_its_group_or_later_ones():
-    turns, steps = ScoringBatcher(), []
-    failed = waiting(turns, two_stages("a", steps, KeyError()))
-    cancelled, sound = (waiting(turns, two_stages(name, steps)) for name in "bc")
+    batcher = ScoringBatcher()
+    steps = []
+    failed = submit(batcher, two_steps("a", steps, KeyError()))
+    cancelled, succeeding = (submit(batcher, two_steps(name, steps)) for name in "bc")
     await asyncio.sleep(0)
     cancelled.cancel()
-    assert await sound == "c"
+    assert await succeeding == "c"
     assert isinstance(failed.exception(), KeyError)
-    assert await waiting(turns, two_stages("d", steps)) == "d"
+    assert await submit(batcher, two_steps("d", steps)) == "d"
     assert " ".join(steps) == "a1 c1 c2 d1 d2"

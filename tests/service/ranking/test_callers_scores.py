@@ -1,3 +1,5 @@
+"""Ranking for feeds that have no model, and so blend by the callers' scores."""
+
 import codecs
 import json
 

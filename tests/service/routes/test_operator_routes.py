@@ -1,3 +1,5 @@
+"""The bounds, costs, status and dashboard routes, against real processes."""
+
 import csv
 import io
 import subprocess
@@ -10,7 +12,7 @@ from mirec import ApiError, BoundsChange, Event
 from mirec.store.rankers import LATENCY_EDGES_MS, RankerStatus
 from mirec.wire.times import iso
 from service.app import bare_app
-from service.routes.status import summed
+from service.routes.status import aggregate_rankers
 from tests.support.docs import examples_in
 from tests.support.stack import ADMIN, API, VIEWER, running
 from tests.support.waiting import wait_for
@@ -62,7 +64,7 @@ def test_completeness_gives_each_channels_share_of_its_floor(stack):
 
 @pytest.fixture(scope="module")
 def closed(stack):
-    """The starts of two closed windows in a row, with 4 and then 1 exposures."""
+    """The start times of two consecutive closed windows, which have 4 exposures and 1."""
     start = time.time() // 2 * 2
     stack.expose("short", {"=1+1": 1, 'a,"b"': 3}, timestamp=start)
     stack.expose("short", {" @é": 1}, timestamp=start + 2)
@@ -90,15 +92,20 @@ def test_the_csv_has_the_windows_figures_and_no_formula(stack, closed):
 def test_a_change_overrides_the_file_is_audited_and_can_be_reverted(tight):
     changed = tight.call("PATCH", "/v1/feeds/tight/channels/a", json={"min_share": 0.5, "max_share": None})
 
-    filed = {"min_share": 0.6, "max_share": 1}
-    assert changed.json() == {"min_share": 0.5, "max_share": 1, "file": filed, "overridden": ["min_share"]}
+    file_bounds = {"min_share": 0.6, "max_share": 1}
+    assert changed.json() == {
+        "min_share": 0.5,
+        "max_share": 1,
+        "file": file_bounds,
+        "overridden": ["min_share"],
+    }
     assert tight.client.completeness("tight").channels["a"].min_share == 0.5
 
     reverted = tight.call("DELETE", "/v1/feeds/tight/bounds/a")
 
-    assert reverted.json() == {**filed, "file": filed, "overridden": []}
+    assert reverted.json() == {**file_bounds, "file": file_bounds, "overridden": []}
     audit = tight.call("GET", "/v1/feeds/tight/audit?limit=2", VIEWER).json()["changes"]
-    assert [(each["action"], each["who"], each["after"]["min_share"]) for each in audit] == [
+    assert [(entry["action"], entry["who"], entry["after"]["min_share"]) for entry in audit] == [
         ("revert", "admin key 1", 0.6),
         ("change", "admin key 1", 0.5),
     ]
@@ -231,17 +238,19 @@ def test_the_documented_commands_work(stack):
     assert stack.client.bounds("home").channels["videos"].min_share == 0.3
 
 
-def worker(pages_by_edge, **fields):
+def heartbeat(pages_by_edge, **fields):
     counts = [pages_by_edge.get(edge, 0) for edge in (*LATENCY_EDGES_MS, None)]
     usual = {"model": None, "model_error": None, "seconds": 10, "shed": 0, "degraded": {}}
     return RankerStatus("worker", 0, pages=sum(counts), latency_counts=counts, **usual | fields)
 
 
 def test_workers_reports_add_up():
-    together = summed([worker({2: 60}, degraded={"no_prices": 5}), worker({20: 38, 50: 1, None: 1}, shed=20)])
+    totals = aggregate_rankers(
+        [heartbeat({2: 60}, degraded={"no_prices": 5}), heartbeat({20: 38, 50: 1, None: 1}, shed=20)]
+    )
 
-    assert (together.pages_per_second, together.shed_per_second) == (10, 2)
-    assert (together.latency.p50_ms, together.latency.p99_ms, together.latency.within_budget) == (2, 50, 0.98)
-    assert together.degraded == {"no_prices": 0.05}
-    assert summed([worker({None: 1})]).latency.p99_ms is None
-    assert summed([worker({})]).latency is None
+    assert (totals.pages_per_second, totals.shed_per_second) == (10, 2)
+    assert (totals.latency.p50_ms, totals.latency.p99_ms, totals.latency.within_budget) == (2, 50, 0.98)
+    assert totals.degraded == {"no_prices": 0.05}
+    assert aggregate_rankers([heartbeat({None: 1})]).latency.p99_ms is None
+    assert aggregate_rankers([heartbeat({})]).latency is None
