@@ -2,7 +2,7 @@ import pytest
 
 from tests.support.processes import Server, Valkey
 
-PATIENT = """
+GENEROUS_TIMEOUTS = """
 [serving]
 redis_deadline = "5s"
 max_queue = "30s"
@@ -18,9 +18,9 @@ def shared_valkey(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def server(request, tmp_path_factory, shared_valkey):
-    """Rankers for a whole module, from its SETTINGS and ENV. No controller runs."""
+    """A server shared by a test module, configured by the module's SETTINGS and ENV. No controller runs."""
     folder = tmp_path_factory.mktemp("server")
-    (folder / "mirec.toml").write_text(request.module.SETTINGS + PATIENT)
+    (folder / "mirec.toml").write_text(request.module.SETTINGS + GENEROUS_TIMEOUTS)
     env = {"MIREC_REDIS_URL": shared_valkey.url, **getattr(request.module, "ENV", {})}
     server = Server("serve", "--config", folder / "mirec.toml", log=folder / "serve.log", env=env)
     try:

@@ -62,13 +62,15 @@ def test_connections_are_spread_evenly(server):
     ports = {
         http.get("/healthz").extensions["network_stream"].get_extra_info("client_addr")[1] for http in clients
     }
-    held = [
-        sum(each.raddr.port in ports for each in worker.net_connections("tcp") if each.raddr)
+    connections_per_worker = [
+        sum(
+            connection.raddr.port in ports for connection in worker.net_connections("tcp") if connection.raddr
+        )
         for worker in psutil.Process(server.pid).children()
     ]
     for http in clients:
         http.close()
-    assert held == [8, 8]
+    assert connections_per_worker == [8, 8]
 
 
 def test_a_changed_or_deleted_item_reaches_every_workers_cache(workers):
@@ -171,7 +173,8 @@ def test_pages_asked_for_at_once_do_not_overlap(server):
 
 
 def test_pages_that_lose_a_race_for_their_session_earn_a_capped_channel_nothing(server):
-    videos, served = [{"id": n, "score": 0} for n in range(70)], Counter()
+    videos = [{"id": n, "score": 0} for n in range(70)]
+    served = Counter()
 
     def page(http, session, **more):
         items = rank(http, "capped", channels={"videos": videos, **more}, session_id=session)["items"]

@@ -28,8 +28,8 @@ CHANNELS = {"products": offered("p", 20), "videos": offered("v", 20, rating=4)}
 NOON = "2026-12-20T12:00:00Z"
 
 
-def altered(change=lambda arrays: None):
-    """The demo model's files, with its weights changed and their checksums to be made anew."""
+def demo_files(change=lambda arrays: None):
+    """Return the demo bundle's files with `change` applied to the weights, ready for `write_files`."""
     files = read_files(DEMO_BUNDLE)[1]
     arrays = dict(np.load(io.BytesIO(files[ARRAYS_FILE])))
     change(arrays)
@@ -41,30 +41,32 @@ def shift_items(arrays):
     arrays["embedding.items.narrow.bias"] += 0.5
 
 
-def refused(server, feed):
+def is_refused(server, feed):
     return f'mirec_model_refused{{feed="{feed}"}} 1.0' in server.http.get("/metrics").text
 
 
 def test_models_are_swapped_refused_and_rolled_back_with_no_failed_request(server):
-    path, replies, done = server.log.parent / "home", [], threading.Event()
+    path = server.log.parent / "home"
+    replies = []
+    done = threading.Event()
 
-    def keep_asking():
+    def send_requests():
         with new_connection(server) as http:
             while not done.wait(0.01):
                 replies.append(
                     http.post("/v1/feeds/home/rank", json={"channels": CHANNELS, "timestamp": NOON})
                 )
 
-    def replied_with(model_id):
+    def wait_for_model(model_id):
         wait_for(lambda: replies and replies[-1].json()["model"] == model_id)
 
-    load = threading.Thread(target=keep_asking)
+    load = threading.Thread(target=send_requests)
     load.start()
     try:
-        replied_with(None)
-        replied_with(first := write_files(path, altered()))
-        replied_with(second := write_files(path, altered(shift_items)))
-        replied_with(roll_back(path))
+        wait_for_model(None)
+        wait_for_model(first := write_files(path, demo_files()))
+        wait_for_model(second := write_files(path, demo_files(shift_items)))
+        wait_for_model(roll_back(path))
 
         manifest = json.loads((path / "manifest.json").read_text())
         for damage, cause in [
@@ -72,10 +74,10 @@ def test_models_are_swapped_refused_and_rolled_back_with_no_failed_request(serve
             ({"sha256": dict.fromkeys(manifest["sha256"], "0")}, "does not match its checksum"),
         ]:
             (path / "manifest.json").write_text(json.dumps(manifest | damage))
-            wait_for(lambda: cause in server.output() and refused(server, "home"))  # noqa: B023
+            wait_for(lambda: cause in server.output() and is_refused(server, "home"))  # noqa: B023
             assert rank(server.http, channels=CHANNELS)["model"] == first
-        replied_with(roll_back(path))
-        wait_for(lambda: not refused(server, "home"))
+        wait_for_model(roll_back(path))
+        wait_for(lambda: not is_refused(server, "home"))
     finally:
         done.set()
         load.join()
@@ -88,23 +90,23 @@ def test_models_are_swapped_refused_and_rolled_back_with_no_failed_request(serve
 
 
 def test_a_bundle_that_predicts_nothing_the_feed_values_is_refused_until_it_is_taken_away(server):
-    write_files(server.log.parent / "buying", altered())
-    wait_for(lambda: refused(server, "buying"))
+    write_files(server.log.parent / "buying", demo_files())
+    wait_for(lambda: is_refused(server, "buying"))
     assert "feeds.buying.weights" in server.output()
     shutil.rmtree(server.log.parent / "buying")
-    wait_for(lambda: not refused(server, "buying"))
+    wait_for(lambda: not is_refused(server, "buying"))
     assert (
         "model_failed" not in rank(server.http, "buying", channels={"products": offered("p", 3)})["degraded"]
     )
 
 
 def spoil_the_last_channel(arrays):
-    """PCR then raises."""
+    """Make PCR raise for requests that include the last channel."""
     arrays["embedding.channels.weight"][-1] = np.nan
 
 
 def spoil_a_later_slot(arrays):
-    """CAR then gives NaN half-way down the page."""
+    """Make CAR return NaN half-way down the page."""
     arrays["car.slots.weight"][3] = np.nan
 
 
@@ -112,7 +114,7 @@ def spoil_a_later_slot(arrays):
 def test_a_model_that_fails_on_a_request_gives_way_to_upstream_order(
     start_server, write_settings, valkey, tmp_path, spoil
 ):
-    model_id = write_files(tmp_path / "failing", altered(spoil))
+    model_id = write_files(tmp_path / "failing", demo_files(spoil))
     first, *_, last = load_bundle(DEMO_BUNDLE).description.schema.channels
     config = write_settings(f'[feeds.home]\nmodel = "failing"\nchannels = {{{first} = {{}}, {last} = {{}}}}')
     server = start_server("serve", "--config", config, env={"MIREC_REDIS_URL": valkey.url})

@@ -1,3 +1,5 @@
+"""Load shedding on a real server."""
+
 import json
 import signal
 import socket
@@ -24,7 +26,7 @@ def test_a_flood_is_shed_with_retry_after_while_events_and_health_get_through(
     connections = [socket.create_connection(("127.0.0.1", server.port), timeout=30) for _ in calls]
     wait_for(lambda: len(worker.net_connections("tcp")) > len(calls))
 
-    # Sent while the worker is stopped, they all arrive at once however fast the machine is.
+    # Send while the worker is stopped, so that the requests all arrive at once however fast the machine is.
     worker.send_signal(signal.SIGSTOP)
     for connection, (target, body) in zip(connections, calls, strict=True):
         text = json.dumps(body)

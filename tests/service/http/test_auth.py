@@ -1,3 +1,5 @@
+"""Keys and roles, and the protections of a server that has no keys."""
+
 import pytest
 
 from tests.support.processes import run_mirec
@@ -9,7 +11,7 @@ ENV = {
     "MIREC_ADMIN_KEYS": "admin-secret",
     "MIREC_LOG_LEVEL": "debug",
 }
-OPEN = {"/", "/healthz", "/readyz"}
+PUBLIC_PATHS = {"/", "/healthz", "/readyz"}
 CALLS = [
     ("api", "POST", "/v1/feeds/home/rank", {"channels": {}}),
     ("api", "POST", "/v1/feeds/home/events", {"events": []}),
@@ -39,7 +41,7 @@ def test_every_route_but_the_probes_and_the_page_needs_a_key(server, authorizati
     for path, operations in server.http.get("/openapi.json").json()["paths"].items():
         for method in operations:
             response = server.http.request(method, path.replace("{feed}", "home"), headers=headers)
-            assert response.status_code == (200 if path in OPEN else 401), (method, path)
+            assert response.status_code == (200 if path in PUBLIC_PATHS else 401), (method, path)
 
 
 def test_with_no_keys_another_sites_page_can_change_nothing(start_server, write_settings, valkey):

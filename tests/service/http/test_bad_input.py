@@ -1,3 +1,5 @@
+"""Malformed, oversized and unusual requests."""
+
 import json
 import subprocess
 import sys
@@ -23,7 +25,7 @@ def with_fields(**fields):
     return json.dumps({"channels": {}, **fields})
 
 
-PAST_A_LIMIT = [
+OVER_LIMIT = [
     (with_fields(channels={"videos": [{"id": n} for n in range(5001)]}), 422, "limits.candidates"),
     ('{"channels": {"videos": [' + '{"id":1},' * 900_000 + '{"id":1}]}}', 422, "limits.candidates"),
     (with_candidate(json.dumps({"id": "x" * 257})), 422, "channels.videos[1].id"),
@@ -60,7 +62,7 @@ MISTAKES = [
 
 
 @pytest.mark.parametrize(
-    ("body", "status", "named"), MISTAKES + PAST_A_LIMIT, ids=lambda value: str(value)[-40:].strip()
+    ("body", "status", "named"), MISTAKES + OVER_LIMIT, ids=lambda value: str(value)[-40:].strip()
 )
 def test_a_bad_rank_request_gets_a_problem_that_names_the_cause(server, body, status, named):
     response = server.http.post("/v1/feeds/home/rank", content=body)
@@ -122,20 +124,20 @@ def test_the_largest_request_is_served(server):
 def test_refusals_leave_memory_where_it_was(server):
     (worker,) = psutil.Process(server.pid).children()
 
-    def after_a_round():
-        for body, status, _ in PAST_A_LIMIT:
+    def rss_after_a_round():
+        for body, status, _ in OVER_LIMIT:
             assert server.http.post("/v1/feeds/home/rank", content=body).status_code == status
         return worker.memory_info().rss
 
-    settled = max(after_a_round(), after_a_round())
-    # One round is 30 MB of bodies, so holding on to them would show.
-    assert min([after_a_round() for _ in range(6)][-2:]) < settled + 40 * 2**20
+    settled = max(rss_after_a_round(), rss_after_a_round())
+    # One round is 30 MB of bodies, so a leak of them would exceed this margin.
+    assert min([rss_after_a_round() for _ in range(6)][-2:]) < settled + 40 * 2**20
 
 
 def test_schemathesis_finds_no_server_error_and_no_reply_off_the_schema(server, tmp_path):
     (tmp_path / "schemathesis.toml").write_text(
         '[parameters]\n"path.feed" = "home"\n"path.channel" = "videos"\n'
-        # These wait for a controller, and none runs here.
+        # 503 is allowed because the cost routes wait for a controller, and none runs here.
         '[checks.not_a_server_error]\nexpected-statuses = ["2xx", "3xx", "4xx", 503]\n'
     )
     checks = "not_a_server_error,status_code_conformance,content_type_conformance,response_schema_conformance"
