@@ -1,4 +1,4 @@
-"""Exposures counted a second on one core, against a straightforward consumer in the same run.
+"""Measures the exposures counted per second on one core, against a simple baseline consumer.
 
     python -m benchmarks.controller
 
@@ -33,103 +33,123 @@ from mirec.store.feed import FeedStore
 from mirec.wire.events import CheckedEvent
 
 CHANNELS = ("products", "videos", "live", "ads")
-PAGE = 10
+PAGE_SIZE = 10
+# Fingerprints in each chunk that is stored before a run.
+CHUNK_SIZE = 10_000
 SETTINGS = Settings.model_validate({"feeds": {"home": {"channels": {name: {} for name in CHANNELS}}}})
-FEED, KEYS = SETTINGS.feeds["home"], Keys("mirec")
+FEED = SETTINGS.feeds["home"]
+KEYS = Keys("mirec")
 STREAM = events_key(KEYS, "home", 0)
 
+# Consumes the whole stream, and returns the exposures by channel.
 Counts = Callable[[], Awaitable[Counter[str]]]
-# Gets ready, and gives the function that consumes the stream.
+# Sets a consumer up, and returns its `Counts` function.
 Consumer = Callable[[Client], Awaitable[Counts]]
 
-# The usual way to count once: a key with an expiry for each event, set in the script that counts it.
+# The baseline's deduplication: one expiring key for each event, set by the script that counts the event.
 _COUNT_IF_NEW = Script("""
-for i = 2, #KEYS do
-  if redis.call('SET', KEYS[i], 1, 'NX', 'EX', 1800) then redis.call('HINCRBY', KEYS[1], ARGV[i - 1], 1) end
+local counts_key = KEYS[1]
+local seen_keys, seen_offset = KEYS, 1 -- after counts_key, one for each event
+local channels = ARGV -- one for each event
+local keep_seconds = 1800
+
+for event = 1, #channels do
+  if redis.call('SET', seen_keys[seen_offset + event], 1, 'NX', 'EX', keep_seconds) then
+    redis.call('HINCRBY', counts_key, channels[event], 1)
+  end
 end
 """)
 
 
 @dataclass
-class Result:
+class ConsumerResult:
+    """One consumer's measurements: a row of the printed table."""
+
     name: str
     per_second: float
     per_second_with_redis: float
+    # Redis memory: the stream's for each exposure sent, and what counting adds for each distinct exposure.
     stream_bytes: float
     kept_bytes: float
+    # The time to set the consumer up, which includes loading stored fingerprints.
     start_seconds: float
 
 
 def pages(count: int) -> Iterator[list[CheckedEvent]]:
-    chance, now_ms = random.Random(0), round(time.time() * 1000)
+    rng = random.Random(0)
+    now_ms = round(time.time() * 1000)
     for _ in range(count):
-        request = uuid.UUID(int=chance.getrandbits(128)).hex
+        request = uuid.UUID(int=rng.getrandbits(128)).hex
         yield [
             CheckedEvent("exposure", request, f"item{item}", now_ms, CHANNELS[item % 4], position)
-            for position, item in enumerate(chance.sample(range(100_000), PAGE))
+            for position, item in enumerate(rng.sample(range(100_000), PAGE_SIZE))
         ]
 
 
-async def fill(redis: Client, exposures: int, *, piped: int) -> tuple[Counter[str], int]:
-    """An entry holds a page, or `piped` events as JSON.
+async def fill_stream(redis: Client, exposures: int, *, piped: int) -> tuple[Counter[str], int]:
+    """Write the backlog. Each entry holds a page or, if `piped` is not 0, that many events as JSON.
 
-    Gives the true counts, and how many exposures were sent with the repeats.
+    Return the true counts, and the number of exposures sent including duplicates.
     """
     truth: Counter[str] = Counter()
     sent = 0
-    for number, page in enumerate(pages(exposures // PAGE)):
+    for number, page in enumerate(pages(exposures // PAGE_SIZE)):
         truth.update(event.channel or "" for event in page)
         for _ in range(2 if number % 10 == 0 else 1):
             sent += len(page)
             if not piped:
                 await append_events(FeedStore(redis, KEYS, "home"), FEED, page)
                 continue
-            for start in range(0, PAGE, piped):
+            for start in range(0, PAGE_SIZE, piped):
                 await call(redis, "XADD", STREAM, "*", "json", as_json(page[start : start + piped]))
     return truth, sent
 
 
 def as_json(page: list[CheckedEvent]) -> bytes:
     fields = ("type", "request_id", "item_id", "channel", "position")
-    events = [{name: getattr(one, name) for name in fields} | {"timestamp": one.timestamp_ms} for one in page]
+    events = [
+        {name: getattr(event, name) for name in fields} | {"timestamp": event.timestamp_ms} for event in page
+    ]
     return msgspec.json.encode({"events": events})
 
 
-async def store_earlier_marks(redis: Client, marks: int) -> None:
-    """What the last half hour would have left, spread over it."""
-    store, chance, chunks = (
-        PartitionStore(FeedStore(redis, KEYS, "home"), 0),
-        np.random.default_rng(0),
-        marks // 10_000,
-    )
+async def store_earlier_fingerprints(redis: Client, fingerprints: int) -> None:
+    """Store random fingerprints, spread evenly over the last `late_events` (half an hour)."""
+    store = PartitionStore(FeedStore(redis, KEYS, "home"), 0)
+    rng = np.random.default_rng(0)
+    chunks = fingerprints // CHUNK_SIZE
     for number in range(chunks):
-        some = np.sort(chance.integers(2**64, size=10_000, dtype=np.uint64)).tobytes()
-        _, key, (_, *fields) = store.fingerprint_write(1, FingerprintChunk(list(CHANNELS), some, b""))
+        packed = np.sort(rng.integers(2**64, size=CHUNK_SIZE, dtype=np.uint64)).tobytes()
+        _, key, (_, *fields) = store.fingerprint_write(1, FingerprintChunk(list(CHANNELS), packed, b""))
         at_ms = round((time.time() - FEED.late_events * (1 - number / chunks)) * 1000)
         await call(redis, "XADD", key, f"{at_ms}-*", *fields)
 
 
-async def ours(redis: Client) -> Counts:
-    holder = PartitionConsumer(FeedContext(SETTINGS, FeedStore(redis, KEYS, "home"), FEED, asyncio.Lock()), 0)
-    await holder.step()
+async def mirec_consumer(redis: Client) -> Counts:
+    consumer = PartitionConsumer(
+        FeedContext(SETTINGS, FeedStore(redis, KEYS, "home"), FEED, asyncio.Lock()), 0
+    )
+    await consumer.step()
 
     async def consume() -> Counter[str]:
-        while await holder.step() == 0:
+        while await consumer.step() == 0:
             pass
-        tallies = (await PartitionStore(FeedStore(redis, KEYS, "home"), 0).read_changes()).counts
-        return sum((Counter(tally.exposures) for tally in tallies.values()), Counter())
+        windows = (await PartitionStore(FeedStore(redis, KEYS, "home"), 0).read_changes()).counts
+        return sum((Counter(window.exposures) for window in windows.values()), Counter())
 
     return consume
 
 
-async def straightforward(redis: Client) -> Counts:
+async def baseline_consumer(redis: Client) -> Counts:
     stream = EventStream(FeedStore(redis, KEYS, "home"), FEED, SETTINGS.limits, 0)
 
     async def consume() -> Counter[str]:
         cursor = Cursor()
         while (read := await stream.read(cursor)).events:
-            marks = [f"seen:{event.type}:{event.request_id}:{event.item_id}" for event in read.events]
-            await _COUNT_IF_NEW(redis, ["counts", *marks], *(event.channel or "" for event in read.events))
+            seen_keys = [f"seen:{event.type}:{event.request_id}:{event.item_id}" for event in read.events]
+            await _COUNT_IF_NEW(
+                redis, ["counts", *seen_keys], *(event.channel or "" for event in read.events)
+            )
             cursor = read.cursor
         counts = await call(redis, "HGETALL", "counts")
         return Counter({name.decode(): int(count) for name, count in counts.items()})
@@ -138,62 +158,79 @@ async def straightforward(redis: Client) -> Counts:
 
 
 async def redis_usage(redis: Client) -> tuple[float, int]:
-    """Seconds of CPU, and bytes of data."""
+    """Return Redis's CPU time in seconds, and its memory in bytes without client buffers."""
     info = await call(redis, "INFO")
     return info["used_cpu_user"] + info["used_cpu_sys"], info["used_memory"] - info["mem_clients_normal"]
 
 
 async def measure(
     redis: Client, name: str, consumer: Consumer, exposures: int, *, piped: int = 0, earlier: int = 0
-) -> Result:
+) -> ConsumerResult:
     await call(redis, "FLUSHALL", "SYNC")
-    await store_earlier_marks(redis, earlier)
-    # Holding the stream keeps it from being trimmed, so that its memory can be told from the rest.
+    await store_earlier_fingerprints(redis, earlier)
+    # Holding the stream keeps it from being trimmed, so that its memory can be measured separately.
     await EventStream(FeedStore(redis, KEYS, "home"), FEED, SETTINGS.limits, 0).hold("benchmark", Cursor())
     began = time.perf_counter()
     consume = await consumer(redis)
-    start_seconds, (_, empty) = time.perf_counter() - began, await redis_usage(redis)
-    truth, sent = await fill(redis, exposures, piped=piped)
-    (redis_before, filled), before = await redis_usage(redis), time.process_time()
+    start_seconds = time.perf_counter() - began
+    _, bytes_empty = await redis_usage(redis)
+    truth, sent = await fill_stream(redis, exposures, piped=piped)
+    redis_before, bytes_filled = await redis_usage(redis)
+    before = time.process_time()
     counts = await consume()
-    seconds, (redis_after, counted) = time.process_time() - before, await redis_usage(redis)
+    seconds = time.process_time() - before
+    redis_after, bytes_counted = await redis_usage(redis)
     if counts != truth:
         raise SystemExit(f"{name} counted {counts}, not {truth}")
     rates = sent / seconds, sent / (seconds + redis_after - redis_before)
-    return Result(name, *rates, (filled - empty) / sent, (counted - filled) / exposures, start_seconds)
+    return ConsumerResult(
+        name,
+        *rates,
+        (bytes_filled - bytes_empty) / sent,
+        (bytes_counted - bytes_filled) / exposures,
+        start_seconds,
+    )
 
 
-async def compare(socket: Path, exposures: int, earlier: int) -> list[Result]:
+async def compare(socket: Path, exposures: int, earlier: int) -> list[ConsumerResult]:
     redis = connect(f"unix://{socket}", timeout=60)
     results = [
-        await measure(redis, "A Redis key for each exposure", straightforward, exposures),
-        await measure(redis, "mirec", ours, exposures),
-        await measure(redis, "mirec, piped JSON, a page an entry", ours, exposures, piped=PAGE),
-        await measure(redis, "mirec, piped JSON, an event an entry", ours, exposures // 5, piped=1),
+        await measure(redis, "A Redis key for each exposure", baseline_consumer, exposures),
+        await measure(redis, "mirec", mirec_consumer, exposures),
+        await measure(
+            redis, "mirec, piped JSON, a page an entry", mirec_consumer, exposures, piped=PAGE_SIZE
+        ),
+        await measure(redis, "mirec, piped JSON, an event an entry", mirec_consumer, exposures // 5, piped=1),
     ]
-    for marks in (earlier // 10, earlier):
+    for fingerprints in (earlier // 10, earlier):
         results.append(
-            await measure(redis, f"mirec, holding {marks:,} marks", ours, exposures, earlier=marks)
+            await measure(
+                redis,
+                f"mirec, holding {fingerprints:,} fingerprints",
+                mirec_consumer,
+                exposures,
+                earlier=fingerprints,
+            )
         )
     await redis.aclose()
     return results
 
 
-def show(results: list[Result]) -> None:
+def show(results: list[ConsumerResult]) -> None:
     columns = "Exposures a second | With Redis's CPU | Ratio | Bytes in the stream | Bytes kept | Takeover, s"
     print(f"| Consumer | {columns} |\n" + "|---" * 7 + "|")
-    for one in results:
-        ratio = one.per_second_with_redis / results[0].per_second_with_redis
-        rates = f"{one.per_second:,.0f} | {one.per_second_with_redis:,.0f} | {ratio:.1f}"
-        memory = f"{one.stream_bytes:.0f} | {one.kept_bytes:.0f}"
-        print(f"| {one.name} | {rates} | {memory} | {one.start_seconds:.1f} |")
+    for result in results:
+        ratio = result.per_second_with_redis / results[0].per_second_with_redis
+        rates = f"{result.per_second:,.0f} | {result.per_second_with_redis:,.0f} | {ratio:.1f}"
+        memory = f"{result.stream_bytes:.0f} | {result.kept_bytes:.0f}"
+        print(f"| {result.name} | {rates} | {memory} | {result.start_seconds:.1f} |")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--exposures", type=int, default=1_000_000)
     parser.add_argument(
-        "--earlier", type=int, default=180_000_000, help="marks already held in the last case"
+        "--earlier", type=int, default=180_000_000, help="fingerprints already held in the last case"
     )
     options = parser.parse_args()
     with scratch_valkey() as socket:

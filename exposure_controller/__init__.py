@@ -1,1 +1,1 @@
-"""Counts exposures, updates the prices μ and publishes them."""
+"""The exposure controller: counts exposures, updates the channels' prices μ and publishes them."""

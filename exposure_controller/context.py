@@ -1,4 +1,4 @@
-"""What the tasks of one feed share, and the loop that each of them runs in."""
+"""The context that one feed's tasks share, and helpers to run those tasks and clean up after them."""
 
 import asyncio
 import logging
@@ -13,40 +13,45 @@ from mirec.structured_log import FailureLog
 logger = logging.getLogger(__name__)
 
 _RETRY_SECONDS = 0.25
-_FAREWELL_SECONDS = 1
+_CLEANUP_TIMEOUT_SECONDS = 1
 
 
 @dataclass(frozen=True)
 class FeedContext:
-    """`feed` is as the file has it. Partitions take `turn` to count, so that a backlog delays no price."""
+    """The settings and the Redis store that one feed's tasks work with."""
 
     settings: Settings
     store: FeedStore
+    # As in the settings file, without the live bounds.
     feed: FeedSettings
-    turn: asyncio.Lock
+    # Shared by the whole process. Partitions count one at a time, so that a backlog does not delay prices.
+    counting_lock: asyncio.Lock
 
     @property
     def name(self) -> str:
         return self.store.name
 
 
-async def repeat(step: Callable[[], Awaitable[float]], activity: str, **fields: object) -> None:
-    """Run `step` for ever, pausing for as long as it asks and outlasting any fault of Redis."""
-    trouble = FailureLog(logger, activity, **fields)
+async def run_forever(step: Callable[[], Awaitable[float]], activity: str, **fields: object) -> None:
+    """Call `step` until cancelled, sleeping after each call for the seconds that it returns.
+
+    Redis errors are logged under `activity` and `fields`, and the step is retried.
+    """
+    failures = FailureLog(logger, activity, **fields)
     while True:
         try:
             seconds = await step()
-            trouble.succeeded()
+            failures.succeeded()
         except REDIS_ERRORS as error:
-            trouble.failed(error)
+            failures.failed(error)
             seconds = _RETRY_SECONDS
         await pause(seconds)
 
 
 async def best_effort_cleanup(*steps: Callable[[], Awaitable[None]]) -> None:
-    """Tidy up on the way out if Redis is there. If not, leases lapse by themselves."""
+    """Run shutdown steps under a short timeout. If Redis is down, leases expire by themselves."""
     try:
-        async with asyncio.timeout(_FAREWELL_SECONDS):
+        async with asyncio.timeout(_CLEANUP_TIMEOUT_SECONDS):
             for step in steps:
                 await step()
     except REDIS_ERRORS as error:

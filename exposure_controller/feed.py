@@ -1,4 +1,4 @@
-"""One controller's part in one feed: its fair share of the partitions, and standing by to lead."""
+"""Runs one feed in one controller process: consumes some of its partitions, and competes to be its leader."""
 
 import asyncio
 import secrets
@@ -6,7 +6,7 @@ import zlib
 from collections.abc import Sequence
 from functools import partial
 
-from exposure_controller.context import FeedContext, best_effort_cleanup, repeat
+from exposure_controller.context import FeedContext, best_effort_cleanup, run_forever
 from exposure_controller.counting.consumer import PartitionConsumer
 from exposure_controller.publishing.cost_queries import answer_cost_query
 from exposure_controller.publishing.leader import Leader
@@ -17,44 +17,60 @@ from mirec.store.events import partition_counts
 _HEARTBEAT_SECONDS = 0.4
 
 
-def share_of(controller: str, controllers: Sequence[str], feed_name: str, partitions: int) -> set[int]:
-    """Dealt out in turn. Each feed starts the deal elsewhere, so that feeds of one partition spread too."""
-    first = zlib.crc32(feed_name.encode())
-    return {at for at in range(partitions) if controllers[(first + at) % len(controllers)] == controller}
+def assigned_partitions(
+    controller: str, controllers: Sequence[str], feed_name: str, partitions: int
+) -> set[int]:
+    """Return the partitions that `controller` should consume, assigned round-robin.
+
+    The starting point depends on the feed's name, so that single-partition feeds spread over controllers too.
+    """
+    offset = zlib.crc32(feed_name.encode())
+    return {
+        partition
+        for partition in range(partitions)
+        if controllers[(offset + partition) % len(controllers)] == controller
+    }
 
 
 class FeedController:
+    """Owns one feed's tasks in this process: a heartbeat, partition consumers and a `Leader`."""
+
     def __init__(self, context: FeedContext) -> None:
         self._context = context
         self._id = secrets.token_hex(8)
         self._store = context.store
         self._leader = Leader(context)
-        self._witness = DataLossDetector(self._store)
-        self._holders: dict[int, asyncio.Task[None]] = {}
-        self._standing_by = False
+        self._loss_detector = DataLossDetector(self._store)
+        self._consumers: dict[int, asyncio.Task[None]] = {}
+        self._leader_started = False
 
     async def run(self) -> None:
         try:
             async with asyncio.TaskGroup() as tasks:
-                await repeat(partial(self._heartbeat, tasks), "reaching Redis", feed=self._context.name)
+                await run_forever(partial(self._heartbeat, tasks), "reaching Redis", feed=self._context.name)
         finally:
-            await best_effort_cleanup(partial(leave_controllers, self._store, self._id), self._witness.leave)
+            await best_effort_cleanup(
+                partial(leave_controllers, self._store, self._id), self._loss_detector.leave
+            )
 
     async def _heartbeat(self, tasks: asyncio.TaskGroup) -> float:
-        context, leader = self._context, self._leader
-        await self._witness.check()
+        """Register this controller, rebalance its partitions, and return the seconds to sleep."""
+        context = self._context
+        leader = self._leader
+        await self._loss_detector.check()
         controllers = await join_controllers(self._store, self._id)
-        known = (await partition_counts(self._store, context.feed))[-1]
-        leader.partitions, leader.controllers = max(known, leader.partitions), len(controllers)
-        share = share_of(self._id, controllers, context.name, known)
-        for partition in self._holders.keys() - share:
-            self._holders.pop(partition).cancel()
-        for partition in share - self._holders.keys():
-            self._holders[partition] = tasks.create_task(PartitionConsumer(context, partition).run())
-        # Only now is it known how many partitions a leader has to sum.
-        if not self._standing_by:
-            self._standing_by = True
+        partitions = (await partition_counts(self._store, context.feed))[-1]
+        leader.partitions = max(partitions, leader.partitions)
+        leader.controllers = len(controllers)
+        assigned = assigned_partitions(self._id, controllers, context.name, partitions)
+        for partition in self._consumers.keys() - assigned:
+            self._consumers.pop(partition).cancel()
+        for partition in assigned - self._consumers.keys():
+            self._consumers[partition] = tasks.create_task(PartitionConsumer(context, partition).run())
+        # The leader starts after the first heartbeat, which finds out how many partitions it has to sum.
+        if not self._leader_started:
+            self._leader_started = True
             tasks.create_task(leader.run())
             answer = partial(answer_cost_query, context, leader)
-            tasks.create_task(repeat(answer, "answering questions of cost", feed=context.name))
+            tasks.create_task(run_forever(answer, "answering questions of cost", feed=context.name))
         return _HEARTBEAT_SECONDS

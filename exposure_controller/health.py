@@ -1,4 +1,4 @@
-"""Two routes for an orchestrator: /healthz answers while the loop runs, /readyz while Redis does too."""
+"""Health probes: /healthz succeeds while the event loop runs, and /readyz while Redis also responds."""
 
 import asyncio
 import contextlib
@@ -8,21 +8,22 @@ from http import HTTPStatus
 from mirec.errors import MirecError
 from mirec.redis.connection import REDIS_ERRORS, Client, call
 
-_PATIENCE_SECONDS = 5
+_REQUEST_TIMEOUT_SECONDS = 5
 
 
 async def serve_probes(redis: Client, any_key: str, host: str, port: int) -> asyncio.Server:
+    """Start the probes' HTTP server. /readyz checks Redis by looking up `any_key`, which need not exist."""
     try:
-        return await asyncio.start_server(partial(_answer, redis, any_key), host, port)
+        return await asyncio.start_server(partial(_handle_request, redis, any_key), host, port)
     except OSError as error:
         raise MirecError(f"cannot listen on {host}:{port} for probes: {error.strerror}") from None
 
 
-async def _answer(
+async def _handle_request(
     redis: Client, any_key: str, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
 ) -> None:
     with contextlib.closing(writer), contextlib.suppress(OSError, EOFError, asyncio.LimitOverrunError):
-        async with asyncio.timeout(_PATIENCE_SECONDS):
+        async with asyncio.timeout(_REQUEST_TIMEOUT_SECONDS):
             request = await reader.readuntil(b"\r\n\r\n")
             status = await _status(redis, any_key, request.partition(b" ")[2].partition(b" ")[0])
             writer.write(f"HTTP/1.1 {status.value} {status.phrase}\r\n".encode())

@@ -1,4 +1,4 @@
-"""The controller as a process: every feed of the settings, until SIGTERM or Ctrl-C."""
+"""The entry point of the controller process."""
 
 import asyncio
 import contextlib
@@ -23,14 +23,18 @@ _REDIS_TIMEOUT_SECONDS = 2
 
 
 def run_controller(settings: Settings, *, probe_port: int | None = None) -> None:
+    """Run every feed in the settings until SIGTERM or Ctrl-C.
+
+    If a task fails with a `MirecError`, that error is raised by itself rather than in an exception group.
+    """
     gc.freeze()
     try:
         uvloop.run(_run(settings, probe_port))
     except ExceptionGroup as group:
-        known: BaseException | None = group.subgroup(MirecError)
-        while isinstance(known, ExceptionGroup):
-            known = known.exceptions[0]
-        raise known or group from None
+        error: BaseException | None = group.subgroup(MirecError)
+        while isinstance(error, ExceptionGroup):
+            error = error.exceptions[0]
+        raise error or group from None
 
 
 async def _run(settings: Settings, probe_port: int | None) -> None:
@@ -38,7 +42,8 @@ async def _run(settings: Settings, probe_port: int | None) -> None:
     for number in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
     redis = connect(settings.redis_address, timeout=_REDIS_TIMEOUT_SECONDS)
-    keys, turn = Keys(settings.namespace), asyncio.Lock()
+    keys = Keys(settings.namespace)
+    counting_lock = asyncio.Lock()
     async with contextlib.AsyncExitStack() as stack:
         stack.push_async_callback(redis.aclose)
         if probe_port is not None:
@@ -46,7 +51,7 @@ async def _run(settings: Settings, probe_port: int | None) -> None:
         logger.info("controller started", extra={"redis": describe(settings.redis_address)})
         async with asyncio.TaskGroup() as tasks:
             contexts = [
-                FeedContext(settings, FeedStore(redis, keys, name), feed, turn)
+                FeedContext(settings, FeedStore(redis, keys, name), feed, counting_lock)
                 for name, feed in settings.feeds.items()
             ]
             feeds = [tasks.create_task(FeedController(context).run()) for context in contexts]

@@ -1,4 +1,4 @@
-"""Holds one partition: reads its stream, counts, and commits counts, marks and cursor in one fenced step."""
+"""Consumes one partition's event stream and stores its counts in Redis."""
 
 import asyncio
 import logging
@@ -6,8 +6,8 @@ import secrets
 import time
 from collections.abc import Sequence
 
-from exposure_controller.context import FeedContext, best_effort_cleanup, repeat
-from exposure_controller.counting.counter import EventCounter, drop_oldest
+from exposure_controller.context import FeedContext, best_effort_cleanup, run_forever
+from exposure_controller.counting.counter import EventCounter, drop_oldest_windows
 from mirec.redis.connection import REDIS_ERRORS
 from mirec.redis.keys import partition_of
 from mirec.redis.leases import Lease, LeaseLostError
@@ -25,33 +25,46 @@ logger = logging.getLogger(__name__)
 
 _POLL_SECONDS = 0.1
 _TRIM_SECONDS = 0.8
+# The pause before each batch of a backlog, during which the process's other tasks can run.
+_BACKLOG_PAUSE_SECONDS = 0.002
+# Events that are set aside as invalid are logged at most this often.
 _SET_ASIDE_LOG_SECONDS = 60
+_MAX_REASON_LENGTH = 300
 
 
 class PartitionConsumer:
+    """Counts one partition's events while it holds the partition's lease.
+
+    Each batch's counts, fingerprints and stream cursor are committed in one atomic write, fenced by the
+    lease.
+    """
+
     def __init__(self, context: FeedContext, partition: int) -> None:
-        self._context, self._partition = context, partition
-        self._fields = {"feed": context.name, "partition": partition}
+        self._context = context
+        self._partition = partition
+        self._log_fields = {"feed": context.name, "partition": partition}
         self._store = PartitionStore(context.store, partition)
         self._stream = EventStream(context.store, context.feed, context.settings.limits, partition)
-        self._witness = DataLossDetector(context.store, partition)
+        self._loss_detector = DataLossDetector(context.store, partition)
         self._lease = Lease(context.store.redis, self._store.key("lease"))
-        self._histories = FailureLog(logger, "adding piped clicks to histories", **self._fields)
+        self._history_failures = FailureLog(logger, "adding piped clicks to histories", **self._log_fields)
+        # None while this consumer does not hold the lease.
         self._counter: EventCounter | None = None
         self._progress = PartitionProgress()
-        self._layouts: list[int] = []
+        # Every value that the feed's `partitions` setting has had.
+        self._partition_counts: list[int] = []
         self._trim_due = self._set_aside_log_due = 0.0
 
     async def run(self) -> None:
         try:
-            await repeat(self.step, "counting", **self._fields)
+            await run_forever(self.step, "counting", **self._log_fields)
         finally:
-            await best_effort_cleanup(self._lease.release, self._witness.leave)
+            await best_effort_cleanup(self._lease.release, self._loss_detector.leave)
             if self._counter is not None:
-                logger.info("handed over the partition", extra=self._fields)
+                logger.info("handed over the partition", extra=self._log_fields)
 
     async def step(self) -> float:
-        """Count what has arrived, and say how long to pause."""
+        """Count one batch of events, acquiring the lease first if needed. Return the seconds to sleep."""
         try:
             self._counter = self._counter or await self._take_over()
             if self._counter is None:
@@ -64,70 +77,80 @@ class PartitionConsumer:
             if time.monotonic() >= self._trim_due:
                 await self._expire_and_trim(self._counter, read)
         except LeaseLostError:
-            logger.warning("lost the partition's lease", extra=self._fields)
+            logger.warning("lost the partition's lease", extra=self._log_fields)
             self._counter = None
             return 0
         return _POLL_SECONDS if read.caught_up else 0
 
     async def _take_over(self) -> EventCounter | None:
+        """Acquire the lease and load the stored counts and fingerprints. Return None if it is taken."""
         if not await self._lease.acquire():
             return None
-        await self._witness.check()
+        await self._loss_detector.check()
         context = self._context
-        self._layouts = await partition_counts(context.store, context.feed)
+        self._partition_counts = await partition_counts(context.store, context.feed)
         stored = await self._store.read_changes()
         counter = EventCounter(context.feed, stored.counts)
-        for layout in self._layouts:
-            # Under another number of partitions, an event that now comes here may have been counted anywhere.
-            elsewhere = layout != context.feed.partitions and self._partition < context.feed.partitions
-            for partition in range(layout) if elsewhere else [self._partition]:
+        for partitions in self._partition_counts:
+            # With a different number of partitions, any of them may have counted this partition's events.
+            repartitioned = (
+                partitions != context.feed.partitions and self._partition < context.feed.partitions
+            )
+            for partition in range(partitions) if repartitioned else [self._partition]:
                 store = PartitionStore(context.store, partition)
-                async for chunks in store.read_fingerprints(layout):
-                    counter.remember(chunks)
+                async for chunks in store.read_fingerprints(partitions):
+                    counter.load_fingerprints(chunks)
                     await self._lease.renew()
         self._progress = stored.progress
         self._progress.epoch = secrets.token_hex(8)
         await self._lease.commit(self._store.count_writes(self._progress, {}))
-        logger.info("counting the partition", extra=self._fields)
+        logger.info("counting the partition", extra=self._log_fields)
         return counter
 
     async def _count(self, counter: EventCounter, read: EventsRead) -> None:
         if read.rewound or read.lost_entries:
-            # If Redis as a whole went back, this fails, and it is the witness that says what happened.
+            # If all of Redis was rolled back, this raises, and the data loss detector reports that instead.
             await self._lease.renew()
-        events = await self._pass_on_strays(read)
+        events = await self._forward_misrouted(read)
         await self._add_to_histories(read.piped)
-        async with self._context.turn:
-            await asyncio.sleep(0 if read.caught_up else 0.002)
-            # From here to the commit nothing may fail or wait, or memory would run ahead of Redis.
+        async with self._context.counting_lock:
+            await asyncio.sleep(0 if read.caught_up else _BACKLOG_PAUSE_SECONDS)
+            # Nothing may fail or wait from here to the commit, or the counter would get ahead of Redis.
             counted = counter.count(events, now_ms=read.now_ms)
-        self._note_faults(read)
+        self._record_faults(read)
         progress = self._progress
-        progress.cursor, progress.revision = read.cursor, progress.revision + 1
+        progress.cursor = read.cursor
+        progress.revision += 1
         progress.totals.exposures += counted.exposures
         progress.totals.repeats += counted.repeats
-        writes = self._store.count_writes(progress, counted.changed, drop_oldest(counter.tallies))
-        if counted.marks:
-            writes.append(self._store.fingerprint_write(self._context.feed.partitions, counted.marks))
+        writes = self._store.count_writes(progress, counted.changed, drop_oldest_windows(counter.windows))
+        if counted.fingerprints:
+            writes.append(self._store.fingerprint_write(self._context.feed.partitions, counted.fingerprints))
         await self._lease.commit(writes)
 
-    async def _pass_on_strays(self, read: EventsRead) -> list[CheckedEvent]:
-        """The events to count here. Others go to their own partition, where their repeats will go too."""
+    async def _forward_misrouted(self, read: EventsRead) -> list[CheckedEvent]:
+        """Forward events that belong to another partition, and return the rest.
+
+        An event must be counted in its own partition, because that is where its duplicates go.
+        """
         context = self._context
         if context.feed.partitions == 1 and self._partition == 0:
             return read.events
-        # Once is enough: controllers that disagree on the number of partitions would pass them for ever.
-        arrived = set(map(id, read.forwarded))
-        ours: list[CheckedEvent] = []
-        strays: list[CheckedEvent] = []
+        # Forward an event only once, or controllers that disagree on the number of partitions would loop.
+        already_forwarded = set(map(id, read.forwarded))
+        local: list[CheckedEvent] = []
+        misrouted: list[CheckedEvent] = []
         for event in read.events:
             belongs = partition_of(event.request_id, context.feed.partitions) == self._partition
-            (ours if belongs or id(event) in arrived else strays).append(event)
-        await append_events(context.store, context.feed, strays, forwarded=True)
-        return ours
+            (local if belongs or id(event) in already_forwarded else misrouted).append(event)
+        await append_events(context.store, context.feed, misrouted, forwarded=True)
+        return local
 
     async def _add_to_histories(self, piped: Sequence[CheckedEvent]) -> None:
-        """Rankers do this for the clicks that come over HTTP."""
+        """Add clicks that were written straight to the stream to their users' histories.
+
+        Rankers do this for the clicks that arrive over HTTP.
+        """
         if not piped:
             return
         context = self._context
@@ -135,41 +158,50 @@ class PartitionConsumer:
             await add_clicks(
                 context.store.redis, context.store.keys, piped, ttl=context.settings.serving.history_ttl
             )
-            self._histories.succeeded()
+            self._history_failures.succeeded()
         except REDIS_ERRORS as error:
-            self._histories.failed(error)
+            self._history_failures.failed(error)
 
-    def _note_faults(self, read: EventsRead) -> None:
+    def _record_faults(self, read: EventsRead) -> None:
+        """Report stream entries that were lost, and record events that were set aside."""
         since_ms = entry_order(self._progress.cursor.entry_id)[0] or None
         stream = f"the event stream of partition {self._partition}"
         if read.lost_entries:
             self._progress.totals.lost_entries += read.lost_entries
             detail = f"{read.lost_entries} entries were removed from {stream} before they were counted"
-            self._witness.report("trimmed", since_ms, detail)
+            self._loss_detector.report("trimmed", since_ms, detail)
         if read.rewound:
-            self._witness.report(
+            self._loss_detector.report(
                 "trimmed", since_ms, f"{stream} was deleted, with any events not yet counted"
             )
         if read.set_aside:
             self._set_aside(read.set_aside)
 
     def _set_aside(self, rejections: Sequence[Rejection]) -> None:
-        totals, now = self._progress.totals, time.time()
+        totals = self._progress.totals
+        now = time.time()
         for rejection in rejections:
             totals.set_aside[rejection.cause] = totals.set_aside.get(rejection.cause, 0) + 1
-        latest = [SetAside(iso(now), one.cause, one.reason[:300]) for one in rejections[-LATEST_SET_ASIDE:]]
+        latest = [
+            SetAside(iso(now), rejection.cause, rejection.reason[:_MAX_REASON_LENGTH])
+            for rejection in rejections[-LATEST_SET_ASIDE:]
+        ]
         totals.latest_set_aside = (latest[::-1] + totals.latest_set_aside)[:LATEST_SET_ASIDE]
         if now >= self._set_aside_log_due:
             self._set_aside_log_due = now + _SET_ASIDE_LOG_SECONDS
-            extra = {**self._fields, "reason": latest[-1].reason, "so_far": totals.set_aside}
+            extra = {**self._log_fields, "reason": latest[-1].reason, "so_far": totals.set_aside}
             logger.warning("set aside events from the stream", extra=extra)
 
-    async def _expire_and_trim(self, counter: EventCounter, counted: EventsRead) -> None:
+    async def _expire_and_trim(self, counter: EventCounter, read: EventsRead) -> None:
+        """Drop expired fingerprints from memory and Redis, and trim the stream behind its readers."""
         self._trim_due = time.monotonic() + _TRIM_SECONDS
-        await self._witness.check()
-        counter.expire(counted.through_ms)
-        expired = counted.through_ms - counter.keep_ms
+        await self._loss_detector.check()
+        counter.expire(read.through_ms)
+        expired_before_ms = read.through_ms - counter.keep_ms
         await self._lease.commit(
-            [self._store.fingerprint_expiry(layout, expired) for layout in self._layouts]
+            [
+                self._store.fingerprint_expiry(partitions, expired_before_ms)
+                for partitions in self._partition_counts
+            ]
         )
-        await self._stream.trim(counted)
+        await self._stream.trim(read)

@@ -1,4 +1,4 @@
-"""Counts one partition's exposures and clicks, each once, in the window of its timestamp. No I/O."""
+"""Deduplicates one partition's exposures and clicks, and counts them by window. No I/O."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -15,64 +15,79 @@ from exposure_controller.counting.dedup import (
     DedupIndex,
     Fingerprints,
     hashes_of,
-    recoded,
+    remap_channels,
 )
 from mirec.settings import FeedSettings
 from mirec.store.counts import FingerprintChunk, Span, WindowCounts
 from mirec.store.status import KEPT_WINDOWS, span_at
 from mirec.wire.events import CLICK, EXPOSURE, FUTURE_SECONDS, CheckedEvent
 
-# Rankers judge lateness by their own clocks, and marks expire by Redis's.
+# Extra time to keep fingerprints: rankers judge lateness by their own clocks, and expiry uses Redis's.
 _CLOCK_SKEW_SECONDS = 15
-_POSITIONS_TALLIED = 100
+# Exposures are also counted by position, for this many positions from the top of the page.
+_COUNTED_POSITIONS = 100
 
 
 @dataclass
-class Counted:
-    """What one batch added. `marks` is None if it held nothing new."""
+class BatchCounts:
+    """The result of counting one batch of events.
+
+    `changed` has the full counts of each window that changed. `fingerprints` is None if no event was new.
+    """
 
     exposures: int
     repeats: int
     changed: dict[Span, WindowCounts]
-    marks: FingerprintChunk | None
+    fingerprints: FingerprintChunk | None
 
 
-def drop_oldest(tallies: dict[Span, WindowCounts]) -> list[Span]:
-    """Remove the windows that can no longer be listed. The margin is for the open one and later ones."""
-    surplus = len(tallies) - KEPT_WINDOWS - 2 * FUTURE_SECONDS
-    dropped = sorted(tallies, key=lambda span: span[1])[:surplus] if surplus > 0 else []
+def drop_oldest_windows(windows: dict[Span, WindowCounts]) -> list[Span]:
+    """Remove the windows that are too old to be listed, and return their spans.
+
+    The margin above KEPT_WINDOWS is for the open window and for later ones, which future timestamps create.
+    """
+    surplus = len(windows) - KEPT_WINDOWS - 2 * FUTURE_SECONDS
+    dropped = sorted(windows, key=lambda span: span[1])[:surplus] if surplus > 0 else []
     for span in dropped:
-        del tallies[span]
+        del windows[span]
     return dropped
 
 
 class EventCounter:
-    def __init__(self, feed: FeedSettings, tallies: dict[Span, WindowCounts]) -> None:
-        self.tallies = tallies
-        # An event stamped ahead of its arrival can be sent again for that much longer.
+    """Counts each exposure and click once, in the window that its timestamp falls in."""
+
+    def __init__(self, feed: FeedSettings, windows: dict[Span, WindowCounts]) -> None:
+        self.windows = windows
+        # How long fingerprints are kept. An event with a future timestamp can be resent for that much longer.
         self.keep_ms = round((feed.late_events + FUTURE_SECONDS + _CLOCK_SKEW_SECONDS) * 1000)
         self._feed = feed
         self._channels = list(feed.channels)
         self._codes: dict[str | None, int] = {name: code for code, name in enumerate(feed.channels)}
-        self._exposed, self._clicked = DedupIndex(self.keep_ms), DedupIndex(self.keep_ms)
+        self._exposed = DedupIndex(self.keep_ms)
+        self._clicked = DedupIndex(self.keep_ms)
         self._span: Span = (0, 0)
         self._changed: dict[Span, WindowCounts] = {}
 
-    def remember(self, chunks: Sequence[tuple[int, FingerprintChunk]]) -> None:
-        """Take back stored marks, each chunk with the time of its commit."""
-        alike = groupby(chunks, lambda stored: (self._exposed.generation_at(stored[0]), stored[1].channels))
-        for (generation, channels), group in alike:
+    def load_fingerprints(self, chunks: Sequence[tuple[int, FingerprintChunk]]) -> None:
+        """Load stored fingerprints. Each chunk comes with the time of its commit, in milliseconds."""
+        groups = groupby(chunks, lambda stored: (self._exposed.generation_at(stored[0]), stored[1].channels))
+        for (generation, channels), group in groups:
             codes = [self._codes.get(name, NO_CHANNEL) for name in channels]
             exposures, clicks = zip(*((chunk.exposures, chunk.clicks) for _, chunk in group), strict=True)
-            for marks, packed in ((self._exposed, exposures), (self._clicked, clicks)):
-                marks.add(recoded(np.frombuffer(b"".join(packed), FINGERPRINT_TYPE), codes), generation)
+            for dedup_index, packed in ((self._exposed, exposures), (self._clicked, clicks)):
+                dedup_index.add(
+                    remap_channels(np.frombuffer(b"".join(packed), FINGERPRINT_TYPE), codes), generation
+                )
 
     def expire(self, through_ms: int) -> None:
-        """`through_ms` is how far the stream has been read, not the time: a backlog may hold repeats."""
+        """Drop the fingerprints that are more than `keep_ms` older than `through_ms`.
+
+        Pass the time up to which the stream has been read, not the present: a backlog may hold duplicates.
+        """
         self._exposed.expire(through_ms)
         self._clicked.expire(through_ms)
 
-    def count(self, events: Sequence[CheckedEvent], *, now_ms: int) -> Counted:
+    def count(self, events: Sequence[CheckedEvent], *, now_ms: int) -> BatchCounts:
         self._changed = {}
         generation = self._exposed.generation_at(now_ms)
         exposures = [event for event in events if event.type == EXPOSURE]
@@ -84,52 +99,60 @@ class EventCounter:
         new = len(exposed) + len(clicked)
         packed = exposed.astype(FINGERPRINT_TYPE).tobytes(), clicked.astype(FINGERPRINT_TYPE).tobytes()
         chunk = FingerprintChunk(self._channels, *packed) if new else None
-        return Counted(len(exposed), len(exposures) + len(clicks) - new, self._changed, chunk)
+        return BatchCounts(len(exposed), len(exposures) + len(clicks) - new, self._changed, chunk)
 
     def _count_exposures(self, events: list[CheckedEvent]) -> Fingerprints:
-        hashes, firsts = _unseen(events, self._exposed)
-        # In the order of arrival, which is their order in memory and several times quicker to walk.
-        new = map(events.__getitem__, np.sort(firsts).tolist())
+        """Count the exposures that are new, and return their fingerprints."""
+        hashes, first_indices = _new_hashes(events, self._exposed)
+        # Visit events in order of arrival. That is their order in memory, which is several times faster.
+        new = map(events.__getitem__, np.sort(first_indices).tolist())
         cells = Counter([(event.timestamp_ms // 1000, event.channel, event.position) for event in new])
         for (second, channel, position), count in cells.items():
-            tally, name = self._tally_at(second), channel or ""
-            tally.exposures[name] = tally.exposures.get(name, 0) + count
-            if position is not None and 0 <= position < _POSITIONS_TALLIED:
-                slots = tally.positions.setdefault(name, [])
+            window = self._window_to_update(second)
+            name = channel or ""
+            window.exposures[name] = window.exposures.get(name, 0) + count
+            if position is not None and 0 <= position < _COUNTED_POSITIONS:
+                slots = window.positions.setdefault(name, [])
                 slots += [0] * (position + 1 - len(slots))
                 slots[position] += count
-        # A click that named no channel and came before its exposure has waited for this.
-        for index in firsts[self._clicked.channels_of(hashes) == NO_CHANNEL]:
+        # Count the clicks that named no channel and arrived before these exposures.
+        for index in first_indices[self._clicked.channels_of(hashes) == NO_CHANNEL]:
             self._add_click(events[index].timestamp_ms, events[index].channel or "")
         codes = bytes([self._codes.get(event.channel, NO_CHANNEL) for event in events])
-        return hashes | np.frombuffer(codes, np.uint8)[firsts]
+        return hashes | np.frombuffer(codes, np.uint8)[first_indices]
 
     def _count_clicks(self, events: list[CheckedEvent]) -> Fingerprints:
-        hashes, firsts = _unseen(events, self._clicked)
+        """Count the clicks that are new, and return their fingerprints.
+
+        A click takes the channel of its exposure if that has been seen, and otherwise the channel it names.
+        With neither, it is counted when its exposure arrives.
+        """
+        hashes, first_indices = _new_hashes(events, self._clicked)
         codes = []
         exposed = self._exposed.channels_of(hashes).tolist()
-        for index, exposed_as in zip(firsts.tolist(), exposed, strict=True):
+        for index, exposure_code in zip(first_indices.tolist(), exposed, strict=True):
             event = events[index]
-            code = self._codes.get(event.channel, NO_CHANNEL) if exposed_as == UNSEEN else exposed_as
+            code = self._codes.get(event.channel, NO_CHANNEL) if exposure_code == UNSEEN else exposure_code
             if code != NO_CHANNEL:
                 self._add_click(event.timestamp_ms, self._channels[code])
             codes.append(code)
         return hashes | np.array(codes, np.uint64)
 
     def _add_click(self, timestamp_ms: int, channel: str) -> None:
-        clicks = self._tally_at(timestamp_ms // 1000).clicks
+        clicks = self._window_to_update(timestamp_ms // 1000).clicks
         clicks[channel] = clicks.get(channel, 0) + 1
 
-    def _tally_at(self, second: int) -> WindowCounts:
+    def _window_to_update(self, second: int) -> WindowCounts:
+        """Return the counts of the window that contains `second`, and record it as changed."""
         if not self._span[0] <= second < self._span[1]:
             self._span = span_at(self._feed, second)
         if self._span not in self._changed:
-            self._changed[self._span] = self.tallies.setdefault(self._span, WindowCounts())
+            self._changed[self._span] = self.windows.setdefault(self._span, WindowCounts())
         return self._changed[self._span]
 
 
-def _unseen(events: list[CheckedEvent], seen: DedupIndex) -> tuple[Fingerprints, NDArray[np.intp]]:
-    """The sorted hashes that are not in `seen`, and where in `events` each first stands."""
-    hashes, firsts = np.unique(hashes_of(events), return_index=True)
+def _new_hashes(events: list[CheckedEvent], seen: DedupIndex) -> tuple[Fingerprints, NDArray[np.intp]]:
+    """Return the sorted hashes that are not in `seen`, and the index of each one's first event."""
+    hashes, first_indices = np.unique(hashes_of(events), return_index=True)
     new = seen.channels_of(hashes) == UNSEEN
-    return hashes[new], firsts[new]
+    return hashes[new], first_indices[new]

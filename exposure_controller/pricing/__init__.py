@@ -1,4 +1,4 @@
-"""Prices and allowances from counts and rankers' reports. No clock and no I/O."""
+"""Computes prices and cap allowances from exposure counts and workers' reports. No clock and no I/O."""
 
 from exposure_controller.pricing.channel_status import ChannelStatus
 from exposure_controller.pricing.pricer import Pricer

@@ -1,11 +1,11 @@
-"""The current window's exposures, counted and in flight, against the caps."""
+"""Tracks the current window's exposures, counted and in flight, and the headroom left under each cap."""
 
 from collections.abc import Mapping
 
 import numpy as np
 
 from exposure_controller.pricing.bounds import bounds_of
-from exposure_controller.pricing.forecast.traffic import Traffic
+from exposure_controller.pricing.forecast.traffic import TrafficForecast
 from exposure_controller.pricing.forecast.view_rates import ViewRateEstimator
 from exposure_controller.pricing.forecast.worker_reports import ReportDelta
 from exposure_controller.pricing.pacing import WindowProgress
@@ -22,6 +22,11 @@ _UNREPORTED_UPDATES = 1.5
 
 
 class CapBudget:
+    """Combines the counts, view rates and traffic forecast into the window's `WindowProgress`.
+
+    At each update, call `observe` and then `progress`.
+    """
+
     def __init__(self, feed: FeedSettings, state: PricerState | None, now: float) -> None:
         self._channels = list(feed.channels)
         self.window = window_at(feed, now)
@@ -30,35 +35,35 @@ class CapBudget:
         self.caps = np.array([kept[name].max_share if name in kept else np.nan for name in self._channels])
         self.exempt = np.array([kept[name].exempt if name in kept else 0.0 for name in self._channels])
         views = state.views if state and list(state.channels) == self._channels else None
-        self.learner = ViewRateEstimator(feed, now, views, state.delay if state else 0)
-        self.traffic = Traffic(feed, state.traffic_shape if state else [])
+        self.view_estimator = ViewRateEstimator(feed, now, views, state.delay if state else 0)
+        self.traffic = TrafficForecast(feed, state.traffic_shape if state else [])
         self._counts: dict[int, Floats] | None = None
         self._removed = 0.0
         self._seen_part = 1.0
 
     @property
     def weights(self) -> Floats:
-        return (self.learner.views or always_seen(len(self._channels))).weights()
+        return (self.view_estimator.views or always_seen(len(self._channels))).weights()
 
-    def enter(self, now: float, feed: FeedSettings, exposures: Exposures, news: ReportDelta) -> Floats:
+    def observe(self, now: float, feed: FeedSettings, exposures: Exposures, delta: ReportDelta) -> Floats:
         """Take in an update's counts and reports, and return the new exposures of each channel."""
-        self.learner.add_served(now, news.stretches)
+        self.view_estimator.add_served(now, delta.intervals)
         if not self.window.start <= now < self.window.end:
             self.window = window_at(feed, now)
-            self.learner.open_window(self.window.start)
+            self.view_estimator.open_window(self.window.start)
             self.exempt = np.zeros(len(self._channels))
         seen = self._newly_seen(exposures)
-        self.learner.add_seen(now, seen)
-        self.traffic.add(now, self.window, float(news.served.sum()))
-        if news.served.any():
-            self._seen_part = float((news.served * self.weights).sum() / news.served.sum())
+        self.view_estimator.add_seen(now, seen)
+        self.traffic.add(now, self.window, float(delta.served.sum()))
+        if delta.served.any():
+            self._seen_part = float((delta.served * self.weights).sum() / delta.served.sum())
         current = exposures.get(self.window.start, {})
         self._removed = sum(count for name, count in current.items() if name not in feed.channels)
         return seen
 
-    def standing(self, now: float, feed: FeedSettings, workers: int) -> WindowProgress:
+    def progress(self, now: float, feed: FeedSettings, workers: int) -> WindowProgress:
         counted = (self._counts or {}).get(self.window.start, np.zeros(len(self._channels)))
-        in_flight, views = self.learner.in_flight(), self.learner.views
+        in_flight, views = self.view_estimator.in_flight(), self.view_estimator.views
         committed = counted + in_flight
         caps = bounds_of(feed).high
         left = (caps * (committed.sum(axis=1, keepdims=True) + self._removed) - committed).min(axis=0)
@@ -79,7 +84,7 @@ class CapBudget:
             unreported=unreported,
             exempt=self.exempt,
             # If events are stamped on arrival, the window's last pages count towards the next.
-            remaining=self._seen_part * self.traffic.remaining(now + self.learner.delay, self.window),
+            remaining=self._seen_part * self.traffic.remaining(now + self.view_estimator.delay, self.window),
             per_update=per_update,
             workers=workers,
         )

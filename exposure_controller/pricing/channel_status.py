@@ -1,4 +1,4 @@
-"""How each channel stands, in words, and where it is heading."""
+"""Each channel's status and projected share, as shown to operators."""
 
 import numpy as np
 from msgspec import Struct
@@ -9,23 +9,31 @@ from exposure_controller.pricing.planner import PricePlan
 from mirec.arrays import Floats
 from mirec.wire.completeness import Status
 
-# A share this close to a bound is at it; any closer and the status would flicker with chance.
-_AT_FLOOR, _AT_CAP = 0.995, 0.98
+# A share has reached its floor, or its cap, at this fraction of it. With fractions closer to 1, random
+# variation would make the status flicker.
+_AT_FLOOR = 0.995
+_AT_CAP = 0.98
 
 
 class ChannelStatus(Struct):
+    """A channel's uncentred price, its status and its projected share."""
+
     price: float
     status: Status
-    # At the window's close.
+    # The share expected when the window closes.
     projected_share: float
 
 
 def channel_statuses(
-    prices: Floats, bounds: ShareBounds, standing: WindowProgress, plan: PricePlan | None
+    prices: Floats, bounds: ShareBounds, progress: WindowProgress, plan: PricePlan | None
 ) -> list[ChannelStatus]:
-    total = standing.counted.sum() + standing.removed
-    shares = standing.counted / max(total, 1)
-    projected = _projected(prices, bounds, standing, plan) if plan else shares
+    """Give each channel the first status in `conditions` that applies to it.
+
+    Without a plan, the projected shares are the shares counted so far.
+    """
+    total = progress.counted.sum() + progress.removed
+    shares = progress.counted / max(total, 1)
+    projected = _projected_shares(prices, bounds, progress, plan) if plan else shares
     short_of_supply = plan.supply < _AT_FLOOR * bounds.low if plan else np.zeros(len(prices), dtype=bool)
     at_cap = (bounds.high < 1) & (shares >= _AT_CAP * bounds.high) & ((prices >= 0) | (shares > bounds.high))
     conditions: dict[Status, object] = {
@@ -35,26 +43,39 @@ def channel_statuses(
         "capped": at_cap | (prices > 0),
         "on_track": True,
     }
-    holds = {status: np.broadcast_to(np.asarray(held), prices.shape) for status, held in conditions.items()}
+    holds = {
+        status: np.broadcast_to(np.asarray(condition), prices.shape)
+        for status, condition in conditions.items()
+    }
+    # Adding 0.0 turns a price of -0.0 into 0.0.
     return [
         ChannelStatus(price + 0.0, next(status for status in holds if holds[status][index]), share)
         for index, (price, share) in enumerate(zip(prices.tolist(), projected.tolist(), strict=True))
     ]
 
 
-def _projected(prices: Floats, bounds: ShareBounds, standing: WindowProgress, plan: PricePlan) -> Floats:
-    """A priced channel is steered onto its bound, as far as supply goes; the rest share what is left."""
-    at_close = standing.committed.sum() + standing.removed + standing.remaining
-    if at_close == 0:
+def _projected_shares(
+    prices: Floats, bounds: ShareBounds, progress: WindowProgress, plan: PricePlan
+) -> Floats:
+    """Predict the shares at the end of the window, as [channels].
+
+        unsteered = (committed + remaining × planned share) / final total
+
+    A priced channel ends on its binding bound instead, as far as its supply and the remaining traffic allow.
+    Unpriced channels that stay within their bounds divide what is left, in proportion to `unsteered`.
+    """
+    final_total = progress.committed.sum() + progress.removed + progress.remaining
+    if final_total == 0:
         return np.clip(plan.shares, 0, 1)
-    so_far, ahead = standing.committed / at_close, standing.remaining / at_close
-    limits = ShareBounds(bounds.low, bounds.high + standing.exempt / at_close)
+    so_far = progress.committed / final_total
+    ahead = progress.remaining / final_total
+    limits = ShareBounds(bounds.low, bounds.high + progress.exempt / final_total)
     unsteered = so_far + ahead * np.clip(plan.shares, 0, 1)
     steered = np.where(prices == 0, np.clip(unsteered, *limits), limits.binding(prices))
     projected = np.clip(steered, so_far, so_far + ahead * np.clip(plan.supply, 0, 1))
     free = (prices == 0) & (projected == unsteered)
     if projected[free].sum() > 0:
         projected[free] *= (
-            max(0, 1 - standing.removed / at_close - projected[~free].sum()) / projected[free].sum()
+            max(0, 1 - progress.removed / final_total - projected[~free].sum()) / projected[free].sum()
         )
     return np.asarray(projected / max(projected.sum(), 1))

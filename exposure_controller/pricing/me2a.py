@@ -1,30 +1,52 @@
-"""The paper's ME2A: a constant step, with the price signed so that floors can bind."""
+"""The paper's ME2A price update: a constant step size, with signed prices so that floors can bind."""
 
 import numpy as np
 
 from exposure_controller.pricing.bounds import ShareBounds
 from mirec.arrays import Floats
 
-# Fewer exposures than this say little about shares, and wait for the next update's.
+# Fewer exposures than this say little about shares, so they are pooled with the next update's.
 _MIN_EXPOSURES = 20
+# Weights of the old value and the new one in the moving average of exposures per step.
+_AVERAGE_OLD_WEIGHT = 0.98
+_AVERAGE_NEW_WEIGHT = 0.02
+# A step with unusually many exposures is at most this multiple of the configured step size.
+_MAX_STEP_SCALE = 2
 
 
 def me2a_step(prices: Floats, shares: Floats, bounds: ShareBounds, step: float) -> Floats:
+    """Take one step of size η on the prices μ, given the shares s. Arrays are [channels].
+
+    μ ← max(μ + η (s − cap), 0) + min(μ + η (s − floor), 0)
+    """
     above = np.maximum(prices + step * (shares - bounds.high), 0)
     return np.asarray(above + np.minimum(prices + step * (shares - bounds.low), 0))
 
 
 class Me2a:
+    """The controller for `controller = "me2a"`. It pools exposures until there are enough for a step."""
+
     def __init__(self, channels: int, step: float) -> None:
-        self._step, self._pooled = step, np.zeros(channels)
-        self._usual: float | None = None
+        self._step = step
+        self._pooled = np.zeros(channels)
+        self._average_exposures: float | None = None
 
     def prices(self, prices: Floats, seen: Floats, bounds: ShareBounds) -> Floats:
-        """A step counts for as many exposures as it stands on, relative to the usual."""
+        """Return the next prices, given each channel's new exposures in `seen`.
+
+        η = step × min(pooled exposures / average exposures per step, _MAX_STEP_SCALE)
+        """
         self._pooled = self._pooled + seen
         total = float(self._pooled.sum())
         if total < _MIN_EXPOSURES:
             return prices
-        self._usual = total if self._usual is None else 0.98 * self._usual + 0.02 * total
-        shares, self._pooled = self._pooled / total, np.zeros(len(seen))
-        return me2a_step(prices, shares, bounds, self._step * min(total / self._usual, 2))
+        self._average_exposures = (
+            total
+            if self._average_exposures is None
+            else _AVERAGE_OLD_WEIGHT * self._average_exposures + _AVERAGE_NEW_WEIGHT * total
+        )
+        shares = self._pooled / total
+        self._pooled = np.zeros(len(seen))
+        return me2a_step(
+            prices, shares, bounds, self._step * min(total / self._average_exposures, _MAX_STEP_SCALE)
+        )

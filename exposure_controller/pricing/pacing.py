@@ -1,89 +1,158 @@
-"""The shares to aim at from now on, so that the window closes within its bounds."""
+"""Pacing: the shares to aim at for the rest of a window, so that it closes within its bounds."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from exposure_controller.pricing.bounds import ShareBounds
+from exposure_controller.pricing.bounds import EPSILON, ShareBounds
 from mirec.arrays import Floats
 
-# A debt is repaid over this part of the traffic still expected, which leaves room for a wrong forecast.
-_REPAID_OVER = 0.5
-_MIN_HORIZON = 20
-_MAX_FLOOR_MARGIN = 0.003
-# Feedback lets a share wander about as far as chance would in this many exposures.
+# The memory of the planner's bias correction, in exposures. Under that feedback, a channel's count drifts
+# about as far as it would by chance in this many exposures.
 FEEDBACK_EXPOSURES = 2000
+
+# The horizon is the number of exposures over which a shortfall or surplus is made up. It is this fraction
+# of the traffic still expected, which leaves room for a wrong forecast.
+_HORIZON_FRACTION = 0.5
+# The shortest horizon, in updates' worth of traffic and in exposures.
+_MIN_HORIZON_UPDATES = 1.5
+_MIN_HORIZON_EXPOSURES = 20
+
+# A channel that is catching up aims at no more than this multiple of its floor, or its floor plus this much
+# share if that is more. A floor that is out of reach must not hand the whole feed to one channel.
+_MAX_CATCH_UP_FACTOR = 5
+_MAX_CATCH_UP_SHARE = 0.2
+# Added to each cap when caps are scaled up to sum to 1, so that this works even if they are all zero.
+_CAP_SMOOTHING = 1e-6
+
+# The margin above a floor is this many standard deviations, and at most this fraction of the floor.
+_FLOOR_MARGIN_DEVIATIONS = 2
+_MAX_FLOOR_MARGIN = 0.003
+
+# The full buffer under a cap is this many standard deviations of the drift in the channel's count.
+_BUFFER_DEVIATIONS = 6
+# Each worker adds this many updates' worth of traffic to the exposures over which the count drifts.
+_DRIFT_UPDATES_PER_WORKER = 2
+# The buffer is limited to a fraction of the exposures that the cap has allowed so far. These are the
+# fraction's starting value, its growth per unit of the window's traffic elapsed, and its maximum.
+_INITIAL_BUFFER_FRACTION = 0.02
+_BUFFER_FRACTION_GROWTH = 0.5
+_MAX_BUFFER_FRACTION = 0.15
+# The buffer also takes at most this fraction of the gap between the channel's floor and its cap.
+_MAX_BUFFER_GAP_FRACTION = 0.5
+# Towards the end of a window, the buffer is released at this fraction of the cap per exposure.
+_BUFFER_RELEASE_RATE = 0.1
+# The buffer reaches zero this many updates before the window ends, because a channel that would be only a
+# little over its cap without a price needs several updates to use it up.
+_BUFFER_EMPTY_UPDATES = 10
+# The release then continues for this many updates, which makes the buffer negative.
+_BUFFER_OVERSHOOT_UPDATES = 3
 
 
 @dataclass(frozen=True)
 class WindowProgress:
-    """Where the window stands, in exposures. Arrays are [channels]."""
+    """The state of the current window, measured in exposures. Arrays are [channels]."""
 
-    # Counted, and counted or in flight.
     counted: Floats
+    # Counted, plus those in flight: served and expected to be seen, but not counted yet.
     committed: Floats
-    # Of channels that have been removed since; they are still part of the total.
+    # Exposures of channels that have since been removed from the feed. They are still part of the total.
     removed: float
-    # What is left under each cap, after a margin of some deviations for chance in what is in flight.
+    # What is left under each cap, after a safety margin of CAP_SAFETY × deviation.
     headroom: Floats
+    # The standard deviation of the exposures that are in flight or unreported.
     deviation: Floats
-    # What workers will serve before their next reports are heard; the deviation allows for it too.
+    # What workers are expected to serve before their next reports take effect.
     unreported: Floats
-    # Above a cap, but from before it was lowered.
+    # Exposures above a cap that date from before it was lowered.
     exempt: Floats
+    # The forecast for all channels together: in the rest of the window, and in one update interval.
     remaining: float
     per_update: float
     workers: int
 
 
-def paced(bounds: ShareBounds, standing: WindowProgress) -> ShareBounds:
-    total = float(standing.committed.sum()) + standing.removed
-    # Early in a window, the traffic so far is the shorter horizon: shares close in on their bounds at once.
-    horizon = max(_REPAID_OVER * min(standing.remaining, total), 1.5 * standing.per_update, _MIN_HORIZON)
-    owed = bounds.low * total + _floor_margin(bounds, standing, total) - standing.committed
-    spare = standing.headroom - _cap_buffer(bounds, standing, total)
-    if standing.remaining == 0:
+def paced_targets(bounds: ShareBounds, progress: WindowProgress) -> ShareBounds:
+    """Shift each bound so that the channel's shortfall or surplus is made up over the horizon.
+
+        low  = floor + (floor × total + floor margin − committed) / horizon
+        high = cap + (headroom − cap buffer) / horizon
+
+    Both are clipped to [0, 1], and `low` also to `high` and the catch-up limit. A cap of 1 stays 1.
+    """
+    total = float(progress.committed.sum()) + progress.removed
+    # Early in a window the traffic so far sets the horizon, so shares approach their bounds quickly.
+    horizon = max(
+        _HORIZON_FRACTION * min(progress.remaining, total),
+        _MIN_HORIZON_UPDATES * progress.per_update,
+        _MIN_HORIZON_EXPOSURES,
+    )
+    shortfall = bounds.low * total + _floor_margin(bounds, progress, total) - progress.committed
+    spare = progress.headroom - _cap_buffer(bounds, progress, total)
+    if progress.remaining == 0:
         # These pages may be counted in the next window, which has no headroom yet.
         spare = np.minimum(spare, 0)
     high = np.where(bounds.high < 1, np.clip(bounds.high + spare / horizon, 0, 1), 1)
-    # A floor that is out of reach must not hand the whole feed to one channel.
-    steepest = np.maximum(5 * bounds.low, bounds.low + 0.2)
-    return ShareBounds(np.clip(bounds.low + owed / horizon, 0, np.minimum(steepest, high)), high)
+    max_low = np.maximum(_MAX_CATCH_UP_FACTOR * bounds.low, bounds.low + _MAX_CATCH_UP_SHARE)
+    return ShareBounds(np.clip(bounds.low + shortfall / horizon, 0, np.minimum(max_low, high)), high)
 
 
-def attainable(targets: ShareBounds, floors: Floats, supply: Floats) -> ShareBounds:
-    """Make the targets possible together. One channel's catching up gives way before another's floor."""
-    low, high = np.minimum(targets.low, supply), targets.high
+def feasible_targets(targets: ShareBounds, floors: Floats, supply: Floats) -> ShareBounds:
+    """Adjust the targets so that they can all be met together: Σ low ≤ 1 ≤ Σ high.
+
+    Each `low` is first limited to the channel's supply. If Σ low > 1, the parts above `floors` shrink first,
+    so that one channel's catching up never costs another its floor; then all are scaled down. If Σ high < 1,
+    the caps are scaled up. Arrays are [channels].
+    """
+    low = np.minimum(targets.low, supply)
+    high = targets.high
     catching_up = np.maximum(low - floors, 0)
     if low.sum() > 1 and catching_up.any():
         low = low - catching_up * min(1, (low.sum() - 1) / catching_up.sum())
     low = low / max(low.sum(), 1)
     if high.sum() < 1:
-        high = high + (1 - high.sum()) * (high + 1e-6) / (high + 1e-6).sum()
+        high = high + (1 - high.sum()) * (high + _CAP_SMOOTHING) / (high + _CAP_SMOOTHING).sum()
     return ShareBounds(low, high)
 
 
-def _floor_margin(bounds: ShareBounds, standing: WindowProgress, total: float) -> Floats:
-    """The window's last pages cannot be corrected, so aim a little above each floor.
+def _floor_margin(bounds: ShareBounds, progress: WindowProgress, total: float) -> Floats:
+    """Return the exposures to aim above each floor, since a window's last pages cannot be corrected.
 
-    If the floors leave no room for that, the large ones pay: chance moves them least, for their size.
+        σ = √(deviation² + floor × exposures per update)
+        margin = min(_FLOOR_MARGIN_DEVIATIONS × σ, _MAX_FLOOR_MARGIN × floor × total)
+
+    If the floors leave too little room for the margins, the overflow is subtracted in proportion to the
+    floors. Large floors give up the most, because they vary least relative to their size.
     """
-    deviation = np.sqrt(standing.deviation**2 + bounds.low * standing.per_update)
-    margin = np.minimum(2 * deviation, _MAX_FLOOR_MARGIN * bounds.low * total)
+    deviation = np.sqrt(progress.deviation**2 + bounds.low * progress.per_update)
+    margin = np.minimum(_FLOOR_MARGIN_DEVIATIONS * deviation, _MAX_FLOOR_MARGIN * bounds.low * total)
     floors = float(bounds.low.sum())
-    lacking = max(0.0, float(margin.sum()) - (1 - floors) * total)
-    return np.asarray(margin - lacking * bounds.low / max(floors, 1e-9))
+    overflow = max(0.0, float(margin.sum()) - (1 - floors) * total)
+    return np.asarray(margin - overflow * bounds.low / max(floors, EPSILON))
 
 
-def _cap_buffer(bounds: ShareBounds, standing: WindowProgress, total: float) -> Floats:
-    """Headroom to keep in hand, so that the price picks a capped channel's pages rather than the cut-off.
+def _cap_buffer(bounds: ShareBounds, progress: WindowProgress, total: float) -> Floats:
+    """Return the headroom to leave unused under each cap, in exposures.
 
-    It is built up as the window starts and spent as it ends, when the price leans on the cut-off instead.
+    With a buffer, the price decides which pages a capped channel appears on, rather than the workers' hard
+    cut-off. It is built up as the window starts and released as it ends, when the cut-off takes over.
+
+        buffer = min(_BUFFER_DEVIATIONS × drift, ramp_up, ramp_down)
+
+    `drift` is the standard deviation of the channel's count, √(cap × exposures over which it drifts).
+    `ramp_up` is a growing fraction of cap × total, and `ramp_down` falls linearly with the remaining traffic.
     """
-    wander = np.sqrt(bounds.high * (FEEDBACK_EXPOSURES + 2 * standing.per_update * standing.workers))
-    # Early in a long window people are watching the share, and there is all the time to build it up.
-    progress = total / max(total + standing.remaining, 1)
-    built = np.minimum(min(0.02 + progress / 2, 0.15) * bounds.high, (bounds.high - bounds.low) / 2) * total
-    # A channel that is only a little over its cap on merit needs several updates to spend it.
-    unspent = 0.1 * bounds.high * max(standing.remaining - 10 * standing.per_update, -3 * standing.per_update)
-    return np.asarray(np.minimum(6 * wander, np.minimum(built, unspent)))
+    drift_exposures = FEEDBACK_EXPOSURES + _DRIFT_UPDATES_PER_WORKER * progress.per_update * progress.workers
+    drift = np.sqrt(bounds.high * drift_exposures)
+    # Build it up slowly: early in a long window, operators are watching the share and there is ample time.
+    elapsed = total / max(total + progress.remaining, 1)
+    fraction = min(_INITIAL_BUFFER_FRACTION + _BUFFER_FRACTION_GROWTH * elapsed, _MAX_BUFFER_FRACTION)
+    ramp_up = (
+        np.minimum(fraction * bounds.high, _MAX_BUFFER_GAP_FRACTION * (bounds.high - bounds.low)) * total
+    )
+    until_empty = max(
+        progress.remaining - _BUFFER_EMPTY_UPDATES * progress.per_update,
+        -_BUFFER_OVERSHOOT_UPDATES * progress.per_update,
+    )
+    ramp_down = _BUFFER_RELEASE_RATE * bounds.high * until_empty
+    return np.asarray(np.minimum(_BUFFER_DEVIATIONS * drift, np.minimum(ramp_up, ramp_down)))

@@ -1,10 +1,11 @@
-"""Fills many sampled pages at once, to see what a set of prices would do."""
+"""Fills many sampled pages at once, to predict the shares and utility that a set of prices would give."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from exposure_controller.pricing.bounds import EPSILON
 from exposure_controller.pricing.sample import RequestSample
 from mirec.arrays import Floats, Ints
 from mirec.page import PageRules
@@ -12,29 +13,42 @@ from mirec.page.rules import UNLIMITED
 from mirec.settings import FeedSettings
 from mirec.settings.feasibility import open_slots
 
-# Price noise, as a part of the spread: about the gap between two neighbours on a page of ten.
+# The amplitude of price noise, as a fraction of the spread: about the gap in utility between two
+# neighbours on a page of ten.
 NOISE = 0.1
+# While every price is zero, the noise is scaled down by this factor and only breaks ties.
+_TIE_BREAK_SCALE = 1e-6
+# The bandwidth of the kernel that weights near ties, as a fraction of the noise's amplitude.
+_BANDWIDTH_FRACTION = 0.5
 
 
-def noise_needed(prices: Floats) -> float:
-    """The part of the usual noise that applies. With every price at zero it only has ties to break."""
-    return 1.0 if prices.any() else 1e-6
+def noise_scale(prices: Floats) -> float:
+    """Return the factor on the usual price noise: 1, or almost 0 while every price is zero."""
+    return 1.0 if prices.any() else _TIE_BREAK_SCALE
 
 
 @dataclass(frozen=True)
 class ReplayOutcome:
-    """Arrays are [slots + 1, pages]; the extra slot holds the best item left off the page."""
+    """The pages that a replay filled.
+
+    Arrays are [slots + 1, pages] unless noted. The extra slot holds the best item left off the page.
+    """
 
     channel: Ints
-    # Utility less price, and P(seen), which is 0 for an empty slot.
+    # Utility above the page's level, minus the price charged; -inf if no candidate could take the slot.
     value: Floats
+    # P(seen); 0 for a slot that is empty or beyond the page.
     seen: Floats
-    # [channels]
+    # [channels]: each channel's share of the expected exposures.
     shares: Floats
 
 
 class Replay:
-    """Goes by pointwise utilities, and leaves out caps, sessions and `max_repeats`."""
+    """A vectorised approximation of `fill_page` over a sample of requests.
+
+    It ranks by pointwise utility minus price and obeys the channels' page rules. It ignores the hard cut-off
+    at caps, sessions and `max_repeats`.
+    """
 
     def __init__(
         self,
@@ -45,69 +59,93 @@ class Replay:
         *,
         noise: float = NOISE,
     ) -> None:
-        """weights: P(seen) as [channels, slots]; the last stands for any further down."""
-        self.sample, self.spread = sample, spread
-        self._feed, self._rules = feed, PageRules.from_settings(feed)
+        """weights: P(seen), as [channels, slots]. The last column also applies to any later slots."""
+        self.sample = sample
+        self.spread = spread
+        self._feed = feed
+        self._rules = PageRules.from_settings(feed)
         pages, channels, width = sample.utility.shape
         self._weights = weights.take(range(width), axis=1, mode="clip")
         self._noise = noise * spread * sample.draws
         self._on_page = np.arange(width)[:, None] < sample.page_size
-        self._first_of_page = np.arange(pages) * channels
+        # Where each page starts in a flattened [pages, channels] array.
+        self._page_offsets = np.arange(pages) * channels
 
-    def at(self, prices: Floats) -> ReplayOutcome:
+    def outcome_at(self, prices: Floats) -> ReplayOutcome:
+        """Fill every page greedily: each slot goes to the allowed item with the best utility − price."""
         pages, channels, width = self.sample.utility.shape
         charge = self._charges(prices).ravel()
         utility = self.sample.utility.ravel()
-        # For each page and channel, where its best unplaced candidate is and what it is worth.
+        # For each page and channel: the index of its best unplaced candidate, and that candidate's value.
         cursor = np.arange(pages * channels) * width
         heads = utility[cursor] - charge
-        channel, value = np.empty((width, pages), dtype=np.intp), np.empty((width, pages))
-        ruled = _RuledPages(self._rules, pages, self._feed.page_size) if self._rules.channels else None
+        channel = np.empty((width, pages), dtype=np.intp)
+        value = np.empty((width, pages))
+        page_rules = (
+            _BatchedPageRules(self._rules, pages, self._feed.page_size) if self._rules.channels else None
+        )
         for slot in range(width):
             choices = heads.reshape(pages, channels)
-            if ruled:
-                choices = ruled.allowed(choices, slot)
+            if page_rules:
+                choices = page_rules.allowed(choices, slot)
             choices.argmax(axis=1, out=channel[slot])
-            chosen = self._first_of_page + channel[slot]
+            chosen = self._page_offsets + channel[slot]
             value[slot] = choices.take(chosen)
-            if ruled:
-                ruled.place(channel[slot], value[slot])
-            following = cursor[chosen] + (value[slot] > -np.inf)
-            cursor[chosen] = following
-            heads[chosen] = utility.take(following, mode="clip") - charge[chosen]
+            if page_rules:
+                page_rules.place(channel[slot], value[slot])
+            next_cursor = cursor[chosen] + (value[slot] > -np.inf)
+            cursor[chosen] = next_cursor
+            heads[chosen] = utility.take(next_cursor, mode="clip") - charge[chosen]
         seen = self._weights[channel, np.arange(width)[:, None]] * (self._on_page & (value > -np.inf))
         exposures = np.bincount(channel.ravel(), seen.ravel(), channels)
-        return ReplayOutcome(channel, value, seen, exposures / max(exposures.sum(), 1e-9))
+        return ReplayOutcome(channel, value, seen, exposures / max(exposures.sum(), EPSILON))
 
     def utility(self, prices: Floats) -> float:
-        """Expected, for a page."""
-        outcome = self.at(prices)
+        """Return the mean expected utility of a page filled at these prices: Σ P(seen) × utility."""
+        outcome = self.outcome_at(prices)
         charge = self._charges(prices)[np.arange(len(self.sample)), outcome.channel]
         earned = np.where(outcome.seen > 0, outcome.value + charge + self.sample.level, 0)
         return float((outcome.seen * earned).sum()) / len(self.sample)
 
     def sensitivity(self, outcome: ReplayOutcome) -> Floats:
-        """How fast shares fall as prices rise, as [channels, channels], from near ties between neighbours."""
+        """Estimate −∂share_i / ∂price_j, the Hessian of the dual, as [channels, channels].
+
+        A small change of price swaps neighbouring items of different channels whose values nearly tie. Each
+        such pair is weighted by a Laplace kernel on the gap between its values:
+
+            flow = |difference in P(seen)| × exp(−gap / bandwidth) / (2 × bandwidth × total exposures)
+
+        The result is the graph Laplacian of the flows, summed for each pair of channels.
+        """
         channels = len(outcome.shares)
-        bandwidth = NOISE * self.spread / 2
-        above, below = outcome.channel[:-1], outcome.channel[1:]
+        bandwidth = NOISE * self.spread * _BANDWIDTH_FRACTION
+        above = outcome.channel[:-1]
+        below = outcome.channel[1:]
         pairs = (above != below) & (outcome.seen[:-1] > 0) & (outcome.value[1:] > -np.inf)
         gap = np.abs(outcome.value[:-1][pairs] - outcome.value[1:][pairs])
-        at_stake = np.abs(outcome.seen[:-1][pairs] - outcome.seen[1:][pairs])
-        flow = at_stake * np.exp(-gap / bandwidth) / (2 * bandwidth * max(outcome.seen.sum(), 1e-9))
+        seen_change = np.abs(outcome.seen[:-1][pairs] - outcome.seen[1:][pairs])
+        flow = seen_change * np.exp(-gap / bandwidth) / (2 * bandwidth * max(outcome.seen.sum(), EPSILON))
         between = np.bincount(above[pairs] * channels + below[pairs], flow, channels**2).reshape(channels, -1)
         between = between + between.T
         return np.asarray(np.diag(between.sum(axis=1)) - between)
 
     @cached_property
     def supply(self) -> Floats:
-        """The largest share that each channel's candidates and rules allow, as [channels]."""
-        offered, sizes = self.sample.offered, self.sample.page_size
+        """The largest share that each channel's candidates and page rules allow, as [channels].
+
+            supply = own / (total − displaced + own)
+
+        `own` is the channel's expected exposures if it wins every slot that it can. `total` is the exposures
+        of all filled slots at the lowest P(seen) of any channel, and `displaced` is the part of `total` in
+        the slots won.
+        """
+        offered = self.sample.offered
+        sizes = self.sample.page_size
         depth = self._weights.shape[1] - 1
         filled = np.minimum(offered.sum(axis=1), sizes)
-        # What each slot yields when it goes to whichever other channel is seen least.
-        others = self._weights.min(axis=0)
-        total = np.append(0, others.cumsum())[filled].sum()
+        # P(seen) of each slot if it goes to the channel that is seen least there.
+        least_seen = self._weights.min(axis=0)
+        total = np.append(0, least_seen.cumsum())[filled].sum()
         supply = np.zeros(offered.shape[1])
         for channel, name in enumerate(self._feed.channels):
             slots = np.array(
@@ -115,39 +153,43 @@ class Replay:
             )
             placed = np.minimum(offered[:, channel], slots.searchsorted(filled))
             own = np.append(0, self._weights[channel, slots].cumsum())[placed].sum()
-            displaced = np.append(0, others[slots].cumsum())[placed].sum()
-            supply[channel] = own / max(total - displaced + own, 1e-9)
+            displaced = np.append(0, least_seen[slots].cumsum())[placed].sum()
+            supply[channel] = own / max(total - displaced + own, EPSILON)
         return supply
 
-    def reach(self, prices: Floats, shares: Floats, bias: Floats) -> Floats:
-        """The largest share that each channel could be served. `shares` are served ones, at `prices`.
+    def reachable_shares(self, prices: Floats, shares: Floats, bias: Floats) -> Floats:
+        """Return the largest share that each channel could be served: its supply plus the bias.
 
-        Floors that compete for the same pages show in a price that can do no more.
+        A channel that is already promoted by `decisive_price` or more is also limited to its entry in
+        `shares`, the served shares at `prices`. That happens when floors compete for the same pages. Arrays
+        are [channels].
         """
         alone = np.where(self.supply > 0, self.supply + bias, 0)
         return np.maximum(np.where(prices <= -self.decisive_price, np.minimum(shares, alone), alone), 0)
 
     @property
     def decisive_price(self) -> float:
-        """Enough to put a channel above, or below, any unpriced one whatever the utilities."""
-        return self.sample.extent + self.spread
+        """The size of price that ranks a channel above, or below, any unpriced one at any utilities."""
+        return self.sample.utility_range + self.spread
 
     def _charges(self, prices: Floats) -> Floats:
-        return prices + noise_needed(prices) * self._noise
+        """Return the prices with each page's noise added, as [pages, channels]."""
+        return prices + noise_scale(prices) * self._noise
 
 
-class _RuledPages:
-    """The page rules, for many pages in step."""
+class _BatchedPageRules:
+    """Applies the channels' page rules to many pages at once, one slot at a time."""
 
     def __init__(self, rules: PageRules, pages: int, page_size: int) -> None:
-        self._rules, self._page_size = rules, page_size
+        self._rules = rules
+        self._page_size = page_size
         self._ended = np.zeros(pages, dtype=bool)
         self._placed = {channel: np.zeros(pages, dtype=np.intp) for channel in rules.channels}
         self._run = {channel: np.zeros(pages, dtype=np.intp) for channel in rules.channels}
         self._gap = {channel: np.full(pages, UNLIMITED) for channel in rules.channels}
 
     def allowed(self, heads: Floats, slot: int) -> Floats:
-        """`heads`, [pages, channels], with -inf where a channel may not take the slot."""
+        """Return `heads`, [pages, channels], with -inf where a channel may not take the slot."""
         barred = np.repeat(self._ended[:, None], heads.shape[1], axis=1)
         for channel, rules in self._rules.channels.items():
             checks = rules.checks(
@@ -166,9 +208,10 @@ class _RuledPages:
         return np.where(barred, -np.inf, heads)
 
     def place(self, chosen: Ints, value: Floats) -> None:
+        """Record the channel that took the slot on each page. A value of -inf ends that page."""
         self._ended |= value == -np.inf
         for channel in self._rules.channels:
-            its = chosen == channel
-            self._placed[channel] += its
-            self._run[channel] = (self._run[channel] + 1) * its
-            self._gap[channel] = (self._gap[channel] + 1) * ~its
+            is_chosen = chosen == channel
+            self._placed[channel] += is_chosen
+            self._run[channel] = (self._run[channel] + 1) * is_chosen
+            self._gap[channel] = (self._gap[channel] + 1) * ~is_chosen

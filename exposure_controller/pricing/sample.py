@@ -1,4 +1,4 @@
-"""Recent requests, as the rankers scored them."""
+"""A sample of recent requests, with the utilities that the workers gave their candidates."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,21 +10,35 @@ import numpy as np
 from mirec.allocation.messages import SampledRequest
 from mirec.arrays import Floats, Ints
 
-_MAX_PAGES, _MIN_PAGES, _MAX_UTILITIES = 3000, 200, 500_000
-# A change is looked for in this many of the newest pages, and must be this many standard errors.
-CHANGE_PAGES, _CHANGE_ERRORS = 24, 5
+# The sample holds as many pages as fit in this many utility values, within the two limits on pages.
+_MAX_UTILITIES = 500_000
+_MIN_PAGES = 200
+_MAX_PAGES = 3000
+
+# Change detection compares this many of the newest pages with the older ones.
+CHANGE_PAGES = 24
+# A mean has changed if it moved by this many standard errors, plus this fraction of itself for rounding.
+_CHANGE_STANDARD_ERRORS = 5
+_CHANGE_RELATIVE_TOLERANCE = 1e-6
+
+# If all scores tie, the spread is this fraction of their mean magnitude. If they are all zero, it is fixed.
+_TIED_SPREAD_FRACTION = 0.1
+_ZERO_SCORES_SPREAD = 0.1
+# The spread is at least this fraction of the median range of a page's utilities.
+_MIN_SPREAD_FRACTION = 1e-3
 
 
 @dataclass(frozen=True)
 class RequestSample:
-    """Oldest page first. Never changed in place, so another thread may hold one."""
+    """Sampled requests as arrays, oldest first. It is never modified, so another thread may read it."""
 
-    # [pages, channels, depth + 1] above the page's level, best first, padded with -inf.
+    # [pages, channels, largest page size + 1]: utility minus the page's level, best first, padded with -inf.
     utility: Floats
-    # [pages, channels] between -1 and 1: stands in for the noise that a ranker adds to each price.
+    # [pages, channels] uniform in [-1, 1]: simulates the noise that a worker adds to each price.
     draws: Floats
-    # [pages]
+    # [pages]: the median utility of each page's sampled candidates.
     level: Floats
+    # [pages]
     page_size: Ints
 
     def __len__(self) -> int:
@@ -41,6 +55,7 @@ class RequestSample:
         page = np.repeat(np.arange(len(requests)), [len(request.channels) for request in requests])
         row = page * channels + np.frombuffer(b"".join(request.channels for request in requests), np.uint8)
         utility = np.full((len(requests) * channels, sizes.max(initial=1) + 1), -np.inf, dtype=np.float32)
+        # `row` is sorted, so an entry's rank within its channel is its distance from the row's first entry.
         utility[row, np.arange(len(row)) - row.searchsorted(row)] = np.frombuffer(
             b"".join(request.utilities for request in requests), "<f4"
         )
@@ -53,49 +68,62 @@ class RequestSample:
 
     @cached_property
     def offered(self) -> Ints:
-        """Candidates, as [pages, channels]."""
+        """The number of sampled candidates, as [pages, channels]: the index of the first -inf."""
         return np.asarray(self.utility.argmin(axis=2))
 
     @cached_property
-    def extent(self) -> float:
-        """No two candidates of a page are further apart."""
+    def utility_range(self) -> float:
+        """An upper bound on the difference in utility between two candidates of one page."""
         return float(np.ptp(self.utility[self.utility > -np.inf]))
 
     def followed_by(self, newer: "RequestSample") -> "RequestSample":
+        """Return this sample with `newer` appended, dropping the oldest pages that do not fit."""
         width = max(self.page_size.max(initial=1), newer.page_size.max(initial=1)) + 1
         capacity = int(np.clip(_MAX_UTILITIES // (width * self.draws.shape[1]), _MIN_PAGES, _MAX_PAGES))
         return RequestSample(
-            np.concatenate([_widened(self.utility, width), _widened(newer.utility, width)]),
+            np.concatenate([_with_width(self.utility, width), _with_width(newer.utility, width)]),
             np.concatenate([self.draws, newer.draws]),
             np.concatenate([self.level, newer.level]),
             np.concatenate([self.page_size, newer.page_size]),
         )[-capacity:]
 
     def spread(self) -> float:
-        """The usual gap between neighbours in utility, times the page size: any scale and offset will do."""
+        """Return the scale of the utilities: median non-zero gap between neighbours × median page size.
+
+        Neighbours are a page's candidates in order of utility. Using gaps makes this work for scores of any
+        scale and offset. The result is at most the median range of a page's utilities.
+        """
         ordered = np.sort(self.utility.reshape(len(self), -1), axis=1).astype(float)
         gaps = np.diff(np.where(ordered > -np.inf, ordered, np.nan), axis=1)
         if not (gaps > 0).any():
-            return 0.1 * float(np.abs(self.level).mean()) or 0.1
+            return _TIED_SPREAD_FRACTION * float(np.abs(self.level).mean()) or _ZERO_SCORES_SPREAD
         ranges = np.nansum(gaps, axis=1)
-        usual_range = float(np.median(ranges[ranges > 0]))
+        median_range = float(np.median(ranges[ranges > 0]))
         spread = float(np.median(gaps[gaps > 0]) * np.median(self.page_size))
-        # Where most scores tie, the gaps left are either rounding errors or the whole range.
-        return min(max(spread, 1e-3 * usual_range), usual_range)
+        # Where most scores tie, the remaining gaps are either rounding errors or the whole range.
+        return min(max(spread, _MIN_SPREAD_FRACTION * median_range), median_range)
 
     def has_changed(self) -> bool:
-        """Whether the newest pages are plainly unlike the older half: an outage, or a new model."""
+        """Whether the newest pages differ clearly from the older half, as after an outage or a new model.
+
+        This is a two-sample z-test on the page's level and on each channel's candidate count and best
+        utility, with standard error = max(σ_old, σ_new) × √(1 / n_old + 1 / n_new).
+        """
         if len(self) < 2 * CHANGE_PAGES:
             return False
         best = np.where(self.offered > 0, self.utility[:, :, 0], 0)
-        traits = np.hstack([self.offered, best, self.level[:, None]])
-        old, new = traits[: len(self) // 2], traits[-CHANGE_PAGES:]
+        statistics = np.hstack([self.offered, best, self.level[:, None]])
+        old = statistics[: len(self) // 2]
+        new = statistics[-CHANGE_PAGES:]
         error = np.maximum(old.std(axis=0), new.std(axis=0)) * np.sqrt(1 / len(old) + 1 / len(new))
-        old_mean, new_mean = old.mean(axis=0), new.mean(axis=0)
-        return bool((np.abs(new_mean - old_mean) > _CHANGE_ERRORS * error + 1e-6 * np.abs(old_mean)).any())
+        old_mean = old.mean(axis=0)
+        new_mean = new.mean(axis=0)
+        threshold = _CHANGE_STANDARD_ERRORS * error + _CHANGE_RELATIVE_TOLERANCE * np.abs(old_mean)
+        return bool((np.abs(new_mean - old_mean) > threshold).any())
 
 
-def _widened(utility: Floats, width: int) -> Floats:
+def _with_width(utility: Floats, width: int) -> Floats:
+    """Pad the last axis with -inf, or truncate it, to `width`."""
     missing = width - utility.shape[2]
     return (
         np.pad(utility, ((0, 0), (0, 0), (0, missing)), constant_values=-np.inf)

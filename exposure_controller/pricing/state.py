@@ -1,4 +1,4 @@
-"""What a controller needs to carry on where another stopped."""
+"""The pricing state that is stored in Redis, so that another controller can take over."""
 
 from msgspec import Struct
 
@@ -6,20 +6,24 @@ from mirec.allocation.messages import ViewRates
 
 
 class ChannelState(Struct):
+    """One channel's uncentred price, and the cap that was in force."""
+
     price: float
     max_share: float
-    # Exposures of this window above a cap that was lowered after they were counted.
+    # This window's exposures that exceed the cap only because it was lowered after they were counted.
     exempt: float
 
 
 class PricerState(Struct):
+    """Everything that a `Pricer` keeps across a restart or a change of leader."""
+
     window_start: int
     channels: dict[str, ChannelState]
-    # None until a ranker has reported scores.
+    # The scale of the utilities (`RequestSample.spread`). None until a worker has reported scores.
     spread: float | None
-    # In the order of `channels`.
+    # The learned view rates, in the order of `channels`.
     views: ViewRates | None
     # Seconds from serving an item to counting its exposure.
     delay: float
-    # Items served a second in each part of a window; None where that is not known yet.
+    # Items served per second in each equal part of a window; None where that is not known yet.
     traffic_shape: list[float | None]

@@ -1,4 +1,4 @@
-"""Answers questions of cost one at a time, in a thread, so that counting and prices never wait for one."""
+"""Answers cost queries one at a time, in a thread, so that they never block counting or pricing."""
 
 import asyncio
 import logging
@@ -13,16 +13,16 @@ _POLL_SECONDS = 0.2
 
 
 async def answer_cost_query(context: FeedContext, leader: Leader) -> float:
-    """Say how long to pause before the next."""
+    """Answer one waiting query if this controller is the leader. Return the seconds to sleep."""
     term = leader.term
-    if term is None or (question := await take_cost_query(context.store)) is None:
+    if term is None or (query := await take_cost_query(context.store)) is None:
         return _POLL_SECONDS
     try:
-        estimate = term.pricer.cost_estimator(context.feed.with_bounds(question.overrides))
-        answer = CostResult(await asyncio.to_thread(estimate))
+        estimate = term.pricer.cost_estimator(context.feed.with_bounds(query.overrides))
+        result = CostResult(await asyncio.to_thread(estimate))
     except Exception as error:
-        # Whoever asked is told, and no question can stop the controller.
+        # Send the error to the caller. A failed query must not stop the controller.
         logger.exception("estimating a cost failed", extra={"feed": context.name})
-        answer = CostResult(error=str(error))
-    await write_cost_result(context.store, question, answer)
+        result = CostResult(error=str(error))
+    await write_cost_result(context.store, query, result)
     return 0

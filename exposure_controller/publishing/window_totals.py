@@ -1,4 +1,4 @@
-"""The leader's sum of all partitions, and the record of closed windows. No I/O and no clock."""
+"""Sums the partitions' counts, and maintains the list of closed windows. No I/O and no clock."""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -6,7 +6,7 @@ from itertools import zip_longest
 
 from msgspec.structs import replace
 
-from exposure_controller.counting.counter import drop_oldest
+from exposure_controller.counting.counter import drop_oldest_windows
 from mirec.store.counts import LATEST_SET_ASIDE, PartitionDelta, PartitionProgress, Span, WindowCounts
 from mirec.store.status import KEPT_WINDOWS, ChannelSnapshot, WindowRecord
 from mirec.wire.events import Cause
@@ -14,35 +14,46 @@ from mirec.wire.status import EventTotals
 
 
 class WindowTotals:
+    """The leader's copy of every partition's counts, and the records of the open and closed windows."""
+
     def __init__(self, closed: dict[Span, WindowRecord], last_open: WindowRecord | None) -> None:
         self.progress: dict[int, PartitionProgress] = {}
-        self._closed, self._open = closed, last_open
-        self._tallies: dict[int, dict[Span, WindowCounts]] = {}
-        self._unlisted: set[Span] = set()
+        self._closed = closed
+        self._open = last_open
+        self._by_partition: dict[int, dict[Span, WindowCounts]] = {}
+        # Windows whose counts have changed since `advance` last dealt with them.
+        self._pending: set[Span] = set()
 
-    def absorb(self, partition: int, news: PartitionDelta) -> None:
-        self.progress[partition] = news.progress
-        if news.whole or partition not in self._tallies:
-            self._tallies[partition] = {}
-        self._tallies[partition].update(news.counts)
-        drop_oldest(self._tallies[partition])
-        self._unlisted.update(news.counts)
+    def apply(self, partition: int, delta: PartitionDelta) -> None:
+        """Update the copy of one partition's counts and progress."""
+        self.progress[partition] = delta.progress
+        if delta.whole or partition not in self._by_partition:
+            self._by_partition[partition] = {}
+        self._by_partition[partition].update(delta.counts)
+        drop_oldest_windows(self._by_partition[partition])
+        self._pending.update(delta.counts)
 
-    def tally(self, span: Span) -> WindowCounts:
-        parts = [tallies[span] for tallies in self._tallies.values() if span in tallies]
+    def counts_in(self, span: Span) -> WindowCounts:
+        """Return one window's counts, summed over the partitions."""
+        parts = [windows[span] for windows in self._by_partition.values() if span in windows]
         positions: dict[str, list[int]] = {}
         for part in parts:
             for name, slots in part.positions.items():
                 positions[name] = [*map(sum, zip_longest(positions.get(name, ()), slots, fillvalue=0))]
         return WindowCounts(
-            _added(part.exposures for part in parts), _added(part.clicks for part in parts), positions
+            _sum_by_channel(part.exposures for part in parts),
+            _sum_by_channel(part.clicks for part in parts),
+            positions,
         )
 
-    def totals(self) -> EventTotals:
+    def event_totals(self) -> EventTotals:
+        """Return the running event totals, summed over the partitions."""
         parts = [progress.totals for progress in self.progress.values()]
         set_aside: Counter[Cause] = sum((Counter(part.set_aside) for part in parts), Counter())
         latest = sorted(
-            (one for part in parts for one in part.latest_set_aside), key=lambda one: one.at, reverse=True
+            (event for part in parts for event in part.latest_set_aside),
+            key=lambda event: event.at,
+            reverse=True,
         )
         return EventTotals(
             exposures=sum(part.exposures for part in parts),
@@ -53,18 +64,22 @@ class WindowTotals:
         )
 
     def advance(self, current: WindowRecord) -> dict[Span, WindowRecord | None]:
-        """Take `current` as the open window, and give the changes to the list of closed ones."""
-        previous, self._open = self._open, current
+        """Make `current` the open window, and return the changes to the list of closed windows.
+
+        A record is a window that has just closed or that late events have amended. None removes a window.
+        """
+        previous = self._open
+        self._open = current
         now = current.updated_at
         changes: dict[Span, WindowRecord | None] = {}
         if previous is not None and previous.span != current.span:
             changes[previous.span] = self._close(previous, now)
-        # Events stamped a little ahead wait here until their window has been open.
-        due = {span for span in self._unlisted if span[0] <= now}
-        self._unlisted -= due
+        # A window that has only events with future timestamps stays pending until it starts.
+        due = {span for span in self._pending if span[0] <= now}
+        self._pending -= due
         for span in due - {current.span}:
             listed = self._closed.get(span)
-            amended = self._close(listed or _never_seen_open(span, current), now)
+            amended = self._close(listed or _missed_window_record(span, current), now)
             if listed is None or amended.counts != listed.counts:
                 changes[span] = amended
         # A window opens again if the horizon is changed back.
@@ -77,36 +92,39 @@ class WindowTotals:
         return changes
 
     def _close(self, record: WindowRecord, now: float) -> WindowRecord:
-        tally = replace(self.tally(record.span), positions={})
-        # A shard that lost its data does not take back what was already listed.
-        if sum(tally.exposures.values()) < sum(record.counts.exposures.values()):
-            tally = replace(record.counts, positions={})
-        total = sum(tally.exposures.values())
-        standings = {
-            name: _at_close(standing, tally.exposures.get(name, 0), total)
-            for name, standing in record.channels.items()
+        """Store and return a window's closed record, with its latest counts but none by position."""
+        counts = replace(self.counts_in(record.span), positions={})
+        # If a shard lost its data, keep the higher counts that were already published.
+        if sum(counts.exposures.values()) < sum(record.counts.exposures.values()):
+            counts = replace(record.counts, positions={})
+        total = sum(counts.exposures.values())
+        channels = {
+            name: _at_close(channel, counts.exposures.get(name, 0), total)
+            for name, channel in record.channels.items()
         }
-        closed = WindowRecord(record.span, min(record.ended, now), now, tally, standings)
+        closed = WindowRecord(record.span, min(record.ended, now), now, counts, channels)
         self._closed[record.span] = closed
         return closed
 
 
-def _never_seen_open(span: Span, current: WindowRecord) -> WindowRecord:
-    """No controller ran during it, so the present bounds are the best that is known."""
+def _missed_window_record(span: Span, current: WindowRecord) -> WindowRecord:
+    """Make a record for a window during which no controller ran. It assumes the present bounds."""
     bounds = {
-        name: ChannelSnapshot(known.min_share, known.max_share) for name, known in current.channels.items()
+        name: ChannelSnapshot(channel.min_share, channel.max_share)
+        for name, channel in current.channels.items()
     }
     return WindowRecord(span, span[1], current.updated_at, WindowCounts(), bounds)
 
 
-def _at_close(standing: ChannelSnapshot, exposures: int, total: int) -> ChannelSnapshot:
-    status = standing.status
+def _at_close(channel: ChannelSnapshot, exposures: int, total: int) -> ChannelSnapshot:
+    """Finalise a channel's snapshot: drop the projection, and make it idle only if the window is empty."""
+    status = channel.status
     if not total:
         status = "idle"
     elif status == "idle":
-        status = "on_track" if exposures >= standing.min_share * total else "catching_up"
-    return replace(standing, status=status, projected_share=None)
+        status = "on_track" if exposures >= channel.min_share * total else "catching_up"
+    return replace(channel, status=status, projected_share=None)
 
 
-def _added(counts: Iterable[dict[str, int]]) -> dict[str, int]:
+def _sum_by_channel(counts: Iterable[dict[str, int]]) -> dict[str, int]:
     return dict(sum(map(Counter, counts), Counter[str]()))

@@ -1,4 +1,4 @@
-"""A ranker's side of allocation, and what it and the controller tell each other. No clock and no I/O."""
+"""The worker's side of prices and caps, and its messages to and from the controller. No clock and no I/O."""
 
 from mirec.allocation.allocator import Allocator
 from mirec.allocation.messages import Snapshot, WorkerReport

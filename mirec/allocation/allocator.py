@@ -1,4 +1,4 @@
-"""One feed's prices and caps on one worker."""
+"""Applies one feed's prices and caps on one worker."""
 
 import hashlib
 from collections.abc import Sequence
@@ -13,43 +13,54 @@ from mirec.allocation.served_counts import ServedCounts
 from mirec.page import Candidates, Page, PricesAndQuotas, SlotScorer
 from mirec.settings import FeedSettings
 
-# Stands in until there are scores to go by; click probabilities spread about so far.
+# The spread assumed until scores have been reported. It is typical of click probabilities.
 DEFAULT_SPREAD = 0.1
+# A channel's price noise comes from an unsigned 16-bit draw: its size, and its largest value.
+_DRAW_BYTES = 2
 _MAX_DRAW = 2**16 - 1
+# The other side counts as silent after this many update intervals, plus this many seconds.
+_STALE_UPDATES = 3
+_STALE_GRACE_SECONDS = 1
 
 
 def stale_after(feed: FeedSettings) -> float:
-    """Seconds without news after which the other side counts as silent."""
-    return 3 * feed.update_interval + 1
+    """Return the age in seconds at which a snapshot or a worker's report counts as stale."""
+    return _STALE_UPDATES * feed.update_interval + _STALE_GRACE_SECONDS
 
 
 class Allocator:
-    """No other page may come between `prices_and_quotas` and `record`, or a cap can be overspent."""
+    """Gives each request its prices and quotas, counts the pages served, and reports to the controller.
+
+    No other page may be served between `prices_and_quotas` and `record`, or a cap can be overspent.
+    """
 
     def __init__(self, feed: FeedSettings, worker_id: str) -> None:
         self.price_spread = DEFAULT_SPREAD
-        self._worker_id, self._channels = worker_id, list(feed.channels)
+        self._worker_id = worker_id
+        self._channels = list(feed.channels)
         self._stale_after = stale_after(feed)
-        self._tally = ServedCounts(len(self._channels))
-        self._guard = CapGuard(feed, worker_id, self._tally)
+        self._counts = ServedCounts(len(self._channels))
+        self._guard = CapGuard(feed, worker_id, self._counts)
         self._sampler = Sampler(worker_id)
         self._started_at: float | None = None
         self._published_at: float | None = None
-        # A price is the lowest plus a step for each unit of a 16-bit draw.
+        # A request's price is lowest price + noise step × draw, which spans the published price ± noise.
         self._lowest_prices = np.zeros(len(self._channels))
         self._noise_step = 0.0
         self._planned_shares: list[float] | None = None
-        self._under_plan, self._over_plan = 0.0, np.zeros(len(self._channels))
+        self._planned_exposures = 0.0
+        self._excess_over_plan = np.zeros(len(self._channels))
 
     def set_feed(self, feed: FeedSettings) -> None:
-        """Take up live bounds."""
+        """Switch to the feed's settings with new live bounds."""
         self._settle()
         self._guard.set_feed(feed)
 
     def receive(self, snapshot: Snapshot, now: float) -> None:
+        """Adopt a snapshot from the controller. If it is stale, its allowances are ignored."""
         if snapshot.published_at == self._published_at:
             return
-        self._follow_window(now)
+        self._advance_window(now)
         # While channels are being added or removed, only the prices carry over, by name.
         same_channels = snapshot.channels == self._channels
         self._settle(snapshot if same_channels else None)
@@ -59,15 +70,21 @@ class Allocator:
         self._lowest_prices = np.array([prices.get(name, 0.0) - snapshot.noise for name in self._channels])
         self._noise_step = 2 * snapshot.noise / _MAX_DRAW
         self._planned_shares = snapshot.planned_shares if same_channels else None
-        self._published_at, self.price_spread = snapshot.published_at, snapshot.spread
+        self._published_at = snapshot.published_at
+        self.price_spread = snapshot.spread
         self._sampler.wanted = snapshot.samples_wanted
 
     def prices_and_quotas(self, request_id: str, page_size: int, now: float) -> PricesAndQuotas:
-        """The noise depends on the request id alone, so a request is repeatable."""
-        self._follow_window(now)
+        """Return the prices and quotas for one page.
+
+            price = published price + noise × u, with u uniform in [-1, 1] for each channel
+
+        u is a hash of the request id alone, so a request is repeatable.
+        """
+        self._advance_window(now)
         prices = self._lowest_prices
         if self._noise_step:
-            draws = hashlib.shake_128(request_id.encode(errors="replace")).digest(2 * len(prices))
+            draws = hashlib.shake_128(request_id.encode(errors="replace")).digest(_DRAW_BYTES * len(prices))
             prices = prices + self._noise_step * np.frombuffer(draws, "<u2")
         return PricesAndQuotas(prices, self._guard.quotas(page_size), self._degraded(now))
 
@@ -75,23 +92,27 @@ class Allocator:
         self, page: Page, scorer: SlotScorer, candidates: Candidates, now: float, *, sample: bool = True
     ) -> None:
         """Count a served page. `sample` is False for a fallback page, whose scores are on another scale."""
-        self._follow_window(now)
+        self._advance_window(now)
         channels = candidates.channel.take(page.slots).tolist()
-        self._tally.add(channels)
+        self._counts.add(channels)
         if page.uncapped_slots is not None:
-            self._tally.note_cap(channels, candidates.channel.take(page.uncapped_slots).tolist())
+            self._counts.add_withheld(channels, candidates.channel.take(page.uncapped_slots).tolist())
         if sample:
             self._sampler.offer(scorer.pointwise, candidates, page.size)
 
     def take_back(self, channels: Sequence[int], recorded_at: float) -> None:
-        """A recorded page, by the channel in each slot, will not be served: it earns and spends nothing."""
+        """Undo `record` for a page that will not be served, so that it neither earns nor spends cap credit.
+
+        channels: the channel in each slot. A page recorded in an earlier window is ignored.
+        """
         if self._guard.covers(recorded_at):
-            self._tally.take_back(channels)
+            self._counts.take_back(channels)
 
     def report(self, now: float) -> WorkerReport:
-        self._follow_window(now)
+        """Return the next report: cumulative counts, and the requests sampled since the last one."""
+        self._advance_window(now)
         self._settle()
-        served = self._tally.served()
+        served = self._counts.served()
         self._guard.reported(now, served)
         return WorkerReport(
             self._worker_id,
@@ -99,8 +120,8 @@ class Allocator:
             started_at=now if self._started_at is None else self._started_at,
             channels=self._channels,
             served=served[:, served.any(axis=0)].tolist(),
-            under_plan=self._under_plan,
-            over_plan=self._over_plan.tolist(),
+            planned_exposures=self._planned_exposures,
+            excess_over_plan=self._excess_over_plan.tolist(),
             samples=self._sampler.take(),
         )
 
@@ -109,7 +130,8 @@ class Allocator:
             return "no_prices"
         return "stale_prices" if now - self._published_at > self._stale_after else None
 
-    def _follow_window(self, now: float) -> None:
+    def _advance_window(self, now: float) -> None:
+        """Open a new window if the current one has ended, or if this is the first call."""
         if self._guard.is_due(now):
             if self._started_at is None:
                 self._started_at = now
@@ -117,10 +139,17 @@ class Allocator:
             self._guard.open_window(now)
 
     def _settle(self, snapshot: Snapshot | None = None) -> None:
-        tally = self._tally
+        """Move the exposures expected since the last call into the plan's totals and the caps' accounts.
+
+            excess over plan += exposures − Σ exposures × planned shares
+
+        If `snapshot` has view rates, they apply from here on.
+        """
+        counts = self._counts
         if self._planned_shares is not None:
-            # Were a cap's work credited to the price, the price would sink until the cap did it all.
-            by_price = np.add(tally.expected, tally.withheld)
-            self._under_plan += float(by_price.sum())
-            self._over_plan += by_price - by_price.sum() * np.array(self._planned_shares)
+            # Add back exposures that the cap blocked. Otherwise the controller lowers the price until only
+            # the cap limits the channel.
+            uncapped = np.add(counts.expected, counts.withheld)
+            self._planned_exposures += float(uncapped.sum())
+            self._excess_over_plan += uncapped - uncapped.sum() * np.array(self._planned_shares)
         self._guard.settle(snapshot.views if snapshot else None)

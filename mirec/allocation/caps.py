@@ -1,7 +1,8 @@
-"""Holds the caps on one worker, between snapshots and without them.
+"""Enforces the caps on one worker, between the controller's snapshots and when there are none.
 
-Every exposure earns a capped channel `max_share`, and each of its own costs it one. The channel is
-served only while its account is in credit, so the cap holds whenever the traffic happens to stop.
+Each capped channel has an account. Every exposure in the feed credits it with `max_share`, and each of the
+channel's own exposures debits it by 1. The channel is served only while its account is in credit, so the cap
+holds whenever the traffic stops.
 """
 
 import math
@@ -26,10 +27,12 @@ _REPORTS_KEPT = 16
 
 @dataclass(slots=True)
 class _Account:
+    """One capped channel's balance in the current window, in expected exposures."""
+
     max_share: float
     # What the worker had served when the window began or the cap last changed.
     opened: Ints
-    # These three are as of the last settlement; the tally has what came since.
+    # These three are as of the last settlement; `ServedCounts` has what came since.
     credit: float = 0.0
     # Expected exposures whose chance the controller has not allowed for.
     unreported: float = 0.0
@@ -41,8 +44,10 @@ class _Account:
 
 
 class CapGuard:
-    def __init__(self, feed: FeedSettings, worker_id: str, tally: ServedCounts) -> None:
-        self._feed, self._worker_id, self._tally = feed, worker_id, tally
+    """Keeps the capped channels' accounts, and turns their credit into a `Quota` for each page."""
+
+    def __init__(self, feed: FeedSettings, worker_id: str, counts: ServedCounts) -> None:
+        self._feed, self._worker_id, self._counts = feed, worker_id, counts
         self._window = Window(0, 0)
         self._accounts: dict[int, _Account] = {}
         self._reports: deque[tuple[float, Ints]] = deque(maxlen=_REPORTS_KEPT)
@@ -52,7 +57,7 @@ class CapGuard:
     def set_feed(self, feed: FeedSettings) -> None:
         """Call just after `settle`. Exposures from before a cap changed are exempt from it."""
         self._feed = feed
-        served, kept = self._tally.served(), self._accounts
+        served, kept = self._counts.served(), self._accounts
         self._accounts = {
             index: kept[index]
             if index in kept and kept[index].max_share == channel.max_share
@@ -78,18 +83,18 @@ class CapGuard:
         self._reports.append((at, served))
 
     def settle(self, views: ViewRates | None = None) -> None:
-        """Move the tally into the accounts and restart it, under new view rates if there are any."""
-        tally = self._tally
+        """Move the served counts into the accounts and reset them, under new view rates if there are any."""
+        counts = self._counts
         for channel, account in self._accounts.items():
-            earned = account.max_share * tally.total - tally.expected[channel]
+            earned = account.max_share * counts.total - counts.expected[channel]
             account.credit += earned
             account.own_credit += earned
-            account.unreported += tally.expected[channel]
-        self._window_exposures += tally.total
+            account.unreported += counts.expected[channel]
+        self._window_exposures += counts.total
         if views is None or self._feed.count == "served":
-            tally.weigh_by(tally.weights)
+            counts.reset_expected(counts.weights)
             return
-        tally.weigh_by(views.weights())
+        counts.reset_expected(views.weights())
         if self._views is None:
             for channel, account in self._accounts.items():
                 account.credit, account.unreported = self._since(account.opened, channel)
@@ -128,14 +133,14 @@ class CapGuard:
         """For the channels that could run out of credit on such a page."""
         quotas = {}
         slack = min(page_size, self._feed.page_size)
-        tally = self._tally
+        counts = self._counts
         for channel, account in self._accounts.items():
-            earned = account.max_share * tally.total - tally.expected[channel]
+            earned = account.max_share * counts.total - counts.expected[channel]
             credit = account.credit + earned
             if self._feed.count == "served":
                 # The worker's own count is exact, and so is the sum of the workers'.
                 credit = min(credit, account.own_credit + earned)
-            allowance = account.max_share * (self._window_exposures + tally.total)
+            allowance = account.max_share * (self._window_exposures + counts.total)
             start = max(0.0, slack - _SLACK_REPAYMENT * allowance)
             if account.max_share == 0:
                 quotas[channel] = Quota([1.0] * page_size, [-math.inf] * page_size, 0.0)
@@ -143,7 +148,7 @@ class CapGuard:
                 quotas[channel] = self._quota_for_any_views(channel, credit, start, slack, page_size)
             else:
                 variance = self._views.variance(
-                    channel, max(0.0, account.unreported + tally.expected[channel])
+                    channel, max(0.0, account.unreported + counts.expected[channel])
                 )
                 margin = CAP_SAFETY * (math.sqrt(account.deviation**2 + variance) - account.deviation)
                 if credit + start - margin < page_size:
@@ -154,7 +159,7 @@ class CapGuard:
 
     def _quota(self, channel: int, credit: float, page_size: int) -> Quota:
         max_share = self._accounts[channel].max_share
-        cost = _by_slot(self._tally.weights[channel], page_size)
+        cost = _by_slot(self._counts.weights[channel], page_size)
         return Quota(cost.tolist(), (credit + max_share * cost.cumsum()).tolist(), max_share)
 
     def _quota_for_any_views(
@@ -165,10 +170,10 @@ class CapGuard:
         It then holds however far people scroll.
         """
         account = self._accounts[channel]
-        down_to = (self._tally.served() - account.opened).cumsum(axis=1)
+        down_to = (self._counts.served() - account.opened).cumsum(axis=1)
         margins = CAP_SAFETY * _WORST_DEVIATION * np.sqrt(down_to[channel])
         credits = np.minimum(account.max_share * down_to.sum(axis=0) - down_to[channel] - margins, credit)
-        # An item also counts towards every longer stretch of the page.
+        # An item also counts towards every longer prefix of the page.
         credits = np.minimum.accumulate(credits[::-1])[::-1]
         room = _by_slot(credits, page_size) + start + account.max_share * np.arange(1, page_size + 1)
         return Quota([1.0] * page_size, room.tolist(), account.max_share, slack - start, margins.item(-1))
@@ -176,7 +181,7 @@ class CapGuard:
     def _since(self, served: Ints, channel: int) -> tuple[float, float]:
         """The channel's net earnings, and its expected exposures, since the worker had served so much."""
         account = self._accounts[channel]
-        expected = ((self._tally.served() - np.maximum(served, account.opened)) * self._tally.weights).sum(
+        expected = ((self._counts.served() - np.maximum(served, account.opened)) * self._counts.weights).sum(
             axis=1
         )
         return float(account.max_share * expected.sum() - expected[channel]), float(expected[channel])

@@ -1,63 +1,77 @@
-"""What rankers and the controller tell each other. Lists go by channel, in the order of `channels`."""
+"""The messages between the workers and the controller.
+
+Lists are indexed by channel, in the order of the message's `channels`.
+"""
 
 import numpy as np
-from msgspec import Struct
+from msgspec import Struct, field
 
 from mirec.arrays import Floats
 
-# Slots further down are counted with the last of these.
+# Served items are counted by slot for this many slots. Later slots are counted with the last of them.
 TRACKED_SLOTS = 32
-# Standard deviations of chance in views that a cap is kept clear of.
+# The safety margin under a cap, in standard deviations of the exposures that are not counted yet.
 CAP_SAFETY = 3.5
 
 
 class ViewRates(Struct):
-    """How served items turn into exposures, as the controller has learned it."""
+    """The controller's estimate of how served items turn into exposures."""
 
     # P(seen) is the channel's rate × decay ** slot.
     rates: list[float]
     decay: float
-    # Variance of a channel's exposures for each one expected.
+    # The variance of a channel's exposures divided by their mean.
     dispersion: list[float]
-    # The exposures that each rate rests on.
+    # The number of exposures that each rate was estimated from.
     evidence: list[float]
 
     def weights(self) -> Floats:
-        """P(seen), as [channels, TRACKED_SLOTS]."""
+        """Return P(seen), as [channels, TRACKED_SLOTS]."""
         return np.outer(self.rates, self.decay ** np.arange(TRACKED_SLOTS))
 
     def variance(self, channel: int, expected: float) -> float:
-        """Of the exposures that will come of some served items: chance, and the doubt about the rate."""
+        """Return the variance of a channel's exposures, for served items that should give `expected`.
+
+            variance = dispersion × expected × (1 + expected / evidence)
+
+        The first term is random variation in views, and the second is the uncertainty of the rate.
+        """
         return self.dispersion[channel] * expected * (1 + expected / self.evidence[channel])
 
 
 def always_seen(channels: int) -> ViewRates:
+    """Return view rates under which every served item is certain to be an exposure."""
     return ViewRates([1.0] * channels, 1.0, [0.0] * channels, [1.0] * channels)
 
 
 class Grant(Struct):
-    # The worker's last report that the allowances take into account.
+    """One worker's part of the allowances."""
+
+    # The time of the worker's last report that the allowances take into account.
     report_at: float
-    # Its part of the recent traffic.
+    # The worker's fraction of the recent traffic.
     load: float
 
 
 class Allowances(Struct):
-    """What is left under each cap, counting the exposures still on their way."""
+    """What is left under each cap, allowing for exposures in flight, and how the workers divide it."""
 
     window_start: int
     max_shares: list[float]
+    # The window's exposures over all channels, counted and in flight.
     exposures: float
-    # Negative if the channel is over. CAP_SAFETY × deviation is already taken off.
+    # Exposures left under each cap, after subtracting CAP_SAFETY × deviation. Negative if it is exceeded.
     headroom: list[float]
+    # The standard deviation of each channel's exposures that are not counted yet.
     deviation: list[float]
     # The deviation allows for this many more exposures than have been reported.
     unreported: list[float]
+    # By worker id.
     grants: dict[str, Grant]
 
 
 class Snapshot(Struct):
-    """Published at each update."""
+    """The prices and allowances that the controller publishes at each update."""
 
     published_at: float
     channels: list[str]
@@ -67,6 +81,7 @@ class Snapshot(Struct):
     spread: float
     # Each request moves each price by up to this much.
     noise: float
+    # The most sampled requests that a worker should send in one report.
     samples_wanted: int
     # The shares that these prices should give.
     planned_shares: list[float] | None = None
@@ -75,16 +90,22 @@ class Snapshot(Struct):
 
 
 class SampledRequest(Struct, array_like=True):
-    """Each channel's best candidates, best first: a byte for the channel, and a float32 above `level`."""
+    """One request's best candidates, grouped by channel and best first, for the controller to replay."""
 
     page_size: int
+    # The median utility of these candidates. Subtracting it preserves precision in float32.
     level: float
+    # One byte for each candidate: its channel's index.
     channels: bytes
+    # One little-endian float32 for each candidate: its utility minus `level`.
     utilities: bytes
 
 
 class WorkerReport(Struct):
-    """Counts run from `started_at`, so a report that is lost is made up for by the next."""
+    """What a worker has served, sent periodically to the controller.
+
+    Counts are cumulative from `started_at`, so the next report makes up for a lost one.
+    """
 
     worker_id: str
     at: float
@@ -92,7 +113,9 @@ class WorkerReport(Struct):
     channels: list[str]
     # Items served, by channel and slot; slots never filled are left off.
     served: list[list[int]]
-    # Expected exposures served under a plan, and by how many of them each channel exceeded it.
-    under_plan: float
-    over_plan: list[float]
+    # Expected exposures served while a plan was in force, and how many of them each channel had beyond its
+    # planned share, had no cap intervened. `name` is the field's name in Redis.
+    planned_exposures: float = field(name="under_plan")
+    excess_over_plan: list[float] = field(name="over_plan")
+    # Only those sampled since the last report.
     samples: list[SampledRequest]

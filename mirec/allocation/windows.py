@@ -1,4 +1,4 @@
-"""The windows that shares are measured over."""
+"""The time windows that shares are measured over."""
 
 from datetime import date, datetime, time
 from typing import NamedTuple
@@ -8,25 +8,30 @@ from mirec.settings.feeds import DAY_SECONDS, FeedSettings
 
 
 class Window(NamedTuple):
-    """Epoch seconds; `end` is the next window's start."""
+    """A window's limits in epoch seconds. `end` is the next window's start."""
 
     start: int
     end: int
 
 
 def window_at(feed: FeedSettings, moment: float) -> Window:
-    """Days run from midnight to midnight in the feed's zone, so some have 23 or 25 hours."""
+    """Return the feed's window that contains `moment`, in epoch seconds.
+
+    Windows shorter than a day start at multiples of their length. Longer ones run from midnight to midnight
+    in the feed's time zone, so some days have 23 or 25 hours.
+    """
     if feed.horizon < DAY_SECONDS:
         length = int(feed.horizon)
         start = int(moment // length) * length
         return Window(start, start + length)
-    zone, days = ZoneInfo(feed.timezone), int(feed.horizon // DAY_SECONDS)
+    zone = ZoneInfo(feed.timezone)
+    days = int(feed.horizon // DAY_SECONDS)
     # Day 1 of the calendar is a Monday, so weeks start on Mondays.
-    first = (datetime.fromtimestamp(moment // 1, zone).toordinal() - 1) // days * days + 1
+    first_day = (datetime.fromtimestamp(moment // 1, zone).toordinal() - 1) // days * days + 1
     # Where the clock is set back across midnight, yesterday's date returns for a while.
-    if moment >= _midnight(first + days, zone):
-        first += days
-    return Window(_midnight(first, zone), _midnight(first + days, zone))
+    if moment >= _midnight(first_day + days, zone):
+        first_day += days
+    return Window(_midnight(first_day, zone), _midnight(first_day + days, zone))
 
 
 def _midnight(ordinal: int, zone: ZoneInfo) -> int:

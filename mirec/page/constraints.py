@@ -1,4 +1,4 @@
-"""Who may take the next slot of one page, under its rules and quotas."""
+"""Enforces the page rules and quotas while one page is filled."""
 
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from itertools import pairwise
@@ -12,64 +12,79 @@ from mirec.settings.feasibility import TOLERANCE
 
 
 class SlotConstraints:
-    """Only a slot's best candidate is examined, then the next if it is refused: idle rules cost little."""
+    """Tracks one page as it is filled, and decides which candidates may take its next slot.
+
+    Only the best candidate is checked, then the next best if it is refused, so rules that do not apply cost
+    little.
+    """
 
     def __init__(
         self,
         candidates: Candidates,
-        terms: PricesAndQuotas,
+        pricing: PricesAndQuotas,
         rules: PageRules,
         page_size: int,
-        earlier: Sequence[int],
+        earlier_channels: Sequence[int],
     ) -> None:
-        self._rules, self._page_size = rules, page_size
-        self._quotas: Mapping[int, Quota] = terms.quotas
+        self._rules = rules
+        self._page_size = page_size
+        self._quotas: Mapping[int, Quota] = pricing.quotas
         self._channel_of = candidates.channel
         self._values_of = candidates.values_of if rules.max_repeats else None
-        starts = candidates.channel.searchsorted(np.arange(len(terms.prices) + 1)).tolist()
+        starts = candidates.channel.searchsorted(np.arange(len(pricing.prices) + 1)).tolist()
         self._spans: list[slice[int, int, None]] = [slice(start, stop) for start, stop in pairwise(starts)]
+        # Whether a quota has turned down a candidate that would otherwise have won a slot.
         self.cap_applied = False
         self._slot = 0
-        self._placed = [0] * len(terms.prices)
-        self._charged = dict.fromkeys(terms.quotas, 0.0)
+        self._placed = [0] * len(pricing.prices)
+        self._charged = dict.fromkeys(pricing.quotas, 0.0)
         self._repeats: dict[tuple[str, Hashable], int] = {}
-        self._known_values: dict[int, Collection[tuple[str, Hashable]]] = {}
-        # The session's earlier items stand at negative slots.
-        self._last_slot = {channel: slot for slot, channel in enumerate(earlier, -len(earlier))}
+        self._cached_values: dict[int, Collection[tuple[str, Hashable]]] = {}
+        # Items from the session's earlier pages have negative slot numbers.
+        self._last_slot = {
+            channel: slot for slot, channel in enumerate(earlier_channels, -len(earlier_channels))
+        }
+        # The length of the run of one channel that ends at the previous slot.
         self._run = next(
-            (back for back, channel in enumerate(reversed(earlier)) if channel != earlier[-1]), len(earlier)
+            (
+                back
+                for back, channel in enumerate(reversed(earlier_channels))
+                if channel != earlier_channels[-1]
+            ),
+            len(earlier_channels),
         )
 
     def choose(self, value: Floats, best: int) -> int | None:
-        """The best candidate that may take the slot, given the best of all.
+        """Return the best candidate that may take the slot, or None. `best` is the argmax of `value`.
 
-        Overwrites `value`, where -inf means unavailable.
+        value: slot scores as [candidates], with -inf for unavailable ones. It is overwritten.
         """
         owner = self._rules.owners.get(self._slot)
-        if owner is not None and not self._rule_against(owner) and self._room(owner) >= 0:
+        if owner is not None and not self._broken_rule(owner) and self._room(owner) >= 0:
             reserved = self._best_of(owner, value)
             if reserved is not None:
                 return reserved
             best = int(value.argmax())
-        held_back: dict[int, int] = {}
+        over_quota: dict[int, int] = {}
         while value.item(best) > -np.inf:
             channel = self._channel_of.item(best)
-            if self._rule_against(channel):
+            if self._broken_rule(channel):
                 value[self._spans[channel]] = -np.inf
             elif self._repeats_too_often(best):
                 value[best] = -np.inf
             elif self._room(channel) < 0:
-                held_back[channel], self.cap_applied = best, True
+                over_quota[channel] = best
+                self.cap_applied = True
                 value[self._spans[channel]] = -np.inf
             else:
                 return best
             best = int(value.argmax())
-        return self._on_overdraft(held_back)
+        return self._choose_on_overdraft(over_quota)
 
     def refusal(self, candidate: int, winner: int) -> str | None:
-        """What kept a candidate from the slot that `winner` is about to take, if not its score."""
+        """Return the setting that bars a candidate from the slot that `winner` is about to take, if any."""
         channel = self._channel_of.item(candidate)
-        if rule := self._rule_against(channel):
+        if rule := self._broken_rule(channel):
             return rule
         if self._repeats_too_often(candidate):
             return "max_repeats"
@@ -80,7 +95,9 @@ class SlotConstraints:
         return "reserved_slots" if self._rules.owners.get(self._slot) == self._channel_of[winner] else None
 
     def place(self, candidate: int) -> None:
-        channel, slot = self._channel_of.item(candidate), self._slot
+        """Record that a candidate took the slot, and move to the next slot."""
+        channel = self._channel_of.item(candidate)
+        slot = self._slot
         self._run = self._run + 1 if self._last_slot.get(channel) == slot - 1 else 1
         self._last_slot[channel] = slot
         self._placed[channel] += 1
@@ -90,7 +107,8 @@ class SlotConstraints:
             self._repeats[value] = self._repeats.get(value, 0) + 1
         self._slot += 1
 
-    def _rule_against(self, channel: int) -> str | None:
+    def _broken_rule(self, channel: int) -> str | None:
+        """Return the name of the first rule that bars the channel from the slot, if any."""
         rules = self._rules.channels.get(channel)
         if rules is None:
             return None
@@ -104,25 +122,32 @@ class SlotConstraints:
         return None
 
     def _room(self, channel: int) -> float:
-        """What would be left of the channel's quota after taking the slot."""
+        """Return what would be left of the channel's quota after taking the slot; negative if over."""
         quota = self._quotas.get(channel)
         if quota is None:
             return np.inf
         return quota.room[self._slot] - self._charged[channel] - quota.cost[self._slot] + TOLERANCE
 
-    def _on_overdraft(self, held_back: Mapping[int, int]) -> int | None:
-        """Rather than end the page, serve the channel that is least over, while its cap still holds."""
-        # Channels whose caps cover a whole page pay each other back, and could never all keep a margin.
-        cover_page = sum(self._quotas[channel].max_share for channel in held_back) >= 1 - TOLERANCE
-        most_room, chosen = 0.0, None
-        for channel, candidate in held_back.items():
+    def _choose_on_overdraft(self, over_quota: Mapping[int, int]) -> int | None:
+        """Avoid a short page by serving the channel with the most room once its overdraft is added, if any.
+
+        over_quota: the best candidate of each channel that only its quota barred.
+        """
+        # If these channels' caps sum to 1 or more, they cannot all keep a safety margin, so it is waived.
+        # Serving one of them earns credit for the others.
+        caps_fill_page = sum(self._quotas[channel].max_share for channel in over_quota) >= 1 - TOLERANCE
+        most_room = 0.0
+        chosen = None
+        for channel, candidate in over_quota.items():
             quota = self._quotas[channel]
-            room = self._room(channel) + quota.overdraft + (quota.margin if cover_page else 0)
+            room = self._room(channel) + quota.overdraft + (quota.margin if caps_fill_page else 0)
             if room > most_room:
-                most_room, chosen = room, candidate
+                most_room = room
+                chosen = candidate
         return chosen
 
     def _best_of(self, channel: int, value: Floats) -> int | None:
+        """Return the channel's best candidate that `max_repeats` allows, if any. Overwrites `value`."""
         span = self._spans[channel]
         while span.stop > span.start and value[best := span.start + int(value[span].argmax())] > -np.inf:
             if not self._repeats_too_often(best):
@@ -137,12 +162,13 @@ class SlotConstraints:
         return False
 
     def _limited_values(self, candidate: int) -> Collection[tuple[str, Hashable]]:
+        """Return the candidate's (feature, value) pairs for the features that `max_repeats` limits."""
         if self._values_of is None:
             return ()
-        if candidate not in self._known_values:
-            self._known_values[candidate] = {
+        if candidate not in self._cached_values:
+            self._cached_values[candidate] = {
                 (feature, value)
                 for feature in self._rules.max_repeats
                 for value in self._values_of(feature, candidate)
             }
-        return self._known_values[candidate]
+        return self._cached_values[candidate]

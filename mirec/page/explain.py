@@ -1,4 +1,4 @@
-"""Why a slot went to the candidate that got it."""
+"""Explanations of why each slot went to the candidate that got it."""
 
 from dataclasses import dataclass
 
@@ -11,9 +11,13 @@ from mirec.page.inputs import Candidates
 
 @dataclass(frozen=True, slots=True)
 class Contender:
-    """`reason` is "score", "price" (it would have won at equal prices), or the setting that barred it."""
+    """A candidate that lost a slot.
+
+    `reason` is "score", "price" (it would have won if prices were zero), or the setting that barred it.
+    """
 
     index: int
+    # Its utility in this slot, if seen.
     score: float
     slot_score: float
     reason: str
@@ -21,6 +25,8 @@ class Contender:
 
 @dataclass(frozen=True, slots=True)
 class SlotExplanation:
+    """The figures behind a slot's winner: slot score = P(seen) × (utility in the slot − price)."""
+
     pointwise: float
     p_seen: float
     price: float
@@ -31,18 +37,23 @@ class SlotExplanation:
 def runner_up(
     winner: int,
     candidates: Candidates,
-    gate: SlotConstraints | None,
+    constraints: SlotConstraints | None,
     *,
     utility: Floats,
     p_seen: Floats,
     value: Floats,
 ) -> Contender | None:
-    """The other item with the best slot score, allowed in the slot or not. Arrays are [candidates]."""
+    """Return the best-scoring item other than the winner, whether or not it was allowed in the slot.
+
+    Arrays are [candidates]; `value` holds the slot scores.
+    """
     others = value.copy()
     others[winner if candidates.item is None else candidates.item == candidates.item[winner]] = -np.inf
     best = int(others.argmax())
     if others[best] == -np.inf:
         return None
     worth_more = p_seen[best] * utility[best] > p_seen[winner] * utility[winner]
-    reason = (gate.refusal(best, winner) if gate else None) or ("price" if worth_more else "score")
+    reason = (constraints.refusal(best, winner) if constraints else None) or (
+        "price" if worth_more else "score"
+    )
     return Contender(best, utility.item(best), others.item(best), reason)

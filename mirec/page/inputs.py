@@ -1,4 +1,4 @@
-"""What a page is made from, besides the scores."""
+"""The inputs to `fill_page`, other than the scorer and the rules."""
 
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -9,35 +9,39 @@ from mirec.arrays import Bools, Floats, Ints
 
 @dataclass(slots=True)
 class Candidates:
-    """Arrays are [candidates], channel after channel in the order of the feed's channels."""
+    """One request's candidates. Arrays are [candidates], grouped by channel in the feed's order."""
 
     channel: Ints
-    # False for excluded ones.
+    # False for a candidate that is excluded from the page.
     open: Bools
-    # Equal for the same item offered twice; None if all differ.
+    # An item number, shared by candidates that are the same item. None if there are no duplicates.
     item: Ints | None = None
-    # (feature, candidate) -> its values. Only `max_repeats` asks, and only about a slot's contenders.
+    # Maps (feature, candidate) to its values. Called only for `max_repeats`, on a slot's best candidates.
     values_of: Callable[[str, int], Collection[Hashable]] | None = None
 
 
 @dataclass(slots=True)
 class Quota:
-    """How much of this page a channel near its cap may have, in expected exposures."""
+    """The limit on how much of one page a channel near its cap may have, in expected exposures."""
 
-    # [slots] what an item at each slot is charged, and the most the page may have been charged by then.
+    # [slots]: what an item in each slot is charged.
     cost: Sequence[float]
+    # [slots]: the most that the channel may have been charged, up to and including each slot.
     room: Sequence[float]
     max_share: float
-    # Further room, for a page that would otherwise come back short.
+    # Extra room, used only for a page that would otherwise come back short.
     overdraft: float = 0.0
-    # What was taken off `room` in case the channel is seen more than expected.
+    # The safety margin already subtracted from `room`, in case the channel is seen more than expected.
     margin: float = 0.0
 
 
 @dataclass(slots=True)
 class PricesAndQuotas:
+    """The channels' prices and quotas for one page."""
+
     # [channels] in units of utility, centred and with this request's noise.
     prices: Floats
     # By channel; only those whose cap this page could reach.
     quotas: Mapping[int, Quota] = field(default_factory=dict)
+    # Set if the controller's prices are missing or out of date.
     degraded: Literal["no_prices", "stale_prices"] | None = None

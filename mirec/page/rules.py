@@ -12,6 +12,8 @@ UNLIMITED = 10**6
 
 @dataclass(frozen=True, slots=True)
 class ChannelRules:
+    """One channel's page rules. The defaults allow everything."""
+
     earliest_slot: int = 0
     min_gap: int = 0
     max_run: int = UNLIMITED
@@ -29,10 +31,11 @@ class ChannelRules:
         )
 
     def checks(self, slot: int, page_size: int, *, placed: Any, gap: Any, run: Any) -> dict[str, Any]:
-        """Whether each rule lets the channel take the slot.
+        """Return whether each rule, by name, lets the channel take the slot.
 
-        `placed` counts its items on the page, `gap` the others since its last, `run` its items just
-        before the slot. They are numbers for one page, or arrays for many at once.
+        `placed` is the number of its items on the page, `gap` the number of other items since its last one,
+        and `run` the number of its consecutive items just before the slot. They are numbers for one page, or
+        arrays for many pages at once.
         """
         passed = {
             "earliest_slot": slot >= self.earliest_slot,
@@ -45,10 +48,11 @@ class ChannelRules:
         return passed
 
     def _keeps_reserved(self, slot: int, page_size: int, placed: Any, run: Any) -> Any:
-        """Taking this slot must not bar the channel from the ones reserved for it further down."""
+        """Whether the channel could still take its later reserved slots after taking this one."""
         ahead = [reserved for reserved in self.reserved_slots if slot < reserved < page_size]
         if not ahead:
             return True
+        # The reserved slots that follow this one without a break, and so would extend its run.
         adjoining = sum(reserved == slot + 1 + index for index, reserved in enumerate(ahead))
         return (
             (ahead[0] - slot > self.min_gap)
@@ -59,15 +63,18 @@ class ChannelRules:
 
 @dataclass(frozen=True, slots=True)
 class PageRules:
+    """All of a feed's page rules, with channels given by index."""
+
     # By channel; only those that have a rule.
     channels: Mapping[int, ChannelRules] = field(default_factory=dict)
     # The channel that each reserved slot belongs to.
     owners: Mapping[int, int] = field(default_factory=dict)
+    # By feature: the most items on a page that may share one of its values.
     max_repeats: Mapping[str, int] = field(default_factory=dict)
 
     @classmethod
     def from_settings(cls, feed: FeedSettings) -> Self:
-        every = enumerate(map(ChannelRules.from_settings, feed.channels.values()))
-        channels = {index: rules for index, rules in every if rules != ChannelRules()}
+        numbered = enumerate(map(ChannelRules.from_settings, feed.channels.values()))
+        channels = {index: rules for index, rules in numbered if rules != ChannelRules()}
         owners = {slot: index for index, rules in channels.items() for slot in rules.reserved_slots}
         return cls(channels, owners, feed.max_repeats)

@@ -1,3 +1,5 @@
+"""The controller's Redis keys stay bounded in size."""
+
 import time
 
 import pytest
@@ -14,7 +16,8 @@ pytestmark = pytest.mark.anyio
 
 
 async def test_old_windows_leave_both_the_partition_and_the_list(redis):
-    rig, now = Rig(redis, horizon="1s"), time.time()
+    rig = Rig(redis, horizon="1s")
+    now = time.time()
     for ages in (range(1500, 700, -1), range(700, 0, -1)):
         await rig.send(*(exposure(age, timestamp=now - age) for age in ages))
         windows = await rig.windows()
@@ -25,7 +28,7 @@ async def test_old_windows_leave_both_the_partition_and_the_list(redis):
     assert await redis.zcard(KEYS.partition("home", 0, "revisions")) == 1120
 
 
-async def test_marks_leave_redis_after_late_events(rig, monkeypatch):
+async def test_fingerprints_leave_redis_after_late_events(rig, monkeypatch):
     monkeypatch.setattr(consumer, "_TRIM_SECONDS", 0)
     _, key, (_, field, value) = PartitionStore(rig.store, 0).fingerprint_write(
         1, FingerprintChunk([], b"", b"")
@@ -38,15 +41,15 @@ async def test_marks_leave_redis_after_late_events(rig, monkeypatch):
 
 async def test_a_series_keeps_its_latest_points(rig):
     lease = Lease(rig.redis, KEYS.feed("home", "lease"))
-    for at in range(SERIES_POINTS + 5):
-        await lease.commit(series_writes(rig.store, "recent", SeriesPoint(at, 0, {}, {})))
+    for second in range(SERIES_POINTS + 5):
+        await lease.commit(series_writes(rig.store, "recent", SeriesPoint(second, 0, {}, {})))
     assert [point.at for point in await read_series(rig.store, "recent")] == [*range(5, SERIES_POINTS + 5)]
 
 
 async def test_the_latest_losses_are_kept(rig):
-    witness = DataLossDetector(rig.store)
+    detector = DataLossDetector(rig.store)
     for number in range(KEPT_LOSSES + 5):
         await rig.redis.delete(KEYS.feed("home", "losses/trimmed"))
-        witness.report("trimmed", None, str(number))
-        await witness.check()
+        detector.report("trimmed", None, str(number))
+        await detector.check()
     assert [int(loss.detail) for loss in await read_losses(rig.store)] == [*range(KEPT_LOSSES + 4, 4, -1)]

@@ -3,7 +3,7 @@ import contextlib
 
 import pytest
 
-from exposure_controller.context import repeat
+from exposure_controller.context import run_forever
 
 
 @pytest.mark.anyio
@@ -13,7 +13,7 @@ async def test_a_loop_ends_even_if_a_redis_call_swallows_its_cancellation():
             await asyncio.sleep(60)
         return 0
 
-    task = asyncio.create_task(repeat(swallowing_step, "testing"))
+    task = asyncio.create_task(run_forever(swallowing_step, "testing"))
     await asyncio.sleep(0)
     task.cancel()
     await asyncio.wait([task], timeout=5)

@@ -1,9 +1,11 @@
+"""Counting and publishing across a change of controller, of settings or of lease."""
+
 import time
 from signal import SIGCONT, SIGSTOP
 
 import pytest
 
-from exposure_controller.feed import share_of
+from exposure_controller.feed import assigned_partitions
 from exposure_controller.pricing import Pricer
 from mirec.errors import NewerFormatError
 from mirec.redis.connection import REDIS_ERRORS, connect
@@ -40,14 +42,15 @@ async def test_a_controller_that_lost_its_leases_writes_nothing(rig):
         return {key: await rig.redis.dump(key) for key in await rig.redis.keys() if b"witness" not in key}
 
     before = await stored()
-    await rig.holders[0].step()
+    await rig.consumers[0].step()
     await rig.leader.step()
     assert (await stored()).items() <= before.items()
     assert await successor.counts() == COUNTS
 
 
-async def test_a_commit_is_refused_if_another_holder_came_and_went(redis):
-    first, second = Lease(redis, "{a}"), Lease(redis, "{a}")
+async def test_a_commit_is_refused_if_another_lease_holder_came_and_went(redis):
+    first = Lease(redis, "{a}")
+    second = Lease(redis, "{a}")
     assert await first.acquire()
     assert not await second.acquire()
     await redis.delete("{a}")
@@ -119,7 +122,8 @@ async def test_a_change_of_horizon_lists_the_window_that_was_open(rig):
 
 
 async def test_late_events_amend_closed_windows_which_come_newest_first(redis):
-    rig, now = Rig(redis, horizon="60s"), time.time()
+    rig = Rig(redis, horizon="60s")
+    now = time.time()
     await rig.send(exposure("a", timestamp=now - 120), exposure("b", timestamp=now - 60))
     assert [window.exposures for window in await rig.windows() if window.exposures] == [1, 1]
     successor = await rig.successor(horizon="60s", channels={"products": {"min_share": 0.9}, "ads": {}})
@@ -162,8 +166,8 @@ async def test_state_from_a_later_release_is_refused_by_name(rig):
 
 
 @pytest.mark.parametrize(("controllers", "partitions"), [(1, 3), (2, 6), (3, 8), (4, 2)])
-def test_partitions_are_shared_evenly_and_each_has_one_holder(controllers, partitions):
+def test_partitions_are_shared_evenly_and_each_has_one_consumer(controllers, partitions):
     names = [f"c{n}" for n in range(controllers)]
-    shares = [share_of(name, names, "home", partitions) for name in names]
-    assert sorted(at for share in shares for at in share) == [*range(partitions)]
+    shares = [assigned_partitions(name, names, "home", partitions) for name in names]
+    assert sorted(partition for share in shares for partition in share) == [*range(partitions)]
     assert max(map(len, shares)) - min(map(len, shares)) <= 1

@@ -1,4 +1,4 @@
-"""Workers and a controller on a made-up clock, as they really run: out of step, and with late events."""
+"""Runs workers and a controller on a simulated clock, with unsynchronised reports and late events."""
 
 import heapq
 import itertools
@@ -12,12 +12,12 @@ from mirec.allocation import Allocator, window_at
 from mirec.page import Candidates, PageRules, caller_scorer, fill_page
 
 MIDNIGHT = 1_800_057_600
-STEPS_A_SECOND = 5
+STEPS_PER_SECOND = 5
 
 
-def offers(*means, each=10, scale=1.0):
-    """Scores around a mean for each channel; None for a channel that offers nothing."""
-    channel = np.repeat([index for index, mean in enumerate(means) if mean is not None], each)
+def offers(*means, per_channel=10, scale=1.0):
+    """Return a request generator with scores around each channel's mean. None means no candidates."""
+    channel = np.repeat([index for index, mean in enumerate(means) if mean is not None], per_channel)
     centre = np.array([means[index] for index in channel])
     return lambda rng: (channel, scale * centre * rng.lognormal(0, 0.5, len(channel)))
 
@@ -39,32 +39,44 @@ def never_seen(rng, channels):
 
 
 def through_redis(message):
+    """Encode and decode a message, as storing it in Redis would."""
     return msgspec.msgpack.decode(msgspec.msgpack.encode(message), type=type(message))
 
 
 class Deployment:
-    """Tests change the public attributes between runs."""
+    """One feed's workers and controller, in memory. Tests may change the public attributes between runs.
+
+    `offer` generates a request's channels and scores, `seen` picks the items of a page that are seen, and
+    `delay` is the range of the events' delay in seconds.
+    """
 
     def __init__(self, feed, offer, *, workers=1, seen=all_seen, delay=(0, 0), seed=0, start=MIDNIGHT):
-        self.feed, self.offer, self.seen, self.delay = feed, offer, seen, delay
-        self.pricer, self.snapshot = Pricer(feed, None), None
+        self.feed = feed
+        self.offer = offer
+        self.seen = seen
+        self.delay = delay
+        self.pricer = Pricer(feed, None)
+        self.snapshot = None
         self.stamped_on_arrival = False
-        self.counts, self.served = defaultdict(Counter), Counter()
-        self.pages, self.short_pages, self.utility, self.degraded = 0, 0, 0.0, None
-        self._rng, self._step, self._names = (
-            np.random.default_rng(seed),
-            start * STEPS_A_SECOND,
-            itertools.count(),
-        )
-        self._reports, self._in_flight = {}, []
+        self.counts = defaultdict(Counter)
+        self.served = Counter()
+        self.pages = 0
+        self.short_pages = 0
+        self.utility = 0.0
+        self.degraded = None
+        self._rng = np.random.default_rng(seed)
+        self._step = start * STEPS_PER_SECOND
+        self._worker_numbers = itertools.count()
+        self._reports = {}
+        self._in_flight = []
         self.workers = [self.new_worker() for _ in range(workers)]
 
     @property
     def now(self):
-        return self._step / STEPS_A_SECOND
+        return self._step / STEPS_PER_SECOND
 
     def new_worker(self):
-        return Allocator(self.feed, f"worker-{next(self._names)}")
+        return Allocator(self.feed, f"worker-{next(self._worker_numbers)}")
 
     def restart_controller(self):
         self.pricer = Pricer(self.feed, through_redis(self.pricer.state()))
@@ -75,28 +87,29 @@ class Deployment:
             worker.set_feed(self.feed)
 
     def run(self, seconds, rate=50, *, controller=True, load=None):
-        """`load` is each worker's part of the requests."""
-        for _ in range(round(seconds * STEPS_A_SECOND)):
+        """Simulate `seconds` at `rate` requests a second. `load` is each worker's fraction of them."""
+        for _ in range(round(seconds * STEPS_PER_SECOND)):
             self._exchange(controller)
-            self.burst(self._rng.poisson(rate / STEPS_A_SECOND), load)
+            self.burst(self._rng.poisson(rate / STEPS_PER_SECOND), load)
             self._step += 1
         return self
 
     def burst(self, pages, load=None):
-        rules, size = PageRules.from_settings(self.feed), self.feed.page_size
+        """Serve this many pages without advancing the clock."""
+        rules = PageRules.from_settings(self.feed)
+        size = self.feed.page_size
         for index in self._rng.choice(len(self.workers), pages, p=load):
-            worker, (channel, scores) = self.workers[index], self.offer(self._rng)
-            scorer, candidates = (
-                caller_scorer(scores, [len(scores)]),
-                Candidates(channel, np.ones(len(channel), bool)),
-            )
-            terms = worker.prices_and_quotas(str(self.pages), size, self.now)
-            page = fill_page(scorer, candidates, terms, rules, page_size=size)
+            worker = self.workers[index]
+            channel, scores = self.offer(self._rng)
+            scorer = caller_scorer(scores, [len(scores)])
+            candidates = Candidates(channel, np.ones(len(channel), bool))
+            pricing = worker.prices_and_quotas(str(self.pages), size, self.now)
+            page = fill_page(scorer, candidates, pricing, rules, page_size=size)
             worker.record(page, scorer, candidates, self.now)
-            self._served(page, channel[page.slots].tolist(), terms)
+            self._record_page(page, channel[page.slots].tolist(), pricing)
 
     def shares(self, window=None):
-        """Of the last window with exposures, or the nth, once all its events are in."""
+        """Return the shares of the last window, or of the one at that index, including events in flight."""
         counts = self.final_counts()[-1 if window is None else window]
         return {name: counts[name] / counts.total() for name in self.feed.channels}
 
@@ -107,12 +120,13 @@ class Deployment:
         return [counts[start] for start in sorted(counts)]
 
     def excess(self, name):
-        """The most exposures by which any window is above the channel's cap."""
+        """Return the most exposures by which any window exceeds the channel's cap."""
         cap = self.feed.channels[name].max_share
         return max(counts[name] - cap * counts.total() for counts in self.final_counts())
 
-    def _served(self, page, channels, terms):
-        self.pages, self.degraded = self.pages + 1, terms.degraded
+    def _record_page(self, page, channels, pricing):
+        self.pages += 1
+        self.degraded = pricing.degraded
         self.short_pages += len(channels) < page.size
         self.utility += sum(page.utility)
         names = list(self.feed.channels)
@@ -123,10 +137,11 @@ class Deployment:
             heapq.heappush(self._in_flight, (arrives, start, seen))
 
     def _exchange(self, controller):
+        """Deliver the events that are due, update prices once a second, and pass snapshots and reports."""
         while self._in_flight and self._in_flight[0][0] <= self.now:
             _, start, names = heapq.heappop(self._in_flight)
             self.counts[start].update(names)
-        if controller and self._step % STEPS_A_SECOND == 0:
+        if controller and self._step % STEPS_PER_SECOND == 0:
             window = window_at(self.feed, self.now)
             starts = (window_at(self.feed, window.start - 1).start, window.start)
             counts = {start: dict(self.counts.get(start, {})) for start in starts}
@@ -136,6 +151,6 @@ class Deployment:
         for index, worker in enumerate(self.workers):
             if self.snapshot:
                 worker.receive(self.snapshot, self.now)
-            if (self._step + 2 * index + 3) % STEPS_A_SECOND == 0:
+            if (self._step + 2 * index + 3) % STEPS_PER_SECOND == 0:
                 report = through_redis(worker.report(self.now))
                 self._reports[report.worker_id] = report

@@ -1,4 +1,4 @@
-"""The controller's parts on a real Valkey, stepped by hand."""
+"""Runs the controller's parts against a real Valkey, one step at a time."""
 
 import asyncio
 import json
@@ -15,7 +15,7 @@ from mirec.store.status import read_status, read_windows
 from mirec.wire.events import check_events
 
 KEYS = Keys("mirec")
-# So long that a test does not run into the end of a window.
+# A horizon so long that no test reaches the end of a window.
 ONE_WINDOW = "3650d"
 
 
@@ -38,12 +38,16 @@ def checked(events, settings):
 
 
 class Rig:
+    """One controller's leader and partition consumers for the feed `home`. Tests step them explicitly."""
+
     def __init__(self, redis, **feed):
-        self.redis, self.settings = redis, settings_of(**feed)
+        self.redis = redis
+        self.settings = settings_of(**feed)
         self.feed = self.settings.feeds["home"]
         self.store = FeedStore(redis, KEYS, "home")
         self.context = FeedContext(self.settings, self.store, self.feed, asyncio.Lock())
-        self.leader, self.holders = Leader(self.context), {}
+        self.leader = Leader(self.context)
+        self.consumers = {}
 
     async def send(self, *events):
         accepted, rejected = checked(events, self.settings)
@@ -51,19 +55,20 @@ class Rig:
         await append_events(self.store, self.feed, accepted)
 
     async def pipe(self, value, *, partition=0, field="json", entry_id="*"):
+        """Write an entry straight to a partition's stream, as a data pipeline would."""
         text = value if isinstance(value, bytes) else json.dumps(value)
         return await self.redis.xadd(events_key(KEYS, "home", partition), {field: text}, id=entry_id)
 
     async def count(self):
         self.leader.partitions = (await partition_counts(self.store, self.feed))[-1]
-        # Twice, for what one partition passes on to another.
+        # Two passes, to count the events that one partition forwards to another.
         for partition in [*range(self.leader.partitions)] * 2:
-            holder = self.holders.setdefault(partition, PartitionConsumer(self.context, partition))
-            while await holder.step() == 0:
+            consumer = self.consumers.setdefault(partition, PartitionConsumer(self.context, partition))
+            while await consumer.step() == 0:
                 pass
 
     async def settle(self):
-        """Count all there is, publish, and give the status."""
+        """Count every waiting event, publish, and return the status."""
         await self.count()
         await self.leader.step()
         if self.leader.term is None:
@@ -82,7 +87,7 @@ class Rig:
         return await read_windows(self.store)
 
     async def successor(self, **feed):
-        """Another controller, as it finds Redis once this one's leases have lapsed."""
+        """Delete the leases, as if they had expired, and return a new controller to take over."""
         async for key in self.redis.scan_iter(match="*:lease"):
             await self.redis.delete(key)
         return Rig(self.redis, **feed)

@@ -1,7 +1,7 @@
-"""Learns how many served items are seen and how late we hear of it, and so what is still in flight.
+"""Estimates view rates and the delay of events, and from them the exposures that are still in flight.
 
-Each pair of a delay and a fall-off down the page is a hypothesis. Every batch of exposures is compared
-with what was served that long before, and the hypothesis that has lately fitted best is used.
+`ServedHistory` records how many items had been served by each recent moment. `ViewRateEstimator` compares
+that history with the exposures as they are counted.
 """
 
 from collections.abc import Sequence
@@ -25,9 +25,59 @@ _PRIOR = 5.0
 _ENOUGH_EXPOSURES, _ENOUGH_BATCHES = 100, 3
 # Items of one page are seen together, so the variance can be some times that of separate tosses.
 _MAX_CLUSTERING = 6
+# The history gains this many points at each update, and keeps about this many.
+_POINTS_PER_UPDATE = 2
+_POINTS = 128
+
+
+class ServedHistory:
+    """A short time series of the cumulative items served, interpolated linearly between its points.
+
+    Each point is [weightings, channels]: one total for each way of weighting the slots.
+    """
+
+    def __init__(self, channels: int, weightings: Floats, start: float) -> None:
+        """weightings: [slots, weightings], what an item at each slot counts for."""
+        self._weightings = weightings
+        self._times = np.array([start - 1, start])
+        self._totals = np.zeros((2, weightings.shape[1], channels))
+
+    @property
+    def latest(self) -> Floats:
+        return np.array(self._totals[-1])
+
+    def extend_to(self, now: float) -> None:
+        last = self._times[-1]
+        if now > last:
+            added = last + (now - last) * np.arange(1, _POINTS_PER_UPDATE + 1) / _POINTS_PER_UPDATE
+            self._times = np.append(self._times[-_POINTS:], added)
+            self._totals = np.concatenate([self._totals[-_POINTS:], [self._totals[-1]] * len(added)])
+
+    def add(self, since: float, until: float, served: Floats) -> None:
+        """Spread items, as [channels, slots], evenly over an interval of time."""
+        # The worker's clock may be ahead of ours.
+        until = min(until, self._times[-1])
+        since = min(since, until - 1e-3)
+        first = self._times.searchsorted(since)
+        done = np.minimum((self._times[first:] - since) / (until - since), 1)
+        self._totals[first:] += done[:, None, None] * (served @ self._weightings).T
+
+    def at(self, moments: Floats) -> Floats:
+        """As [moments, weightings, channels]."""
+        position = np.interp(moments, self._times, np.arange(len(self._times)))
+        before = np.minimum(position.astype(np.intp), len(self._times) - 2)
+        part = (position - before)[:, None, None]
+        return np.asarray((1 - part) * self._totals[before] + part * self._totals[before + 1])
 
 
 class ViewRateEstimator:
+    """Learns what fraction of served items is seen, and how late their exposures are counted.
+
+    It searches a grid of hypotheses, each a delay paired with a decay of P(seen) down the page. Every batch
+    of exposures is compared with what was served that delay earlier, and the hypothesis with the best recent
+    fit is used.
+    """
+
     def __init__(self, feed: FeedSettings, now: float, views: ViewRates | None, delay: float) -> None:
         channels = len(feed.channels)
         self._all_seen = feed.count == "served"
@@ -57,10 +107,10 @@ class ViewRateEstimator:
     def open_window(self, start: float) -> None:
         self._window_opened = self._history.at(np.array([start]))[0]
 
-    def add_served(self, now: float, stretches: Sequence[ServedInterval]) -> None:
+    def add_served(self, now: float, intervals: Sequence[ServedInterval]) -> None:
         self._history.extend_to(now)
-        for stretch in stretches:
-            self._history.add(*stretch)
+        for interval in intervals:
+            self._history.add(*interval)
 
     def add_seen(self, now: float, seen: Floats) -> None:
         """Until exposures come, all that was served since the last of them stays in flight."""
@@ -124,43 +174,3 @@ class ViewRateEstimator:
         return ViewRates(
             rates.tolist(), float(_DECAYS[self._decay]), dispersion.tolist(), (seen + _PRIOR).tolist()
         )
-
-
-_POINTS_PER_UPDATE, _POINTS = 2, 128
-
-
-class ServedHistory:
-    """Running totals, as [weightings, channels]."""
-
-    def __init__(self, channels: int, weightings: Floats, start: float) -> None:
-        """weightings: [slots, weightings], what an item at each slot counts for."""
-        self._weightings = weightings
-        self._times = np.array([start - 1, start])
-        self._totals = np.zeros((2, weightings.shape[1], channels))
-
-    @property
-    def latest(self) -> Floats:
-        return np.array(self._totals[-1])
-
-    def extend_to(self, now: float) -> None:
-        last = self._times[-1]
-        if now > last:
-            added = last + (now - last) * np.arange(1, _POINTS_PER_UPDATE + 1) / _POINTS_PER_UPDATE
-            self._times = np.append(self._times[-_POINTS:], added)
-            self._totals = np.concatenate([self._totals[-_POINTS:], [self._totals[-1]] * len(added)])
-
-    def add(self, since: float, until: float, served: Floats) -> None:
-        """Spread items, as [channels, slots], evenly over a stretch of time."""
-        # The worker's clock may be ahead of ours.
-        until = min(until, self._times[-1])
-        since = min(since, until - 1e-3)
-        first = self._times.searchsorted(since)
-        done = np.minimum((self._times[first:] - since) / (until - since), 1)
-        self._totals[first:] += done[:, None, None] * (served @ self._weightings).T
-
-    def at(self, moments: Floats) -> Floats:
-        """As [moments, weightings, channels]."""
-        place = np.interp(moments, self._times, np.arange(len(self._times)))
-        before = np.minimum(place.astype(np.intp), len(self._times) - 2)
-        part = (place - before)[:, None, None]
-        return np.asarray((1 - part) * self._totals[before] + part * self._totals[before + 1])

@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from exposure_controller.counting.counter import EventCounter, drop_oldest
+from exposure_controller.counting.counter import EventCounter, drop_oldest_windows
 from exposure_controller.counting.dedup import UNSEEN, DedupIndex, hashes_of
 from mirec.store.counts import WindowCounts
 from mirec.store.status import KEPT_WINDOWS
@@ -27,20 +27,23 @@ def clicked(request, item="i", channel=None):
     st.lists(st.tuples(st.lists(st.tuples(st.booleans(), st.integers(0, 25))), st.booleans()), max_size=12)
 )
 def test_any_order_of_repeats_and_restarts_counts_as_a_set_would(batches):
-    counter, stored = EventCounter(FEED, {}), []
+    counter = EventCounter(FEED, {})
+    stored = []
     for step, (batch, restart) in enumerate(batches):
         events = [
             clicked(str(n)) if is_click else seen(str(n), channel=CHANNELS[n % 2]) for is_click, n in batch
         ]
-        if marks := counter.count(events, now_ms=step * 9000).marks:
-            stored.append((step * 9000, marks))
+        if fingerprints := counter.count(events, now_ms=step * 9000).fingerprints:
+            stored.append((step * 9000, fingerprints))
         if restart:
-            counter = EventCounter(FEED, counter.tallies)
-            counter.remember(stored)
+            counter = EventCounter(FEED, counter.windows)
+            counter.load_fingerprints(stored)
     sent = {event for batch, _ in batches for event in batch}
-    tally = counter.tallies.get((0, 10), WindowCounts())
-    assert tally.exposures == Counter(CHANNELS[n % 2] for is_click, n in sent if not is_click)
-    assert tally.clicks == Counter(CHANNELS[n % 2] for is_click, n in sent if is_click and (False, n) in sent)
+    window = counter.windows.get((0, 10), WindowCounts())
+    assert window.exposures == Counter(CHANNELS[n % 2] for is_click, n in sent if not is_click)
+    assert window.clicks == Counter(
+        CHANNELS[n % 2] for is_click, n in sent if is_click and (False, n) in sent
+    )
 
 
 def test_ids_that_run_together_are_different_events():
@@ -52,7 +55,7 @@ def test_an_event_counts_in_the_window_of_its_timestamp_and_at_its_position():
     counter.count(
         [seen("a", second=9, position=2), seen("b", second=10), seen("c", position=10**6)], now_ms=0
     )
-    assert counter.tallies == {
+    assert counter.windows == {
         (0, 10): WindowCounts({"ads": 2}, {}, {"ads": [0, 0, 1]}),
         (10, 20): WindowCounts({"ads": 1}),
     }
@@ -60,37 +63,38 @@ def test_an_event_counts_in_the_window_of_its_timestamp_and_at_its_position():
 
 def test_a_click_finds_its_channel_after_the_channels_are_reordered():
     before = EventCounter(FEED, {})
-    marks = before.count([seen("r")], now_ms=0).marks
+    fingerprints = before.count([seen("r")], now_ms=0).fingerprints
     after = EventCounter(settings_of(horizon="10s", channels={"ads": {}, "live": {}}).feeds["home"], {})
-    after.remember([(0, marks)])
+    after.load_fingerprints([(0, fingerprints)])
     after.count([clicked("r"), clicked("unseen", channel="live")], now_ms=0)
-    assert after.tallies[0, 10].clicks == {"ads": 1, "live": 1}
+    assert after.windows[0, 10].clicks == {"ads": 1, "live": 1}
 
 
-def test_marks_last_their_time_and_memory_stays_bounded():
-    marks, batches = DedupIndex(keep_ms=60_000), []
+def test_fingerprints_last_their_time_and_memory_stays_bounded():
+    index = DedupIndex(keep_ms=60_000)
+    batches = []
     for second in range(300):
         batches.append(hashes_of([seen(str(second), str(item)) for item in range(10)]))
-        marks.add(batches[-1] | np.uint64(3), marks.generation_at(second * 1000))
-        marks.expire(second * 1000)
-        assert (marks.channels_of(np.concatenate(batches[-61:])) == 3).all()
-        assert len(marks) <= 10 * 70
-    assert (marks.channels_of(np.concatenate(batches[:-70])) == UNSEEN).all()
+        index.add(batches[-1] | np.uint64(3), index.generation_at(second * 1000))
+        index.expire(second * 1000)
+        assert (index.channels_of(np.concatenate(batches[-61:])) == 3).all()
+        assert len(index) <= 10 * 70
+    assert (index.channels_of(np.concatenate(batches[:-70])) == UNSEEN).all()
 
 
-def test_marks_are_found_among_millions():
+def test_fingerprints_are_found_among_millions():
     numbers = np.arange(1, 1_200_001, dtype=np.uint64) * np.uint64(1024)
-    marks = DedupIndex(keep_ms=1000)
-    marks.add(numbers | np.uint64(7), generation=0)
+    index = DedupIndex(keep_ms=1000)
+    index.add(numbers | np.uint64(7), generation=0)
     present = np.concatenate([numbers[:3], numbers[3::997], numbers[-3:]])
-    assert (marks.channels_of(present) == 7).all()
+    assert (index.channels_of(present) == 7).all()
     assert (
-        marks.channels_of(np.concatenate([present - np.uint64(256), present + np.uint64(256)])) == UNSEEN
+        index.channels_of(np.concatenate([present - np.uint64(256), present + np.uint64(256)])) == UNSEEN
     ).all()
 
 
 def test_a_partition_keeps_every_window_that_can_be_listed_and_few_more():
-    tallies = {(start, start + 1): WindowCounts() for start in range(3 * KEPT_WINDOWS)}
-    dropped = drop_oldest(tallies)
-    assert KEPT_WINDOWS < len(tallies) < 1.2 * KEPT_WINDOWS
-    assert max(dropped) < min(tallies)
+    windows = {(start, start + 1): WindowCounts() for start in range(3 * KEPT_WINDOWS)}
+    dropped = drop_oldest_windows(windows)
+    assert KEPT_WINDOWS < len(windows) < 1.2 * KEPT_WINDOWS
+    assert max(dropped) < min(windows)

@@ -1,3 +1,5 @@
+"""Cost estimates for a change of bounds."""
+
 import pytest
 
 from tests.support.allocation import Deployment, fixed_scores, offers, scrolling
@@ -12,8 +14,9 @@ def running(seconds, offer=None):
 
 
 def next_window(deployment):
-    """Its utility per page, and its shares."""
-    utility, pages = deployment.utility, deployment.pages
+    """Run one more window, and return its utility per page and its shares."""
+    utility = deployment.utility
+    pages = deployment.pages
     deployment.run(20, rate=100)
     return (deployment.utility - utility) / (deployment.pages - pages), deployment.shares()
 

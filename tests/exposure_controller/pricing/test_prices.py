@@ -1,3 +1,5 @@
+"""Prices, shares and statuses, with the controller and the workers running together in simulated time."""
+
 import numpy as np
 import pytest
 
@@ -23,7 +25,7 @@ def assert_at_floors(deployment, within=0.02, window=None):
 
 
 def statuses(deployment):
-    return {name: outlook.status for name, outlook in deployment.pricer.channel_statuses().items()}
+    return {name: channel.status for name, channel in deployment.pricer.channel_statuses().items()}
 
 
 def price(deployment, name):
@@ -172,7 +174,7 @@ def test_floors_that_compete_for_too_few_pages_are_starved():
 def test_projected_shares_are_where_the_window_closes():
     deployment = deploy({**FLOORS, "posts": {"max_share": 0.5}}, horizon="60s").run(15)
     projected = {
-        name: outlook.projected_share for name, outlook in deployment.pricer.channel_statuses().items()
+        name: channel.projected_share for name, channel in deployment.pricer.channel_statuses().items()
     }
     assert statuses(deployment)["posts"] == "capped"
     assert deployment.run(45).shares() == pytest.approx(projected, abs=0.015)
@@ -206,7 +208,7 @@ def test_price_noise_depends_on_the_request_id_alone():
     assert (
         first.tolist()
         == second.tolist()
-        != deployment.workers[0].terms("r-2", 10, deployment.now).prices.tolist()
+        != deployment.workers[0].prices_and_quotas("r-2", 10, deployment.now).prices.tolist()
     )
 
 
@@ -218,13 +220,13 @@ def test_restart_resumes_the_prices_and_allows_other_channels():
     snapshot = pricer.update(
         deployment.now, feed, deployment.counts, [deployment.workers[0].report(deployment.now)]
     )
-    assert {name: outlook.price for name, outlook in pricer.channel_statuses().items()} == {
+    assert {name: channel.price for name, channel in pricer.channel_statuses().items()} == {
         "ads": 0,
         "live": before["live"].price,
         "posts": 0,
     }
     deployment.workers[0].receive(snapshot, deployment.now)
-    posts, _, live = deployment.workers[0].terms("r", 10, deployment.now).prices
+    posts, _, live = deployment.workers[0].prices_and_quotas("r", 10, deployment.now).prices
     assert live - posts == pytest.approx(before["live"].price, abs=2 * snapshot.noise)
 
 
@@ -238,7 +240,8 @@ def test_extreme_scores_in_some_requests_do_not_upset_the_rest():
     def sometimes_absurd(rng):
         channel, scores = WEAK(rng)
         if rng.random() < 0.02:
-            scores[0], scores[-1] = 1e308, -1e308
+            scores[0] = 1e308
+            scores[-1] = -1e308
         return channel, scores
 
     assert_at_floors(deploy(offer=sometimes_absurd).run(30))

@@ -1,3 +1,5 @@
+"""Sampling requests, replaying them, and solving for prices on the replay."""
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -6,7 +8,7 @@ from exposure_controller.pricing.bounds import ShareBounds
 from exposure_controller.pricing.replay import Replay
 from exposure_controller.pricing.sample import RequestSample
 from exposure_controller.pricing.solver import solve
-from mirec.allocation.sampling import Sampler, sampled
+from mirec.allocation.sampling import Sampler, sample_request
 from mirec.page import Candidates, PageRules, PricesAndQuotas, caller_scorer, fill_page
 from tests.mirec.page.strategies import CHANNELS, random_request, ruled_feeds, seeds
 from tests.support.feeds import feed_with
@@ -16,10 +18,14 @@ P_SEEN = np.tile(0.9 ** np.arange(10), (CHANNELS, 1))
 
 @given(ruled_feeds(), seeds)
 def test_replay_of_a_sample_fills_the_pages_that_the_ranker_does(feed, rng):
-    requests, prices = [random_request(rng) for _ in range(5)], rng.normal(size=CHANNELS)
-    sample = RequestSample.from_requests([sampled(*request, 10) for request in requests], CHANNELS, rng)
+    requests = [random_request(rng) for _ in range(5)]
+    prices = rng.normal(size=CHANNELS)
+    sample = RequestSample.from_requests(
+        [sample_request(*request, 10) for request in requests], CHANNELS, rng
+    )
     replay = Replay(sample, feed, P_SEEN, spread=1, noise=0)
-    outcome, utility = replay.at(prices), 0
+    outcome = replay.outcome_at(prices)
+    utility = 0
     for index, (scores, candidates) in enumerate(requests):
         scorer = caller_scorer(scores, [len(scores)])
         page = fill_page(
@@ -35,23 +41,30 @@ def test_replay_of_a_sample_fills_the_pages_that_the_ranker_does(feed, rng):
 
 @given(seeds)
 def test_solver_meets_feasible_bounds_and_prices_only_those_that_bind(rng):
-    requests = [random_request(rng, fewest=10) for _ in range(100)]
+    requests = [random_request(rng, min_per_channel=10) for _ in range(100)]
     quality = 2 * rng.normal(size=CHANNELS)
     sample = RequestSample.from_requests(
-        [sampled(scores + quality[its.channel], its, 10) for scores, its in requests], CHANNELS, rng
+        [
+            sample_request(scores + quality[candidates.channel], candidates, 10)
+            for scores, candidates in requests
+        ],
+        CHANNELS,
+        rng,
     )
     inside = rng.dirichlet([2] * CHANNELS)
     low = inside * rng.choice([0, 0.8, 1], CHANNELS)
     bounds = ShareBounds(low, np.minimum(inside + rng.choice([0, 0.05, 1], CHANNELS), 1))
     replay = Replay(sample, feed_with({"a": {}, "b": {}, "c": {}}), P_SEEN, sample.spread())
     solution = solve(replay, bounds, rng.normal(size=CHANNELS))
-    shares, priced = solution.outcome.shares, solution.prices != 0
+    shares = solution.outcome.shares
+    priced = solution.prices != 0
     assert shares == pytest.approx(np.clip(shares, *bounds), abs=0.015)
     assert shares[priced] == pytest.approx(bounds.binding(solution.prices)[priced], abs=0.015)
 
 
 def test_report_stays_small_whatever_the_requests():
-    sampler, channel = Sampler("worker"), np.repeat(range(50), 100)
+    sampler = Sampler("worker")
+    channel = np.repeat(range(50), 100)
     for _ in range(70):
         sampler.offer(np.arange(5000.0), Candidates(channel, np.ones(5000, bool)), page_size=100)
     assert 0 < sum(len(sample.channels) + len(sample.utilities) for sample in sampler.take()) < 64_000

@@ -1,3 +1,5 @@
+"""Changing bounds while the controller runs, and asking it what a change would cost."""
+
 import asyncio
 import threading
 
@@ -63,17 +65,19 @@ def test_the_file_rules_when_an_edit_made_the_live_bounds_impossible():
     assert "min_share" in conflict
 
 
-async def test_a_question_of_cost_needs_a_controller(rig):
+async def test_a_cost_query_needs_a_controller(rig):
     with pytest.raises(NoEstimateError, match="no controller"):
         await request_cost_estimate(rig.store, {})
 
 
 async def test_counting_goes_on_while_an_estimate_is_made(rig, monkeypatch):
-    started, proceed, question_of = asyncio.Event(), threading.Event(), Pricer.cost_estimator
+    started = asyncio.Event()
+    proceed = threading.Event()
+    real_estimator = Pricer.cost_estimator
 
-    def held_up(pricer, proposed):
+    def blocking_estimator(pricer, proposed):
         assert proposed.channels["ads"].min_share == 0.4
-        estimate = question_of(pricer, proposed)
+        estimate = real_estimator(pricer, proposed)
         started.set()
         return lambda: proceed.wait(20) and estimate()
 
@@ -81,7 +85,7 @@ async def test_counting_goes_on_while_an_estimate_is_made(rig, monkeypatch):
         while await answer_cost_query(rig.context, rig.leader):
             await asyncio.sleep(0.01)
 
-    monkeypatch.setattr(Pricer, "cost_estimator", held_up)
+    monkeypatch.setattr(Pricer, "cost_estimator", blocking_estimator)
     await rig.settle()
     asking = asyncio.gather(request_cost_estimate(rig.store, {"ads": {"min_share": 0.4}}), answer())
     await started.wait()
@@ -91,5 +95,6 @@ async def test_counting_goes_on_while_an_estimate_is_made(rig, monkeypatch):
     proceed.set()
     estimate, _ = await asking
     assert (
-        estimate == question_of(rig.leader.term.pricer, rig.feed.with_bounds({"ads": {"min_share": 0.4}}))()
+        estimate
+        == real_estimator(rig.leader.term.pricer, rig.feed.with_bounds({"ads": {"min_share": 0.4}}))()
     )

@@ -1,4 +1,4 @@
-"""Feeds with page rules, and requests for them."""
+"""Hypothesis strategies for feeds with page rules, and random requests for those feeds."""
 
 import numpy as np
 from hypothesis import assume
@@ -33,10 +33,12 @@ def ruled_feeds(draw, **settings):
         assume(False)
 
 
-def random_request(rng, fewest=0):
-    """Scores, and candidates of which some are excluded."""
-    channel = np.repeat(range(CHANNELS), rng.integers(fewest, 16, CHANNELS))
-    return rng.normal(size=len(channel)), Candidates(channel, rng.random(len(channel)) > 0.1 * (not fewest))
+def random_request(rng, min_per_channel=0):
+    """Return scores and candidates. About a tenth are excluded, unless `min_per_channel` is set."""
+    channel = np.repeat(range(CHANNELS), rng.integers(min_per_channel, 16, CHANNELS))
+    return rng.normal(size=len(channel)), Candidates(
+        channel, rng.random(len(channel)) > 0.1 * (not min_per_channel)
+    )
 
 
 seeds = st.integers(0, 2**32).map(np.random.default_rng)

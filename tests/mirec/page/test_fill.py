@@ -11,12 +11,15 @@ from tests.support.feeds import feed_with
 NAN = np.nan
 
 
-class Tiring:
-    """Each item placed takes `fatigue` off the rest of its channel."""
+class FatigueScorer:
+    """A scorer in which each item placed lowers the utilities of its channel by `fatigue`."""
 
     def __init__(self, utility, channel, *, p_seen=1.0, fatigue=0.0):
-        self.pointwise, self._utility = np.array(utility, float), np.array(utility, float)
-        self._channel, self._p_seen, self._fatigue = np.array(channel), p_seen, fatigue
+        self.pointwise = np.array(utility, float)
+        self._utility = np.array(utility, float)
+        self._channel = np.array(channel)
+        self._p_seen = p_seen
+        self._fatigue = fatigue
 
     def score(self, slot):
         return self._utility, np.broadcast_to(self._p_seen, self._utility.shape)
@@ -29,9 +32,9 @@ def fill(
     utility, channel, *, prices=(0, 0), quotas=None, rules=None, size=10, explain=False, item=None, **scoring
 ):
     candidates = Candidates(np.array(channel, int), np.ones(len(channel), bool), item)
-    terms = PricesAndQuotas(np.array(prices, float), quotas or {})
-    scorer = Tiring(utility, channel, **scoring)
-    return fill_page(scorer, candidates, terms, rules or PageRules(), page_size=size, explain=explain)
+    pricing = PricesAndQuotas(np.array(prices, float), quotas or {})
+    scorer = FatigueScorer(utility, channel, **scoring)
+    return fill_page(scorer, candidates, pricing, rules or PageRules(), page_size=size, explain=explain)
 
 
 def test_slot_goes_to_the_best_p_seen_times_utility_less_price():
@@ -62,10 +65,11 @@ def test_score_that_is_not_finite_raises_rather_than_pick_at_random(bad):
 @given(seeds)
 def test_one_sort_gives_the_same_page_as_the_loop(rng):
     scores, candidates = random_request(rng)
-    scores, terms = scores.round(1), PricesAndQuotas(rng.integers(-2, 3, CHANNELS) / 2)
+    scores = scores.round(1)
+    pricing = PricesAndQuotas(rng.integers(-2, 3, CHANNELS) / 2)
     sorted_page, looped = (
-        fill_page(scorer, candidates, terms, PageRules(), page_size=10)
-        for scorer in (caller_scorer(scores, [len(scores)]), Tiring(scores, candidates.channel))
+        fill_page(scorer, candidates, pricing, PageRules(), page_size=10)
+        for scorer in (caller_scorer(scores, [len(scores)]), FatigueScorer(scores, candidates.channel))
     )
     assert sorted_page == looped
 
@@ -118,6 +122,7 @@ def test_explanation_says_why_a_better_candidate_lost_and_changes_nothing(reason
 
 def test_explanation_names_a_repeated_feature():
     candidates = Candidates(np.zeros(3, int), np.ones(3, bool), values_of=lambda _, index: ["aab"[index]])
-    scorer, rules = caller_scorer(np.array([3.0, 2, 1]), [3]), rules_of(max_repeats={"shop": 1})
+    scorer = caller_scorer(np.array([3.0, 2, 1]), [3])
+    rules = rules_of(max_repeats={"shop": 1})
     page = fill_page(scorer, candidates, PricesAndQuotas(np.zeros(2)), rules, page_size=3, explain=True)
     assert (page.slots, page.explanations[1].runner_up.reason) == ([0, 2], "max_repeats")

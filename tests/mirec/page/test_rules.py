@@ -14,17 +14,19 @@ from tests.support.feeds import feed_with
 
 
 def fill(feed, scores, candidates, **options):
-    scorer, terms = caller_scorer(scores, [len(scores)]), PricesAndQuotas(np.zeros(len(feed.channels)))
+    scorer = caller_scorer(scores, [len(scores)])
+    pricing = PricesAndQuotas(np.zeros(len(feed.channels)))
     return fill_page(
-        scorer, candidates, terms, PageRules.from_settings(feed), **{"page_size": 10, **options}
+        scorer, candidates, pricing, PageRules.from_settings(feed), **{"page_size": 10, **options}
     ).slots
 
 
 def broken_rules(feed, earlier, page):
-    """The rules as the docs state them, read off the finished page."""
+    """Return the rules that a finished page breaks, checked directly from their documented definitions."""
     broken = []
     for slot, channel in enumerate(page):
-        rules, before = list(feed.channels.values())[channel], [*earlier, *page[:slot]][::-1]
+        rules = list(feed.channels.values())[channel]
+        before = [*earlier, *page[:slot]][::-1]
         run = len(list(itertools.takewhile(channel.__eq__, before)))
         broken += ["earliest_slot"] * (slot < rules.earliest_slot)
         broken += ["min_gap"] * (channel in before[: rules.min_gap])
@@ -40,7 +42,8 @@ def broken_rules(feed, earlier, page):
 def test_no_page_breaks_a_rule_or_repeats_an_item(feed, rng, earlier):
     scores, candidates = random_request(rng)
     tags = rng.integers(0, 12, (len(scores), 2)).tolist()
-    candidates.item, candidates.values_of = rng.integers(0, 40, len(scores)), lambda _, index: tags[index]
+    candidates.item = rng.integers(0, 40, len(scores))
+    candidates.values_of = lambda _, index: tags[index]
     slots = fill(feed, scores, candidates, earlier_channels=earlier, page_size=int(rng.integers(1, 15)))
     assert broken_rules(feed, earlier, candidates.channel[slots].tolist()) == []
     assert candidates.open[slots].all()
@@ -51,7 +54,7 @@ def test_no_page_breaks_a_rule_or_repeats_an_item(feed, rng, earlier):
 @settings(max_examples=100)
 @given(ruled_feeds(), seeds)
 def test_reserved_slots_go_to_their_channel_even_if_it_scores_best_before_them(feed, rng):
-    scores, candidates = random_request(rng, fewest=10)
+    scores, candidates = random_request(rng, min_per_channel=10)
     page = candidates.channel[
         fill(feed, scores + 3 * rng.normal(size=CHANNELS)[candidates.channel], candidates)
     ]
@@ -62,7 +65,8 @@ def test_reserved_slots_go_to_their_channel_even_if_it_scores_best_before_them(f
 @given(ruled_feeds(), seeds)
 def test_each_slot_goes_to_the_best_candidate_that_breaks_no_rule(feed, rng):
     unreserved = {name: {**dict(channel), "reserved_slots": ()} for name, channel in feed.channels.items()}
-    feed, (scores, candidates) = feed_with(unreserved), random_request(rng)
+    feed = feed_with(unreserved)
+    scores, candidates = random_request(rng)
     expected = []
     for _ in range(10):
         allowed = [
