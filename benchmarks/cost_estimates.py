@@ -16,8 +16,8 @@ from mirec.arrays import Ints
 from mirec.settings import FeedSettings
 from mirec.wire.costs import CostEstimate
 from simulator.model_study import ScoredRequests
-from simulator.run import Mirec, run
-from simulator.scenarios import P_SEEN, SCENARIOS, SETTINGS, build, feed_of
+from simulator.run import MirecMethod, run
+from simulator.scenarios import P_SEEN, SCENARIOS, SETTINGS, build_workload, feed_of
 from simulator.workload import Workload
 
 # Pages and price updates in each simulated day.
@@ -36,8 +36,8 @@ class EstimateErrors(NamedTuple):
     worst_share: float
 
 
-class _EstimatingMirec(Mirec):
-    """A `Mirec` that records the pricer's cost estimate just before the bounds change."""
+class _EstimatingMirec(MirecMethod):
+    """A `MirecMethod` that records the pricer's cost estimate just before the bounds change."""
 
     def __init__(self, workload: Workload) -> None:
         super().__init__(workload)
@@ -55,7 +55,7 @@ def estimate_errors(unchanged: Workload, proposed: FeedSettings, true_utility: T
     last_day = window_at(unchanged.feed, unchanged.times[-1])
     changed = replace(unchanged, changes=[(last_day.start, proposed)])
     pages = unchanged.between(*last_day)
-    before = run(unchanged, Mirec(unchanged))[pages]
+    before = run(unchanged, MirecMethod(unchanged))[pages]
     estimating = _EstimatingMirec(changed)
     after = run(changed, estimating)[pages]
     [estimate] = estimating.estimates
@@ -74,7 +74,7 @@ def with_known_utilities(
 ) -> EstimateErrors:
     """Measure an estimate in a scenario, where the scores come from the true utilities."""
     conditions = replace(SCENARIOS[scenario], pages=_PAGES, bounds_change=True)
-    workload, utility = build(conditions, SETTINGS[setting], seed, updates=updates)
+    workload, utility = build_workload(conditions, SETTINGS[setting], seed, updates=updates)
     [(_, proposed)] = workload.changes
 
     def true_utility(pages: slice, slots: Ints) -> float:

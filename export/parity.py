@@ -11,7 +11,7 @@ import torch
 from mirec.arrays import Floats
 from mirec.bundle import Bundle, BundleError
 from mirec.logs.records import LoggedChannel, LoggedItems, LoggedPage, Shown
-from models.dataset.shards import encode_shard, plain_view
+from models.dataset.shards import encode_shard, unmasked_page
 from models.evaluation.scoring import PageScorer
 from models.network.batch import make_batch
 from models.training.checkpoint import Checkpoint
@@ -61,9 +61,9 @@ def torch_heads(checkpoint: Checkpoint, page: LoggedPage) -> Floats:
     network = checkpoint.best_network()
     schema = checkpoint.encoder.schema
     slopes, offsets = checkpoint.calibration
-    shard, _ = encode_shard([plain_view(page)], checkpoint.encoder, checkpoint.effects)
+    shard, _ = encode_shard([unmasked_page(page)], checkpoint.encoder, checkpoint.effects)
     batch = make_batch(shard, np.array([0]), network.sizes.list_context)
-    channels = batch.candidate_channels[batch.targets.at[0]]
+    channels = batch.candidate_channels[batch.targets.indices[0]]
     outputs = network(batch)[-1, 0] * torch.from_numpy(slopes) + torch.from_numpy(offsets)[channels]
     split = 1 + len(schema.actions)
     heads = torch.cat([outputs[:, :split].sigmoid(), outputs[:, split:].exp()], 1).numpy()

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from itertools import product
 
 from simulator.baselines import FixedSlots, Hca2e, Wpo
-from simulator.metrics import Judge
-from simulator.run import Method, Mirec, run
+from simulator.metrics import Evaluator
+from simulator.run import Method, MirecMethod, run
 from simulator.workload import Workload
 
 Parameters = Mapping[str, float]
@@ -25,7 +25,7 @@ GRIDS: dict[str, list[Parameters]] = {
 }
 
 
-def method(name: str, workload: Workload, parameters: Parameters) -> Method:
+def make_method(name: str, workload: Workload, parameters: Parameters) -> Method:
     """Build the named method for a workload. A name that is not in `GRIDS` gives the default."""
     if name == "Fixed":
         return FixedSlots(workload, mixed=bool(parameters["mixed"]))
@@ -34,15 +34,17 @@ def method(name: str, workload: Workload, parameters: Parameters) -> Method:
     if name == "HCA2E":
         return Hca2e(workload, **parameters)
     if name == "ME2A":
-        return Mirec(workload, workload.feed.model_copy(update={"controller": "me2a", **parameters}))
-    return Mirec(workload)
+        return MirecMethod(workload, workload.feed.model_copy(update={"controller": "me2a", **parameters}))
+    return MirecMethod(workload)
 
 
-def tuned(name: str, workload: Workload, judge: Judge) -> Parameters:
+def tune(name: str, workload: Workload, evaluator: Evaluator) -> Parameters:
     """Return the parameters in the method's grid that maximise utility - floor miss on the last window."""
 
     def objective(parameters: Parameters) -> float:
-        metrics = judge.verdict(run(workload, method(name, workload, parameters)), judge.windows[-1:])
+        metrics = evaluator.evaluate(
+            run(workload, make_method(name, workload, parameters)), evaluator.windows[-1:]
+        )
         return metrics.utility - metrics.floor_miss
 
     return max(GRIDS[name], key=objective)

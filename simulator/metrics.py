@@ -37,7 +37,7 @@ class AllocationMetrics(Struct):
         return cls(sum(windows), min(utility), max(miss), sum(above), max(stray), sum(empty))
 
 
-class Judge:
+class Evaluator:
     """Evaluates runs on one workload. `utility` holds the true utilities, as [pages, candidates]."""
 
     def __init__(self, workload: Workload, utility: Floats) -> None:
@@ -48,7 +48,7 @@ class Judge:
         )
         self.optima = {window: self._optimum(window) for window in self.windows}
 
-    def verdict(self, slots: Ints, windows: Sequence[Window]) -> AllocationMetrics:
+    def evaluate(self, slots: Ints, windows: Sequence[Window]) -> AllocationMetrics:
         """Measure a run over the given windows. slots: [pages, page_size], as `run` returns them."""
         return AllocationMetrics.worst(
             AllocationMetrics(

@@ -11,8 +11,8 @@ from mirec.bundle import ScoringRequest, load_bundle
 from mirec.page import SlotScorer
 from mirec.settings import FeedSettings
 from mirec.wire.rank import User
-from simulator.methods import DEFAULT, method, tuned
-from simulator.metrics import Judge
+from simulator.methods import DEFAULT, make_method, tune
+from simulator.metrics import Evaluator
 from simulator.run import run
 from simulator.scenarios import DAYS, SETTINGS, feed_of
 from simulator.workload import Workload
@@ -120,12 +120,12 @@ def compare_with_model(bundle: Path, setting: str, pages: int, seed: int) -> lis
     bounds = dict(zip(scored.world.channels, SETTINGS[setting].bounds, strict=True))
     feed = feed_of(bounds, updates=24 * max(1, round(pages / _PAGES_PER_UPDATE / 24)))
     workload = scored.workload(feed)
-    judge = Judge(workload, scored.pointwise)
-    last_day = workload.between(*judge.windows[-1])
+    evaluator = Evaluator(workload, scored.pointwise)
+    last_day = workload.between(*evaluator.windows[-1])
     rows = []
     for name in ("Fixed", "β-WPO", "HCA2E", DEFAULT):
-        parameters = {} if name == DEFAULT else tuned(name, workload, judge)
-        slots = run(workload, method(name, workload, parameters))
+        parameters = {} if name == DEFAULT else tune(name, workload, evaluator)
+        slots = run(workload, make_method(name, workload, parameters))
         rows.append(_row(setting, name, scored, workload, last_day, slots[last_day]))
     for row in rows:
         row.lift = row.click_rate / rows[0].click_rate - 1

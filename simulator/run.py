@@ -51,7 +51,7 @@ def run(workload: Workload, method: Method) -> Ints:
     return slots
 
 
-class Mirec:
+class MirecMethod:
     """mirec as a `Method`: the production pricer, allocators and page loop, called in one process.
 
     There is one allocator for each simulated worker, and pages go to the workers in rotation. Each worker

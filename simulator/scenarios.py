@@ -117,7 +117,7 @@ def feed_of(bounds: Mapping[str, tuple[float, float]], *, updates: int = UPDATES
     return FeedSettings.model_validate({"channels": channels, "update_interval": DAY_SECONDS / updates})
 
 
-def build(
+def build_workload(
     scenario: Scenario, setting: Setting, seed: int, *, days: int = DAYS, updates: int = UPDATES
 ) -> tuple[Workload, Floats]:
     """Generate a scenario's workload, and the true utilities behind its scores as [pages, candidates]."""

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 from msgspec import Struct
 
-from simulator.methods import DEFAULT, GRIDS, Parameters, method, tuned
-from simulator.metrics import AllocationMetrics, Judge
+from simulator.methods import DEFAULT, GRIDS, Parameters, make_method, tune
+from simulator.metrics import AllocationMetrics, Evaluator
 from simulator.model_study import ModelRow, compare_with_model
 from simulator.run import run
-from simulator.scenarios import PAGES, SCENARIOS, SETTINGS, Scenario, build
+from simulator.scenarios import PAGES, SCENARIOS, SETTINGS, Scenario, build_workload
 
 PARTS = ("targets", "methods", "model", "regret")
 # The target for `AllocationMetrics.stray`. It applies only to the steady scenario.
-_MAX_STRAY = 0.1
+_MAX_TENTH_DEVIATION = 0.1
 # Added to the first seed, so that the baselines are tuned on a seed that is not reported.
 _TUNING_SEED_OFFSET = 1000
 
@@ -82,7 +82,7 @@ class Results(Struct):
     regret: list[RegretRow] = []
 
 
-def conduct(study: Study, runner: Runner) -> Results:
+def run_study(study: Study, runner: Runner) -> Results:
     """Run the parts of the study that were asked for."""
     results = Results(list(study.seeds), study.pages)
     if "model" in study.parts:
@@ -136,22 +136,24 @@ def _scenario(name: str, study: Study) -> Scenario:
 
 
 def _tune(name: str, scenario: Scenario, setting: str, seed: int) -> Parameters:
-    workload, utility = build(scenario, SETTINGS[setting], seed)
-    return tuned(name, workload, Judge(workload, utility))
+    workload, utility = build_workload(scenario, SETTINGS[setting], seed)
+    return tune(name, workload, Evaluator(workload, utility))
 
 
 def _run_scenario(
     scenario: Scenario, setting: str, seed: int, baselines: Mapping[str, Parameters]
 ) -> tuple[AllocationMetrics, dict[str, AllocationMetrics]]:
     """Return the default method's metrics over all windows, and each method's on the last window."""
-    workload, utility = build(scenario, SETTINGS[setting], seed)
-    judge = Judge(workload, utility)
+    workload, utility = build_workload(scenario, SETTINGS[setting], seed)
+    evaluator = Evaluator(workload, utility)
     slots = {
-        name: run(workload, method(name, workload, parameters))
+        name: run(workload, make_method(name, workload, parameters))
         for name, parameters in {**baselines, DEFAULT: {}}.items()
     }
-    last = {name: judge.verdict(method_slots, judge.windows[-1:]) for name, method_slots in slots.items()}
-    return judge.verdict(slots[DEFAULT], judge.windows), last
+    last = {
+        name: evaluator.evaluate(method_slots, evaluator.windows[-1:]) for name, method_slots in slots.items()
+    }
+    return evaluator.evaluate(slots[DEFAULT], evaluator.windows), last
 
 
 def _target_row(name: str, setting: str, metrics: Iterable[AllocationMetrics]) -> TargetRow:
@@ -161,7 +163,7 @@ def _target_row(name: str, setting: str, metrics: Iterable[AllocationMetrics]) -
         worst.utility >= target.utility
         and worst.floor_miss <= target.floor_miss
         and not worst.windows_above_cap
-        and (name != "steady" or worst.stray <= _MAX_STRAY)
+        and (name != "steady" or worst.stray <= _MAX_TENTH_DEVIATION)
     )
     return TargetRow(name, SCENARIOS[name].title, setting, worst, target.utility, target.floor_miss, met)
 
@@ -169,14 +171,16 @@ def _target_row(name: str, setting: str, metrics: Iterable[AllocationMetrics]) -
 def _regret(pages: int, setting: str, seeds: Sequence[int]) -> RegretRow:
     per_seed = []
     for seed in seeds:
-        workload, utility = build(replace(SCENARIOS["steady"], pages=pages), SETTINGS[setting], seed, days=1)
-        judge = Judge(workload, utility)
-        slots = run(workload, method(DEFAULT, workload, {}))
-        [window] = judge.windows
+        workload, utility = build_workload(
+            replace(SCENARIOS["steady"], pages=pages), SETTINGS[setting], seed, days=1
+        )
+        evaluator = Evaluator(workload, utility)
+        slots = run(workload, make_method(DEFAULT, workload, {}))
+        [window] = evaluator.windows
         per_seed.append(
             (
-                judge.optima[window] - judge.expected_utility(slots, window),
-                judge.shortfall(slots, window).sum(),
+                evaluator.optima[window] - evaluator.expected_utility(slots, window),
+                evaluator.shortfall(slots, window).sum(),
             )
         )
     return RegretRow(pages, *np.mean(per_seed, axis=0).tolist())

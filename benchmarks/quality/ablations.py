@@ -56,15 +56,15 @@ class _MeanOfList(nn.Module):
 class _Unencoded(nn.Module):
     """Replaces self-attention within a channel with the identity."""
 
-    def forward(self, lists: Tensor, apart: Tensor) -> Tensor:
+    def forward(self, lists: Tensor, same_channel_mask: Tensor) -> Tensor:
         return lists
 
 
 class _MeanOfChannels(nn.Module):
     """Replaces attention between channels with the mean over the page's channels."""
 
-    def forward(self, evolved: Tensor, absent: Tensor, targets: Tensor) -> Tensor:
-        return (absent.softmax(1)[:, None, :, None] * evolved).sum(2)
+    def forward(self, evolved: Tensor, empty_channel_mask: Tensor, targets: Tensor) -> Tensor:
+        return (empty_channel_mask.softmax(1)[:, None, :, None] * evolved).sum(2)
 
 
 # Ablations of the list layers. They have no effect on logs of single items.

@@ -202,7 +202,7 @@ class Star(Baseline):
         )
 
     def forward(self, batch: Batch) -> Tensor:
-        self.head.channels = batch.candidate_channels[batch.targets.at]
+        self.head.channels = batch.candidate_channels[batch.targets.indices]
         return super().forward(batch)
 
 
@@ -218,10 +218,10 @@ class Dhanr(Baseline):
 
     def vectors(self, embedded: EmbeddedBatch, batch: Batch) -> list[Tensor]:
         lists = Lists.from_groups(batch.list_groups)
-        items = self.items(embedded.lists, lists.apart)
+        items = self.items(embedded.lists, lists.same_channel_mask)
         relevance = self.pooling(embedded.viewer)[:, None] @ items.mT / math.sqrt(items.shape[-1])
         channels = self.channels(
-            softmax(relevance + (lists.means == 0) * MASKED) @ items, lists.absent[:, None]
+            softmax(relevance + (lists.means == 0) * MASKED) @ items, lists.empty_channel_mask[:, None]
         )
         own_channel = gather_rows(channels, batch.list_groups.clamp(min=0))
         return [
@@ -243,7 +243,7 @@ def mean_history(embedded: EmbeddedBatch, batch: Batch) -> Tensor:
 def initial_order(batch: Batch) -> Tensor:
     """Return list indices as [pages, listed], best first by item effects plus upstream score quantile."""
     score = batch.items.effects[:, :-1, 0].sum(1)[batch.candidate_items] + batch.upstream[:, 0]
-    return score[batch.lists.at].masked_fill(~batch.lists.mask, MASKED).argsort(dim=1, descending=True)
+    return score[batch.lists.indices].masked_fill(~batch.lists.mask, MASKED).argsort(dim=1, descending=True)
 
 
 def select_targets(listed: Tensor, batch: Batch) -> Tensor:
@@ -251,7 +251,7 @@ def select_targets(listed: Tensor, batch: Batch) -> Tensor:
 
     Every target is listed, because no channel in these data sets has more candidates than `list_context`.
     """
-    return gather_rows(listed, (batch.targets.at - batch.lists.at[:, :1]) * batch.targets.mask)
+    return gather_rows(listed, (batch.targets.indices - batch.lists.indices[:, :1]) * batch.targets.mask)
 
 
 def gather_rows(rows: Tensor, indices: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from mirec.logs.reading import count_pages, read_pages
 from mirec.logs.writing import write_pages
 from models.dataset.prepare import Dataset, ShardFile, prepare
-from models.dataset.shards import encode_shard, plain_view, save_shard
+from models.dataset.shards import encode_shard, save_shard, unmasked_page
 from simulator.logs import simulated_pages
 from simulator.world import World
 
@@ -41,11 +41,11 @@ def load_split(name: str, work: Path) -> Split:
     shards.mkdir(exist_ok=True)
     dataset = prepare(partial(read_pages, training), count_pages(training), shards)
     files = []
-    views = map(plain_view, read_pages(test))
+    views = map(unmasked_page, read_pages(test))
     for number in count():
         if not (shard_views := list(islice(views, _TEST_SHARD_PAGES))):
             break
-        shard, _ = encode_shard(shard_views, dataset.survey.encoder, dataset.effects)
+        shard, _ = encode_shard(shard_views, dataset.profile.encoder, dataset.effects)
         files.append(ShardFile(shards / f"test-{number}.npz", len(shard_views), len(shard["targets.seen"])))
         save_shard(shard, files[-1].path)
     return Split(dataset, files, test)

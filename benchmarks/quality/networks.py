@@ -15,11 +15,11 @@ from mirec.bundle.description import Architecture
 from mirec.features.encoder import Encoder
 from mirec.logs.reading import read_pages
 from models.evaluation.report import evaluate
-from models.network.model import Network, Ranker
+from models.network.model import Network, PcrCarNetwork
 from models.training.calibration import calibrate
 from models.training.checkpoint import Source
 from models.training.loop import Recipe, Trainer, predictions
-from models.training.run import checkpoint_of
+from models.training.run import make_checkpoint
 
 MakeNetwork = Callable[[Encoder, Architecture], Network]
 # Calibration is reported for channels with more than this fraction of the test rows.
@@ -28,9 +28,9 @@ _LARGE_CHANNEL_FRACTION = 0.05
 
 def run_ours(split: Split, seed: int) -> QualityMetrics:
     """Train PCR + CAR, export it, and measure it through the serving code."""
-    trainer = _fit(Ranker, split, seed)
+    trainer = _fit(PcrCarNetwork, split, seed)
     source = Source(sum(file.pages for file in split.dataset.training + split.dataset.validation), seed, {})
-    checkpoint = checkpoint_of(trainer, split.dataset, source, calibrate(trainer.best(), split.dataset))
+    checkpoint = make_checkpoint(trainer, split.dataset, source, calibrate(trainer.best(), split.dataset))
     with tempfile.TemporaryDirectory() as folder:
         export_bundle(checkpoint, Path(folder))
         report = evaluate(load_bundle(Path(folder)), read_pages(split.test_logs), "click")
@@ -52,7 +52,7 @@ def run_network(make: MakeNetwork, split: Split, seed: int) -> QualityMetrics:
     parts = []
     for batch, outputs in predictions(network, split.test):
         seen = batch.labels.known[..., click]
-        as_shown = outputs * slopes + offsets[batch.candidate_channels[batch.targets.at]]
+        as_shown = outputs * slopes + offsets[batch.candidate_channels[batch.targets.indices]]
         without_slot = as_shown - slopes * network.slot_bias[batch.slots]
         rows = (
             tensor[..., click][seen] for tensor in (batch.labels.values, as_shown.sigmoid(), without_slot)
@@ -63,7 +63,7 @@ def run_network(make: MakeNetwork, split: Split, seed: int) -> QualityMetrics:
 
 def _fit(make: MakeNetwork, split: Split, seed: int) -> Trainer:
     torch.manual_seed(seed)
-    trainer = Trainer(make(split.dataset.survey.encoder, Architecture()), split.dataset, Recipe(seed))
+    trainer = Trainer(make(split.dataset.profile.encoder, Architecture()), split.dataset, Recipe(seed))
     while not trainer.finished:
         trainer.run_epoch()
     return trainer

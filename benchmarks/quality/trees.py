@@ -43,7 +43,7 @@ class _FeatureTable(NamedTuple):
 
 def run_trees(objective: str, split: Split, seed: int) -> QualityMetrics:
     """Train LightGBM with the given objective, and measure it on the test split."""
-    encoder = split.dataset.survey.encoder
+    encoder = split.dataset.profile.encoder
     training, validation, test = (
         _feature_table(files, encoder)
         for files in (split.dataset.training, split.dataset.validation, split.test)
@@ -73,7 +73,7 @@ def _feature_table(files: Sequence[ShardFile], encoder: Encoder) -> _FeatureTabl
         batch = make_batch(shard, pages, 1)
         seen = batch.labels.known[..., 1 + click]
         page = seen.nonzero()[:, 0]
-        candidate = batch.targets.at[seen]
+        candidate = batch.targets.indices[seen]
         items = _entity_columns(batch.items, encoder.items, click)[batch.candidate_items[candidate]]
         viewers = _entity_columns(batch.viewers, encoder.viewers, click)[page]
         channel_effects = batch.channel_effects[seen][:, click :: len(encoder.schema.actions)]

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from msgspec import Raw
 
-from ingest.importers.catalogue import FeatureHistory
+from ingest.importers.feature_history import FeatureHistory
 from ingest.importers.staging import Stage, StagedPage, StagedSlot
 from ingest.readers.names import normalise_name
 from ingest.readers.summary import Summary

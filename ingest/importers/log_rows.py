@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from ingest.importers.catalogue import channel_name
+from ingest.importers.feature_history import channel_name
 from ingest.importers.side_files import feature_names
 from ingest.importers.staging import Stage, StagedAction, StagedPage, StagedSlot, encode_features
 from ingest.readers.cells import as_id

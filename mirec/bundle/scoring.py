@@ -88,9 +88,9 @@ class Bundle:
         `weights` gives each action's weight in the utility. Actions that the model does not predict are
         ignored.
         """
-        return self.scorer_of(self.embed(request), weights)
+        return self.scorer_from_embedded(self.embed(request), weights)
 
-    def scorer_of(self, embedded: EmbeddedRequest, weights: Mapping[str, float]) -> CarScorer:
+    def scorer_from_embedded(self, embedded: EmbeddedRequest, weights: Mapping[str, float]) -> CarScorer:
         """The same as `scorer`, for a request that has already been through `embed`."""
         columns = self._pcr(embedded)
         # The last row is all ones, so this product sums each row.

@@ -64,7 +64,7 @@ def train(
     from models.training.loop import Recipe
 
     with join_workers() as worker, progress_bars(shown=worker.rank == 0) as bars:
-        recipe = Recipe(seed=seed, most_epochs=epochs)
+        recipe = Recipe(seed=seed, max_epochs=epochs)
         trained = run.train(
             logs, checkpoint, recipe, overrides=overrides, resume=resume, worker=worker, bars=bars
         )

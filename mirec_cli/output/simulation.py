@@ -17,7 +17,7 @@ from mirec.bundle import load_bundle
 from mirec_cli.output.tables import print_json, print_lines, print_table, printable
 from simulator.logs import simulated_pages
 from simulator.model_study import ModelRow
-from simulator.study import MethodRow, RegretRow, Results, Study, TargetRow, conduct
+from simulator.study import MethodRow, RegretRow, Results, Study, TargetRow, run_study
 from simulator.world import World
 
 
@@ -66,7 +66,7 @@ def _run_in_pool(study: Study, jobs: int) -> Results:
                 )
             )
 
-        return conduct(study, runner)
+        return run_study(study, runner)
 
 
 def _print_results(results: Results) -> None:

@@ -19,7 +19,7 @@ from mirec.logs.records import LoggedItems, LoggedPage
 from models.dataset.effects import EffectEstimator
 from models.dataset.fields import Override
 from models.dataset.schema_inference import LogProfile, profile_logs
-from models.dataset.shards import MaskedPage, encode_shard, plain_view, save_shard
+from models.dataset.shards import MaskedPage, encode_shard, save_shard, unmasked_page
 
 MIN_PAGES = 20
 _VALIDATION_SHARE = 0.12
@@ -47,7 +47,7 @@ class ShardFile(NamedTuple):
 class Dataset:
     """The logs, encoded for training."""
 
-    survey: LogProfile
+    profile: LogProfile
     training: list[ShardFile]
     validation: list[ShardFile]
     # Fitted to all of the logs, including the validation slice. The bundle serves with these.
@@ -78,7 +78,7 @@ def prepare(
         block = (page for page in islice(pages, end - start) if page.shown)
         files = training if start < training_pages else validation
         for masked_pages in _split_into_shards(
-            _hide_at_random(block, start) if files is training else map(plain_view, block)
+            _hide_at_random(block, start) if files is training else map(unmasked_page, block)
         ):
             shard, factors = encode_shard(masked_pages, profile.encoder, effects)
             estimator.observe(factors, shard["targets.actions"][shard["targets.seen"] != 0])

@@ -49,7 +49,7 @@ class MaskedPage(NamedTuple):
     knows_scores: bool = True
 
 
-def plain_view(page: LoggedPage) -> MaskedPage:
+def unmasked_page(page: LoggedPage) -> MaskedPage:
     """The page with nothing hidden."""
     return MaskedPage(page, page.history)
 

@@ -26,10 +26,10 @@ class Entities(NamedTuple):
 class Padded(NamedTuple):
     """Lists of indices, padded to one length. Both tensors are [pages, longest].
 
-    `at` holds the indices, and `mask` is false for padding.
+    `mask` is false for padding.
     """
 
-    at: Tensor
+    indices: Tensor
     mask: Tensor
 
 

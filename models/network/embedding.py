@@ -116,16 +116,16 @@ class EmbeddingLayer(nn.Module):
         candidates = (
             _take(items, batch.candidate_items) + self.channels(channels) + self.upstream(batch.upstream)
         )
-        effects = _take(item_effects, batch.candidate_items[batch.targets.at]) + viewer_effects[:, None]
+        effects = _take(item_effects, batch.candidate_items[batch.targets.indices]) + viewer_effects[:, None]
         match = torch.cat([effects, batch.channel_effects, batch.overlap], -1)
-        earlier = _take(items, batch.earlier.at) + self.channels(batch.earlier_channels)
+        earlier = _take(items, batch.earlier.indices) + self.channels(batch.earlier_channels)
         return EmbeddedBatch(
             viewer=viewer,
             candidate_sum=torch.zeros_like(viewer).index_add(0, batch.candidate_pages, candidates),
-            history=_take(items, batch.history.at) * batch.history.mask[..., None],
+            history=_take(items, batch.history.indices) * batch.history.mask[..., None],
             earlier=earlier * batch.earlier.mask[..., None],
-            lists=_take(candidates, batch.lists.at),
-            targets=_take(candidates, batch.targets.at),
+            lists=_take(candidates, batch.lists.indices),
+            targets=_take(candidates, batch.targets.indices),
             match=match,
             prior=self.prior(match),
         )

@@ -34,7 +34,7 @@ class Network(nn.Module):
         self.slot_bias.copy_(torch.from_numpy(base_outputs - base_outputs.mean(axis=0)))
 
 
-class Ranker(Network):
+class PcrCarNetwork(Network):
     """The served network. Its stages are PCR alone, and PCR with CAR's correction."""
 
     def __init__(self, encoder: Encoder, sizes: Architecture) -> None:

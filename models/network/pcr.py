@@ -37,19 +37,19 @@ class Lists(NamedTuple):
     """The masks and weights that separate the channels in a page's concatenated lists."""
 
     # [pages, listed, listed]: 0 between items of one channel, MASKED elsewhere.
-    apart: Tensor
+    same_channel_mask: Tensor
     # [pages, channels, listed]: multiplying by this takes the mean of each channel's list.
     means: Tensor
     # [pages, channels]: 0 for the page's channels, MASKED for padding.
-    absent: Tensor
+    empty_channel_mask: Tensor
 
     @classmethod
     def from_groups(cls, groups: Tensor) -> "Lists":
         """groups: [pages, listed], each item's channel within its page, as in `Batch.list_groups`."""
         members = groups[:, None] == torch.arange(int(groups.max()) + 1, device=groups.device)[:, None]
         sizes = members.sum(-1, keepdim=True)
-        apart = (groups[:, None] != groups[..., None]) * MASKED
-        return cls(apart, members / sizes.clamp(min=1), (sizes[..., 0] == 0) * MASKED)
+        same_channel_mask = (groups[:, None] != groups[..., None]) * MASKED
+        return cls(same_channel_mask, members / sizes.clamp(min=1), (sizes[..., 0] == 0) * MASKED)
 
 
 class SelfAttention(nn.Module):
@@ -162,7 +162,7 @@ class Evolution(nn.Module):
         encoded: V_l, [pages, listed, embedding]. interest: V_U, [pages, targets, embedding].
         """
         queries = self.query(encoded) / math.sqrt(encoded.shape[-1])
-        scores = queries @ self.list_key(encoded).mT + lists.apart
+        scores = queries @ self.list_key(encoded).mT + lists.same_channel_mask
         attended = softmax(scores) @ self.list_value(encoded)
         # 1 − a, [pages, targets, listed].
         list_share = (scores.logsumexp(-1)[:, None] - self.interest_key(interest) @ queries.mT).sigmoid()
@@ -185,12 +185,12 @@ class InterChannel(nn.Module):
         self.gate = nn.Linear(hidden, 1, bias=False)
         self.attention = SelfAttention(size, heads)
 
-    def forward(self, evolved: Tensor, absent: Tensor, targets: Tensor) -> Tensor:
-        """V_L, [pages, targets, embedding]. evolved: H_s. absent: `Lists.absent`.
+    def forward(self, evolved: Tensor, empty_channel_mask: Tensor, targets: Tensor) -> Tensor:
+        """V_L, [pages, targets, embedding]. evolved: H_s. empty_channel_mask: `Lists.empty_channel_mask`.
 
         The weighted sum is applied to the rows of the attention weights, which leaves only one row to mix.
         """
-        mask = absent[:, None, None]
+        mask = empty_channel_mask[:, None, None]
         hidden = (self.gate_channel(evolved) + self.gate_target(targets)[:, :, None]).relu()
         importance = softmax(self.gate(hidden).mT + mask)
         weights = (importance.mT[..., None] * self.attention.weights(evolved, mask)).sum(-3, keepdim=True)
@@ -252,8 +252,10 @@ class Pcr(nn.Module):
         channel_summary = torch.zeros_like(targets)
         if self.has_lists:
             lists = Lists.from_groups(batch.list_groups)
-            evolved = self.evolution(self.intra_channel(embedded.lists, lists.apart), lists, interest)
-            channel_summary = self.inter_channel(evolved, lists.absent, targets)
+            evolved = self.evolution(
+                self.intra_channel(embedded.lists, lists.same_channel_mask), lists, interest
+            )
+            channel_summary = self.inter_channel(evolved, lists.empty_channel_mask, targets)
         correction = self.head(embedded.viewer, targets, interest, channel_summary, embedded.match)
         return embedded.prior + correction, channel_summary
 

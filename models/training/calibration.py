@@ -124,7 +124,7 @@ def _fit_shifts(observed: Observed, groups: int, is_value: bool) -> Floats:
 def _predict(network: Network, file: ShardFile) -> _ShardPredictions:
     parts = []
     for batch, outputs in predictions(network, [file]):
-        tensors = outputs, *batch.labels, batch.candidate_channels[batch.targets.at]
+        tensors = outputs, *batch.labels, batch.candidate_channels[batch.targets.indices]
         parts.append([tensor[batch.targets.mask].cpu().numpy() for tensor in tensors])
     return list(map(np.concatenate, zip(*parts, strict=True)))
 

@@ -15,7 +15,7 @@ from mirec.errors import InvalidInputError, require_version
 from mirec.features.effects import AllEffects
 from mirec.features.encoder import Encoder
 from models.dataset.fields import Override
-from models.network.model import Ranker
+from models.network.model import PcrCarNetwork
 from models.training.calibration import Calibration
 from models.training.loop import TrainingProgress
 
@@ -53,9 +53,9 @@ class Checkpoint:
     calibration: Calibration
     trainer_state: dict[str, Any]
 
-    def best_network(self) -> Ranker:
+    def best_network(self) -> PcrCarNetwork:
         """The network with the weights that had the lowest validation loss, ready for inference."""
-        network = Ranker(self.encoder, self.description.architecture)
+        network = PcrCarNetwork(self.encoder, self.description.architecture)
         network.load_state_dict(self.progress.best)
         return network.eval().requires_grad_(False)
 

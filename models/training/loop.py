@@ -33,7 +33,7 @@ class Recipe:
     """The hyperparameters of training."""
 
     seed: int = 0
-    most_epochs: int = 12
+    max_epochs: int = 12
     # After `min_epochs`, training stops at the first epoch that fails to beat the best validation loss by
     # `min_gain`. The averaged weights change smoothly, so there is no need to wait out noise.
     min_epochs: int = 3
@@ -77,7 +77,7 @@ class Trainer:
         self.worker = worker or TrainingWorker()
         self._dataset = dataset
         self._recipe = recipe
-        network.start_from(dataset.survey.base_outputs)
+        network.start_from(dataset.profile.base_outputs)
         self._network = network.to(self.worker.device)
         self.averaged = copy.deepcopy(network).eval().requires_grad_(False)
         for head in (module for module in self.averaged.modules() if isinstance(module, Head)):
@@ -103,7 +103,7 @@ class Trainer:
         losses = self.progress.losses
         recipe = self._recipe
         stalled = epochs >= recipe.min_epochs and not losses[-1] < min(losses[:-1]) - recipe.min_gain
-        return stalled or epochs >= recipe.most_epochs
+        return stalled or epochs >= recipe.max_epochs
 
     def run_epoch(self, on_step: Callable[[], None] = lambda: None) -> None:
         """Train for one epoch, then validate.

@@ -16,7 +16,7 @@ from mirec.logs.reading import count_pages, read_pages
 from mirec.logs.records import LoggedPage
 from models.dataset.fields import Override
 from models.dataset.prepare import Dataset, prepare
-from models.network.model import Ranker
+from models.network.model import PcrCarNetwork
 from models.training.calibration import Calibration, calibrate
 from models.training.checkpoint import Checkpoint, Source, load_checkpoint, save_checkpoint
 from models.training.distributed import TrainingWorker
@@ -41,9 +41,9 @@ def train(
     source = resumed.source if resumed else Source(count_pages(logs), recipe.seed, dict(overrides))
     with _scratch_folder(checkpoint_path, worker) as scratch:
         dataset = _prepare(logs, source, scratch, bars)
-        if resumed and dataset.survey.fingerprint != source.fingerprint:
+        if resumed and dataset.profile.fingerprint != source.fingerprint:
             raise InvalidInputError(f"{checkpoint_path} was made from other pages than {logs} starts with")
-        source.fingerprint = dataset.survey.fingerprint
+        source.fingerprint = dataset.profile.fingerprint
         trainer = new_trainer(dataset, replace(recipe, seed=source.seed), worker)
         if resumed:
             trainer.restore(resumed.trainer_state, resumed.progress)
@@ -53,8 +53,8 @@ def train(
             outcome = f"Epoch {trainer.progress.epochs}: validation loss {trainer.progress.losses[-1]:.4f}"
             bars.update(task, description=outcome)
             if worker.rank == 0:
-                save_checkpoint(checkpoint_of(trainer, dataset, source), checkpoint_path)
-        checkpoint = checkpoint_of(trainer, dataset, source, calibrate(trainer.best(), dataset))
+                save_checkpoint(make_checkpoint(trainer, dataset, source), checkpoint_path)
+        checkpoint = make_checkpoint(trainer, dataset, source, calibrate(trainer.best(), dataset))
     if worker.rank == 0:
         save_checkpoint(checkpoint, checkpoint_path)
     return checkpoint
@@ -63,16 +63,16 @@ def train(
 def new_trainer(dataset: Dataset, recipe: Recipe, worker: TrainingWorker | None = None) -> Trainer:
     """A trainer for a new network, initialised from the recipe's seed."""
     torch.manual_seed(recipe.seed)
-    return Trainer(Ranker(dataset.survey.encoder, Architecture()), dataset, recipe, worker)
+    return Trainer(PcrCarNetwork(dataset.profile.encoder, Architecture()), dataset, recipe, worker)
 
 
-def checkpoint_of(
+def make_checkpoint(
     trainer: Trainer, dataset: Dataset, source: Source, calibration: Calibration | None = None
 ) -> Checkpoint:
     """A checkpoint of the trainer's current state, uncalibrated unless `calibration` is given."""
-    profile = dataset.survey
+    profile = dataset.profile
     progress = trainer.progress
-    schema = dataset.survey.encoder.schema
+    schema = dataset.profile.encoder.schema
     statistics = {
         "pages": source.pages,
         "items_shown": profile.items_shown,

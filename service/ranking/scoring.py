@@ -27,7 +27,7 @@ def scoring_steps(
         stopwatch.lap("pcr")
         yield
         stopwatch.lap("queue")
-        scorer = bundle.scorer_of(embedded, feed.settings.weights)
+        scorer = bundle.scorer_from_embedded(embedded, feed.settings.weights)
         stopwatch.lap("pcr")
     # ONNX Runtime's errors have no narrower base class, and a page must be served whichever one is raised.
     except Exception as error:

@@ -55,7 +55,7 @@ def test_validation_is_the_latest_pages_and_the_served_effects_include_it(tmp_pa
     (validation,) = dataset.validation
     assert validation.pages == 12
     assert not load_shard(validation.path)["viewers.frequency"].any()
-    late_user = dataset.survey.encoder.viewers.tokenize([pages[-1].user_id], [{}]).hashes[:, 0]
+    late_user = dataset.profile.encoder.viewers.tokenize([pages[-1].user_id], [{}]).hashes[:, 0]
     assert find(dataset.effects.viewer.tokens, late_user)[0] > 0
 
 
@@ -92,15 +92,15 @@ def test_logs_beyond_every_memory_bound_are_still_encoded_whole(tmp_path, monkey
     files = dataset.training + dataset.validation
     assert max(file.pages for file in files) == 7
     assert sum(file.targets for file in files) == 120 * 6
-    assert [field.name for field in dataset.survey.encoder.schema.item_fields] == ["colour", "price", "tags"]
+    assert [field.name for field in dataset.profile.encoder.schema.item_fields] == ["colour", "price", "tags"]
 
 
 def test_one_absurd_value_does_not_set_the_scale(tmp_path):
     pages = planted_pages(400)
-    usual = prepared(pages, tmp_path).survey.encoder.schema.mean_values["purchase"]
+    usual = prepared(pages, tmp_path).profile.encoder.schema.mean_values["purchase"]
     pages[0].shown[0].actions = {"click": None, "purchase": 1e300}
     dataset = prepared(pages, tmp_path)
-    assert usual < dataset.survey.encoder.schema.mean_values["purchase"] < 2 * usual
+    assert usual < dataset.profile.encoder.schema.mean_values["purchase"] < 2 * usual
     assert load_shard(dataset.training[0].path)["targets.values"][0, 0] == 100
 
 

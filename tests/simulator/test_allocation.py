@@ -10,15 +10,17 @@ from benchmarks.cost_estimates import with_known_utilities
 from exposure_controller.pricing.bounds import bounds_of
 from simulator.baselines import best_first
 from simulator.hindsight import hindsight_optimum
-from simulator.methods import method, tuned
-from simulator.metrics import Judge
-from simulator.run import Mirec, run
-from simulator.scenarios import P_SEEN, SCENARIOS, SETTINGS, build
+from simulator.methods import make_method, tune
+from simulator.metrics import Evaluator
+from simulator.run import MirecMethod, run
+from simulator.scenarios import P_SEEN, SCENARIOS, SETTINGS, build_workload
 from tests.support.processes import run_mirec
 
 
 def small(scenario, setting, pages, *, days=1, updates=48):
-    return build(replace(SCENARIOS[scenario], pages=pages), SETTINGS[setting], 7, days=days, updates=updates)
+    return build_workload(
+        replace(SCENARIOS[scenario], pages=pages), SETTINGS[setting], 7, days=days, updates=updates
+    )
 
 
 def linear_programme(utility, channel, bounds):
@@ -50,11 +52,11 @@ def test_hindsight_optimum_agrees_with_highs(setting):
     )
 
 
-def test_judge_catches_a_method_that_ignores_the_bounds():
+def test_the_evaluator_catches_a_method_that_ignores_the_bounds():
     workload, utility = small("steady", "caps", 1000)
-    judge = Judge(workload, utility)
-    verdict = judge.verdict(best_first(utility, 10), judge.windows)
-    assert (verdict.utility > 1, verdict.floor_miss > 0.3, verdict.windows_above_cap) == (True, True, 1)
+    evaluator = Evaluator(workload, utility)
+    metrics = evaluator.evaluate(best_first(utility, 10), evaluator.windows)
+    assert (metrics.utility > 1, metrics.floor_miss > 0.3, metrics.windows_above_cap) == (True, True, 1)
 
 
 @pytest.mark.parametrize(
@@ -63,22 +65,22 @@ def test_judge_catches_a_method_that_ignores_the_bounds():
 )
 def test_default_controller_stays_near_the_optimum(scenario, setting):
     workload, utility = small(scenario, setting, 4000, updates=96)
-    judge = Judge(workload, utility)
-    verdict = judge.verdict(run(workload, Mirec(workload)), judge.windows)
-    assert verdict.utility >= SCENARIOS[scenario].target.utility
-    assert verdict.floor_miss < 0.015
-    assert (verdict.windows_above_cap, verdict.empty_slots) == (0, 0)
+    evaluator = Evaluator(workload, utility)
+    metrics = evaluator.evaluate(run(workload, MirecMethod(workload)), evaluator.windows)
+    assert metrics.utility >= SCENARIOS[scenario].target.utility
+    assert metrics.floor_miss < 0.015
+    assert (metrics.windows_above_cap, metrics.empty_slots) == (0, 0)
 
 
-@pytest.mark.parametrize(("name", "least_utility"), [("Fixed", 0.7), ("β-WPO", 0.97), ("HCA2E", 0.97)])
-def test_rivals_work_once_tuned(name, least_utility):
+@pytest.mark.parametrize(("name", "min_utility"), [("Fixed", 0.7), ("β-WPO", 0.97), ("HCA2E", 0.97)])
+def test_rivals_work_once_tuned(name, min_utility):
     workload, utility = small("steady", "paper-1", 4000, days=2)
-    judge = Judge(workload, utility)
-    verdict = judge.verdict(
-        run(workload, method(name, workload, tuned(name, workload, judge))), judge.windows[-1:]
+    evaluator = Evaluator(workload, utility)
+    metrics = evaluator.evaluate(
+        run(workload, make_method(name, workload, tune(name, workload, evaluator))), evaluator.windows[-1:]
     )
-    assert verdict.utility > least_utility
-    assert verdict.floor_miss < 0.03
+    assert metrics.utility > min_utility
+    assert metrics.floor_miss < 0.03
 
 
 @pytest.mark.parametrize("setting", ["paper-1", "caps"])

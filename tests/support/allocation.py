@@ -43,7 +43,7 @@ def through_redis(message):
     return msgspec.msgpack.decode(msgspec.msgpack.encode(message), type=type(message))
 
 
-class Deployment:
+class SimulatedDeployment:
     """One feed's workers and controller, in memory. Tests may change the public attributes between runs.
 
     `offer` generates a request's channels and scores, `seen` picks the items of a page that are seen, and

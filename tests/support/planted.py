@@ -10,7 +10,7 @@ from models.dataset.prepare import prepare
 from models.training.calibration import calibrate
 from models.training.checkpoint import Source
 from models.training.loop import Recipe
-from models.training.run import checkpoint_of, new_trainer
+from models.training.run import make_checkpoint, new_trainer
 
 COLOURS = ("red", "green", "blue")
 
@@ -71,10 +71,10 @@ def prepared(pages, folder, **options):
 
 def trained(pages, folder, *, epochs):
     dataset = prepared(pages, folder)
-    trainer = new_trainer(dataset, Recipe(most_epochs=epochs))
+    trainer = new_trainer(dataset, Recipe(max_epochs=epochs))
     while not trainer.finished:
         trainer.run_epoch()
-    return checkpoint_of(trainer, dataset, Source(len(pages), 0, {}), calibrate(trainer.best(), dataset))
+    return make_checkpoint(trainer, dataset, Source(len(pages), 0, {}), calibrate(trainer.best(), dataset))
 
 
 def scrambled(pages, folder):

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.support.allocation import Deployment, fixed_scores, offers, scrolling
+from tests.support.allocation import SimulatedDeployment, fixed_scores, offers, scrolling
 from tests.support.feeds import feed_with
 
 CHANNELS = {"posts": {"min_share": 0.1}, "videos": {"min_share": 0.25}, "ads": {"max_per_page": 3}}
@@ -10,7 +10,7 @@ CHANNELS = {"posts": {"min_share": 0.1}, "videos": {"min_share": 0.25}, "ads": {
 
 def running(seconds, offer=None):
     feed = feed_with(CHANNELS, horizon="20s", count="served")
-    return Deployment(feed, offer or offers(0.1, 0.04, 0.04)).run(seconds, rate=100)
+    return SimulatedDeployment(feed, offer or offers(0.1, 0.04, 0.04)).run(seconds, rate=100)
 
 
 def next_window(deployment):
@@ -35,7 +35,7 @@ def test_estimate_allows_for_page_rules():
 
 
 def test_estimate_is_exact_where_the_arithmetic_is_plain():
-    deployment = Deployment(feed_with({"good": {}, "poor": {}}), fixed_scores(1, 0.5)).run(6)
+    deployment = SimulatedDeployment(feed_with({"good": {}, "poor": {}}), fixed_scores(1, 0.5)).run(6)
     estimate = deployment.pricer.cost_estimator(deployment.feed.with_bounds({"poor": {"min_share": 0.2}}))()
     assert estimate.shares["poor"].now == 0
     assert estimate.utility_change == pytest.approx(-0.2 * (1 - 0.5), abs=0.003)
@@ -72,7 +72,7 @@ def test_coarse_sample_is_not_mistaken_for_a_lack_of_supply():
     feed = feed_with(
         {"posts": {"min_share": 0.5}, "ads": {"min_share": 0.05, "max_share": 0.3}, "videos": {}}
     )
-    deployment = Deployment(feed, fixed_scores(1, 0.9, 0.5))
+    deployment = SimulatedDeployment(feed, fixed_scores(1, 0.9, 0.5))
     deployment.burst(30)
     proposed = feed.with_bounds({"videos": {"min_share": 0.355}})
     assert deployment.run(2, rate=0).pricer.cost_estimator(proposed)().reason is None
@@ -82,13 +82,15 @@ def test_floors_that_fit_alone_but_not_together_are_infeasible():
     def both_or_neither(rng):
         return offers(0.1, 0.05, 0.04)(rng) if rng.random() < 0.5 else offers(0.1)(rng)
 
-    deployment = Deployment(feed_with({"posts": {}, "videos": {}, "live": {}}), both_or_neither).run(8)
+    deployment = SimulatedDeployment(feed_with({"posts": {}, "videos": {}, "live": {}}), both_or_neither).run(
+        8
+    )
     proposed = deployment.feed.with_bounds({"videos": {"min_share": 0.35}, "live": {"min_share": 0.35}})
     assert not deployment.pricer.cost_estimator(proposed)().feasible
 
 
 def test_estimate_admits_to_having_no_requests():
-    deployment = Deployment(feed_with(CHANNELS), None, seen=scrolling).run(2, rate=0)
+    deployment = SimulatedDeployment(feed_with(CHANNELS), None, seen=scrolling).run(2, rate=0)
     estimate = deployment.pricer.cost_estimator(deployment.feed)()
     assert (estimate.sample_size, estimate.utility_change) == (0, None)
     assert "no recent requests" in estimate.reason

@@ -6,7 +6,14 @@ import pytest
 from exposure_controller.pricing import Pricer
 from exposure_controller.pricing.bounds import ShareBounds
 from exposure_controller.pricing.me2a import me2a_step
-from tests.support.allocation import MIDNIGHT, Deployment, fixed_scores, never_seen, offers, scrolling
+from tests.support.allocation import (
+    MIDNIGHT,
+    SimulatedDeployment,
+    fixed_scores,
+    never_seen,
+    offers,
+    scrolling,
+)
 from tests.support.feeds import feed_with
 
 FLOORS = {"posts": {}, "videos": {"min_share": 0.3}, "live": {"min_share": 0.1}}
@@ -14,7 +21,7 @@ WEAK = offers(0.1, 0.05, 0.03)
 
 
 def deploy(channels=FLOORS, offer=WEAK, *, horizon="30s", settings=None, **options):
-    return Deployment(feed_with(channels, horizon=horizon, **settings or {}), offer, **options)
+    return SimulatedDeployment(feed_with(channels, horizon=horizon, **settings or {}), offer, **options)
 
 
 def assert_at_floors(deployment, within=0.02, window=None):

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.support.allocation import MIDNIGHT, Deployment, all_seen, never_seen, offers, scrolling
+from tests.support.allocation import MIDNIGHT, SimulatedDeployment, all_seen, never_seen, offers, scrolling
 from tests.support.feeds import feed_with
 
 ADS, PAGE = 1, 10
@@ -11,7 +11,7 @@ GREEDY_ADS = offers(0.05, 0.2)
 
 def deploy(cap=0.1, *, horizon="20s", count="viewed", **options):
     feed = feed_with({"posts": {}, "ads": {"max_share": cap}}, horizon=horizon, count=count)
-    return Deployment(feed, GREEDY_ADS, **options)
+    return SimulatedDeployment(feed, GREEDY_ADS, **options)
 
 
 def top_two(rng, channels):
@@ -144,7 +144,7 @@ def test_page_comes_back_short_rather_than_break_the_cap():
 @pytest.mark.parametrize("seen", [all_seen, scrolling])
 def test_caps_that_add_up_to_one_still_fill_every_page(controller, seen):
     feed = feed_with({"posts": {"max_share": 0.7}, "ads": {"max_share": 0.3}}, horizon="20s")
-    deployment = Deployment(feed, GREEDY_ADS, workers=2, seen=seen, delay=(0, 1)).run(
+    deployment = SimulatedDeployment(feed, GREEDY_ADS, workers=2, seen=seen, delay=(0, 1)).run(
         20, controller=controller
     )
     assert deployment.short_pages == 0

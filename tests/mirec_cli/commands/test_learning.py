@@ -35,7 +35,7 @@ def logs(tmp_path_factory):
 
 
 def run(logs, checkpoint, *, epochs, resume=False, seed=0):
-    recipe = Recipe(seed, most_epochs=epochs)
+    recipe = Recipe(seed, max_epochs=epochs)
     bars = Progress(disable=True)
     return train(logs, checkpoint, recipe, overrides={}, resume=resume, worker=TrainingWorker(), bars=bars)
 
