@@ -1,4 +1,4 @@
-"""The one place where a Redis client is made, whatever the topology."""
+"""Creates Redis clients for every topology (standalone, Sentinel, cluster), and runs commands and scripts."""
 
 import asyncio
 import hashlib
@@ -17,33 +17,40 @@ from mirec.redis.multiplexer import Argument, MultiplexedConnection
 from mirec.redis.url import RedisAddress, parse_redis_url
 
 Client = Redis | RedisCluster
-# Enough for `call`, `mget` and scripts.
+# Any connection that `call`, `mget` and `Script` can use.
 Commands = Client | MultiplexedConnection
 
 # After any of these, a write may or may not have been applied.
 REDIS_ERRORS: tuple[type[Exception], ...] = (RedisError, RedisClusterException, OSError)
-# A read also fails on what a later release stored.
+# A read can also fail because a later release wrote the value.
 READ_ERRORS: tuple[type[Exception], ...] = (*REDIS_ERRORS, NewerFormatError)
 
+# Timeout of the start-up check for whether a host is a cluster node.
 _PROBE_SECONDS = 0.3
 
 
 def connect(url: str, *, timeout: float = 1.0) -> Client:
-    """A client that connects on first use. Call at start-up: it briefly asks if the host is a cluster."""
+    """Create a client, which connects on first use.
+
+    Call this at start-up: it may block briefly to ask whether the host is a cluster node.
+    """
     address = parse_redis_url(url)
-    client = _client(address, timeout)
+    client = _create_client(address, timeout)
     if address.options.get("ssl"):
         _share_tls_context(client)
     return client
 
 
 def multiplexed(redis: Client) -> Commands:
-    """The cheapest way to send many small commands. On a cluster redis-py has to route each one."""
+    """Return the cheapest connection for sending many small commands.
+
+    A cluster client is returned as it is, because redis-py has to route each command to its shard.
+    """
     return redis if isinstance(redis, RedisCluster) else MultiplexedConnection(redis)
 
 
 def describe(url: str) -> str:
-    """The URL without its login and options, fit for a log."""
+    """Return the URL without its credentials and options, so that it is safe to log."""
     scheme, found, rest = url.partition("://")
     if not found or "@" in rest.partition("?")[2]:
         return "the server at redis_url"
@@ -51,20 +58,24 @@ def describe(url: str) -> str:
 
 
 def mget(redis: Commands, keys: Sequence[str]) -> Awaitable[list[bytes | None]]:
-    """One round trip, whichever slots the keys are in. There must be at least one."""
+    """Fetch one or more keys in one round trip, even if they are in different cluster slots."""
     if isinstance(redis, RedisCluster):
         return cast("Awaitable[list[bytes | None]]", redis.mget_nonatomic(keys))
     return call(redis, "MGET", *keys)
 
 
 def call(redis: Commands, *command: Argument) -> Awaitable[Any]:
-    """Any command. redis-py types replies as text or bytes, though ours are always bytes."""
+    """Send any command. The reply is typed Any, as redis-py says text or bytes and ours are never text."""
     reply: Awaitable[Any] = cast("Any", redis).execute_command(*command)
     return reply
 
 
 async def pause(seconds: float) -> None:
-    """Sleep between Redis calls. One that ends just as its task is cancelled swallows the cancellation."""
+    """Sleep between Redis calls, or raise CancelledError if the task has been cancelled.
+
+    A Redis call that completes just as its task is cancelled swallows the cancellation, so a polling loop has
+    to check for it.
+    """
     task = asyncio.current_task()
     if task is not None and task.cancelling():
         raise asyncio.CancelledError
@@ -72,7 +83,10 @@ async def pause(seconds: float) -> None:
 
 
 class Script:
-    """A Lua script that is sent again to any server that has not seen it, such as a promoted replica."""
+    """A Lua script, called by its digest.
+
+    The source is sent to any server that does not have it cached, such as a newly promoted replica.
+    """
 
     def __init__(self, source: str) -> None:
         self._source = source
@@ -86,13 +100,18 @@ class Script:
             return await self.send_whole(redis, keys, *arguments)
 
     def send_whole(self, redis: Commands, keys: Sequence[str], *arguments: Argument) -> Awaitable[Any]:
-        """Needs no second try, and so no task of its own to wait in."""
+        """Run the script by sending its source.
+
+        This never needs a second attempt, so the caller gets the command's own awaitable and needs no extra
+        task to wait in.
+        """
         return call(redis, "EVAL", self._source, len(keys), *keys, *arguments)
 
 
-def _client(address: RedisAddress, timeout: float) -> Client:
-    # Retries would repeat writes, and the protocol decides the shape of replies.
-    fixed: dict[str, Any] = {
+def _create_client(address: RedisAddress, timeout: float) -> Client:
+    # Retries are off because they would repeat writes. The protocol is pinned because it decides the shape
+    # of replies.
+    fixed_options: dict[str, Any] = {
         "socket_timeout": timeout,
         "socket_connect_timeout": timeout,
         "retry": Retry(NoBackoff(), 0),
@@ -100,13 +119,13 @@ def _client(address: RedisAddress, timeout: float) -> Client:
         "driver_info": None,
         "max_connections": 4096,
     }
-    options = address.options | fixed
+    options = address.options | fixed_options
     if address.kind == "unix":
         return Redis(unix_socket_path=address.name, **options)
     if address.kind == "sentinel":
         login = {key: options.pop(f"sentinel_{key}", None) for key in ("username", "password")}
         tls = {key: value for key, value in options.items() if key.startswith("ssl")}
-        sentinels = Sentinel(address.hosts, sentinel_kwargs=login | tls | fixed)
+        sentinels = Sentinel(address.hosts, sentinel_kwargs=login | tls | fixed_options)
         return cast("Redis", sentinels.master_for(address.name, **options))
     host, port = address.hosts[0]
     if address.kind == "server" and not _is_cluster_node(host, port, address.options):
@@ -118,28 +137,36 @@ def _client(address: RedisAddress, timeout: float) -> Client:
 
 
 def _share_tls_context(client: Client) -> None:
-    """redis-py loads the certificates anew for each connection, which stops the loop for about 40 ms."""
-    makers: list[Any] = (
+    """Make all of the client's connections use one TLS context.
+
+    Otherwise redis-py loads the certificates for each connection, blocking the event loop for about 40 ms.
+    """
+    factories: list[Any] = (
         [*client.startup_nodes] if isinstance(client, RedisCluster) else [client.connection_pool]
     )
     contexts: dict[str, object] = {}
 
-    class Sharing(makers[0].connection_class):  # type: ignore[misc]
+    class SharedTlsConnection(factories[0].connection_class):  # type: ignore[misc]
+        """A connection that reuses the TLS context of the first one created."""
+
         def __init__(self, **options: Any) -> None:
             super().__init__(**options)
             self.ssl_context: object = contexts.setdefault("first", self.ssl_context)
 
-    for maker in makers:
-        maker.connection_class = Sharing
+    for factory in factories:
+        factory.connection_class = SharedTlsConnection
     if isinstance(client, RedisCluster):
-        client.connection_kwargs["connection_class"] = Sharing
+        client.connection_kwargs["connection_class"] = SharedTlsConnection
 
 
 def _is_cluster_node(host: str, port: int, options: dict[str, Any]) -> bool:
-    quick: dict[str, Any] = {"socket_timeout": _PROBE_SECONDS, "socket_connect_timeout": _PROBE_SECONDS}
-    once = blocking.retry.Retry(NoBackoff(), 0)
+    """Ask the server whether it is part of a cluster. A server that does not answer counts as standalone."""
+    timeouts: dict[str, Any] = {"socket_timeout": _PROBE_SECONDS, "socket_connect_timeout": _PROBE_SECONDS}
+    no_retry = blocking.retry.Retry(NoBackoff(), 0)
     try:
-        with blocking.Redis(host, port, retry=once, protocol=2, **{**options, "db": 0}, **quick) as probe:
+        with blocking.Redis(
+            host, port, retry=no_retry, protocol=2, **{**options, "db": 0}, **timeouts
+        ) as probe:
             return bool(probe.info("cluster").get("cluster_enabled"))
     except REDIS_ERRORS:
         return False

@@ -1,4 +1,4 @@
-"""How the Redis servers are set up. INFO is used throughout, as hosted services often forbid CONFIG."""
+"""Checks how the Redis servers are set up. It uses INFO, because hosted services often forbid CONFIG."""
 
 from typing import Any, cast
 
@@ -7,14 +7,17 @@ from redis.asyncio import RedisCluster
 from mirec.redis.connection import Client, Script
 from mirec.redis.keys import Keys
 
-# The first line needs Redis 7.0. With no flags after it, a replica or a full server refuses the script
-# as it would any of ours, although this one changes nothing.
-_AS_IF_WRITING = Script("""#!lua
-return redis.acl_check_cmd('XADD', KEYS[1], '*', 'field', 'value') and 1 or 0
+# Returns 1 if the user's ACL allows XADD on the key, else 0. It writes nothing. The `#!lua` line needs
+# Redis 7.0, and with no flags on it a replica or a full server refuses the script as it would a real write.
+_CHECK_WRITE_ACCESS = Script("""#!lua
+local probe_key = KEYS[1]
+
+return redis.acl_check_cmd('XADD', probe_key, '*', 'field', 'value') and 1 or 0
 """)
 
 
 async def primaries_info(redis: Client) -> list[dict[str, Any]]:
+    """Return the INFO of each primary: one for each shard of a cluster, otherwise just one."""
     if not isinstance(redis, RedisCluster):
         return [await redis.info()]
     await redis.initialize()
@@ -22,4 +25,5 @@ async def primaries_info(redis: Client) -> list[dict[str, Any]]:
 
 
 async def may_write(redis: Client, keys: Keys) -> bool:
-    return bool(await _AS_IF_WRITING(redis, [keys.shared("probe")]))
+    """Whether the Redis user may write in this namespace. Raises if the server is a replica or full."""
+    return bool(await _CHECK_WRITE_ACCESS(redis, [keys.shared("probe")]))

@@ -1,20 +1,21 @@
-"""How Redis keys are spelled. Each module of this package names its own keys through here."""
+"""The layout of Redis key names. Each module of `mirec.store` builds its keys through `Keys`."""
 
 import zlib
 from dataclasses import dataclass
 from urllib.parse import quote
 
-# Part of every key. A change of layout takes a new number and a migration.
+# Part of every key. A change of layout needs a new number and a migration.
 LAYOUT_VERSION = 1
-# Records spread over this many hash tags: enough to fill a cluster, few enough to read in batches.
+# Records are spread over this many hash tags: enough to use a cluster's shards, few enough to batch reads.
 RECORD_BUCKETS = 16
 
 
 @dataclass(frozen=True, slots=True)
 class Keys:
-    """Keys that one script or transaction touches share a {hash tag}, and so a shard.
+    """Builds the key names of one namespace, as `<namespace>:v<layout>:{<hash tag>}:<name>`.
 
-    Feed names are percent-encoded and ids come last, so no choice of either can collide with another key.
+    Keys that one script or transaction touches share a hash tag, and so a cluster shard. Feed names are
+    percent-encoded and ids come last, so no feed name or id can collide with another key.
     """
 
     namespace: str
@@ -26,16 +27,19 @@ class Keys:
         return f"{self.namespace}:v{LAYOUT_VERSION}:{{feed/{quote(feed, safe='')}/{partition}}}:{name}"
 
     def record(self, kind: str, record_id: str) -> str:
+        """The key of a record that is looked up by id, such as an item's features or a session."""
         bucket = zlib.crc32(record_id.encode()) % RECORD_BUCKETS
         return f"{self.namespace}:v{LAYOUT_VERSION}:{{records/{bucket}}}:{kind}:{record_id}"
 
     def record_pattern(self, kind: str) -> str:
+        """A SCAN pattern for the records of one kind."""
         return f"{self.namespace}:v{LAYOUT_VERSION}:{{records/*}}:{kind}:*"
 
     def shared(self, name: str) -> str:
+        """The key of a value that all feeds share."""
         return f"{self.namespace}:v{LAYOUT_VERSION}:{{shared}}:{name}"
 
 
 def partition_of(request_id: str, partitions: int) -> int:
-    """A page and all its events share a partition."""
+    """The partition of a request. It depends on the request id alone, so a page and its events share it."""
     return zlib.crc32(request_id.encode()) % partitions

@@ -1,6 +1,6 @@
-"""One connection that a worker's requests share, without redis-py's pool, timers and tasks for each call.
+"""One Redis connection that a worker's requests share, avoiding redis-py's pool, timer and task per call.
 
-redis-py still makes the connection, so TLS, logins and Sentinel work as they do elsewhere. After that a
+redis-py still opens the connection, so TLS, logins and Sentinel work as they do elsewhere. After that each
 command is written at once, and replies are matched to their callers by order.
 """
 
@@ -18,26 +18,30 @@ Argument = bytes | str | int | float
 
 
 class MultiplexedConnection:
-    """For commands that do not block. Replies are as Redis gives them, without redis-py's conversions."""
+    """Pipelines concurrent commands over one connection, and reconnects on the next command after a failure.
+
+    Use it only for commands that do not block. Replies are as Redis sends them, without redis-py's
+    conversions.
+    """
 
     def __init__(self, redis: Redis) -> None:
         self._pool = redis.connection_pool
-        self._link: _RespProtocol | None = None
+        self._protocol: _RespProtocol | None = None
 
     def execute_command(self, *command: Argument) -> asyncio.Future[Any]:
-        """Cancelling the result leaves the connection as it is, and the command may still be run."""
-        if self._link is None or self._link.broken.done():
-            self._link = _RespProtocol(self._pool.make_connection())  # type: ignore[no-untyped-call]
-        return self._link.send(hiredis.pack_command(command))  # type: ignore[arg-type]
+        """Send a command. Cancelling the future leaves the connection intact; the command may still run."""
+        if self._protocol is None or self._protocol.closed.done():
+            self._protocol = _RespProtocol(self._pool.make_connection())  # type: ignore[no-untyped-call]
+        return self._protocol.send(hiredis.pack_command(command))  # type: ignore[arg-type]
 
     async def aclose(self) -> None:
-        if self._link is not None:
-            self._link.fail(exceptions.ConnectionError("the connection was closed"))
-            await asyncio.wait([self._link.holding])
+        if self._protocol is not None:
+            self._protocol.fail(exceptions.ConnectionError("the connection was closed"))
+            await asyncio.wait([self._protocol.task])
 
 
 class _RespProtocol(asyncio.Protocol):
-    """One connection, from its opening to its first fault, which fails every command in flight."""
+    """One connection, from when it opens until its first error, which fails every command in flight."""
 
     def __init__(self, connection: Any) -> None:
         self._loop = asyncio.get_running_loop()
@@ -45,15 +49,16 @@ class _RespProtocol(asyncio.Protocol):
         self._reader = hiredis.Reader(exceptions.InvalidResponse, DefaultParser.parse_error)
         self._transport: asyncio.Transport | None = None
         self._unsent: list[bytes] = []
-        self._waiting: deque[asyncio.Future[Any]] = deque()
-        self._waiting_since = 0.0
-        self.broken: asyncio.Future[None] = self._loop.create_future()
-        self.holding = asyncio.create_task(self._hold(connection))
+        self._pending: deque[asyncio.Future[Any]] = deque()
+        # When the wait for the next bytes from Redis began.
+        self._silent_since = 0.0
+        self.closed: asyncio.Future[None] = self._loop.create_future()
+        self.task = asyncio.create_task(self._run(connection))
 
     def send(self, packed: bytes) -> asyncio.Future[Any]:
-        if not self._waiting:
-            self._waiting_since = time.monotonic()
-        self._waiting.append(reply := self._loop.create_future())
+        if not self._pending:
+            self._silent_since = time.monotonic()
+        self._pending.append(reply := self._loop.create_future())
         if self._transport is None:
             self._unsent.append(packed)
         # If it is closing, `connection_lost` is about to fail the reply.
@@ -62,42 +67,44 @@ class _RespProtocol(asyncio.Protocol):
         return reply
 
     def data_received(self, data: bytes) -> None:
-        """If this raises, the loop closes the connection."""
-        self._waiting_since = time.monotonic()
+        """Pass each complete reply to its caller. If this raises, the event loop closes the connection."""
+        self._silent_since = time.monotonic()
         self._reader.feed(data)
-        while self._waiting and (answer := self._reader.gets()) is not False:
-            if isinstance(answer, exceptions.ReadOnlyError):
-                # The primary has been demoted, and the next connection will ask who replaced it.
-                return self.fail(answer)
-            if (reply := self._waiting.popleft()).done():
+        while self._pending and (response := self._reader.gets()) is not False:
+            if isinstance(response, exceptions.ReadOnlyError):
+                # The primary has been demoted. Disconnect, so that the next connection looks up the new one.
+                return self.fail(response)
+            if (reply := self._pending.popleft()).done():
                 continue
-            if isinstance(answer, Exception):
-                reply.set_exception(answer)
+            if isinstance(response, Exception):
+                reply.set_exception(response)
             else:
-                reply.set_result(answer)
+                reply.set_result(response)
         return None
 
     def connection_lost(self, exc: Exception | None) -> None:
         self.fail(exceptions.ConnectionError(f"the connection to Redis was lost: {exc or 'Redis closed it'}"))
 
     def fail(self, error: Exception) -> None:
-        if self.broken.done():
+        """Close the connection and fail every pending command with `error`."""
+        if self.closed.done():
             return
-        self.broken.set_result(None)
+        self.closed.set_result(None)
         if self._transport is not None:
             self._transport.abort()
-        while self._waiting:
-            if not (reply := self._waiting.popleft()).done():
+        while self._pending:
+            if not (reply := self._pending.popleft()).done():
                 reply.set_exception(error)
 
-    async def _hold(self, connection: Any) -> None:
+    async def _run(self, connection: Any) -> None:
+        """Connect, then watch for a timeout until the connection closes."""
         try:
             await connection.connect()
-            if not self.broken.done():
-                # redis-py has no public way to give up its socket.
+            if not self.closed.done():
+                # redis-py has no public way to hand over its socket.
                 self._take_over(connection._writer.transport)
-                await self._watch_for_silence()
-        # Whatever went wrong, it is the callers who must hear of it.
+                await self._watch_for_timeout()
+        # Any error is passed to the waiting callers, because nobody reads this task's result.
         except Exception as error:
             self.fail(error)
         finally:
@@ -107,16 +114,21 @@ class _RespProtocol(asyncio.Protocol):
     def _take_over(self, transport: asyncio.Transport) -> None:
         if transport.is_closing():
             raise exceptions.ConnectionError("Redis closed the connection")
-        self._transport, self._waiting_since = transport, time.monotonic()
+        self._transport = transport
+        self._silent_since = time.monotonic()
         transport.set_protocol(self)
         transport.write(b"".join(self._unsent))
         self._unsent.clear()
 
-    async def _watch_for_silence(self) -> None:
-        """Two looks in a row, because after this process has stood still a reply may only be unread."""
+    async def _watch_for_timeout(self) -> None:
+        """Raise TimeoutError if Redis leaves pending commands unanswered for about the socket timeout.
+
+        A reply must be overdue at two checks in a row, a quarter of the timeout apart. If this process was
+        stalled, the reply may have arrived and not been read yet.
+        """
         was_overdue = False
-        while not (await asyncio.wait([self.broken], timeout=self._timeout / 4))[0]:
-            overdue = bool(self._waiting) and time.monotonic() - self._waiting_since > self._timeout * 3 / 4
+        while not (await asyncio.wait([self.closed], timeout=self._timeout / 4))[0]:
+            overdue = bool(self._pending) and time.monotonic() - self._silent_since > self._timeout * 3 / 4
             if overdue and was_overdue:
                 raise exceptions.TimeoutError("Redis did not answer in time")
             was_overdue = overdue

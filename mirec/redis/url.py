@@ -1,4 +1,4 @@
-"""Takes `redis_url` apart. No message repeats any of it that could be a password."""
+"""Parses `redis_url`. Error messages never repeat any part of it that could be a password."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,7 +15,11 @@ _SENTINEL_OPTIONS = {"sentinel_username", "sentinel_password"}
 
 @dataclass(frozen=True)
 class RedisAddress:
-    """`name` is the socket's path or the Sentinels' name for the primary. `options` are redis-py's."""
+    """A parsed `redis_url`.
+
+    `name` is the path of a Unix socket, or the name under which the Sentinels know the primary. `options` are
+    keyword arguments for redis-py.
+    """
 
     kind: Literal["unix", "server", "cluster", "sentinel"]
     hosts: list[tuple[str, int]]
@@ -24,41 +28,43 @@ class RedisAddress:
 
 
 def parse_redis_url(url: str) -> RedisAddress:
+    """Parse a standalone, Sentinel, cluster or Unix socket URL. Raises SettingsError if it is invalid."""
     parts = _split(url)
     options = _url_options(parts)
     if parts.scheme == "unix":
         return RedisAddress("unix", [], unquote(parts.path), options)
-    sentinel, database = parts.scheme.endswith("sentinel"), parts.path.strip("/")
+    sentinel = parts.scheme.endswith("sentinel")
+    database = parts.path.strip("/")
     name, _, database = database.partition("/") if sentinel else ("", "", database)
     if database:
-        options["db"] = _database(database)
-    hosts = _hosts(parts, default_port=26379 if sentinel else 6379)
+        options["db"] = _parse_database(database)
+    hosts = _parse_hosts(parts, default_port=26379 if sentinel else 6379)
     if sentinel:
         if not name:
-            raise _refused("name the monitored primary, as in redis+sentinel://host:26379/mymaster")
+            raise _url_error("name the monitored primary, as in redis+sentinel://host:26379/mymaster")
         return RedisAddress("sentinel", hosts, unquote(name), options)
     if not parts.scheme.endswith("cluster") and len(hosts) == 1:
         return RedisAddress("server", hosts, "", options)
     if options.get("db"):
-        raise _refused("a cluster has only database 0")
+        raise _url_error("a cluster has only database 0")
     return RedisAddress("cluster", hosts, "", options)
 
 
-def _refused(reason: str) -> SettingsError:
+def _url_error(reason: str) -> SettingsError:
     return SettingsError(reason, field="redis_url")
 
 
 def _split(url: str) -> SplitResult:
     scheme, _, rest = url.strip().partition("://")
     if scheme.lower() not in _SCHEMES:
-        raise _refused("must start with one of " + ", ".join(f"{known}://" for known in _SCHEMES))
+        raise _url_error("must start with one of " + ", ".join(f"{known}://" for known in _SCHEMES))
     if scheme.lower() == "unix":
         return urlsplit(url.strip())
-    # urlsplit refuses a list of IPv6 hosts, so the hosts are cut out by hand.
+    # urlsplit rejects a list of IPv6 hosts, so the URL is split by hand.
     location, _, query = rest.partition("?")
     netloc, slash, path = location.partition("/")
     if "@" in path:
-        raise _refused("percent-encode any / ? or @ in the password")
+        raise _url_error("percent-encode any / ? or @ in the password")
     return SplitResult(scheme.lower(), netloc, slash + path, query, "")
 
 
@@ -68,32 +74,32 @@ def _url_options(parts: SplitResult) -> dict[str, Any]:
     allowed = _LOGIN_OPTIONS | (_TLS_OPTIONS if tls else set())
     allowed |= _SENTINEL_OPTIONS if parts.scheme.endswith("sentinel") else set()
     if not options.keys() <= allowed:
-        # The unknown one is not named, since it may be the tail of a password.
-        raise _refused(f"{parts.scheme}:// takes only these options: {', '.join(sorted(allowed))}")
+        # The unknown option is not named, since it may be the end of a password.
+        raise _url_error(f"{parts.scheme}:// takes only these options: {', '.join(sorted(allowed))}")
     username, _, password = parts.netloc.rpartition("@")[0].partition(":")
     options |= {key: unquote(text) for key, text in (("username", username), ("password", password)) if text}
     if "db" in options:
-        options["db"] = _database(options["db"])
+        options["db"] = _parse_database(options["db"])
     if tls:
         if options.get("ssl_cert_reqs", "required") not in ("none", "optional", "required"):
-            raise _refused("ssl_cert_reqs must be none, optional or required")
+            raise _url_error("ssl_cert_reqs must be none, optional or required")
         for name in ("ssl_ca_certs", "ssl_certfile", "ssl_keyfile"):
             if name in options and not Path(options[name]).is_file():
-                raise _refused(f"{name} names no file: {options[name]}")
-        checked = options.get("ssl_check_hostname", "true").lower() not in ("false", "no", "0")
-        options |= {"ssl": True, "ssl_check_hostname": checked}
+                raise _url_error(f"{name} names no file: {options[name]}")
+        check_hostname = options.get("ssl_check_hostname", "true").lower() not in ("false", "no", "0")
+        options |= {"ssl": True, "ssl_check_hostname": check_hostname}
     return options
 
 
-def _database(text: str) -> int:
+def _parse_database(text: str) -> int:
     if not text.isdecimal():
-        raise _refused("the database must be a number")
+        raise _url_error("the database must be a number")
     return int(text)
 
 
-def _hosts(parts: SplitResult, *, default_port: int) -> list[tuple[str, int]]:
+def _parse_hosts(parts: SplitResult, *, default_port: int) -> list[tuple[str, int]]:
     try:
         addresses = [urlsplit(f"//{host.strip()}") for host in parts.netloc.rpartition("@")[2].split(",")]
         return [(address.hostname or "localhost", address.port or default_port) for address in addresses]
     except ValueError:
-        raise _refused("expected host:port, or several with commas between") from None
+        raise _url_error("expected host:port, or several with commas between") from None

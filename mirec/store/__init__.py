@@ -1,1 +1,1 @@
-"""Everything kept in Redis: one module per kind of record."""
+"""Reads and writes the records that mirec keeps in Redis, with one module for each kind of record."""

@@ -1,4 +1,4 @@
-"""Live floors and caps that override the settings file, and the record of who changed them."""
+"""Live bounds: floors and caps that override the settings file, and the audit log of changes to them."""
 
 import time
 from collections.abc import Mapping
@@ -12,20 +12,31 @@ from mirec.wire.decoding import clipped
 from mirec.wire.feeds import AuditEntry, Bounds
 from mirec.wire.times import iso
 
+# How many of the latest audit entries are kept.
 AUDIT_ENTRIES = 1000
 
+# The live bounds, by channel name.
 Overrides = dict[str, BoundsOverride]
-# None gives a channel back to the settings file.
+# Changes to the live bounds, by channel name. None reverts a channel to the settings file.
 Changes = Mapping[str, BoundsOverride | None]
 
 _OVERRIDES = VersionedCodec("the live bounds in Redis", Overrides)
 _AUDIT = VersionedCodec("the audit of live bounds", AuditEntry)
 
+# Compare-and-set: replaces the overrides and adds the audit entries, provided that the stored overrides are
+# still the ones that the caller read ('' for none). Returns 1 if so, else 0.
 _REPLACE = Script("""#!lua
-if (redis.call('GET', KEYS[1]) or '') ~= ARGV[1] then return 0 end
-redis.call('SET', KEYS[1], ARGV[2])
-for i = 4, #ARGV do redis.call('LPUSH', KEYS[2], ARGV[i]) end
-redis.call('LTRIM', KEYS[2], 0, ARGV[3] - 1)
+local overrides_key = KEYS[1]
+local audit_key = KEYS[2]
+local expected_overrides = ARGV[1]
+local new_overrides = ARGV[2]
+local max_audit_entries = ARGV[3]
+local first_audit_entry = 4  -- The rest of ARGV are the audit entries.
+
+if (redis.call('GET', overrides_key) or '') ~= expected_overrides then return 0 end
+redis.call('SET', overrides_key, new_overrides)
+for i = first_audit_entry, #ARGV do redis.call('LPUSH', audit_key, ARGV[i]) end
+redis.call('LTRIM', audit_key, 0, max_audit_entries - 1)
 return 1
 """)
 
@@ -36,7 +47,11 @@ async def read_overrides(store: FeedStore) -> Overrides:
 
 
 def feed_in_force(file_feed: FeedSettings, overrides: Overrides) -> tuple[FeedSettings, str | None]:
-    """The feed under its live bounds; or, if an edit of the file made them impossible, as filed, and why."""
+    """Return the feed's settings with the live bounds applied, and None.
+
+    If an edit of the settings file has made the live bounds infeasible, return the file's settings and the
+    reason instead.
+    """
     try:
         return (file_feed.with_bounds(overrides) if overrides else file_feed), None
     except SettingsError as error:
@@ -44,7 +59,7 @@ def feed_in_force(file_feed: FeedSettings, overrides: Overrides) -> tuple[FeedSe
 
 
 def changed_overrides(file_feed: FeedSettings, overrides: Overrides, changes: Changes) -> Overrides:
-    """The overrides after `changes`. Raises SettingsError unless all the bounds can hold together."""
+    """Return the overrides after `changes`. Raises SettingsError unless all the bounds can hold together."""
     changed = {name: override for name, override in overrides.items() if name in file_feed.channels}
     for name, change in changes.items():
         if name not in file_feed.channels:
@@ -60,25 +75,27 @@ def changed_overrides(file_feed: FeedSettings, overrides: Overrides, changes: Ch
 async def change_bounds(
     store: FeedStore, file_feed: FeedSettings, changes: Changes, *, who: str
 ) -> Overrides:
-    """Check, store and audit `changes` as one step, and give the overrides now in force."""
-    stored_at = [store.key("bounds"), store.key("audit")]
-    # Two changes that are each possible may not be together, so the loser of a race checks again.
+    """Validate, store and audit `changes` atomically, and return the new overrides."""
+    script_keys = [store.key("bounds"), store.key("audit")]
+    # Two changes may each be feasible alone but not together, so the loser of a race validates again.
     while True:
-        stored = await call(store.redis, "GET", stored_at[0]) or b""
+        stored = await call(store.redis, "GET", script_keys[0]) or b""
         before = _OVERRIDES.unpack(stored) if stored else {}
         after = changed_overrides(file_feed, before, changes)
-        audit = [_AUDIT.pack(entry) for entry in _audit(file_feed, before, after, who)]
-        if await _REPLACE(store.redis, stored_at, stored, _OVERRIDES.pack(after), AUDIT_ENTRIES, *audit):
+        audit = [_AUDIT.pack(entry) for entry in _audit_entries(file_feed, before, after, who)]
+        if await _REPLACE(store.redis, script_keys, stored, _OVERRIDES.pack(after), AUDIT_ENTRIES, *audit):
             return after
 
 
 async def read_audit(store: FeedStore, *, limit: int = 100) -> list[AuditEntry]:
-    """Newest first."""
+    """Return the latest audit entries, newest first."""
     stored = await call(store.redis, "LRANGE", store.key("audit"), 0, limit - 1)
     return [_AUDIT.unpack(entry) for entry in stored]
 
 
-def _audit(file_feed: FeedSettings, before: Overrides, after: Overrides, who: str) -> list[AuditEntry]:
+def _audit_entries(
+    file_feed: FeedSettings, before: Overrides, after: Overrides, who: str
+) -> list[AuditEntry]:
     old, new = (feed_in_force(file_feed, overrides)[0].channels for overrides in (before, after))
     return [
         AuditEntry(

@@ -1,4 +1,4 @@
-"""What a partition's holder stores: its cursor, counts by window, and marks of counted events."""
+"""What a partition's consumer stores: its cursor, counts by window, and fingerprints of counted events."""
 
 from collections.abc import AsyncIterator, Iterable, Mapping
 from dataclasses import dataclass
@@ -16,12 +16,15 @@ from mirec.wire.status import EventTotals
 # A window's start and end in epoch seconds. Both are needed, since the horizon can change.
 Span = tuple[int, int]
 
+# How many of the latest set-aside events are kept with their reasons.
 LATEST_SET_ASIDE = 10
 _CHUNKS_PER_READ = 100
+# The stored name of the hash that maps each window to its counts.
+_COUNTS_KEY_NAME = "tallies"
 
 
 class WindowCounts(Struct):
-    """One window's counts by channel. `positions` are exposures by slot."""
+    """One window's counts by channel. `positions` holds each channel's exposures by slot."""
 
     exposures: dict[str, int] = {}
     clicks: dict[str, int] = {}
@@ -29,8 +32,13 @@ class WindowCounts(Struct):
 
 
 class PartitionProgress(Struct):
-    """`revision` counts commits. It can go back after a fault, but only along with a new `tenure`."""
+    """How far a partition has been counted.
 
+    `epoch` is a random id, chosen anew each time a consumer takes the partition over. `revision` counts the
+    commits of counted events. It can go back after a fault, but only together with a new `epoch`.
+    """
+
+    # `tenure` is the stored name of the epoch, here and as a field of the progress hash.
     epoch: str = field(default="", name="tenure")
     revision: int = 0
     cursor: Cursor = Cursor()
@@ -38,7 +46,10 @@ class PartitionProgress(Struct):
 
 
 class FingerprintChunk(Struct, array_like=True):
-    """The events of one commit, each a little-endian 64-bit mark whose low byte indexes `channels`."""
+    """The fingerprints of the events that one commit counted, kept to deduplicate later events.
+
+    Each fingerprint is a little-endian 64-bit integer whose low byte is an index into `channels`.
+    """
 
     channels: list[str]
     exposures: bytes
@@ -47,7 +58,11 @@ class FingerprintChunk(Struct, array_like=True):
 
 @dataclass
 class PartitionDelta:
-    """`tallies` are those that changed, or all if `whole`. `lag` is the age of the oldest unread entry."""
+    """What has changed in a partition since an earlier read.
+
+    `counts` holds the windows that changed, or every window if `whole` is true. `lag` is the age of the
+    oldest unread stream entry, in seconds.
+    """
 
     progress: PartitionProgress
     counts: dict[Span, WindowCounts]
@@ -56,21 +71,34 @@ class PartitionDelta:
 
 
 _PROGRESS = VersionedCodec("a partition's progress in Redis", PartitionProgress)
-_TALLY = VersionedCodec("a window's counts in Redis", WindowCounts)
-_MARKS = VersionedCodec("the marks of counted events in Redis", FingerprintChunk)
+_COUNTS = VersionedCodec("a window's counts in Redis", WindowCounts)
+_FINGERPRINTS = VersionedCodec("the marks of counted events in Redis", FingerprintChunk)
 
-_NEWS = Script("""#!lua flags=no-writes
-local progress, tenure, cursor = unpack(redis.call('HMGET', KEYS[1], 'progress', 'tenure', 'cursor'))
-local whole = (tenure or '') ~= ARGV[1]
-local spans = redis.call('ZRANGE', KEYS[3], whole and '-inf' or '(' .. ARGV[2], '+inf', 'BYSCORE')
-local tallies = {}
-for i, span in ipairs(spans) do tallies[i] = redis.call('HGET', KEYS[2], span) end
-local unread = redis.pcall('XRANGE', KEYS[4], '(' .. (cursor or '0-0'), '+', 'COUNT', 1)[1]
-return {progress, whole and 1 or 0, spans, tallies, unread and unread[1] or false, redis.call('TIME')}
+# Reads a partition's progress, and the counts of the windows that changed after a known revision. Returns
+# {progress, 1 if every window is included else 0, spans, their counts, first unread entry id or nil, TIME}.
+_READ_CHANGES = Script("""#!lua flags=no-writes
+local progress_key = KEYS[1]
+local counts_key = KEYS[2]
+local revisions_key = KEYS[3]  -- Each window's span, scored by the revision that last changed it.
+local events_key = KEYS[4]
+local known_epoch = ARGV[1]
+local known_revision = ARGV[2]
+
+local progress, epoch, cursor_id = unpack(redis.call('HMGET', progress_key, 'progress', 'tenure', 'cursor'))
+-- Revisions of different epochs cannot be compared, so after a change of epoch every window is read.
+local whole = (epoch or '') ~= known_epoch
+local min_revision = whole and '-inf' or '(' .. known_revision
+local spans = redis.call('ZRANGE', revisions_key, min_revision, '+inf', 'BYSCORE')
+local counts = {}
+for i, span in ipairs(spans) do counts[i] = redis.call('HGET', counts_key, span) end
+-- With pcall, an error in reading the stream counts as no unread entry.
+local unread = redis.pcall('XRANGE', events_key, '(' .. (cursor_id or '0-0'), '+', 'COUNT', 1)[1]
+return {progress, whole and 1 or 0, spans, counts, unread and unread[1] or false, redis.call('TIME')}
 """)
 
 
 def span_text(span: Span) -> str:
+    """Format a span as "<start>-<end>", the form in which Redis stores it."""
     return f"{span[0]}-{span[1]}"
 
 
@@ -81,6 +109,8 @@ def parse_span(text: bytes) -> Span:
 
 @dataclass(frozen=True)
 class PartitionStore:
+    """Reads one partition's records, and builds the writes that its consumer commits under the lease."""
+
     feed: FeedStore
     partition: int
 
@@ -88,51 +118,65 @@ class PartitionStore:
         return self.feed.partition_key(self.partition, name)
 
     async def read_changes(self, known: PartitionProgress | None = None) -> PartitionDelta:
-        """What changed after `known`, read at one instant."""
-        keys = [*map(self.key, ("progress", "tallies", "revisions"))]
+        """Atomically read what has changed since `known`, or everything if `known` is None."""
+        keys = [*map(self.key, ("progress", _COUNTS_KEY_NAME, "revisions"))]
         keys.append(events_key(self.feed.keys, self.feed.name, self.partition))
+        # "?" matches no epoch, so the script returns every window.
         since = ("?", 0) if known is None else (known.epoch, known.revision)
-        progress, whole, spans, tallies, unread_id, now = await _NEWS(self.feed.redis, keys, *since)
-        waited = int(now[0]) + int(now[1]) / 1e6 - entry_order(unread_id)[0] / 1000 if unread_id else 0.0
+        progress, whole, spans, counts, unread_id, now = await _READ_CHANGES(self.feed.redis, keys, *since)
+        lag = int(now[0]) + int(now[1]) / 1e6 - entry_order(unread_id)[0] / 1000 if unread_id else 0.0
         return PartitionDelta(
             _PROGRESS.unpack(progress) if progress else PartitionProgress(),
             {
-                parse_span(span): _TALLY.unpack(kept)
-                for span, kept in zip(spans, tallies, strict=True)
-                if kept
+                parse_span(span): _COUNTS.unpack(packed)
+                for span, packed in zip(spans, counts, strict=True)
+                if packed
             },
             bool(whole),
-            max(waited, 0.0),
+            max(lag, 0.0),
         )
 
     def count_writes(
         self, progress: PartitionProgress, changed: Mapping[Span, WindowCounts], dropped: Iterable[Span] = ()
     ) -> list[Write]:
-        tallies, revisions = self.key("tallies"), self.key("revisions")
-        plain = ["tenure", progress.epoch, "cursor", progress.cursor.entry_id]
-        writes: list[Write] = [("HSET", self.key("progress"), ["progress", _PROGRESS.pack(progress), *plain])]
-        for span, tally in changed.items():
-            writes.append(("HSET", tallies, [span_text(span), _TALLY.pack(tally)]))
-            writes.append(("ZADD", revisions, [progress.revision, span_text(span)]))
+        """The writes that store the progress and the changed windows' counts, and delete dropped windows."""
+        counts_key = self.key(_COUNTS_KEY_NAME)
+        revisions_key = self.key("revisions")
+        # The epoch and cursor are also stored as plain text, for `_READ_CHANGES` to use.
+        script_fields = ["tenure", progress.epoch, "cursor", progress.cursor.entry_id]
+        writes: list[Write] = [
+            ("HSET", self.key("progress"), ["progress", _PROGRESS.pack(progress), *script_fields])
+        ]
+        for span, counts in changed.items():
+            writes.append(("HSET", counts_key, [span_text(span), _COUNTS.pack(counts)]))
+            writes.append(("ZADD", revisions_key, [progress.revision, span_text(span)]))
         for span in dropped:
-            writes += [("HDEL", tallies, [span_text(span)]), ("ZREM", revisions, [span_text(span)])]
+            writes += [("HDEL", counts_key, [span_text(span)]), ("ZREM", revisions_key, [span_text(span)])]
         return writes
 
     def fingerprint_write(self, partitions: int, chunk: FingerprintChunk) -> Write:
-        """Marks are filed by the number of partitions, since a repeat goes elsewhere once that changes."""
-        return "XADD", self.key(f"marks/{partitions}"), ["*", "marks", _MARKS.pack(chunk)]
+        """The write that appends a chunk of fingerprints.
+
+        Each value of `partitions` has its own stream, because a repeated event goes to another partition once
+        that number changes.
+        """
+        # `marks` is the stored name of the fingerprints, in the key and in each entry.
+        return "XADD", self.key(f"marks/{partitions}"), ["*", "marks", _FINGERPRINTS.pack(chunk)]
 
     def fingerprint_expiry(self, partitions: int, before_ms: int) -> Write:
+        """The write that deletes the fingerprints committed before `before_ms`."""
         return "XTRIM", self.key(f"marks/{partitions}"), ["MINID", max(before_ms, 0)]
 
     async def read_fingerprints(self, partitions: int) -> AsyncIterator[list[tuple[int, FingerprintChunk]]]:
-        """Pages of chunks, oldest first, each with the time of its commit in milliseconds.
+        """Yield the stored chunks in batches, oldest first, each with its commit time in milliseconds.
 
         Needs a redis-py client, which turns an entry's fields into a dict; a multiplexed connection does not.
         """
-        key, start = self.key(f"marks/{partitions}"), b"-"
+        key = self.key(f"marks/{partitions}")
+        start = b"-"
         while entries := await call(self.feed.redis, "XRANGE", key, start, "+", "COUNT", _CHUNKS_PER_READ):
             yield [
-                (entry_order(entry_id)[0], _MARKS.unpack(fields[b"marks"])) for entry_id, fields in entries
+                (entry_order(entry_id)[0], _FINGERPRINTS.unpack(fields[b"marks"]))
+                for entry_id, fields in entries
             ]
             start = b"(" + entries[-1][0]

@@ -1,4 +1,4 @@
-"""The event streams: rankers and log pipelines append, the controller and the archiver read."""
+"""The event streams. Rankers and log pipelines append to them; the controller and the archiver read them."""
 
 import asyncio
 from collections import defaultdict
@@ -18,34 +18,56 @@ from mirec.store.feed import FeedStore
 from mirec.wire.decoding import as_utf8
 from mirec.wire.events import CheckedEvent, Rejection, check_events
 
-# Reached only when a reader has stopped; the oldest entries then go, and the reader is told.
+# The hard cap on a stream's length, reached only when a reader has stopped. The oldest entries are then
+# dropped, and the reader sees them as lost.
 EMERGENCY_ENTRIES = 1_000_000
-# Small entries let a reader take a step of bounded size.
+# Entries are kept small so that the size of a read can be bounded.
 _EVENTS_PER_ENTRY = 200
 _EVENTS_PER_READ = 20_000
-# While no reader has registered, entries stay this long; in a stream this short, for `late_events`.
-_UNCLAIMED_MS, _UNCLAIMED_ENTRIES = 60_000, 20_000
+# While no reader is registered, counted entries are kept for this long.
+_UNCLAIMED_MS = 60_000
+# A stream of at most this many entries keeps them for `late_events` instead, if the feed logs pages.
+_UNCLAIMED_ENTRIES = 20_000
+# A reader that has been idle for this long (a day) no longer holds back trimming.
 _FORGET_READER_MS = 86_400_000
 
-_CHECKED, _FORWARDED = b"checked", b"forwarded"
+# The field names of entries that mirec wrote: validated events, and events passed on from another partition.
+_CHECKED = b"checked"
+_FORWARDED = b"forwarded"
 _EVENTS = VersionedCodec("an entry of the event stream", list[CheckedEvent])
 
+# Appends several entries to a stream, each with one field. Returns nothing.
 _APPEND = Script("""#!lua
-for i = 3, #ARGV do redis.call('XADD', KEYS[1], 'MAXLEN', '~', ARGV[1], '*', ARGV[2], ARGV[i]) end
+local stream_key = KEYS[1]
+local max_entries = ARGV[1]
+local field_name = ARGV[2]
+local first_entry = 3  -- The rest of ARGV are the entries' values.
+
+for i = first_entry, #ARGV do
+  redis.call('XADD', stream_key, 'MAXLEN', '~', max_entries, '*', field_name, ARGV[i])
+end
 """)
 
-_LAYOUTS = Script("""#!lua flags=allow-oom
-redis.call('SADD', KEYS[1], ARGV[1])
-return redis.call('SMEMBERS', KEYS[1])
+# Adds a number of partitions to the set of those that the feed has had. Returns the whole set.
+_RECORD_PARTITION_COUNT = Script("""#!lua flags=allow-oom
+local partition_counts_key = KEYS[1]
+local partition_count = ARGV[1]
+
+redis.call('SADD', partition_counts_key, partition_count)
+return redis.call('SMEMBERS', partition_counts_key)
 """)
 
 
 @dataclass
 class EventsRead(StreamRead):
+    """The result of one read of an event stream."""
+
     events: list[CheckedEvent] = field(default_factory=list)
-    # Those of `events` that came as JSON from a pipeline, and those passed on from another partition.
+    # Those of `events` that a log pipeline wrote to the stream as JSON.
     piped: list[CheckedEvent] = field(default_factory=list)
+    # Those of `events` that were passed on from another partition.
     forwarded: list[CheckedEvent] = field(default_factory=list)
+    # Why each invalid event or unreadable entry was left out.
     set_aside: list[Rejection] = field(default_factory=list)
 
 
@@ -60,7 +82,10 @@ async def append_events(
     *,
     forwarded: bool = False,
 ) -> None:
-    """Returns once Redis has them all. After an error some may be stored; sending them again is safe."""
+    """Append each event to its partition's stream, and return once Redis has them all.
+
+    After an error some may have been stored. Sending them again is safe, since readers deduplicate them.
+    """
     kind = _FORWARDED if forwarded else _CHECKED
     if feed.partitions == 1:
         return await _append(store.redis, events_key(store.keys, store.name, 0), kind, list(events))
@@ -68,8 +93,8 @@ async def append_events(
     for event in events:
         by_partition[partition_of(event.request_id, feed.partitions)].append(event)
     writes = (
-        _append(store.redis, events_key(store.keys, store.name, at), kind, some)
-        for at, some in by_partition.items()
+        _append(store.redis, events_key(store.keys, store.name, partition), kind, partition_events)
+        for partition, partition_events in by_partition.items()
     )
     for outcome in await asyncio.gather(*writes, return_exceptions=True):
         if outcome is not None:
@@ -87,75 +112,83 @@ async def _append(redis: Commands, key: str, kind: bytes, events: list[CheckedEv
 
 
 async def partition_counts(store: FeedStore, feed: FeedSettings) -> list[int]:
-    """Every value that `partitions` has had, ascending. Readers must cover the largest."""
-    return sorted(map(int, await _LAYOUTS(store.redis, [store.key("layouts")], feed.partitions)))
+    """Record the feed's `partitions` setting, and return every value that it has had, ascending.
+
+    Readers must cover the largest, because the streams of an earlier setting may still hold events.
+    """
+    # `layouts` is the stored name of the set of partition counts.
+    counts = await _RECORD_PARTITION_COUNT(store.redis, [store.key("layouts")], feed.partitions)
+    return sorted(map(int, counts))
 
 
 class EventStream(Stream):
-    """One partition's stream, for a reader that keeps its own cursor."""
+    """One partition's event stream, for a reader that keeps its own cursor."""
 
     def __init__(self, store: FeedStore, feed: FeedSettings, limits: Limits, partition: int) -> None:
         readers_key = store.partition_key(partition, "readers")
         super().__init__(store.redis, events_key(store.keys, store.name, partition), readers_key)
-        self._feed, self._limits = feed, limits
+        self._feed = feed
+        self._limits = limits
 
     async def read(self, cursor: Cursor) -> EventsRead:
-        """The next events, without waiting. Reading from the same cursor again gives the same events."""
-        step = EventsRead(cursor)
+        """Read the events after `cursor` without blocking. The same cursor gives the same events again."""
+        result = EventsRead(cursor)
 
-        def take(fields: list[bytes]) -> bool:
+        def consume(fields: list[bytes]) -> bool:
             try:
-                self._decode_entry(fields, step)
+                self._decode_entry(fields, result)
             except NewerFormatError as error:
-                step.set_aside.append(Rejection(0, str(error), "newer_format"))
+                result.set_aside.append(Rejection(0, str(error), "newer_format"))
             except (InvalidInputError, msgspec.DecodeError, UnicodeError, RecursionError) as error:
-                step.set_aside.append(Rejection(0, str(error), "unreadable"))
-            return len(step.events) + len(step.set_aside) >= _EVENTS_PER_READ
+                result.set_aside.append(Rejection(0, str(error), "unreadable"))
+            return len(result.events) + len(result.set_aside) >= _EVENTS_PER_READ
 
-        await self._advance(step, take)
-        return step
+        await self._advance(result, consume)
+        return result
 
     async def trim(self, counted: StreamRead) -> None:
-        """Drop what the controller has counted and no other reader holds."""
-        # Logged pages are no use without their events, and their archiver may be yet to start.
-        awaited = self._feed.log_sample > 0 and counted.length <= _UNCLAIMED_ENTRIES
-        unclaimed_ms = max(_UNCLAIMED_MS, round(self._feed.late_events * 1000) if awaited else 0)
+        """Delete the entries that the controller has counted and no registered reader still needs."""
+        # Logged pages are useless without their events, and the archiver may not have started yet.
+        archiver_expected = self._feed.log_sample > 0 and counted.length <= _UNCLAIMED_ENTRIES
+        unclaimed_ms = max(_UNCLAIMED_MS, round(self._feed.late_events * 1000) if archiver_expected else 0)
         await self._trim(counted.cursor, unclaimed_ms=unclaimed_ms, forget_reader_ms=_FORGET_READER_MS)
-        # Pipelines append with no cap of their own.
+        # Log pipelines append without a cap, so it is enforced here too.
         if counted.length > EMERGENCY_ENTRIES:
             await call(self._redis, "XTRIM", self._key, "MAXLEN", "~", EMERGENCY_ENTRIES)
 
-    def _decode_entry(self, fields: list[bytes], step: EventsRead) -> None:
+    def _decode_entry(self, fields: list[bytes], result: EventsRead) -> None:
         name, value = fields[:2]
         if name in (_CHECKED, _FORWARDED):
             events = _EVENTS.unpack(value)
             if name == _FORWARDED:
-                step.forwarded += events
+                result.forwarded += events
         else:
-            # Judged as of its arrival, so that the time a reader was away makes nothing late.
-            body = _piped_batch(fields, self._limits.body_bytes)
-            events, rejected = check_events(body, self._feed, self._limits, now_ms=step.through_ms)
-            step.set_aside += rejected
-            step.piped += events
-        step.events += events
+            # Validate as of the entry's arrival, so that a reader's downtime does not make events late.
+            body = _as_request_body(fields, self._limits.body_bytes)
+            events, rejected = check_events(body, self._feed, self._limits, now_ms=result.through_ms)
+            result.set_aside += rejected
+            result.piped += events
+        result.events += events
 
 
 class _Envelope(Struct):
+    """Decodes only the top-level `events` key, to tell a request body from a single event."""
+
     events: msgspec.Raw = msgspec.Raw()
 
 
 _ENVELOPE = msgspec.json.Decoder(_Envelope)
 
 
-def _piped_batch(fields: list[bytes], most_bytes: int) -> bytes:
-    """A pipeline's entry as a request body. It may hold a body, a list of events or one event."""
+def _as_request_body(fields: list[bytes], max_bytes: int) -> bytes:
+    """Convert a log pipeline's entry to a request body. It may hold a body, a list of events or one event."""
     text = fields[1]
     if len(fields) > 2:
         if b"json" not in (names := fields[::2]):
             raise InvalidInputError("expected the events in a field named json")
         text = fields[2 * names.index(b"json") + 1]
-    if len(text) > most_bytes:
-        raise InvalidInputError(f"more than {most_bytes} bytes (limits.body_bytes)")
+    if len(text) > max_bytes:
+        raise InvalidInputError(f"more than {max_bytes} bytes (limits.body_bytes)")
     text = as_utf8(text).lstrip()
     if text.startswith(b'{"events"'):
         return text

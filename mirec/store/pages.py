@@ -1,4 +1,4 @@
-"""The page streams: rankers append the pages that they served, and the archiver takes them away."""
+"""The page streams. Rankers append the pages that they served, and the archiver reads and trims them."""
 
 import hashlib
 from collections import defaultdict
@@ -17,28 +17,41 @@ from mirec.settings import FeedSettings
 from mirec.store.feed import FeedStore
 from mirec.wire.times import LATEST_MS
 
-# An entry's one field is named after its version, and holds the page as JSON.
+# An entry has one field, which is named after this version ("v1") and holds the page as JSON.
 ENTRY_VERSION = 1
-# A second archive that has stopped holds the first one's pages in Redis for this long.
+# With two archivers, one that has stopped keeps the other from trimming the stream for this long.
 _FORGET_READER_MS = 600_000
 
-# Pages differ in size a thousandfold, so the cap is in bytes. KEYS[2] lists, for each entry still in the
-# stream, how many bytes had been appended before it; its last value is the total.
+# Appends pages to a stream, then drops the oldest until the stream fits its budget. Returns nothing.
+# The budget is in bytes, because pages differ in size a thousandfold.
 _APPEND = Script("""#!lua
-local total = tonumber(redis.call('LINDEX', KEYS[2], -1))
-if not total then total = 0 redis.call('RPUSH', KEYS[2], 0) end
-for i = 3, #ARGV do
-  redis.call('XADD', KEYS[1], '*', ARGV[2], ARGV[i])
-  total = total + #ARGV[i]
-  redis.call('RPUSH', KEYS[2], string.format('%.0f', total))
+local stream_key = KEYS[1]
+-- A list with the number of bytes appended before each entry of the stream, and last the total appended.
+local offsets_key = KEYS[2]
+local budget_bytes = ARGV[1]
+local field_name = ARGV[2]
+local first_page = 3  -- The rest of ARGV are the pages.
+
+local total_bytes = tonumber(redis.call('LINDEX', offsets_key, -1))
+if not total_bytes then
+  total_bytes = 0
+  redis.call('RPUSH', offsets_key, 0)
 end
-redis.call('LTRIM', KEYS[2], -redis.call('XLEN', KEYS[1]) - 1, -1)
-local over = false
-while total - redis.call('LINDEX', KEYS[2], 0) > tonumber(ARGV[1]) do
-  redis.call('LPOP', KEYS[2])
-  over = true
+for i = first_page, #ARGV do
+  redis.call('XADD', stream_key, '*', field_name, ARGV[i])
+  total_bytes = total_bytes + #ARGV[i]
+  redis.call('RPUSH', offsets_key, string.format('%.0f', total_bytes))
 end
-if over then redis.call('XTRIM', KEYS[1], 'MAXLEN', redis.call('LLEN', KEYS[2]) - 1) end
+-- Drop the offsets of entries that an archiver has trimmed.
+redis.call('LTRIM', offsets_key, -redis.call('XLEN', stream_key) - 1, -1)
+
+-- The stream's size is the total less its first offset.
+local over_budget = false
+while total_bytes - redis.call('LINDEX', offsets_key, 0) > tonumber(budget_bytes) do
+  redis.call('LPOP', offsets_key)
+  over_budget = true
+end
+if over_budget then redis.call('XTRIM', stream_key, 'MAXLEN', redis.call('LLEN', offsets_key) - 1) end
 """)
 
 _encode = msgspec.json.Encoder().encode
@@ -46,6 +59,8 @@ _decode = msgspec.json.Decoder(LoggedPage).decode
 
 
 class PageEntry(NamedTuple):
+    """A page encoded as JSON, with the request id that decides its partition."""
+
     request_id: str
     text: bytes
 
@@ -55,7 +70,10 @@ def page_entry(page: LoggedPage) -> PageEntry:
 
 
 def is_sampled(request_id: str, share: float) -> bool:
-    """Follows from the id alone, so the archiver knows which events never had a logged page."""
+    """Whether a request's page is logged, when the fraction `share` of all pages is.
+
+    It depends on the id alone, so the archiver can tell which events never had a logged page.
+    """
     if share >= 1:
         return True
     return int.from_bytes(hashlib.blake2b(request_id.encode(), digest_size=4).digest()) < share * 2**32
@@ -72,62 +90,73 @@ async def append_pages(
     *,
     budget_bytes: int,
 ) -> None:
-    """Past the budget a partition's oldest pages go. Sending pages again is safe: they are archived once."""
+    """Append each page to its partition's stream, dropping that stream's oldest beyond `budget_bytes`.
+
+    Sending pages again is safe, because the archiver deduplicates them.
+    """
     entries: dict[int, list[bytes]] = defaultdict(list)
     for page in pages:
         entries[partition_of(page.request_id, feed.partitions)].append(page.text)
     for partition, texts in entries.items():
         per_call = max(1, BYTES_PER_CALL // max(map(len, texts)))
-        stored_at = [
+        script_keys = [
             pages_key(store.keys, store.name, partition),
             store.partition_key(partition, "pages/bytes"),
         ]
         for start in range(0, len(texts), per_call):
             await _APPEND(
-                store.redis, stored_at, budget_bytes, f"v{ENTRY_VERSION}", *texts[start : start + per_call]
+                store.redis, script_keys, budget_bytes, f"v{ENTRY_VERSION}", *texts[start : start + per_call]
             )
 
 
 @dataclass
 class PagesRead(StreamRead):
-    # Each with the time at which it reached Redis.
+    """The result of one read of a page stream."""
+
+    # Each page with the time at which it reached Redis, in milliseconds.
     pages: list[tuple[LoggedPage, int]] = field(default_factory=list)
+    # How many entries could not be decoded.
     unreadable: int = 0
 
 
 class PageStream(Stream):
-    """One partition's stream, for a reader that keeps its own cursor."""
+    """One partition's page stream, for a reader that keeps its own cursor."""
 
     def __init__(self, store: FeedStore, partition: int) -> None:
         readers_key = store.partition_key(partition, "pages/readers")
         super().__init__(store.redis, pages_key(store.keys, store.name, partition), readers_key)
 
     async def read(self, cursor: Cursor) -> PagesRead:
-        """Raises NewerFormatError at a later release's page, which then stays for that release to read."""
-        step = PagesRead(cursor)
+        """Read the pages after `cursor` without blocking.
 
-        def take(fields: list[bytes]) -> bool:
-            if (page := _page_in(fields)) is None:
-                step.unreadable += 1
+        Raises NewerFormatError at a page that a later release wrote. It stays there for that release to read.
+        """
+        result = PagesRead(cursor)
+
+        def consume(fields: list[bytes]) -> bool:
+            if (page := _decode_entry(fields)) is None:
+                result.unreadable += 1
             else:
-                step.pages.append((page, step.through_ms))
+                result.pages.append((page, result.through_ms))
             return False
 
-        await self._advance(step, take)
-        return step
+        await self._advance(result, consume)
+        return result
 
     async def release(self, reader: str, archived: Cursor) -> None:
+        """Record how far this reader has archived, and delete the pages that no reader still needs."""
         await self.hold(reader, archived)
         await self._trim(archived, unclaimed_ms=0, forget_reader_ms=_FORGET_READER_MS)
 
 
-def _page_in(fields: list[bytes]) -> LoggedPage | None:
+def _decode_entry(fields: list[bytes]) -> LoggedPage | None:
+    """Return the page in a stream entry, or None if the entry is malformed."""
     name, text = fields[:2]
     if name[:1] != b"v" or not name[1:9].isdigit():
         return None
     require_version("an entry of the page stream", found=int(name[1:9]), supported=ENTRY_VERSION)
     try:
-        # Features are not parsed, so nothing else would notice bytes in them that are not text.
+        # Features stay as raw JSON, so only this conversion to text catches invalid UTF-8 in them.
         page = _decode(text if text.isascii() else text.decode())
         page.shown_ids()
     except (msgspec.DecodeError, UnicodeError, RecursionError, LookupError):

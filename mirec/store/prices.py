@@ -1,4 +1,4 @@
-"""What the leader and the rankers tell each other: prices one way, workers' reports the other."""
+"""The prices that the leader publishes for the rankers, and the reports that their workers send back."""
 
 from mirec.allocation import Snapshot, WorkerReport
 from mirec.redis.codec import VersionedCodec
@@ -7,8 +7,8 @@ from mirec.redis.heartbeats import read_heartbeats, write_heartbeat
 from mirec.redis.leases import Write
 from mirec.store.feed import FeedStore
 
-# Long enough for the last report of a worker that has stopped to be taken into account.
-_REPORT_SECONDS = 300
+# How long a report is kept: long enough for the leader to use the last one of a worker that has stopped.
+_REPORT_TTL_SECONDS = 300
 
 _SNAPSHOT = VersionedCodec("the prices in Redis", Snapshot)
 _REPORT = VersionedCodec("a ranker's report in Redis", WorkerReport)
@@ -20,14 +20,17 @@ async def read_snapshot(store: FeedStore) -> Snapshot | None:
 
 
 def snapshot_write(store: FeedStore, snapshot: Snapshot) -> Write:
+    """The write that publishes the prices, for the leader to commit under its lease."""
     return "SET", store.key("prices"), [_SNAPSHOT.pack(snapshot)]
 
 
 async def send_report(store: FeedStore, report: WorkerReport) -> None:
     key = store.key("reports")
-    await write_heartbeat(store.redis, key, report.worker_id, _REPORT.pack(report), seconds=_REPORT_SECONDS)
+    await write_heartbeat(
+        store.redis, key, report.worker_id, _REPORT.pack(report), seconds=_REPORT_TTL_SECONDS
+    )
 
 
 async def read_reports(store: FeedStore) -> list[WorkerReport]:
-    """The latest of each worker."""
+    """Return each worker's latest report."""
     return [_REPORT.unpack(report) for report in await read_heartbeats(store.redis, store.key("reports"))]

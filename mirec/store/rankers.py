@@ -1,4 +1,4 @@
-"""What each ranker worker says of itself, for the operators' page."""
+"""The status that each ranker worker reports about itself, for the operators' page."""
 
 import msgspec
 
@@ -8,12 +8,18 @@ from mirec.store.feed import FeedStore
 
 # Upper edges of the latency histogram; one more bucket holds everything slower.
 LATENCY_EDGES_MS = (0.5, 1, 1.5, 2, 3, 4, 5, 7.5, 10, 15, 20, 30, 50, 100, 250, 1000)
+# The latency target of a rank request. It must be one of the edges above.
 BUDGET_MS = 20
-_SILENT_AFTER_SECONDS = 5
+# A worker is no longer listed once it has not reported for this long.
+_STATUS_TTL_SECONDS = 5
 
 
 class RankerStatus(msgspec.Struct):
-    """Counts cover the last `seconds`, which is a minute once the worker has run that long."""
+    """One worker's model and recent traffic.
+
+    The counts cover the last `seconds`, which is a minute once the worker has run that long. `latency_counts`
+    has the pages in each bucket of `LATENCY_EDGES_MS`, and `degraded` the pages with each flag.
+    """
 
     worker: str
     at: float
@@ -31,12 +37,10 @@ _STATUS = VersionedCodec("a ranker's status in Redis", RankerStatus)
 
 async def write_ranker(store: FeedStore, status: RankerStatus) -> None:
     key = store.key("rankers")
-    await write_heartbeat(
-        store.redis, key, status.worker, _STATUS.pack(status), seconds=_SILENT_AFTER_SECONDS
-    )
+    await write_heartbeat(store.redis, key, status.worker, _STATUS.pack(status), seconds=_STATUS_TTL_SECONDS)
 
 
 async def read_rankers(store: FeedStore) -> list[RankerStatus]:
-    """The workers that are running."""
+    """Return the status of each running worker, sorted by worker id."""
     statuses = map(_STATUS.unpack, await read_heartbeats(store.redis, store.key("rankers")))
     return sorted(statuses, key=lambda status: status.worker)

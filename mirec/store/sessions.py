@@ -1,4 +1,4 @@
-"""The pages that a session has been given. They name no user, and expire when the session idles."""
+"""Sessions: the pages served under each session id. A session names no user, and expires when it is idle."""
 
 import hashlib
 from collections.abc import Awaitable
@@ -11,15 +11,23 @@ from mirec.redis.connection import Commands, Script
 from mirec.redis.keys import Keys
 from mirec.wire.rank import Degradation
 
-# Two requests of one session can meet on two workers. Only one may build on the pages that both read.
+# Compare-and-set: replaces the session if its SHA-1 is still that of the value that the caller read (of ''
+# for none). Returns 1 if so, else 0. Two workers may serve one session at once, and only one of them may
+# extend the pages that both read. The source is sent with every call, so keep comments out of it.
 _REPLACE_IF_UNCHANGED = Script("""#!lua
-if redis.sha1hex(redis.call('GET', KEYS[1]) or '') ~= ARGV[1] then return 0 end
-redis.call('SET', KEYS[1], ARGV[2], 'PX', ARGV[3])
+local session_key = KEYS[1]
+local expected_sha1 = ARGV[1]
+local pages = ARGV[2]
+local ttl_ms = ARGV[3]
+if redis.sha1hex(redis.call('GET', session_key) or '') ~= expected_sha1 then return 0 end
+redis.call('SET', session_key, pages, 'PX', ttl_ms)
 return 1
 """)
 
 
 class SessionPage(msgspec.Struct):
+    """A page served in a session, with enough of its reply to answer a retry. Lists of items go by slot."""
+
     request_id: str
     model: str | None
     degraded: list[Degradation]
@@ -42,7 +50,10 @@ def decode_session(stored: bytes | None) -> list[SessionPage]:
 def replace_session(
     redis: Commands, key: str, *, read: bytes | None, pages: list[SessionPage], ttl: float
 ) -> Awaitable[int]:
-    """Gives 0 if another request has stored a page since `read` was fetched."""
+    """Store a session's pages for `ttl` seconds, provided that its stored value is still `read`.
+
+    The result is 1, or 0 if another request has stored a page since `read` was fetched.
+    """
     digest = hashlib.sha1(read or b"", usedforsecurity=False).hexdigest()
     ttl_ms = max(1, round(ttl * 1000))
     return _REPLACE_IF_UNCHANGED.send_whole(redis, [key], digest, _PAGES.pack(pages), ttl_ms)

@@ -1,4 +1,4 @@
-"""What the leader publishes for people: the open window, closed windows, and shares and prices over time."""
+"""The status that the leader publishes: the open window, closed windows, and shares and prices over time."""
 
 import asyncio
 from collections.abc import Mapping, Sequence
@@ -20,18 +20,20 @@ from mirec.wire.completeness import ChannelCompleteness, Completeness, Loss, Sta
 from mirec.wire.status import EventTotals, FeedStatus, SeriesPoint
 from mirec.wire.times import iso
 
+# How many closed windows are kept, and how many points of each series.
 KEPT_WINDOWS = 1000
 SERIES_POINTS = 300
-# The leader publishes at least once a second.
+# The controller counts as silent once its status is this old. The leader publishes at least once a second.
 SILENT_AFTER_SECONDS = 3
-_WINDOWS_PER_TURN = 10
+# Closed windows to decode between yields to the event loop.
+_WINDOWS_PER_YIELD = 10
 
-# `recent` has a point a second. `window` is spaced to cover the latest window, or five short ones.
+# `recent` has a point a second. `window` is spaced to cover one horizon, or five minutes if that is longer.
 Series = Literal["recent", "window"]
 
 
 class ChannelSnapshot(Struct):
-    """A channel's bounds and price."""
+    """A channel's bounds, price and status at one moment."""
 
     min_share: float = 0.0
     max_share: float = 1.0
@@ -41,16 +43,27 @@ class ChannelSnapshot(Struct):
 
 
 class WindowRecord(Struct):
-    """`ended` comes before the span's end if a change of horizon cut the window short."""
+    """One window's counts and channels, as stored for the open window and for each closed one.
+
+    `ended` is the span's end, or earlier if a change of horizon cut the window short. Times are epoch
+    seconds.
+    """
 
     span: Span
     ended: float
     updated_at: float
+    # `tally` and `standings` are the stored names of these two fields.
     counts: WindowCounts = field(name="tally")
     channels: dict[str, ChannelSnapshot] = field(name="standings")
 
 
 class Published(Struct):
+    """The feed's status as the leader last published it.
+
+    `lag` is the age in seconds of the oldest uncounted event, `priced_at` the time of the last price update,
+    and `controllers` the number that are running.
+    """
+
     window: WindowRecord
     lag: float
     priced_at: float | None
@@ -62,23 +75,31 @@ _PUBLISHED = VersionedCodec("the feed's status in Redis", Published)
 _WINDOW = VersionedCodec("a closed window in Redis", WindowRecord)
 _POINT = VersionedCodec("the series of shares in Redis", SeriesPoint)
 
+# Returns the records of up to `limit` closed windows, newest first.
 _NEWEST_WINDOWS = Script("""#!lua flags=no-writes
-local spans = redis.call('ZRANGE', KEYS[2], 0, ARGV[1] - 1, 'REV')
-return #spans > 0 and redis.call('HMGET', KEYS[1], unpack(spans)) or {}
+local records_key = KEYS[1]
+local order_key = KEYS[2]  -- Each window's span, scored by when it ended.
+local limit = ARGV[1]
+
+local spans = redis.call('ZRANGE', order_key, 0, limit - 1, 'REV')
+return #spans > 0 and redis.call('HMGET', records_key, unpack(spans)) or {}
 """)
 
 
 async def read_status(store: FeedStore, feed: FeedSettings, *, now: float) -> FeedStatus:
-    """`feed` is under its live bounds. While no controller runs, the counts stand and the lag grows."""
+    """Return the feed's current status. `feed` must have its live bounds applied.
+
+    While no controller runs, the counts stay as they were last published and the lag grows.
+    """
     stored = await read_published(store)
     losses = await read_losses(store)
-    published = stored or await _before_any_controller(store, feed, now)
-    silence = max(now - published.window.updated_at, 0.0) if stored else 0.0
-    running = stored is not None and silence < SILENT_AFTER_SECONDS
-    window = _as_of(published.window, feed, now)
+    published = stored or await _initial_status(store, feed, now)
+    status_age = max(now - published.window.updated_at, 0.0) if stored else 0.0
+    running = stored is not None and status_age < SILENT_AFTER_SECONDS
+    window = _open_window(published.window, feed, now)
     price_age = None if published.priced_at is None else round(max(now - published.priced_at, 0), 3)
     return FeedStatus(
-        completeness=_completeness(store.name, window, published.lag + silence, losses),
+        completeness=_completeness(store.name, window, published.lag + status_age, losses),
         controller="running" if running else "silent" if stored else "never_seen",
         controllers=published.controllers if running else 0,
         price_age_seconds=price_age,
@@ -89,20 +110,20 @@ async def read_status(store: FeedStore, feed: FeedSettings, *, now: float) -> Fe
 
 
 async def read_windows(store: FeedStore, *, limit: int = KEPT_WINDOWS) -> list[Completeness]:
-    """Closed windows, newest first, each with the bounds that it closed under."""
+    """Return the closed windows, newest first, each with the bounds that it closed under."""
     stored = await _NEWEST_WINDOWS(store.redis, _window_keys(store), min(max(limit, 1), KEPT_WINDOWS))
     losses = await read_losses(store)
     windows = []
     for index, record in enumerate(stored, 1):
         windows.append(_completeness(store.name, _WINDOW.unpack(record), 0.0, losses))
-        # This runs on a ranker's loop, where pages must not wait for a long list.
-        if index % _WINDOWS_PER_TURN == 0:
+        # This runs on a ranker's event loop, so yield to keep a long list from delaying rank requests.
+        if index % _WINDOWS_PER_YIELD == 0:
             await asyncio.sleep(0)
     return windows
 
 
 async def read_series(store: FeedStore, series: Series) -> list[SeriesPoint]:
-    """Oldest first."""
+    """Return the points of a series, oldest first."""
     stored = await call(store.redis, "LRANGE", store.key(f"series/{series}"), 0, -1)
     return [_POINT.unpack(point) for point in stored]
 
@@ -113,7 +134,10 @@ async def read_published(store: FeedStore) -> Published | None:
 
 
 async def read_window_records(store: FeedStore) -> dict[Span, WindowRecord]:
-    """Needs a redis-py client, which turns the reply into a dict; a multiplexed connection does not."""
+    """Return the records of all closed windows.
+
+    Needs a redis-py client, which turns the reply into a dict; a multiplexed connection does not.
+    """
     stored = await call(store.redis, "HGETALL", _window_keys(store)[0])
     return {parse_span(span): _WINDOW.unpack(record) for span, record in stored.items()}
 
@@ -123,30 +147,35 @@ def status_write(store: FeedStore, published: Published) -> Write:
 
 
 def window_writes(store: FeedStore, changes: Mapping[Span, WindowRecord | None]) -> list[Write]:
-    """None removes a window from the list."""
-    records, order = _window_keys(store)
+    """The writes that store or replace closed windows. A record of None deletes its window."""
+    records_key, order_key = _window_keys(store)
     writes: list[Write] = []
     for span, record in changes.items():
         name = span_text(span)
         if record is None:
-            writes += [("HDEL", records, [name]), ("ZREM", order, [name])]
+            writes += [("HDEL", records_key, [name]), ("ZREM", order_key, [name])]
         else:
-            writes += [("HSET", records, [name, _WINDOW.pack(record)]), ("ZADD", order, [record.ended, name])]
+            writes += [
+                ("HSET", records_key, [name, _WINDOW.pack(record)]),
+                ("ZADD", order_key, [record.ended, name]),
+            ]
     return writes
 
 
 def series_writes(store: FeedStore, series: Series, point: SeriesPoint) -> list[Write]:
+    """The writes that append a point to a series and drop the oldest beyond `SERIES_POINTS`."""
     key = store.key(f"series/{series}")
     return [("RPUSH", key, [_POINT.pack(point)]), ("LTRIM", key, [-SERIES_POINTS, -1])]
 
 
 def span_at(feed: FeedSettings, moment: float) -> Span:
+    """The span of the window that contains `moment`, which is in epoch seconds."""
     window = window_at(feed, moment)
     return round(window.start), round(window.end)
 
 
 def channel_snapshots(feed: FeedSettings, known: Mapping[str, ChannelSnapshot]) -> dict[str, ChannelSnapshot]:
-    """The feed's channels and bounds, with what else is known of each."""
+    """A snapshot of each of the feed's channels: bounds from `feed`, everything else from `known`."""
     return {
         name: replace(
             known.get(name, ChannelSnapshot()), min_share=channel.min_share, max_share=channel.max_share
@@ -159,18 +188,19 @@ def _window_keys(store: FeedStore) -> list[str]:
     return [store.key("windows"), store.key("windows/order")]
 
 
-async def _before_any_controller(store: FeedStore, feed: FeedSettings, now: float) -> Published:
+async def _initial_status(store: FeedStore, feed: FeedSettings, now: float) -> Published:
+    """The status before any controller has published one: an empty window, and the streams' lag."""
     partitions = range((await partition_counts(store, feed))[-1])
-    lag = max([(await PartitionStore(store, at).read_changes()).lag for at in partitions])
+    lag = max([(await PartitionStore(store, partition).read_changes()).lag for partition in partitions])
     span = span_at(feed, now)
     return Published(WindowRecord(span, span[1], span[0], WindowCounts(), {}), lag, None, 0, EventTotals())
 
 
-def _as_of(window: WindowRecord, feed: FeedSettings, now: float) -> WindowRecord:
-    """The window that is open now, under the bounds in force now, even before the leader sees either."""
+def _open_window(window: WindowRecord, feed: FeedSettings, now: float) -> WindowRecord:
+    """The window that is open now, under the current bounds, even if the leader has seen neither yet."""
     span = span_at(feed, max(now, window.updated_at))
     if span != window.span:
-        prices = {name: ChannelSnapshot(price=standing.price) for name, standing in window.channels.items()}
+        prices = {name: ChannelSnapshot(price=snapshot.price) for name, snapshot in window.channels.items()}
         window = WindowRecord(span, span[1], window.updated_at, WindowCounts(), prices)
     return replace(window, channels=channel_snapshots(feed, window.channels))
 
@@ -186,26 +216,30 @@ def _completeness(feed_name: str, window: WindowRecord, lag: float, losses: Sequ
         lag_seconds=round(lag, 3),
         exposures=total,
         channels={
-            name: _channel(standing, exposures.get(name, 0), window.counts.clicks.get(name, 0), total)
-            for name, standing in window.channels.items()
+            name: _channel_completeness(
+                snapshot, exposures.get(name, 0), window.counts.clicks.get(name, 0), total
+            )
+            for name, snapshot in window.channels.items()
         },
         removed_channels={name: count for name, count in exposures.items() if name not in window.channels},
-        # Times in this one form sort as text.
+        # The losses that overlap the window. These ISO times all have one format, so they compare as text.
         losses=[loss for loss in losses if span.start <= loss.at and (loss.since or "") < span.end],
     )
 
 
-def _channel(standing: ChannelSnapshot, exposures: int, clicks: int, total: int) -> ChannelCompleteness:
+def _channel_completeness(
+    snapshot: ChannelSnapshot, exposures: int, clicks: int, total: int
+) -> ChannelCompleteness:
     share = exposures / total if total else 0.0
     return ChannelCompleteness(
         exposures=exposures,
         share=share,
-        min_share=standing.min_share,
-        max_share=standing.max_share,
-        completeness=share / standing.min_share if standing.min_share else None,
-        price=standing.price,
-        status=standing.status,
-        projected_share=standing.projected_share,
+        min_share=snapshot.min_share,
+        max_share=snapshot.max_share,
+        completeness=share / snapshot.min_share if snapshot.min_share else None,
+        price=snapshot.price,
+        status=snapshot.status,
+        projected_share=snapshot.projected_share,
         clicks=clicks,
         click_rate=clicks / exposures if exposures else None,
     )

@@ -1,4 +1,4 @@
-"""Redis as format version 1 left it: two exposures counted, and four events still in the stream."""
+"""State stored in format version 1 still works. It has two exposures counted and four events unread."""
 
 import json
 
@@ -33,13 +33,13 @@ async def test_rankers_read_version_1(rig):
     assert await read_overrides(rig.store) == {"ads": {"min_share": 0.2}}
     assert [entry.who for entry in await read_audit(rig.store)] == ["admin key 1"]
     assert [point.prices.keys() for point in await read_series(rig.store, "recent")] == [{"products", "ads"}]
-    answer = cost_queries._ANSWER.unpack(await rig.redis.get(KEYS.feed("home", "answer/q1")))
-    assert answer.estimate.shares.keys() == {"products", "ads"}
+    result = cost_queries._RESULT.unpack(await rig.redis.get(KEYS.feed("home", "answer/q1")))
+    assert result.estimate.shares.keys() == {"products", "ads"}
 
 
 async def test_a_controller_carries_on_from_version_1(rig, caplog):
     assert [report.worker_id for report in await read_reports(rig.store)] == ["worker-1"]
-    assert (await cost_queries.take_question(rig.store)).overrides == {"ads": {"min_share": 0.3}}
+    assert (await cost_queries.take_cost_query(rig.store)).overrides == {"ads": {"min_share": 0.3}}
     (window,) = [window for window in await rig.windows() if window.exposures]
     assert {name: (channel.exposures, channel.clicks) for name, channel in window.channels.items()} == {
         "products": (2, 1),

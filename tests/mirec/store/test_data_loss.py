@@ -18,25 +18,25 @@ async def test_a_flush_is_reported_once_even_if_a_newcomer_writes_first(rig):
     await other.check()
     await rig.redis.flushall()
     await asyncio.sleep(0.005)
-    for witness in (newcomer, old, other, newcomer, old):
-        await witness.check()
+    for detector in (newcomer, old, other, newcomer, old):
+        await detector.check()
     assert await kinds(rig) == ["flushed"]
 
 
 async def test_after_a_rollback_counting_resumes_from_what_redis_has(rig):
-    witness = DataLossDetector(rig.store)
+    detector = DataLossDetector(rig.store)
     await rig.send(exposure("kept"))
     await rig.settle()
-    await witness.check()
+    await detector.check()
     backup = {key: await rig.redis.dump(key) for key in await rig.redis.keys() if not key.endswith(b":lease")}
     await asyncio.sleep(0.005)
     await rig.send(exposure("lost"), exposure("sent again"))
-    await witness.check()
+    await detector.check()
     assert (await rig.counts())["products"] == 3
     await rig.redis.flushall()
     for key, value in backup.items():
         await rig.redis.restore(key, 0, value)
-    await witness.check()
+    await detector.check()
     await rig.send(exposure("kept"), exposure("sent again"))
     assert (await rig.counts())["products"] == 2
     (loss,) = (await rig.status()).completeness.losses
@@ -45,7 +45,7 @@ async def test_after_a_rollback_counting_resumes_from_what_redis_has(rig):
 
 
 @pytest.mark.parametrize(("orderly", "reported"), [(True, []), (False, ["restarted"])])
-async def test_a_restart_is_news_only_after_a_crash(valkey, rig, orderly, reported):
+async def test_a_restart_is_reported_only_after_a_crash(valkey, rig, orderly, reported):
     before = DataLossDetector(rig.store)
     await before.check()
     if orderly:

@@ -52,13 +52,14 @@ async def test_garbage_is_set_aside_by_cause_and_what_follows_is_counted(rig):
     assert sum(status.events.set_aside.values()) == 17
     assert {"unreadable", "invalid", "newer_format", "late", "future"} < status.events.set_aside.keys()
     assert "toys" in status.events.latest_set_aside[0].reason
-    assert any("version 2" in one.reason for one in status.events.latest_set_aside)
+    assert any("version 2" in skipped.reason for skipped in status.events.latest_set_aside)
 
 
 async def test_a_backlog_is_judged_as_of_its_arrival(redis):
-    rig, long_ago = Rig(redis, late_events="10s"), round(time.time() * 1000) - 3_600_000
+    rig = Rig(redis, late_events="10s")
+    long_ago = round(time.time() * 1000) - 3_600_000
     for sequence in range(1, 301):
-        # Padded, so that the backlog takes several steps.
+        # Padded, so that the backlog takes several reads.
         padded = json.dumps(exposure(sequence % 150, timestamp=long_ago)).ljust(10_000).encode()
         await rig.pipe(padded, entry_id=f"{long_ago}-{sequence}")
     assert (await rig.status()).completeness.lag_seconds > 3599
@@ -81,12 +82,15 @@ async def test_an_id_far_in_the_future_stops_neither_counting_nor_trimming(rig):
 async def test_a_large_batch_is_read_in_bounded_steps(rig):
     for batch in range(3):
         await rig.send(*(exposure(f"{batch}/{n}") for n in range(9000)))
-    stream, cursor, sizes = stream_of(rig), Cursor(), []
-    while not (step := await stream.read(cursor)).caught_up:
-        cursor, sizes = step.cursor, [*sizes, len(step.events)]
+    stream = stream_of(rig)
+    cursor = Cursor()
+    sizes = []
+    while not (read := await stream.read(cursor)).caught_up:
+        cursor = read.cursor
+        sizes = [*sizes, len(read.events)]
     assert sizes
     assert max(sizes) <= 20_200
-    assert sum(sizes) + len(step.events) == 27_000
+    assert sum(sizes) + len(read.events) == 27_000
 
 
 async def test_trimming_stays_behind_the_slowest_reader(rig):
@@ -94,9 +98,9 @@ async def test_trimming_stays_behind_the_slowest_reader(rig):
     stream = stream_of(rig)
     await stream.hold("archive", Cursor(ids[2], 3))
     await stream.trim(StreamRead(Cursor(ids[7], 8)))
-    step = await stream.read(Cursor(ids[2], 3))
-    assert (await rig.redis.xlen(STREAM), len(step.events), step.lost_entries) == (8, 7, 0)
-    await stream.hold("archive", step.cursor)
+    read = await stream.read(Cursor(ids[2], 3))
+    assert (await rig.redis.xlen(STREAM), len(read.events), read.lost_entries) == (8, 7, 0)
+    await stream.hold("archive", read.cursor)
     await stream.trim(StreamRead(Cursor(ids[7], 8)))
     assert await rig.redis.xlen(STREAM) == 3
 
