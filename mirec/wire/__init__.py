@@ -1,1 +1,1 @@
-"""The JSON that crosses HTTP."""
+"""The JSON types of the HTTP API, and the decoding and validation of what callers send."""

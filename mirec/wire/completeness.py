@@ -1,4 +1,4 @@
-"""How far each channel's promise is kept, in the open window or a closed one."""
+"""Completeness: each channel's share of a window's exposures, compared with its floor and cap."""
 
 from typing import Literal
 
@@ -9,12 +9,21 @@ LossKind = Literal["flushed", "rolled_back", "restarted", "trimmed"]
 
 
 class WindowSpan(Struct):
+    """The time that a window covers, in ISO 8601: from `start` up to but not including `end`."""
+
     start: str
     end: str
 
 
 class Loss(Struct):
-    """Redis lost data, or for `restarted` may have. `since` is where the gap begins, null if unknown."""
+    """An occasion on which Redis lost data, or may have.
+
+    - `kind`: `flushed` (Redis was emptied), `rolled_back` (it went back to an earlier state), `restarted` (it
+      restarted or failed over, and its last writes may be missing) or `trimmed` (events left a stream before
+      they were counted).
+    - `at`: when the loss was noticed, in ISO 8601.
+    - `since`: when the gap in the data begins, or null if that is unknown.
+    """
 
     kind: LossKind
     at: str
@@ -23,7 +32,18 @@ class Loss(Struct):
 
 
 class ChannelCompleteness(Struct):
-    """`completeness` is share over floor. `price` below zero promotes. `projected_share` is at the close."""
+    """One channel's figures in a window.
+
+    - `share`: the channel's fraction of the window's exposures. `min_share` is its floor and `max_share` its
+      cap.
+    - `completeness`: `share` divided by `min_share`, or null if there is no floor.
+    - `price`: the amount taken off its candidates' scores. Below zero promotes it, above zero holds it back.
+    - `status`: `on_track` (within its bounds), `catching_up` (below its floor), `capped` (held back by its
+      cap), `starved` (too few candidates to meet its floor) or `idle` (nothing counted in this window).
+    - `projected_share`: the share expected when the window closes. Null once it has closed, and until the
+      controller has made a projection.
+    - `click_rate`: `clicks` divided by `exposures`, or null if there are no exposures.
+    """
 
     exposures: int
     share: float
@@ -38,7 +58,15 @@ class ChannelCompleteness(Struct):
 
 
 class Completeness(Struct):
-    """`exposures` includes those of `removed_channels`. `losses` may have touched the window."""
+    """Each channel's share of one window, open or closed, beside its floor and cap.
+
+    - `updated_at`: when the controller last updated these figures, in ISO 8601.
+    - `lag_seconds`: how far counting is behind. It grows while no controller runs, and is 0 for a closed
+      window.
+    - `exposures`: the window's total, including those of `removed_channels`.
+    - `removed_channels`: the exposures of each channel that is no longer in the settings.
+    - `losses`: the losses of data that may have affected the window.
+    """
 
     feed: str
     window: WindowSpan
@@ -51,6 +79,6 @@ class Completeness(Struct):
 
 
 class ClosedWindows(Struct):
-    """Newest first."""
+    """A feed's closed windows, newest first."""
 
     windows: list[Completeness]

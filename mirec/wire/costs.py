@@ -1,4 +1,4 @@
-"""The answer to "what would these bounds cost?"."""
+"""Cost estimates: the utility that a feed's bounds give up, and what a change to them would do."""
 
 from typing import Literal
 
@@ -6,14 +6,19 @@ from msgspec import Struct
 
 
 class ShareChange(Struct):
-    """A channel's share once prices have settled, under the present bounds and the proposed ones."""
+    """A channel's share once prices have settled: `now` with the present bounds, `then` with the proposed."""
 
     now: float
     then: float
 
 
 class BoundCost(Struct):
-    """`cost` is the part of the utility that a present bound gives up: 0.02 is 2%, 0 if it does not bind."""
+    """What one floor or cap that is in force costs.
+
+    - `value`: the bound itself, as a share.
+    - `cost`: the fraction of the feed's utility given up for it, so 0.02 is 2%. It is 0 if the bound does not
+      bind, and null if the utility without the bound is zero.
+    """
 
     channel: str
     bound: Literal["min_share", "max_share"]
@@ -22,10 +27,14 @@ class BoundCost(Struct):
 
 
 class CostEstimate(Struct):
-    """From `sample_size` recent requests. `utility_change` is relative: -0.02 is 2% less.
+    """The estimated effect of proposed bounds, found by replaying `sample_size` recent requests.
 
-    With no requests to go by it is null, and `reason` says so. If supply cannot meet the proposed
-    bounds, `feasible` is false, `reason` says why, and the figures are for the nearest that it can.
+    - `feasible`: false if the candidates on offer cannot meet the proposed bounds. The figures are then for
+      the nearest shares that they can reach.
+    - `reason`: why the bounds are not feasible, or that there are no recent requests. Otherwise null.
+    - `utility_change`: the relative change in utility, so -0.02 is 2% less. Null with no recent requests.
+    - `shares`: each channel's share before and after the change.
+    - `bound_costs`: what each of the present bounds costs.
     """
 
     feasible: bool

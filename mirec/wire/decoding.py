@@ -1,4 +1,4 @@
-"""JSON bytes into wire types, with errors that name the field and never echo the input."""
+"""Decodes JSON into the wire types, with errors that name the field and never echo the input's values."""
 
 import codecs
 import re
@@ -17,22 +17,25 @@ Id = str | int
 Scalar = bool | int | float | str
 Features = dict[str, Scalar | list[Scalar | None] | None]
 
+# msgspec gives the path of an error as steps: `.field`, `[index]`, or `[...]` for any key of a mapping.
 _ANY_KEY = "[...]"
 _STEP = re.compile(r"\.\w+|\[\d+\]|\[\.\.\.\]")
 _PATH = re.compile(f"(?:{_STEP.pattern})*`")
+# How many paths `_resolve_mapping_keys` tries before it gives up.
 _MAX_BRANCHES = 2000
-_ABOUT_FIELD = re.compile(
+_FIELD_PROBLEM = re.compile(
     r"Object (?P<problem>missing required|contains unknown) field `(?P<name>.*)`", re.DOTALL
 )
-_MAX_ECHO = 80
+# The most characters of a caller's text that an error quotes.
+_MAX_QUOTED_LENGTH = 80
 
 
 class MalformedJsonError(InvalidInputError):
-    """The bytes are not JSON at all."""
+    """The bytes are not valid JSON."""
 
 
 def as_utf8(body: bytes) -> bytes:
-    """Drop a byte-order mark, converting from UTF-16 if that is what it marks."""
+    """Remove a byte-order mark, and convert the body to UTF-8 if the mark says that it is UTF-16."""
     if body.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         try:
             return body.decode("utf-16").encode()
@@ -41,76 +44,90 @@ def as_utf8(body: bytes) -> bytes:
     return body.removeprefix(codecs.BOM_UTF8)
 
 
-def decode(decoder: msgspec.json.Decoder[T], body: bytes | msgspec.Raw, *, at: str = "") -> T:
-    """`at` is the path of `body` within a larger document."""
+def decode(decoder: msgspec.json.Decoder[T], body: bytes | msgspec.Raw, *, base_path: str = "") -> T:
+    """Decode `body`, or raise an InvalidInputError that names the bad field.
+
+    If `body` is part of a larger document, `base_path` is its path there.
+    """
     try:
         return decoder.decode(body)
     except msgspec.ValidationError as error:
-        raise _located(decoder, body, str(error), at) from None
+        raise _field_error(decoder, body, str(error), base_path) from None
     except msgspec.DecodeError as error:
-        raise MalformedJsonError(_malformed(str(error), bytes(body)), field=at or None) from None
+        raise MalformedJsonError(
+            _describe_malformed(str(error), bytes(body)), field=base_path or None
+        ) from None
     except UnicodeDecodeError:
-        raise MalformedJsonError("text is not valid UTF-8", field=at or None) from None
+        raise MalformedJsonError("text is not valid UTF-8", field=base_path or None) from None
     except RecursionError:
-        raise InvalidInputError("JSON is nested too deeply", field=at or None) from None
+        raise InvalidInputError("JSON is nested too deeply", field=base_path or None) from None
 
 
 def clipped(text: str) -> str:
-    """A caller's name for something, cut short enough to quote in an error."""
-    return text if len(text) <= _MAX_ECHO else text[:_MAX_ECHO] + "…"
+    """Shorten a name that a caller sent, so that it can be quoted in an error."""
+    return text if len(text) <= _MAX_QUOTED_LENGTH else text[:_MAX_QUOTED_LENGTH] + "…"
 
 
-def _located(
-    decoder: msgspec.json.Decoder[T], body: bytes | msgspec.Raw, description: str, at: str
+def _field_error(
+    decoder: msgspec.json.Decoder[T], body: bytes | msgspec.Raw, description: str, base_path: str
 ) -> InvalidInputError:
-    message, path = _split(description)
+    """Convert msgspec's description of a validation error to an error that names the field."""
+    message, path = _split_description(description)
     if _ANY_KEY in path:
-        path = _with_keys(decoder, body, message, path)
-    if about := _ABOUT_FIELD.fullmatch(message):
-        path += "." + clipped(about["name"])
-        message = "is required" if about["problem"] == "missing required" else "unknown field"
+        path = _resolve_mapping_keys(decoder, body, message, path)
+    if match := _FIELD_PROBLEM.fullmatch(message):
+        path += "." + clipped(match["name"])
+        message = "is required" if match["problem"] == "missing required" else "unknown field"
     message = message[0].lower() + message[1:200].replace("`", "")
-    return InvalidInputError(message, field=(at + path).lstrip(".") or None)
+    return InvalidInputError(message, field=(base_path + path).lstrip(".") or None)
 
 
-def _split(description: str) -> tuple[str, str]:
+def _split_description(description: str) -> tuple[str, str]:
+    """Split msgspec's description of an error into its message and its path, which may be empty."""
     message, marker, path = description.rpartition(" - at `$")
     return (message, path.removesuffix("`")) if marker and _PATH.fullmatch(path) else (description, "")
 
 
-def _with_keys(decoder: msgspec.json.Decoder[T], body: bytes | msgspec.Raw, message: str, path: str) -> str:
-    """msgspec leaves a mapping's keys out of a path. Find the branch that fails the same way alone."""
+def _resolve_mapping_keys(
+    decoder: msgspec.json.Decoder[T], body: bytes | msgspec.Raw, message: str, path: str
+) -> str:
+    """Fill in the mapping keys that msgspec leaves out of an error's path.
+
+    Each branch of the body that fits the path is decoded alone, until one fails with the same error.
+    """
     try:
-        for spelled, branch in islice(_branches(msgspec.Raw(body), _STEP.findall(path)), _MAX_BRANCHES):
+        for full_path, branch in islice(_branches(msgspec.Raw(body), _STEP.findall(path)), _MAX_BRANCHES):
             try:
                 decoder.decode(msgspec.json.encode(branch))
             except msgspec.ValidationError as error:
-                if _split(str(error)) == (message, re.sub(r"\[\d+\]", "[0]", path)):
-                    return spelled
+                if _split_description(str(error)) == (message, re.sub(r"\[\d+\]", "[0]", path)):
+                    return full_path
     except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
-        pass  # The body is also broken further on, and the path without keys has to do.
+        pass  # The body is also malformed further on, so fall back to the path without keys.
     return path
 
 
 def _branches(value: msgspec.Raw, steps: list[str]) -> Iterator[tuple[str, object]]:
-    """Each path that `steps` may stand for, with a document that holds nothing else."""
+    """Yield each full path that `steps` can match, with a document that holds only that branch."""
     if not steps:
         yield "", value
         return
-    step, opening = steps[0], bytes(value).lstrip()[:1]
+    step = steps[0]
+    first_byte = bytes(value).lstrip()[:1]
     if step[1:-1].isdigit() and step[0] == "[":
         index = int(step[1:-1])
-        elements = msgspec.json.decode(value, type=list[msgspec.Raw]) if opening == b"[" else []
+        elements = msgspec.json.decode(value, type=list[msgspec.Raw]) if first_byte == b"[" else []
         for element in elements[index : index + 1]:
             yield from ((step + rest, [branch]) for rest, branch in _branches(element, steps[1:]))
-    elif opening == b"{":
+    elif first_byte == b"{":
         for key, member in msgspec.json.decode(value, type=dict[str, msgspec.Raw]).items():
             if step in (_ANY_KEY, f".{key}"):
                 for rest, branch in _branches(member, steps[1:]):
                     yield f".{clipped(key)}{rest}", {key: branch}
 
 
-def _malformed(description: str, body: bytes) -> str:
+def _describe_malformed(description: str, body: bytes) -> str:
+    """Describe a JSON syntax error, with specific advice if the cause is NaN or Infinity."""
     offset = re.search(r"\(byte (\d+)\)", description)
     if offset:
         start = int(offset[1])

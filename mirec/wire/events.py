@@ -1,4 +1,4 @@
-"""Events as callers report them, and the checks that every one passes before it is stored."""
+"""Events as callers report them, and the validation that each one passes before it is stored."""
 
 from collections.abc import Sequence
 from typing import Annotated, Literal
@@ -14,16 +14,26 @@ from mirec.wire.validation import checked_id, optional_id
 
 EXPOSURE = "exposure"
 CLICK = "click"
-# How far ahead of ours a caller's clock may run.
+# How far in the future an event's timestamp may be, to allow for clock skew.
 FUTURE_SECONDS = 60
-# Far more than an event needs. Counting commas refuses a huge list before it is built.
-_COMMAS_PER_EVENT = 64
+# Far more commas than an event needs. Counting them rejects a huge batch before it is decoded.
+_MAX_COMMAS_PER_EVENT = 64
 
 Cause = Literal["invalid", "unknown_channel", "late", "future", "unreadable", "newer_format"]
 
 
 class Event(Struct, forbid_unknown_fields=True, omit_defaults=True, gc=False):
-    """Identified by `type`, `request_id` and `item_id`. An exposure must name its `channel`."""
+    """An exposure of an item, or a user's action on it.
+
+    An event is identified by `type`, `request_id` and `item_id`, and counts once however often it is sent.
+
+    - `type`: `exposure`, `click` or an action of your own. Only exposures count towards shares.
+    - `request_id`, `item_id`, `channel`: as in the rank reply. An exposure must name its `channel`.
+    - `position`: the item's slot on the page, from 0.
+    - `user_id`: a click that has one is added to that user's history.
+    - `value`: the action's total so far, such as money or seconds. The largest value reported is used.
+    - `timestamp`: ISO 8601, epoch seconds or epoch milliseconds. The default is when the event arrives.
+    """
 
     type: str
     request_id: Id
@@ -36,11 +46,18 @@ class Event(Struct, forbid_unknown_fields=True, omit_defaults=True, gc=False):
 
 
 class EventBatch(Struct, forbid_unknown_fields=True):
+    """The body of a request that reports events."""
+
     events: list[Event]
 
 
 class Rejection(Struct):
-    """`reason` is for people, `cause` for programs."""
+    """An event that was not accepted.
+
+    - `index`: its position in the list of events sent, from 0.
+    - `reason`: what is wrong with it, for people to read.
+    - `cause`: the kind of problem, as a code for programs.
+    """
 
     index: int
     reason: str
@@ -48,12 +65,17 @@ class Rejection(Struct):
 
 
 class EventsReply(Struct):
+    """The result of reporting events: how many were stored, and why each of the others was rejected."""
+
     accepted: int
     rejected: list[Rejection]
 
 
 class CheckedEvent(Struct, array_like=True, gc=False):
-    """Stored as an array, so new fields go last and have defaults."""
+    """A validated event, as the event streams store it.
+
+    It is stored as an array, so a new field must go last and have a default.
+    """
 
     type: str
     request_id: str
@@ -66,10 +88,14 @@ class CheckedEvent(Struct, array_like=True, gc=False):
 
 
 class _UnreadBatch(Struct, forbid_unknown_fields=True):
+    """A batch whose events are left as raw JSON, to be decoded one at a time."""
+
     events: list[Raw]
 
 
 class _RefusedError(InvalidInputError):
+    """An invalid event that has a more specific cause than "invalid"."""
+
     def __init__(self, cause: Cause, message: str, *, field: str) -> None:
         super().__init__(message, field=field)
         self.cause = cause
@@ -83,32 +109,37 @@ _EVENT = msgspec.json.Decoder(Event)
 def check_events(
     body: bytes, feed: FeedSettings, limits: Limits, *, now_ms: int
 ) -> tuple[list[CheckedEvent], list[Rejection]]:
-    """The good events and the bad. Raises InvalidInputError only if the batch as a whole is bad."""
-    accepted, rejected = [], []
-    for index, sent in enumerate(_events_in(as_utf8(body), limits.events)):
+    """Validate a request body, and return the accepted events and the rejections.
+
+    Raises InvalidInputError only if the batch as a whole is invalid.
+    """
+    accepted = []
+    rejected = []
+    for index, sent in enumerate(_decode_batch(as_utf8(body), limits.events)):
         try:
             event = sent if isinstance(sent, Event) else decode(_EVENT, sent)
-            accepted.append(_checked(event, feed, limits, now_ms))
+            accepted.append(_checked_event(event, feed, limits, now_ms))
         except InvalidInputError as error:
             cause = error.cause if isinstance(error, _RefusedError) else "invalid"
             rejected.append(Rejection(index, str(error), cause))
     return accepted, rejected
 
 
-def _events_in(body: bytes, most: int) -> Sequence[Event | Raw]:
+def _decode_batch(body: bytes, max_events: int) -> Sequence[Event | Raw]:
+    """Return the batch's events: decoded if they all can be, otherwise each as raw JSON."""
     events: Sequence[Event | Raw]
-    if body.count(b",") <= _COMMAS_PER_EVENT * max(most, 1000):
+    if body.count(b",") <= _MAX_COMMAS_PER_EVENT * max(max_events, 1000):
         try:
             events = decode(_BATCH, body).events
         except InvalidInputError:
-            # Something is wrong; reading each event apart keeps the good ones.
+            # Leave the events to be decoded one at a time, so that the valid ones are kept.
             events = decode(_UNREAD_BATCH, body).events
-        if len(events) <= most:
+        if len(events) <= max_events:
             return events
-    raise InvalidInputError(f"more than {most} events (limits.events)", field="events")
+    raise InvalidInputError(f"more than {max_events} events (limits.events)", field="events")
 
 
-def _checked(event: Event, feed: FeedSettings, limits: Limits, now_ms: int) -> CheckedEvent:
+def _checked_event(event: Event, feed: FeedSettings, limits: Limits, now_ms: int) -> CheckedEvent:
     channel = None if event.channel is None else str(event.channel)
     if channel is None:
         if event.type == EXPOSURE:
@@ -119,7 +150,7 @@ def _checked(event: Event, feed: FeedSettings, limits: Limits, now_ms: int) -> C
         checked_id(event.type, limits, "type"),
         checked_id(event.request_id, limits, "request_id"),
         checked_id(event.item_id, limits, "item_id"),
-        now_ms if event.timestamp is None else _timely(epoch_ms(event.timestamp), feed, now_ms),
+        now_ms if event.timestamp is None else _checked_timestamp(epoch_ms(event.timestamp), feed, now_ms),
         channel,
         event.position,
         optional_id(event.user_id, limits, "user_id"),
@@ -127,7 +158,7 @@ def _checked(event: Event, feed: FeedSettings, limits: Limits, now_ms: int) -> C
     )
 
 
-def _timely(timestamp_ms: int, feed: FeedSettings, now_ms: int) -> int:
+def _checked_timestamp(timestamp_ms: int, feed: FeedSettings, now_ms: int) -> int:
     age = (now_ms - timestamp_ms) / 1000
     if age > feed.late_events:
         message = f"too late: {age:.0f} s old, and late_events is {feed.late_events:g} s"

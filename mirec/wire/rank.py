@@ -12,21 +12,45 @@ Degradation = Literal[
 ]
 
 
-# A request makes hundreds of these and none can be part of a cycle, so the collector need not track them.
+# gc=False: a request has hundreds of these and none can be in a reference cycle, so they need no tracking.
 class Candidate(Struct, forbid_unknown_fields=True, omit_defaults=True, gc=False):
+    """An item that a channel offers for the page.
+
+    - `score`: with a model, one of its inputs. Without one, the item's utility on a scale that all channels
+      share.
+    - `features`: these override the item's stored features, name by name.
+    """
+
     id: Id
     score: float | None = None
     features: Features | None = None
 
 
 class User(Struct, forbid_unknown_fields=True, omit_defaults=True):
+    """The user that the page is for.
+
+    - `id`: used to look up the user's stored features and click history.
+    - `features`: these override the stored features, name by name.
+    - `history`: ids of clicked items, oldest first, to use instead of the stored history.
+    """
+
     id: Id | None = None
     features: Features | None = None
     history: list[Id] | None = None
 
 
 class RankRequest(Struct, forbid_unknown_fields=True, omit_defaults=True):
-    """Each channel's candidates, best first."""
+    """A request to fill one page from several channels' candidates.
+
+    - `channels`: each channel's candidates, best first. A channel may be empty or left out.
+    - `request_id`: events refer to it, so it must be unique. By default the server makes one.
+    - `session_id`: pages with the same session id do not repeat an item.
+    - `context`: features of the request itself.
+    - `page_size`: how many items to return. The default is the feed's `page_size`.
+    - `exclude`: ids of items that must not be on the page.
+    - `timestamp`: ISO 8601, epoch seconds or epoch milliseconds. The default is now.
+    - `explain`: if true, each item of the reply says why it got its slot.
+    """
 
     channels: dict[str, list[Candidate] | None]
     request_id: Id | None = None
@@ -40,7 +64,11 @@ class RankRequest(Struct, forbid_unknown_fields=True, omit_defaults=True):
 
 
 class RunnerUp(Struct):
-    """The candidate that came closest to a slot, and why it lost."""
+    """The other candidate with the best slot score for a slot.
+
+    `reason` says why it lost: `score` if it was worth less, `price` if it would have won at equal prices, or
+    else the name of the setting that barred it.
+    """
 
     id: str
     channel: str
@@ -50,7 +78,15 @@ class RunnerUp(Struct):
 
 
 class Explanation(Struct):
-    """slot_score = p_seen × (car_score − price). Without a model both scores are the caller's."""
+    """Why an item got its slot. Slots are decided by `slot_score` = `p_seen` × (`car_score` − `price`).
+
+    - `pcr_score`: the item's utility if seen, regardless of the rest of the page.
+    - `car_score`: its utility if seen in this slot, after the items above it. Without a model, this and
+      `pcr_score` are both the caller's score.
+    - `p_seen`: the probability that it is seen in this slot.
+    - `price`: what its channel was charged in this request.
+    - `runner_up`: the best other candidate for the slot, or null if there was none.
+    """
 
     pcr_score: float
     car_score: float
@@ -61,7 +97,13 @@ class Explanation(Struct):
 
 
 class RankedItem(Struct, omit_defaults=True):
-    """`score` is the expected utility if seen, before the channel's price."""
+    """One item of a page.
+
+    - `channel`: the channel that it was taken from.
+    - `position`: its slot, from 0.
+    - `score`: its expected utility if seen, before the channel's price is taken off.
+    - `explain`: present only if the request asked for it.
+    """
 
     id: str
     channel: str
@@ -71,7 +113,13 @@ class RankedItem(Struct, omit_defaults=True):
 
 
 class RankReply(Struct):
-    """`degraded` lists what the page was made without."""
+    """A filled page, with its `items` in slot order.
+
+    - `request_id`: the id to send with this page's events.
+    - `model`: the id of the bundle that scored the page, or null if none did.
+    - `degraded`: flags for what the page had to be made without, such as prices, features or enough items.
+      Normally empty.
+    """
 
     request_id: str
     model: str | None

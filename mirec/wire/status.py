@@ -1,4 +1,4 @@
-"""What operators read and change beyond completeness."""
+"""What operators read about a running feed: the controller's and rankers' health, and shares over time."""
 
 from typing import Literal
 
@@ -9,17 +9,11 @@ from mirec.wire.events import Cause
 from mirec.wire.feeds import FeedBounds
 
 
-class SeriesPoint(Struct):
-    """`at` is epoch seconds. Exposures and shares are those of the window so far."""
-
-    at: float
-    exposures: int
-    shares: dict[str, float]
-    prices: dict[str, float]
-
-
 class SetAside(Struct):
-    """Something in an event stream that was not counted."""
+    """An invalid event or unreadable entry in an event stream, which was skipped instead of counted.
+
+    `at` is when it was skipped, in ISO 8601. `cause` is a code for programs, and `reason` is for people.
+    """
 
     at: str
     cause: Cause
@@ -27,7 +21,13 @@ class SetAside(Struct):
 
 
 class EventTotals(Struct):
-    """Since Redis last was empty. `lost_entries` left a stream unread, each with one or more events."""
+    """Totals of what the controller has read from the event streams since Redis was last empty.
+
+    - `repeats`: exposures and clicks that were ignored as duplicates.
+    - `lost_entries`: stream entries that were removed before they were read. Each held one or more events.
+    - `set_aside`: how many events or entries were skipped, by cause.
+    - `latest_set_aside`: the latest of those, newest first.
+    """
 
     exposures: int = 0
     repeats: int = 0
@@ -37,7 +37,15 @@ class EventTotals(Struct):
 
 
 class FeedStatus(Struct):
-    """`positions` holds each channel's exposures in the open window by slot. `losses` are newest first."""
+    """A feed's open window and the health of its controller.
+
+    - `controller`: `running`, `silent` if it has stopped publishing, or `never_seen` if it never has
+      published.
+    - `controllers`: how many controllers are running.
+    - `price_age_seconds`: the time since the last price update, or null if there has been none.
+    - `positions`: each channel's exposures in the open window, by slot.
+    - `losses`: the recorded losses of data, newest first.
+    """
 
     completeness: Completeness
     controller: Literal["running", "silent", "never_seen"]
@@ -49,7 +57,13 @@ class FeedStatus(Struct):
 
 
 class Latency(Struct):
-    """Read from a histogram: `p50_ms` and `p99_ms` are upper edges of buckets, null past the last edge."""
+    """The time that rank requests take inside the workers, read from a histogram.
+
+    - `budget_ms`: the latency target.
+    - `p50_ms`, `p99_ms`: the upper edge of the bucket that holds the percentile, or null beyond the last
+      edge.
+    - `within_budget`: the fraction of pages that took at most `budget_ms`.
+    """
 
     budget_ms: float
     p50_ms: float | None
@@ -58,7 +72,14 @@ class Latency(Struct):
 
 
 class Rankers(Struct):
-    """All the workers together, over the last minute. `degraded` is the part of the pages with each flag."""
+    """The figures of all ranker workers together, over the last minute.
+
+    - `shed_per_second`: requests refused because a worker was overloaded.
+    - `latency`: null if no pages were served.
+    - `degraded`: the fraction of pages that had each flag.
+    - `models`: the ids of the bundles in use, with null for workers that have none.
+    - `model_errors`: the reasons why workers have refused a bundle.
+    """
 
     workers: int
     pages_per_second: float
@@ -70,7 +91,7 @@ class Rankers(Struct):
 
 
 class Overview(Struct):
-    """`now` is the server's clock, in epoch seconds."""
+    """A feed's status, bounds and rankers in one reply. `now` is the server's clock, in epoch seconds."""
 
     now: float
     status: FeedStatus
@@ -78,7 +99,19 @@ class Overview(Struct):
     rankers: Rankers
 
 
+class SeriesPoint(Struct):
+    """Each channel's share and price at one moment.
+
+    `at` is in epoch seconds. `exposures` and `shares` cover the window that was open then, up to that moment.
+    """
+
+    at: float
+    exposures: int
+    shares: dict[str, float]
+    prices: dict[str, float]
+
+
 class Series(Struct):
-    """Oldest first."""
+    """A feed's shares and prices over time, oldest point first."""
 
     points: list[SeriesPoint]

@@ -1,4 +1,4 @@
-"""Timestamps as callers send them, and as we show them."""
+"""Parses the timestamps that callers send, and formats those in replies."""
 
 from datetime import UTC, datetime
 
@@ -6,13 +6,15 @@ from mirec.errors import InvalidInputError
 
 Timestamp = str | int | float
 
-# As seconds this is the year 5138, as milliseconds 1973, so no real time is ambiguous.
+# A number this large or larger is read as milliseconds. As seconds it would be the year 5138, and as
+# milliseconds it is 1973, so no realistic time is ambiguous.
 _MILLISECONDS_FROM = 1e11
+# The last second of the year 9999, which is as far as `datetime` goes.
 LATEST_MS = 253_402_300_799_000
 
 
 def epoch_ms(stamp: Timestamp, *, field: str = "timestamp") -> int:
-    """From ISO 8601 (UTC unless it says otherwise), epoch seconds or epoch milliseconds."""
+    """Convert ISO 8601 (UTC unless it has an offset), epoch seconds or epoch milliseconds to milliseconds."""
     try:
         milliseconds = _from_text(stamp) if isinstance(stamp, str) else _from_number(stamp)
         if 0 <= milliseconds <= LATEST_MS:
@@ -23,6 +25,7 @@ def epoch_ms(stamp: Timestamp, *, field: str = "timestamp") -> int:
 
 
 def iso(seconds: float) -> str:
+    """Format epoch seconds as ISO 8601 in UTC, to the second: "2026-01-31T09:00:00Z"."""
     return datetime.fromtimestamp(seconds, UTC).isoformat(timespec="seconds").replace("+00:00", "Z")
 
 

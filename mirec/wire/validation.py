@@ -1,4 +1,7 @@
-"""Ids as callers send them, held to the stated length."""
+"""Checks the ids, list lengths and features that callers send against the `limits` settings.
+
+Each check raises an InvalidInputError that names `field`, the value's path in the request.
+"""
 
 from typing import cast
 
@@ -8,8 +11,11 @@ from mirec.errors import InvalidInputError
 from mirec.settings import Limits
 from mirec.wire.decoding import Features, Id
 
+_encode = msgspec.json.Encoder().encode
+
 
 def checked_id(value: Id, limits: Limits, field: str) -> str:
+    """Return the id as a string, after checking that it is neither empty nor too long."""
     text = str(value)
     if not 0 < len(text) <= limits.id_length:
         message = f"must have 1 to {limits.id_length} characters (limits.id_length)"
@@ -18,19 +24,20 @@ def checked_id(value: Id, limits: Limits, field: str) -> str:
 
 
 def optional_id(value: Id | None, limits: Limits, field: str) -> str | None:
-    # Many serialisers write an unset string as "".
+    """Like `checked_id`, but None and "" mean absent. Many serialisers write an unset string as ""."""
     return None if value is None or value == "" else checked_id(value, limits, field)
 
 
-_encode = msgspec.json.Encoder().encode
-
-
 def checked_ids(values: list[Id], limits: Limits, field: str, member: str = "") -> list[str]:
-    """`field` names the list, and `member` the id's place within an element."""
+    """Apply `checked_id` to a list, with a fast path for ids that are all valid strings.
+
+    `field` is the path of the list, and `member` the path of the id within an element, such as ".id".
+    """
     ids = cast(list[str], values)
     try:
         lengths = set(map(len, ids))
     except TypeError:
+        # Some of the ids are integers.
         ids = list(map(str, values))
         lengths = set(map(len, ids))
     if 0 in lengths or max(lengths, default=0) > limits.id_length:
@@ -40,13 +47,14 @@ def checked_ids(values: list[Id], limits: Limits, field: str, member: str = "") 
 
 
 def check_count(count: int, limits: Limits, limit: str, field: str) -> None:
-    most = getattr(limits, limit)
-    if count > most:
-        raise InvalidInputError(f"{count} is more than limits.{limit} ({most})", field=field)
+    """Check that `count` is at most the setting named `limit`."""
+    maximum = getattr(limits, limit)
+    if count > maximum:
+        raise InvalidInputError(f"{count} is more than limits.{limit} ({maximum})", field=field)
 
 
 def checked_features(features: Features, limits: Limits, field: str) -> bytes:
-    """As JSON, without the nulls, which mean absent."""
+    """Check the number and size of the features, and return them as JSON. Nulls are dropped as absent."""
     check_count(len(features), limits, "features", field)
     encoded = _encode(features)
     check_count(len(encoded), limits, "feature_bytes", field)
