@@ -1,4 +1,4 @@
-"""Whether a feed's floors, caps and page rules can all hold at once."""
+"""Checks that a feed's floors, caps and page rules can all hold at once."""
 
 from collections.abc import Mapping
 from itertools import pairwise
@@ -7,13 +7,13 @@ from mirec.settings.channels import ChannelSettings
 
 Channels = Mapping[str, ChannelSettings]
 
-# Shares such as 0.55 + 0.2 + 0.15 + 0.1 miss 1 by a rounding error.
+# Allows for rounding in sums of shares: 0.55 + 0.2 + 0.15 + 0.1 is not exactly 1 in floating point.
 TOLERANCE = 1e-9
 _RULES = ("earliest_slot", "min_gap", "max_run", "max_per_page")
 
 
 def check_feasible(channels: Channels, page_size: int) -> None:
-    """Raise ValueError, naming the keys, if no traffic could satisfy the feed."""
+    """Raise a ValueError that names the settings involved, if no traffic could satisfy them all."""
     for name, channel in channels.items():
         if channel.min_share > channel.max_share:
             raise ValueError(f"channels.{name}.min_share ({channel.min_share:g}) is above its max_share")
@@ -30,15 +30,21 @@ def check_feasible(channels: Channels, page_size: int) -> None:
 def open_slots(channels: Channels, name: str, page_size: int) -> list[int]:
     """The slots a channel would get if it always scored best: as many, and as early, as its rules allow."""
     channel = channels[name]
-    reserved = {slot for other, its in channels.items() if other != name for slot in its.reserved_slots}
+    reserved = {
+        slot
+        for other, other_channel in channels.items()
+        if other != name
+        for slot in other_channel.reserved_slots
+    }
     taken: list[int] = []
     for slot in range(page_size):
-        if slot not in reserved and not _rule_against(channel, taken, slot):
+        if slot not in reserved and not _broken_rule(channel, taken, slot):
             taken.append(slot)
     return taken
 
 
-def _rule_against(channel: ChannelSettings, taken: list[int], slot: int) -> str | None:
+def _broken_rule(channel: ChannelSettings, taken: list[int], slot: int) -> str | None:
+    """The first page rule that the channel would break by taking `slot` after the slots `taken`, if any."""
     run = channel.max_run
     broken = (
         slot < channel.earliest_slot,
@@ -59,26 +65,29 @@ def _check_reserved_slots(channels: Channels) -> None:
     for name, channel in channels.items():
         slots = sorted(set(channel.reserved_slots))
         for index, slot in enumerate(slots):
-            if rule := _rule_against(channel, slots[:index], slot):
+            if rule := _broken_rule(channel, slots[:index], slot):
                 raise ValueError(f"channels.{name}.reserved_slots has slot {slot}, which its {rule} forbids")
 
 
-def _check_floors_against_rules(channels: Channels, size: int) -> None:
-    """Goes by shares of a full page, since how far people will scroll is not known yet."""
+def _check_floors_against_rules(channels: Channels, page_size: int) -> None:
+    """Check that the page rules and reserved slots leave room for the floors.
+
+    Shares are taken over a full page, since it is not known yet how far people will scroll.
+    """
     claimed = 0.0
     for name, channel in channels.items():
-        most = len(open_slots(channels, name, size)) if channel.min_share else 0
-        if channel.min_share > most / size + TOLERANCE:
+        max_slots = len(open_slots(channels, name, page_size)) if channel.min_share else 0
+        if channel.min_share > max_slots / page_size + TOLERANCE:
             rules = [
                 rule for rule in _RULES if getattr(channel, rule) != type(channel).model_fields[rule].default
             ]
             raise ValueError(
                 f"channels.{name}.min_share ({channel.min_share:g}) cannot be met: with "
                 + (f"its {' and '.join(rules)}" if rules else "the other channels' reserved_slots")
-                + f" it gets at most {most} of a page's {size} slots"
+                + f" it gets at most {max_slots} of a page's {page_size} slots"
             )
-        reserved = len({slot for slot in channel.reserved_slots if slot < size})
-        claimed += max(channel.min_share, min(reserved / size, channel.max_share))
+        reserved = len({slot for slot in channel.reserved_slots if slot < page_size})
+        claimed += max(channel.min_share, min(reserved / page_size, channel.max_share))
     if claimed > 1 + TOLERANCE:
         raise ValueError(
             f"the channels' min_share and reserved_slots claim {claimed:g} of a page, more than 1"

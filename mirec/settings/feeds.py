@@ -1,4 +1,4 @@
-"""A feed, its channels, and what they are promised."""
+"""One feed's settings, including its channels."""
 
 from collections.abc import Mapping
 from typing import Annotated, Literal, Self
@@ -13,26 +13,43 @@ DAY_SECONDS = 86400
 
 
 class FeedSettings(Section):
-    model: FilePath | None = Field(None, description="Bundle to score with; without one, callers' scores.")
-    page_size: int = Field(10, ge=1, description="Items on a page, unless a request says otherwise.")
+    """A `[feeds.NAME]` table: how the feed is scored, counted and priced, and its channels."""
+
+    model: FilePath | None = Field(
+        None, description="Path of the model bundle to score with. Without one, callers' scores are used."
+    )
+    page_size: int = Field(
+        10, ge=1, description="Number of items on a page, unless a request says otherwise."
+    )
     horizon: Seconds = Field(DAY_SECONDS, description="Length of the window that shares are measured over.")
-    timezone: str = Field("UTC", description="Whole days start at midnight here.")
+    timezone: str = Field("UTC", description="Time zone in which windows of whole days start at midnight.")
     count: Literal["viewed", "served"] = Field(
-        "viewed", description="Count reported exposures, or every returned item."
+        "viewed",
+        description="`viewed` counts the exposures that you report; `served` counts every returned item.",
     )
     late_events: Seconds = Field(
-        1800, description="How late an event may come, and be recognised as a repeat."
+        1800, description="How late an event may arrive, and for how long a repeat of it is recognised."
     )
     update_interval: Seconds = Field(1, description="Time between price updates.")
-    controller: Literal["auto", "me2a"] = Field("auto", description="`me2a` is the paper's constant step.")
-    step_size: float | None = Field(None, gt=0, description="The step η of `me2a`, in units of utility.")
-    partitions: int = Field(1, ge=1, le=1024, description="Event streams that the feed is spread over.")
-    weights: dict[Name, float] = Field({"click": 1.0}, description="Worth of each action in the utility.")
+    controller: Literal["auto", "me2a"] = Field(
+        "auto", description="`auto` solves for the prices; `me2a` uses the paper's constant step."
+    )
+    step_size: float | None = Field(
+        None,
+        gt=0,
+        description="Step size η of the `me2a` controller, in units of utility. Required with `me2a`.",
+    )
+    partitions: int = Field(
+        1, ge=1, le=1024, description="Number of event streams that the feed is spread over."
+    )
+    weights: dict[Name, float] = Field(
+        {"click": 1.0}, description="Weight of each action in an item's utility."
+    )
     max_repeats: dict[Name, Annotated[int, Field(ge=1)]] = Field(
-        {}, description="Most items on a page that share a value of the named feature."
+        {}, description="Maximum number of items on a page that share a value of the named feature."
     )
     session_ttl: Seconds = Field(1800, description="How long an idle session is remembered.")
-    log_sample: Share = Field(1, description="Part of the pages logged for training.")
+    log_sample: Share = Field(1, description="Fraction of pages that are logged for training.")
     channels: dict[Name, ChannelSettings] = Field(min_length=1)
 
     @field_validator("timezone")
@@ -55,7 +72,10 @@ class FeedSettings(Section):
         return self
 
     def with_bounds(self, overrides: Mapping[str, BoundsOverride]) -> "FeedSettings":
-        """This feed under live bounds, checked together. Overrides of removed channels are ignored."""
+        """Return a copy with live bounds applied, or raise SettingsError if they cannot all hold.
+
+        Overrides of channels that the feed no longer has are ignored.
+        """
         values = self.model_dump()
         for name, channel in values["channels"].items():
             channel.update(overrides.get(name, {}))

@@ -1,4 +1,4 @@
-"""Reads the settings: the file, then `MIREC_*` variables over it, then flags over both."""
+"""Loads the settings from a TOML file. `MIREC_*` variables override the file, and flags override both."""
 
 import codecs
 import os
@@ -14,16 +14,16 @@ from mirec.settings.root import Settings
 from mirec.settings.values import settings_error
 
 ENV_PREFIX = "MIREC_"
-# `version` describes the file, while MIREC_VERSION is what deployments call the release to install.
-_SET_BY_VARIABLES = Settings.model_fields.keys() - {"version"}
+# MIREC_VERSION is ignored: deployments use it for the release to install, not the file's format version.
+_KEYS_SET_BY_VARIABLES = Settings.model_fields.keys() - {"version"}
 
 
 def load_settings(path: Path, *, environ: Mapping[str, str] = os.environ, **flags: object) -> Settings:
-    """A flag that is None was not given."""
+    """Load and validate the settings, or raise SettingsError. A flag that is None counts as not given."""
     values = _read_toml(path)
     for name, text in environ.items():
         if name.startswith(ENV_PREFIX) and text:
-            _override(values, name, text)
+            _apply_variable(values, name, text)
     for key, flag in flags.items():
         if flag is not None:
             # A path on the command line is relative to the shell, not to the file.
@@ -50,25 +50,27 @@ def _read_toml(path: Path) -> dict[str, Any]:
         raise SettingsError(f"{path} is not valid TOML: {error}") from None
 
 
-def _override(values: dict[str, Any], variable: str, text: str) -> None:
-    """Apply a variable such as MIREC_FEEDS__HOME__PAGE_SIZE, whatever the case of the file's names."""
+def _apply_variable(values: dict[str, Any], variable: str, text: str) -> None:
+    """Apply a variable such as MIREC_FEEDS__HOME__PAGE_SIZE, matching the file's keys in any case."""
     *sections, key = variable.removeprefix(ENV_PREFIX).lower().split("__")
     # Other programs use the prefix too: Kubernetes sets MIREC_SERVICE_HOST, and MIREC_PORT to a tcp:// link.
-    if not sections and (key not in _SET_BY_VARIABLES or (key == "port" and "://" in text)):
+    if not sections and (key not in _KEYS_SET_BY_VARIABLES or (key == "port" and "://" in text)):
         return
     table = values
     for section in sections:
-        table = table.setdefault(_as_spelled(table, section), {})
+        table = table.setdefault(_matching_key(table, section), {})
         if not isinstance(table, dict):
             raise SettingsError(f"{section} is not a table", field=variable)
-    table[_as_spelled(table, key)] = _list_or_text(variable, text)
+    table[_matching_key(table, key)] = _list_or_text(variable, text)
 
 
-def _as_spelled(table: Mapping[str, object], lowered: str) -> str:
+def _matching_key(table: Mapping[str, object], lowered: str) -> str:
+    """The table's own spelling of the lower-case key, or that key if the table does not have it."""
     return next((name for name in table if name.lower() == lowered), lowered)
 
 
 def _list_or_text(variable: str, text: str) -> object:
+    """Parse a value that starts with "[" as a TOML list. Leave any other as text for pydantic to convert."""
     if not text.startswith("["):
         return text
     try:

@@ -14,7 +14,7 @@ from mirec.settings.values import FilePath, Name, Seconds, Section
 
 SETTINGS_VERSION = 1
 # macOS allows 104 bytes in a socket's path, Linux 108.
-_MAX_SOCKET_PATH = 100
+_MAX_SOCKET_PATH_BYTES = 100
 
 
 def _split_commas(value: object) -> object:
@@ -25,58 +25,90 @@ def _lower_case(value: object) -> object:
     return value.lower() if isinstance(value, str) else value
 
 
-Keys = Annotated[tuple[Annotated[SecretStr, Field(min_length=1)], ...], BeforeValidator(_split_commas)]
+AccessKeys = Annotated[tuple[Annotated[SecretStr, Field(min_length=1)], ...], BeforeValidator(_split_commas)]
 Hosts = Annotated[tuple[str, ...], BeforeValidator(_split_commas)]
 LogLevel = Annotated[Literal["debug", "info", "warning", "error"], BeforeValidator(_lower_case)]
 
 
 class Limits(Section):
-    body_bytes: int = Field(8 * 2**20, ge=1024, description="Largest request body.")
-    candidates: int = Field(5000, ge=1, description="Most candidates in a request.")
-    channels: int = Field(64, ge=1, le=255, description="Most channels in a feed.")
-    slots: int = Field(100, ge=1, description="Largest page.")
-    events: int = Field(10_000, ge=1, description="Most events in a request.")
-    records: int = Field(10_000, ge=1, description="Most items or users in one upsert.")
-    id_length: int = Field(256, ge=36, description="Most characters in an id or a name.")
-    features: int = Field(256, ge=1, description="Most features of an item, user or context.")
-    feature_bytes: int = Field(65_536, ge=64, description="Largest set of features, as JSON.")
-    id_list: int = Field(10_000, ge=1, description="Most ids in `history` or `exclude`.")
+    """The `[limits]` table: the largest requests and feeds that are accepted."""
+
+    body_bytes: int = Field(8 * 2**20, ge=1024, description="Maximum size of a request body, in bytes.")
+    candidates: int = Field(5000, ge=1, description="Maximum number of candidates in a request.")
+    channels: int = Field(64, ge=1, le=255, description="Maximum number of channels in a feed.")
+    slots: int = Field(100, ge=1, description="Maximum number of items on a page.")
+    events: int = Field(10_000, ge=1, description="Maximum number of events in a request.")
+    records: int = Field(10_000, ge=1, description="Maximum number of items or users in one upsert.")
+    id_length: int = Field(256, ge=36, description="Maximum number of characters in an id or a name.")
+    features: int = Field(256, ge=1, description="Maximum number of features of an item, user or context.")
+    feature_bytes: int = Field(
+        65_536,
+        ge=64,
+        description="Maximum size of one item's, user's or context's features, in bytes of JSON.",
+    )
+    id_list: int = Field(10_000, ge=1, description="Maximum number of ids in `history` or `exclude`.")
 
 
 class ServingSettings(Section):
-    redis_deadline: Seconds = Field(0.015, description="Longest wait for Redis while ranking.")
-    max_queue: Seconds = Field(
-        0.025, description="Standing queue of work beyond which a worker sheds requests."
+    """The `[serving]` table: the rankers' deadlines, memory budgets and retention of user state."""
+
+    redis_deadline: Seconds = Field(
+        0.015, description="How long ranking waits for a reply from Redis before going on without it."
     )
-    item_cache_mb: int = Field(160, ge=1, description="Memory for cached items in each worker.")
+    max_queue: Seconds = Field(
+        0.025, description="Sustained queueing time above which a worker sheds requests with a 503."
+    )
+    item_cache_mb: int = Field(160, ge=1, description="Memory for cached items in each worker, in megabytes.")
     history_ttl: Seconds = Field(90 * 86400, description="How long an inactive user's clicks are kept.")
-    session_items: int = Field(2000, ge=100, description="Latest items of a session that are not repeated.")
-    page_log_mb: int = Field(256, ge=1, description="Redis memory for a partition's pages not yet archived.")
+    session_items: int = Field(
+        2000,
+        ge=100,
+        description="How many of a session's latest items are remembered, so that none is repeated.",
+    )
+    page_log_mb: int = Field(
+        256,
+        ge=1,
+        description="Redis memory for each partition's pages that are not yet archived, in megabytes.",
+    )
 
 
 class ArchiveSettings(Section):
+    """The `[archive]` table: where and how the archiver writes the training logs."""
+
     dir: FilePath | None = Field(
-        None, description="Logs go to a folder per feed here; default `<data_dir>/logs`."
+        None, description="Folder for the logs, with a subfolder for each feed. Default: `<data_dir>/logs`."
     )
-    retention: Seconds = Field(30 * 86400, description="Days older than this are deleted.")
-    attribution: Seconds = Field(3600, description="How long after its page an action still counts for it.")
-    flush_interval: Seconds = Field(5, description="Time between writes.")
+    retention: Seconds = Field(30 * 86400, description="How long logs are kept. Older days are deleted.")
+    attribution: Seconds = Field(
+        3600, description="How long after a page is served an action is still attributed to it."
+    )
+    flush_interval: Seconds = Field(5, description="Time between the archiver's writes to disk.")
 
 
 class Settings(Section):
+    """The whole settings file: its top-level keys and every table."""
+
     version: int = Field(SETTINGS_VERSION, ge=1, description="Format version of this file.")
-    redis_url: SecretStr | None = Field(None, description="Leave out to use the Valkey that `mirec up` runs.")
+    redis_url: SecretStr | None = Field(
+        None, description="URL of the Redis server. Leave it out to use the Valkey that `mirec up` runs."
+    )
     namespace: str = Field("mirec", pattern=r"^[\w.-]{1,64}$", description="Prefix of every Redis key.")
     host: str = Field("127.0.0.1", description="Address to listen on.")
     port: int = Field(8000, ge=1, le=65535, description="Port to listen on.")
-    workers: int = Field(1, ge=1, le=256, description="Ranker processes; one a core.")
+    workers: int = Field(1, ge=1, le=256, description="Number of ranker processes. Use one for each core.")
     data_dir: FilePath = Field(Path("mirec-data"), description="Folder for the embedded Valkey and the logs.")
-    api_keys: Keys = Field((), description="Keys that may rank, report events and write features.")
-    viewer_keys: Keys = Field((), description="Keys that may read.")
-    admin_keys: Keys = Field((), description="Keys that may do everything.")
-    insecure: bool = Field(False, description="Listen beyond loopback with no keys.")
-    allowed_hosts: Hosts = Field((), description="Host names accepted with no keys, besides loopback's.")
-    log_level: LogLevel = Field("info", description="Least level logged.")
+    api_keys: AccessKeys = Field((), description="Keys that may rank, report events and write features.")
+    viewer_keys: AccessKeys = Field((), description="Keys that may read shares, bounds, costs and metrics.")
+    admin_keys: AccessKeys = Field((), description="Keys that may do everything, including changing bounds.")
+    insecure: bool = Field(
+        False, description="Allow listening on an address other than loopback when no keys are set."
+    )
+    allowed_hosts: Hosts = Field(
+        (), description="Names accepted in the `Host` header when no keys are set, besides loopback."
+    )
+    log_level: LogLevel = Field(
+        "info", description="Lowest level that is logged: `debug`, `info`, `warning` or `error`."
+    )
     limits: Limits = Limits()
     serving: ServingSettings = ServingSettings()
     archive: ArchiveSettings = ArchiveSettings()
@@ -85,7 +117,7 @@ class Settings(Section):
     @model_validator(mode="before")
     @classmethod
     def _readable_version(cls, values: object) -> object:
-        # Comes first, so that a later release's new keys are not reported as mistakes.
+        # This runs before the other checks, so that a later release's new keys are not reported as mistakes.
         if isinstance(values, dict) and isinstance(values.get("version"), int):
             require_version("the settings file", found=values["version"], supported=SETTINGS_VERSION)
         return values
@@ -105,17 +137,17 @@ class Settings(Section):
 
     @property
     def embedded_socket(self) -> Path:
-        """Where the embedded Valkey of this data folder listens."""
+        """The socket of this data folder's embedded Valkey, or a temporary path if that one is too long."""
         folder = self.data_dir.resolve()
         socket = folder / "valkey" / "valkey.sock"
-        if len(bytes(socket)) <= _MAX_SOCKET_PATH:
+        if len(bytes(socket)) <= _MAX_SOCKET_PATH_BYTES:
             return socket
         digest = hashlib.sha256(bytes(folder)).hexdigest()[:16]
         return Path(tempfile.gettempdir()) / f"mirec-{os.getuid()}-{digest}" / "valkey.sock"
 
     @property
     def redis_address(self) -> str:
-        """The URL to connect to. It may hold a password, so it is never logged."""
+        """The Redis URL to connect to. It may hold a password, so it must never be logged."""
         return (
             self.redis_url.get_secret_value()
             if self.redis_url

@@ -1,4 +1,4 @@
-"""Kinds of value that several settings share."""
+"""The value types and the base class that the settings tables share."""
 
 import re
 from pathlib import Path
@@ -22,7 +22,7 @@ _DURATION = re.compile(r"\s*(\d+(?:\.\d+)?)\s*(ms|s|m|h|d)?\s*")
 
 
 def parse_duration(value: object) -> object:
-    """Seconds from text such as "30s" or "1d". A bare number is seconds, in a variable as in the file."""
+    """Convert text such as "30s" or "1d" to seconds. A number with no unit is seconds, even as text."""
     if not isinstance(value, str):
         return value
     match = _DURATION.fullmatch(value)
@@ -32,13 +32,15 @@ def parse_duration(value: object) -> object:
 
 
 def time_zone(name: str) -> ZoneInfo:
+    """Look up a time zone by its IANA name, or raise ValueError."""
     try:
         return ZoneInfo("UTC" if name.upper() == "UTC" else name)
     except (ZoneInfoNotFoundError, ValueError, OSError):
         raise ValueError(f'unknown time zone {name!r}; use a name such as "Europe/Berlin"') from None
 
 
-def _beside_settings_file(path: Path, info: ValidationInfo) -> Path:
+def _resolve_path(path: Path, info: ValidationInfo) -> Path:
+    """Make a path absolute, taking a relative one from the settings file's folder."""
     folder: Path = (info.context or {}).get("folder", Path())
     return (folder / path.expanduser()).absolute()
 
@@ -46,15 +48,17 @@ def _beside_settings_file(path: Path, info: ValidationInfo) -> Path:
 Seconds = Annotated[float, BeforeValidator(parse_duration), Field(gt=0)]
 Share = Annotated[float, Field(ge=0, le=1)]
 Name = Annotated[str, Field(min_length=1, max_length=128)]
-FilePath = Annotated[Path, AfterValidator(_beside_settings_file)]
+FilePath = Annotated[Path, AfterValidator(_resolve_path)]
 
 
 class Section(BaseModel):
+    """The base of every settings table. It is immutable, and rejects unknown keys, NaN and infinity."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, validate_default=True)
 
 
 def settings_error(error: ValidationError) -> SettingsError:
-    """The first problem by its key's name. Values stay out, since one may be a secret."""
+    """Convert pydantic's first error to one that names the key. It omits the value, which may be secret."""
     problem = error.errors(include_input=False)[0]
     key = ".".join(map(str, problem["loc"]))
     if problem["type"] == "extra_forbidden":
