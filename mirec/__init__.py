@@ -1,4 +1,4 @@
-"""mirec's public Python names. Every other module is internal."""
+"""mirec's public Python API: the HTTP clients, their types and their errors. All submodules are internal."""
 
 import importlib
 import os
@@ -44,15 +44,15 @@ if TYPE_CHECKING:
     from mirec.wire.feeds import BoundsChange, FeedBounds, FeedSummary
     from mirec.wire.rank import Candidate, RankedItem, RankReply, RankRequest, User
 else:
-    # Every process of ours imports this package and few of them need the client, so names load on first use.
-    _HOMES = (
+    # The names are imported on first use, since every mirec process imports this package and few need them.
+    _EXPORTING_MODULES = (
         *("errors", "wire.rank", "wire.features", "wire.completeness", "wire.events", "wire.feeds"),
         *("wire.costs", "client.errors", "client"),
     )
 
     def __getattr__(name: str) -> object:
-        for home in _HOMES if name in __all__ else ():
-            if found := getattr(importlib.import_module(f"mirec.{home}"), name, None):
+        for module in _EXPORTING_MODULES if name in __all__ else ():
+            if found := getattr(importlib.import_module(f"mirec.{module}"), name, None):
                 globals()[name] = found
                 return found
         raise AttributeError(f"module 'mirec' has no attribute {name!r}")

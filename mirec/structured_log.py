@@ -1,14 +1,15 @@
-"""One JSON object a line on standard error, so that users' text stays text."""
+"""Structured logging: one JSON object a line on standard error, so that users' text is always escaped."""
 
 import json
 import logging
 from datetime import UTC, datetime
 
-_STANDARD = {*vars(logging.makeLogRecord({})), "message", "asctime", "color_message"}
+# The attributes of a log record that did not come from `extra`, and uvicorn's coloured copy of the message.
+_STANDARD_ATTRIBUTES = {*vars(logging.makeLogRecord({})), "message", "asctime", "color_message"}
 
 
 class JsonLines(logging.Formatter):
-    """Fields passed as `extra` become keys."""
+    """Formats a log record as one line of JSON. Fields passed as `extra` become keys."""
 
     def format(self, record: logging.LogRecord) -> str:
         line = {
@@ -17,7 +18,7 @@ class JsonLines(logging.Formatter):
             "logger": record.name,
             "pid": record.process,
             "message": record.getMessage(),
-            **{key: value for key, value in vars(record).items() if key not in _STANDARD},
+            **{key: value for key, value in vars(record).items() if key not in _STANDARD_ATTRIBUTES},
         }
         if record.exc_info:
             line["traceback"] = self.formatException(record.exc_info)
@@ -25,19 +26,23 @@ class JsonLines(logging.Formatter):
 
 
 def start_logging(level: str) -> None:
+    """Send all logs and warnings to standard error as JSON lines, and quieten the noisy libraries."""
     handler = logging.StreamHandler()
     handler.setFormatter(JsonLines())
     logging.basicConfig(level=level.upper(), handlers=[handler], force=True)
     logging.captureWarnings(True)
-    for chatty in ("uvicorn", "httpx", "redis"):
-        logging.getLogger(chatty).setLevel(logging.WARNING)
+    for library in ("uvicorn", "httpx", "redis"):
+        logging.getLogger(library).setLevel(logging.WARNING)
 
 
 class FailureLog:
     """Logs a recurring failure once when it starts and once when it ends, not at every retry."""
 
     def __init__(self, logger: logging.Logger, activity: str, **fields: object) -> None:
-        self._logger, self._activity, self._fields = logger, activity, fields
+        self._logger = logger
+        self._activity = activity
+        self._fields = fields
+        # True from a failure until the next success.
         self.active = False
 
     def failed(self, error: BaseException, *, traceback: bool = False) -> None:

@@ -1,4 +1,4 @@
-"""The Python client: the same calls, blocking or async."""
+"""`Client` and `AsyncClient`, which offer the same calls in blocking and async form."""
 
 import functools
 from collections.abc import Callable, Coroutine
@@ -15,6 +15,8 @@ P = ParamSpec("P")
 
 
 def _blocking(steps: Callable[Concatenate[Calls, P], Steps[T]]) -> Callable[Concatenate["Client", P], T]:
+    """Turn a method of `Calls` into a method of `Client`."""
+
     @functools.wraps(steps)
     def method(self: "Client", /, *args: P.args, **kwargs: P.kwargs) -> T:
         return run_blocking(self._http, steps(self._calls, *args, **kwargs))
@@ -25,6 +27,8 @@ def _blocking(steps: Callable[Concatenate[Calls, P], Steps[T]]) -> Callable[Conc
 def _awaitable(
     steps: Callable[Concatenate[Calls, P], Steps[T]],
 ) -> Callable[Concatenate["AsyncClient", P], Coroutine[Any, Any, T]]:
+    """Turn a method of `Calls` into a method of `AsyncClient`."""
+
     @functools.wraps(steps)
     async def method(self: "AsyncClient", /, *args: P.args, **kwargs: P.kwargs) -> T:
         return await run_async(self._http, steps(self._calls, *args, **kwargs))
@@ -33,10 +37,15 @@ def _awaitable(
 
 
 class Client:
-    """Talks to a running mirec. Keep one for the life of the program; threads may share it.
+    """A blocking client for a mirec server. Keep one for the life of the program; threads may share it.
 
-    `deadline` is the seconds that one request may take. Events and features are sent in batches, and each
-    batch is tried again for up to `retry_deadline`. A call's own `deadline` replaces whichever applies.
+    - `key`: the API, viewer or admin key, if the server has keys.
+    - `deadline`: the seconds that one HTTP request may take.
+    - `retry_deadline`: the seconds for which each batch of events or features is retried.
+    - `connections`: the maximum number of connections open at once.
+
+    Each call takes its own `deadline`, which replaces whichever of the two applies. A failed call raises
+    `ApiError` or `UnavailableError`.
     """
 
     def __init__(
@@ -73,7 +82,7 @@ class Client:
 
 
 class AsyncClient:
-    """`Client` for asyncio: the same arguments and calls, awaited."""
+    """The asyncio form of `Client`. It has the same arguments and calls, and each call is awaited."""
 
     def __init__(
         self,

@@ -1,4 +1,8 @@
-"""One call as steps with no I/O of their own, so that the blocking and the async client share every rule."""
+"""Retries and reply handling, written without I/O so that the blocking and async clients share them.
+
+A call is a generator, `Steps`. It yields each HTTP request to make, is sent back the response or the failure,
+and returns the call's result. `mirec.client.transport` drives it.
+"""
 
 import random
 import time
@@ -14,24 +18,26 @@ from mirec.client.errors import ApiError, UnavailableError
 
 T = TypeVar("T")
 
-_PASSING_STATUSES = {408, 429, 502, 503, 504}
-_FIRST_PAUSE_SECONDS = 0.05
-_MAX_PAUSE_SECONDS = 2.0
+_RETRYABLE_STATUSES = {408, 429, 502, 503, 504}
+_MIN_BACKOFF_SECONDS = 0.05
+_MAX_BACKOFF_SECONDS = 2.0
 
 
 @dataclass(frozen=True, slots=True)
 class HttpRequest:
-    """Wait `after` seconds, then send this and allow its reply `within` seconds."""
+    """A request for the transport to send after `delay_seconds`, allowing `timeout_seconds` for the reply."""
 
     method: str
     path: str
     body: bytes | None
-    within: float
-    after: float = 0
+    timeout_seconds: float
+    delay_seconds: float = 0
 
 
 @dataclass(frozen=True, slots=True)
 class RawResponse:
+    """An HTTP response whose body has been read but not decoded."""
+
     status: int
     headers: httpx.Headers
     body: bytes
@@ -41,64 +47,74 @@ Steps = Generator[HttpRequest, RawResponse | UnavailableError, T]
 
 
 class _ProblemBody(msgspec.Struct):
+    """The fields that the client uses from the server's error body, an RFC 9457 problem document."""
+
     detail: str
     field: str | None = None
 
 
-def once(send: HttpRequest, reply_type: type[T]) -> Steps[T]:
-    answer = yield send
-    if isinstance(answer, UnavailableError):
-        raise answer
-    if not httpx.codes.is_success(answer.status):
-        raise _refusal(answer)
+def send_once(request: HttpRequest, reply_type: type[T]) -> Steps[T]:
+    """Send a request and decode its reply. Raises ApiError or UnavailableError if it fails."""
+    response = yield request
+    if isinstance(response, UnavailableError):
+        raise response
+    if not httpx.codes.is_success(response.status):
+        raise _response_error(response)
     try:
-        return msgspec.json.decode(answer.body, type=reply_type)
+        return msgspec.json.decode(response.body, type=reply_type)
     except (msgspec.DecodeError, UnicodeDecodeError) as error:
-        raise ApiError(answer.status, f"this is not a reply of mirec's ({error})") from None
+        raise ApiError(response.status, f"this is not a reply of mirec's ({error})") from None
 
 
-def persistently(send: HttpRequest, reply_type: type[T], *, seconds: float) -> Steps[T]:
-    """Send the same bytes until they are taken, or no further try fits in `seconds`."""
-    give_up_at = time.monotonic() + seconds
-    pause, backoff = 0.0, _FIRST_PAUSE_SECONDS
+def send_with_retries(request: HttpRequest, reply_type: type[T], *, seconds: float) -> Steps[T]:
+    """Send a request, and retry it with exponential backoff while the server is unavailable.
+
+    Every attempt sends the same bytes. The last error is raised once no further attempt fits in `seconds`.
+    """
+    deadline = time.monotonic() + seconds
+    delay = 0.0
+    backoff = _MIN_BACKOFF_SECONDS
     while True:
-        within = min(send.within, seconds - pause)
+        timeout = min(request.timeout_seconds, seconds - delay)
         try:
             return (
-                yield from once(HttpRequest(send.method, send.path, send.body, within, pause), reply_type)
+                yield from send_once(
+                    HttpRequest(request.method, request.path, request.body, timeout, delay), reply_type
+                )
             )
         except UnavailableError as error:
-            # The random part keeps clients that failed together from returning together.
-            pause = (error.retry_after or 0) + backoff * random.uniform(0.5, 1)
-            backoff = min(2 * backoff, _MAX_PAUSE_SECONDS)
-            seconds = give_up_at - time.monotonic()
-            if pause + _FIRST_PAUSE_SECONDS >= seconds:
+            # Jitter keeps clients that failed together from retrying together.
+            delay = (error.retry_after or 0) + backoff * random.uniform(0.5, 1)
+            backoff = min(2 * backoff, _MAX_BACKOFF_SECONDS)
+            seconds = deadline - time.monotonic()
+            if delay + _MIN_BACKOFF_SECONDS >= seconds:
                 raise
 
 
-def _plain(value: Any) -> object:
+def _to_builtin(value: Any) -> object:
     # Scores and ids often come straight from NumPy.
     if hasattr(value, "tolist"):
         return value.tolist()
     raise TypeError(f"{type(value).__name__} cannot be sent as JSON")
 
 
-encode = msgspec.json.Encoder(enc_hook=_plain).encode
+encode = msgspec.json.Encoder(enc_hook=_to_builtin).encode
 
 
-def _refusal(answer: RawResponse) -> ApiError | UnavailableError:
+def _response_error(response: RawResponse) -> ApiError | UnavailableError:
     try:
-        problem = msgspec.json.decode(answer.body, type=_ProblemBody)
+        problem = msgspec.json.decode(response.body, type=_ProblemBody)
     except (msgspec.DecodeError, UnicodeDecodeError):
-        # A proxy's error page.
-        problem = _ProblemBody(httpx.codes.get_reason_phrase(answer.status) or "no reason given")
-    error = ApiError(answer.status, problem.detail, problem.field)
-    if answer.status in _PASSING_STATUSES:
-        return UnavailableError(str(error), answer.status, _retry_after(answer.headers))
+        # The body is not mirec's. It may be a proxy's error page.
+        problem = _ProblemBody(httpx.codes.get_reason_phrase(response.status) or "no reason given")
+    error = ApiError(response.status, problem.detail, problem.field)
+    if response.status in _RETRYABLE_STATUSES:
+        return UnavailableError(str(error), response.status, _retry_after(response.headers))
     return error
 
 
 def _retry_after(headers: httpx.Headers) -> float | None:
+    """The seconds to wait according to the Retry-After header, which holds either seconds or a date."""
     text = headers.get("retry-after", "")
     if text.isdecimal():
         return float(text)

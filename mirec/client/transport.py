@@ -1,4 +1,4 @@
-"""Carries out a call's steps over HTTP, blocking or not."""
+"""Runs a call's `Steps` over HTTP with httpx, either blocking or async."""
 
 import asyncio
 import ipaddress
@@ -15,6 +15,7 @@ from mirec.wire.address import DEFAULT_URL, with_scheme
 
 
 def http_options(url: str, key: str | None, connections: int) -> dict[str, Any]:
+    """Validate the URL and key, and return the keyword arguments for an httpx client."""
     address = _checked_address(url)
     headers = {"Content-Type": "application/json", "User-Agent": f"mirec/{__version__}"}
     # A key read from a file often ends in a newline.
@@ -33,32 +34,37 @@ def http_options(url: str, key: str | None, connections: int) -> dict[str, Any]:
 
 
 def run_blocking(http: httpx.Client, steps: Steps[T]) -> T:
+    """Send each request that `steps` yields, pass it the outcome, and return its result."""
     try:
-        send = next(steps)
+        request = next(steps)
         while True:
-            if send.after:
-                time.sleep(send.after)
-            send = steps.send(_send_blocking(http, send))
+            if request.delay_seconds:
+                time.sleep(request.delay_seconds)
+            request = steps.send(_send_blocking(http, request))
     except StopIteration as done:
         result: T = done.value
         return result
 
 
 async def run_async(http: httpx.AsyncClient, steps: Steps[T]) -> T:
+    """The async form of `run_blocking`."""
     try:
-        send = next(steps)
+        request = next(steps)
         while True:
-            if send.after:
-                await asyncio.sleep(send.after)
-            send = steps.send(await _send_async(http, send))
+            if request.delay_seconds:
+                await asyncio.sleep(request.delay_seconds)
+            request = steps.send(await _send_async(http, request))
     except StopIteration as done:
         result: T = done.value
         return result
 
 
 class _TimeLeft(dict[str, float]):
-    """httpx gives the pool, connecting, writing and reading a timeout each. It looks each one up as that
-    stage starts, so answering with the time left makes them one deadline."""
+    """A replacement for httpx's dict of timeouts that enforces one deadline over the whole request.
+
+    httpx has separate timeouts for the pool, connecting, writing and reading. It looks each one up as that
+    stage starts, so answering every look-up with the time left makes them one deadline.
+    """
 
     def __init__(self, seconds: float) -> None:
         self._ends_at = time.monotonic() + seconds
@@ -73,34 +79,34 @@ class _TimeLeft(dict[str, float]):
             raise TimeoutError
 
 
-def _send_blocking(http: httpx.Client, send: HttpRequest) -> RawResponse | UnavailableError:
-    time_left = _TimeLeft(send.within)
+def _send_blocking(http: httpx.Client, request: HttpRequest) -> RawResponse | UnavailableError:
+    time_left = _TimeLeft(request.timeout_seconds)
     try:
         with http.stream(
-            send.method, send.path, content=send.body, extensions={"timeout": time_left}
-        ) as reply:
+            request.method, request.path, content=request.body, extensions={"timeout": time_left}
+        ) as response:
             body = bytearray()
-            for chunk in reply.iter_bytes():
+            for chunk in response.iter_bytes():
                 body += chunk
                 time_left.check()
-            return RawResponse(reply.status_code, reply.headers, bytes(body))
+            return RawResponse(response.status_code, response.headers, bytes(body))
     except (httpx.RequestError, TimeoutError) as error:
-        return _unavailable(http.base_url, send, error)
+        return _unavailable(http.base_url, request, error)
 
 
-async def _send_async(http: httpx.AsyncClient, send: HttpRequest) -> RawResponse | UnavailableError:
+async def _send_async(http: httpx.AsyncClient, request: HttpRequest) -> RawResponse | UnavailableError:
     try:
-        async with asyncio.timeout(send.within):
-            reply = await http.request(send.method, send.path, content=send.body)
-            return RawResponse(reply.status_code, reply.headers, reply.content)
+        async with asyncio.timeout(request.timeout_seconds):
+            response = await http.request(request.method, request.path, content=request.body)
+            return RawResponse(response.status_code, response.headers, response.content)
     except (httpx.RequestError, TimeoutError) as error:
-        return _unavailable(http.base_url, send, error)
+        return _unavailable(http.base_url, request, error)
 
 
-def _unavailable(address: httpx.URL, send: HttpRequest, error: Exception) -> UnavailableError:
+def _unavailable(address: httpx.URL, request: HttpRequest, error: Exception) -> UnavailableError:
     server = f"{address.scheme}://{address.netloc.decode()}"
     if isinstance(error, httpx.TimeoutException | TimeoutError):
-        return DeadlineError(f"{server} did not answer within {send.within:.3g} s")
+        return DeadlineError(f"{server} did not answer within {request.timeout_seconds:.3g} s")
     return UnavailableError(f"cannot reach {server}: {str(error) or type(error).__name__}")
 
 

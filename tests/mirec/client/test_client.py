@@ -25,7 +25,7 @@ from mirec import (
     Record,
     UnavailableError,
 )
-from mirec.client.retry import HttpRequest, RawResponse, persistently
+from mirec.client.retry import HttpRequest, RawResponse, send_with_retries
 from tests.support.docs import examples_in
 from tests.support.stack import ADMIN, API, running
 from tests.support.waiting import free_port
@@ -52,11 +52,12 @@ def stack(tmp_path_factory):
         yield stack
 
 
-class Awaited:
+class BlockingAsyncClient:
     """An AsyncClient behind blocking calls, so that each test runs on both clients."""
 
     def __init__(self, *arguments, **options):
-        self.runner, self.client = asyncio.Runner(), AsyncClient(*arguments, **options)
+        self.runner = asyncio.Runner()
+        self.client = AsyncClient(*arguments, **options)
 
     def __getattr__(self, name):
         return lambda *arguments, **options: self.runner.run(
@@ -68,7 +69,7 @@ class Awaited:
         self.runner.close()
 
 
-@pytest.fixture(params=[Client, Awaited], ids=["blocking", "async"])
+@pytest.fixture(params=[Client, BlockingAsyncClient], ids=["blocking", "async"])
 def connect(request):
     clients = []
 
@@ -81,16 +82,23 @@ def connect(request):
         client.close()
 
 
-class Scripted(ThreadingHTTPServer):
-    """Stands in for what lies between a client and mirec. A step is a reply, or a function."""
+class ScriptedServer(ThreadingHTTPServer):
+    """A stand-in for a proxy between the client and mirec.
+
+    Each request takes the next of `steps`: a reply to send, or a function that handles the request.
+    """
 
     def __init__(self):
-        super().__init__(("127.0.0.1", 0), Handler)
+        super().__init__(("127.0.0.1", 0), ScriptedHandler)
         self.url = f"http://127.0.0.1:{self.server_port}"
-        self.steps, self.bodies, self.ended = [], [], threading.Event()
+        self.steps = []
+        self.bodies = []
+        self.ended = threading.Event()
 
 
-class Handler(BaseHTTPRequestHandler):
+class ScriptedHandler(BaseHTTPRequestHandler):
+    """Records a request's body and carries out the server's next step."""
+
     def do_POST(self):
         self.body = self.rfile.read(int(self.headers["Content-Length"]))
         self.server.bodies.append(self.body)
@@ -110,7 +118,7 @@ class Handler(BaseHTTPRequestHandler):
 
 @pytest.fixture
 def scripted():
-    with Scripted() as server:
+    with ScriptedServer() as server:
         threading.Thread(target=server.serve_forever, args=[0.01]).start()
         yield server
         server.ended.set()
@@ -136,7 +144,7 @@ def test_any_number_of_events_is_sent_and_rejections_keep_their_index(stack, con
     reply = connect(stack.server.url, API).report("home", events)
 
     assert reply.accepted == 10_003
-    assert [(bad.index, bad.cause) for bad in reply.rejected] == [
+    assert [(rejection.index, rejection.cause) for rejection in reply.rejected] == [
         (3, "unknown_channel"),
         (10_002, "unknown_channel"),
     ]
@@ -170,7 +178,8 @@ def test_a_feeds_name_reaches_the_server_as_it_is(stack, feed):
 
 def test_an_event_whose_reply_was_lost_is_sent_again_unchanged_and_counts_once(stack, connect, scripted):
     def forward(handler):
-        url, headers = stack.server.url + handler.path, {"Authorization": f"Bearer {ADMIN}"}
+        url = stack.server.url + handler.path
+        headers = {"Authorization": f"Bearer {ADMIN}"}
         return stack.server.http.post(url, content=handler.body, headers=headers)
 
     scripted.steps = [
@@ -185,7 +194,7 @@ def test_an_event_whose_reply_was_lost_is_sent_again_unchanged_and_counts_once(s
     assert reply.accepted == 1
     assert scripted.bodies == [scripted.bodies[0]] * 3
     assert "timestamp" in json.loads(scripted.bodies[0])["events"][0]
-    # Counting is in order, so once these are in, so is any repeat.
+    # Events are counted in order, so once these are counted, any earlier repeat has been processed too.
     stack.expose("retried", {"a": 10})
     stack.counted("retried", before + 11)
 
@@ -201,12 +210,12 @@ def test_an_events_own_timestamp_is_kept(scripted):
 
 @pytest.mark.parametrize(("header", "least"), [(lambda: "7", 7), (lambda: formatdate(time.time() + 60), 50)])
 def test_a_retry_waits_as_long_as_the_server_asks(header, least):
-    steps = persistently(HttpRequest("POST", "/", b"", within=1), dict, seconds=100)
+    steps = send_with_retries(HttpRequest("POST", "/", b"", timeout_seconds=1), dict, seconds=100)
     next(steps)
 
     retry = steps.send(RawResponse(503, httpx.Headers({"Retry-After": header()}), b""))
 
-    assert least <= retry.after < least + 11
+    assert least <= retry.delay_seconds < least + 11
 
 
 def test_retries_end_at_once_if_the_wait_would_pass_the_deadline(connect, scripted):
