@@ -169,7 +169,9 @@ async def measure(
     await call(redis, "FLUSHALL", "SYNC")
     await store_earlier_fingerprints(redis, earlier)
     # Holding the stream keeps it from being trimmed, so that its memory can be measured separately.
-    await EventStream(FeedStore(redis, KEYS, "home"), FEED, SETTINGS.limits, 0).hold("benchmark", Cursor())
+    await EventStream(FeedStore(redis, KEYS, "home"), FEED, SETTINGS.limits, 0).register_reader(
+        "benchmark", Cursor()
+    )
     began = time.perf_counter()
     consume = await consumer(redis)
     start_seconds = time.perf_counter() - began

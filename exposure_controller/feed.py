@@ -12,7 +12,7 @@ from exposure_controller.publishing.cost_queries import answer_cost_query
 from exposure_controller.publishing.leader import Leader
 from mirec.store.controllers import join_controllers, leave_controllers
 from mirec.store.data_loss import DataLossDetector
-from mirec.store.events import partition_counts
+from mirec.store.events import register_partition_count
 
 _HEARTBEAT_SECONDS = 0.4
 
@@ -59,7 +59,7 @@ class FeedController:
         leader = self._leader
         await self._loss_detector.check()
         controllers = await join_controllers(self._store, self._id)
-        partitions = (await partition_counts(self._store, context.feed))[-1]
+        partitions = (await register_partition_count(self._store, context.feed))[-1]
         leader.partitions = max(partitions, leader.partitions)
         leader.controllers = len(controllers)
         assigned = assigned_partitions(self._id, controllers, context.name, partitions)

@@ -12,7 +12,7 @@ from exposure_controller.context import FeedContext
 from exposure_controller.feed import FeedController
 from exposure_controller.health import serve_probes
 from mirec.errors import MirecError
-from mirec.redis.connection import connect, describe
+from mirec.redis.connection import connect, redacted_url
 from mirec.redis.keys import Keys
 from mirec.settings import Settings
 from mirec.store.feed import FeedStore
@@ -48,7 +48,7 @@ async def _run(settings: Settings, probe_port: int | None) -> None:
         stack.push_async_callback(redis.aclose)
         if probe_port is not None:
             stack.callback((await serve_probes(redis, keys.shared("probe"), settings.host, probe_port)).close)
-        logger.info("controller started", extra={"redis": describe(settings.redis_address)})
+        logger.info("controller started", extra={"redis": redacted_url(settings.redis_address)})
         async with asyncio.TaskGroup() as tasks:
             contexts = [
                 FeedContext(settings, FeedStore(redis, keys, name), feed, counting_lock)

@@ -11,7 +11,7 @@ from msgspec import Struct
 from mirec.bundle import bundle_stamp
 from mirec.bundle.compatibility import load_for_feed
 from mirec.errors import MirecError
-from mirec.redis.connection import REDIS_ERRORS, Client, connect, describe
+from mirec.redis.connection import REDIS_ERRORS, Client, connect, redacted_url
 from mirec.redis.inspection import may_write, primaries_info
 from mirec.redis.keys import Keys
 from mirec.settings import FeedSettings, Settings, load_settings
@@ -94,7 +94,7 @@ def _check_embedded_valkey(settings: Settings) -> Finding:
 
 
 async def _check_redis(settings: Settings) -> list[Finding]:
-    address = describe(settings.redis_address)
+    address = redacted_url(settings.redis_address)
     try:
         redis = connect(settings.redis_address, timeout=_REDIS_TIMEOUT_SECONDS)
     except MirecError as error:

@@ -12,9 +12,9 @@ from mirec.redis.connection import REDIS_ERRORS
 from mirec.redis.keys import partition_of
 from mirec.redis.leases import Lease, LeaseLostError
 from mirec.redis.streams import entry_order
-from mirec.store.counts import LATEST_SET_ASIDE, PartitionProgress, PartitionStore
+from mirec.store.counts import MAX_LATEST_SET_ASIDE, PartitionProgress, PartitionStore
 from mirec.store.data_loss import DataLossDetector
-from mirec.store.events import EventsRead, EventStream, append_events, partition_counts
+from mirec.store.events import EventsRead, EventStream, append_events, register_partition_count
 from mirec.store.features import add_clicks
 from mirec.structured_log import FailureLog
 from mirec.wire.events import CheckedEvent, Rejection
@@ -88,7 +88,7 @@ class PartitionConsumer:
             return None
         await self._loss_detector.check()
         context = self._context
-        self._partition_counts = await partition_counts(context.store, context.feed)
+        self._partition_counts = await register_partition_count(context.store, context.feed)
         stored = await self._store.read_changes()
         counter = EventCounter(context.feed, stored.counts)
         for partitions in self._partition_counts:
@@ -184,9 +184,9 @@ class PartitionConsumer:
             totals.set_aside[rejection.cause] = totals.set_aside.get(rejection.cause, 0) + 1
         latest = [
             SetAside(iso(now), rejection.cause, rejection.reason[:_MAX_REASON_LENGTH])
-            for rejection in rejections[-LATEST_SET_ASIDE:]
+            for rejection in rejections[-MAX_LATEST_SET_ASIDE:]
         ]
-        totals.latest_set_aside = (latest[::-1] + totals.latest_set_aside)[:LATEST_SET_ASIDE]
+        totals.latest_set_aside = (latest[::-1] + totals.latest_set_aside)[:MAX_LATEST_SET_ASIDE]
         if now >= self._set_aside_log_due:
             self._set_aside_log_due = now + _SET_ASIDE_LOG_SECONDS
             extra = {**self._log_fields, "reason": latest[-1].reason, "so_far": totals.set_aside}

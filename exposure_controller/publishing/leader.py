@@ -16,8 +16,8 @@ from mirec.store.prices import read_reports, snapshot_write
 from mirec.store.status import (
     SERIES_POINTS,
     ChannelSnapshot,
-    Published,
-    Series,
+    PublishedStatus,
+    SeriesSpan,
     WindowRecord,
     channel_snapshots,
     read_published,
@@ -77,7 +77,7 @@ class LeaderTerm:
     """A leader's in-memory state, from acquiring the lease until losing it."""
 
     def __init__(
-        self, context: FeedContext, totals: WindowTotals, pricer: Pricer, last: Published | None
+        self, context: FeedContext, totals: WindowTotals, pricer: Pricer, last: PublishedStatus | None
     ) -> None:
         self.pricer = pricer
         # When the next price update is due, on the monotonic clock.
@@ -90,7 +90,7 @@ class LeaderTerm:
         self._priced_span: Span | None = None
         self._channels = last.window.channels if last else {}
         self._pricing_failures = FailureLog(logger, "updating prices", feed=context.name)
-        self._last_bucket: dict[Series, float] = {}
+        self._last_bucket: dict[SeriesSpan, float] = {}
 
     @classmethod
     async def resume(cls, context: FeedContext) -> "LeaderTerm":
@@ -113,7 +113,7 @@ class LeaderTerm:
             writes += await self._update_prices(now, span, lag)
         channels = channel_snapshots(self._feed, self._channels)
         window = WindowRecord(span, span[1], now, self._totals.counts_in(span), channels)
-        published = Published(window, lag, self._priced_at, controllers, self._totals.event_totals())
+        published = PublishedStatus(window, lag, self._priced_at, controllers, self._totals.event_totals())
         writes.append(status_write(context.store, published))
         writes += window_writes(context.store, self._totals.advance(window))
         return writes + self._time_series_writes(window)
@@ -173,7 +173,7 @@ class LeaderTerm:
             shares={name: exposures.get(name, 0) / max(total, 1) for name in window.channels},
             prices={name: channel.price for name, channel in window.channels.items()},
         )
-        bucket_seconds: dict[Series, float] = {
+        bucket_seconds: dict[SeriesSpan, float] = {
             "recent": 1,
             "window": max(self._feed.horizon / SERIES_POINTS, 1),
         }

@@ -7,7 +7,7 @@ from itertools import zip_longest
 from msgspec.structs import replace
 
 from exposure_controller.counting.counter import drop_oldest_windows
-from mirec.store.counts import LATEST_SET_ASIDE, PartitionDelta, PartitionProgress, Span, WindowCounts
+from mirec.store.counts import MAX_LATEST_SET_ASIDE, PartitionDelta, PartitionProgress, Span, WindowCounts
 from mirec.store.status import KEPT_WINDOWS, ChannelSnapshot, WindowRecord
 from mirec.wire.events import Cause
 from mirec.wire.status import EventTotals
@@ -27,7 +27,7 @@ class WindowTotals:
     def apply(self, partition: int, delta: PartitionDelta) -> None:
         """Update the copy of one partition's counts and progress."""
         self.progress[partition] = delta.progress
-        if delta.whole or partition not in self._by_partition:
+        if delta.is_full or partition not in self._by_partition:
             self._by_partition[partition] = {}
         self._by_partition[partition].update(delta.counts)
         drop_oldest_windows(self._by_partition[partition])
@@ -60,7 +60,7 @@ class WindowTotals:
             repeats=sum(part.repeats for part in parts),
             lost_entries=sum(part.lost_entries for part in parts),
             set_aside=dict(set_aside),
-            latest_set_aside=latest[:LATEST_SET_ASIDE],
+            latest_set_aside=latest[:MAX_LATEST_SET_ASIDE],
         )
 
     def advance(self, current: WindowRecord) -> dict[Span, WindowRecord | None]:

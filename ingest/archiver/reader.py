@@ -11,7 +11,7 @@ from mirec.logs.tables import PageRows
 from mirec.redis.connection import REDIS_ERRORS, Client
 from mirec.redis.keys import Keys
 from mirec.settings import Settings
-from mirec.store.events import EventStream, partition_counts
+from mirec.store.events import EventStream, register_partition_count
 from mirec.store.feed import FeedStore
 from mirec.store.pages import PageStream
 from mirec.wire.events import EXPOSURE
@@ -64,16 +64,16 @@ class FeedReader:
     async def release(self, progress: ArchiverProgress) -> None:
         """Tell Redis what has been committed to disk, so that it can trim that and keep the rest."""
         for (pages, events), cursors in zip(self._streams, progress.partitions, strict=False):
-            await events.hold(progress.reader, cursors.events)
+            await events.register_reader(progress.reader, cursors.events)
             await pages.release(progress.reader, cursors.pages)
 
     async def _open_new_partitions(self, progress: ArchiverProgress) -> None:
         """Open the streams of every partition that the feed has ever had, unless they are already open."""
-        count = max(*await partition_counts(self._store, self._feed), len(progress.partitions))
+        count = max(*await register_partition_count(self._store, self._feed), len(progress.partitions))
         progress.partitions += [PartitionCursors() for _ in range(len(progress.partitions), count)]
         for partition in range(len(self._streams), count):
             events = EventStream(self._store, self._feed, self._limits, partition)
-            await events.hold(progress.reader, progress.partitions[partition].events)
+            await events.register_reader(progress.reader, progress.partitions[partition].events)
             self._streams.append((PageStream(self._store, partition), events))
 
     async def _read_partition(

@@ -15,7 +15,7 @@ from ingest.archiver.archive import Archive, feed_folder, read_progress, try_loc
 from ingest.archiver.progress import Totals
 from ingest.archiver.reader import FeedReader, StreamBatch
 from mirec.errors import MirecError
-from mirec.redis.connection import REDIS_ERRORS, Client, connect, describe
+from mirec.redis.connection import REDIS_ERRORS, Client, connect, redacted_url
 from mirec.settings import Settings
 from mirec.structured_log import FailureLog
 
@@ -159,7 +159,7 @@ async def _catch_up(archiver: FeedArchiver, settings: Settings, started_ms: floa
     while True:
         batch = await archiver.step(archive)
         if batch.error:
-            raise MirecError(f"cannot read Redis at {describe(settings.redis_address)}: {batch.error}")
+            raise MirecError(f"cannot read Redis at {redacted_url(settings.redis_address)}: {batch.error}")
         if batch.caught_up or archive.progress.through_ms >= started_ms:
             return archive.progress.totals
 

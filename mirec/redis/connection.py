@@ -49,7 +49,7 @@ def multiplexed(redis: Client) -> Commands:
     return redis if isinstance(redis, RedisCluster) else MultiplexedConnection(redis)
 
 
-def describe(url: str) -> str:
+def redacted_url(url: str) -> str:
     """Return the URL without its credentials and options, so that it is safe to log."""
     scheme, found, rest = url.partition("://")
     if not found or "@" in rest.partition("?")[2]:

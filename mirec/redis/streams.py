@@ -48,7 +48,7 @@ return {now, info['entries-added'], info['length'], first_id, last_id, entries, 
 """)
 
 # Records a reader's cursor and the time, as "<entry id> <epoch seconds>". Returns nothing.
-_HOLD = Script("""#!lua flags=allow-oom
+_REGISTER_READER = Script("""#!lua flags=allow-oom
 local readers_key = KEYS[1]
 local reader = ARGV[1]
 local cursor_id = ARGV[2]
@@ -129,9 +129,9 @@ class Stream:
         self._key = key
         self._readers_key = readers_key
 
-    async def hold(self, reader: str, cursor: Cursor) -> None:
+    async def register_reader(self, reader: str, cursor: Cursor) -> None:
         """Register the reader's cursor. Later entries are not trimmed unless it stops calling this."""
-        await _HOLD(self._redis, [self._readers_key], reader, cursor.entry_id)
+        await _REGISTER_READER(self._redis, [self._readers_key], reader, cursor.entry_id)
 
     async def _advance(self, result: StreamRead, consume: Callable[[list[bytes]], bool]) -> None:
         """Read the entries after `result.cursor`, and update `result` in place.

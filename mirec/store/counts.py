@@ -17,7 +17,7 @@ from mirec.wire.status import EventTotals
 Span = tuple[int, int]
 
 # How many of the latest set-aside events are kept with their reasons.
-LATEST_SET_ASIDE = 10
+MAX_LATEST_SET_ASIDE = 10
 _CHUNKS_PER_READ = 100
 # The stored name of the hash that maps each window to its counts.
 _COUNTS_KEY_NAME = "tallies"
@@ -60,13 +60,13 @@ class FingerprintChunk(Struct, array_like=True):
 class PartitionDelta:
     """What has changed in a partition since an earlier read.
 
-    `counts` holds the windows that changed, or every window if `whole` is true. `lag` is the age of the
+    `counts` holds the windows that changed, or every window if `is_full`. `lag` is the age of the
     oldest unread stream entry, in seconds.
     """
 
     progress: PartitionProgress
     counts: dict[Span, WindowCounts]
-    whole: bool
+    is_full: bool
     lag: float
 
 
@@ -86,14 +86,14 @@ local known_revision = ARGV[2]
 
 local progress, epoch, cursor_id = unpack(redis.call('HMGET', progress_key, 'progress', 'tenure', 'cursor'))
 -- Revisions of different epochs cannot be compared, so after a change of epoch every window is read.
-local whole = (epoch or '') ~= known_epoch
-local min_revision = whole and '-inf' or '(' .. known_revision
+local is_full = (epoch or '') ~= known_epoch
+local min_revision = is_full and '-inf' or '(' .. known_revision
 local spans = redis.call('ZRANGE', revisions_key, min_revision, '+inf', 'BYSCORE')
 local counts = {}
 for i, span in ipairs(spans) do counts[i] = redis.call('HGET', counts_key, span) end
 -- With pcall, an error in reading the stream counts as no unread entry.
 local unread = redis.pcall('XRANGE', events_key, '(' .. (cursor_id or '0-0'), '+', 'COUNT', 1)[1]
-return {progress, whole and 1 or 0, spans, counts, unread and unread[1] or false, redis.call('TIME')}
+return {progress, is_full and 1 or 0, spans, counts, unread and unread[1] or false, redis.call('TIME')}
 """)
 
 
@@ -123,7 +123,7 @@ class PartitionStore:
         keys.append(events_key(self.feed.keys, self.feed.name, self.partition))
         # "?" matches no epoch, so the script returns every window.
         since = ("?", 0) if known is None else (known.epoch, known.revision)
-        progress, whole, spans, counts, unread_id, now = await _READ_CHANGES(self.feed.redis, keys, *since)
+        progress, is_full, spans, counts, unread_id, now = await _READ_CHANGES(self.feed.redis, keys, *since)
         lag = int(now[0]) + int(now[1]) / 1e6 - entry_order(unread_id)[0] / 1000 if unread_id else 0.0
         return PartitionDelta(
             _PROGRESS.unpack(progress) if progress else PartitionProgress(),
@@ -132,7 +132,7 @@ class PartitionStore:
                 for span, packed in zip(spans, counts, strict=True)
                 if packed
             },
-            bool(whole),
+            bool(is_full),
             max(lag, 0.0),
         )
 

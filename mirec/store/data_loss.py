@@ -11,7 +11,7 @@ import time
 from mirec.redis.codec import VersionedCodec
 from mirec.redis.connection import REDIS_ERRORS, Script, call, pause
 from mirec.settings import FeedSettings
-from mirec.store.events import partition_counts
+from mirec.store.events import register_partition_count
 from mirec.store.feed import FeedStore
 from mirec.wire.completeness import Loss, LossKind
 from mirec.wire.times import iso
@@ -125,7 +125,7 @@ async def watch_for_data_loss(store: FeedStore, feed: FeedSettings) -> None:
         while True:
             with contextlib.suppress(*REDIS_ERRORS):
                 await detector.check()
-                await partition_counts(store, feed)
+                await register_partition_count(store, feed)
             await pause(1)
     finally:
         with contextlib.suppress(*REDIS_ERRORS):

@@ -111,7 +111,7 @@ async def _append(redis: Commands, key: str, kind: bytes, events: list[CheckedEv
         await _APPEND(redis, [key], EMERGENCY_ENTRIES, kind, *entries)
 
 
-async def partition_counts(store: FeedStore, feed: FeedSettings) -> list[int]:
+async def register_partition_count(store: FeedStore, feed: FeedSettings) -> list[int]:
     """Record the feed's `partitions` setting, and return every value that it has had, ascending.
 
     Readers must cover the largest, because the streams of an earlier setting may still hold events.

@@ -145,7 +145,7 @@ class PageStream(Stream):
 
     async def release(self, reader: str, archived: Cursor) -> None:
         """Record how far this reader has archived, and delete the pages that no reader still needs."""
-        await self.hold(reader, archived)
+        await self.register_reader(reader, archived)
         await self._trim(archived, unclaimed_ms=0, forget_reader_ms=_FORGET_READER_MS)
 
 

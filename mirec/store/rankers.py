@@ -35,12 +35,12 @@ class RankerStatus(msgspec.Struct):
 _STATUS = VersionedCodec("a ranker's status in Redis", RankerStatus)
 
 
-async def write_ranker(store: FeedStore, status: RankerStatus) -> None:
+async def write_ranker_status(store: FeedStore, status: RankerStatus) -> None:
     key = store.key("rankers")
     await write_heartbeat(store.redis, key, status.worker, _STATUS.pack(status), seconds=_STATUS_TTL_SECONDS)
 
 
-async def read_rankers(store: FeedStore) -> list[RankerStatus]:
+async def read_ranker_statuses(store: FeedStore) -> list[RankerStatus]:
     """Return the status of each running worker, sorted by worker id."""
     statuses = map(_STATUS.unpack, await read_heartbeats(store.redis, store.key("rankers")))
     return sorted(statuses, key=lambda status: status.worker)

@@ -14,7 +14,7 @@ from mirec.redis.leases import Write
 from mirec.settings import FeedSettings
 from mirec.store.counts import PartitionStore, Span, WindowCounts, parse_span, span_text
 from mirec.store.data_loss import read_losses
-from mirec.store.events import partition_counts
+from mirec.store.events import register_partition_count
 from mirec.store.feed import FeedStore
 from mirec.wire.completeness import ChannelCompleteness, Completeness, Loss, Status, WindowSpan
 from mirec.wire.status import EventTotals, FeedStatus, SeriesPoint
@@ -29,7 +29,7 @@ SILENT_AFTER_SECONDS = 3
 _WINDOWS_PER_YIELD = 10
 
 # `recent` has a point a second. `window` is spaced to cover one horizon, or five minutes if that is longer.
-Series = Literal["recent", "window"]
+SeriesSpan = Literal["recent", "window"]
 
 
 class ChannelSnapshot(Struct):
@@ -57,7 +57,7 @@ class WindowRecord(Struct):
     channels: dict[str, ChannelSnapshot] = field(name="standings")
 
 
-class Published(Struct):
+class PublishedStatus(Struct):
     """The feed's status as the leader last published it.
 
     `lag` is the age in seconds of the oldest uncounted event, `priced_at` the time of the last price update,
@@ -71,7 +71,7 @@ class Published(Struct):
     totals: EventTotals
 
 
-_PUBLISHED = VersionedCodec("the feed's status in Redis", Published)
+_PUBLISHED = VersionedCodec("the feed's status in Redis", PublishedStatus)
 _WINDOW = VersionedCodec("a closed window in Redis", WindowRecord)
 _POINT = VersionedCodec("the series of shares in Redis", SeriesPoint)
 
@@ -122,13 +122,13 @@ async def read_windows(store: FeedStore, *, limit: int = KEPT_WINDOWS) -> list[C
     return windows
 
 
-async def read_series(store: FeedStore, series: Series) -> list[SeriesPoint]:
+async def read_series(store: FeedStore, series: SeriesSpan) -> list[SeriesPoint]:
     """Return the points of a series, oldest first."""
     stored = await call(store.redis, "LRANGE", store.key(f"series/{series}"), 0, -1)
     return [_POINT.unpack(point) for point in stored]
 
 
-async def read_published(store: FeedStore) -> Published | None:
+async def read_published(store: FeedStore) -> PublishedStatus | None:
     stored = await call(store.redis, "GET", store.key("status"))
     return _PUBLISHED.unpack(stored) if stored else None
 
@@ -142,7 +142,7 @@ async def read_window_records(store: FeedStore) -> dict[Span, WindowRecord]:
     return {parse_span(span): _WINDOW.unpack(record) for span, record in stored.items()}
 
 
-def status_write(store: FeedStore, published: Published) -> Write:
+def status_write(store: FeedStore, published: PublishedStatus) -> Write:
     return "SET", store.key("status"), [_PUBLISHED.pack(published)]
 
 
@@ -162,7 +162,7 @@ def window_writes(store: FeedStore, changes: Mapping[Span, WindowRecord | None])
     return writes
 
 
-def series_writes(store: FeedStore, series: Series, point: SeriesPoint) -> list[Write]:
+def series_writes(store: FeedStore, series: SeriesSpan, point: SeriesPoint) -> list[Write]:
     """The writes that append a point to a series and drop the oldest beyond `SERIES_POINTS`."""
     key = store.key(f"series/{series}")
     return [("RPUSH", key, [_POINT.pack(point)]), ("LTRIM", key, [-SERIES_POINTS, -1])]
@@ -188,12 +188,14 @@ def _window_keys(store: FeedStore) -> list[str]:
     return [store.key("windows"), store.key("windows/order")]
 
 
-async def _initial_status(store: FeedStore, feed: FeedSettings, now: float) -> Published:
+async def _initial_status(store: FeedStore, feed: FeedSettings, now: float) -> PublishedStatus:
     """The status before any controller has published one: an empty window, and the streams' lag."""
-    partitions = range((await partition_counts(store, feed))[-1])
+    partitions = range((await register_partition_count(store, feed))[-1])
     lag = max([(await PartitionStore(store, partition).read_changes()).lag for partition in partitions])
     span = span_at(feed, now)
-    return Published(WindowRecord(span, span[1], span[0], WindowCounts(), {}), lag, None, 0, EventTotals())
+    return PublishedStatus(
+        WindowRecord(span, span[1], span[0], WindowCounts(), {}), lag, None, 0, EventTotals()
+    )
 
 
 def _open_window(window: WindowRecord, feed: FeedSettings, now: float) -> WindowRecord:

@@ -11,7 +11,7 @@ import msgspec
 
 from mirec import AsyncClient
 from mirec.errors import MirecError
-from mirec.redis.connection import REDIS_ERRORS, connect, describe
+from mirec.redis.connection import REDIS_ERRORS, connect, redacted_url
 from mirec.redis.keys import Keys
 from mirec.settings import Settings, load_settings
 from mirec.store.features import item_key, user_key, write_features
@@ -67,7 +67,7 @@ async def _store_catalogue(settings: Settings, world: World) -> None:
         )
     except REDIS_ERRORS as error:
         raise MirecError(
-            f"cannot store the catalogue at {describe(settings.redis_address)}: {error}"
+            f"cannot store the catalogue at {redacted_url(settings.redis_address)}: {error}"
         ) from None
     finally:
         await redis.aclose()

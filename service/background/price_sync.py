@@ -9,7 +9,7 @@ from mirec.settings import BoundsOverride
 from mirec.store.bounds import feed_in_force, read_overrides
 from mirec.store.feed import FeedStore
 from mirec.store.prices import read_snapshot, send_report
-from mirec.store.rankers import write_ranker
+from mirec.store.rankers import write_ranker_status
 from mirec.structured_log import FailureLog
 from service.state import FeedState, WorkerState
 
@@ -47,7 +47,7 @@ class PriceSync:
             status = feed.metrics.status(worker.worker_id, model=feed.model_id, model_error=feed.model_error)
             # A missed heartbeat only affects the status that operators see, and `read` logs the outage.
             with suppress(*REDIS_ERRORS):
-                await write_ranker(feed.store, status)
+                await write_ranker_status(feed.store, status)
             await pause(_HEARTBEAT_SECONDS)
 
     async def read(self) -> None:

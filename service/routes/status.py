@@ -14,9 +14,8 @@ from urllib.parse import quote
 from fastapi import APIRouter, Depends, Query, Request, Response
 from fastapi.responses import StreamingResponse
 
-from mirec.store.rankers import BUDGET_MS, LATENCY_EDGES_MS, RankerStatus, read_rankers
-from mirec.store.status import KEPT_WINDOWS, read_series, read_status, read_windows
-from mirec.store.status import Series as SeriesSpan
+from mirec.store.rankers import BUDGET_MS, LATENCY_EDGES_MS, RankerStatus, read_ranker_statuses
+from mirec.store.status import KEPT_WINDOWS, SeriesSpan, read_series, read_status, read_windows
 from mirec.wire.completeness import ClosedWindows, Completeness
 from mirec.wire.feeds import FeedList, FeedSummary
 from mirec.wire.status import Latency, Overview, Rankers, Series
@@ -78,7 +77,9 @@ async def get_overview(request: Request, feed: FeedName) -> Response:
     now = time.time()
     settings, bounds = await stored_feed.read_settings_and_bounds()
     status = await read_status(stored_feed.store, settings, now=now)
-    return json_reply(Overview(now, status, bounds, aggregate_rankers(await read_rankers(stored_feed.store))))
+    return json_reply(
+        Overview(now, status, bounds, aggregate_rankers(await read_ranker_statuses(stored_feed.store)))
+    )
 
 
 @router.get("/{feed}/series", **openapi_args(reply=Series, reply_example=examples.SERIES))

@@ -25,7 +25,8 @@ def small(scenario, setting, pages, *, days=1, updates=48):
 
 def linear_programme(utility, channel, bounds):
     """A variable for each page, candidate and slot."""
-    (pages, candidates), slots = utility.shape, len(P_SEEN)
+    pages, candidates = utility.shape
+    slots = len(P_SEEN)
     each_slot = sparse.kron(sparse.eye(pages), sparse.kron(np.ones((1, candidates)), sparse.eye(slots)))
     each_candidate = sparse.kron(sparse.eye(pages * candidates), np.ones((1, slots)))
     shares = np.array([np.tile(np.outer(channel == index, P_SEEN).ravel(), pages) for index in range(4)])

@@ -9,7 +9,7 @@ from exposure_controller.counting.consumer import PartitionConsumer
 from exposure_controller.publishing.leader import Leader
 from mirec.redis.keys import Keys
 from mirec.settings import Settings
-from mirec.store.events import append_events, events_key, partition_counts
+from mirec.store.events import append_events, events_key, register_partition_count
 from mirec.store.feed import FeedStore
 from mirec.store.status import read_status, read_windows
 from mirec.wire.events import check_events
@@ -60,7 +60,7 @@ class Rig:
         return await self.redis.xadd(events_key(KEYS, "home", partition), {field: text}, id=entry_id)
 
     async def count(self):
-        self.leader.partitions = (await partition_counts(self.store, self.feed))[-1]
+        self.leader.partitions = (await register_partition_count(self.store, self.feed))[-1]
         # Two passes, to count the events that one partition forwards to another.
         for partition in [*range(self.leader.partitions)] * 2:
             consumer = self.consumers.setdefault(partition, PartitionConsumer(self.context, partition))

@@ -3,8 +3,10 @@ from mirec.store.counts import PartitionDelta, PartitionProgress, WindowCounts
 from mirec.store.status import KEPT_WINDOWS, ChannelSnapshot, WindowRecord
 
 
-def count(totals, partition, span, ads, whole=False):
-    totals.apply(partition, PartitionDelta(PartitionProgress(), {span: WindowCounts({"ads": ads})}, whole, 0))
+def count(totals, partition, span, ads, is_full=False):
+    totals.apply(
+        partition, PartitionDelta(PartitionProgress(), {span: WindowCounts({"ads": ads})}, is_full, 0)
+    )
 
 
 def advance(totals, now, floor=0.1, horizon=10):
@@ -47,7 +49,7 @@ def test_a_shard_that_lost_its_data_does_not_lower_a_listed_window():
     totals = WindowTotals({}, None)
     count(totals, 0, (0, 10), 9)
     advance(totals, 11)
-    count(totals, 0, (0, 10), 1, whole=True)
+    count(totals, 0, (0, 10), 1, is_full=True)
     assert advance(totals, 12) == {}
 
 

@@ -5,7 +5,8 @@ import pytest
 from tests.support.allocation import MIDNIGHT, SimulatedDeployment, all_seen, never_seen, offers, scrolling
 from tests.support.feeds import feed_with
 
-ADS, PAGE = 1, 10
+ADS = 1
+PAGE = 10
 GREEDY_ADS = offers(0.05, 0.2)
 
 

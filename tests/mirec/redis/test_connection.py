@@ -1,7 +1,7 @@
 import pytest
 
 from mirec.errors import SettingsError
-from mirec.redis.connection import connect, describe, mget
+from mirec.redis.connection import connect, mget, redacted_url
 from tests.support.processes import Valkey
 
 
@@ -23,12 +23,13 @@ def test_a_bad_url_is_refused_without_showing_the_password(url, named):
     with pytest.raises(SettingsError, match=named) as refusal:
         connect(url)
     assert refusal.value.field == "redis_url"
-    assert "cret" not in str(refusal.value) + describe(url)
+    assert "cret" not in str(refusal.value) + redacted_url(url)
 
 
 def test_a_description_keeps_the_address_and_drops_the_login():
     assert (
-        describe("redis+sentinel://u:p@a:1,b:2/main?sentinel_password=q") == "redis+sentinel://a:1,b:2/main"
+        redacted_url("redis+sentinel://u:p@a:1,b:2/main?sentinel_password=q")
+        == "redis+sentinel://a:1,b:2/main"
     )
 
 

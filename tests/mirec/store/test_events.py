@@ -74,7 +74,7 @@ async def test_an_id_far_in_the_future_stops_neither_counting_nor_trimming(rig):
     assert (await rig.counts())["products"] == 2
     stream = stream_of(rig)
     cursor = (await stream.read(Cursor())).cursor
-    await stream.hold("archive", cursor)
+    await stream.register_reader("archive", cursor)
     await stream.trim(StreamRead(cursor))
     assert await rig.redis.xlen(STREAM) == 1
 
@@ -96,11 +96,11 @@ async def test_a_large_batch_is_read_in_bounded_steps(rig):
 async def test_trimming_stays_behind_the_slowest_reader(rig):
     ids = [(await rig.pipe(exposure(n), entry_id=f"{n}-0")).decode() for n in range(1, 11)]
     stream = stream_of(rig)
-    await stream.hold("archive", Cursor(ids[2], 3))
+    await stream.register_reader("archive", Cursor(ids[2], 3))
     await stream.trim(StreamRead(Cursor(ids[7], 8)))
     read = await stream.read(Cursor(ids[2], 3))
     assert (await rig.redis.xlen(STREAM), len(read.events), read.lost_entries) == (8, 7, 0)
-    await stream.hold("archive", read.cursor)
+    await stream.register_reader("archive", read.cursor)
     await stream.trim(StreamRead(Cursor(ids[7], 8)))
     assert await rig.redis.xlen(STREAM) == 3
 
