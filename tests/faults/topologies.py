@@ -105,6 +105,7 @@ class Topologies:
         tls = self._tls_options(port) if self._tls else []
         server = self._started(Valkey(self._folder / name, *login, *tls, *options, binary=self._binary))
         server.public_port = port if self._tls else server.port
+        server.client.close()
         server.client = redis.Redis.from_url(server.url, password=PASSWORD, socket_timeout=5)
         return server
 
@@ -125,5 +126,6 @@ class Topologies:
             with contextlib.suppress(redis.ConnectionError):
                 return any(known["master-link-status"] == "ok" for known in client.sentinel_slaves("main"))
 
-        wait_for(knows_the_replica, timeout=40)
+        with client:
+            wait_for(knows_the_replica, timeout=40)
         return port if self._tls else plain_port

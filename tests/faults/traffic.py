@@ -46,13 +46,18 @@ class TrafficGenerator:
             thread.start()
 
     def stop(self):
+        self._join_threads()
+        for client in self._clients:
+            client.close()
+
+    def _join_threads(self):
         self._stopping.set()
         for thread in self._threads:
             thread.join()
 
     def finish(self):
         """Stop, send the remaining events, and return the acknowledged exposures by channel."""
-        self.stop()
+        self._join_threads()
         wait_for(lambda: self._send_unsent(self._clients[0]))
         return Counter(event["channel"] for event in self.acknowledged)
 

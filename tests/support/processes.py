@@ -60,6 +60,7 @@ class Process:
                 self.popen.wait(timeout)
             except subprocess.TimeoutExpired:
                 os.killpg(self.pid, signal.SIGKILL)
+                self.popen.wait()
                 raise
         return self.popen.returncode
 
@@ -77,6 +78,11 @@ class Valkey(Process):
         super().start()
         wait_for(self._answers, interval=0.01)
 
+    def stop(self, timeout=20):
+        # The client reconnects if the server is started again.
+        self.client.close()
+        return super().stop(timeout)
+
     def _answers(self):
         assert self.popen.poll() is None, self.output()
         try:
@@ -93,8 +99,19 @@ class Server(Process):
     def __init__(self, *arguments, log: Path, env=None, cwd=None, program=MIREC):
         self.port = free_port()
         self.url = f"http://127.0.0.1:{self.port}"
-        self.http = httpx.Client(base_url=self.url, timeout=20, trust_env=False)
+        self.http = self._new_client()
         super().__init__([*program, *arguments, "--port", self.port], log, env, cwd)
+
+    def _new_client(self):
+        return httpx.Client(base_url=self.url, timeout=20, trust_env=False)
+
+    def stop(self, timeout=20):
+        try:
+            return super().stop(timeout)
+        finally:
+            # A closed client cannot be used again, and the server may be restarted.
+            self.http.close()
+            self.http = self._new_client()
 
     def wait_until_ready(self, path="/readyz"):
         def ready():

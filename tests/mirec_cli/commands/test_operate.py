@@ -3,6 +3,7 @@ import codecs
 import json
 import re
 import shutil
+from contextlib import closing
 
 import pytest
 from typer.testing import CliRunner
@@ -141,7 +142,8 @@ def test_check_tells_how_redis_is_set_up(check, tmp_path, started, options, name
 
 
 def test_check_asks_every_shard_of_a_cluster(check, tmp_path, started):
-    url, shards = Topologies(tmp_path, started, tls=False).cluster()
+    with closing(Topologies(tmp_path, started, tls=False)) as topologies:
+        url, shards = topologies.cluster()
     shards[2].client.config_set("maxmemory-policy", "allkeys-lru")
 
     found = check(f'redis_url = "{url}"\n{CHANNELS}')
