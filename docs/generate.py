@@ -11,7 +11,7 @@ from pydantic.fields import FieldInfo
 from mirec.settings import ChannelSettings, FeedSettings, Limits, Settings
 from mirec.settings.root import ArchiveSettings, ServingSettings
 from mirec.settings.values import UNIT_SECONDS, parse_duration
-from mirec_cli.main import app
+from mirec_cli.app import app
 
 SECTIONS: dict[str, tuple[str, type[BaseModel]]] = {
     "Top level": ("", Settings),

@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import gc
 import logging
-import signal
 
 import uvloop
 
@@ -15,6 +14,7 @@ from mirec.errors import MirecError
 from mirec.redis.connection import connect, redacted_url
 from mirec.redis.keys import Keys
 from mirec.settings import Settings
+from mirec.signals import on_stop_signal
 from mirec.store.feed import FeedStore
 
 logger = logging.getLogger(__name__)
@@ -39,8 +39,7 @@ def run_controller(settings: Settings, *, probe_port: int | None = None) -> None
 
 async def _run(settings: Settings, probe_port: int | None) -> None:
     stop = asyncio.Event()
-    for number in (signal.SIGTERM, signal.SIGINT):
-        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    on_stop_signal(stop.set)
     redis = connect(settings.redis_address, timeout=_REDIS_TIMEOUT_SECONDS)
     keys = Keys(settings.namespace)
     counting_lock = asyncio.Lock()

@@ -1,68 +1,11 @@
-"""The `mirec` command."""
+"""The entry point of the `mirec` command."""
 
-import importlib
-import io
-import pkgutil
-import signal
-import sys
-from typing import Annotated
-
-import typer
-
-import mirec
-from mirec.errors import MirecError
-from mirec_cli import commands
-from mirec_cli.processes.supervisor import ChildFailedError
-
-# The pip extra that installs each optional module.
-_EXTRA_OF_MODULE = dict.fromkeys(("torch", "onnx", "matplotlib"), "train") | {"locust": "loadtest"}
-
-app = typer.Typer(
-    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
-)
-for module in pkgutil.iter_modules(commands.__path__, f"{commands.__name__}."):
-    app.add_typer(importlib.import_module(module.name).app)
-
-
-def _show_version(wanted: bool) -> None:
-    if wanted:
-        print(mirec.__version__)
-        raise typer.Exit
-
-
-@app.callback()
-def _root(
-    version: Annotated[
-        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Print the version.")
-    ] = False,
-) -> None:
-    """Blend many channels into one feed, each between its floor and cap."""
+from mirec.signals import exit_on_stop_signal
 
 
 def main() -> None:
-    """Run a command. A user's mistake is reported as one line, with a non-zero exit status."""
-    # Channel names may be any text, which the output's encoding may not cover.
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")
-    # Leaving by an exception ends child processes and removes what was half written.
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    try:
-        sys.exit(app(prog_name="mirec", standalone_mode=False))
-    except typer.TyperException as error:
-        message = error.format_message()
-        is_help = message.startswith("Usage:")
-        print(message if is_help else _one_line(f"{message.rstrip('.')}; see --help"), file=sys.stderr)
-        sys.exit(error.exit_code)
-    except ChildFailedError as error:
-        sys.exit(1 if error.is_explained else _one_line(error))
-    except (MirecError, OSError) as error:
-        sys.exit(_one_line(error))
-    except ModuleNotFoundError as error:
-        extra = _EXTRA_OF_MODULE.get((error.name or "").partition(".")[0])
-        if extra is None:
-            raise
-        sys.exit(f"mirec: this command needs {error.name}: in mirec's folder, run pip install '.[{extra}]'")
+    with exit_on_stop_signal():
+        # Imported here so that a signal during the import is handled too.
+        from mirec_cli.app import run_command
 
-
-def _one_line(cause: object) -> str:
-    return "mirec: " + " ".join(str(cause).splitlines())
+        run_command()

@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import logging
-import signal
 import time
 from collections.abc import AsyncIterator
 from typing import IO
@@ -17,6 +16,7 @@ from ingest.archiver.reader import FeedReader, StreamBatch
 from mirec.errors import MirecError
 from mirec.redis.connection import REDIS_ERRORS, Client, connect, redacted_url
 from mirec.settings import Settings
+from mirec.signals import on_stop_signal
 from mirec.structured_log import FailureLog
 
 logger = logging.getLogger(__name__)
@@ -97,8 +97,7 @@ def _without_waiting_events(totals: Totals) -> Totals:
 async def archive_until_stopped(settings: Settings) -> None:
     """Archive every feed until a stop signal arrives, then drain the streams for a few seconds."""
     stop = asyncio.Event()
-    for number in (signal.SIGTERM, signal.SIGINT):
-        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    on_stop_signal(stop.set)
     async with _archivers(settings) as archivers:
         for name, archiver in archivers.items():
             state = "archiving" if archiver.open() else "standing by while another archiver has the folder"

@@ -17,7 +17,10 @@ from ingest.readers.options import ReadOptions
 from ingest.readers.source import first_bytes, plain_file
 from ingest.readers.summary import FileSummary
 from mirec.errors import InvalidInputError
+from mirec.signals import let_ctrl_c_interrupt_system_calls
 from mirec.wire.decoding import clipped
+
+let_ctrl_c_interrupt_system_calls()
 
 Rows = Iterator[tuple[int, Sequence[Any]]]
 _PARQUET_BATCH_ROWS = 20_000

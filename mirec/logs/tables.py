@@ -15,6 +15,9 @@ from mirec.atomic_write import atomic_write
 from mirec.errors import InvalidInputError
 from mirec.logs.folder import DAY_MS, Part, day_name
 from mirec.logs.records import LoggedPage
+from mirec.signals import let_ctrl_c_interrupt_system_calls
+
+let_ctrl_c_interrupt_system_calls()
 
 PAGES = "pages"
 OUTCOMES = "outcomes"

@@ -32,7 +32,7 @@ async def run_rankers(settings: Settings) -> None:
             workers = [
                 Child(
                     f"ranker {number + 1}",
-                    [*PYTHON, "-m", "service.server.worker"],
+                    [*PYTHON, "-m", "service.server.worker_main"],
                     env={**ONE_THREAD, "PROMETHEUS_MULTIPROC_DIR": scratch},
                     standard_input=pickle.dumps(WorkerConfig(settings, handoff_socket, metrics_socket)),
                     on_exit=partial(mark_process_dead, path=scratch),

@@ -14,6 +14,7 @@ from types import TracebackType
 from typing import Any, Self
 
 from mirec.errors import MirecError
+from mirec.signals import STOP_SIGNALS, on_stop_signal
 
 logger = logging.getLogger(__name__)
 
@@ -26,6 +27,7 @@ _FIRST_BACKOFF_SECONDS = 0.2
 _MAX_BACKOFF_SECONDS = 15
 # A child that ran this long before it died restarts with the first backoff again.
 _HEALTHY_AFTER_SECONDS = 30
+_CANCEL_AGAIN_SECONDS = 0.5
 # Linux's prctl option that sends a process a signal when its parent dies.
 _PR_SET_PDEATHSIG = 1
 
@@ -66,21 +68,24 @@ class Supervisor:
         self.started = False
         self._groups: list[Sequence[Child]] = []
         self._monitors: list[asyncio.Task[None]] = []
+        self._restarting = asyncio.Lock()
         self._stopping: asyncio.Future[None] = asyncio.get_running_loop().create_future()
 
     async def __aenter__(self) -> Self:
-        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-            # Under nohup, SIGHUP is ignored and must stay so.
-            if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:
-                asyncio.get_running_loop().add_signal_handler(number, self._request_stop)
+        on_stop_signal(self._request_stop)
+        # Under nohup, SIGHUP is ignored and must stay so.
+        if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
+            asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, self._request_stop)
         return self
 
     async def __aexit__(
         self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
     ) -> None:
         self._request_stop()
-        for group in reversed(self._groups):
-            await asyncio.gather(*map(_stop, group))
+        # Wait for any restart under way, whose new process would otherwise miss its SIGTERM.
+        async with self._restarting:
+            for group in reversed(self._groups):
+                await asyncio.gather(*map(_stop, group))
         for monitor in self._monitors:
             monitor.cancel()
 
@@ -100,8 +105,10 @@ class Supervisor:
         if not self._stopping.done():
             task.result()
             return True
-        task.cancel()
-        await asyncio.wait([task])
+        # A network call that completes just as it is cancelled can swallow the cancellation.
+        while not task.done():
+            task.cancel()
+            await asyncio.wait([task], timeout=_CANCEL_AGAIN_SECONDS)
         self._stopping.result()
         return False
 
@@ -134,19 +141,28 @@ class Supervisor:
                 return
             backoff = min(2 * backoff, _MAX_BACKOFF_SECONDS)
             try:
-                await _spawn(child)
+                async with self._restarting:
+                    await _spawn(child)
             except OSError as error:
                 logger.error("a process could not start", extra={"child": child.name, "error": str(error)})
 
 
 async def _spawn(child: Child) -> None:
     prctl = ctypes.CDLL(None).prctl if sys.platform == "linux" else None
+    supervisor_pid = os.getpid()
 
     def prepare() -> None:
+        """Runs in the child, between fork and exec."""
+        # The handlers inherited from the supervisor would discard a signal that came before exec.
+        for number in STOP_SIGNALS:
+            signal.signal(number, signal.SIG_DFL)
         os.nice(child.niceness)
         # Makes the kernel stop the child if the supervisor is killed with SIGKILL.
         if prctl is not None:
             prctl(_PR_SET_PDEATHSIG, signal.SIGTERM)
+        # The kernel sends nothing if the supervisor died before that call.
+        if os.getppid() != supervisor_pid:
+            signal.raise_signal(signal.SIGTERM)
 
     child.process = await asyncio.create_subprocess_exec(
         *child.command,
@@ -164,12 +180,12 @@ async def _spawn(child: Child) -> None:
 
 
 async def _stop(child: Child) -> None:
-    """Send SIGTERM, with SIGCONT in case the child is paused, and SIGKILL if it does not exit in time."""
+    """Resume the child in case it is paused, send SIGTERM, and then SIGKILL if it does not exit in time."""
     if child.process is None:
         return
     with suppress(ProcessLookupError):
-        child.process.terminate()
         child.process.send_signal(signal.SIGCONT)
+        child.process.terminate()
     try:
         await asyncio.wait_for(child.process.wait(), child.stop_seconds)
     except TimeoutError:

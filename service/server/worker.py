@@ -115,7 +115,3 @@ def main() -> None:
         uvloop.run(run_worker(config))
     except MirecError as error:
         sys.exit(f"mirec: {error}")
-
-
-if __name__ == "__main__":
-    main()

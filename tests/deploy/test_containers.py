@@ -22,7 +22,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from mirec import Candidate, Client, Event, RankRequest
 from mirec.settings import load_settings
-from mirec_cli.main import app
+from mirec_cli.app import app
 from tests.support.paths import ROOT
 from tests.support.processes import MIREC, Process, Valkey, run_mirec
 from tests.support.waiting import free_port, wait_for

@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 from mirec import BoundsChange
 from mirec.errors import MirecError
 from mirec.settings import load_settings
-from mirec_cli.main import app
+from mirec_cli.app import app
 from mirec_cli.preflight import preflight
 from tests.faults.topologies import Topologies
 from tests.support.paths import DEMO_BUNDLE

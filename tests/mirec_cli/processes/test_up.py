@@ -1,4 +1,5 @@
 import asyncio
+import contextlib
 import signal
 import stat
 
@@ -6,6 +7,7 @@ import httpx
 import psutil
 import pytest
 
+from mirec_cli.processes import supervisor as supervising
 from mirec_cli.processes.supervisor import Child, Supervisor
 from tests.support.calls import offered, rank
 from tests.support.processes import run_mirec
@@ -97,6 +99,43 @@ def test_a_crashing_child_is_restarted_ever_more_slowly(caplog):
         (3, 0.4),
         (3, 0.8),
     ]
+
+
+def test_a_stop_during_a_restart_reaches_the_new_process(monkeypatch):
+    child = Child("sleeper", ["sleep", "60"])
+    spawn = supervising._spawn
+
+    async def supervise():
+        restarting = asyncio.Event()
+
+        async def slow_spawn(child):
+            restarting.set()
+            await asyncio.sleep(0.1)
+            await spawn(child)
+
+        async with Supervisor() as supervisor:
+            supervisor.started = True
+            await supervisor.start(child)
+            monkeypatch.setattr(supervising, "_spawn", slow_spawn)
+            child.process.kill()
+            await restarting.wait()
+        return child.process.returncode
+
+    assert asyncio.run(supervise()) == -signal.SIGTERM
+
+
+def test_a_stop_ends_work_that_swallows_its_first_cancellation():
+    async def work():
+        signal.raise_signal(signal.SIGTERM)
+        with contextlib.suppress(asyncio.CancelledError):
+            await asyncio.sleep(60)
+        await asyncio.sleep(60)
+
+    async def supervise():
+        async with asyncio.timeout(20), Supervisor() as supervisor:
+            return await supervisor.until(work())
+
+    assert asyncio.run(supervise()) is False
 
 
 @pytest.mark.parametrize(
