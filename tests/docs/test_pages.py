@@ -6,7 +6,7 @@ from docs.generate import PAGES, SECTIONS
 from mirec.settings.values import parse_duration
 from tests.support.paths import ROOT
 
-ALL_PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+ALL_PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 @pytest.mark.parametrize("name", PAGES)
@@ -39,7 +39,7 @@ def test_every_link_leads_somewhere(page):
 
 def test_the_readme_lists_every_page():
     readme = ALL_PAGES[0].read_text()
-    assert [page.name for page in ALL_PAGES[1:] if f"docs/{page.name}" not in readme] == []
+    assert [page.name for page in ALL_PAGES[1:] if f"({page.relative_to(ROOT)}" not in readme] == []
 
 
 @pytest.mark.parametrize("page", ALL_PAGES, ids=lambda page: page.name)
@@ -47,3 +47,15 @@ def test_every_table_row_has_as_many_cells_as_its_header(page):
     for table in re.findall(r"(?:^\|.*\n?)+", page.read_text(), re.MULTILINE):
         rows = table.replace(r"\|", "").splitlines()
         assert [row for row in rows if row.count("|") != rows[0].count("|")] == []
+
+
+@pytest.mark.parametrize("page", ALL_PAGES, ids=lambda page: page.name)
+def test_every_source_file_that_a_page_names_exists(page):
+    paths = re.findall(r"\b(?:\w+/)+\w+\.py\b", page.read_text())
+    assert [path for path in paths if not (ROOT / path).is_file()] == []
+
+
+def test_every_function_on_the_architecture_page_is_in_the_file_beside_it():
+    steps = re.findall(r"`([\w/]+\.py)` \| `(\w+)` \|", (ROOT / "docs" / "architecture.md").read_text())
+    assert ("service/routes/rank.py", "rank_page") in steps
+    assert [(file, name) for file, name in steps if f"def {name}(" not in (ROOT / file).read_text()] == []
