@@ -22,7 +22,7 @@ def archive(
     ] = False,
     as_json: AsJson = False,
 ) -> None:
-    """Run the archiver, which writes served pages and their events to training logs."""
+    """Write served pages and their events to training logs."""
     # One thread is enough for small batches, and leaves the other cores to the rankers.
     os.environ.setdefault("POLARS_MAX_THREADS", "1")
     from ingest.archiver.archive import feed_folder

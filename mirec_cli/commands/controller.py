@@ -16,7 +16,7 @@ def controller(
         int | None, typer.Option(min=1, max=65535, help="Answer /healthz and /readyz on this port.")
     ] = None,
 ) -> None:
-    """Run the Exposure Controller, which counts exposures and publishes prices. Several may run at once."""
+    """Run the Exposure Controller. It counts exposures and publishes prices. Several may run at once."""
     from exposure_controller.main import run_controller
     from mirec.settings import load_settings
     from mirec.structured_log import start_logging

@@ -47,7 +47,7 @@ def train(
     ] = False,
     as_json: AsJson = False,
 ) -> None:
-    """Train the model (PCR and CAR) on logs, and write it as a bundle that rankers can load."""
+    """Train the model (PCR and CAR) on logs. The result is a bundle that rankers can load."""
     from mirec.bundle.folder import require_writable
     from mirec.logs.folder import find_logs
 
@@ -80,7 +80,7 @@ def export_checkpoint(
     out: Out,
     as_json: AsJson = False,
 ) -> None:
-    """Write a checkpoint's best model as a bundle, after checking that it scores as the torch model does."""
+    """Write a checkpoint's best model as a bundle. Its scores are first checked against the torch model's."""
     from models.training.checkpoint import load_checkpoint
 
     _export(load_checkpoint(checkpoint), checkpoint, out, as_json=as_json)
@@ -95,7 +95,7 @@ def evaluate(
     ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Measure a bundle's AUC, log loss, NDCG and calibration on logs, with the rankers' scoring code."""
+    """Measure a model on logs. Reports AUC, log loss, NDCG and calibration, using the rankers' code."""
     from mirec.bundle import load_bundle
     from mirec.logs.reading import count_pages, read_pages
     from mirec_cli.output.training import print_report, progress_bars

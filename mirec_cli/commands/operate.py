@@ -56,7 +56,7 @@ def status(
     key: Key = None,
     as_json: AsJson = False,
 ) -> None:
-    """Show each channel's share of the current window, with its floor, cap and price."""
+    """Show each channel's current share, floor, cap and price."""
     from mirec import ApiError, Client
     from mirec.errors import MirecError
     from mirec_cli.output.status import print_completeness

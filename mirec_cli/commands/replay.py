@@ -32,9 +32,10 @@ def replay(
     key: Key = None,
     as_json: AsJson = False,
 ) -> None:
-    """Store the logs' items and users, then send the logged requests and events with the current time.
+    """Send logged requests and events to a running mirec.
 
-    The events count as real exposures, so aim it at a feed that is not live.
+    The logs' items and users are stored first. The events get the current time and count as real exposures,
+    so aim it at a feed that is not live.
     """
     from loadtest import replay as replaying
     from mirec_cli.output.tables import print_json

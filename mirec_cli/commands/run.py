@@ -29,7 +29,7 @@ def demo(
     ] = None,
     traffic: Annotated[bool, typer.Option(help="Send traffic from simulated users.")] = True,
 ) -> None:
-    """Run a complete mirec with a packaged model, a catalogue and simulated users."""
+    """Run a complete demo. It has a packaged model, a catalogue and simulated users."""
     from mirec_cli.demo.run import run_demo
 
     run_demo(port=port, data_dir=data_dir, traffic=traffic)
@@ -44,7 +44,10 @@ def up(
     data_dir: DataDir = None,
     insecure: Insecure = False,
 ) -> None:
-    """Run the rankers, the controller, the archiver and, unless redis_url is set, an embedded Valkey."""
+    """Run all of mirec on this machine.
+
+    Starts the rankers, the controller, the archiver and, unless redis_url is set, an embedded Valkey.
+    """
     from mirec.settings import load_settings
     from mirec.structured_log import start_logging
     from mirec_cli.processes.checks import url_of

@@ -64,7 +64,7 @@ def simulate(
     ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Compare allocation methods on simulated traffic, against the best allocation possible in hindsight."""
+    """Compare allocation methods on simulated traffic. Each is measured against the hindsight optimum."""
     from mirec_cli.output.simulation import run_and_report, write_simulated_logs
     from simulator.scenarios import PAGES, SCENARIOS, SETTINGS
     from simulator.study import PARTS, Study
