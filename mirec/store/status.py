@@ -33,13 +33,16 @@ SeriesSpan = Literal["recent", "window"]
 
 
 class ChannelSnapshot(Struct):
-    """A channel's bounds, price and status at one moment."""
+    """A channel's bounds, price, status and views at one moment."""
 
     min_share: float = 0.0
     max_share: float = 1.0
     price: float = 0.0
     status: Status = "idle"
     projected_share: float | None = None
+    view_rate: float | None = None
+    view_delay_seconds: float | None = None
+    views_overdue: bool = False
 
 
 class WindowRecord(Struct):
@@ -202,8 +205,11 @@ def _open_window(window: WindowRecord, feed: FeedSettings, now: float) -> Window
     """The window that is open now, under the current bounds, even if the leader has seen neither yet."""
     span = span_at(feed, max(now, window.updated_at))
     if span != window.span:
-        prices = {name: ChannelSnapshot(price=snapshot.price) for name, snapshot in window.channels.items()}
-        window = WindowRecord(span, span[1], window.updated_at, WindowCounts(), prices)
+        carried_over = {
+            name: replace(snapshot, status="idle", projected_share=None)
+            for name, snapshot in window.channels.items()
+        }
+        window = WindowRecord(span, span[1], window.updated_at, WindowCounts(), carried_over)
     return replace(window, channels=channel_snapshots(feed, window.channels))
 
 
@@ -244,4 +250,7 @@ def _channel_completeness(
         projected_share=snapshot.projected_share,
         clicks=clicks,
         click_rate=clicks / exposures if exposures else None,
+        view_rate=snapshot.view_rate,
+        view_delay_seconds=snapshot.view_delay_seconds,
+        views_overdue=snapshot.views_overdue,
     )

@@ -43,6 +43,11 @@ class ChannelCompleteness(Struct):
     - `projected_share`: the share expected when the window closes. Null once it has closed, and until the
       controller has made a projection.
     - `click_rate`: `clicks` divided by `exposures`, or null if there are no exposures.
+    - `view_rate`: the fraction of the channel's served items that the controller expects to be seen.
+      `view_delay_seconds`: the median time from serving an item until its exposure arrives. Both are null
+      until they have been measured, and for a feed that counts served items.
+    - `views_overdue`: true while the channel's exposures have stopped, or are far fewer than its `view_rate`
+      predicts. Its items are then still presumed to be seen at that rate, so `share` may understate it.
     """
 
     exposures: int
@@ -55,6 +60,9 @@ class ChannelCompleteness(Struct):
     projected_share: float | None = None
     clicks: int = 0
     click_rate: float | None = None
+    view_rate: float | None = None
+    view_delay_seconds: float | None = None
+    views_overdue: bool = False
 
 
 class Completeness(Struct):
