@@ -10,8 +10,10 @@ PAGE = 10
 GREEDY_ADS = offers(0.05, 0.2)
 
 
-def deploy(cap=0.1, *, horizon="20s", count="viewed", **options):
-    feed = feed_with({"posts": {}, "ads": {"max_share": cap}}, horizon=horizon, count=count)
+def deploy(cap=0.1, *, horizon="20s", count="viewed", late_events="30m", **options):
+    feed = feed_with(
+        {"posts": {}, "ads": {"max_share": cap}}, horizon=horizon, count=count, late_events=late_events
+    )
     return SimulatedDeployment(feed, GREEDY_ADS, **options)
 
 
@@ -39,7 +41,11 @@ def test_cap_holds_with_no_controller_however_far_people_scroll(seen):
 @pytest.mark.parametrize("seen", [all_seen, scrolling, ads_stand_out, ads_are_skipped])
 @pytest.mark.parametrize("stamped_on_arrival", [False, True])
 def test_windows_close_just_under_the_cap_with_events_in_flight(seen, stamped_on_arrival):
-    deployment = deploy(horizon="30s", workers=2, seen=seen, delay=(0, 2), start=MIDNIGHT + 15)
+    # Until `late_events` has passed, ads that seem skipped may only be late, and must not be given more room.
+    late_events = "5s" if seen is ads_are_skipped else "30m"
+    deployment = deploy(
+        horizon="30s", late_events=late_events, workers=2, seen=seen, delay=(0, 2), start=MIDNIGHT + 15
+    )
     deployment.stamped_on_arrival = stamped_on_arrival
     deployment.run(47, rate=80)
     assert deployment.shares(1)["ads"] >= 0.095
