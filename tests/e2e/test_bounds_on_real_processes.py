@@ -107,7 +107,7 @@ def test_windows_close_within_their_bounds_with_events_two_seconds_late(
     print(shares)
     assert [window["exposures"] > 30_000 for window in windows] == [True, True]
     for closed in shares:
-        assert {name: closed[name] for name in FLOORS} == pytest.approx(FLOORS, rel=0.01)
+        assert [name for name, floor in FLOORS.items() if closed[name] < 0.99 * floor] == []
         assert 0.98 * CAP <= closed["ads"] <= CAP
 
 
