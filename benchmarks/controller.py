@@ -3,7 +3,8 @@
     python -m benchmarks.controller
 
 Both read a backlog from a real Valkey, in which a tenth of the pages are sent twice, and must end with the
-exact counts. Rates are per second of CPU, so other work on the machine changes them little.
+exact counts. Each page has a receipt, which the baseline ignores. Rates are per second of CPU, so other
+work on the machine changes them little.
 """
 
 import argparse
@@ -14,6 +15,7 @@ import uuid
 from collections import Counter
 from collections.abc import Awaitable, Callable, Iterator
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 
 import msgspec
@@ -23,6 +25,7 @@ import uvloop
 from benchmarks.valkey import scratch_valkey
 from exposure_controller.context import FeedContext
 from exposure_controller.counting.consumer import PartitionConsumer
+from mirec.allocation.receipts import Receipts, ServedPage
 from mirec.redis.connection import Client, Script, call, connect
 from mirec.redis.keys import Keys
 from mirec.redis.streams import Cursor
@@ -30,10 +33,13 @@ from mirec.settings import Settings
 from mirec.store.counts import FingerprintChunk, PartitionStore
 from mirec.store.events import EventStream, append_events, events_key
 from mirec.store.feed import FeedStore
+from mirec.store.receipts import append_receipts
 from mirec.wire.events import CheckedEvent
 
 CHANNELS = ("products", "videos", "live", "ads")
 PAGE_SIZE = 10
+# A worker that serves 100 pages a second sends this many receipts at a time.
+RECEIPTS_PER_ENTRY = 5
 # Fingerprints in each chunk that is stored before a run.
 CHUNK_SIZE = 10_000
 SETTINGS = Settings.model_validate({"feeds": {"home": {"channels": {name: {} for name in CHANNELS}}}})
@@ -68,7 +74,8 @@ class ConsumerResult:
     name: str
     per_second: float
     per_second_with_redis: float
-    # Redis memory: the stream's for each exposure sent, and what counting adds for each distinct exposure.
+    # Redis memory: the stream's and the request ids' for each exposure sent, and what counting adds for each
+    # distinct exposure.
     stream_bytes: float
     kept_bytes: float
     # The time to set the consumer up, which includes loading stored fingerprints.
@@ -77,8 +84,8 @@ class ConsumerResult:
 
 def pages(count: int) -> Iterator[list[CheckedEvent]]:
     rng = random.Random(0)
-    now_ms = round(time.time() * 1000)
     for _ in range(count):
+        now_ms = round(time.time() * 1000)
         request = uuid.UUID(int=rng.getrandbits(128)).hex
         yield [
             CheckedEvent("exposure", request, f"item{item}", now_ms, CHANNELS[item % 4], position)
@@ -93,16 +100,40 @@ async def fill_stream(redis: Client, exposures: int, *, piped: int) -> tuple[Cou
     """
     truth: Counter[str] = Counter()
     sent = 0
-    for number, page in enumerate(pages(exposures // PAGE_SIZE)):
-        truth.update(event.channel or "" for event in page)
-        for _ in range(2 if number % 10 == 0 else 1):
-            sent += len(page)
-            if not piped:
-                await append_events(FeedStore(redis, KEYS, "home"), FEED, page)
-                continue
-            for start in range(0, PAGE_SIZE, piped):
-                await call(redis, "XADD", STREAM, "*", "json", as_json(page[start : start + piped]))
+    generated = pages(exposures // PAGE_SIZE)
+    number = 0
+    while batch := list(islice(generated, RECEIPTS_PER_ENTRY)):
+        await store_receipts(redis, batch)
+        for page in batch:
+            truth.update(event.channel or "" for event in page)
+            for _ in range(2 if number % 10 == 0 else 1):
+                sent += len(page)
+                await store_events(redis, page, piped=piped)
+            number += 1
     return truth, sent
+
+
+async def store_events(redis: Client, page: list[CheckedEvent], *, piped: int) -> None:
+    if not piped:
+        await append_events(FeedStore(redis, KEYS, "home"), FEED, page)
+        return
+    for start in range(0, PAGE_SIZE, piped):
+        await call(redis, "XADD", STREAM, "*", "json", as_json(page[start : start + piped]))
+
+
+async def store_receipts(redis: Client, exposures_by_page: list[list[CheckedEvent]]) -> None:
+    served = [
+        ServedPage(
+            page[0].request_id,
+            time.time(),
+            [event.item_id for event in page],
+            [CHANNELS.index(event.channel or "") for event in page],
+            range(len(page)),
+            earns=True,
+        )
+        for page in exposures_by_page
+    ]
+    await append_receipts(FeedStore(redis, KEYS, "home"), FEED, "worker", lambda *_, **__: None, served)
 
 
 def as_json(page: list[CheckedEvent]) -> bytes:
@@ -114,14 +145,20 @@ def as_json(page: list[CheckedEvent]) -> bytes:
 
 
 async def store_earlier_fingerprints(redis: Client, fingerprints: int) -> None:
-    """Store random fingerprints, spread evenly over the last `late_events` (half an hour)."""
+    """Store random fingerprints and their receipts, spread over the last `late_events` (half an hour)."""
     store = PartitionStore(FeedStore(redis, KEYS, "home"), 0)
     rng = np.random.default_rng(0)
     chunks = fingerprints // CHUNK_SIZE
     for number in range(chunks):
-        packed = np.sort(rng.integers(2**64, size=CHUNK_SIZE, dtype=np.uint64)).tobytes()
-        _, key, (_, *fields) = store.fingerprint_write(1, FingerprintChunk(list(CHANNELS), packed, b""))
         at_ms = round((time.time() - FEED.late_events * (1 - number / chunks)) * 1000)
+        slots = rng.integers(2**56, size=CHUNK_SIZE, dtype=np.uint64) << np.uint64(8)
+        slots |= rng.integers(len(CHANNELS), size=CHUNK_SIZE, dtype=np.uint64)
+        count = CHUNK_SIZE // PAGE_SIZE
+        receipts = Receipts(
+            list(CHANNELS), [at_ms] * count, [PAGE_SIZE] * count, slots.tobytes(), [False] * count
+        )
+        chunk = FingerprintChunk(list(CHANNELS), np.sort(slots).tobytes(), b"", receipts)
+        _, key, (_, *fields) = store.fingerprint_write(1, chunk)
         await call(redis, "XADD", key, f"{at_ms}-*", *fields)
 
 

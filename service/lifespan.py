@@ -32,7 +32,7 @@ async def lifespan(worker: WorkerState) -> AsyncIterator[None]:
     ]
     for feed, sync in zip(feeds, price_syncs, strict=True):
         jobs += [sync.run_read_loop, sync.run_report_loop, sync.run_heartbeat_loop]
-        jobs += [feed.page_outbox.run, feed.exposure_outbox.run]
+        jobs += [feed.page_outbox.run, feed.receipt_outbox.run]
         jobs += [partial(watch_for_data_loss, feed.store, feed.settings)]
         jobs += await _load_model(worker, feed)
     await asyncio.gather(*(sync.read() for sync in price_syncs))
@@ -47,7 +47,7 @@ async def lifespan(worker: WorkerState) -> AsyncIterator[None]:
             *(
                 outbox.close(_FINAL_FLUSH_SECONDS)
                 for feed in feeds
-                for outbox in (feed.exposure_outbox, feed.page_outbox)
+                for outbox in (feed.receipt_outbox, feed.page_outbox)
             ),
             *(sync.report() for sync in price_syncs),
         )

@@ -4,21 +4,22 @@ import logging
 import os
 import secrets
 import socket
+import time
 from functools import partial
 
 from fastapi import Request
 
 from mirec.allocation import Allocator
+from mirec.allocation.receipts import ServedPage
 from mirec.page import PageRules
 from mirec.redis.connection import connect, multiplexed
 from mirec.redis.keys import Keys
 from mirec.settings import FeedSettings, Settings
-from mirec.store.events import append_events
 from mirec.store.feed import FeedStore
 from mirec.store.pages import PageEntry, append_pages
+from mirec.store.receipts import append_receipts
 from mirec.structured_log import FailureLog
 from mirec.wire.decoding import clipped
-from mirec.wire.events import CheckedEvent
 from service.background.outbox import Outbox
 from service.http.admission import AdmissionControl
 from service.http.problems import Problem
@@ -61,12 +62,14 @@ class FeedState:
             batch_size=8,
             dropped=self.metrics.dropped["pages"],
         )
-        self.exposure_outbox: Outbox[CheckedEvent] = Outbox(
-            f"exposures of {name}",
-            partial(append_events, store, feed),
+        self.receipt_outbox: Outbox[ServedPage] = Outbox(
+            f"receipts of {name}",
+            partial(append_receipts, store, feed, worker_id, self.allocator.stored),
             capacity_bytes=32 * _MEGABYTE,
-            batch_size=1000,
-            dropped=self.metrics.dropped["exposures"],
+            batch_size=50,
+            # Where served items are counted, a lost receipt is a page of lost exposures.
+            dropped=self.metrics.dropped["exposures" if feed.count == "served" else "receipts"],
+            count=lambda page: len(page.item_ids) if feed.count == "served" else 1,
         )
 
     @property
@@ -76,7 +79,7 @@ class FeedState:
     def apply_bounds(self, feed: FeedSettings) -> None:
         """Switch to settings that differ from the current ones only in their floors and caps."""
         self.settings = feed
-        self.allocator.set_feed(feed)
+        self.allocator.set_feed(feed, time.time())
 
 
 class WorkerState:

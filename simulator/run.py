@@ -1,16 +1,22 @@
 """Runs an allocation method through a workload, in simulated time."""
 
+import math
 from collections.abc import Mapping
 from typing import Protocol
 
 import numpy as np
 
-from exposure_controller.pricing import Pricer
+from exposure_controller.pricing import Counts, Pricer
+from exposure_controller.views import ServedSlots, ViewEstimator
 from mirec.allocation import Allocator, WorkerReport, window_at
+from mirec.allocation.estimates import ViewEstimate
 from mirec.arrays import Ints
 from mirec.page import Candidates, PageRules, fill_page
 from mirec.settings import FeedSettings
 from simulator.workload import Workload
+
+# The controller has every receipt by its next update, so all of them can share one stream entry.
+_ONLY_ENTRY = (0, 0)
 
 
 class Method(Protocol):
@@ -55,7 +61,8 @@ class MirecMethod:
     """mirec as a `Method`: the production pricer, allocators and page loop, called in one process.
 
     There is one allocator for each simulated worker, and pages go to the workers in rotation. Each worker
-    reports at a different point of the update interval.
+    reports at a different point of the update interval. Every view is matched to its page, so the view
+    estimator is given the slots directly, with no hashing.
     """
 
     def __init__(self, workload: Workload, feed: FeedSettings | None = None, *, workers: int = 2) -> None:
@@ -66,13 +73,18 @@ class MirecMethod:
         self._rules = PageRules.from_settings(self._feed)
         self._available = workload.scores > -np.inf
         self._reports: dict[int, WorkerReport] = {}
+        self._views = ViewEstimator(self._feed)
+        # [pages, page_size]: the channel in each slot served so far, and -1 elsewhere.
+        self._channels = np.full((len(workload.times), self._feed.page_size), -1)
+        self._updated_at = -math.inf
 
     def update(self, now: float, feed: FeedSettings, exposures: Mapping[int, Mapping[str, int]]) -> None:
         if feed.channels is not self._feed.channels:
             self._feed = self._feed.model_copy(update={"channels": feed.channels})
             for worker in self.workers:
-                worker.set_feed(self._feed)
-        snapshot = self.pricer.update(now, self._feed, exposures, list(self._reports.values()))
+                worker.set_feed(self._feed, now)
+        counts = Counts(exposures, self._estimate_views(now), [_ONLY_ENTRY])
+        snapshot = self.pricer.update(now, self._feed, counts, list(self._reports.values()))
         for worker in self.workers:
             worker.receive(snapshot, now)
 
@@ -101,5 +113,30 @@ class MirecMethod:
         filled = fill_page(
             scorer, candidates, worker.prices_and_quotas(str(page), size, now), self._rules, page_size=size
         )
-        worker.record(filled, scorer, candidates, now)
+        served = worker.record(
+            str(page), (), filled, candidates, now, may_be_retry=False, utility=scorer.pointwise
+        )
+        worker.stored(served, 0, _ONLY_ENTRY, is_retry=False)
+        self._channels[page, : len(served.channels)] = served.channels
         return filled.slots
+
+    def _estimate_views(self, now: float) -> list[ViewEstimate]:
+        """Give the estimator the slots served and the views that arrived since the last update."""
+        workload = self._workload
+        self._views.add_served(self._slots(workload.between(self._updated_at, now), seen=False))
+        seen = self._slots(
+            workload.between(self._updated_at - workload.delay, now - workload.delay), seen=True
+        )
+        self._views.add_seen(seen, seen.served_at + workload.delay, seen.served_at)
+        self._updated_at = now
+        estimate = self._views.estimate(now)
+        return [estimate] if estimate else []
+
+    def _slots(self, pages: slice, *, seen: bool) -> ServedSlots:
+        """Return the filled slots of these pages, or only those that were seen."""
+        channels = self._channels[pages]
+        depth = self._workload.depth[pages, None] if seen else channels.shape[1]
+        page, position = np.nonzero((channels >= 0) & (np.arange(channels.shape[1]) < depth))
+        return ServedSlots(
+            self._workload.times[pages][page], channels[page, position], position, np.zeros(len(page), bool)
+        )

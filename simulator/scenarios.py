@@ -17,6 +17,8 @@ from simulator.world import FIRST_DAY, World, arrival_times, sigmoid
 PAGES = 43_200
 UPDATES = 288
 DAYS = 2
+# `late_events`, in update intervals: longer than any scenario's delay, or its events would be refused.
+_LATE_EVENTS_UPDATES = 15
 # The probability of scrolling on to the next slot. It is the same for every user, so P(seen) depends only on
 # the slot, which makes the hindsight optimum a linear programme.
 _P_SCROLL = 0.89
@@ -114,7 +116,10 @@ _CHANGE_HOUR = 12
 def feed_of(bounds: Mapping[str, tuple[float, float]], *, updates: int = UPDATES) -> FeedSettings:
     """Return feed settings with these (floor, cap) bounds and `updates` price updates a day."""
     channels = {name: ChannelSettings(min_share=low, max_share=high) for name, (low, high) in bounds.items()}
-    return FeedSettings.model_validate({"channels": channels, "update_interval": DAY_SECONDS / updates})
+    interval = DAY_SECONDS / updates
+    return FeedSettings.model_validate(
+        {"channels": channels, "update_interval": interval, "late_events": _LATE_EVENTS_UPDATES * interval}
+    )
 
 
 def build_workload(

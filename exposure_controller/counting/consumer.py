@@ -5,19 +5,23 @@ import logging
 import secrets
 import time
 from collections.abc import Sequence
+from itertools import compress
 
 from exposure_controller.context import FeedContext, best_effort_cleanup, run_forever
-from exposure_controller.counting.counter import EventCounter, drop_oldest_windows
-from mirec.redis.connection import REDIS_ERRORS
+from exposure_controller.counting.counter import EventCounter, WaitingEvent, drop_oldest_windows
+from exposure_controller.views import ViewMemory
+from mirec.redis.codec import VersionedCodec
+from mirec.redis.connection import REDIS_ERRORS, call
 from mirec.redis.keys import partition_of
-from mirec.redis.leases import Lease, LeaseLostError
+from mirec.redis.leases import Lease, LeaseLostError, Write
 from mirec.redis.streams import entry_order
-from mirec.store.counts import MAX_LATEST_SET_ASIDE, PartitionProgress, PartitionStore
+from mirec.store.counts import MAX_LATEST_SET_ASIDE, PartitionEstimate, PartitionProgress, PartitionStore
 from mirec.store.data_loss import DataLossDetector
 from mirec.store.events import EventsRead, EventStream, append_events, register_partition_count
 from mirec.store.features import add_clicks
+from mirec.store.status import span_at
 from mirec.structured_log import FailureLog
-from mirec.wire.events import CheckedEvent, Rejection
+from mirec.wire.events import NO_CHANNEL_REASON, CheckedEvent, Rejection
 from mirec.wire.status import SetAside
 from mirec.wire.times import iso
 
@@ -30,6 +34,14 @@ _BACKLOG_PAUSE_SECONDS = 0.002
 # Events that are set aside as invalid are logged at most this often.
 _SET_ASIDE_LOG_SECONDS = 60
 _MAX_REASON_LENGTH = 300
+# Views are estimated this many times in each update interval, and at least once in this many seconds.
+_ESTIMATES_PER_UPDATE = 4
+_MAX_ESTIMATE_SECONDS = 2
+# What has been learned about views is stored this often. A takeover loses no counts, only that much learning.
+_STORE_VIEWS_SECONDS = 5
+
+_VIEW_MEMORY = VersionedCodec("the view rates and delays in Redis", ViewMemory)
+_WAITING = VersionedCodec("the exposures in Redis that wait for their pages", list[WaitingEvent])
 
 
 class PartitionConsumer:
@@ -53,7 +65,7 @@ class PartitionConsumer:
         self._progress = PartitionProgress()
         # Every value that the feed's `partitions` setting has had.
         self._partition_counts: list[int] = []
-        self._trim_due = self._set_aside_log_due = 0.0
+        self._trim_due = self._set_aside_log_due = self._estimate_due = self._store_views_due = 0.0
 
     async def run(self) -> None:
         try:
@@ -72,7 +84,7 @@ class PartitionConsumer:
             if not self._lease.confirmed:
                 await self._lease.renew()
             read = await self._stream.read(self._progress.cursor)
-            if read.cursor != self._progress.cursor or read.rewound:
+            if read.cursor != self._progress.cursor or read.rewound or self._is_stale(self._counter):
                 await self._count(self._counter, read)
             if time.monotonic() >= self._trim_due:
                 await self._expire_and_trim(self._counter, read)
@@ -82,6 +94,10 @@ class PartitionConsumer:
             return 0
         return _POLL_SECONDS if read.caught_up else 0
 
+    def _is_stale(self, counter: EventCounter) -> bool:
+        """Whether to count an empty read: time alone makes views overdue, and ends waits for receipts."""
+        return time.monotonic() >= self._estimate_due and bool(counter.views.has_pages or counter.waiting)
+
     async def _take_over(self) -> EventCounter | None:
         """Acquire the lease and load the stored counts and fingerprints. Return None if it is taken."""
         if not await self._lease.acquire():
@@ -90,7 +106,15 @@ class PartitionConsumer:
         context = self._context
         self._partition_counts = await register_partition_count(context.store, context.feed)
         stored = await self._store.read_changes()
-        counter = EventCounter(context.feed, stored.counts)
+        memory, waiting = await call(
+            context.store.redis, "HMGET", self._store.key("progress"), "views", "waiting"
+        )
+        counter = EventCounter(
+            context.feed,
+            stored.counts,
+            _VIEW_MEMORY.unpack(memory) if memory else None,
+            _WAITING.unpack(waiting) if waiting else (),
+        )
         for partitions in self._partition_counts:
             # With a different number of partitions, any of them may have counted this partition's events.
             repartitioned = (
@@ -99,8 +123,10 @@ class PartitionConsumer:
             for partition in range(partitions) if repartitioned else [self._partition]:
                 store = PartitionStore(context.store, partition)
                 async for chunks in store.read_fingerprints(partitions):
-                    counter.load_fingerprints(chunks)
+                    counter.load_fingerprints(chunks, repartitioned=partitions != context.feed.partitions)
                     await self._lease.renew()
+        for _ in counter.restore_views(entry_order(stored.progress.cursor.entry_id)[0] / 1000):
+            await self._lease.renew()
         self._progress = stored.progress
         self._progress.epoch = secrets.token_hex(8)
         await self._lease.commit(self._store.count_writes(self._progress, {}))
@@ -111,14 +137,24 @@ class PartitionConsumer:
         if read.rewound or read.lost_entries:
             # If all of Redis was rolled back, this raises, and the data loss detector reports that instead.
             await self._lease.renew()
-        events = await self._forward_misrouted(read)
+        await self._forward_misrouted(read)
         await self._add_to_histories(read.piped)
+        progress = self._progress
+        was_waiting = bool(counter.waiting)
         async with self._context.counting_lock:
             await asyncio.sleep(0 if read.caught_up else _BACKLOG_PAUSE_SECONDS)
             # Nothing may fail or wait from here to the commit, or the counter would get ahead of Redis.
-            counted = counter.count(events, now_ms=read.now_ms)
+            counted = counter.count(
+                read.events,
+                now_ms=read.now_ms,
+                through_ms=read.through_ms,
+                arrived_ms=read.arrived_ms,
+                receipts=read.receipts,
+            )
+            if time.monotonic() >= self._estimate_due:
+                progress.estimate = self._estimate(counter, read)
+        read.set_aside += [Rejection(0, NO_CHANNEL_REASON)] * len(counted.unmatched)
         self._record_faults(read)
-        progress = self._progress
         progress.cursor = read.cursor
         progress.revision += 1
         progress.totals.exposures += counted.exposures
@@ -126,25 +162,57 @@ class PartitionConsumer:
         writes = self._store.count_writes(progress, counted.changed, drop_oldest_windows(counter.windows))
         if counted.fingerprints:
             writes.append(self._store.fingerprint_write(self._context.feed.partitions, counted.fingerprints))
-        await self._lease.commit(writes)
+        await self._lease.commit(writes + self._state_writes(counter, was_waiting=was_waiting))
 
-    async def _forward_misrouted(self, read: EventsRead) -> list[CheckedEvent]:
-        """Forward events that belong to another partition, and return the rest.
+    def _estimate(self, counter: EventCounter, read: EventsRead) -> PartitionEstimate | None:
+        feed = self._context.feed
+        now = read.through_ms / 1000
+        views = counter.views.estimate(now)
+        if views is None:
+            return None
+        self._estimate_due = time.monotonic() + min(
+            feed.update_interval / _ESTIMATES_PER_UPDATE, _MAX_ESTIMATE_SECONDS
+        )
+        span = span_at(feed, now)
+        spans = [
+            each
+            for each in (span_at(feed, span[0] - 1), span, span_at(feed, span[1]))
+            if each in counter.windows
+        ]
+        return PartitionEstimate(
+            read.cursor, {each[0]: dict(counter.windows[each].exposures) for each in spans}, views
+        )
+
+    def _state_writes(self, counter: EventCounter, *, was_waiting: bool) -> list[Write]:
+        """Return the writes that store the waiting exposures, and at times what is known about views."""
+        key = self._store.key("progress")
+        writes: list[Write] = []
+        if counter.waiting or was_waiting:
+            writes.append(("HSET", key, ["waiting", _WAITING.pack(counter.waiting)]))
+        if self._progress.estimate and time.monotonic() >= self._store_views_due:
+            self._store_views_due = time.monotonic() + _STORE_VIEWS_SECONDS
+            writes.append(("HSET", key, ["views", _VIEW_MEMORY.pack(counter.views.memory())]))
+        return writes
+
+    async def _forward_misrouted(self, read: EventsRead) -> None:
+        """Forward events that belong to another partition, and take them out of `read`.
 
         An event must be counted in its own partition, because that is where its duplicates go.
         """
         context = self._context
         if context.feed.partitions == 1 and self._partition == 0:
-            return read.events
+            return
         # Forward an event only once, or controllers that disagree on the number of partitions would loop.
         already_forwarded = set(map(id, read.forwarded))
-        local: list[CheckedEvent] = []
-        misrouted: list[CheckedEvent] = []
-        for event in read.events:
-            belongs = partition_of(event.request_id, context.feed.partitions) == self._partition
-            (local if belongs or id(event) in already_forwarded else misrouted).append(event)
+        is_local = [
+            partition_of(event.request_id, context.feed.partitions) == self._partition
+            or id(event) in already_forwarded
+            for event in read.events
+        ]
+        misrouted = [event for event, local in zip(read.events, is_local, strict=True) if not local]
         await append_events(context.store, context.feed, misrouted, forwarded=True)
-        return local
+        read.events = list(compress(read.events, is_local))
+        read.arrived_ms = list(compress(read.arrived_ms, is_local))
 
     async def _add_to_histories(self, piped: Sequence[CheckedEvent]) -> None:
         """Add clicks that were written straight to the stream to their users' histories.

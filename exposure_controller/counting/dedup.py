@@ -5,12 +5,15 @@ Fingerprints are kept in sorted arrays, so a batch is looked up by binary search
 events.
 """
 
-from collections.abc import Sequence
-from hashlib import blake2b
+from collections.abc import Iterator, Sequence
+from itertools import chain
+from operator import attrgetter
+from typing import Literal, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
+from mirec.allocation.receipts import item_hashes
 from mirec.wire.events import CheckedEvent
 
 Fingerprints = NDArray[np.uint64]
@@ -27,16 +30,15 @@ _GENERATIONS = 6
 _RUN_SIZE_RATIO = 4
 # A run of fewer fingerprints than this is taken to fit in the CPU's cache.
 _MAX_CACHED_RUN = 1_000_000
-_CHANNEL_MASK = np.uint64(255)
+# `pieces` yields this many fingerprints at a time.
+_PIECE_SIZE = 250_000
+CHANNEL_MASK = np.uint64(255)
 
 
 def hashes_of(events: Sequence[CheckedEvent]) -> Fingerprints:
-    """Return the events' fingerprints with a zero channel byte. They are stored, so never change the hash."""
-    digests = [
-        blake2b(f"{len(event.request_id)}:{event.request_id}{event.item_id}".encode(), digest_size=8).digest()
-        for event in events
-    ]
-    return np.frombuffer(b"".join(digests), FINGERPRINT_TYPE) & ~_CHANNEL_MASK
+    """Return the events' fingerprints with a zero channel byte."""
+    hashes = item_hashes(map(attrgetter("request_id"), events), map(attrgetter("item_id"), events))
+    return np.frombuffer(hashes, FINGERPRINT_TYPE) & ~CHANNEL_MASK
 
 
 def remap_channels(fingerprints: Fingerprints, codes: Sequence[int]) -> Fingerprints:
@@ -45,10 +47,24 @@ def remap_channels(fingerprints: Fingerprints, codes: Sequence[int]) -> Fingerpr
         return fingerprints
     table = np.full(256, NO_CHANNEL, np.uint64)
     table[: len(codes)] = codes
-    return fingerprints & ~_CHANNEL_MASK | table.take((fingerprints & _CHANNEL_MASK).astype(np.intp))
+    return fingerprints & ~CHANNEL_MASK | table.take((fingerprints & CHANNEL_MASK).astype(np.intp))
 
 
-class DedupIndex:
+class Found(NamedTuple):
+    """For each hash looked up: the channel byte that it was added with, or UNSEEN, and its value if any."""
+
+    channels: NDArray[np.int64]
+    values: Fingerprints
+
+
+class _Run(NamedTuple):
+    """Sorted fingerprints, and their values in an index that has them."""
+
+    fingerprints: Fingerprints
+    values: Fingerprints | None
+
+
+class FingerprintIndex:
     """A set of fingerprints that keeps each one for `keep_ms`, and at most a sixth longer.
 
     Fingerprints are grouped into generations by time. Each generation is a few sorted arrays, called runs.
@@ -57,37 +73,69 @@ class DedupIndex:
     def __init__(self, keep_ms: int) -> None:
         self._keep_ms = keep_ms
         self._generation_ms = max(keep_ms // _GENERATIONS, 1)
-        self._runs: dict[int, list[Fingerprints]] = {}
+        self._runs: dict[int, list[_Run]] = {}
 
     def __len__(self) -> int:
-        return sum(len(run) for runs in self._runs.values() for run in runs)
+        return sum(len(run.fingerprints) for runs in self._runs.values() for run in runs)
 
-    def channels_of(self, hashes: Fingerprints) -> NDArray[np.int64]:
-        """Return the channel byte that each hash was added with, or UNSEEN. Fastest on sorted hashes."""
-        channels = np.full(len(hashes), UNSEEN, np.int64)
-        for runs in self._runs.values():
-            for run in runs:
-                # Where the hashes match, XOR leaves only the channel byte.
-                difference = run.take(_binary_search(run, hashes), mode="clip") ^ hashes
-                found = difference <= _CHANNEL_MASK
-                channels[found] = difference[found]
-        return channels
+    def find(self, hashes: Fingerprints) -> Found:
+        """Look the hashes up, newest fingerprints first. Fastest if they are sorted."""
+        result = Found(np.full(len(hashes), UNSEEN, np.int64), np.zeros(len(hashes), np.uint64))
+        missing = np.arange(len(hashes))
+        for fingerprints, values in chain.from_iterable(map(reversed, reversed(self._runs.values()))):
+            if not len(hashes):
+                break
+            indices = _binary_search(fingerprints, hashes)
+            # Where the hashes match, XOR leaves only the channel byte.
+            difference = fingerprints.take(indices, mode="clip") ^ hashes
+            if (found := difference <= CHANNEL_MASK).any():
+                result.channels[missing[found]] = difference[found]
+                if values is not None:
+                    result.values[missing[found]] = values[indices[found]]
+                missing = missing[~found]
+                hashes = hashes[~found]
+        return result
+
+    def contains(self, hashes: Fingerprints, likely_generation: int) -> NDArray[np.bool_]:
+        """Return whether each of many sorted hashes is present, searching from a generation outwards.
+
+        Generations that are older than the one before it are not searched.
+        """
+        missing = np.arange(len(hashes))
+        for generation in sorted(self._runs, key=lambda each: (each < likely_generation, each)):
+            for run, _ in self._runs[generation] if generation >= likely_generation - 1 else ():
+                sought = hashes[missing]
+                missing = missing[run.take(run.searchsorted(sought), mode="clip") ^ sought > CHANNEL_MASK]
+        present = np.ones(len(hashes), bool)
+        present[missing] = False
+        return present
+
+    def pieces(self) -> Iterator[tuple[int, Fingerprints, Fingerprints]]:
+        """Yield the contents of an index with values, oldest first: generation, fingerprints and values."""
+        for generation, runs in sorted(self._runs.items()):
+            for fingerprints, values in runs:
+                for start in range(0, len(fingerprints), _PIECE_SIZE):
+                    piece = slice(start, start + _PIECE_SIZE)
+                    yield generation, fingerprints[piece], cast("Fingerprints", values)[piece]
 
     def generation_at(self, at_ms: int) -> int:
         return at_ms // self._generation_ms
 
-    def add(self, fingerprints: Fingerprints, generation: int) -> None:
-        """Add fingerprints to a generation. Fastest if they are sorted, or are sorted arrays concatenated.
+    def add(self, fingerprints: Fingerprints, generation: int, values: Fingerprints | None = None) -> None:
+        """Add fingerprints to a generation.
 
-        Starting a new generation merges each of the others into a single run.
+        Give `values` in every call or in none. Starting a new generation merges each of the others into a
+        single run.
         """
         if not len(fingerprints):
             return
         if generation not in self._runs:
-            self._runs = {older: [_merged(runs)] for older, runs in self._runs.items()}
+            self._runs = {
+                older: runs if len(runs) == 1 else [_merged(runs)] for older, runs in self._runs.items()
+            }
         runs = self._runs.setdefault(generation, [])
-        runs.append(np.sort(fingerprints, kind="stable"))
-        while len(runs) > 1 and len(runs[-2]) <= _RUN_SIZE_RATIO * len(runs[-1]):
+        runs.append(_merged([_Run(fingerprints, values)]))
+        while len(runs) > 1 and len(runs[-2].fingerprints) <= _RUN_SIZE_RATIO * len(runs[-1].fingerprints):
             runs[-2:] = [_merged(runs[-2:])]
 
     def expire(self, now_ms: int) -> None:
@@ -111,10 +159,13 @@ def _binary_search(run: Fingerprints, hashes: Fingerprints) -> NDArray[np.intp]:
     return indices
 
 
-def _merged(runs: list[Fingerprints]) -> Fingerprints:
-    if len(runs) == 1:
-        return runs[0]
-    merged = np.concatenate(runs)
-    # The stable sort finds the sorted runs and merges them in linear time.
-    merged.sort(kind="stable")
-    return merged
+def _merged(runs: list[_Run]) -> _Run:
+    fingerprints = np.concatenate([run.fingerprints for run in runs])
+    values = [run.values for run in runs if run.values is not None]
+    # The stable sort finds sorted runs and merges them in linear time. Otherwise the default is faster.
+    kind: Literal["stable"] | None = "stable" if len(runs) > 1 else None
+    if not values:
+        fingerprints.sort(kind=kind)
+        return _Run(fingerprints, None)
+    order = fingerprints.argsort(kind=kind)
+    return _Run(fingerprints[order], np.concatenate(values)[order])

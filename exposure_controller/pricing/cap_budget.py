@@ -1,96 +1,212 @@
 """Tracks the current window's exposures, counted and in flight, and the headroom left under each cap."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from exposure_controller.pricing.bounds import bounds_of
+from exposure_controller.pricing.bounds import EPSILON, ShareBounds, bounds_of
+from exposure_controller.pricing.forecast.in_flight import ReportedInFlight, combine
 from exposure_controller.pricing.forecast.traffic import TrafficForecast
-from exposure_controller.pricing.forecast.view_rates import ViewRateEstimator
 from exposure_controller.pricing.forecast.worker_reports import ReportDelta
 from exposure_controller.pricing.pacing import WindowProgress
 from exposure_controller.pricing.state import PricerState
 from mirec.allocation import window_at
-from mirec.allocation.messages import CAP_SAFETY, always_seen
+from mirec.allocation.estimates import ViewEstimate
+from mirec.allocation.messages import (
+    CAP_SAFETY,
+    WORST_DEVIATION,
+    ViewRates,
+    always_seen,
+    catch_up_limit,
+    served_ceiling,
+)
+from mirec.allocation.receipts import EntryId
 from mirec.arrays import Floats
 from mirec.settings import FeedSettings
 
 Exposures = Mapping[int, Mapping[str, int]]
 
-# From a worker's report until the snapshot after the next reaches it.
+# The updates' worth of pages that workers serve beyond the counts before the next snapshot reaches them.
 _UNREPORTED_UPDATES = 1.5
+# The mere chance that a channel's low view rate is due to late views may not hold it under this multiple of
+# its floor. The excess over 1 is room for the price to work in.
+_FLOOR_ROOM = 1.05
+# Prices aim at no more than this fraction of a ceiling, so that they choose the pages and not the cut-off.
+_CEILING_AIM = 0.95
+
+
+class Counts(NamedTuple):
+    """What the partitions' consumers have stored, each at one point of its stream."""
+
+    # By window start, then by channel.
+    exposures: Exposures
+    # Of the partitions that have had receipts.
+    estimates: Sequence[ViewEstimate] = ()
+    # By partition: the last stream entry counted.
+    cursors: Sequence[EntryId] = ()
+    # The age of the oldest unread entry, in seconds.
+    lag: float = 0.0
 
 
 class CapBudget:
-    """Combines the counts, view rates and traffic forecast into the window's `WindowProgress`.
+    """Combines the counts, view estimates and traffic forecast into the window's `WindowProgress`.
 
     At each update, call `observe` and then `progress`.
     """
 
     def __init__(self, feed: FeedSettings, state: PricerState | None, now: float) -> None:
         self._channels = list(feed.channels)
+        channels = len(self._channels)
         self.window = window_at(feed, now)
         # A controller that takes over mid-window goes on from the last one's caps and exemptions.
         kept = state.channels if state and state.window_start == self.window.start else {}
         self.caps = np.array([kept[name].max_share if name in kept else np.nan for name in self._channels])
         self.exempt = np.array([kept[name].exempt if name in kept else 0.0 for name in self._channels])
-        views = state.views if state and list(state.channels) == self._channels else None
-        self.view_estimator = ViewRateEstimator(feed, now, views, state.delay if state else 0)
+        # While only rankers of format version 1 serve, nothing is measured, and these two stay as stored.
+        self.rates: ViewRates | None = (
+            state.views if state and list(state.channels) == self._channels else None
+        )
+        self.delay = state.delay if state else 0.0
+        if feed.count == "served":
+            self.rates = always_seen(channels)
+        self.views = combine([], channels, self.window.start)
         self.traffic = TrafficForecast(feed, state.traffic_shape if state else [])
+        self._reported = ReportedInFlight(channels)
+        self._reported_in_flight: Floats = np.zeros(channels)
+        # When each channel's count last rose.
+        self._seen_at = np.full(channels, -np.inf)
         self._counts: dict[int, Floats] | None = None
         self._removed = 0.0
         self._seen_part = 1.0
 
     @property
     def weights(self) -> Floats:
-        return (self.view_estimator.views or always_seen(len(self._channels))).weights()
+        """P(seen), as [channels, TRACKED_SLOTS]."""
+        return (self.rates or always_seen(len(self._channels))).weights()
 
-    def observe(self, now: float, feed: FeedSettings, exposures: Exposures, delta: ReportDelta) -> Floats:
+    def observe(self, now: float, feed: FeedSettings, counts: Counts, delta: ReportDelta) -> Floats:
         """Take in an update's counts and reports, and return the new exposures of each channel."""
-        self.view_estimator.add_served(now, delta.intervals)
         if not self.window.start <= now < self.window.end:
             self.window = window_at(feed, now)
-            self.view_estimator.open_window(self.window.start)
             self.exempt = np.zeros(len(self._channels))
-        seen = self._newly_seen(exposures)
-        self.view_estimator.add_seen(now, seen)
+            self._reported.clear()
+        self.views = combine(counts.estimates, len(self._channels), self.window.start)
+        delays = [channel.delay for channel in self.views.by_channel]
+        if counts.estimates:
+            self.rates = self.views.rates
+            self.delay = max(filter(None, delays), default=self.delay)
+        seen = self._newly_seen(counts.exposures)
+        self._seen_at[seen > 0] = now
+        weights = self.weights
+        self._reported_in_flight = self._reported.update(
+            now,
+            (delta.served_without_receipts * weights).sum(axis=1),
+            self._seen_at - [self.delay if delay is None else delay for delay in delays],
+        )
         self.traffic.add(now, self.window, float(delta.served.sum()))
         if delta.served.any():
-            self._seen_part = float((delta.served * self.weights).sum() / delta.served.sum())
-        current = exposures.get(self.window.start, {})
+            self._seen_part = float((delta.served * weights).sum() / delta.served.sum())
+        current = counts.exposures.get(self.window.start, {})
         self._removed = sum(count for name, count in current.items() if name not in feed.channels)
         return seen
 
     def progress(self, now: float, feed: FeedSettings, workers: int) -> WindowProgress:
+        """Return the window's state.
+
+        headroom = safe share × total − committed − doubtful + exempt − CAP_SAFETY × deviation
+        """
+        views = self.views
         counted = (self._counts or {}).get(self.window.start, np.zeros(len(self._channels)))
-        in_flight, views = self.view_estimator.in_flight(), self.view_estimator.views
-        committed = counted + in_flight
-        caps = bounds_of(feed).high
-        left = (caps * (committed.sum(axis=1, keepdims=True) + self._removed) - committed).min(axis=0)
+        committed = counted + views.in_flight + self._reported_in_flight
+        total = committed.sum() + self._removed
+        bounds = bounds_of(feed)
+        caps = bounds.high
+        # Doubtful exposures are taken to come if that leaves less room, and otherwise not.
+        left = caps * total - committed + np.minimum(caps * views.doubtful.sum() - views.doubtful, 0)
         changed = ~np.isnan(self.caps) & (self.caps != caps)
-        self.caps, self.exempt = caps, np.where(changed, np.maximum(-left, 0), self.exempt)
+        self.exempt = np.where(changed, np.maximum(-left, 0), self.exempt)
+        self.caps = caps
         per_update = self._seen_part * self.traffic.per_update
-        unreported = (
-            _UNREPORTED_UPDATES * per_update * np.minimum(caps, committed[0] / max(committed[0].sum(), 1))
+        unreported = _UNREPORTED_UPDATES * per_update * np.minimum(caps, committed / max(committed.sum(), 1))
+        deviation = self._deviation(unreported)
+        margin = CAP_SAFETY * deviation
+        # A share that is lowered to the floor already leaves more room than the margin would.
+        lowered, for_floor = self._lowered_caps(bounds)
+        reserve = np.minimum(
+            (caps - lowered) * total + margin, np.maximum((caps - for_floor) * total, margin)
         )
-        uncertain = enumerate((in_flight[0] + unreported).tolist())
-        deviation = np.sqrt([views.variance(channel, count) if views else 0 for channel, count in uncertain])
+        headroom = left + self.exempt - reserve
+        by_depth = None if self.rates else self._headroom_by_depth()
+        if by_depth is not None:
+            headroom = np.minimum(headroom, by_depth[:, -1]) if views.served.any() else headroom
+            deviation = WORST_DEVIATION * np.sqrt(views.served.sum(axis=1))
+        safe_shares = np.maximum(lowered, for_floor)
+        matures = np.array([channel.mature_at < self.window.end for channel in views.by_channel])
         return WindowProgress(
             counted=counted,
-            committed=committed[0],
+            committed=committed,
             removed=self._removed,
-            headroom=left + self.exempt - CAP_SAFETY * deviation,
+            headroom=headroom,
+            headroom_by_depth=by_depth,
+            unmeasured=committed * [channel.tail_factor - 1 for channel in views.by_channel],
+            safe_shares=safe_shares,
+            closing_caps=np.where(matures, caps, safe_shares),
+            limits=self._limits(feed, committed),
             deviation=deviation,
             unreported=unreported,
             exempt=self.exempt,
-            # If events are stamped on arrival, the window's last pages count towards the next.
-            remaining=self._seen_part * self.traffic.remaining(now + self.view_estimator.delay, self.window),
+            # Exposures that are stamped after their page was served can count towards the next window.
+            remaining=self._seen_part * self.traffic.remaining(now + views.stamp_lag, self.window),
             per_update=per_update,
             workers=workers,
         )
 
+    def _deviation(self, unreported: Floats) -> Floats:
+        """Return the standard deviation of each channel's exposures that are in flight or `unreported`."""
+        if self.rates is None:
+            return np.zeros(len(self._channels))
+        others = enumerate((unreported + self._reported_in_flight).tolist())
+        return np.sqrt(
+            self.views.variance + [self.rates.variance(channel, count) for channel, count in others]
+        )
+
+    def _lowered_caps(self, bounds: ShareBounds) -> tuple[Floats, Floats]:
+        """Return the shares that keep to the caps at the highest view rates possible, and those floors need.
+
+        The second is limited by the tail of a channel's delays: where that is in doubt, its cap wins.
+        """
+        highest, with_tail = np.array(
+            [(each.max_factor, each.tail_factor) for each in self.views.by_channel]
+        ).T
+        for_floor = np.minimum(_FLOOR_ROOM * bounds.low, _scaled(bounds.high, 1 / with_tail))
+        return _scaled(bounds.high, 1 / highest), for_floor
+
+    def _headroom_by_depth(self) -> Floats:
+        """Return the headroom if people saw only a page's first slot, its first two, and so on."""
+        down_to = self.views.served.cumsum(axis=1)
+        left = self.caps[:, None] * down_to.sum(axis=0) - down_to
+        # What was served before a cap was lowered is exempt at every depth, in proportion.
+        exempt = self.exempt[:, None] * down_to / np.maximum(down_to[:, -1:], 1)
+        return np.asarray(left + exempt - CAP_SAFETY * WORST_DEVIATION * np.sqrt(down_to))
+
+    def _limits(self, feed: FeedSettings, committed: Floats) -> ShareBounds:
+        """Return the most that each channel may be promoted to, and the most that it may be allowed.
+
+        Both limit its share of the served slots, and are converted to shares of exposures.
+        """
+        channels = feed.channels.values()
+        low = np.array([catch_up_limit(channel.min_share) for channel in channels])
+        ceilings = np.array([served_ceiling(channel.min_share, channel.max_share) for channel in channels])
+        high = np.where((ceilings < 1) & (feed.count == "viewed"), _CEILING_AIM * ceilings, 1)
+        parts = np.array([channel.seen_part or self._seen_part for channel in self.views.by_channel])
+        items = committed / np.maximum(parts, EPSILON)
+        others = (committed.sum() - committed + self._seen_part) / (items.sum() - items + 1)
+        relative = np.clip(parts / np.maximum(others, EPSILON), EPSILON, 1)
+        return ShareBounds(_scaled(low, relative), _scaled(high, relative))
+
     def _newly_seen(self, exposures: Exposures) -> Floats:
-        """None at the first update, whose counts are old, nor where Redis has lost some."""
+        """Return each channel's new exposures: none at the first update, nor where Redis has lost some."""
         before = self._counts
         self._counts = {
             start: np.array([counts.get(name, 0) for name in self._channels], dtype=float)
@@ -101,3 +217,8 @@ class CapBudget:
             for start, counts in self._counts.items():
                 seen += np.maximum(counts - before.get(start, 0), 0)
         return seen
+
+
+def _scaled(shares: Floats, factors: Floats) -> Floats:
+    """Return what each share becomes if its own channel's exposures are multiplied by its factor."""
+    return np.asarray(shares * factors / (1 + shares * (factors - 1)))

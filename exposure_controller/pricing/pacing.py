@@ -18,16 +18,16 @@ _HORIZON_FRACTION = 0.5
 _MIN_HORIZON_UPDATES = 1.5
 _MIN_HORIZON_EXPOSURES = 20
 
-# A channel that is catching up aims at no more than this multiple of its floor, or its floor plus this much
-# share if that is more. A floor that is out of reach must not hand the whole feed to one channel.
-_MAX_CATCH_UP_FACTOR = 5
-_MAX_CATCH_UP_SHARE = 0.2
 # Added to each cap when caps are scaled up to sum to 1, so that this works even if they are all zero.
 _CAP_SMOOTHING = 1e-6
 
 # The margin above a floor is this many standard deviations, and at most this fraction of the floor.
 _FLOOR_MARGIN_DEVIATIONS = 2
 _MAX_FLOOR_MARGIN = 0.003
+# With many views in flight that is too little. The margin then grows until it would take this many standard
+# deviations to miss the floor by this fraction of it.
+_FLOOR_MISS_DEVIATIONS = 4
+_FLOOR_MISS = 0.01
 
 # The full buffer under a cap is this many standard deviations of the drift in the channel's count.
 _BUFFER_DEVIATIONS = 6
@@ -60,6 +60,15 @@ class WindowProgress:
     removed: float
     # What is left under each cap, after a safety margin of CAP_SAFETY × deviation.
     headroom: Floats
+    # While view rates are unknown: the headroom on the first slot of pages, on the first two, and so on.
+    headroom_by_depth: Floats | None
+    # Exposures beyond `committed` that may yet come, while the tail of a channel's delays is unmeasured.
+    unmeasured: Floats
+    # The caps, lowered for channels that may be seen more than has been measured: now, and at the close.
+    safe_shares: Floats
+    closing_caps: Floats
+    # The highest `low` and `high` targets that the limits on each channel's share of the served slots allow.
+    limits: ShareBounds
     # The standard deviation of the exposures that are in flight or unreported.
     deviation: Floats
     # What workers are expected to serve before their next reports take effect.
@@ -76,9 +85,9 @@ def paced_targets(bounds: ShareBounds, progress: WindowProgress) -> ShareBounds:
     """Shift each bound so that the channel's shortfall or surplus is made up over the horizon.
 
         low  = floor + (floor × total + floor margin − committed) / horizon
-        high = cap + (headroom − cap buffer) / horizon
+        high = safe share + (headroom − cap buffer) / horizon
 
-    Both are clipped to [0, 1], and `low` also to `high` and the catch-up limit. A cap of 1 stays 1.
+    Both are clipped to between 0 and their limits, and `low` also to `high`. A cap of 1 stays 1.
     """
     total = float(progress.committed.sum()) + progress.removed
     # Early in a window the traffic so far sets the horizon, so shares approach their bounds quickly.
@@ -92,9 +101,9 @@ def paced_targets(bounds: ShareBounds, progress: WindowProgress) -> ShareBounds:
     if progress.remaining == 0:
         # These pages may be counted in the next window, which has no headroom yet.
         spare = np.minimum(spare, 0)
-    high = np.where(bounds.high < 1, np.clip(bounds.high + spare / horizon, 0, 1), 1)
-    max_low = np.maximum(_MAX_CATCH_UP_FACTOR * bounds.low, bounds.low + _MAX_CATCH_UP_SHARE)
-    return ShareBounds(np.clip(bounds.low + shortfall / horizon, 0, np.minimum(max_low, high)), high)
+    limits = progress.limits
+    high = np.where(bounds.high < 1, np.clip(progress.safe_shares + spare / horizon, 0, limits.high), 1)
+    return ShareBounds(np.clip(bounds.low + shortfall / horizon, 0, np.minimum(limits.low, high)), high)
 
 
 def feasible_targets(targets: ShareBounds, floors: Floats, supply: Floats) -> ShareBounds:
@@ -120,12 +129,20 @@ def _floor_margin(bounds: ShareBounds, progress: WindowProgress, total: float) -
 
         σ = √(deviation² + floor × exposures per update)
         margin = min(_FLOOR_MARGIN_DEVIATIONS × σ, _MAX_FLOOR_MARGIN × floor × total)
+        margin ≥ _FLOOR_MISS_DEVIATIONS × deviation − _FLOOR_MISS × floor × final total, once rates are known
 
+    The floor's part of other channels' unmeasured exposures is added to that.
     If the floors leave too little room for the margins, the overflow is subtracted in proportion to the
     floors. Large floors give up the most, because they vary least relative to their size.
     """
     deviation = np.sqrt(progress.deviation**2 + bounds.low * progress.per_update)
     margin = np.minimum(_FLOOR_MARGIN_DEVIATIONS * deviation, _MAX_FLOOR_MARGIN * bounds.low * total)
+    against_miss = _FLOOR_MISS_DEVIATIONS * progress.deviation - _FLOOR_MISS * bounds.low * (
+        total + progress.remaining
+    )
+    if progress.headroom_by_depth is None:
+        margin = np.maximum(margin, against_miss * (bounds.low > 0))
+    margin += bounds.low * (progress.unmeasured.sum() - progress.unmeasured)
     floors = float(bounds.low.sum())
     overflow = max(0.0, float(margin.sum()) - (1 - floors) * total)
     return np.asarray(margin - overflow * bounds.low / max(floors, EPSILON))
@@ -147,9 +164,8 @@ def _cap_buffer(bounds: ShareBounds, progress: WindowProgress, total: float) -> 
     # Build it up slowly: early in a long window, operators are watching the share and there is ample time.
     elapsed = total / max(total + progress.remaining, 1)
     fraction = min(_INITIAL_BUFFER_FRACTION + _BUFFER_FRACTION_GROWTH * elapsed, _MAX_BUFFER_FRACTION)
-    ramp_up = (
-        np.minimum(fraction * bounds.high, _MAX_BUFFER_GAP_FRACTION * (bounds.high - bounds.low)) * total
-    )
+    gap = np.maximum(progress.safe_shares - bounds.low, 0)
+    ramp_up = np.minimum(fraction * bounds.high, _MAX_BUFFER_GAP_FRACTION * gap) * total
     until_empty = max(
         progress.remaining - _BUFFER_EMPTY_UPDATES * progress.per_update,
         -_BUFFER_OVERSHOOT_UPDATES * progress.per_update,

@@ -7,17 +7,19 @@ from functools import partial
 import numpy as np
 
 from exposure_controller.pricing.bounds import EPSILON, ShareBounds, bounds_of
-from exposure_controller.pricing.cap_budget import CapBudget, Exposures
+from exposure_controller.pricing.cap_budget import CapBudget, Counts
 from exposure_controller.pricing.channel_status import ChannelStatus, channel_statuses
 from exposure_controller.pricing.costs import estimate_cost
-from exposure_controller.pricing.forecast.worker_reports import WorkerReports
+from exposure_controller.pricing.forecast.worker_reports import ActiveWorker, WorkerReports
+from exposure_controller.pricing.grants import Grantor
 from exposure_controller.pricing.me2a import Me2a
 from exposure_controller.pricing.pacing import WindowProgress, paced_targets
 from exposure_controller.pricing.planner import Planner, PricePlan
 from exposure_controller.pricing.replay import NOISE, noise_scale
 from exposure_controller.pricing.state import ChannelState, PricerState
 from mirec.allocation.allocator import DEFAULT_SPREAD, stale_after
-from mirec.allocation.messages import Allowances, Grant, Snapshot, WorkerReport
+from mirec.allocation.estimates import ChannelViews
+from mirec.allocation.messages import Allowances, Snapshot, WorkerReport
 from mirec.allocation.sampling import SAMPLES_PER_UPDATE
 from mirec.arrays import Floats
 from mirec.settings import FeedSettings
@@ -40,6 +42,7 @@ class Pricer:
             [stored[name].price if name in stored else 0.0 for name in feed.channels]
         )
         self._workers = WorkerReports(feed)
+        self._grantor = Grantor()
         self._planner = Planner(len(feed.channels), state.spread if state else None)
         self._me2a = Me2a(len(feed.channels), feed.step_size) if feed.step_size else None
         self._updates_to_resume = _RESUME_UPDATES if state and state.spread else 0
@@ -48,30 +51,22 @@ class Pricer:
         self._plan: PricePlan | None = None
 
     def update(
-        self,
-        now: float,
-        feed: FeedSettings,
-        exposures: Exposures,
-        reports: Sequence[WorkerReport],
-        *,
-        lag: float = 0,
+        self, now: float, feed: FeedSettings, counts: Counts, reports: Sequence[WorkerReport]
     ) -> Snapshot:
-        """Run one price update and return the snapshot to publish.
-
-        exposures: counts by window start, then by channel. lag: the age of the oldest unread event, in
-        seconds.
-        """
+        """Run one price update and return the snapshot to publish."""
         self._feed = feed
         budget = self._budget = self._budget or CapBudget(feed, self._stored, now)
         delta = self._workers.read(now, reports)
-        seen = budget.observe(now, feed, exposures, delta)
+        # While channels are being added or removed, some partitions may go by other settings.
+        estimates = [estimate for estimate in counts.estimates if estimate.channels == list(feed.channels)]
+        seen = budget.observe(now, feed, counts._replace(estimates=estimates), delta)
         self._planner.observe(delta)
-        grants = self._workers.grants(now)
-        progress = self._progress = budget.progress(now, feed, max(1, len(grants)))
+        workers = self._workers.active(now)
+        progress = self._progress = budget.progress(now, feed, max(1, len(workers)))
         bounds = bounds_of(feed)
         self._reprice(bounds, progress, seen, budget.weights)
         # Allowances computed from incomplete counts would hand out headroom that is already spent.
-        complete = lag <= stale_after(feed) and budget.view_estimator.knows_in_flight(now)
+        complete = counts.lag <= stale_after(feed) and len(estimates) == len(counts.estimates)
         return Snapshot(
             published_at=now,
             channels=list(feed.channels),
@@ -80,19 +75,21 @@ class Pricer:
             noise=self._noise(bounds),
             # The busiest worker's part of the samples; every worker is asked for that many.
             samples_wanted=math.ceil(
-                SAMPLES_PER_UPDATE * max((grant.load for grant in grants.values()), default=1)
+                SAMPLES_PER_UPDATE * max((worker.load for worker in workers), default=1)
             ),
             planned_shares=self._plan.shares.tolist() if self._plan and not self._me2a else None,
-            views=budget.view_estimator.views,
-            allowances=_allowances(budget, progress, grants) if complete else None,
+            views=budget.rates,
+            allowances=self._allowances(budget, progress, counts, workers) if complete else None,
         )
 
     def channel_statuses(self) -> dict[str, ChannelStatus]:
         """Return each channel's status as of the last update. Before the first, all are idle."""
-        if self._progress is None:
-            statuses = [ChannelStatus(price, "idle", 0.0) for price in self._prices.tolist()]
+        if self._progress is None or self._budget is None:
+            statuses = [ChannelStatus(price, "idle", 0.0, ChannelViews()) for price in self._prices.tolist()]
         else:
-            statuses = channel_statuses(self._prices, bounds_of(self._feed), self._progress, self._plan)
+            statuses = channel_statuses(
+                self._prices, bounds_of(self._feed), self._progress, self._plan, self._budget.views.by_channel
+            )
         return dict(zip(self._feed.channels, statuses, strict=True))
 
     def state(self) -> PricerState:
@@ -111,8 +108,8 @@ class Pricer:
             budget.window.start,
             {name: ChannelState(price, cap, exempt) for name, price, cap, exempt in rows},
             self._planner.spread,
-            budget.view_estimator.views,
-            budget.view_estimator.delay,
+            budget.rates,
+            budget.delay,
             budget.traffic.shape(),
         )
 
@@ -172,14 +169,18 @@ class Pricer:
             return 0.0
         return NOISE * self._spread * noise_scale(self._prices)
 
-
-def _allowances(budget: CapBudget, progress: WindowProgress, grants: dict[str, Grant]) -> Allowances:
-    return Allowances(
-        budget.window.start,
-        budget.caps.tolist(),
-        float(progress.committed.sum()),
-        progress.headroom.tolist(),
-        progress.deviation.tolist(),
-        progress.unreported.tolist(),
-        grants,
-    )
+    def _allowances(
+        self, budget: CapBudget, progress: WindowProgress, counts: Counts, workers: Sequence[ActiveWorker]
+    ) -> Allowances:
+        grants, newcomer_caps = self._grantor.grants(self._feed, budget.window.start, progress, workers)
+        return Allowances(
+            budget.window.start,
+            budget.caps.tolist(),
+            float(progress.committed.sum()),
+            progress.headroom.tolist(),
+            progress.deviation.tolist(),
+            progress.unreported.tolist(),
+            grants,
+            list(counts.cursors),
+            newcomer_caps,
+        )

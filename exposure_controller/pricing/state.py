@@ -21,7 +21,7 @@ class PricerState(Struct):
     channels: dict[str, ChannelState]
     # The scale of the utilities (`RequestSample.spread`). None until a worker has reported scores.
     spread: float | None
-    # The learned view rates, in the order of `channels`.
+    # The last view rates, in the order of `channels`. They and `delay` are used until receipts come.
     views: ViewRates | None
     # Seconds from serving an item to counting its exposure.
     delay: float

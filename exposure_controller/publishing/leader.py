@@ -140,14 +140,15 @@ class LeaderTerm:
         context = self._context
         interval = self._feed.update_interval
         reports = await read_reports(context.store)
-        spans = span_at(self._feed, span[0] - 1), span
-        exposures = {window[0]: self._totals.counts_in(window).exposures for window in spans}
+        counts = self._totals.for_pricing(
+            [span_at(self._feed, span[0] - 1), span], self._feed.partitions, lag
+        )
         # Keep a steady schedule, unless this update is early or is late by half an interval or more.
         on_time = 0 <= time.monotonic() - self.price_due < interval / 2
         self.price_due = (self.price_due if on_time else time.monotonic()) + interval
         self._priced_span = span
         try:
-            snapshot = self.pricer.update(now, self._feed, exposures, reports, lag=lag)
+            snapshot = self.pricer.update(now, self._feed, counts, reports)
         except Exception as error:
             # Counts must still be published. Rankers flag the stale prices and enforce caps on their own.
             self._pricing_failures.failed(error, traceback=True)
@@ -156,7 +157,12 @@ class LeaderTerm:
         self._priced_at = now
         self._channels = {
             name: ChannelSnapshot(
-                price=channel.price, status=channel.status, projected_share=channel.projected_share
+                price=channel.price,
+                status=channel.status,
+                projected_share=channel.projected_share,
+                view_rate=channel.views.seen_part,
+                view_delay_seconds=channel.views.delay,
+                views_overdue=channel.views.overdue,
             )
             for name, channel in self.pricer.channel_statuses().items()
         }

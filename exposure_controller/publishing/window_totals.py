@@ -1,12 +1,14 @@
 """Sums the partitions' counts, and maintains the list of closed windows. No I/O and no clock."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import zip_longest
 
 from msgspec.structs import replace
 
 from exposure_controller.counting.counter import drop_oldest_windows
+from exposure_controller.pricing import Counts
+from mirec.redis.streams import entry_order
 from mirec.store.counts import MAX_LATEST_SET_ASIDE, PartitionDelta, PartitionProgress, Span, WindowCounts
 from mirec.store.status import KEPT_WINDOWS, ChannelSnapshot, WindowRecord
 from mirec.wire.events import Cause
@@ -45,6 +47,28 @@ class WindowTotals:
             _sum_by_channel(part.clicks for part in parts),
             positions,
         )
+
+    def for_pricing(self, spans: Sequence[Span], partitions: int, lag: float) -> Counts:
+        """Return these windows' exposures and the estimates, with the point in each stream that they reach.
+
+        Partitions beyond the feed's number of `partitions` get no more events, so their estimates are unused.
+        """
+        exposures: dict[int, Counter[str]] = {span[0]: Counter() for span in spans}
+        estimates = []
+        cursors = []
+        for partition, progress in sorted(self.progress.items()):
+            if (estimate := progress.estimate) and partition < partitions:
+                estimates.append(estimate.views)
+                counted = estimate.exposures
+                cursor = estimate.cursor
+            else:
+                windows = self._by_partition[partition]
+                counted = {span[0]: windows[span].exposures for span in spans if span in windows}
+                cursor = progress.cursor
+            cursors.append(entry_order(cursor.entry_id))
+            for start, total in exposures.items():
+                total.update(counted.get(start, {}))
+        return Counts(exposures, estimates, cursors, lag)
 
     def event_totals(self) -> EventTotals:
         """Return the running event totals, summed over the partitions."""

@@ -1,6 +1,7 @@
 """Applies one feed's prices and caps on one worker."""
 
 import hashlib
+import math
 from collections.abc import Sequence
 from typing import Literal
 
@@ -8,9 +9,12 @@ import numpy as np
 
 from mirec.allocation.caps import CapGuard
 from mirec.allocation.messages import Snapshot, WorkerReport
+from mirec.allocation.receipts import EntryId, ServedPage
+from mirec.allocation.recent_pages import RecentPages
 from mirec.allocation.sampling import Sampler
 from mirec.allocation.served_counts import ServedCounts
-from mirec.page import Candidates, Page, PricesAndQuotas, SlotScorer
+from mirec.arrays import Floats
+from mirec.page import Candidates, Page, PricesAndQuotas
 from mirec.settings import FeedSettings
 
 # The spread assumed until scores have been reported. It is typical of click probabilities.
@@ -21,6 +25,9 @@ _MAX_DRAW = 2**16 - 1
 # The other side counts as silent after this many update intervals, plus this many seconds.
 _STALE_UPDATES = 3
 _STALE_GRACE_SECONDS = 1
+# A page is taken as counted once it is this many times older than a stale snapshot. A controller that is
+# further behind than that gives no grants.
+_KEPT_STALE_PERIODS = 3
 
 
 def stale_after(feed: FeedSettings) -> float:
@@ -41,6 +48,9 @@ class Allocator:
         self._stale_after = stale_after(feed)
         self._counts = ServedCounts(len(self._channels))
         self._guard = CapGuard(feed, worker_id, self._counts)
+        self._recent = RecentPages()
+        self._has_caps = _has_caps(feed)
+        self._grants_expire_at = math.inf
         self._sampler = Sampler(worker_id)
         self._started_at: float | None = None
         self._published_at: float | None = None
@@ -50,11 +60,13 @@ class Allocator:
         self._planned_shares: list[float] | None = None
         self._planned_exposures = 0.0
         self._excess_over_plan = np.zeros(len(self._channels))
+        self._demand = np.zeros(len(self._channels))
 
-    def set_feed(self, feed: FeedSettings) -> None:
+    def set_feed(self, feed: FeedSettings, now: float) -> None:
         """Switch to the feed's settings with new live bounds."""
         self._settle()
-        self._guard.set_feed(feed)
+        self._guard.set_feed(feed, now)
+        self._has_caps = _has_caps(feed)
 
     def receive(self, snapshot: Snapshot, now: float) -> None:
         """Adopt a snapshot from the controller. If it is stale, its allowances are ignored."""
@@ -63,9 +75,15 @@ class Allocator:
         self._advance_window(now)
         # While channels are being added or removed, only the prices carry over, by name.
         same_channels = snapshot.channels == self._channels
-        self._settle(snapshot if same_channels else None)
-        if same_channels and snapshot.allowances and now - snapshot.published_at <= self._stale_after:
-            self._guard.grant(snapshot.allowances)
+        if same_channels:
+            self._guard.set_views(snapshot.views)
+        allowances = snapshot.allowances if same_channels else None
+        if allowances and allowances.cursors and now - snapshot.published_at <= self._stale_after:
+            self._guard.grant(allowances, self._recent.uncounted(allowances.cursors))
+            self._grants_expire_at = snapshot.published_at + self._stale_after
+        self._settle()
+        if allowances:
+            self._guard.note_exposures(allowances)
         prices = dict(zip(snapshot.channels, snapshot.prices, strict=True))
         self._lowest_prices = np.array([prices.get(name, 0.0) - snapshot.noise for name in self._channels])
         self._noise_step = 2 * snapshot.noise / _MAX_DRAW
@@ -86,34 +104,71 @@ class Allocator:
         if self._noise_step:
             draws = hashlib.shake_128(request_id.encode(errors="replace")).digest(_DRAW_BYTES * len(prices))
             prices = prices + self._noise_step * np.frombuffer(draws, "<u2")
-        return PricesAndQuotas(prices, self._guard.quotas(page_size), self._degraded(now))
+        if now > self._grants_expire_at:
+            self._grants_expire_at = math.inf
+            self._guard.revoke_grants()
+        self._recent.confirm_overdue(now)
+        quotas = self._guard.quotas(page_size, self._recent.unconfirmed_exposures)
+        return PricesAndQuotas(prices, quotas, self._degraded(now))
 
     def record(
-        self, page: Page, scorer: SlotScorer, candidates: Candidates, now: float, *, sample: bool = True
-    ) -> None:
-        """Count a served page. `sample` is False for a fallback page, whose scores are on another scale."""
+        self,
+        request_id: str,
+        item_ids: Sequence[str],
+        page: Page,
+        candidates: Candidates,
+        now: float,
+        *,
+        may_be_retry: bool,
+        utility: Floats | None,
+    ) -> ServedPage:
+        """Count a page against the caps, and return it for its receipt to be stored.
+
+        item_ids: the item in each slot. may_be_retry: False if the request id was minted for this request.
+        utility: the pointwise utilities, as [candidates]; None for a fallback page, whose scores are on
+        another scale and must not be sampled.
+        """
         self._advance_window(now)
         channels = candidates.channel.take(page.slots).tolist()
-        self._counts.add(channels)
-        if page.uncapped_slots is not None:
-            self._counts.add_withheld(channels, candidates.channel.take(page.uncapped_slots).tolist())
-        if sample:
-            self._sampler.offer(scorer.pointwise, candidates, page.size)
+        served = ServedPage(request_id, now, item_ids, channels, range(len(channels)), earns=bool(channels))
+        if may_be_retry and channels:
+            self._recent.mark_if_retry(served)
+        expected = self._counts.add(served)
+        if self._has_caps and served.charged_slots:
+            self._recent.add(served, unconfirmed_exposures=expected if may_be_retry and served.earns else 0)
+        if served.earns:
+            self._guard.count_slots(channels)
+        # A retry says nothing new about the traffic, and a storm of them would crowd out the sample.
+        if served.earns or not channels:
+            if page.uncapped_slots is not None:
+                self._counts.add_withheld(channels, candidates.channel.take(page.uncapped_slots).tolist())
+            if utility is not None:
+                self._sampler.offer(utility, candidates, page.size)
+        return served
 
-    def take_back(self, channels: Sequence[int], recorded_at: float) -> None:
-        """Undo `record` for a page that will not be served, so that it neither earns nor spends cap credit.
+    def take_back(self, page: ServedPage) -> None:
+        """Undo `record` for a page that will not be served, so that it neither earns nor spends credit."""
+        if page.earns:
+            self._recent.forget_request(page)
+        self._cancel_earnings(page)
+        if page.served_at >= self._guard.window.start:
+            self._counts.cancel_charges(page)
+        page.charged_slots = ()
 
-        channels: the channel in each slot. A page recorded in an earlier window is ignored.
-        """
-        if self._guard.covers(recorded_at):
-            self._counts.take_back(channels)
+    def stored(self, page: ServedPage, partition: int, entry_id: EntryId, *, is_retry: bool) -> None:
+        """Note that Redis has a page's receipt, and whether some worker had served its request id before."""
+        page.stored_in = partition, entry_id
+        if is_retry:
+            self._cancel_earnings(page)
+        else:
+            self._recent.confirm(page)
 
     def report(self, now: float) -> WorkerReport:
         """Return the next report: cumulative counts, and the requests sampled since the last one."""
         self._advance_window(now)
         self._settle()
         served = self._counts.served()
-        self._guard.reported(now, served)
+        self._recent.drop_before(now - _KEPT_STALE_PERIODS * self._stale_after)
         return WorkerReport(
             self._worker_id,
             at=now,
@@ -123,7 +178,14 @@ class Allocator:
             planned_exposures=self._planned_exposures,
             excess_over_plan=self._excess_over_plan.tolist(),
             samples=self._sampler.take(),
+            demand=self._demand.tolist(),
         )
+
+    def _cancel_earnings(self, page: ServedPage) -> None:
+        self._recent.confirm(page)
+        if page.earns and page.served_at >= self._guard.window.start:
+            self._counts.cancel_earnings(page)
+        page.earns = False
 
     def _degraded(self, now: float) -> Literal["no_prices", "stale_prices"] | None:
         if self._published_at is None:
@@ -132,24 +194,26 @@ class Allocator:
 
     def _advance_window(self, now: float) -> None:
         """Open a new window if the current one has ended, or if this is the first call."""
-        if self._guard.is_due(now):
+        if now >= self._guard.window.end:
             if self._started_at is None:
                 self._started_at = now
             self._settle()
             self._guard.open_window(now)
 
-    def _settle(self, snapshot: Snapshot | None = None) -> None:
-        """Move the exposures expected since the last call into the plan's totals and the caps' accounts.
+    def _settle(self) -> None:
+        """Move the exposures expected since the last call into the reported totals and the caps' accounts.
 
-            excess over plan += exposures − Σ exposures × planned shares
-
-        If `snapshot` has view rates, they apply from here on.
+        excess over plan += exposures − Σ exposures × planned shares
         """
-        counts = self._counts
+        # Add back exposures that the cap blocked. Otherwise the controller lowers the price until only the
+        # cap limits the channel.
+        uncapped = np.add(self._counts.charged, self._counts.withheld)
+        self._demand += uncapped
         if self._planned_shares is not None:
-            # Add back exposures that the cap blocked. Otherwise the controller lowers the price until only
-            # the cap limits the channel.
-            uncapped = np.add(counts.expected, counts.withheld)
             self._planned_exposures += float(uncapped.sum())
             self._excess_over_plan += uncapped - uncapped.sum() * np.array(self._planned_shares)
-        self._guard.settle(snapshot.views if snapshot else None)
+        self._guard.settle()
+
+
+def _has_caps(feed: FeedSettings) -> bool:
+    return any(channel.max_share < 1 for channel in feed.channels.values())

@@ -2,27 +2,36 @@
 
 Each capped channel has an account. Every exposure in the feed credits it with `max_share`, and each of the
 channel's own exposures debits it by 1. The channel is served only while its account is in credit, so the cap
-holds whenever the traffic stops.
+holds whenever the traffic stops. Each snapshot replaces the pages that the controller has counted with this
+worker's part of the room that is left in the whole feed.
 """
 
 import math
-from collections import deque
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from mirec.allocation.messages import CAP_SAFETY, TRACKED_SLOTS, Allowances, ViewRates, always_seen
-from mirec.allocation.served_counts import ServedCounts
+from mirec.allocation.messages import (
+    CAP_SAFETY,
+    TRACKED_SLOTS,
+    WORST_DEVIATION,
+    Allowances,
+    CapGrant,
+    ViewRates,
+    always_seen,
+    served_ceiling,
+    starting_slack,
+)
+from mirec.allocation.receipts import ServedPage
+from mirec.allocation.served_counts import ServedCounts, SlotTotals
 from mirec.allocation.windows import Window, window_at
-from mirec.arrays import Floats, Ints
+from mirec.arrays import Floats
 from mirec.page import Quota
 from mirec.settings import FeedSettings
 
-# The page of slack that lets a window start is paid back from this part of the channel's earnings.
-_SLACK_REPAYMENT = 0.2
-# An item is seen or not: the standard deviation of that is at most a half.
-_WORST_DEVIATION = 0.5
-_REPORTS_KEPT = 16
+# A channel may run ahead of its ceiling on served slots by this many pages.
+_CEILING_BURST_PAGES = 2
 
 
 @dataclass(slots=True)
@@ -30,131 +39,160 @@ class _Account:
     """One capped channel's balance in the current window, in expected exposures."""
 
     max_share: float
-    # What the worker had served when the window began or the cap last changed.
-    opened: Ints
-    # These three are as of the last settlement; `ServedCounts` has what came since.
-    credit: float = 0.0
-    # Expected exposures whose chance the controller has not allowed for.
-    unreported: float = 0.0
-    # The credit from the worker's own pages alone.
-    own_credit: float = 0.0
-    # This worker's part of the deviation that the controller has allowed for.
-    deviation: float = 0.0
-    granted: bool = False
+    # When the window began or the cap last changed.
+    opened_at: float
+    # The worker's totals up to the pages that the grant covers. Later pages count on this account.
+    covered: SlotTotals
+    grant: CapGrant
+    # The totals after `covered`, as of the last settlement; `ServedCounts` has what came since.
+    charged: float = 0.0
+    earning: float = 0.0
+
+
+@dataclass(slots=True)
+class _Ceiling:
+    """A token bucket that holds a channel under a share of the served slots, whatever its view rate."""
+
+    share: float
+    burst: int
+    slots: float = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.slots = self.burst
 
 
 class CapGuard:
     """Keeps the capped channels' accounts, and turns their credit into a `Quota` for each page."""
 
     def __init__(self, feed: FeedSettings, worker_id: str, counts: ServedCounts) -> None:
-        self._feed, self._worker_id, self._counts = feed, worker_id, counts
-        self._window = Window(0, 0)
+        self._feed = feed
+        self._worker_id = worker_id
+        self._counts = counts
+        self.window = Window(0, 0)
         self._accounts: dict[int, _Account] = {}
-        self._reports: deque[tuple[float, Ints]] = deque(maxlen=_REPORTS_KEPT)
+        self._ceilings: dict[int, _Ceiling] = {}
         self._views = always_seen(len(feed.channels)) if feed.count == "served" else None
+        # The window's exposures as of the last settlement, as far as this worker knows.
         self._window_exposures = 0.0
 
-    def set_feed(self, feed: FeedSettings) -> None:
-        """Call just after `settle`. Exposures from before a cap changed are exempt from it."""
+    def set_feed(self, feed: FeedSettings, now: float) -> None:
+        """Adopt the feed's caps. Call just after `settle`. Exposures from before a cap changed are exempt."""
         self._feed = feed
-        served, kept = self._counts.served(), self._accounts
+        totals = self._counts.totals()
+        kept = self._accounts
         self._accounts = {
             index: kept[index]
             if index in kept and kept[index].max_share == channel.max_share
-            else _Account(channel.max_share, served)
+            else _Account(channel.max_share, now, totals, CapGrant(0.0, channel.max_share))
             for index, channel in enumerate(feed.channels.values())
             if channel.max_share < 1
         }
-
-    def is_due(self, now: float) -> bool:
-        return now >= self._window.end
-
-    def covers(self, moment: float) -> bool:
-        return self._window.start <= moment < self._window.end
+        self._reset_ceilings()
 
     def open_window(self, now: float) -> None:
-        """Call just after `settle`."""
-        self._window = window_at(self._feed, now)
-        self._accounts, self._window_exposures = {}, 0.0
-        self._reports.clear()
-        self.set_feed(self._feed)
+        """Start the window that contains `now`, with empty accounts. Call just after `settle`."""
+        self.window = window_at(self._feed, now)
+        self._accounts = {}
+        self._window_exposures = 0.0
+        self.set_feed(self._feed, self.window.start)
 
-    def reported(self, at: float, served: Ints) -> None:
-        self._reports.append((at, served))
+    def set_views(self, views: ViewRates | None) -> None:
+        """Use these view rates from the next `settle` on."""
+        if self._feed.count == "viewed":
+            self._views = views
 
-    def settle(self, views: ViewRates | None = None) -> None:
-        """Move the served counts into the accounts and reset them, under new view rates if there are any."""
+    def settle(self) -> None:
+        """Bring the accounts up to date with the served counts, and reset the running totals of those."""
+        counts = self._counts
+        self._window_exposures += counts.earning
+        counts.reset_expected((self._views or always_seen(len(counts.weights))).weights())
+        totals = counts.totals()
+        for channel, account in self._accounts.items():
+            since = totals.minus(account.covered)
+            account.charged = float(since.charged[channel] @ counts.weights[channel])
+            account.earning = float((since.earning * counts.weights).sum())
+
+    def note_exposures(self, allowances: Allowances) -> None:
+        """Learn how far the window has come, so that a worker that starts late gets no slack to start it."""
+        if allowances.window_start == self.window.start:
+            self._window_exposures = max(self._window_exposures, allowances.exposures)
+
+    def grant(self, allowances: Allowances, uncounted: Sequence[ServedPage]) -> None:
+        """Replace each account by its grant plus the pages that the controller has not counted.
+
+        Call `settle` next.
+        """
+        grant = allowances.grants.get(self._worker_id)
+        cap_grants = grant.caps if grant and grant.caps else allowances.newcomer_caps
+        if allowances.window_start != self.window.start:
+            return
+        covered: dict[float, SlotTotals] = {}
+        for channel, account in self._accounts.items():
+            if allowances.max_shares[channel] != account.max_share or channel not in cap_grants:
+                continue
+            if account.opened_at not in covered:
+                pages = [page for page in uncounted if page.served_at >= account.opened_at]
+                covered[account.opened_at] = self._counts.totals(without=pages)
+            account.covered = covered[account.opened_at]
+            account.grant = cap_grants[channel]
+            if channel in self._ceilings:
+                self._ceilings[channel].share = account.grant.ceiling
+
+    def revoke_grants(self) -> None:
+        """Give up unspent grants that have gone stale, since the controller may have passed them on.
+
+        A debt stays, and so does as much of a grant as has been spent.
+        """
         counts = self._counts
         for channel, account in self._accounts.items():
-            earned = account.max_share * counts.total - counts.expected[channel]
-            account.credit += earned
-            account.own_credit += earned
-            account.unreported += counts.expected[channel]
-        self._window_exposures += counts.total
-        if views is None or self._feed.count == "served":
-            counts.reset_expected(counts.weights)
-            return
-        counts.reset_expected(views.weights())
-        if self._views is None:
-            for channel, account in self._accounts.items():
-                account.credit, account.unreported = self._since(account.opened, channel)
-        self._views = views
+            grant = account.grant
+            spent = account.charged + counts.charged[channel]
+            earned = grant.safe_share * (account.earning + counts.earning)
+            credit = min(grant.credit, max(spent - earned, 0.0))
+            by_depth = grant.by_depth and [min(room, max(credit, 0.0)) for room in grant.by_depth]
+            account.grant = CapGrant(credit, grant.safe_share, by_depth=by_depth)
+        self._reset_ceilings()
 
-    def grant(self, allowances: Allowances) -> None:
-        """Call just after `settle`. The controller's count of all workers replaces this one's own."""
-        if allowances.window_start != self._window.start:
-            return
-        self._window_exposures = max(self._window_exposures, allowances.exposures)
-        grant = allowances.grants.get(self._worker_id)
-        reported = dict(self._reports).get(grant.report_at) if grant else None
-        load = grant.load if grant and reported is not None else 0.0
-        workers = max(1, len(allowances.grants))
-        for channel, account in self._accounts.items():
-            if allowances.max_shares[channel] != account.max_share or (reported is None and account.granted):
-                continue
-            earned, account.unreported = self._since(
-                account.opened if reported is None else reported, channel
+    def count_slots(self, channels: Sequence[int]) -> None:
+        """Count a page against the ceilings, given the channel in each slot."""
+        for channel, ceiling in self._ceilings.items():
+            ceiling.slots = min(
+                ceiling.slots + ceiling.share * len(channels) - channels.count(channel), ceiling.burst
             )
-            account.unreported -= load * allowances.unreported[channel]
-            headroom = allowances.headroom[channel]
-            if headroom > 0:
-                # Two snapshots can hand out the same headroom before a report tells of its use, so each
-                # gives half of what the workers' slack would not cover.
-                part = load * min(headroom, (headroom + workers * self._feed.page_size) / 2)
-            else:
-                # Any worker may get the next burst, so even an idle one owes a part of a debt.
-                part = headroom * max(load, 1 / workers)
-            # Events can outrun a report, so credit earned since then may be in the headroom already.
-            account.credit = part + (earned if reported is None else min(earned, 0))
-            account.deviation = load * allowances.deviation[channel]
-            account.granted = reported is not None
 
-    def quotas(self, page_size: int) -> dict[int, Quota]:
-        """For the channels that could run out of credit on such a page."""
+    def quotas(self, page_size: int, unconfirmed: float) -> dict[int, Quota]:
+        """Return a quota for each channel that could run out of credit on a page of this size.
+
+        unconfirmed: the expected exposures of pages that may be retries, whose earnings are held back.
+        """
         quotas = {}
         slack = min(page_size, self._feed.page_size)
         counts = self._counts
         for channel, account in self._accounts.items():
-            earned = account.max_share * counts.total - counts.expected[channel]
-            credit = account.credit + earned
-            if self._feed.count == "served":
-                # The worker's own count is exact, and so is the sum of the workers'.
-                credit = min(credit, account.own_credit + earned)
-            allowance = account.max_share * (self._window_exposures + counts.total)
-            start = max(0.0, slack - _SLACK_REPAYMENT * allowance)
             if account.max_share == 0:
                 quotas[channel] = Quota([1.0] * page_size, [-math.inf] * page_size, 0.0)
-            elif self._views is None:
-                quotas[channel] = self._quota_for_any_views(channel, credit, start, slack, page_size)
+                continue
+            grant = account.grant
+            charged = account.charged + counts.charged[channel]
+            earning = account.earning + counts.earning
+            start = starting_slack(slack, account.max_share * (self._window_exposures + counts.earning))
+            # The margin is room that exists on paper, but that might be needed to stay under the cap.
+            margin = (account.max_share - grant.safe_share) * earning + account.max_share * unconfirmed
+            credit = grant.credit + start + account.max_share * earning - charged
+            ceiling = self._ceilings.get(channel)
+            max_items = ceiling.slots + ceiling.share * page_size if ceiling else math.inf
+            if self._views is None:
+                quota = self._quota_for_any_views(channel, credit - margin, start - margin, page_size)
             else:
-                variance = self._views.variance(
-                    channel, max(0.0, account.unreported + counts.expected[channel])
-                )
-                margin = CAP_SAFETY * (math.sqrt(account.deviation**2 + variance) - account.deviation)
-                if credit + start - margin < page_size:
-                    quota = self._quota(channel, credit + start - margin, page_size)
-                    quota.overdraft, quota.margin = slack - start, margin + CAP_SAFETY * account.deviation
-                    quotas[channel] = quota
+                variance = self._views.variance(channel, max(0.0, charged - grant.foreseen))
+                margin += CAP_SAFETY * (math.sqrt(grant.deviation**2 + variance) - grant.deviation)
+                if min(credit - margin, max_items) >= page_size:
+                    continue
+                quota = self._quota(channel, credit - margin, page_size)
+            quota.overdraft = slack - start
+            quota.margin += margin + grant.margin
+            quota.max_items = max_items
+            quotas[channel] = quota
         return quotas
 
     def _quota(self, channel: int, credit: float, page_size: int) -> Quota:
@@ -162,30 +200,39 @@ class CapGuard:
         cost = _by_slot(self._counts.weights[channel], page_size)
         return Quota(cost.tolist(), (credit + max_share * cost.cumsum()).tolist(), max_share)
 
-    def _quota_for_any_views(
-        self, channel: int, credit: float, start: float, slack: int, page_size: int
-    ) -> Quota:
+    def _quota_for_any_views(self, channel: int, credit: float, extra: float, page_size: int) -> Quota:
         """With view rates unknown, hold the cap on the first slot, on the first two, and so on.
 
-        It then holds however far people scroll.
+        It then holds however far people scroll. `extra` is added to the credit at every depth, and `credit`
+        is the most that any depth may have.
         """
         account = self._accounts[channel]
-        down_to = (self._counts.served() - account.opened).cumsum(axis=1)
-        margins = CAP_SAFETY * _WORST_DEVIATION * np.sqrt(down_to[channel])
-        credits = np.minimum(account.max_share * down_to.sum(axis=0) - down_to[channel] - margins, credit)
+        grant = account.grant
+        since = self._counts.totals().minus(account.covered)
+        charged = np.maximum(since.charged[channel].cumsum(), 0)
+        deviations = np.sqrt(grant.deviation**2 + WORST_DEVIATION**2 * charged)
+        margins = CAP_SAFETY * (deviations - grant.deviation)
+        credits = account.max_share * since.earning.sum(axis=0).cumsum() - charged - margins + extra
+        if grant.by_depth:
+            credits += _by_slot(np.array(grant.by_depth), TRACKED_SLOTS)
         # An item also counts towards every longer prefix of the page.
-        credits = np.minimum.accumulate(credits[::-1])[::-1]
-        room = _by_slot(credits, page_size) + start + account.max_share * np.arange(1, page_size + 1)
-        return Quota([1.0] * page_size, room.tolist(), account.max_share, slack - start, margins.item(-1))
+        credits = np.minimum.accumulate(np.minimum(credits, credit)[::-1])[::-1]
+        room = _by_slot(credits, page_size) + account.max_share * np.arange(1, page_size + 1)
+        return Quota([1.0] * page_size, room.tolist(), account.max_share, margin=margins.item(-1))
 
-    def _since(self, served: Ints, channel: int) -> tuple[float, float]:
-        """The channel's net earnings, and its expected exposures, since the worker had served so much."""
-        account = self._accounts[channel]
-        expected = ((self._counts.served() - np.maximum(served, account.opened)) * self._counts.weights).sum(
-            axis=1
-        )
-        return float(account.max_share * expected.sum() - expected[channel]), float(expected[channel])
+    def _reset_ceilings(self) -> None:
+        """Set each ceiling to the feed's. Where served items are counted, the cap itself is the ceiling."""
+        kept = self._ceilings
+        self._ceilings = {}
+        for index, channel in enumerate(self._feed.channels.values()):
+            share = served_ceiling(channel.min_share, channel.max_share)
+            if self._feed.count == "viewed" and index in self._accounts and share < 1:
+                self._ceilings[index] = kept.get(index) or _Ceiling(
+                    share, _CEILING_BURST_PAGES * self._feed.page_size
+                )
+                self._ceilings[index].share = share
 
 
 def _by_slot(tracked: Floats, page_size: int) -> Floats:
-    return tracked[:page_size] if page_size <= TRACKED_SLOTS else tracked.take(range(page_size), mode="clip")
+    """Return a value for each slot. The last tracked value also stands for all later slots."""
+    return tracked[:page_size] if page_size <= len(tracked) else tracked.take(range(page_size), mode="clip")

@@ -6,28 +6,56 @@ Lists are indexed by channel, in the order of the message's `channels`.
 import numpy as np
 from msgspec import Struct, field
 
+from mirec.allocation.receipts import EntryId
 from mirec.arrays import Floats
 
 # Served items are counted by slot for this many slots. Later slots are counted with the last of them.
 TRACKED_SLOTS = 32
 # The safety margin under a cap, in standard deviations of the exposures that are not counted yet.
 CAP_SAFETY = 3.5
+# An item is seen or not, and the standard deviation of that is at most a half.
+WORST_DEVIATION = 0.5
+# The page of slack that lets a window start is paid back from this part of the channel's earnings.
+_SLACK_REPAYMENT = 0.2
+# A channel that is catching up aims at no more than this multiple of its floor, or its floor plus this much
+# share if that is more. A floor that is out of reach must not hand the whole feed to one channel.
+_MAX_CATCH_UP_FACTOR = 5
+_MAX_CATCH_UP_SHARE = 0.2
+# A capped channel that is seen less than others may fill up to this multiple of its cap in served slots.
+_MAX_SERVED_FACTOR = 3
+
+
+def catch_up_limit(min_share: float) -> float:
+    """Return the largest share that a channel is promoted to, in order to reach its floor."""
+    return min(max(_MAX_CATCH_UP_FACTOR * min_share, min_share + _MAX_CATCH_UP_SHARE), 1.0)
+
+
+def served_ceiling(min_share: float, max_share: float) -> float:
+    """Return the largest share of the served slots that a capped channel may fill, whatever its view rate."""
+    return min(max(_MAX_SERVED_FACTOR * max_share, catch_up_limit(min_share)), 1.0)
+
+
+def starting_slack(page_size: int, allowed: float) -> float:
+    """Return what is left of a worker's page of slack, once the cap allows the window so many exposures."""
+    return max(0.0, page_size - _SLACK_REPAYMENT * allowed)
 
 
 class ViewRates(Struct):
     """The controller's estimate of how served items turn into exposures."""
 
-    # P(seen) is the channel's rate × decay ** slot.
+    # P(seen) is the channel's rate × the slot's value in `by_slot`. Rankers of format version 1 know only
+    # `decay`, and use decay ** slot in its place.
     rates: list[float]
     decay: float
     # The variance of a channel's exposures divided by their mean.
     dispersion: list[float]
     # The number of exposures that each rate was estimated from.
     evidence: list[float]
+    by_slot: list[float] | None = None
 
     def weights(self) -> Floats:
         """Return P(seen), as [channels, TRACKED_SLOTS]."""
-        return np.outer(self.rates, self.decay ** np.arange(TRACKED_SLOTS))
+        return np.outer(self.rates, self.by_slot or self.decay ** np.arange(TRACKED_SLOTS))
 
     def variance(self, channel: int, expected: float) -> float:
         """Return the variance of a channel's exposures, for served items that should give `expected`.
@@ -44,6 +72,24 @@ def always_seen(channels: int) -> ViewRates:
     return ViewRates([1.0] * channels, 1.0, [0.0] * channels, [1.0] * channels)
 
 
+class CapGrant(Struct):
+    """One worker's part of the room under one cap, in exposures."""
+
+    # What the worker may spend, besides what its uncounted pages earn. Negative if it owes.
+    credit: float
+    # The cap, or less while the channel may be seen more than has been measured. Pages earn this much.
+    safe_share: float
+    # The share of its served slots that the worker may give to the channel.
+    ceiling: float = 1.0
+    # The worker's part of the room that the controller has kept back, and of the standard deviation that
+    # this allows for. That includes the chance in the worker's next `foreseen` exposures.
+    margin: float = 0.0
+    deviation: float = 0.0
+    foreseen: float = 0.0
+    # While view rates are unknown: the credit on the first slot of pages, on the first two, and so on.
+    by_depth: list[float] | None = None
+
+
 class Grant(Struct):
     """One worker's part of the allowances."""
 
@@ -51,6 +97,8 @@ class Grant(Struct):
     report_at: float
     # The worker's fraction of the recent traffic.
     load: float
+    # By channel index, for a worker that leaves receipts. Others take their `load` of the headroom.
+    caps: dict[int, CapGrant] = {}
 
 
 class Allowances(Struct):
@@ -68,6 +116,10 @@ class Allowances(Struct):
     unreported: list[float]
     # By worker id.
     grants: dict[str, Grant]
+    # For each partition, the last stream entry that these figures include.
+    cursors: list[EntryId] = []
+    # The grants of a worker that the controller has not heard from yet: no room, but a part of any debt.
+    newcomer_caps: dict[int, CapGrant] = {}
 
 
 class Snapshot(Struct):
@@ -119,3 +171,6 @@ class WorkerReport(Struct):
     excess_over_plan: list[float] = field(name="over_plan")
     # Only those sampled since the last report.
     samples: list[SampledRequest]
+    # Each channel's expected exposures, had no cap intervened. Rankers of format version 1 leave it out, and
+    # leave no receipts either.
+    demand: list[float] | None = None

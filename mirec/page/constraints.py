@@ -126,6 +126,8 @@ class SlotConstraints:
         quota = self._quotas.get(channel)
         if quota is None:
             return np.inf
+        if self._placed[channel] + 1 > quota.max_items + TOLERANCE:
+            return -np.inf
         return quota.room[self._slot] - self._charged[channel] - quota.cost[self._slot] + TOLERANCE
 
     def _choose_on_overdraft(self, over_quota: Mapping[int, int]) -> int | None:
@@ -133,10 +135,10 @@ class SlotConstraints:
 
         over_quota: the best candidate of each channel that only its quota barred.
         """
-        # If these channels' caps sum to 1 or more, they cannot all keep a safety margin, so it is waived.
-        # Serving one of them earns credit for the others.
+        # If these channels' caps sum to 1 or more, one of them has room in the feed as a whole, whatever this
+        # worker has been granted. They cannot all keep a safety margin, so it is waived.
         caps_fill_page = sum(self._quotas[channel].max_share for channel in over_quota) >= 1 - TOLERANCE
-        most_room = 0.0
+        most_room = -np.inf if caps_fill_page else 0.0
         chosen = None
         for channel, candidate in over_quota.items():
             quota = self._quotas[channel]

@@ -1,5 +1,6 @@
 """The inputs to `fill_page`, other than the scorer and the rules."""
 
+import math
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
@@ -33,6 +34,8 @@ class Quota:
     overdraft: float = 0.0
     # The safety margin already subtracted from `room`, in case the channel is seen more than expected.
     margin: float = 0.0
+    # The most items that the channel may have on the page, however little they are expected to be seen.
+    max_items: float = math.inf
 
 
 @dataclass(slots=True)

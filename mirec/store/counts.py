@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 from msgspec import Struct, field
 
+from mirec.allocation.estimates import ViewEstimate
+from mirec.allocation.receipts import Receipts
 from mirec.redis.codec import VersionedCodec
 from mirec.redis.connection import Script, call
 from mirec.redis.leases import Write
@@ -31,6 +33,18 @@ class WindowCounts(Struct):
     positions: dict[str, list[int]] = {}
 
 
+class PartitionEstimate(Struct):
+    """An estimate of a partition's uncounted exposures, with the counts that it adds to.
+
+    Estimating takes longer than counting and is done less often, so these counts may not be the latest.
+    """
+
+    cursor: Cursor
+    # Those of the open window and its two neighbours, by window start and then by channel.
+    exposures: dict[int, dict[str, int]]
+    views: ViewEstimate
+
+
 class PartitionProgress(Struct):
     """How far a partition has been counted.
 
@@ -43,6 +57,8 @@ class PartitionProgress(Struct):
     revision: int = 0
     cursor: Cursor = Cursor()
     totals: EventTotals = field(default_factory=EventTotals)
+    # None until a page has left a receipt.
+    estimate: PartitionEstimate | None = None
 
 
 class FingerprintChunk(Struct, array_like=True):
@@ -54,6 +70,8 @@ class FingerprintChunk(Struct, array_like=True):
     channels: list[str]
     exposures: bytes
     clicks: bytes
+    # The receipts that the commit took in, kept to match later events to.
+    receipts: Receipts | None = None
 
 
 @dataclass

@@ -2,12 +2,14 @@
 
 import asyncio
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import TypeVar
 
 import msgspec
 from msgspec import Struct
 
+from mirec.allocation.receipts import Receipts
 from mirec.errors import InvalidInputError, NewerFormatError
 from mirec.redis.codec import VersionedCodec
 from mirec.redis.connection import Commands, Script, call
@@ -16,7 +18,9 @@ from mirec.redis.streams import Cursor, Stream, StreamRead
 from mirec.settings import FeedSettings, Limits
 from mirec.store.feed import FeedStore
 from mirec.wire.decoding import as_utf8
-from mirec.wire.events import CheckedEvent, Rejection, check_events
+from mirec.wire.events import FUTURE_SECONDS, CheckedEvent, Rejection, check_events
+
+T = TypeVar("T")
 
 # The hard cap on a stream's length, reached only when a reader has stopped. The oldest entries are then
 # dropped, and the reader sees them as lost.
@@ -24,6 +28,8 @@ EMERGENCY_ENTRIES = 1_000_000
 # Entries are kept small so that the size of a read can be bounded.
 _EVENTS_PER_ENTRY = 200
 _EVENTS_PER_READ = 20_000
+# A read of a backlog makes up to this many calls to Redis, since larger batches are cheaper to count.
+_CALLS_PER_READ = 3
 # While no reader is registered, counted entries are kept for this long.
 _UNCLAIMED_MS = 60_000
 # A stream of at most this many entries keeps them for `late_events` instead, if the feed logs pages.
@@ -34,7 +40,10 @@ _FORGET_READER_MS = 86_400_000
 # The field names of entries that mirec wrote: validated events, and events passed on from another partition.
 _CHECKED = b"checked"
 _FORWARDED = b"forwarded"
-_EVENTS = VersionedCodec("an entry of the event stream", list[CheckedEvent])
+EVENTS_CODEC = VersionedCodec("an entry of the event stream", list[CheckedEvent])
+RECEIPTS_CODEC = VersionedCodec("the receipts in the event stream", Receipts)
+# Extra time to remember events and pages: rankers judge lateness by their clocks, and expiry uses Redis's.
+_CLOCK_SKEW_SECONDS = 15
 
 # Appends several entries to a stream, each with one field. Returns nothing.
 _APPEND = Script("""#!lua
@@ -63,6 +72,9 @@ class EventsRead(StreamRead):
     """The result of one read of an event stream."""
 
     events: list[CheckedEvent] = field(default_factory=list)
+    # When each of `events` reached Redis, in epoch milliseconds.
+    arrived_ms: list[int] = field(default_factory=list)
+    receipts: list[Receipts] = field(default_factory=list)
     # Those of `events` that a log pipeline wrote to the stream as JSON.
     piped: list[CheckedEvent] = field(default_factory=list)
     # Those of `events` that were passed on from another partition.
@@ -73,6 +85,22 @@ class EventsRead(StreamRead):
 
 def events_key(keys: Keys, feed_name: str, partition: int) -> str:
     return keys.partition(feed_name, partition, "events")
+
+
+def remembered_ms(feed: FeedSettings) -> int:
+    """Return how long events and pages are remembered. An event stamped ahead can be resent for longer."""
+    return round((feed.late_events + FUTURE_SECONDS + _CLOCK_SKEW_SECONDS) * 1000)
+
+
+async def to_each_partition(send: Callable[[int, T], Awaitable[None]], batches: Mapping[int, T]) -> None:
+    """Send each partition its batch, all at once. If any fail, raise the first error once all have ended."""
+    sends = [send(partition, batch) for partition, batch in batches.items()]
+    if len(sends) == 1:
+        await sends[0]
+        return
+    for outcome in await asyncio.gather(*sends, return_exceptions=True):
+        if outcome is not None:
+            raise outcome
 
 
 async def append_events(
@@ -92,19 +120,16 @@ async def append_events(
     by_partition = defaultdict(list)
     for event in events:
         by_partition[partition_of(event.request_id, feed.partitions)].append(event)
-    writes = (
-        _append(store.redis, events_key(store.keys, store.name, partition), kind, partition_events)
-        for partition, partition_events in by_partition.items()
-    )
-    for outcome in await asyncio.gather(*writes, return_exceptions=True):
-        if outcome is not None:
-            raise outcome
-    return None
+
+    def send(partition: int, batch: list[CheckedEvent]) -> Awaitable[None]:
+        return _append(store.redis, events_key(store.keys, store.name, partition), kind, batch)
+
+    return await to_each_partition(send, by_partition)
 
 
 async def _append(redis: Commands, key: str, kind: bytes, events: list[CheckedEvent]) -> None:
     starts = range(0, len(events), _EVENTS_PER_ENTRY)
-    entries = [_EVENTS.pack(events[start : start + _EVENTS_PER_ENTRY]) for start in starts]
+    entries = [EVENTS_CODEC.pack(events[start : start + _EVENTS_PER_ENTRY]) for start in starts]
     if len(entries) == 1:
         await call(redis, "XADD", key, "MAXLEN", "~", EMERGENCY_ENTRIES, "*", kind, entries[0])
     elif entries:
@@ -134,6 +159,9 @@ class EventStream(Stream):
         """Read the events after `cursor` without blocking. The same cursor gives the same events again."""
         result = EventsRead(cursor)
 
+        def is_full() -> bool:
+            return len(result.events) + len(result.set_aside) >= _EVENTS_PER_READ
+
         def consume(fields: list[bytes]) -> bool:
             try:
                 self._decode_entry(fields, result)
@@ -141,9 +169,12 @@ class EventStream(Stream):
                 result.set_aside.append(Rejection(0, str(error), "newer_format"))
             except (InvalidInputError, msgspec.DecodeError, UnicodeError, RecursionError) as error:
                 result.set_aside.append(Rejection(0, str(error), "unreadable"))
-            return len(result.events) + len(result.set_aside) >= _EVENTS_PER_READ
+            return is_full()
 
-        await self._advance(result, consume)
+        for _ in range(_CALLS_PER_READ):
+            await self._advance(result, consume)
+            if result.caught_up or result.lost_entries or result.rewound or is_full():
+                break
         return result
 
     async def trim(self, counted: StreamRead) -> None:
@@ -159,9 +190,11 @@ class EventStream(Stream):
     def _decode_entry(self, fields: list[bytes], result: EventsRead) -> None:
         name, value = fields[:2]
         if name in (_CHECKED, _FORWARDED):
-            events = _EVENTS.unpack(value)
+            events = EVENTS_CODEC.unpack(value)
             if name == _FORWARDED:
                 result.forwarded += events
+            elif fields[2:5:2] == [b"receipts", b"retries"] and fields[3]:
+                result.receipts.append(_decode_receipts(fields[3], retries=fields[5]))
         else:
             # Validate as of the entry's arrival, so that a reader's downtime does not make events late.
             body = _as_request_body(fields, self._limits.body_bytes)
@@ -169,6 +202,22 @@ class EventStream(Stream):
             result.set_aside += rejected
             result.piped += events
         result.events += events
+        result.arrived_ms += [result.through_ms] * len(events)
+
+
+def _decode_receipts(packed: bytes, *, retries: bytes) -> Receipts:
+    """Decode a worker's receipts, and add the retries that Redis found: "1" for each, "0" for other pages."""
+    receipts = RECEIPTS_CODEC.unpack(packed)
+    pages = len(receipts.sizes)
+    if len(receipts.slots) != 8 * sum(receipts.sizes) or not (
+        len(receipts.served_ms) == len(receipts.retries) == len(retries) == pages
+    ):
+        raise InvalidInputError("the receipts' columns differ in length")
+    if b"1" in retries:
+        receipts.retries = [
+            own or flag == "1" for own, flag in zip(receipts.retries, retries.decode(), strict=True)
+        ]
+    return receipts
 
 
 class _Envelope(Struct):

@@ -1,6 +1,6 @@
 """Events as callers report them, and the validation that each one passes before it is stored."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import Annotated, Literal
 
 import msgspec
@@ -19,6 +19,10 @@ FUTURE_SECONDS = 60
 # Far more commas than an event needs. Counting them rejects a huge batch before it is decoded.
 _MAX_COMMAS_PER_EVENT = 64
 
+NO_CHANNEL_REASON = (
+    "channel: is required for an exposure, unless this feed served the item for that request_id"
+)
+
 Cause = Literal["invalid", "unknown_channel", "late", "future", "unreadable", "newer_format"]
 
 
@@ -28,8 +32,9 @@ class Event(Struct, forbid_unknown_fields=True, omit_defaults=True, gc=False):
     An event is identified by `type`, `request_id` and `item_id`, and counts once however often it is sent.
 
     - `type`: `exposure`, `click` or an action of your own. Only exposures count towards shares.
-    - `request_id`, `item_id`, `channel`: as in the rank reply. An exposure must name its `channel`.
-    - `position`: the item's slot on the page, from 0.
+    - `request_id`, `item_id`, `channel`: as in the rank reply. An exposure may leave out its `channel` if
+      this feed served its page within `late_events`.
+    - `position`: the item's slot on the page, from 0. The default is the slot that it was served in.
     - `user_id`: a click that has one is added to that user's history.
     - `value`: the action's total so far, such as money or seconds. The largest value reported is used.
     - `timestamp`: ISO 8601, epoch seconds or epoch milliseconds. The default is when the event arrives.
@@ -125,6 +130,26 @@ def check_events(
     return accepted, rejected
 
 
+def needing_pages(events: Sequence[CheckedEvent]) -> set[str]:
+    """Return the request ids of the exposures that name no channel. They count only on a known page."""
+    return {event.request_id for event in events if event.channel is None and event.type == EXPOSURE}
+
+
+def reject_unknown_pages(
+    events: Sequence[CheckedEvent], rejected: Sequence[Rejection], unknown: Container[str]
+) -> tuple[list[CheckedEvent], list[Rejection]]:
+    """Amend the result of `check_events`: reject the exposures that need an `unknown` page."""
+    rejections = {rejection.index: rejection for rejection in rejected}
+    indices = [index for index in range(len(events) + len(rejected)) if index not in rejections]
+    accepted = []
+    for index, event in zip(indices, events, strict=True):
+        if event.request_id in unknown and needing_pages([event]):
+            rejections[index] = Rejection(index, NO_CHANNEL_REASON)
+        else:
+            accepted.append(event)
+    return accepted, [rejections[index] for index in sorted(rejections)]
+
+
 def _decode_batch(body: bytes, max_events: int) -> Sequence[Event | Raw]:
     """Return the batch's events: decoded if they all can be, otherwise each as raw JSON."""
     events: Sequence[Event | Raw]
@@ -141,10 +166,7 @@ def _decode_batch(body: bytes, max_events: int) -> Sequence[Event | Raw]:
 
 def _checked_event(event: Event, feed: FeedSettings, limits: Limits, now_ms: int) -> CheckedEvent:
     channel = None if event.channel is None else str(event.channel)
-    if channel is None:
-        if event.type == EXPOSURE:
-            raise InvalidInputError("is required for an exposure", field="channel")
-    elif channel not in feed.channels:
+    if channel is not None and channel not in feed.channels:
         raise _RefusedError("unknown_channel", f"unknown channel {clipped(channel)!r}", field="channel")
     return CheckedEvent(
         checked_id(event.type, limits, "type"),

@@ -1,4 +1,4 @@
-"""Bounded queues that send page logs and exposures to Redis in the background."""
+"""Bounded queues that send page logs and receipts to Redis in the background."""
 
 import asyncio
 import logging
@@ -24,7 +24,8 @@ _RETRY_SECONDS = 0.25
 class Outbox(Generic[T]):
     """A queue of records, bounded in bytes, that is sent to Redis in batches.
 
-    A record stays queued until Redis has confirmed it, so `send` must be idempotent.
+    A record stays queued until Redis has confirmed it, so `send` must be idempotent. `count` says how much a
+    dropped record adds to the `dropped` counter.
     """
 
     def __init__(
@@ -35,11 +36,13 @@ class Outbox(Generic[T]):
         capacity_bytes: int,
         batch_size: int,
         dropped: Counter,
+        count: Callable[[T], int] = lambda _: 1,
     ) -> None:
         self._description = description
         self._send = send
         self._batch_size = batch_size
         self._dropped_counter = dropped
+        self._count = count
         self._free_bytes = capacity_bytes
         # Each record with its size in bytes.
         self._queue: deque[tuple[T, int]] = deque()
@@ -50,7 +53,7 @@ class Outbox(Generic[T]):
     def add(self, record: T, size_bytes: int) -> None:
         """Queue a record. If the queue is full, drop the record and count it."""
         if size_bytes > self._free_bytes:
-            self._drop(1)
+            self._drop([record])
             return
         self._free_bytes -= size_bytes
         self._queue.append((record, size_bytes))
@@ -75,7 +78,7 @@ class Outbox(Generic[T]):
                 while not await self._flush():
                     await pause(_RETRY_SECONDS)
         except TimeoutError:
-            self._drop(len(self._queue))
+            self._drop([record for record, _ in self._queue])
         self._report_drops()
 
     async def _flush(self) -> bool:
@@ -91,9 +94,9 @@ class Outbox(Generic[T]):
             self._free_bytes += sum(self._queue.popleft()[1] for _ in batch)
         return True
 
-    def _drop(self, count: int) -> None:
-        self._dropped_counter.inc(count)
-        self._unreported_drops += count
+    def _drop(self, records: list[T]) -> None:
+        self._dropped_counter.inc(sum(map(self._count, records)))
+        self._unreported_drops += len(records)
 
     def _report_drops(self) -> None:
         if self._unreported_drops:

@@ -34,7 +34,7 @@ _REQUESTS = prometheus.Counter("mirec_rank_requests", "Rank requests by outcome.
 _DEGRADED = prometheus.Counter("mirec_degraded_pages", "Pages made without something.", ["feed", "reason"])
 _EVENTS = prometheus.Counter("mirec_events", "Events received, by outcome.", ["feed", "outcome"])
 _DROPPED = prometheus.Counter(
-    "mirec_logs_dropped", "Pages or served exposures that were not logged.", ["feed", "kind"]
+    "mirec_logs_dropped", "Pages, receipts or served exposures that were not logged.", ["feed", "kind"]
 )
 _MODEL_REFUSED = prometheus.Gauge(
     "mirec_model_refused",
@@ -81,7 +81,7 @@ class FeedMetrics:
         self._requests = {name: _REQUESTS.labels(feed, name) for name in ("ok", "invalid", "shed", "error")}
         self._degraded = {reason: _DEGRADED.labels(feed, reason) for reason in get_args(Degradation)}
         self.events = {name: _EVENTS.labels(feed, name) for name in ("accepted", "rejected", "unavailable")}
-        self.dropped = {kind: _DROPPED.labels(feed, kind) for kind in ("pages", "exposures")}
+        self.dropped = {kind: _DROPPED.labels(feed, kind) for kind in ("pages", "exposures", "receipts")}
         self.model_refused = _MODEL_REFUSED.labels(feed)
         # (start time, counts) for each interval between calls to `status`; the last is the current interval.
         # Counts are keyed by latency bucket index, degradation reason or failure outcome.

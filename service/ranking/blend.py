@@ -8,6 +8,7 @@ from itertools import chain
 
 import numpy as np
 
+from mirec.allocation.receipts import ServedPage
 from mirec.arrays import Ints
 from mirec.features.values import as_category
 from mirec.logs.records import decode_features
@@ -21,8 +22,8 @@ from service.state import FeedState
 
 def blend(
     feed: FeedState, request: ParsedRequest, inputs: RankInputs, scorer: SlotScorer | None, now: float
-) -> tuple[list[int], RankReply]:
-    """Fill the page and count it against the caps. Return the candidate index in each slot, and the reply.
+) -> tuple[list[int], ServedPage, RankReply]:
+    """Fill the page and count it against the caps. Return each slot's candidate, that count, and the reply.
 
     `scorer` is the model's scorer, or None if there is none. A feed with no model uses the caller's scores.
     If the model fails, or none is loaded because its bundle was refused, the page follows the order of each
@@ -63,7 +64,15 @@ def blend(
             else caller_scorer(request.scores, request.channel_sizes)
         )
         page = fill_with(scorer)
-    feed.allocator.record(page, scorer, candidates, now, sample=not model_failed)
+    served = feed.allocator.record(
+        request.request_id,
+        [request.candidate_ids[candidate] for candidate in page.slots],
+        page,
+        candidates,
+        now,
+        may_be_retry=request.has_own_id,
+        utility=None if model_failed else scorer.pointwise,
+    )
 
     model = None if model_failed or bundle is None else bundle.id
     items = _ranked_items(page, request.candidate_ids, candidates.channel, feed.channels)
@@ -72,7 +81,7 @@ def blend(
         degraded.append("model_failed")
     if len(items) < request.page_size:
         degraded.append("short_page")
-    return page.slots, RankReply(request.request_id, model, degraded, items)
+    return page.slots, served, RankReply(request.request_id, model, degraded, items)
 
 
 def _build_candidates(request: ParsedRequest, inputs: RankInputs) -> Candidates:

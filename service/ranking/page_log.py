@@ -1,19 +1,25 @@
-"""Queues a served page for the training log, and its exposures if the feed counts served items."""
+"""Queues a served page's receipt, and the page itself for the training log."""
 
 from msgspec import Raw
 
+from mirec.allocation.receipts import ServedPage
 from mirec.logs.records import LoggedChannel, LoggedItems, LoggedPage, Shown
 from mirec.settings.feeds import DAY_SECONDS
 from mirec.store.pages import is_sampled, page_entry
-from mirec.wire.events import CheckedEvent
 from mirec.wire.rank import RankReply
 from service.items.cache import ItemBatch
 from service.ranking.inputs import RankInputs
 from service.ranking.request import ParsedRequest
 from service.state import FeedState
 
-# Approximate memory used by one queued event.
-_EVENT_BYTES = 250
+# Approximate memory used by a queued receipt: for the page, and for each of its items.
+_RECEIPT_BYTES = 400
+_RECEIPT_ITEM_BYTES = 100
+
+
+def send_receipt(feed: FeedState, page: ServedPage) -> None:
+    if page.item_ids:
+        feed.receipt_outbox.add(page, _RECEIPT_BYTES + _RECEIPT_ITEM_BYTES * len(page.item_ids))
 
 
 def log_page(
@@ -24,21 +30,7 @@ def log_page(
     reply: RankReply,
     now: float,
 ) -> None:
-    """Queue the page if it is in the log sample, and an exposure for each item if `count` is "served".
-
-    `slots` holds the candidate index in each slot of the page.
-    """
-    if feed.settings.count == "served":
-        for item in reply.items:
-            exposure = CheckedEvent(
-                type="exposure",
-                request_id=request.request_id,
-                item_id=item.id,
-                timestamp_ms=int(now * 1000),
-                channel=item.channel,
-                position=item.position,
-            )
-            feed.exposure_outbox.add(exposure, _EVENT_BYTES)
+    """Queue the page if it is in the log sample. `slots` holds the candidate index in each slot."""
     if not slots or not is_sampled(request.request_id, feed.settings.log_sample):
         return
     # A page ranked without its features would teach the model that items have none. A page dated far in the

@@ -8,7 +8,7 @@ from service.metrics.worker import Stopwatch
 from service.ranking.blend import blend
 from service.ranking.circuit_breaker import RedisUnavailableError
 from service.ranking.inputs import RankInputs, Session, gather_inputs
-from service.ranking.page_log import log_page
+from service.ranking.page_log import log_page, send_receipt
 from service.ranking.request import ParsedRequest, parse_request
 from service.ranking.scoring import scoring_steps
 from service.state import FeedState, WorkerState
@@ -37,7 +37,7 @@ async def rank(worker: WorkerState, feed: FeedState, body: bytes, stopwatch: Sto
         )
         stopwatch.lap("queue")
         now = time.time()
-        slots, reply = blend(feed, request, inputs, scorer, now)
+        slots, served, reply = blend(feed, request, inputs, scorer, now)
         stopwatch.lap("car")
         if inputs.session is None or not reply.items:
             break
@@ -52,9 +52,10 @@ async def rank(worker: WorkerState, feed: FeedState, body: bytes, stopwatch: Sto
         # Another request saved its page first. Undo this page's counts and try again, or on the last attempt
         # serve it unsaved.
         if attempts_left:
-            feed.allocator.take_back([feed.channel_indices[item.channel] for item in reply.items], now)
+            feed.allocator.take_back(served)
         else:
             reply.degraded.append("session_unavailable")
+    send_receipt(feed, served)
     log_page(feed, request, inputs, slots, reply, now)
     stopwatch.lap("log")
     return reply

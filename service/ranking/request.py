@@ -33,6 +33,8 @@ class ParsedRequest:
     """
 
     request_id: str
+    # Whether the caller chose the request id. Only then can the request be a retry.
+    has_own_id: bool
     session_id: str | None
     # Seconds since the epoch.
     timestamp: float
@@ -62,8 +64,10 @@ def parse_request(body: bytes, feed: FeedSettings, limits: Limits, *, now: float
     by_channel = _candidates_by_channel(request, feed, limits)
     candidate_ids, raw_scores, inline_features = _flatten_candidates(by_channel, limits)
     history = None if user.history is None else _checked_id_list(user.history, limits, "user.history")
+    request_id = optional_id(request.request_id, limits, "request_id")
     return ParsedRequest(
-        request_id=optional_id(request.request_id, limits, "request_id") or secrets.token_hex(16),
+        request_id=request_id or secrets.token_hex(16),
+        has_own_id=bool(request_id),
         session_id=optional_id(request.session_id, limits, "session_id"),
         timestamp=now if request.timestamp is None else epoch_ms(request.timestamp) / 1000,
         page_size=_checked_page_size(request.page_size, feed, limits),

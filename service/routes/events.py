@@ -7,7 +7,8 @@ from fastapi import APIRouter, Request, Response
 from mirec.redis.connection import REDIS_ERRORS
 from mirec.store.events import append_events
 from mirec.store.features import add_clicks
-from mirec.wire.events import EventBatch, EventsReply, check_events
+from mirec.store.receipts import unknown_requests
+from mirec.wire.events import EventBatch, EventsReply, check_events, needing_pages, reject_unknown_pages
 from service.http.auth import require_api_role
 from service.http.bodies import json_reply, read_body
 from service.http.openapi import openapi_args
@@ -42,6 +43,8 @@ async def report_events(request: Request, feed: str) -> Response:
         now_ms=int(time.time() * 1000),
     )
     try:
+        if unknown := await unknown_requests(feed_state.store, feed_state.settings, needing_pages(events)):
+            events, rejected = reject_unknown_pages(events, rejected, unknown)
         if events:
             await append_events(feed_state.store, feed_state.settings, events)
             await add_clicks(

@@ -7,12 +7,18 @@ from collections import Counter, defaultdict
 import msgspec
 import numpy as np
 
-from exposure_controller.pricing import Pricer
+from exposure_controller.counting.counter import EventCounter
+from exposure_controller.pricing import Counts, Pricer
 from mirec.allocation import Allocator, window_at
+from mirec.allocation.receipts import receipts_of
 from mirec.page import Candidates, PageRules, caller_scorer, fill_page
+from mirec.store.receipts import exposures_of
+from mirec.wire.events import CheckedEvent
 
 MIDNIGHT = 1_800_057_600
-STEPS_PER_SECOND = 5
+STEPS_PER_UPDATE = 5
+# A takeover starts from what had been learned about views up to this many updates before.
+_STORE_VIEWS_UPDATES = 5
 
 
 def offers(*means, per_channel=10, scale=1.0):
@@ -27,11 +33,12 @@ def fixed_scores(*scores):
 
 
 def all_seen(rng, channels):
-    return channels
+    """Return the positions that are seen, given a page's channels. So do the functions that follow."""
+    return range(len(channels))
 
 
 def scrolling(rng, channels):
-    return channels[: rng.geometric(0.12)]
+    return range(min(rng.geometric(0.12), len(channels)))
 
 
 def never_seen(rng, channels):
@@ -43,70 +50,219 @@ def through_redis(message):
     return msgspec.msgpack.decode(msgspec.msgpack.encode(message), type=type(message))
 
 
+class SimulatedController:
+    """A partition's consumer and the feed's leader, with the stream that they read and what they store."""
+
+    def __init__(self, feed):
+        self.pricer = Pricer(feed, None)
+        self.counter = EventCounter(feed, {})
+        # The last stream entry written, and those not read yet.
+        self.last_entry = 0
+        self._events = []
+        self._arrived_ms = []
+        self._receipts = []
+        self._chunks = []
+        self._memory = None
+        self._reads = 0
+        self._read_at = 0
+        self._counts = Counts({})
+
+    def append(self, now, events=(), receipts=None):
+        """Add an entry to the stream, and return its id."""
+        self._events += events
+        self._arrived_ms += [round(now * 1000)] * len(events)
+        if receipts:
+            self._receipts.append(receipts)
+        self.last_entry += 1
+        return self.last_entry, 0
+
+    def count(self, now):
+        now_ms = round(now * 1000)
+        counter = self.counter
+        counted = counter.count(
+            self._events,
+            now_ms=now_ms,
+            through_ms=now_ms,
+            arrived_ms=self._arrived_ms,
+            receipts=self._receipts,
+        )
+        self._events, self._arrived_ms, self._receipts = [], [], []
+        counter.expire(now_ms)
+        if counted.fingerprints:
+            self._chunks.append((now_ms, counted.fingerprints))
+        estimate = counter.views.estimate(now)
+        if self._reads % _STORE_VIEWS_UPDATES == 0:
+            self._memory = counter.views.memory()
+        self._reads += 1
+        self._read_at = now
+        exposures = {span[0]: dict(counter.windows[span].exposures) for span in sorted(counter.windows)}
+        self._counts = Counts(exposures, [estimate] if estimate else [], [(self.last_entry, 0)])
+
+    def publish(self, now, feed, reports):
+        window = window_at(feed, now)
+        starts = (window_at(feed, window.start - 1).start, window.start)
+        counts = self._counts._replace(
+            exposures={start: self._counts.exposures.get(start, {}) for start in starts},
+            lag=now - self._read_at,
+        )
+        return through_redis(self.pricer.update(now, feed, counts, reports))
+
+    def restart(self, feed):
+        self.pricer = Pricer(feed, through_redis(self.pricer.state()))
+        old = self.counter
+        self.counter = EventCounter(
+            feed, old.windows, self._memory and through_redis(self._memory), old.waiting
+        )
+        oldest_ms = self._read_at * 1000 - old.keep_ms
+        self._chunks = [chunk for chunk in self._chunks if chunk[0] >= oldest_ms]
+        self.counter.load_fingerprints(self._chunks)
+        list(self.counter.restore_views(self._read_at))
+
+
 class SimulatedDeployment:
     """One feed's workers and controller, in memory. Tests may change the public attributes between runs.
 
-    `offer` generates a request's channels and scores, `seen` picks the items of a page that are seen, and
-    `delay` is the range of the events' delay in seconds.
+    `offer` generates a request's channels and scores, and `seen` picks the positions of a page that are seen.
+    `delay` is the range of the events' delay in seconds. For more than that, set `arrival`: given the random
+    generator, it returns when each channel's views of a page served now will arrive, or None if never.
     """
 
     def __init__(self, feed, offer, *, workers=1, seen=all_seen, delay=(0, 0), seed=0, start=MIDNIGHT):
         self.feed = feed
         self.offer = offer
+        # By worker index, for callers that offer other candidates than the rest.
+        self.offer_at = {}
         self.seen = seen
         self.delay = delay
-        self.pricer = Pricer(feed, None)
+        self.arrival = lambda rng: [self.now + rng.uniform(*self.delay)] * len(feed.channels)
+        # Returns how many times a request is sent, each time to any worker. People see the last reply.
+        self.attempts = lambda rng: 1
+        self.controller = SimulatedController(feed)
         self.snapshot = None
         self.stamped_on_arrival = False
-        self.counts = defaultdict(Counter)
+        # By window start: the exposures that have been counted or will be.
+        self.final = defaultdict(Counter)
         self.served = Counter()
         self.pages = 0
         self.short_pages = 0
         self.utility = 0.0
         self.degraded = None
         self._rng = np.random.default_rng(seed)
-        self._step = start * STEPS_PER_SECOND
+        self._names = list(feed.channels)
+        self._start = start
+        self._step = 0
         self._worker_numbers = itertools.count()
         self._reports = {}
         self._in_flight = []
+        self._unsent = defaultdict(list)
+        self._items_by_request = {}
+        self._marked = set()
         self.workers = [self.new_worker() for _ in range(workers)]
 
     @property
     def now(self):
-        return self._step / STEPS_PER_SECOND
+        return self._start + self._step * self.feed.update_interval / STEPS_PER_UPDATE
+
+    @property
+    def pricer(self):
+        return self.controller.pricer
 
     def new_worker(self):
-        return Allocator(self.feed, f"worker-{next(self._worker_numbers)}")
+        worker = Allocator(self.feed, f"worker-{next(self._worker_numbers)}")
+        if self.snapshot:
+            worker.receive(self.snapshot, self.now)
+        return worker
 
     def restart_controller(self):
-        self.pricer = Pricer(self.feed, through_redis(self.pricer.state()))
+        self.controller.restart(self.feed)
 
     def change_bounds(self, **overrides):
         self.feed = self.feed.with_bounds(overrides)
         for worker in self.workers:
-            worker.set_feed(self.feed)
+            worker.set_feed(self.feed, self.now)
+
+    def count_outside(self, **exposures):
+        """Report exposures of pages that mirec did not serve."""
+        events = [
+            CheckedEvent("exposure", f"outside-{self._step}", f"{name}{item}", round(self.now * 1000), name)
+            for name, count in exposures.items()
+            for item in range(count)
+        ]
+        self.controller.append(self.now, events)
+        self.controller.count(self.now)
+        self.final[window_at(self.feed, self.now).start].update(exposures)
+
+    def lose_counts(self):
+        """Forget the exposures counted so far, as Redis would if it were emptied."""
+        for (start, _), counts in self.controller.counter.windows.items():
+            self.final[start].subtract(counts.exposures)
+        self.controller.counter = EventCounter(self.feed, {})
 
     def run(self, seconds, rate=50, *, controller=True, load=None):
         """Simulate `seconds` at `rate` requests a second. `load` is each worker's fraction of them."""
-        for _ in range(round(seconds * STEPS_PER_SECOND)):
+        step_seconds = self.feed.update_interval / STEPS_PER_UPDATE
+        for _ in range(round(seconds / step_seconds)):
             self._exchange(controller)
-            self.burst(self._rng.poisson(rate / STEPS_PER_SECOND), load)
+            self.burst(self._rng.poisson(rate * step_seconds), load)
             self._step += 1
         return self
 
     def burst(self, pages, load=None):
-        """Serve this many pages without advancing the clock."""
+        """Serve this many requests without advancing the clock."""
         rules = PageRules.from_settings(self.feed)
+        for index in self._rng.choice(len(self.workers), pages, p=load).tolist():
+            offered = self.offer_at.get(index, self.offer)(self._rng)
+            request_id = str(self.pages)
+            attempts = self.attempts(self._rng)
+            page, served = self.serve(index, request_id, offered, rules, own_id=attempts > 1)
+            for _ in range(attempts - 1):
+                page, served = self.serve(self._rng.integers(len(self.workers)), request_id, offered, rules)
+            self.show(page, served)
+        self.send_receipts()
+
+    def serve(self, worker_index, request_id, offered, rules=None, *, own_id=True):
+        """Fill and record one page. Nobody sees it, unless the feed counts served items."""
+        worker = self.workers[worker_index]
         size = self.feed.page_size
-        for index in self._rng.choice(len(self.workers), pages, p=load):
-            worker = self.workers[index]
-            channel, scores = self.offer(self._rng)
-            scorer = caller_scorer(scores, [len(scores)])
-            candidates = Candidates(channel, np.ones(len(channel), bool))
-            pricing = worker.prices_and_quotas(str(self.pages), size, self.now)
-            page = fill_page(scorer, candidates, pricing, rules, page_size=size)
-            worker.record(page, scorer, candidates, self.now)
-            self._record_page(page, channel[page.slots].tolist(), pricing)
+        channel, scores = offered
+        scorer = caller_scorer(scores, [len(scores)])
+        candidates = Candidates(channel, np.ones(len(channel), bool))
+        pricing = worker.prices_and_quotas(request_id, size, self.now)
+        page = fill_page(
+            scorer, candidates, pricing, rules or PageRules.from_settings(self.feed), page_size=size
+        )
+        items = list(map(str, page.slots))
+        served = worker.record(
+            request_id, items, page, candidates, self.now, may_be_retry=own_id, utility=scorer.pointwise
+        )
+        self.degraded = pricing.degraded
+        if items:
+            self._unsent[worker].append(served)
+        if self.feed.count == "served":
+            earlier = self._items_by_request.setdefault(request_id, set())
+            new = [
+                self._names[c] for item, c in zip(items, served.channels, strict=True) if item not in earlier
+            ]
+            earlier.update(items)
+            self.final[window_at(self.feed, self.now).start].update(new)
+        return page, served
+
+    def send_receipts(self):
+        """Do for each worker what `append_receipts` does."""
+        for worker, pages in self._unsent.items():
+            retries = []
+            for page in pages:
+                retries.append(page.request_id in self._marked)
+                self._marked.add(page.request_id)
+            if self.feed.count == "served":
+                entry_id = self.controller.append(self.now, exposures_of(pages, self._names))
+            else:
+                receipts = receipts_of(pages, self._names)
+                receipts.retries = retries
+                entry_id = self.controller.append(self.now, receipts=receipts)
+            for page, is_retry in zip(pages, retries, strict=True):
+                worker.stored(page, 0, entry_id, is_retry=is_retry)
+        self._unsent.clear()
 
     def shares(self, window=None):
         """Return the shares of the last window, or of the one at that index, including events in flight."""
@@ -114,43 +270,54 @@ class SimulatedDeployment:
         return {name: counts[name] / counts.total() for name in self.feed.channels}
 
     def final_counts(self):
-        counts = defaultdict(Counter, {start: counted.copy() for start, counted in self.counts.items()})
-        for _, start, names in self._in_flight:
-            counts[start].update(names)
-        return [counts[start] for start in sorted(counts)]
+        return [self.final[start] for start in sorted(self.final)]
 
     def excess(self, name):
-        """Return the most exposures by which any window exceeds the channel's cap."""
+        """Return the most exposures by which any window would exceed the channel's cap if traffic stopped."""
         cap = self.feed.channels[name].max_share
         return max(counts[name] - cap * counts.total() for counts in self.final_counts())
 
-    def _record_page(self, page, channels, pricing):
+    def show(self, page, served):
+        """Show a page to its user, and send the events of what is seen on their way."""
         self.pages += 1
-        self.degraded = pricing.degraded
-        self.short_pages += len(channels) < page.size
+        self.short_pages += len(page.slots) < page.size
         self.utility += sum(page.utility)
-        names = list(self.feed.channels)
-        self.served.update(names[channel] for channel in channels)
-        arrives = self.now + self._rng.uniform(*self.delay)
-        start = window_at(self.feed, arrives if self.stamped_on_arrival else self.now).start
-        if seen := [names[channel] for channel in self.seen(self._rng, channels)]:
-            heapq.heappush(self._in_flight, (arrives, start, seen))
+        self.served.update(self._names[channel] for channel in served.channels)
+        arrivals = self.arrival(self._rng)
+        if self.feed.count == "served":
+            return
+        by_arrival = defaultdict(list)
+        for position in self.seen(self._rng, served.channels):
+            by_arrival[arrivals[served.channels[position]]].append(position)
+        by_arrival.pop(None, None)
+        for arrives, positions in by_arrival.items():
+            stamp = arrives if self.stamped_on_arrival else self.now
+            names = [self._names[served.channels[position]] for position in positions]
+            events = [
+                CheckedEvent(
+                    "exposure", served.request_id, served.item_ids[position], round(stamp * 1000), name
+                )
+                for position, name in zip(positions, names, strict=True)
+            ]
+            self.final[window_at(self.feed, round(stamp, 3)).start].update(names)
+            heapq.heappush(self._in_flight, (arrives, self.pages, events))
 
     def _exchange(self, controller):
-        """Deliver the events that are due, update prices once a second, and pass snapshots and reports."""
+        """Deliver the events that are due, count and update prices, and pass snapshots and reports.
+
+        The counts are a step old when they are published, and a snapshot takes a step to reach odd workers.
+        """
         while self._in_flight and self._in_flight[0][0] <= self.now:
-            _, start, names = heapq.heappop(self._in_flight)
-            self.counts[start].update(names)
-        if controller and self._step % STEPS_PER_SECOND == 0:
-            window = window_at(self.feed, self.now)
-            starts = (window_at(self.feed, window.start - 1).start, window.start)
-            counts = {start: dict(self.counts.get(start, {})) for start in starts}
-            self.snapshot = through_redis(
-                self.pricer.update(self.now, self.feed, counts, [*self._reports.values()])
-            )
+            arrives, _, events = heapq.heappop(self._in_flight)
+            self.controller.append(arrives, events)
+        phase = self._step % STEPS_PER_UPDATE
+        if controller and (phase == STEPS_PER_UPDATE - 1 or self._step == 0):
+            self.controller.count(self.now)
+        if controller and phase == 0:
+            self.snapshot = self.controller.publish(self.now, self.feed, [*self._reports.values()])
         for index, worker in enumerate(self.workers):
-            if self.snapshot:
+            if self.snapshot and (phase or index % 2 == 0):
                 worker.receive(self.snapshot, self.now)
-            if (self._step + 2 * index + 3) % STEPS_PER_SECOND == 0:
+            if (self._step + 2 * index + 3) % STEPS_PER_UPDATE == 0:
                 report = through_redis(worker.report(self.now))
                 self._reports[report.worker_id] = report

@@ -7,33 +7,38 @@ from typing import NamedTuple
 import numpy as np
 
 from mirec.allocation.allocator import stale_after
-from mirec.allocation.messages import TRACKED_SLOTS, Grant, SampledRequest, WorkerReport
+from mirec.allocation.messages import TRACKED_SLOTS, SampledRequest, WorkerReport
 from mirec.arrays import Floats
 from mirec.settings import FeedSettings
 
 # At each new report, a worker's load becomes this fraction of itself plus the items newly served.
 _LOAD_DECAY = 0.5
+# The same for its demand for each channel, which is smaller and so needs a longer memory.
+_DEMAND_DECAY = 0.8
 
 
-class ServedInterval(NamedTuple):
-    """The items that one worker served between two of its reports, as [channels, TRACKED_SLOTS]."""
+class ActiveWorker(NamedTuple):
+    """A worker that is still reporting."""
 
-    since: float
-    until: float
-    served: Floats
+    id: str
+    report_at: float
+    # Its fraction of the recent traffic.
+    load: float
+    # [channels]: its recent expected exposures, had no cap intervened. None for format version 1.
+    demand: Floats | None
 
 
 @dataclass
 class ReportDelta:
     """What all workers together have reported since the last update."""
 
-    # Items served, as [channels, TRACKED_SLOTS].
+    # Items served, as [channels, TRACKED_SLOTS], and those of them that rankers of format version 1 served.
     served: Floats
+    served_without_receipts: Floats
     # [channels]: how many of `planned_exposures` each channel had beyond its planned share.
     excess_over_plan: Floats
     # Expected exposures served while a plan was in force.
     planned_exposures: float = 0.0
-    intervals: list[ServedInterval] = field(default_factory=list)
     samples: list[SampledRequest] = field(default_factory=list)
 
 
@@ -43,6 +48,7 @@ class _KnownWorker:
 
     report: WorkerReport
     served: Floats
+    demand: Floats
     load: float = 0.0
 
 
@@ -61,7 +67,8 @@ class WorkerReports:
         A worker whose list of channels differs is ignored. It gets no grant, and enforces the caps on its
         own.
         """
-        delta = ReportDelta(np.zeros((len(self._channels), TRACKED_SLOTS)), np.zeros(len(self._channels)))
+        shape = len(self._channels), TRACKED_SLOTS
+        delta = ReportDelta(np.zeros(shape), np.zeros(shape), np.zeros(len(self._channels)))
         before = self._known
         self._known = {}
         for report in reports:
@@ -72,21 +79,19 @@ class WorkerReports:
         self._read_at = now
         return delta
 
-    def grants(self, now: float) -> dict[str, Grant]:
-        """Return a grant for each worker that is still reporting, by worker id.
-
-        A grant's load is the worker's load / the sum of their loads, or an equal part if there is no traffic.
-        """
-        active = {
-            name: worker
-            for name, worker in self._known.items()
-            if now - worker.report.at <= self._stale_after
-        }
-        total = sum(worker.load for worker in active.values())
-        return {
-            name: Grant(worker.report.at, worker.load / total if total else 1 / len(active))
-            for name, worker in active.items()
-        }
+    def active(self, now: float) -> list[ActiveWorker]:
+        """Return the workers that are still reporting. With no traffic, their loads are equal."""
+        active = [worker for worker in self._known.values() if now - worker.report.at <= self._stale_after]
+        total = sum(worker.load for worker in active)
+        return [
+            ActiveWorker(
+                worker.report.worker_id,
+                worker.report.at,
+                worker.load / total if total else 1 / len(active),
+                None if worker.report.demand is None else worker.demand,
+            )
+            for worker in active
+        ]
 
     def _advance(
         self, last: _KnownWorker | None, report: WorkerReport, now: float, delta: ReportDelta
@@ -105,12 +110,17 @@ class WorkerReports:
             delta.excess_over_plan += np.subtract(report.excess_over_plan, last.report.excess_over_plan)
         elif report.started_at < (self._read_at or now) - self._stale_after:
             # The worker was serving before this controller read its reports, so its counts are a baseline.
-            return _KnownWorker(report, served)
+            return _KnownWorker(report, served, np.zeros(len(served)))
         newly_served = served - last.served if last else served
         delta.served += newly_served
-        delta.intervals.append(
-            ServedInterval(last.report.at if last else report.started_at, report.at, newly_served)
-        )
-        return _KnownWorker(
-            report, served, (_LOAD_DECAY * last.load if last else 0) + float(newly_served.sum())
-        )
+        demand = np.zeros(len(served))
+        if report.demand is None:
+            delta.served_without_receipts += newly_served
+        else:
+            earlier = last.report.demand if last and last.report.demand else demand
+            demand = np.maximum(np.subtract(report.demand, earlier), 0)
+        load = float(newly_served.sum())
+        if last:
+            demand += _DEMAND_DECAY * last.demand
+            load += _LOAD_DECAY * last.load
+        return _KnownWorker(report, served, demand, load)

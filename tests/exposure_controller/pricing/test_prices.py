@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from exposure_controller.pricing import Pricer
+from exposure_controller.pricing import Counts, Pricer
 from exposure_controller.pricing.bounds import ShareBounds
 from exposure_controller.pricing.me2a import me2a_step
 from tests.support.allocation import (
@@ -190,11 +190,11 @@ def test_projected_shares_are_where_the_window_closes():
 def test_events_alone_move_prices_and_statuses_the_right_way():
     deployment = deploy({**FLOORS, "posts": {"max_share": 0.5}}, horizon="1h").run(2, rate=0)
     assert set(statuses(deployment).values()) == {"idle"}
-    deployment.counts[MIDNIGHT].update(posts=600, videos=380, live=20)
+    deployment.count_outside(posts=600, videos=380, live=20)
     deployment.run(30, rate=0)
     assert statuses(deployment) == {"posts": "capped", "videos": "on_track", "live": "catching_up"}
     assert -1 < price(deployment, "live") < price(deployment, "videos") == 0 < price(deployment, "posts") < 1
-    deployment.counts[MIDNIGHT].update(videos=400, live=600)
+    deployment.count_outside(videos=400, live=600)
     assert set(statuses(deployment.run(1, rate=0)).values()) == {"on_track"}
     assert [price(deployment, name) for name in FLOORS] == [0, 0, 0]
 
@@ -225,7 +225,7 @@ def test_restart_resumes_the_prices_and_allows_other_channels():
     feed = feed_with({"ads": {"max_share": 0.2}, "live": FLOORS["live"], "posts": {}}, horizon="1h")
     pricer = Pricer(feed, deployment.pricer.state())
     snapshot = pricer.update(
-        deployment.now, feed, deployment.counts, [deployment.workers[0].report(deployment.now)]
+        deployment.now, feed, Counts(deployment.final), [deployment.workers[0].report(deployment.now)]
     )
     assert {name: channel.price for name, channel in pricer.channel_statuses().items()} == {
         "ads": 0,
@@ -239,7 +239,7 @@ def test_restart_resumes_the_prices_and_allows_other_channels():
 
 def test_counts_that_redis_lost_do_not_upset_the_prices():
     deployment = deploy(horizon="60s", seen=scrolling).run(20)
-    deployment.counts.clear()
+    deployment.lose_counts()
     assert_at_floors(deployment.run(40))
 
 

@@ -18,15 +18,15 @@ def deploy(cap=0.1, *, horizon="20s", count="viewed", late_events="30m", **optio
 
 
 def top_two(rng, channels):
-    return channels[:2]
+    return range(len(channels))[:2]
 
 
 def ads_stand_out(rng, channels):
-    return [channel for channel in channels if channel == ADS or rng.random() < 0.3]
+    return [slot for slot, channel in enumerate(channels) if channel == ADS or rng.random() < 0.3]
 
 
 def ads_are_skipped(rng, channels):
-    return [channel for channel in channels if channel != ADS or rng.random() < 0.3]
+    return [slot for slot, channel in enumerate(channels) if channel != ADS or rng.random() < 0.3]
 
 
 @pytest.mark.parametrize("seen", [all_seen, top_two, scrolling])
@@ -128,7 +128,7 @@ def test_served_counts_keep_to_the_cap_after_every_page():
 
 def test_exposures_counted_by_others_close_the_channel():
     deployment = deploy(horizon="1h")
-    deployment.counts[MIDNIGHT].update(posts=1000, ads=1000)
+    deployment.count_outside(posts=1000, ads=1000)
     deployment.run(2, rate=0).run(5)
     assert deployment.served["ads"] == 0
 

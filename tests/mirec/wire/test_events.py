@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from mirec.errors import InvalidInputError
 from mirec.settings import Limits
-from mirec.wire.events import CheckedEvent, check_events
+from mirec.wire.events import CheckedEvent, check_events, needing_pages, reject_unknown_pages
 from tests.support.controller import click, exposure, settings_of
 
 FEED = settings_of().feeds["home"]
@@ -34,7 +34,6 @@ def test_every_form_of_timestamp_means_the_same(stamp):
 @pytest.mark.parametrize(
     ("bad", "named", "cause"),
     [
-        ({"type": "exposure", "request_id": "r", "item_id": "i"}, "channel", "invalid"),
         ({"type": "click", "item_id": "i"}, "request_id", "invalid"),
         (exposure("r", channel="toys"), "toys", "unknown_channel"),
         (exposure("r", timestamp=NOW - 1801), "late_events", "late"),
@@ -84,3 +83,23 @@ fields = st.sampled_from(["type", "request_id", "item_id", "channel", "position"
 def test_every_event_is_either_accepted_or_rejected(changes):
     accepted, rejected = check([exposure("r") | change for change in changes])
     assert len(accepted) + len(rejected) == len(changes)
+
+
+def test_exposure_without_a_channel_is_rejected_at_its_own_index_if_its_page_is_unknown():
+    sent = [
+        exposure("known", channel=None),
+        None,
+        exposure("lost", channel=None),
+        exposure("lost"),
+        click("lost"),
+    ]
+    events, rejected = check(sent)
+    assert needing_pages(events) == {"known", "lost"}
+    events, rejected = reject_unknown_pages(events, rejected, {"lost"})
+    assert [(event.request_id, event.channel) for event in events] == [
+        ("known", None),
+        ("lost", "products"),
+        ("lost", None),
+    ]
+    assert [(each.index, each.cause) for each in rejected] == [(1, "invalid"), (2, "invalid")]
+    assert rejected[1].reason.startswith("channel: is required")

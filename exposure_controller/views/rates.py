@@ -1,0 +1,73 @@
+"""Fits P(seen) = the channel's rate × the position's factor to counts of served and seen slots."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mirec.allocation.messages import TRACKED_SLOTS
+from mirec.arrays import Floats
+
+# Rounds of fitting rates and positions in turn. Each fit goes on from the last one's result.
+_ROUNDS = 3
+# A channel starts with this many views' worth of belief that it is like the others.
+_CHANNEL_PRIOR = 5.0
+# A position starts with this many slots' worth of belief that views fall off geometrically.
+_POSITION_PRIOR = 30.0
+# The geometric fall-offs that are tried for that, as [decays, TRACKED_SLOTS].
+_DECAYS = np.linspace(1, 0.3, 71)
+_FALL_OFFS = _DECAYS[:, None] ** np.arange(TRACKED_SLOTS)
+_TINY = 1e-9
+
+
+class RateFit(NamedTuple):
+    """The view rates that fit the counts best."""
+
+    # [channels]: P(seen) in the position that is seen most.
+    rates: Floats
+    # [TRACKED_SLOTS], at most 1.
+    by_slot: Floats
+    # The factor from each position to the next that comes closest to `by_slot`.
+    decay: float
+    # [channels]: the views counted, and the slots that they came from, weighted by position.
+    views: Floats
+    trials: Floats
+
+    @property
+    def pooled_rate(self) -> float:
+        """The rate of all channels together."""
+        return min(float((self.views.sum() + 1) / (self.trials.sum() + 1)), 1)
+
+
+def unfitted(channels: int) -> RateFit:
+    """Return the fit before any view has come: every slot is taken to be seen."""
+    return RateFit(np.ones(channels), np.ones(TRACKED_SLOTS), 1.0, np.zeros(channels), np.zeros(channels))
+
+
+def fit_rates(served: Floats, seen: Floats, last: RateFit) -> RateFit:
+    """Fit by iterative proportional fitting, which gives the maximum likelihood for Poisson counts.
+
+    served, seen: [channels, TRACKED_SLOTS].
+    """
+    views = seen.sum(axis=1)
+    by_position = seen.sum(axis=0)
+    if not views.any():
+        return unfitted(len(served))
+    fit = last
+    for _ in range(_ROUNDS):
+        by_slot, decay = _fit_positions(fit.rates @ served, by_position)
+        fit = RateFit(fit.rates, by_slot, decay, views, served @ by_slot)
+        rates = (views + _CHANNEL_PRIOR) / (fit.trials + _CHANNEL_PRIOR / fit.pooled_rate)
+        fit = fit._replace(rates=np.minimum(rates, 1))
+    return fit
+
+
+def _fit_positions(expected: Floats, seen: Floats) -> tuple[Floats, float]:
+    """Return each position's factor, and the likeliest geometric decay. Arrays are [TRACKED_SLOTS]."""
+    totals = np.maximum(_FALL_OFFS @ expected, _TINY)
+    log_likelihood = np.log(_DECAYS) * (seen @ np.arange(TRACKED_SLOTS)) - seen.sum() * np.log(totals)
+    best = int(log_likelihood.argmax())
+    prior = _FALL_OFFS[best] * seen.sum() / totals[best]
+    factors = (seen + _POSITION_PRIOR * prior) / (expected + _POSITION_PRIOR)
+    # Positions that have hardly been served are extrapolated, and must not set the scale.
+    top = factors[expected >= min(_POSITION_PRIOR, expected.max())].max()
+    return np.clip(factors / top, _TINY, 1), float(_DECAYS[best])
