@@ -36,6 +36,9 @@ _CHANNEL_GAUGES = {
     "max_share": "The cap in force.",
     "completeness": "Share over floor.",
     "price": "The dual price; below zero it promotes.",
+    "view_rate": "Fraction of served items that are expected to be seen.",
+    "view_delay_seconds": "Median time from serving an item until its exposure arrives.",
+    "views_overdue": "1 while exposures have stopped, or are far fewer than the view rate predicts.",
 }
 
 
