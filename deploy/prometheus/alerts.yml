@@ -47,6 +47,14 @@ groups:
         annotations:
           summary: "{{ $labels.channel }} of {{ $labels.feed }} sends too few candidates to meet its floor."
 
+      # The gauge can be 1 for a second or two when one batch of events is lost, which `for` ignores.
+      - alert: MirecViewsOverdue
+        expr: max by (feed, channel) (mirec_channel_views_overdue) == 1
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: Exposure events for {{ $labels.channel }} of {{ $labels.feed }} have stopped or dropped, so its share may read too low. Check its view tracking.
+
       # short_page is excluded, since a short page is the right answer to a request with few candidates.
       - alert: MirecDegradedPages
         expr: |

@@ -18,6 +18,7 @@ HEALTHY = {
     f"mirec_channel_projected_share{{{CHANNEL}}}": "0.0995x120",
     f'mirec_channel_status{{{CHANNEL},status="idle"}}': "0x120",
     f'mirec_channel_status{{{CHANNEL},status="starved"}}': "0x120",
+    f"mirec_channel_views_overdue{{{CHANNEL}}}": "0x120",
     'mirec_rank_requests_total{feed="home",outcome="ok"}': "0+6000x120",
     'mirec_rank_requests_total{feed="home",outcome="shed"}': "0+6x120",
     'mirec_degraded_pages_total{feed="home",reason="short_page"}': "0+3000x120",
@@ -40,6 +41,7 @@ FAULTS = {
     "MirecCountingLags": ("lag_seconds", "0x100 45x19"),
     "MirecFloorAtRisk": ("projected_share", "0.1x100 0.09x19"),
     "MirecChannelStarved": ("starved", "0x100 1x19"),
+    "MirecViewsOverdue": ("views_overdue", "0x100 1x19"),
     "MirecDegradedPages": ("model_failed", "0+120x120"),
     "MirecSlowPages": ("bucket", "0+5880x120"),
     "MirecRefusingRequests": ('"shed"', "0+120x120"),
@@ -83,6 +85,37 @@ def test_each_alert_fires_on_its_own_fault_only(tmp_path):
     path = tmp_path / "scenarios.yml"
     path.write_text(
         yaml.safe_dump({"rule_files": [str(RULES)], "evaluation_interval": "5m", "tests": scenarios})
+    )
+
+    promtool("test", "rules", path)
+
+
+def test_overdue_views_fire_once_for_their_channel_after_two_minutes_and_a_brief_flag_never(tmp_path):
+    # A value every 30 s. The flag of ads stays up from 60 s, and that of videos is up at every other scrape.
+    flags = {"ads": "0 0 1x6", "videos": "1 0 1 0 1 0 1 0 1"}
+    series = [
+        {
+            "series": f'mirec_channel_views_overdue{{feed="home",channel="{channel}",instance="{instance}"}}',
+            "values": values,
+        }
+        for channel, values in flags.items()
+        for instance in "ab"
+    ]
+    ads = {
+        "exp_labels": {"feed": "home", "channel": "ads", "severity": "warning"},
+        "exp_annotations": {
+            "summary": "Exposure events for ads of home have stopped or dropped, so its share "
+            "may read too low. Check its view tracking."
+        },
+    }
+    checks = [
+        {"alertname": "MirecViewsOverdue", "eval_time": at, "exp_alerts": firing}
+        for at, firing in {"150s": [], "180s": [ads], "240s": [ads]}.items()
+    ]
+    test = {"interval": "30s", "input_series": series, "alert_rule_test": checks}
+    path = tmp_path / "overdue.yml"
+    path.write_text(
+        yaml.safe_dump({"rule_files": [str(RULES)], "evaluation_interval": "30s", "tests": [test]})
     )
 
     promtool("test", "rules", path)
