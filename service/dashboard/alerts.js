@@ -1,7 +1,7 @@
 // The banner at the top of the page: a feed's alerts, most severe first, each with advice.
 
 import { byId, h, badge, show } from "./dom.js";
-import { duration, floor, percent, secondsOf, sentence } from "./format.js";
+import { duration, floor, nameList, percent, secondsOf, sentence } from "./format.js";
 
 export const MAX_LAG_SECONDS = 10;
 // A channel that reaches this fraction of its floor is not reported: floors are soft, so small misses are
@@ -12,6 +12,7 @@ const ALERT_FRACTION = 0.01;
 // How long an event that was set aside keeps its alert showing.
 const RECENT_SECONDS = 600;
 const MAX_LISTED_ALERTS = 6;
+const MAX_NAMED_CHANNELS = 3;
 
 // `short_page` raises no alert, because it is the correct reply to a request with few candidates.
 const DEGRADED_TEXT = {
@@ -27,9 +28,9 @@ const warning = (title, advice) => ({ level: "warning", title, advice });
 
 /** The feed's alerts as `{ level, title, advice }`, with "bad" ones before warnings. */
 export function alertsOf(overview) {
-  const found = [controllerAlerts, channelAlerts, eventAlerts, rankerAlerts].flatMap((check) => [
-    ...check(overview),
-  ]);
+  // Overdue views come before a floor that may be missed, because they can be its cause.
+  const checks = [controllerAlerts, viewAlerts, channelAlerts, eventAlerts, rankerAlerts];
+  const found = checks.flatMap((check) => [...check(overview)]);
   return ["bad", "warning"].flatMap((level) => found.filter((alert) => alert.level === level));
 }
 
@@ -93,6 +94,20 @@ function* controllerAlerts({ status, bounds }) {
       `They clash with the settings file: ${bounds.conflict}. Revert them.`,
     );
   }
+}
+
+/** One alert for all the channels whose views are overdue, since one fault often affects many. */
+function* viewAlerts({ status }) {
+  const { channels } = status.completeness;
+  const names = Object.keys(channels).filter((name) => channels[name].views_overdue);
+  if (!names.length) return;
+  const [its, itIs, share] =
+    names.length === 1 ? ["its", "It is", "share"] : ["their", "They are", "shares"];
+  yield warning(
+    `Views of ${nameList(names, MAX_NAMED_CHANNELS)} are overdue`,
+    `Far fewer exposure events are arriving than usual, or none. Check ${its} view tracking. ` +
+      `${itIs} served as before, so ${its} ${share} may read too low.`,
+  );
 }
 
 function* channelAlerts({ status }) {

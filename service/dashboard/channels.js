@@ -1,7 +1,7 @@
 // The table of channels, with a gauge of each channel's share against its floor and cap.
 
 import { byId, h, badge, show } from "./dom.js";
-import { STATUSES, bounds, cap, count, floor, percent, price } from "./format.js";
+import { STATUSES, bounds, cap, count, delay, floor, percent, price } from "./format.js";
 import { costOf } from "./costs.js";
 
 // The shares that the full width of a gauge can stand for.
@@ -79,13 +79,29 @@ function row(name, rowData, legend, scale) {
       legend.isSelectable
         ? h("label", { class: "option" }, checkbox, legend.label(name))
         : legend.label(name),
+      viewFigures(rowData.channel),
     ),
-    h("td", { class: "status", title: meaning }, badge(level, label)),
+    h("td", { class: "status", title: meaning }, badge(level, label), overdueMark(rowData.channel)),
     h("td", { class: "gauge-cell" }, gauge(rowData.channel, legend.colourOf(name), scale)),
     COLUMNS.map(({ name, kind = "", cell }) =>
       h("td", { class: `number ${kind}`, "data-label": name }, cell(rowData)),
     ),
   );
+}
+
+/** A line with the channel's view rate and delay, or false if neither has been measured. */
+function viewFigures({ view_rate: viewRate, view_delay_seconds: delaySeconds }) {
+  const parts = [
+    viewRate != null && `${percent(viewRate, viewRate < 0.1 ? 1 : 0)} seen`,
+    delaySeconds != null && `${delay(delaySeconds)} delay`,
+  ].filter(Boolean);
+  const title = "Served items expected to be seen, and the median time until an exposure arrives";
+  return parts.length > 0 && h("p", { class: "views quiet", title }, parts.join(" · "));
+}
+
+function overdueMark(channel) {
+  const title = "Its exposure events have stopped or dropped, so its share may read too low";
+  return channel.views_overdue && h("p", { class: "overdue", title }, badge("warning", "Views overdue"));
 }
 
 function gauge(channel, colour, scale) {

@@ -59,6 +59,15 @@ export function duration(seconds) {
   return `${Math.floor(whole / size)} ${unit}` + (rest ? ` ${rest} ${next[0]}` : "");
 }
 
+/** Like `duration`, but to a tenth of a second when it is short. */
+export const delay = (seconds) => (seconds < 10 ? `${Number(seconds.toFixed(1))} s` : duration(seconds));
+
+/** Join names as "a, b and c". Those beyond `limit` are only counted: "a, b and 3 more". */
+export function nameList(names, limit) {
+  const unlisted = names.length > limit ? [`${names.length - limit} more`] : [];
+  return new Intl.ListFormat(LANGUAGE).format([...names.slice(0, limit), ...unlisted]);
+}
+
 export const secondsOf = (iso) => Date.parse(iso) / 1000;
 
 /** Time formatters for the feed's time zone, which sets when its days start, whatever the browser's zone. */

@@ -4,6 +4,7 @@ import json
 import re
 import signal
 import subprocess
+from urllib.parse import quote
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
@@ -276,6 +277,52 @@ def test_the_rarer_alerts_are_described_worst_first(visit, stack):
     expected += ["The graph is damaged", "10.0% took longer than 20 ms", "50% fell back to upstream order"]
     expect(page.locator("#alerts li")).to_contain_text(expected)
     expect(page.locator("#tiles")).to_contain_text("over 1 s")
+
+
+def show_channels_with(page, stack, feed, fields):
+    """Refresh the page with the feed's present overview, changed by `fields[channel]`."""
+    overview = stack.call("GET", f"/v1/feeds/{quote(feed)}/overview").json()
+    unmeasured = {"view_rate": None, "view_delay_seconds": None, "views_overdue": False}
+    for name, channel in overview["status"]["completeness"]["channels"].items():
+        channel |= unmeasured | {"status": "on_track", "projected_share": None} | fields.get(name, {})
+    page.route(f"**/{quote(feed)}/overview", lambda route: route.fulfill(json=overview))
+    refresh(page)
+
+
+def test_view_figures_are_shown_and_an_overdue_channel_is_named_until_it_recovers(visit, stack):
+    page = visit()
+    products = {"view_rate": 0.62, "view_delay_seconds": 0.44}
+    ads = {"view_rate": 0.004, "view_delay_seconds": 95, "views_overdue": True, "projected_share": 0.04}
+
+    show_channels_with(page, stack, "home", {"products": products, "ads": ads})
+
+    expect(page.locator("#headline")).to_have_text("Views of ads are overdue")
+    expect(page.locator("#alerts li")).to_contain_text(
+        ["its share may read too low", "ads may miss its floor"]
+    )
+    expect(page.locator("#channels .status")).to_have_text(["On track", "On track", "On trackViews overdue"])
+    expect(row(page, "products").locator(".views")).to_have_text("62% seen · 0.4 s delay")
+    expect(row(page, "ads").locator(".views")).to_have_text("0.4% seen · 1 min 35 s delay")
+    expect(row(page, "videos").locator(".views")).to_have_count(0)
+
+    show_channels_with(page, stack, "home", {"ads": {"view_rate": 0}})
+
+    expect(page.locator("#channels .views")).to_have_text(["0.0% seen"])
+    expect(page.locator("#feed")).not_to_contain_text("overdue")
+    expect(page.locator("#banner")).not_to_contain_text("overdue")
+
+
+def test_overdue_channels_share_one_warning_whose_names_stay_text_and_fit_a_phone(visit, stack):
+    page = visit("<b>many", viewport={"width": 360, "height": 740})
+    overdue = {"view_rate": 0.5, "view_delay_seconds": 1234, "views_overdue": True}
+    names = [MARKUP, "__proto__", "long " * 25, "c0", "c1"]
+
+    show_channels_with(page, stack, "<b>many", dict.fromkeys(names, overdue))
+
+    expect(page.locator("#headline")).to_have_text(f"Views of {', '.join(names[:3])} and 2 more are overdue")
+    expect(page.locator("#channels .overdue")).to_have_count(5)
+    assert page.locator("main :is(a, img, b)").count() == 0
+    assert page.evaluate("document.documentElement.scrollWidth") == 360
 
 
 def test_it_says_which_part_is_unreachable_and_recovers_by_itself(visit, stack):
