@@ -12,6 +12,12 @@ def print_completeness(feed: Completeness) -> None:
     print_table(_COLUMNS, (_row(name, channel) for name, channel in feed.channels.items()), title=title)
     if feed.lag_seconds > SILENT_AFTER_SECONDS:
         print(f"These counts are {feed.lag_seconds:,.0f} s behind. Is `mirec controller` running?")
+    for name, channel in feed.channels.items():
+        if channel.views_overdue:
+            print(
+                f"Views of {printable(name)} are overdue, so its share may read too low. "
+                "Are its exposure events being sent?"
+            )
     for loss in feed.losses:
         print(f"At {loss.at}: {printable(loss.detail)}")
 

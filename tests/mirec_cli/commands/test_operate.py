@@ -11,12 +11,14 @@ from typer.testing import CliRunner
 from mirec import BoundsChange
 from mirec.errors import MirecError
 from mirec.settings import load_settings
+from mirec.store.status import ChannelSnapshot
 from mirec_cli.app import app
 from mirec_cli.preflight import preflight
 from tests.faults.topologies import Topologies
 from tests.support.paths import DEMO_BUNDLE
 from tests.support.processes import Valkey, run_mirec
 from tests.support.stack import VIEWER, running
+from tests.support.status import publish_status
 from tests.support.waiting import free_port
 
 CHANNELS = "[feeds.home.channels]\na = { min_share = 0.5 }\nb = {}\n"
@@ -182,6 +184,17 @@ def test_status_prints_every_feed_with_names_as_text(stack):
     assert lines[0][:3] == ["home:", "0", "exposures"]
     assert lines[-2][:6] == ["[bold]x[/]", "3", "75.00%", "50.00%", "90.00%", "150.0%"]
     assert lines[-1][:6] == [r"\x1b[2J:smile:", "1", "25.00%", "-", "-", "-"]
+
+
+def test_status_warns_of_each_channel_whose_views_are_overdue(valkey, write_settings, start_server):
+    config = write_settings(CHANNELS + '"\\u001b[2J" = {}\n')
+    server = start_server("serve", "--config", config, env={"MIREC_REDIS_URL": valkey.url})
+    overdue = ChannelSnapshot(view_rate=0.5, views_overdue=True)
+    publish_status(valkey, "home", {"a": overdue, "b": ChannelSnapshot(view_rate=0.5), "\x1b[2J": overdue})
+
+    printed = invoke("status", "--url", server.url)
+
+    assert re.findall(r"^Views of (.*) are overdue", printed, re.MULTILINE) == ["a", r"\x1b[2J"]
 
 
 def test_status_as_json_is_the_servers_completeness(stack):
