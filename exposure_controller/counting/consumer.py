@@ -60,6 +60,7 @@ class PartitionConsumer:
         self._loss_detector = DataLossDetector(context.store, partition)
         self._lease = Lease(context.store.redis, self._store.key("lease"))
         self._history_failures = FailureLog(logger, "adding piped clicks to histories", **self._log_fields)
+        self._estimate_failures = FailureLog(logger, "estimating views", **self._log_fields)
         # None while this consumer does not hold the lease.
         self._counter: EventCounter | None = None
         self._progress = PartitionProgress()
@@ -96,7 +97,7 @@ class PartitionConsumer:
 
     def _is_stale(self, counter: EventCounter) -> bool:
         """Whether to count an empty read: time alone makes views overdue, and ends waits for receipts."""
-        return time.monotonic() >= self._estimate_due and bool(counter.views.has_pages or counter.waiting)
+        return bool(counter.waiting) or (counter.views.has_pages and time.monotonic() >= self._estimate_due)
 
     async def _take_over(self) -> EventCounter | None:
         """Acquire the lease and load the stored counts and fingerprints. Return None if it is taken."""
@@ -165,14 +166,19 @@ class PartitionConsumer:
         await self._lease.commit(writes + self._state_writes(counter, was_waiting=was_waiting))
 
     def _estimate(self, counter: EventCounter, read: EventsRead) -> PartitionEstimate | None:
+        if not counter.views.has_pages:
+            return None
         feed = self._context.feed
         now = read.through_ms / 1000
-        views = counter.views.estimate(now)
-        if views is None:
-            return None
-        self._estimate_due = time.monotonic() + min(
-            feed.update_interval / _ESTIMATES_PER_UPDATE, _MAX_ESTIMATE_SECONDS
-        )
+        pause = min(feed.update_interval / _ESTIMATES_PER_UPDATE, _MAX_ESTIMATE_SECONDS)
+        self._estimate_due = time.monotonic() + pause
+        try:
+            views = counter.views.estimate(now)
+            self._estimate_failures.succeeded()
+        except Exception as error:
+            # Counting must go on. The leader then grants no room, and rankers enforce caps on their own.
+            self._estimate_failures.failed(error, traceback=True)
+            views = None
         span = span_at(feed, now)
         spans = [
             each

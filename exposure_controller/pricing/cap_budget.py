@@ -41,8 +41,8 @@ class Counts(NamedTuple):
 
     # By window start, then by channel.
     exposures: Exposures
-    # Of the partitions that have had receipts.
-    estimates: Sequence[ViewEstimate] = ()
+    # Of the partitions that have had receipts; None where estimating failed.
+    estimates: Sequence[ViewEstimate | None] = ()
     # By partition: the last stream entry counted.
     cursors: Sequence[EntryId] = ()
     # The age of the oldest unread entry, in seconds.
@@ -71,6 +71,7 @@ class CapBudget:
         if feed.count == "served":
             self.rates = always_seen(channels)
         self.views = combine([], channels, self.window.start)
+        self.knows_in_flight = False
         self.traffic = TrafficForecast(feed, state.traffic_shape if state else [])
         self._reported = ReportedInFlight(channels)
         self._reported_in_flight: Floats = np.zeros(channels)
@@ -91,9 +92,12 @@ class CapBudget:
             self.window = window_at(feed, now)
             self.exempt = np.zeros(len(self._channels))
             self._reported.clear()
-        self.views = combine(counts.estimates, len(self._channels), self.window.start)
+        # While channels are being added or removed, some partitions may go by other settings.
+        estimates = [each for each in counts.estimates if each and each.channels == self._channels]
+        self.knows_in_flight = len(estimates) == len(counts.estimates)
+        self.views = combine(estimates, len(self._channels), self.window.start)
         delays = [channel.delay for channel in self.views.by_channel]
-        if counts.estimates:
+        if estimates:
             self.rates = self.views.rates
             self.delay = max(filter(None, delays), default=self.delay)
         seen = self._newly_seen(counts.exposures)

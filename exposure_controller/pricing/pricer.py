@@ -57,16 +57,14 @@ class Pricer:
         self._feed = feed
         budget = self._budget = self._budget or CapBudget(feed, self._stored, now)
         delta = self._workers.read(now, reports)
-        # While channels are being added or removed, some partitions may go by other settings.
-        estimates = [estimate for estimate in counts.estimates if estimate.channels == list(feed.channels)]
-        seen = budget.observe(now, feed, counts._replace(estimates=estimates), delta)
+        seen = budget.observe(now, feed, counts, delta)
         self._planner.observe(delta)
         workers = self._workers.active(now)
         progress = self._progress = budget.progress(now, feed, max(1, len(workers)))
         bounds = bounds_of(feed)
         self._reprice(bounds, progress, seen, budget.weights)
         # Allowances computed from incomplete counts would hand out headroom that is already spent.
-        complete = counts.lag <= stale_after(feed) and len(estimates) == len(counts.estimates)
+        complete = counts.lag <= stale_after(feed) and budget.knows_in_flight
         return Snapshot(
             published_at=now,
             channels=list(feed.channels),

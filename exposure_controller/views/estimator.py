@@ -3,11 +3,11 @@
 import math
 
 import numpy as np
-from msgspec import Struct
 
 from exposure_controller.views.cohorts import Cohorts, ServedSlots
 from exposure_controller.views.delays import Delays
 from exposure_controller.views.development import Development
+from exposure_controller.views.memory import ChannelMemory, ViewMemory
 from exposure_controller.views.rates import fit_rates, unfitted
 from exposure_controller.views.trust import Trust, all_alike, judge_rates
 from mirec.allocation import window_at
@@ -36,36 +36,6 @@ _BACKLOG_COHORTS = 10
 _MAX_SPAN = 2
 # The memory of the lag of timestamps, in views.
 _STAMP_LAG_VIEWS = 1000
-
-
-class ChannelMemory(Struct):
-    """What has been learned of one channel's views, beyond what its receipts and fingerprints hold."""
-
-    # When it was first served; None if never.
-    since: float | None
-    # By position: the slots served and seen in cohorts that have expired, fading with age.
-    served: list[float]
-    seen: list[float]
-    # By delay bin, as in `Delays`.
-    arrived: list[float]
-    at_risk: list[float]
-    # The last fit, as in `RateFit`.
-    rate: float
-    views: float
-    trials: float
-    # By window start: the views presumed for expired cohorts that had no tracking.
-    presumed: dict[int, float]
-
-
-class ViewMemory(Struct):
-    """The stored part of a `ViewEstimator`. Its cohorts are rebuilt from the stored receipts."""
-
-    channels: dict[str, ChannelMemory]
-    by_slot: list[float]
-    cohort_seconds: int
-    expired_until: float
-    rates_known: bool
-    stamp_lag: float
 
 
 class ViewEstimator:

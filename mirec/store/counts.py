@@ -42,7 +42,8 @@ class PartitionEstimate(Struct):
     cursor: Cursor
     # Those of the open window and its two neighbours, by window start and then by channel.
     exposures: dict[int, dict[str, int]]
-    views: ViewEstimate
+    # None if estimating failed, so that nothing is known of the exposures in flight.
+    views: ViewEstimate | None
 
 
 class PartitionProgress(Struct):

@@ -108,16 +108,15 @@ def exposures_of(pages: Sequence[ServedPage], channels: Sequence[str]) -> list[C
 
 async def unknown_requests(store: FeedStore, feed: FeedSettings, request_ids: Collection[str]) -> set[str]:
     """Return those of the request ids that no page has been served for. It waits half a second for them."""
-    unknown = list(request_ids)
+    unknown = {_marker_key(store, partition_of(each, feed.partitions), each): each for each in request_ids}
     for lookup in range(_LOOKUPS):
         if not unknown:
             break
         if lookup:
             await asyncio.sleep(_LOOKUP_PAUSE_SECONDS)
-        keys = [_marker_key(store, partition_of(each, feed.partitions), each) for each in unknown]
-        markers = await mget(store.redis, keys)
-        unknown = [each for each, marker in zip(unknown, markers, strict=True) if marker is None]
-    return set(unknown)
+        markers = await mget(store.redis, list(unknown))
+        unknown = {key: unknown[key] for key, marker in zip(unknown, markers, strict=True) if marker is None}
+    return set(unknown.values())
 
 
 def _marker_key(store: FeedStore, partition: int, request_id: str) -> str:

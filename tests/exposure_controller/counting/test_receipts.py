@@ -5,8 +5,10 @@ import time
 import pytest
 
 from exposure_controller.counting import consumer, counter
+from exposure_controller.views import ViewEstimator
 from mirec.allocation.receipts import ServedPage, item_hashes
 from mirec.store.events import events_key
+from mirec.store.prices import read_snapshot
 from mirec.store.receipts import append_receipts, unknown_requests
 from tests.support.controller import KEYS, Rig, click, exposure
 
@@ -110,12 +112,11 @@ async def test_exposure_that_waits_for_its_page_outlasts_a_takeover(rig):
 async def test_a_takeover_knows_what_is_in_flight(rig):
     await serve(rig, *(page(f"old-{request}", ago=60) for request in range(300)))
     await rig.send(
-        *(exposure(f"old-{n}", item, channel=None) for n in range(300) for item in "pa"[: 1 + n % 2])
+        *(exposure(f"old-{request}", item, channel=None) for request in range(300) for item in "pa")
     )
     await serve(rig, *(page(f"new-{request}", ago=5) for request in range(100)))
-    before = await in_flight(rig)
-    assert sum(before) > 100
-    assert await in_flight(await rig.successor()) == pytest.approx(before, rel=0.02)
+    assert await in_flight(rig) == pytest.approx([100, 100], rel=0.05)
+    assert await in_flight(await rig.successor()) == pytest.approx([100, 100], rel=0.05)
 
 
 async def test_a_request_id_is_a_retry_on_any_worker_but_not_when_its_receipt_is_resent(rig):
@@ -152,3 +153,12 @@ async def test_damaged_receipts_are_set_aside(rig, receipts):
     await rig.send(exposure("r"))
     status = await rig.settle()
     assert (status.completeness.exposures, sum(status.events.set_aside.values())) == (1, 1)
+
+
+async def test_counting_goes_on_and_no_room_is_granted_if_estimating_fails(rig, monkeypatch, caplog):
+    monkeypatch.setattr(ViewEstimator, "estimate", lambda *_: 1 / 0)
+    await serve(rig, page("r"))
+    await rig.send(exposure("r", "a", channel=None))
+    assert await rig.counts() == {"products": 0, "ads": 1}
+    assert (await read_snapshot(rig.store)).allowances is None
+    assert "estimating views" in caplog.text

@@ -3,9 +3,11 @@
 import msgspec
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from exposure_controller.views import ServedSlots, ViewEstimator
-from tests.support.allocation import MIDNIGHT
+from tests.support.allocation import MIDNIGHT, through_redis
 from tests.support.feeds import feed_with
 
 POSTS, ADS = 0, 1
@@ -141,3 +143,46 @@ def test_memory_stays_bounded_across_a_long_pause():
     assert estimate.rates.rates == pytest.approx(traffic.rates, abs=0.05)
     assert len(traffic.estimator._cohorts) <= 300 / 5 + 1
     assert len(msgspec.msgpack.encode(traffic.estimator.memory())) == size
+
+
+@given(
+    late_events=st.sampled_from([0.5, 30, 1800, 7 * 86400]),
+    update_interval=st.sampled_from([0.2, 1, 300]),
+    steps=st.lists(
+        st.tuples(
+            st.sampled_from([0, 0.1, 3, 100, 5000]),
+            st.sampled_from([0, 1, 400]),
+            st.floats(0, 1),
+            st.booleans(),
+        ),
+        max_size=12,
+    ),
+    seed=st.integers(0, 99),
+)
+def test_any_traffic_gives_finite_estimates_that_survive_a_takeover(
+    late_events, update_interval, steps, seed
+):
+    channels = {"posts": {}, "ads": {}, "unused": {}}
+    feed = feed_with(channels, late_events=late_events, update_interval=update_interval, horizon="60s")
+    estimator = ViewEstimator(feed)
+    rng = np.random.default_rng(seed)
+    now = MIDNIGHT
+    for seconds, size, rate, takeover in steps:
+        now += seconds
+        served_at = now - rng.uniform(0, seconds + 1, size)
+        slots = ServedSlots(
+            served_at, rng.integers(2, size=size), rng.integers(50, size=size), rng.random(size) < 0.1
+        )
+        estimator.add_served(slots)
+        seen = slots.where(rng.random(size) < rate ** (1 + 9 * slots.channel))
+        estimator.add_seen(seen, np.full(len(seen.channel), now), seen.served_at)
+        if estimate := estimator.estimate(now):
+            for window in estimate.windows.values():
+                assert np.isfinite([window.in_flight, window.variance, window.doubtful]).all()
+                assert min(window.in_flight + window.variance) >= 0
+            assert all(1 <= each.tail_factor <= each.max_factor < np.inf for each in estimate.by_channel)
+            if estimate.rates:
+                assert ((estimate.rates.weights() > 0) & (estimate.rates.weights() <= 1)).all()
+        if takeover:
+            estimator = ViewEstimator(feed, through_redis(estimator.memory()))
+            estimator.resume_at(now)
