@@ -26,6 +26,9 @@ jobs:
       options: --init
     steps:
       - uses: actions/checkout@v4
+        with:
+          # The compatibility tests run a released version from the history.
+          fetch-depth: 0
       # The checkout belongs to another user than the container's, and the install tests run git in it.
       - run: git config --global --add safe.directory "$GITHUB_WORKSPACE"
       - run: .ci/run
