@@ -26,6 +26,8 @@ from mirec_cli.processes.supervisor import ONE_THREAD
 _RATE = 100
 # Rounds into which a measurement is split when several cases are interleaved.
 _ROUNDS = 4
+# The same where the cases differ by only a percent or two.
+_FINE_ROUNDS = 40
 
 # A server, the traffic to send to it, and the rate.
 _Case = tuple[servers.RunningServer, Traffic, float]
@@ -100,6 +102,22 @@ class Benchmark:
         for name, cost in cpu_ms.items():
             print(f"{name:>22}: {cost:6.2f} ms of CPU, {cost / cpu_ms['reference']:.2f} × the reference's")
 
+    def receipts(self) -> None:
+        """Compare the CPU time of a page and its events with and without sending a receipt.
+
+        Neither server has caps, since without receipts they would be enforced in another way.
+        """
+        with (
+            self._warm_mirec(caps=False) as sending,
+            self._warm_mirec(caps=False, receipts=False) as baseline,
+        ):
+            cases = {
+                "with": (sending, self._with_events, _RATE),
+                "without": (baseline, self._with_events, _RATE),
+            }
+            cpu_ms = self.results["receipts_cpu_ms"] = self._interleaved_cpu_ms(cases, _FINE_ROUNDS)
+        print(f"CPU in ms with receipts and without: {cpu_ms}, {cpu_ms['with'] / cpu_ms['without']:.3f} ×")
+
     def rates(self) -> None:
         """Measure latency at rising rates and under overload, and plot it."""
         curves: dict[Arrivals, dict[str, list[Measurement]]] = {"even": {}, "Poisson": {}}
@@ -155,7 +173,7 @@ class Benchmark:
                     ),
                 )
 
-    def _interleaved_cpu_ms(self, cases: Mapping[str, _Case]) -> dict[str, float]:
+    def _interleaved_cpu_ms(self, cases: Mapping[str, _Case], rounds: int = _ROUNDS) -> dict[str, float]:
         """Return each case's CPU time per request.
 
         The cases are interleaved, so that a change in the machine's speed affects them all equally.
@@ -163,15 +181,15 @@ class Benchmark:
         cpu_ms = dict.fromkeys(cases, 0.0)
         for server, traffic, rate in cases.values():
             measure(server, traffic, rate=rate, seconds=2)
-        for _ in range(_ROUNDS):
+        for _ in range(rounds):
             for name, (server, traffic, rate) in cases.items():
-                result = measure(server, traffic, rate=rate, seconds=self._seconds / _ROUNDS)
-                cpu_ms[name] += self._report(name, result).cpu_ms / _ROUNDS
+                result = measure(server, traffic, rate=rate, seconds=self._seconds / rounds)
+                cpu_ms[name] += self._report(name, result).cpu_ms / rounds
         return cpu_ms
 
     @contextmanager
-    def _warm_mirec(self, *, rules: bool = False) -> Iterator[servers.RunningServer]:
-        with servers.mirec_server(self._workload.world, rules=rules) as server:
+    def _warm_mirec(self, **options: bool) -> Iterator[servers.RunningServer]:
+        with servers.mirec_server(self._workload.world, **options) as server:
             # Warm up for long enough that prices and allowances are published.
             measure(server, self._with_events, rate=_RATE, seconds=5)
             yield server
@@ -202,6 +220,7 @@ def main() -> None:
         for part in (
             Benchmark.compare,
             Benchmark.variants,
+            Benchmark.receipts,
             Benchmark.rates,
             Benchmark.scrapes,
             Benchmark.soak,

@@ -1,12 +1,14 @@
 """Starts each server under test alone on one core. All other processes share the second core."""
 
 import os
+import re
+import shutil
 import socket
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -68,15 +70,21 @@ def cpu_seconds(processes: Sequence[psutil.Process]) -> float:
 
 
 @contextmanager
-def mirec_server(world: World, *, rules: bool = False) -> Iterator[RunningServer]:
+def mirec_server(
+    world: World, *, rules: bool = False, caps: bool = True, receipts: bool = True
+) -> Iterator[RunningServer]:
     """Run `mirec up` with the world's features stored.
 
-    Nothing is turned off: it has prices, caps and metrics, and logs and archives every page.
+    By default nothing is turned off: it has prices, caps and metrics, and logs and archives every page.
     """
     with tempfile.TemporaryDirectory() as folder:
         config = Path(folder, "mirec.toml")
-        config.write_text(_SETTINGS.format(**(_RULES if rules else dict.fromkeys(_RULES, ""))))
-        with _start_server(["mirec_cli", "up", "--config", str(config)], "/readyz") as running:
+        settings = _SETTINGS.format(**(_RULES if rules else dict.fromkeys(_RULES, "")))
+        config.write_text(settings if caps else re.sub("max_share.*", "", settings))
+        if not receipts:
+            shutil.copy(Path(__file__).with_name("without_receipts.py"), Path(folder, "sitecustomize.py"))
+        env = {} if receipts else {"PYTHONPATH": folder}
+        with _start_server(["mirec_cli", "up", "--config", str(config)], "/readyz", env) as running:
             parent = next(process for process in running.all_processes if "serve" in process.cmdline())
             running.serving = [parent, *parent.children()]
             pin(running.serving, SERVER_CORE)
@@ -98,17 +106,17 @@ def mirec_server(world: World, *, rules: bool = False) -> Iterator[RunningServer
 @contextmanager
 def baseline_server(module: str, *arguments: str) -> Iterator[RunningServer]:
     """Run a module of this package as a server."""
-    with _start_server([f"benchmarks.speed.{module}", *arguments], "/health") as running:
+    with _start_server([f"benchmarks.speed.{module}", *arguments], "/health", {}) as running:
         pin(running.serving, SERVER_CORE)
         yield running
 
 
 @contextmanager
-def _start_server(arguments: list[str], health_path: str) -> Iterator[RunningServer]:
+def _start_server(arguments: list[str], health_path: str, env: Mapping[str, str]) -> Iterator[RunningServer]:
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
     command = [sys.executable, "-m", *arguments, "--port", str(port)]
-    child = psutil.Popen(command, env={**os.environ, **ONE_THREAD}, stdout=subprocess.DEVNULL)
+    child = psutil.Popen(command, env={**os.environ, **ONE_THREAD, **env}, stdout=subprocess.DEVNULL)
     process_tree = []
     try:
         deadline = time.monotonic() + _START_TIMEOUT_SECONDS
