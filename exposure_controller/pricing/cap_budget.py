@@ -135,11 +135,10 @@ class CapBudget:
         unreported = _UNREPORTED_UPDATES * per_update * np.minimum(caps, committed / max(committed.sum(), 1))
         deviation = self._deviation(unreported)
         margin = CAP_SAFETY * deviation
-        # A share that is lowered to the floor already leaves more room than the margin would.
         lowered, for_floor = self._lowered_caps(bounds)
-        reserve = np.minimum(
-            (caps - lowered) * total + margin, np.maximum((caps - for_floor) * total, margin)
-        )
+        # A floor gets its room, and the margin that it is aimed above, but never the cap's own margin.
+        beyond_floor = (caps - for_floor) * total - margin * (for_floor > bounds.low)
+        reserve = np.minimum((caps - lowered) * total + margin, np.maximum(beyond_floor, margin))
         headroom = left + self.exempt - reserve
         by_depth = None if self.rates else self._headroom_by_depth()
         if by_depth is not None:
@@ -153,6 +152,7 @@ class CapBudget:
             removed=self._removed,
             headroom=headroom,
             headroom_by_depth=by_depth,
+            overdue=views.in_flight * [channel.overdue for channel in views.by_channel],
             unmeasured=committed * [channel.tail_factor - 1 for channel in views.by_channel],
             safe_shares=safe_shares,
             closing_caps=np.where(matures, caps, safe_shares),

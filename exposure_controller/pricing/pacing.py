@@ -28,6 +28,8 @@ _MAX_FLOOR_MARGIN = 0.003
 # deviations to miss the floor by this fraction of it.
 _FLOOR_MISS_DEVIATIONS = 4
 _FLOOR_MISS = 0.01
+# A floor allows for this fraction of overdue views never coming.
+_OVERDUE_LOSS = 0.05
 
 # The full buffer under a cap is this many standard deviations of the drift in the channel's count.
 _BUFFER_DEVIATIONS = 6
@@ -62,6 +64,8 @@ class WindowProgress:
     headroom: Floats
     # While view rates are unknown: the headroom on the first slot of pages, on the first two, and so on.
     headroom_by_depth: Floats | None
+    # Those in flight of channels whose views are overdue.
+    overdue: Floats
     # Exposures beyond `committed` that may yet come, while the tail of a channel's delays is unmeasured.
     unmeasured: Floats
     # The caps, lowered for channels that may be seen more than has been measured: now, and at the close.
@@ -131,7 +135,7 @@ def _floor_margin(bounds: ShareBounds, progress: WindowProgress, total: float) -
         margin = min(_FLOOR_MARGIN_DEVIATIONS × σ, _MAX_FLOOR_MARGIN × floor × total)
         margin ≥ _FLOOR_MISS_DEVIATIONS × deviation − _FLOOR_MISS × floor × final total, once rates are known
 
-    The floor's part of other channels' unmeasured exposures is added to that.
+    The floor's part of other channels' unmeasured exposures is added, and a part of its own overdue ones.
     If the floors leave too little room for the margins, the overflow is subtracted in proportion to the
     floors. Large floors give up the most, because they vary least relative to their size.
     """
@@ -143,6 +147,7 @@ def _floor_margin(bounds: ShareBounds, progress: WindowProgress, total: float) -
     if progress.headroom_by_depth is None:
         margin = np.maximum(margin, against_miss * (bounds.low > 0))
     margin += bounds.low * (progress.unmeasured.sum() - progress.unmeasured)
+    margin += _OVERDUE_LOSS * progress.overdue * (bounds.low > 0)
     floors = float(bounds.low.sum())
     overflow = max(0.0, float(margin.sum()) - (1 - floors) * total)
     return np.asarray(margin - overflow * bounds.low / max(floors, EPSILON))

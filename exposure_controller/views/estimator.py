@@ -108,12 +108,13 @@ class ViewEstimator:
         development = Development(self._cohorts, self._delays, self._fit, now)
         self._overdue_span = development.overdue_span()
         self._refit(development)
-        observed = np.maximum(now - self._since, 0)
-        mature = observed >= self._feed.late_events
-        tail = self._delays.unobserved_tail(observed)
+        mature = now - self._since >= self._feed.late_events
+        # Waiting while a channel is silent shows nothing of its delays.
+        heard_until = np.where(development.silent, self._overdue_span[0], now)
+        tail = self._delays.unobserved_tail(np.maximum(heard_until - self._since, 0))
         self._rates_known |= self._has_enough_views(development)
         trust = (
-            judge_rates(self._fit, tail, mature, development.silent, development.dispersion_if_alike)
+            judge_rates(self._fit, tail, mature, development.dispersion_if_alike)
             if self._rates_known
             else all_alike(self._fit)
         )

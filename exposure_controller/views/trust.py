@@ -42,7 +42,7 @@ def all_alike(fit: RateFit) -> Trust:
     return Trust(measured, fit.pooled_rate * ones, 1.0 * measured, _MIN_EVIDENCE + fit.views, ones, ones)
 
 
-def judge_rates(fit: RateFit, tail: Floats, mature: Bools, silent: Bools, dispersion: Floats) -> Trust:
+def judge_rates(fit: RateFit, tail: Floats, mature: Bools, dispersion: Floats) -> Trust:
     """Presume that a channel is seen like the others until its own views show otherwise.
 
     A channel with no views takes the others' rate. One whose views are still arriving for its oldest pages
@@ -72,7 +72,7 @@ def judge_rates(fit: RateFit, tail: Floats, mature: Bools, silent: Bools, disper
     highest = np.maximum(np.minimum(others, 1) * lower, with_tail)
     # A channel whose views have just stopped seems to have no tail, so the other channels' count too.
     if_late = fit.rates * (1 + _TAIL_SAFETY * np.maximum(tail, tail @ fit.views / max(fit.views.sum(), 1)))
-    is_firm = ~silent & (fit.views >= _MIN_VIEWS_FOR_FLOOR)
+    is_firm = fit.views >= _MIN_VIEWS_FOR_FLOOR
     # No rate can be above 1, which limits the margin that a lack of evidence calls for.
     room = np.maximum(1 - rates, _TINY) / rates
     by_limit = np.minimum(dispersion * (CAP_SAFETY / room) ** 2, fit.views.sum())

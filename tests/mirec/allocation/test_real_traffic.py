@@ -165,3 +165,12 @@ def test_a_new_controller_goes_on_with_the_same_rates_and_views_in_flight():
     after = deployment.controller.counter.views.estimate(deployment.now)
     assert after.rates.rates == pytest.approx(before.rates.rates, rel=0.01)
     assert after.windows[MIDNIGHT].in_flight == pytest.approx(before.windows[MIDNIGHT].in_flight, rel=0.02)
+
+
+def test_channel_behind_an_ad_blocker_keeps_its_floor_while_its_views_are_held_up():
+    ads = {"min_share": 0.08, "max_share": 0.1}
+    deployment = deploy(ads, seen=blocking(0.4), settings={"horizon": "60s"}).run(40)
+    deployment.arrival = lambda rng: [deployment.now, MIDNIGHT + 90]
+    served_share(deployment, 20, 50)
+    assert overdue(deployment) == ["ads"]
+    assert deployment.shares()["ads"] >= 0.99 * 0.08
