@@ -116,6 +116,8 @@ class Benchmark:
                 "without": (baseline, self._with_events, _RATE),
             }
             cpu_ms = self.results["receipts_cpu_ms"] = self._interleaved_cpu_ms(cases, _FINE_ROUNDS)
+            if (sending.has_view_rates(), baseline.has_view_rates()) != (True, False):
+                raise SystemExit("only one of the two servers should have sent receipts")
         print(f"CPU in ms with receipts and without: {cpu_ms}, {cpu_ms['with'] / cpu_ms['without']:.3f} ×")
 
     def rates(self) -> None:

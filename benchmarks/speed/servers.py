@@ -63,6 +63,11 @@ class RunningServer:
         """Return the resident memory of the largest serving process."""
         return float(max(process.memory_info().rss for process in self.serving)) / 2**20
 
+    def has_view_rates(self) -> bool:
+        """Whether the controller has measured view rates, which it can only do from receipts."""
+        with Client(f"http://127.0.0.1:{self.port}") as client:
+            return any(channel.view_rate for channel in client.completeness("home").channels.values())
+
 
 def cpu_seconds(processes: Sequence[psutil.Process]) -> float:
     """Return the processes' total user and system time."""
