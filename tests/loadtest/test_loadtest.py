@@ -49,6 +49,12 @@ def test_an_unreachable_server_gives_a_one_line_error():
     assert (refused.returncode, refused.stderr.count("\n")) == (1, 1)
 
 
+def event_batches(valkey):
+    """Count the stream entries that hold reported events rather than receipts."""
+    entries = [entry for key in valkey.client.keys("*:events") for entry in valkey.client.xrange(key)]
+    return sum(b"receipts" not in fields for _, fields in entries)
+
+
 @pytest.mark.parametrize("frozen", [False, True])
 def test_a_run_reports_exposures_and_cannot_hide_a_freeze(start_server, write_settings, valkey, frozen):
     server = start_server("serve", "--config", write_settings(SETTINGS), env={"MIREC_REDIS_URL": valkey.url})
@@ -58,7 +64,7 @@ def test_a_run_reports_exposures_and_cannot_hide_a_freeze(start_server, write_se
     url = server.url if frozen else server.url.removeprefix("http://")
     run = subprocess.Popen([*MIREC, "loadtest", "--url", url, *options], stdout=subprocess.PIPE)
     if frozen:
-        wait_for(lambda: sum(map(valkey.client.xlen, valkey.client.keys("*:events"))) > 75, timeout=60)
+        wait_for(lambda: event_batches(valkey) > 75, timeout=60)
         (worker,) = psutil.Process(server.pid).children()
         worker.send_signal(signal.SIGSTOP)
         time.sleep(1)
@@ -66,7 +72,7 @@ def test_a_run_reports_exposures_and_cannot_hide_a_freeze(start_server, write_se
     verdict = json.loads(run.communicate(timeout=90)[0])
     assert (verdict["requests"], verdict["errors"]) == (120, 0)
     assert (run.returncode, verdict["passed"]) == (int(frozen), not frozen)
-    assert sum(map(valkey.client.xlen, valkey.client.keys("*:events"))) == 180
+    assert event_batches(valkey) == 180
 
 
 def test_a_run_that_is_stopped_takes_locust_with_it(start_server, start_command, write_settings, valkey):
