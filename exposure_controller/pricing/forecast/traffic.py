@@ -86,7 +86,8 @@ class TrafficForecast:
             remaining = Σ over parts of scale × usual rate × seconds left in the part
             scale = min(recent rate / usual rate of the current part, _MAX_RATE_RATIO)
 
-        A part with no usual rate yet is forecast at the recent rate.
+        A part with no usual rate yet is forecast at the recent rate. So is one that has had no traffic, unless
+        the current part has had some: the feed may simply not have been live then.
         """
         if now >= window.end:
             return 0.0
@@ -94,7 +95,8 @@ class TrafficForecast:
         recent = self._recent.value
         usual = self._shape[int(position)]
         scale = min(recent / usual, _MAX_RATE_RATIO) if usual > 0 else 1
-        rates = np.where(np.isnan(self._shape), recent, scale * self._shape)
+        unknown = np.isnan(self._shape) if usual > 0 else ~(self._shape > 0)
+        rates = np.where(unknown, recent, scale * self._shape)
         fraction_left = np.clip(np.arange(1, len(rates) + 1) - position, 0, 1)
         return float(rates @ fraction_left) * (window.end - window.start) / len(rates)
 

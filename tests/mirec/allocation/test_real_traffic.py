@@ -174,3 +174,11 @@ def test_channel_behind_an_ad_blocker_keeps_its_floor_while_its_views_are_held_u
     served_share(deployment, 20, 50)
     assert overdue(deployment) == ["ads"]
     assert deployment.shares()["ads"] >= 0.99 * 0.08
+
+
+@pytest.mark.parametrize("idle_seconds", [10, 50])
+def test_projection_holds_in_the_first_window_after_the_feed_stood_idle(idle_seconds):
+    ads = {"min_share": 0.08, "max_share": 0.1}
+    deployment = deploy(ads, settings={"horizon": "40s"}, start=MIDNIGHT - idle_seconds).run(idle_seconds, 0)
+    projected = deployment.run(20, 20).pricer.channel_statuses()["ads"].projected_share
+    assert projected == pytest.approx(deployment.run(20, 20).shares()["ads"], abs=0.003)
