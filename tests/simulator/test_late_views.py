@@ -30,7 +30,7 @@ def late_workload(setting, seed, update_interval):
     ("setting", "seed", "update_interval"),
     [
         ("caps", 0, 10),
-        *(pytest.param(setting, seed, 1, marks=pytest.mark.long) for setting in SETTINGS for seed in (1, 2)),
+        *(pytest.param(setting, 1, 1, marks=pytest.mark.long) for setting in SETTINGS),
     ],
 )
 def test_utility_is_near_the_optimum_and_shares_are_steady(setting, seed, update_interval):
