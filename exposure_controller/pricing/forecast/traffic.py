@@ -86,8 +86,8 @@ class TrafficForecast:
             remaining = Σ over parts of scale × usual rate × seconds left in the part
             scale = min(recent rate / usual rate of the current part, _MAX_RATE_RATIO)
 
-        A part with no usual rate yet is forecast at the recent rate. So is one that has had no traffic, unless
-        the current part has had some: the feed may simply not have been live then.
+        A part with no usual rate yet is forecast at the recent rate. So is one that has had no traffic,
+        unless the current part has had some: the feed may simply not have been live then.
         """
         if now >= window.end:
             return 0.0
