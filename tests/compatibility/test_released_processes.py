@@ -67,7 +67,7 @@ def visit(server, seen):
 def wait_until_counted(server, seen):
     def counts():
         channels = server.http.get(f"{FEED}/completeness").json()["channels"]
-        return {name: channel["exposures"] for name, channel in channels.items()}
+        return Counter({name: channel["exposures"] for name, channel in channels.items()})
 
     wait_for(lambda: counts() == seen)
     assert server.http.get(f"{FEED}/overview").json()["status"]["events"]["set_aside"] == {}
