@@ -107,6 +107,7 @@ def test_windows_close_within_their_bounds_with_events_two_seconds_late(
     print(shares)
     assert [window["exposures"] > 30_000 for window in windows] == [True, True]
     for closed in shares:
+        # Closing above a floor is no failure: the controller aims above it to allow for views in flight.
         assert [name for name, floor in FLOORS.items() if closed[name] < 0.99 * floor] == []
         assert 0.98 * CAP <= closed["ads"] <= CAP
 
