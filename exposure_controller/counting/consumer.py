@@ -8,12 +8,11 @@ from collections.abc import Sequence
 from itertools import compress
 
 from exposure_controller.context import FeedContext, best_effort_cleanup, run_forever
-from exposure_controller.counting.counter import EventCounter, WaitingEvent, drop_oldest_windows
-from exposure_controller.views import ViewMemory
-from mirec.redis.codec import VersionedCodec
-from mirec.redis.connection import REDIS_ERRORS, call
+from exposure_controller.counting.carryover import Carryover
+from exposure_controller.counting.counter import EventCounter, drop_oldest_windows
+from mirec.redis.connection import REDIS_ERRORS
 from mirec.redis.keys import partition_of
-from mirec.redis.leases import Lease, LeaseLostError, Write
+from mirec.redis.leases import Lease, LeaseLostError
 from mirec.redis.streams import entry_order
 from mirec.store.counts import MAX_LATEST_SET_ASIDE, PartitionEstimate, PartitionProgress, PartitionStore
 from mirec.store.data_loss import DataLossDetector
@@ -37,11 +36,6 @@ _MAX_REASON_LENGTH = 300
 # Views are estimated this many times in each update interval, and at least once in this many seconds.
 _ESTIMATES_PER_UPDATE = 4
 _MAX_ESTIMATE_SECONDS = 2
-# What has been learned about views is stored this often. A takeover loses no counts, only that much learning.
-_STORE_VIEWS_SECONDS = 5
-
-_VIEW_MEMORY = VersionedCodec("the view rates and delays in Redis", ViewMemory)
-_WAITING = VersionedCodec("the exposures in Redis that wait for their pages", list[WaitingEvent])
 
 
 class PartitionConsumer:
@@ -56,6 +50,7 @@ class PartitionConsumer:
         self._partition = partition
         self._log_fields = {"feed": context.name, "partition": partition}
         self._store = PartitionStore(context.store, partition)
+        self._carryover = Carryover(self._store)
         self._stream = EventStream(context.store, context.feed, context.settings.limits, partition)
         self._loss_detector = DataLossDetector(context.store, partition)
         self._lease = Lease(context.store.redis, self._store.key("lease"))
@@ -66,7 +61,7 @@ class PartitionConsumer:
         self._progress = PartitionProgress()
         # Every value that the feed's `partitions` setting has had.
         self._partition_counts: list[int] = []
-        self._trim_due = self._set_aside_log_due = self._estimate_due = self._store_views_due = 0.0
+        self._trim_due = self._set_aside_log_due = self._estimate_due = 0.0
 
     async def run(self) -> None:
         try:
@@ -107,24 +102,15 @@ class PartitionConsumer:
         context = self._context
         self._partition_counts = await register_partition_count(context.store, context.feed)
         stored = await self._store.read_changes()
-        memory, waiting = await call(
-            context.store.redis, "HMGET", self._store.key("progress"), "views", "waiting"
-        )
-        counter = EventCounter(
-            context.feed,
-            stored.counts,
-            _VIEW_MEMORY.unpack(memory) if memory else None,
-            _WAITING.unpack(waiting) if waiting else (),
-        )
+        counter = EventCounter(context.feed, stored.counts, *await self._carryover.read())
+        is_in_use = self._partition < context.feed.partitions
         for partitions in self._partition_counts:
+            repartitioned = partitions != context.feed.partitions
             # With a different number of partitions, any of them may have counted this partition's events.
-            repartitioned = (
-                partitions != context.feed.partitions and self._partition < context.feed.partitions
-            )
-            for partition in range(partitions) if repartitioned else [self._partition]:
+            for partition in range(partitions) if repartitioned and is_in_use else [self._partition]:
                 store = PartitionStore(context.store, partition)
                 async for chunks in store.read_fingerprints(partitions):
-                    counter.load_fingerprints(chunks, repartitioned=partitions != context.feed.partitions)
+                    counter.load_fingerprints(chunks, repartitioned=repartitioned)
                     await self._lease.renew()
         for _ in counter.restore_views(entry_order(stored.progress.cursor.entry_id)[0] / 1000):
             await self._lease.renew()
@@ -141,7 +127,6 @@ class PartitionConsumer:
         await self._forward_misrouted(read)
         await self._add_to_histories(read.piped)
         progress = self._progress
-        was_waiting = bool(counter.waiting)
         async with self._context.counting_lock:
             await asyncio.sleep(0 if read.caught_up else _BACKLOG_PAUSE_SECONDS)
             # Nothing may fail or wait from here to the commit, or the counter would get ahead of Redis.
@@ -163,7 +148,7 @@ class PartitionConsumer:
         writes = self._store.count_writes(progress, counted.changed, drop_oldest_windows(counter.windows))
         if counted.fingerprints:
             writes.append(self._store.fingerprint_write(self._context.feed.partitions, counted.fingerprints))
-        await self._lease.commit(writes + self._state_writes(counter, was_waiting=was_waiting))
+        await self._lease.commit(writes + self._carryover.writes(counter))
 
     def _estimate(self, counter: EventCounter, read: EventsRead) -> PartitionEstimate | None:
         if not counter.views.has_pages:
@@ -188,17 +173,6 @@ class PartitionConsumer:
         return PartitionEstimate(
             read.cursor, {each[0]: dict(counter.windows[each].exposures) for each in spans}, views
         )
-
-    def _state_writes(self, counter: EventCounter, *, was_waiting: bool) -> list[Write]:
-        """Return the writes that store the waiting exposures, and at times what is known about views."""
-        key = self._store.key("progress")
-        writes: list[Write] = []
-        if counter.waiting or was_waiting:
-            writes.append(("HSET", key, ["waiting", _WAITING.pack(counter.waiting)]))
-        if self._progress.estimate and time.monotonic() >= self._store_views_due:
-            self._store_views_due = time.monotonic() + _STORE_VIEWS_SECONDS
-            writes.append(("HSET", key, ["views", _VIEW_MEMORY.pack(counter.views.memory())]))
-        return writes
 
     async def _forward_misrouted(self, read: EventsRead) -> None:
         """Forward events that belong to another partition, and take them out of `read`.

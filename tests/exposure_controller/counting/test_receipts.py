@@ -4,7 +4,7 @@ import time
 
 import pytest
 
-from exposure_controller.counting import consumer, counter
+from exposure_controller.counting import carryover, consumer, counter
 from exposure_controller.views import ViewEstimator
 from mirec.allocation.receipts import ServedPage, item_hashes
 from mirec.store.events import events_key
@@ -20,7 +20,7 @@ PRODUCTS, ADS = 0, 1
 @pytest.fixture(autouse=True)
 def estimate_at_every_step(monkeypatch):
     monkeypatch.setattr(consumer, "_MAX_ESTIMATE_SECONDS", 0)
-    monkeypatch.setattr(consumer, "_STORE_VIEWS_SECONDS", 0)
+    monkeypatch.setattr(carryover, "_STORE_VIEWS_SECONDS", 0)
 
 
 def page(request_id, *, ago=0.0, items=("p", "a"), channels=(PRODUCTS, ADS)):
