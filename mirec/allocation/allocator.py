@@ -49,7 +49,6 @@ class Allocator:
         self._counts = ServedCounts(len(self._channels))
         self._guard = CapGuard(feed, worker_id, self._counts)
         self._recent = RecentPages()
-        self._has_caps = _has_caps(feed)
         self._grants_expire_at = math.inf
         self._sampler = Sampler(worker_id)
         self._started_at: float | None = None
@@ -66,7 +65,6 @@ class Allocator:
         """Switch to the feed's settings with new live bounds."""
         self._settle()
         self._guard.set_feed(feed, now)
-        self._has_caps = _has_caps(feed)
 
     def receive(self, snapshot: Snapshot, now: float) -> None:
         """Adopt a snapshot from the controller. If it is stale, its allowances are ignored."""
@@ -134,7 +132,7 @@ class Allocator:
         if may_be_retry and channels:
             self._recent.mark_if_retry(served)
         expected = self._counts.add(served)
-        if self._has_caps and served.charged_slots:
+        if self._guard.has_caps and served.charged_slots:
             self._recent.add(served, unconfirmed_exposures=expected if may_be_retry and served.earns else 0)
         if served.earns:
             self._guard.count_slots(channels)
@@ -213,7 +211,3 @@ class Allocator:
             self._planned_exposures += float(uncapped.sum())
             self._excess_over_plan += uncapped - uncapped.sum() * np.array(self._planned_shares)
         self._guard.settle()
-
-
-def _has_caps(feed: FeedSettings) -> bool:
-    return any(channel.max_share < 1 for channel in feed.channels.values())

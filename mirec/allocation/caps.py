@@ -75,6 +75,10 @@ class CapGuard:
         # The window's exposures as of the last settlement, as far as this worker knows.
         self._window_exposures = 0.0
 
+    @property
+    def has_caps(self) -> bool:
+        return bool(self._accounts)
+
     def set_feed(self, feed: FeedSettings, now: float) -> None:
         """Adopt the feed's caps. Call just after `settle`. Exposures from before a cap changed are exempt."""
         self._feed = feed
@@ -168,6 +172,7 @@ class CapGuard:
         quotas = {}
         slack = min(page_size, self._feed.page_size)
         counts = self._counts
+        totals = None
         for channel, account in self._accounts.items():
             if account.max_share == 0:
                 quotas[channel] = Quota([1.0] * page_size, [-math.inf] * page_size, 0.0)
@@ -182,7 +187,8 @@ class CapGuard:
             ceiling = self._ceilings.get(channel)
             max_items = ceiling.slots + ceiling.share * page_size if ceiling else math.inf
             if self._views is None:
-                quota = self._quota_for_any_views(channel, credit - margin, start - margin, page_size)
+                totals = totals or counts.totals()
+                quota = self._quota_for_any_views(channel, totals, credit - margin, start - margin, page_size)
             else:
                 variance = self._views.variance(channel, max(0.0, charged - grant.foreseen))
                 margin += CAP_SAFETY * (math.sqrt(grant.deviation**2 + variance) - grant.deviation)
@@ -200,7 +206,9 @@ class CapGuard:
         cost = _by_slot(self._counts.weights[channel], page_size)
         return Quota(cost.tolist(), (credit + max_share * cost.cumsum()).tolist(), max_share)
 
-    def _quota_for_any_views(self, channel: int, credit: float, extra: float, page_size: int) -> Quota:
+    def _quota_for_any_views(
+        self, channel: int, totals: SlotTotals, credit: float, extra: float, page_size: int
+    ) -> Quota:
         """With view rates unknown, hold the cap on the first slot, on the first two, and so on.
 
         It then holds however far people scroll. `extra` is added to the credit at every depth, and `credit`
@@ -208,7 +216,7 @@ class CapGuard:
         """
         account = self._accounts[channel]
         grant = account.grant
-        since = self._counts.totals().minus(account.covered)
+        since = totals.minus(account.covered)
         charged = np.maximum(since.charged[channel].cumsum(), 0)
         deviations = np.sqrt(grant.deviation**2 + WORST_DEVIATION**2 * charged)
         margins = CAP_SAFETY * (deviations - grant.deviation)

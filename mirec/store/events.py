@@ -206,7 +206,11 @@ class EventStream(Stream):
 
 
 def _decode_receipts(packed: bytes, *, retries: bytes) -> Receipts:
-    """Decode a worker's receipts, and add the retries that Redis found: "1" for each, "0" for other pages."""
+    """Decode a worker's receipts, and add the retries that Redis found: "1" for each, "0" for other pages.
+
+    Only Redis knows of another worker's page. Only the worker knows of one whose receipt was dropped, or
+    whose marker has expired.
+    """
     receipts = RECEIPTS_CODEC.unpack(packed)
     pages = len(receipts.sizes)
     if len(receipts.slots) != 8 * sum(receipts.sizes) or not (
