@@ -11,15 +11,12 @@ import pytest
 from mirec.logs.reading import read_pages
 from tests.support.calls import offered, rank
 from tests.support.paths import ROOT
-from tests.support.processes import Process, Server
+from tests.support.processes import GENEROUS_TIMEOUTS, Process, Server
 from tests.support.waiting import wait_for
 
 VERSION_1 = "be8079a"
 FEED = "/v1/feeds/home"
 SETTINGS = """
-[serving]
-redis_deadline = "2s"
-max_queue = "10s"
 [feeds.home]
 horizon = "3650d"
 update_interval = "200ms"
@@ -44,7 +41,7 @@ def released(tmp_path_factory):
 
 @pytest.fixture
 def config(valkey, write_settings):
-    return write_settings(f'redis_url = "{valkey.url}"' + SETTINGS)
+    return write_settings(f'redis_url = "{valkey.url}"\n' + GENEROUS_TIMEOUTS + SETTINGS)
 
 
 def visit(server, seen):

@@ -9,6 +9,7 @@ from contextlib import ExitStack
 import httpx
 import pytest
 
+from tests.support.processes import GENEROUS_TIMEOUTS
 from tests.support.waiting import wait_for
 
 FEED = "/v1/feeds/home"
@@ -16,9 +17,6 @@ FLOORS = {"videos": 0.2, "live": 0.1}
 CAP = 0.1
 PAGE = 10
 SETTINGS = """
-[serving]
-redis_deadline = "2s"
-max_queue = "10s"
 [feeds.home]
 {feed}
 [feeds.home.channels]
@@ -57,7 +55,7 @@ def test_cap_holds_over_two_workers_from_a_cold_start_and_once_the_controller_st
     valkey, write_settings, start_server, start_command
 ):
     feed = 'horizon = "3650d"\nupdate_interval = "200ms"'
-    config = write_settings(f'redis_url = "{valkey.url}"' + SETTINGS.format(feed=feed))
+    config = write_settings(f'redis_url = "{valkey.url}"\n' + GENEROUS_TIMEOUTS + SETTINGS.format(feed=feed))
     server = start_server("serve", "--config", config, "--workers", 2)
     rng = random.Random(0)
     seen = Counter()
@@ -98,7 +96,7 @@ def test_cap_holds_over_two_workers_from_a_cold_start_and_once_the_controller_st
 def test_windows_close_within_their_bounds_with_events_two_seconds_late(
     stamped, write_settings, start_server, tmp_path
 ):
-    config = write_settings(SETTINGS.format(feed='horizon = "60s"'))
+    config = write_settings(GENEROUS_TIMEOUTS + SETTINGS.format(feed='horizon = "60s"'))
     server = start_server("up", "--config", config, "--workers", 2, "--data-dir", tmp_path / "data")
     began = time.time()
     asyncio.run(steady_traffic(server.url, until=began // 60 * 60 + 3 * 60 + 4, stamped=stamped))

@@ -14,16 +14,14 @@ import pytest
 from mirec import Client, Event
 from mirec.logs.reading import count_pages
 from simulator.world import World, events_of
-from tests.support.processes import run_mirec
+from tests.support.processes import GENEROUS_TIMEOUTS, run_mirec
 from tests.support.waiting import wait_for
 
 LIVE_FLOOR = 0.18
 ADS_FLOOR = 0.08
 ADS_CAP = 0.10
 SETTINGS = f"""
-[serving]
-redis_deadline = "2s"
-max_queue = "10s"
+{GENEROUS_TIMEOUTS}
 [archive]
 flush_interval = "500ms"
 [feeds.home]

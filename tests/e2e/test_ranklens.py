@@ -8,7 +8,7 @@ import pytest
 
 from mirec.logs.reading import read_pages
 from mirec.logs.writing import write_pages
-from tests.support.processes import run_mirec
+from tests.support.processes import GENEROUS_TIMEOUTS, run_mirec
 from tests.support.waiting import wait_for
 
 RATE = 50
@@ -47,7 +47,7 @@ def serve(write_settings, start_server):
     def start(logs, horizon):
         genres = {name for page in read_pages(logs) for name in page.channels}
         bounds = {"horror": f"min_share = {HORROR_FLOOR}", "drama": f"max_share = {DRAMA_CAP}"}
-        lines = ["[serving]", 'redis_deadline = "2s"', 'max_queue = "10s"']
+        lines = [GENEROUS_TIMEOUTS]
         for feed, feed_bounds in (("free", {}), ("bounded", bounds)):
             lines += [f"[feeds.{feed}]", 'model = "bundle"', f"horizon = {horizon}"]
             lines += [f'channels."{genre}" = {{{feed_bounds.get(genre, "")}}}' for genre in sorted(genres)]

@@ -10,15 +10,13 @@ from contextlib import ExitStack
 import pytest
 
 from tests.support.calls import new_connection, rank
+from tests.support.processes import GENEROUS_TIMEOUTS
 from tests.support.waiting import wait_for
 
 FEED = "/v1/feeds/home"
 PAGE = 10
 CAP = 0.1
 SETTINGS = """
-[serving]
-redis_deadline = "2s"
-max_queue = "10s"
 [feeds.home]
 {feed}
 [feeds.home.channels]
@@ -102,7 +100,9 @@ def wait_for_window(seconds):
 @pytest.fixture
 def deploy(write_settings, start_server, tmp_path):
     def start(feed, *, workers=1, ads_floor=0, live_floor=0):
-        config = write_settings(SETTINGS.format(feed=feed, ads_floor=ads_floor, live_floor=live_floor))
+        config = write_settings(
+            GENEROUS_TIMEOUTS + SETTINGS.format(feed=feed, ads_floor=ads_floor, live_floor=live_floor)
+        )
         server = start_server("up", "--config", config, "--workers", workers, "--data-dir", tmp_path / "data")
         connections = [stack.enter_context(new_connection(server)) for _ in range(workers)]
         for http in connections:

@@ -11,13 +11,11 @@ from mirec.logs.reading import count_pages, read_pages
 from models.evaluation.scoring import PageScorer
 from simulator.world import World
 from tests.support.paths import DEMO_BUNDLE
-from tests.support.processes import run_mirec
+from tests.support.processes import GENEROUS_TIMEOUTS, run_mirec
 from tests.support.waiting import wait_for
 
 SETTINGS = f"""
-[serving]
-redis_deadline = "2s"
-max_queue = "10s"
+{GENEROUS_TIMEOUTS}
 [archive]
 flush_interval = "100ms"
 [feeds.home]

@@ -11,13 +11,10 @@ from mirec.logs.reading import count_pages, read_pages
 from mirec.logs.records import LoggedItems
 from mirec.logs.writing import write_pages
 from tests.support.logged import item_features, logged_page
-from tests.support.processes import Server, run_mirec
+from tests.support.processes import GENEROUS_TIMEOUTS, Server, run_mirec
 from tests.support.waiting import wait_for
 
 SETTINGS = """
-[serving]
-redis_deadline = "2s"
-max_queue = "10s"
 [archive]
 flush_interval = "100ms"
 [feeds.replayed]
@@ -32,7 +29,7 @@ channels = {products = {}}
 @pytest.fixture(scope="module")
 def server(tmp_path_factory):
     folder = tmp_path_factory.mktemp("up")
-    (folder / "mirec.toml").write_text(SETTINGS)
+    (folder / "mirec.toml").write_text(GENEROUS_TIMEOUTS + SETTINGS)
     running = Server("up", "--config", folder / "mirec.toml", log=folder / "up.log", cwd=folder)
     try:
         yield running.wait_until_ready()

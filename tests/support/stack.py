@@ -5,14 +5,13 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
 from mirec import Candidate, Client, Event, RankRequest
-from tests.support.processes import MIREC, Process, Server, Valkey
+from tests.support.processes import GENEROUS_TIMEOUTS, MIREC, Process, Server, Valkey
 from tests.support.waiting import wait_for
 
 API = "api-secret"
 VIEWER = "viewer-secret"
 ADMIN = "admin-secret"
 _KEYS = {"MIREC_API_KEYS": API, "MIREC_VIEWER_KEYS": VIEWER, "MIREC_ADMIN_KEYS": ADMIN}
-_GENEROUS_TIMEOUTS = '[serving]\nredis_deadline = "2s"\nmax_queue = "10s"\n'
 
 
 @dataclass
@@ -63,7 +62,7 @@ class Stack:
 def running(folder, feeds):
     """Start the processes with `feeds` as their TOML settings, and yield once every feed has a controller."""
     config = folder / "mirec.toml"
-    config.write_text(_GENEROUS_TIMEOUTS + feeds)
+    config.write_text(GENEROUS_TIMEOUTS + feeds)
     with ExitStack() as cleanup:
         valkey = Valkey(folder / "valkey")
         cleanup.callback(valkey.stop)
