@@ -13,12 +13,13 @@ from redis.backoff import NoBackoff
 from redis.exceptions import NoScriptError, RedisClusterException, RedisError
 
 from mirec.errors import NewerFormatError
+from mirec.redis.cluster_multiplexer import MultiplexedCluster
 from mirec.redis.multiplexer import Argument, MultiplexedConnection
 from mirec.redis.url import RedisAddress, parse_redis_url
 
 Client = Redis | RedisCluster
 # Any connection that `call`, `mget` and `Script` can use.
-Commands = Client | MultiplexedConnection
+Commands = Client | MultiplexedConnection | MultiplexedCluster
 
 # After any of these, a write may or may not have been applied.
 REDIS_ERRORS: tuple[type[Exception], ...] = (RedisError, RedisClusterException, OSError)
@@ -42,11 +43,10 @@ def connect(url: str, *, timeout: float = 1.0) -> Client:
 
 
 def multiplexed(redis: Client) -> Commands:
-    """Return the cheapest connection for sending many small commands.
-
-    A cluster client is returned as it is, because redis-py has to route each command to its shard.
-    """
-    return redis if isinstance(redis, RedisCluster) else MultiplexedConnection(redis)
+    """Return the cheapest connection for sending many small commands."""
+    if isinstance(redis, RedisCluster):
+        return MultiplexedCluster(redis)
+    return MultiplexedConnection(redis.connection_pool.make_connection)
 
 
 def redacted_url(url: str) -> str:
@@ -59,6 +59,10 @@ def redacted_url(url: str) -> str:
 
 def mget(redis: Commands, keys: Sequence[str]) -> Awaitable[list[bytes | None]]:
     """Fetch one or more keys in one round trip, even if they are in different cluster slots."""
+    if isinstance(redis, MultiplexedConnection):
+        return redis.execute_command("MGET", *keys)
+    if isinstance(redis, MultiplexedCluster):
+        return redis.mget(keys)
     if isinstance(redis, RedisCluster):
         return cast("Awaitable[list[bytes | None]]", redis.mget_nonatomic(keys))
     return call(redis, "MGET", *keys)

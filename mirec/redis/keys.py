@@ -2,6 +2,7 @@
 
 import zlib
 from dataclasses import dataclass
+from functools import lru_cache
 from urllib.parse import quote
 
 # Part of every key. A change of layout needs a new number and a migration.
@@ -21,10 +22,10 @@ class Keys:
     namespace: str
 
     def feed(self, feed: str, name: str) -> str:
-        return f"{self.namespace}:v{LAYOUT_VERSION}:{{feed/{quote(feed, safe='')}}}:{name}"
+        return f"{self.namespace}:v{LAYOUT_VERSION}:{{feed/{encoded_name(feed)}}}:{name}"
 
     def partition(self, feed: str, partition: int, name: str) -> str:
-        return f"{self.namespace}:v{LAYOUT_VERSION}:{{feed/{quote(feed, safe='')}/{partition}}}:{name}"
+        return f"{self.namespace}:v{LAYOUT_VERSION}:{{feed/{encoded_name(feed)}/{partition}}}:{name}"
 
     def record(self, kind: str, record_id: str) -> str:
         """The key of a record that is looked up by id, such as an item's features or a session."""
@@ -38,6 +39,12 @@ class Keys:
     def shared(self, name: str) -> str:
         """The key of a value that all feeds share."""
         return f"{self.namespace}:v{LAYOUT_VERSION}:{{shared}}:{name}"
+
+
+@lru_cache(maxsize=1024)
+def encoded_name(feed: str) -> str:
+    """A feed's name as it stands in keys."""
+    return quote(feed, safe="")
 
 
 def partition_of(request_id: str, partitions: int) -> int:

@@ -7,11 +7,11 @@ command is written at once, and replies are matched to their callers by order.
 import asyncio
 import time
 from collections import deque
+from collections.abc import Callable
 from typing import Any
 
 import hiredis
 from redis import exceptions
-from redis.asyncio import Redis
 from redis.asyncio.connection import DefaultParser
 
 Argument = bytes | str | int | float
@@ -24,14 +24,15 @@ class MultiplexedConnection:
     conversions.
     """
 
-    def __init__(self, redis: Redis) -> None:
-        self._pool = redis.connection_pool
+    def __init__(self, make_connection: Callable[[], Any]) -> None:
+        """make_connection: returns one of redis-py's connections, not yet opened."""
+        self._make_connection = make_connection
         self._protocol: _RespProtocol | None = None
 
     def execute_command(self, *command: Argument) -> asyncio.Future[Any]:
         """Send a command. Cancelling the future leaves the connection intact; the command may still run."""
         if self._protocol is None or self._protocol.closed.done():
-            self._protocol = _RespProtocol(self._pool.make_connection())  # type: ignore[no-untyped-call]
+            self._protocol = _RespProtocol(self._make_connection())
         return self._protocol.send(hiredis.pack_command(command))  # type: ignore[arg-type]
 
     async def aclose(self) -> None:

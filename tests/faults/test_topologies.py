@@ -7,7 +7,7 @@ from unittest import mock
 
 import pytest
 
-from mirec.redis.connection import connect
+from mirec.redis.connection import call, connect, mget, multiplexed
 from tests.faults.topologies import Topologies
 from tests.faults.traffic import FEED
 from tests.support.waiting import wait_for
@@ -118,6 +118,46 @@ def test_a_cluster_spreads_partitions_over_three_shards_and_two_controllers(topo
     deployment.assert_counts(traffic.finish())
     assert {page.status for page in traffic.pages} == {200}
     assert_no_password_was_logged(*controllers, *rankers)
+
+
+@pytest.mark.parametrize("tls", [False])
+def test_shared_connections_to_a_cluster_follow_a_moved_slot_and_write_once(topologies):
+    url, shards = topologies.cluster()
+    keys = [f"{{{tag}}}:count" for tag in range(12)]
+
+    def commands_run(name):
+        return sum(
+            shard.client.info("commandstats").get(f"cmdstat_{name}", {"calls": 0})["calls"]
+            for shard in shards
+        )
+
+    def move(key):
+        slot = shards[0].client.execute_command("CLUSTER", "KEYSLOT", key)
+        owner = shards[slot * 3 // 16384]
+        owner.client.delete(key)
+        other = next(shard for shard in shards if shard is not owner).client
+        other_id = other.execute_command("CLUSTER", "MYID")
+        for client in (other, *(shard.client for shard in shards)):
+            client.execute_command("CLUSTER", "SETSLOT", slot, "NODE", other_id)
+        other.execute_command("CLUSTER", "BUMPEPOCH")
+
+    async def count():
+        async with contextlib.aclosing(multiplexed(cluster := connect(url, timeout=10))) as redis:
+            for key in keys:
+                await call(redis, "INCR", key)
+            with mock.patch.object(
+                cluster, "execute_command", side_effect=AssertionError("not sent directly")
+            ):
+                await asyncio.gather(*(call(redis, "INCRBY", key, n) for n, key in enumerate(keys)))
+                assert await mget(redis, [*keys, "{0}:absent"]) == [
+                    *(b"%d" % (n + 1) for n in range(12)),
+                    None,
+                ]
+            move(keys[0])
+            assert [await call(redis, "INCR", keys[0]) for _ in range(2)] == [1, 2]
+
+    asyncio.run(count())
+    assert commands_run("incr") == len(keys) + 2
 
 
 def partitions_held(controller):
