@@ -4,7 +4,7 @@ import pytest
 
 from tests.simulator.unkind import UnkindRun
 
-QUICK_SEEDS = range(10)
+QUICK_SEEDS = range(5)
 ALL_SEEDS = range(1000)
 # A known limit: in these, blocked ads with a floor near their cap cannot yet be told from late ones.
 FLOOR_MISSED = {41, 988, 991}
