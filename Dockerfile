@@ -2,10 +2,13 @@ FROM python:3.11-slim AS build
 
 # Pip extras to install: "[loadtest]" adds locust. Serving needs none, so the default image has no torch.
 ARG EXTRAS=""
+RUN apt-get update && apt-get install -y --no-install-recommends gcc libc6-dev
 WORKDIR /src
 COPY . .
+# The import fails the build if the kernels were not compiled, which an install only warns of.
 RUN python -m venv /opt/mirec \
-    && /opt/mirec/bin/pip install --no-cache-dir -c requirements.lock ".${EXTRAS}"
+    && /opt/mirec/bin/pip install --no-cache-dir -c requirements.lock ".${EXTRAS}" \
+    && /opt/mirec/bin/python -I -c "import mirec.kernels._compiled"
 
 
 FROM python:3.11-slim

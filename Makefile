@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# What an install is made from. It compiles the kernels too.
+INSTALLED := pyproject.toml requirements.lock hatch_build.py $(wildcard mirec/kernels/src/*)
 INSTALL := $(BIN)/pip install --quiet --constraint requirements.lock
 
 # The tests start hundreds of processes, and each would compile the source again.
@@ -14,8 +16,9 @@ run: $(VENV)/serving
 dev: $(VENV)/dev
 
 # Most tests spend their time waiting for real processes, so more run at once than there are cores.
+# Files keep their order, since sorting them by their number of tests would leave the slowest for last.
 test: lint
-	$(BIN)/pytest -n 3 --dist loadfile -m "not long and not realtime"
+	$(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder -m "not long and not realtime"
 	$(BIN)/pytest -n 2 -m "realtime and not long"
 
 lint: $(VENV)/dev
@@ -40,11 +43,11 @@ $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("mirec needs Python 3.11 or later: set PYTHON")'
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/serving: pyproject.toml requirements.lock | $(BIN)/pip
+$(VENV)/serving: $(INSTALLED) | $(BIN)/pip
 	$(INSTALL) --editable .
 	@touch $@
 
 # Compiling all of torch would double the time, and the tests import little of it.
-$(VENV)/dev: pyproject.toml requirements.lock | $(BIN)/pip
+$(VENV)/dev: $(INSTALLED) | $(BIN)/pip
 	$(INSTALL) --no-compile --editable '.[dev]'
 	@touch $@ $(VENV)/serving

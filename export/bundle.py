@@ -12,6 +12,7 @@ from export.pcr_graph import pcr_graph
 from mirec.bundle import Bundle
 from mirec.bundle.description import ARRAYS_FILE, DESCRIPTION_FILE, GRAPH_FILE, feature_arrays
 from mirec.bundle.folder import write_files
+from mirec.bundle.light import LIGHT_WEIGHTS
 from models.training.checkpoint import Checkpoint
 
 
@@ -34,6 +35,8 @@ def bundle_files(checkpoint: Checkpoint) -> dict[str, bytes]:
     description = checkpoint.description
     weights = {name: tensor.numpy() for name, tensor in checkpoint.progress.best.items()}
     calibration = {f"calibration.{name}": array for name, array in checkpoint.calibration._asdict().items()}
+    if checkpoint.light is not None:
+        weights[LIGHT_WEIGHTS] = checkpoint.light
     arrays = io.BytesIO()
     features = feature_arrays(checkpoint.encoder, checkpoint.effects)
     np.savez_compressed(arrays, allow_pickle=False, **weights, **calibration, **features)

@@ -11,6 +11,7 @@ from msgspec import Struct
 from mirec.bundle import bundle_stamp
 from mirec.bundle.compatibility import load_for_feed
 from mirec.errors import MirecError
+from mirec.kernels import compiled
 from mirec.redis.connection import REDIS_ERRORS, Client, connect, redacted_url
 from mirec.redis.inspection import may_write, primaries_info
 from mirec.redis.keys import Keys
@@ -41,6 +42,7 @@ async def preflight(config: Path) -> list[Finding]:
     return [
         Finding("ok", "settings", f"the bounds and rules can hold for {feeds}"),
         _check_access(settings),
+        _check_kernels(),
         *(_check_model(name, feed) for name, feed in settings.feeds.items()),
         *(await _check_redis(settings) if settings.redis_url else [_check_embedded_valkey(settings)]),
     ]
@@ -59,6 +61,13 @@ def _check_access(settings: Settings) -> Finding:
     if settings.insecure:
         return Finding("warning", "access", f"no keys: anyone who reaches {settings.host} can change bounds")
     return Finding("ok", "access", "no keys, and open to this machine only")
+
+
+def _check_kernels() -> Finding:
+    if compiled:
+        return Finding("ok", "kernels", "the compiled ones run")
+    detail = "NumPy's run, which are slower: install a C compiler and Python's headers, and then mirec again"
+    return Finding("warning", "kernels", detail)
 
 
 def _check_model(name: str, feed: FeedSettings) -> Finding:

@@ -26,7 +26,6 @@ from service.http.problems import Problem
 from service.items.cache import ItemCache
 from service.items.loader import ItemLoader
 from service.metrics.worker import FeedMetrics
-from service.ranking.batcher import ScoringBatcher
 from service.ranking.circuit_breaker import CircuitBreaker
 
 _MEGABYTE = 2**20
@@ -59,7 +58,7 @@ class FeedState:
             f"pages of {name}",
             partial(append_pages, store, feed, budget_bytes=settings.serving.page_log_mb * _MEGABYTE),
             capacity_bytes=32 * _MEGABYTE,
-            batch_size=8,
+            batch_size=16,
             dropped=self.metrics.dropped["pages"],
         )
         self.receipt_outbox: Outbox[ServedPage] = Outbox(
@@ -99,7 +98,6 @@ class WorkerState:
         )
         self.circuit_breaker = CircuitBreaker(settings.serving.redis_deadline)
         self.admission = AdmissionControl(settings.serving.max_queue)
-        self.batcher = ScoringBatcher()
         self.feeds = {
             name: FeedState(FeedStore(self.writing_redis, self.keys, name), settings, self.worker_id)
             for name in settings.feeds
@@ -125,5 +123,5 @@ class WorkerState:
 
 def worker_state(request: Request) -> WorkerState:
     """Return the state of the worker that is handling `request`."""
-    worker: WorkerState = request.app.state.worker
+    worker: WorkerState = request.app.state["worker"]
     return worker

@@ -25,28 +25,30 @@ class Sampler:
     def __init__(self, seed: str) -> None:
         self.wanted = SAMPLES_PER_UPDATE
         self._random = random.Random(seed)
-        self._kept: deque[SampledRequest] = deque(maxlen=_MAX_KEPT_SAMPLES)
+        # The arguments of `sample_request`. It runs for all of them at once, while its code is in the CPU's
+        # cache.
+        self._kept: deque[tuple[Floats, Candidates, int]] = deque(maxlen=_MAX_KEPT_SAMPLES)
         self._offered = 0
         self._offered_last_interval = 0
 
     def offer(self, utility: Floats, candidates: Candidates, page_size: int) -> None:
-        """Keep the request with probability wanted / n, unless it has no usable candidates.
+        """Keep the request with probability wanted / n. Its arrays must not change afterwards.
 
         n is the number of requests so far in this report interval, or in all of the last one if that is more.
         """
         self._offered += 1
         if self._random.random() * max(self._offered, self._offered_last_interval) < self.wanted:
-            sample = sample_request(utility, candidates, page_size)
-            if sample.channels:
-                self._kept.append(sample)
+            self._kept.append((utility, Candidates(candidates.channel, candidates.open), page_size))
 
     def take(self) -> list[SampledRequest]:
         """Return the newest samples that fit in a report, oldest first, and start a new interval."""
         taken: list[SampledRequest] = []
         size = 0
         while self._kept and len(taken) < self.wanted and size < _REPORT_BYTES:
-            taken.append(self._kept.pop())
-            size += len(taken[-1].channels) + len(taken[-1].utilities)
+            sample = sample_request(*self._kept.pop())
+            if sample.channels:
+                taken.append(sample)
+                size += len(sample.channels) + len(sample.utilities)
         self._kept.clear()
         self._offered_last_interval = self._offered
         self._offered = 0

@@ -1,55 +1,21 @@
-"""Loads a bundle, and turns a request's features into a scorer for the page loop."""
+"""Loads a bundle, and turns a request's features into scorers for the page loop."""
 
 import io
-import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import cache
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import msgspec
 import numpy as np
 
-from mirec.arrays import Floats
+from mirec.arrays import Floats, Ints
 from mirec.bundle.car import CarScorer, FoldedCar
-from mirec.bundle.description import (
-    ARRAYS_FILE,
-    DESCRIPTION_FILE,
-    GRAPH_FILE,
-    BundleError,
-    ModelDescription,
-    read_features,
-)
+from mirec.bundle.description import ARRAYS_FILE, DESCRIPTION_FILE, GRAPH_FILE, BundleError, ModelDescription
+from mirec.bundle.embedding import CompiledEmbedding, Embedding, ScoringRequest
 from mirec.bundle.folder import read_files
-from mirec.bundle.pcr import EmbeddedRequest, PcrSession
-from mirec.bundle.tower import NumpyTower
-from mirec.features.encoder import channel_effects, channel_hashes, history_size
-from mirec.features.tokens import viewer_features
-
-
-@dataclass(slots=True)
-class ScoringRequest:
-    """The model's inputs for one request.
-
-    Candidates are in one flat sequence, channel after channel. All item rows come from `Bundle.item_rows`.
-    """
-
-    channels: Sequence[str]
-    # The number of candidates in each channel. Zeros are allowed, but the total must be at least 1.
-    sizes: Sequence[int]
-    rows: Floats
-    # The upstream's score, NaN where it gave none.
-    scores: Floats
-    # The items in the user's history, oldest first.
-    history_rows: Floats
-    user_id: str | None
-    user_features: Mapping[str, object]
-    context: Mapping[str, object]
-    # Unix seconds.
-    timestamp: float
-    # The session's previous page.
-    earlier_rows: Floats
-    earlier_channels: Sequence[str]
+from mirec.bundle.light import LIGHT_WEIGHTS, LightCalibration, LightScorer, linear_part
+from mirec.bundle.pcr import PcrSession
+from mirec.bundle.utility import Utility
+from mirec.kernels import compiled, kernels
 
 
 class Bundle:
@@ -57,90 +23,88 @@ class Bundle:
 
     def __init__(self, model_id: str, files: Mapping[str, bytes]) -> None:
         self.id = model_id
-        self.description = msgspec.json.decode(files[DESCRIPTION_FILE], type=ModelDescription)
-        schema = self.description.schema
-        architecture = self.description.architecture
-        self.arrays = arrays = dict(np.load(io.BytesIO(files[ARRAYS_FILE]), allow_pickle=False))
-        self._encoder, self._effects = read_features(schema, arrays)
-        self._item_tower = NumpyTower(arrays, "embedding.items")
-        self._viewer_tower = NumpyTower(arrays, "embedding.viewers")
-        self._channel_embeddings = arrays["embedding.channels.weight"]
-        self._upstream_weights = arrays["embedding.upstream.weight"].T.copy()
-        self._pcr = PcrSession(files[GRAPH_FILE], architecture.list_context)
-        self._car = FoldedCar(schema, arrays)
-        self.actions = schema.actions
-        # An item's row holds its embedding, its effect on each action, and its overlap keys.
-        keys_start = architecture.embedding + len(self.actions)
-        self._embedding_columns = np.s_[:, : architecture.embedding]
-        self._effect_columns = np.s_[:, architecture.embedding : keys_start]
-        self._key_columns = np.s_[:, keys_start:]
-        self.row_width = keys_start + self._encoder.overlap.key_width
+        self.description = description = msgspec.json.decode(files[DESCRIPTION_FILE], type=ModelDescription)
+        self.actions = description.schema.actions
+        stored = np.load(io.BytesIO(files[ARRAYS_FILE]), allow_pickle=False)
+        self.arrays = arrays = {name: np.ascontiguousarray(array) for name, array in stored.items()}
+        self.embed = (
+            CompiledEmbedding(description, arrays, compiled) if compiled else Embedding(description, arrays)
+        )
+        self.row_width = self.embed.row_width
+        self.light_weights = arrays[LIGHT_WEIGHTS] if LIGHT_WEIGHTS in arrays else linear_part(arrays)
+        self.pcr = PcrSession(files[GRAPH_FILE], description.architecture.list_context)
+        self.car = FoldedCar(description.schema, arrays)
+        self.light_calibration = LightCalibration(self.car.slopes, self.car.offsets)
+        self._utilities: dict[tuple[tuple[str, float], ...], Utility] = {}
 
     def item_rows(self, ids: Sequence[str], features: Sequence[Mapping[str, object]]) -> Floats:
         """Everything that depends only on the item, for callers to cache. [items, row_width] float32."""
-        tokens = self._encoder.items.tokenize(ids, features)
-        embeddings, effects = self._item_tower(self._encoder.items.encode(tokens, self._effects.item))
-        return np.concatenate([embeddings, effects, self._encoder.overlap.keys(tokens)], axis=1)
+        return self.embed.item_rows(ids, features)
 
     def scorer(self, request: ScoringRequest, weights: Mapping[str, float]) -> CarScorer:
-        """Run PCR on a request, and return the scorer that runs CAR at each slot.
+        """Run PCR on all of a request's candidates, and return the scorer that runs CAR at each slot."""
+        return RequestScorers(self, request, weights).full(np.arange(len(request.rows)))
 
-        `weights` gives each action's weight in the utility. Actions that the model does not predict are
-        ignored.
+    def utility(self, weights: Mapping[str, float]) -> Utility:
+        """The utility with these weights of actions. Actions that the model does not predict are ignored."""
+        key = tuple(weights.items())
+        if key not in self._utilities:
+            self._utilities[key] = Utility(self.id, self.description.schema, self.car.slopes, weights)
+        return self._utilities[key]
+
+
+class RequestScorers:
+    """Embeds one request, and gives its light scorer and the full model's."""
+
+    def __init__(self, bundle: Bundle, request: ScoringRequest, weights: Mapping[str, float]) -> None:
+        self._bundle = bundle
+        self._utility = bundle.utility(weights)
+        self._request = embedded = bundle.embed(request)
+        self._light_outputs = np.empty((len(bundle.light_weights), len(embedded.candidates)), np.float32)
+        kernels.light_outputs(
+            bundle.light_weights,
+            embedded.candidates,
+            embedded.match,
+            embedded.viewer,
+            embedded.history,
+            self._light_outputs,
+        )
+
+    def light(self, *, calibrated: bool = False) -> LightScorer:
+        """The light scorer. If `calibrated`, its scores depend on what `calibrate_light` has seen."""
+        offsets = self._bundle.light_calibration.offsets if calibrated else self._bundle.car.offsets
+        return LightScorer(self._utility, self._light_outputs, self._request.channel_rows, offsets)
+
+    def pcr_chunks(self, targets: Ints) -> Iterator[Floats]:
+        """Run PCR on the candidates with these indices, a few milliseconds' work at a time."""
+        return self._bundle.pcr.chunks(self._request, targets)
+
+    def full(self, targets: Ints, pcr_chunks: Iterable[Floats] | None = None) -> CarScorer:
+        """The full model's scorer of these candidates. It runs PCR, unless it is given the results."""
+        chunks = list(self.pcr_chunks(targets) if pcr_chunks is None else pcr_chunks)
+        columns = chunks[0] if len(chunks) == 1 else np.hstack([self._bundle.car.no_columns, *chunks])
+        return CarScorer(self._bundle.car, self._utility, self._request, targets, columns)
+
+    def calibrate_light(self, full: CarScorer, page: list[int]) -> None:
+        """Now and then, compare the two scorers on a page that `full` has filled, and correct the light one.
+
+        They are compared where it matters: in each channel, on as many of the light scorer's best as the page
+        has, and at least on one.
         """
-        return self.scorer_from_embedded(self.embed(request), weights)
-
-    def scorer_from_embedded(self, embedded: EmbeddedRequest, weights: Mapping[str, float]) -> CarScorer:
-        """The same as `scorer`, for a request that has already been through `embed`."""
-        columns = self._pcr(embedded)
-        # The last row is all ones, so this product sums each row.
-        sums = columns.dot(columns[-1])
-        if not math.isfinite(sum(sums.tolist())):
-            raise BundleError(f"model {self.id} gave scores that are not finite")
-        return CarScorer(self._car, columns, sums, embedded, weights)
-
-    def embed(self, request: ScoringRequest) -> EmbeddedRequest:
-        """Run the embedding layer on a request."""
-        channels = [name for name, size in zip(request.channels, request.sizes, strict=True) if size]
-        sizes = [size for size in request.sizes if size]
-        channel_rows = self._encoder.channel_rows(channels).repeat(sizes)
-        candidates = self._encoder.upstream(channels, sizes, request.scores).dot(self._upstream_weights)
-        candidates += self._channel_embeddings.take(channel_rows, axis=0)
-        candidates += request.rows[self._embedding_columns]
-        viewer, viewer_effect, effects_by_channel = self._embed_viewer(request, channels)
-        match = [
-            request.rows[self._effect_columns] + viewer_effect,
-            effects_by_channel.repeat(sizes, axis=0),
-            self._encoder.overlap(request.rows[self._key_columns], request.history_rows[self._key_columns]),
-        ]
-        history = request.history_rows[self._embedding_columns]
-        earlier = request.earlier_rows[self._embedding_columns]
-        history = history.copy() if len(history) else np.zeros_like(viewer)
-        if len(earlier):
-            earlier = earlier + self._channel_embeddings.take(
-                self._encoder.channel_rows(request.earlier_channels), 0
-            )
-        return EmbeddedRequest(
-            sizes, channel_rows, np.concatenate(match, axis=1), candidates, history, viewer, earlier
+        calibration = self._bundle.light_calibration
+        if not calibration.wants_page():
+            return
+        channel_rows = self._request.channel_rows
+        rows = channel_rows.take(full.targets)
+        utility = self.light().pointwise.take(full.targets)
+        order = np.lexsort((-utility, rows))
+        ranks = np.arange(len(rows)) - rows[order].searchsorted(rows[order])
+        placed = np.bincount(channel_rows.take(page), minlength=len(calibration.offsets[0]))
+        compared = order[ranks < np.maximum(placed, 1).take(rows[order])]
+        light_outputs = self._light_outputs.take(full.targets[compared], axis=1)
+        calibration.update(
+            full.outputs_along(page)[..., compared] - light_outputs, rows[compared], utility[compared]
         )
-
-    def _embed_viewer(
-        self, request: ScoringRequest, channels: Sequence[str]
-    ) -> tuple[Floats, Floats, Floats]:
-        """The embedding and effects of the viewer (the user and the context), and each channel's effects."""
-        features = viewer_features(request.user_features, request.context, request.timestamp)
-        tokens = self._encoder.viewers.tokenize([request.user_id], [features])
-        encoded = self._encoder.viewers.encode(tokens, self._effects.viewer)
-        embedding, effect = self._viewer_tower(encoded, _history_size(len(request.history_rows)))
-        effects_by_channel = channel_effects(
-            channel_hashes(channels), tokens.hashes[:, 0], self._effects.channel
-        )
-        return embedding, effect, effects_by_channel
-
-
-@cache
-def _history_size(length: int) -> Floats:
-    return history_size(np.array([length]))
 
 
 def load_bundle(path: Path) -> Bundle:
@@ -164,5 +128,7 @@ def _score_trial(bundle: Bundle) -> None:
     request = ScoringRequest(
         channels, sizes[: len(channels)], rows, scores, rows[:50], None, {}, {}, 0, rows[:0], []
     )
-    if not np.isfinite(bundle.scorer(request, {}).heads(0)).all():
-        raise BundleError("its scores are not finite")
+    scorers = RequestScorers(bundle, request, dict.fromkeys(bundle.actions, 1))
+    for scorer in (scorers.light(), scorers.full(np.arange(len(rows)))):
+        if not np.isfinite(scorer.score(0)).all():
+            raise BundleError("its scores are not finite")

@@ -25,6 +25,8 @@ class Overlap:
         self._slots = np.flatnonzero(np.isin(tokenizer.field_of_slot, chosen))
         self._absent = tokenizer.absent.hashes[:, self._slots]
         self._field_sums = np.equal.outer(tokenizer.field_of_slot[self._slots], chosen).astype(np.float32)
+        # [key_width]: the index of each key's field among the compared ones.
+        self.field_of_key = self._field_sums.argmax(axis=1)
         self.key_width = slots
         self.width = 2 * len(chosen)
 

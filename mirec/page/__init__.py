@@ -5,6 +5,7 @@ from mirec.page.fill import Page, fill_page
 from mirec.page.inputs import Candidates, PricesAndQuotas, Quota
 from mirec.page.rules import PageRules
 from mirec.page.scorers import SlotScorer, caller_scorer
+from mirec.page.shortlist import Shortlist
 
 __all__ = [
     "Candidates",
@@ -13,6 +14,7 @@ __all__ = [
     "PageRules",
     "PricesAndQuotas",
     "Quota",
+    "Shortlist",
     "SlotExplanation",
     "SlotScorer",
     "caller_scorer",

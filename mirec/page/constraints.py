@@ -1,12 +1,13 @@
 """Enforces the page rules and quotas while one page is filled."""
 
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 
 import numpy as np
 
-from mirec.arrays import Floats
+from mirec.arrays import Bools, Floats
 from mirec.page.inputs import Candidates, PricesAndQuotas, Quota
+from mirec.page.repeats import RepeatCounter
 from mirec.page.rules import UNLIMITED, PageRules
 from mirec.settings.feasibility import TOLERANCE
 
@@ -30,7 +31,6 @@ class SlotConstraints:
         self._page_size = page_size
         self._quotas: Mapping[int, Quota] = pricing.quotas
         self._channel_of = candidates.channel
-        self._values_of = candidates.values_of if rules.max_repeats else None
         starts = candidates.channel.searchsorted(np.arange(len(pricing.prices) + 1)).tolist()
         self._spans: list[slice[int, int, None]] = [slice(start, stop) for start, stop in pairwise(starts)]
         # Whether a quota has turned down a candidate that would otherwise have won a slot.
@@ -38,8 +38,9 @@ class SlotConstraints:
         self._slot = 0
         self._placed = [0] * len(pricing.prices)
         self._charged = dict.fromkeys(pricing.quotas, 0.0)
-        self._repeats: dict[tuple[str, Hashable], int] = {}
-        self._cached_values: dict[int, Collection[tuple[str, Hashable]]] = {}
+        self._repeats = RepeatCounter(candidates, rules.max_repeats)
+        # The candidates that `max_repeats` has refused, if any. It would refuse them at every later slot too.
+        self._repeating: Bools | None = None
         # Items from the session's earlier pages have negative slot numbers.
         self._last_slot = {
             channel: slot for slot, channel in enumerate(earlier_channels, -len(earlier_channels))
@@ -59,6 +60,9 @@ class SlotConstraints:
 
         value: slot scores as [candidates], with -inf for unavailable ones. It is overwritten.
         """
+        if self._repeating is not None:
+            value[self._repeating] = -np.inf
+            best = int(value.argmax())
         owner = self._rules.owners.get(self._slot)
         if owner is not None and not self._broken_rule(owner) and self._room(owner) >= 0:
             reserved = self._best_of(owner, value)
@@ -70,8 +74,8 @@ class SlotConstraints:
             channel = self._channel_of.item(best)
             if self._broken_rule(channel):
                 value[self._spans[channel]] = -np.inf
-            elif self._repeats_too_often(best):
-                value[best] = -np.inf
+            elif self._repeats.refuses(best):
+                self._drop_repeating(best, value)
             elif self._room(channel) < 0:
                 over_quota[channel] = best
                 self.cap_applied = True
@@ -86,7 +90,7 @@ class SlotConstraints:
         channel = self._channel_of.item(candidate)
         if rule := self._broken_rule(channel):
             return rule
-        if self._repeats_too_often(candidate):
+        if self._repeats.refuses(candidate):
             return "max_repeats"
         if channel == self._channel_of[winner]:
             return None
@@ -103,8 +107,7 @@ class SlotConstraints:
         self._placed[channel] += 1
         if channel in self._quotas:
             self._charged[channel] += self._quotas[channel].cost[slot]
-        for value in self._limited_values(candidate):
-            self._repeats[value] = self._repeats.get(value, 0) + 1
+        self._repeats.add(candidate)
         self._slot += 1
 
     def _broken_rule(self, channel: int) -> str | None:
@@ -152,25 +155,13 @@ class SlotConstraints:
         """Return the channel's best candidate that `max_repeats` allows, if any. Overwrites `value`."""
         span = self._spans[channel]
         while span.stop > span.start and value[best := span.start + int(value[span].argmax())] > -np.inf:
-            if not self._repeats_too_often(best):
+            if not self._repeats.refuses(best):
                 return best
-            value[best] = -np.inf
+            self._drop_repeating(best, value)
         return None
 
-    def _repeats_too_often(self, candidate: int) -> bool:
-        for value in self._limited_values(candidate):
-            if self._repeats.get(value, 0) >= self._rules.max_repeats[value[0]]:
-                return True
-        return False
-
-    def _limited_values(self, candidate: int) -> Collection[tuple[str, Hashable]]:
-        """Return the candidate's (feature, value) pairs for the features that `max_repeats` limits."""
-        if self._values_of is None:
-            return ()
-        if candidate not in self._cached_values:
-            self._cached_values[candidate] = {
-                (feature, value)
-                for feature in self._rules.max_repeats
-                for value in self._values_of(feature, candidate)
-            }
-        return self._cached_values[candidate]
+    def _drop_repeating(self, candidate: int, value: Floats) -> None:
+        if self._repeating is None:
+            self._repeating = np.zeros(len(value), bool)
+        self._repeating[candidate] = True
+        value[candidate] = -np.inf

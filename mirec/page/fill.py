@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from mirec.arrays import Floats
+from mirec.arrays import Bools, Floats
+from mirec.kernels import kernels
 from mirec.page.constraints import SlotConstraints
 from mirec.page.explain import SlotExplanation, runner_up
 from mirec.page.inputs import Candidates, PricesAndQuotas
@@ -37,21 +38,24 @@ def fill_page(
     page_size: int,
     earlier_channels: Sequence[int] = (),
     explain: bool = False,
+    among: Bools | None = None,
 ) -> Page:
     """Choose a candidate for each slot, until the page is full or no candidate is allowed.
 
     Ties go to the earlier candidate. Raises FloatingPointError if the scorer gives NaN or infinity.
 
     earlier_channels: the channels of the session's items so far, with -1 for one that no longer exists.
+    among: the open candidates that the scorer can score at a slot, if not all.
     """
-    price = pricing.prices.astype(scorer.pointwise.dtype).take(candidates.channel)
+    price = pricing.prices.take(candidates.channel)
+    available = (candidates.open if among is None else among).copy()
     constrained = pricing.quotas or rules.channels or rules.max_repeats
     if isinstance(scorer, ContextFreeScorer) and not (constrained or explain) and candidates.item is None:
-        return _fill_by_sorting(scorer.pointwise, price, candidates, page_size)
+        return _fill_by_sorting(scorer.pointwise, price, available, page_size)
     constraints = (
         SlotConstraints(candidates, pricing, rules, page_size, earlier_channels) if constrained else None
     )
-    page = _fill_slot_by_slot(scorer, price, candidates, constraints, page_size, explain)
+    page = _fill_slot_by_slot(scorer, price, available, candidates, constraints, page_size, explain)
     if constraints and constraints.cap_applied:
         page.uncapped_slots = fill_page(
             ContextFreeScorer(scorer.pointwise),
@@ -64,31 +68,33 @@ def fill_page(
     return page
 
 
-def _fill_by_sorting(utility: Floats, price: Floats, candidates: Candidates, page_size: int) -> Page:
+def _fill_by_sorting(utility: Floats, price: Floats, available: Bools, page_size: int) -> Page:
     """The fast path, for fixed scores with no rules, quotas or duplicate items."""
     order = (price - utility).argsort(kind="stable")
-    best = order[candidates.open[order]][:page_size]
+    best = order[available[order]][:page_size]
     return Page(page_size, best.tolist(), utility[best].tolist())
 
 
 def _fill_slot_by_slot(
     scorer: SlotScorer,
     price: Floats,
+    available: Bools,
     candidates: Candidates,
     constraints: SlotConstraints | None,
     page_size: int,
     explain: bool,
 ) -> Page:
     page = Page(page_size)
-    # Added to the slot scores: -inf for a candidate that is excluded or already on the page, otherwise 0.
-    mask = np.zeros(len(price), price.dtype)
-    mask[~candidates.open] = -np.inf
+    value = np.empty(len(price))
     for slot in range(min(page_size, len(price))):
         utility, p_seen = scorer.score(slot)
-        value = utility - price
-        value *= p_seen
-        value += mask
-        winner = _choose(value.copy() if explain else value, constraints)
+        best = kernels.slot_scores(utility, p_seen, price, available, value)
+        # A NaN counts as the best, so checking that one is enough.
+        if not math.isfinite(top := value.item(best)):
+            if top == -math.inf:
+                break
+            raise FloatingPointError("the model gave a score that is not finite")
+        winner = constraints.choose(value.copy() if explain else value, best) if constraints else best
         if winner is None:
             break
         if explain:
@@ -104,20 +110,9 @@ def _fill_slot_by_slot(
             )
         page.slots.append(winner)
         page.utility.append(utility.item(winner))
-        mask[winner if candidates.item is None else candidates.item == candidates.item[winner]] = -np.inf
+        available[winner if candidates.item is None else candidates.item == candidates.item[winner]] = False
         if slot + 1 < page_size:
             scorer.place(winner)
             if constraints:
                 constraints.place(winner)
     return page
-
-
-def _choose(value: Floats, constraints: SlotConstraints | None) -> int | None:
-    # argmax returns the first NaN if there is one, so checking the best value is enough.
-    best = int(value.argmax())
-    top = value.item(best)
-    if top == -math.inf:
-        return None
-    if not math.isfinite(top):
-        raise FloatingPointError("the model gave a score that is not finite")
-    return constraints.choose(value, best) if constraints else best

@@ -47,6 +47,11 @@ class ChannelRules:
             passed["reserved_slots"] = self._keeps_reserved(slot, page_size, placed, run)
         return passed
 
+    def most_items(self, page_size: int) -> int:
+        """Return an upper bound on the channel's items on one page."""
+        slots = max(page_size - self.earliest_slot, 0)
+        return min(self.max_per_page, -(-slots // (self.min_gap + 1)), slots - slots // (self.max_run + 1))
+
     def _keeps_reserved(self, slot: int, page_size: int, placed: Any, run: Any) -> Any:
         """Whether the channel could still take its later reserved slots after taking this one."""
         ahead = [reserved for reserved in self.reserved_slots if slot < reserved < page_size]

@@ -13,7 +13,10 @@ from mirec.arrays import Floats
 
 
 class SlotScorer(Protocol):
-    """Scores one request's candidates, one slot at a time. Arrays are [candidates], grouped by channel."""
+    """Scores one request's candidates, one slot at a time.
+
+    Arrays are [candidates] of float64, grouped by channel.
+    """
 
     @property
     def pointwise(self) -> Floats:
@@ -35,6 +38,9 @@ class ContextFreeScorer:
 
     pointwise: Floats
     _always_seen: Floats | None = None
+
+    def __post_init__(self) -> None:
+        self.pointwise = np.ascontiguousarray(self.pointwise, float)
 
     def score(self, slot: int) -> tuple[Floats, Floats]:
         if self._always_seen is None:

@@ -10,6 +10,7 @@ from mirec.settings.feasibility import check_feasible
 from mirec.settings.values import FilePath, Name, Seconds, Section, Share, settings_error, time_zone
 
 DAY_SECONDS = 86400
+SHORTLIST_PER_SLOT = 4
 
 
 class FeedSettings(Section):
@@ -44,6 +45,11 @@ class FeedSettings(Section):
     )
     weights: dict[Name, float] = Field(
         {"click": 1.0}, description="Weight of each action in an item's utility."
+    )
+    shortlist_per_slot: Annotated[int, Field(ge=1)] | Literal["all"] = Field(
+        SHORTLIST_PER_SLOT,
+        description="How many candidates the full model scores for each slot of a page. "
+        'A light scorer chooses them. `"all"` scores every candidate, as the paper does.',
     )
     max_repeats: dict[Name, Annotated[int, Field(ge=1)]] = Field(
         {}, description="Maximum number of items on a page that share a value of the named feature."

@@ -56,7 +56,9 @@ class ServingSettings(Section):
         0.015, description="How long ranking waits for a reply from Redis before going on without it."
     )
     max_queue: Seconds = Field(
-        0.025, description="Sustained queueing time above which a worker sheds requests with a 503."
+        0.025,
+        description="Sustained queueing time above which a worker sheds requests with a 503. "
+        "Above half of it, pages are filled by the light scorer alone.",
     )
     item_cache_mb: int = Field(160, ge=1, description="Memory for cached items in each worker, in megabytes.")
     history_ttl: Seconds = Field(90 * 86400, description="How long an inactive user's clicks are kept.")

@@ -30,6 +30,8 @@ class RankerStatus(msgspec.Struct):
     shed: int
     latency_counts: list[int]
     degraded: dict[str, int]
+    # The pages that were filled by the light scorer alone.
+    light: int = 0
 
 
 _STATUS = VersionedCodec("a ranker's status in Redis", RankerStatus)

@@ -2,14 +2,13 @@
 
 import hashlib
 from collections.abc import Awaitable
-from urllib.parse import quote
 
 import msgspec
 
 from mirec.redis.codec import VersionedCodec
 from mirec.redis.connection import Commands, Script
-from mirec.redis.keys import Keys
-from mirec.wire.rank import Degradation
+from mirec.redis.keys import Keys, encoded_name
+from mirec.wire.rank import Degradation, Scoring
 
 # Compare-and-set: replaces the session if its SHA-1 is still that of the value that the caller read (of ''
 # for none). Returns 1 if so, else 0. Two workers may serve one session at once, and only one of them may
@@ -25,7 +24,7 @@ return 1
 """)
 
 
-class SessionPage(msgspec.Struct):
+class SessionPage(msgspec.Struct, omit_defaults=True):
     """A page served in a session, with enough of its reply to answer a retry. Lists of items go by slot."""
 
     request_id: str
@@ -34,13 +33,14 @@ class SessionPage(msgspec.Struct):
     ids: list[str]
     channels: list[str]
     scores: list[float]
+    scoring: Scoring = "full"
 
 
 _PAGES = VersionedCodec("a session in Redis", list[SessionPage])
 
 
 def session_key(keys: Keys, feed_name: str, session_id: str) -> str:
-    return keys.record("session", f"{quote(feed_name, safe='')}/{session_id}")
+    return keys.record("session", f"{encoded_name(feed_name)}/{session_id}")
 
 
 def decode_session(stored: bytes | None) -> list[SessionPage]:

@@ -1,6 +1,6 @@
 """Events as callers report them, and the validation that each one passes before it is stored."""
 
-from collections.abc import Container, Sequence
+from collections.abc import Container, Iterator, Sequence
 from typing import Annotated, Literal
 
 import msgspec
@@ -118,16 +118,29 @@ def check_events(
 
     Raises InvalidInputError only if the batch as a whole is invalid.
     """
-    accepted = []
-    rejected = []
+    return split_rejections(list(check_each_event(body, feed, limits, now_ms=now_ms)))
+
+
+def check_each_event(
+    body: bytes, feed: FeedSettings, limits: Limits, *, now_ms: int
+) -> Iterator[CheckedEvent | Rejection]:
+    """The same as `check_events`, one event at a time."""
     for index, sent in enumerate(_decode_batch(as_utf8(body), limits.events)):
         try:
             event = sent if isinstance(sent, Event) else decode(_EVENT, sent)
-            accepted.append(_checked_event(event, feed, limits, now_ms))
+            yield _checked_event(event, feed, limits, now_ms)
         except InvalidInputError as error:
             cause = error.cause if isinstance(error, _RefusedError) else "invalid"
-            rejected.append(Rejection(index, str(error), cause))
-    return accepted, rejected
+            yield Rejection(index, str(error), cause)
+
+
+def split_rejections(
+    results: Sequence[CheckedEvent | Rejection],
+) -> tuple[list[CheckedEvent], list[Rejection]]:
+    accepted = [each for each in results if isinstance(each, CheckedEvent)]
+    if len(accepted) == len(results):
+        return accepted, []
+    return accepted, [each for each in results if isinstance(each, Rejection)]
 
 
 def needing_pages(events: Sequence[CheckedEvent]) -> set[str]:

@@ -10,6 +10,7 @@ from mirec.wire.times import Timestamp
 Degradation = Literal[
     "no_prices", "stale_prices", "features_unavailable", "model_failed", "session_unavailable", "short_page"
 ]
+Scoring = Literal["full", "light"]
 
 
 # gc=False: a request has hundreds of these and none can be in a reference cycle, so they need no tracking.
@@ -112,16 +113,19 @@ class RankedItem(Struct, omit_defaults=True):
     explain: Explanation | None = None
 
 
-class RankReply(Struct):
+class RankReply(Struct, omit_defaults=True):
     """A filled page, with its `items` in slot order.
 
     - `request_id`: the id to send with this page's events.
     - `model`: the id of the bundle that scored the page, or null if none did.
     - `degraded`: flags for what the page had to be made without, such as prices, features or enough items.
       Normally empty.
+    - `scoring`: `light` if load made the page skip PCR and CAR. Prices, caps and rules still hold. Normally
+      absent.
     """
 
     request_id: str
     model: str | None
     degraded: list[Degradation]
     items: list[RankedItem]
+    scoring: Scoring = "full"

@@ -79,6 +79,7 @@ class Rankers(Struct):
     - `degraded`: the fraction of pages that had each flag.
     - `models`: the ids of the bundles in use, with null for workers that have none.
     - `model_errors`: the reasons why workers have refused a bundle.
+    - `light`: the fraction of pages that load left to the light scorer alone.
     """
 
     workers: int
@@ -88,6 +89,7 @@ class Rankers(Struct):
     degraded: dict[str, float]
     models: list[str | None]
     model_errors: list[str]
+    light: float = 0.0
 
 
 class Overview(Struct):

@@ -3,15 +3,18 @@
 Each check raises an InvalidInputError that names `field`, the value's path in the request.
 """
 
+from collections.abc import Callable
 from typing import cast
 
 import msgspec
 
 from mirec.errors import InvalidInputError
 from mirec.settings import Limits
-from mirec.wire.decoding import Features, Id
+from mirec.wire.decoding import Features, Id, decode
+from mirec.wire.prechecks import precheck_features
 
 _encode = msgspec.json.Encoder().encode
+_FEATURES: msgspec.json.Decoder[Features | None] = msgspec.json.Decoder(Features | None)
 
 
 def checked_id(value: Id, limits: Limits, field: str) -> str:
@@ -28,10 +31,10 @@ def optional_id(value: Id | None, limits: Limits, field: str) -> str | None:
     return None if value is None or value == "" else checked_id(value, limits, field)
 
 
-def checked_ids(values: list[Id], limits: Limits, field: str, member: str = "") -> list[str]:
+def checked_ids(values: list[Id], limits: Limits, field_at: Callable[[int], str]) -> list[str]:
     """Apply `checked_id` to a list, with a fast path for ids that are all valid strings.
 
-    `field` is the path of the list, and `member` the path of the id within an element, such as ".id".
+    `field_at` gives the path of the id with an index.
     """
     ids = cast(list[str], values)
     try:
@@ -42,7 +45,7 @@ def checked_ids(values: list[Id], limits: Limits, field: str, member: str = "") 
         lengths = set(map(len, ids))
     if 0 in lengths or max(lengths, default=0) > limits.id_length:
         for index, text in enumerate(ids):
-            checked_id(text, limits, f"{field}[{index}]{member}")
+            checked_id(text, limits, field_at(index))
     return ids
 
 
@@ -61,3 +64,10 @@ def checked_features(features: Features, limits: Limits, field: str) -> bytes:
     if b":null" in encoded:
         return _encode({name: value for name, value in features.items() if value is not None})
     return encoded
+
+
+def checked_raw_features(sent: bytes, limits: Limits, field: str) -> bytes:
+    """Like `checked_features`, for features that are still JSON. Huge ones are refused undecoded."""
+    precheck_features(sent, limits, field)
+    features = decode(_FEATURES, sent, base_path=field)
+    return checked_features(features or {}, limits, field)

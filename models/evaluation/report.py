@@ -55,8 +55,8 @@ def evaluate(bundle: Bundle, pages: Iterable[LoggedPage], action: str) -> Report
         if page.shown:
             page_count += 1
             results.add(page.shown, scorer.heads_as_shown(page))
-            if (page_ndcg := _page_ndcg(scorer, page, action)) is not None:
-                ndcgs.append(page_ndcg)
+            if (value := page_ndcg(scorer, page, action)) is not None:
+                ndcgs.append(value)
     if not page_count:
         raise InvalidInputError("the logs hold no pages")
     schema = bundle.description.schema
@@ -87,7 +87,7 @@ def evaluate(bundle: Bundle, pages: Iterable[LoggedPage], action: str) -> Report
     )
 
 
-def _page_ndcg(scorer: PageScorer, page: LoggedPage, action: str) -> float | None:
+def page_ndcg(scorer: PageScorer, page: LoggedPage, action: str) -> float | None:
     """The NDCG of the model's order, or None if fewer than two items were seen or none has the action.
 
     Only seen items have a label, so only they are ranked. The other candidates remain as context.

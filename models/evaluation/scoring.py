@@ -2,28 +2,31 @@
 
 from collections.abc import Mapping, Sequence
 from itertools import chain
+from typing import Literal
 
 import numpy as np
 
 from mirec.arrays import Floats
-from mirec.bundle import Bundle, ScoringRequest
-from mirec.bundle.car import CarScorer
+from mirec.bundle import Bundle, RequestScorers, ScoringRequest
 from mirec.logs.records import HISTORY_LENGTH, LoggedItems, LoggedPage, decode_features
-from mirec.page import Candidates, Page, PageRules, PricesAndQuotas, fill_page
-from mirec.settings.channels import ChannelSettings
-from mirec.settings.feeds import FeedSettings
+from mirec.page import Candidates, Page, PageRules, PricesAndQuotas, Shortlist
+from mirec.settings.feeds import SHORTLIST_PER_SLOT
 from models.dataset.pages import channel_sizes, shown_candidates, upstream_scores
 
 _MAX_CACHED_ROWS = 100_000
-# Without prices or rules an item's channel does not affect page filling, so one channel stands for all.
-_NO_RULES = PageRules.from_settings(FeedSettings(channels={"all": ChannelSettings()}))
 
 
 class PageScorer:
     """Scores logged pages with a bundle, caching the items' rows."""
 
-    def __init__(self, bundle: Bundle, weights: Mapping[str, float] | None = None) -> None:
+    def __init__(
+        self,
+        bundle: Bundle,
+        weights: Mapping[str, float] | None = None,
+        shortlist_per_slot: int | Literal["all"] = SHORTLIST_PER_SLOT,
+    ) -> None:
         self._bundle = bundle
+        self._per_slot = shortlist_per_slot
         self._weights = weights or {}
         self._rows: dict[tuple[str, bytes], Floats] = {}
 
@@ -46,7 +49,7 @@ class PageScorer:
 
     def heads_as_shown(self, page: LoggedPage) -> Floats:
         """The predictions for each shown item at its logged slot, given the items above. [shown, outputs]."""
-        scorer = self._scorer(page)
+        scorer = self._bundle.scorer(self.request(page), self._weights)
         heads = []
         for slot, candidate in enumerate(shown_candidates(page)):
             heads.append(scorer.heads(slot * page.has_positions)[:, candidate])
@@ -63,13 +66,16 @@ class PageScorer:
         eligible = np.ones(count, bool) if among is None else np.isin(np.arange(count), among)
         ids = list(chain.from_iterable(channel.ids for channel in page.channels.values()))
         items = np.unique(ids, return_inverse=True)[1] if len(set(ids)) < count else None
+        # Without prices or rules an item's channel does not affect the page, so one channel stands for all.
         candidates = Candidates(np.zeros(count, np.intp), eligible, items)
-        return fill_page(
-            self._scorer(page), candidates, PricesAndQuotas(np.zeros(1)), _NO_RULES, page_size=page_size
+        pricing = PricesAndQuotas(np.zeros(1))
+        scorers = RequestScorers(self._bundle, self.request(page), self._weights)
+        shortlist = Shortlist(
+            scorers.light(), candidates, pricing, PageRules(), page_size=page_size, per_slot=self._per_slot
         )
-
-    def _scorer(self, page: LoggedPage) -> CarScorer:
-        return self._bundle.scorer(self.request(page), self._weights)
+        while (filled := shortlist.fill(scorers.full(shortlist.targets), pricing)) is None:
+            pass
+        return filled
 
     def _item_rows(self, *groups: LoggedItems) -> Floats:
         keys = [key for items in groups for key in zip(items.ids, map(bytes, items.features), strict=True)]

@@ -61,11 +61,7 @@ def calibrate(network: Network, dataset: Dataset) -> Calibration:
     """
     schema = network.schema
     calibration = Calibration.identity(network.schema)
-    recent = list(dataset.validation)
-    for file in reversed(dataset.training[len(dataset.training) // 3 :]):
-        if sum(chosen.targets for chosen in recent) < _DESIRED_TARGETS:
-            recent.append(file)
-    predicted = [_predict(network, file) for file in recent]
+    predicted = [_predict(network, file) for file in recent_shards(dataset)]
     for output in range(0 if schema.has_views else 1, schema.outputs):
         is_value = output > len(schema.actions)
         slope = 1.0 if is_value else fit_slope(_select_output(predicted[: len(dataset.validation)], output))
@@ -74,6 +70,15 @@ def calibrate(network: Network, dataset: Dataset) -> Calibration:
             _select_output(predicted, output), slope, 1 + len(schema.channels), is_value=is_value
         )
     return calibration
+
+
+def recent_shards(dataset: Dataset) -> list[ShardFile]:
+    """The validation shards, and then as many of the latest training shards as `_DESIRED_TARGETS` needs."""
+    recent = list(dataset.validation)
+    for file in reversed(dataset.training[len(dataset.training) // 3 :]):
+        if sum(chosen.targets for chosen in recent) < _DESIRED_TARGETS:
+            recent.append(file)
+    return recent
 
 
 def fit_slope(observed: Observed) -> float:

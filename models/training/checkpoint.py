@@ -9,8 +9,10 @@ from typing import Any
 import msgspec
 import torch
 
+from mirec.arrays import Floats
 from mirec.atomic_write import atomic_write
 from mirec.bundle.description import ModelDescription, feature_arrays, read_features
+from mirec.bundle.light import LIGHT_WEIGHTS
 from mirec.errors import InvalidInputError, require_version
 from mirec.features.effects import AllEffects
 from mirec.features.encoder import Encoder
@@ -52,6 +54,8 @@ class Checkpoint:
     progress: TrainingProgress
     calibration: Calibration
     trainer_state: dict[str, Any]
+    # The light scorer's weights. None until training has finished, and in checkpoints that predate it.
+    light: Floats | None = None
 
     def best_network(self) -> PcrCarNetwork:
         """The network with the weights that had the lowest validation loss, ready for inference."""
@@ -62,6 +66,8 @@ class Checkpoint:
 
 def save_checkpoint(checkpoint: Checkpoint, path: Path) -> None:
     arrays = feature_arrays(checkpoint.encoder, checkpoint.effects) | checkpoint.calibration._asdict()
+    if checkpoint.light is not None:
+        arrays[LIGHT_WEIGHTS] = checkpoint.light
     metadata = _CheckpointMetadata(checkpoint.description, checkpoint.source, checkpoint.examples)
     content = {
         "version": FORMAT_VERSION,
@@ -94,6 +100,7 @@ def load_checkpoint(path: Path) -> Checkpoint:
             TrainingProgress(content["losses"], content["best"]),
             Calibration(arrays["slopes"], arrays["offsets"]),
             content["trainer"],
+            arrays.get(LIGHT_WEIGHTS),
         )
     except (pickle.UnpicklingError, EOFError, RuntimeError, LookupError, TypeError, ValueError):
         raise InvalidInputError(f"{path} is damaged, or is not a checkpoint from mirec train") from None

@@ -19,6 +19,7 @@ from models.dataset.prepare import Dataset, prepare
 from models.network.model import PcrCarNetwork
 from models.training.calibration import Calibration, calibrate
 from models.training.checkpoint import Checkpoint, Source, load_checkpoint, save_checkpoint
+from models.training.distillation import distil_light_scorer
 from models.training.distributed import TrainingWorker
 from models.training.loop import Recipe, Trainer
 
@@ -33,7 +34,7 @@ def train(
     worker: TrainingWorker,
     bars: Progress,
 ) -> Checkpoint:
-    """Train and calibrate a model, saving a checkpoint after every epoch and at the end.
+    """Train, calibrate and distil a model, saving a checkpoint after every epoch and at the end.
 
     Every worker encodes the logs itself, so workers need no shared disk. Only rank 0 writes the checkpoint.
     """
@@ -54,7 +55,9 @@ def train(
             bars.update(task, description=outcome)
             if worker.rank == 0:
                 save_checkpoint(make_checkpoint(trainer, dataset, source), checkpoint_path)
-        checkpoint = make_checkpoint(trainer, dataset, source, calibrate(trainer.best(), dataset))
+        best = trainer.best()
+        checkpoint = make_checkpoint(trainer, dataset, source, calibrate(best, dataset))
+        checkpoint.light = distil_light_scorer(best, dataset)
     if worker.rank == 0:
         save_checkpoint(checkpoint, checkpoint_path)
     return checkpoint

@@ -17,7 +17,7 @@ T = TypeVar("T")
 logger = logging.getLogger(__name__)
 
 # The wait after a first record arrives, so that more can join its batch.
-_FLUSH_DELAY_SECONDS = 0.05
+_FLUSH_DELAY_SECONDS = 0.1
 _RETRY_SECONDS = 0.25
 
 

@@ -9,6 +9,8 @@ export const MAX_LAG_SECONDS = 10;
 export const MIN_COMPLETENESS = 0.99;
 // The fraction of requests that must be shed, slow or degraded to raise the corresponding alert.
 const ALERT_FRACTION = 0.01;
+// A few light pages are normal, since requests come in bursts.
+const LIGHT_ALERT_FRACTION = 0.05;
 // How long an event that was set aside keeps its alert showing.
 const RECENT_SECONDS = 600;
 const MAX_LISTED_ALERTS = 6;
@@ -133,7 +135,8 @@ function* eventAlerts({ status, now }) {
   if (setAside) yield warning("Some events were set aside", `For example: ${sentence(setAside.reason)}`);
 }
 
-function* rankerAlerts({ rankers: { latency, degraded, model_errors, shed_per_second, pages_per_second } }) {
+function* rankerAlerts({ rankers }) {
+  const { latency, degraded, light, model_errors, shed_per_second, pages_per_second } = rankers;
   const shed = shed_per_second / (shed_per_second + pages_per_second);
   if (shed > ALERT_FRACTION) {
     yield bad(
@@ -142,6 +145,12 @@ function* rankerAlerts({ rankers: { latency, degraded, model_errors, shed_per_se
     );
   } else if (shed > 0) {
     yield warning("Rankers are near their limit", "In the last minute they refused a few requests.");
+  }
+  if (light > LIGHT_ALERT_FRACTION) {
+    yield warning(
+      "Pages are scored lightly",
+      `In the last minute ${percent(light, 0)} skipped the full model to be on time. Add workers.`,
+    );
   }
   for (const error of model_errors) yield warning("A new model was refused", sentence(error));
   if (latency && 1 - latency.within_budget > ALERT_FRACTION) {

@@ -1,15 +1,20 @@
-"""Load shedding: rejects rank requests when the queue is too long, so that the admitted ones stay fast."""
+"""The queue of rank requests. As it grows, pages are first scored lightly, and then requests are shed."""
 
+import asyncio
 import math
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 from service.http.problems import Problem
 
-# A burst may exceed the queue limit for this long, and by up to this factor, before requests are shed.
-_MAX_BURST_SECONDS = 0.06
+# Pages are scored lightly while the queue is longer than this fraction of its limit.
+_LIGHT_ABOVE = 0.5
+# A burst may exceed the queue limit: by up to the first factor while it begins, and then, while it drains, by
+# as much as it had reached or by the second factor. The queue after a stall fits this; a growing one does
+# not.
+_BURST_ONSET_SECONDS = 0.06
 _MAX_BURST_FACTOR = 10
+_BURST_DRAIN_SECONDS = 0.5
+_DRAINING_FACTOR = 2
 # No burst is allowed for this long after shedding. Shedding itself shortens the queue, so sustained overload
 # would otherwise look like a series of new bursts.
 _BURST_COOLDOWN_SECONDS = 0.2
@@ -42,34 +47,58 @@ class AdmissionControl:
         self._cpu_per_request = _INITIAL_CPU_SECONDS
         self._last_under_limit_at = self._cpu_time_start = 0.0
         self._last_shed_at = -math.inf
+        self._burst_peak_seconds = 0.0
+        self._turns = asyncio.Lock()
 
-    @contextmanager
-    def admit(self) -> Iterator[None]:
+    @property
+    def is_behind(self) -> bool:
+        """Whether the last request in the queue would be late if all before it were scored in full."""
+        queue_seconds = self.in_flight * self._cpu_per_request
+        return (
+            self.in_flight > _ALWAYS_ADMITTED_REQUESTS
+            and queue_seconds > _LIGHT_ABOVE * self._max_queue_seconds
+        )
+
+    async def wait_turn(self) -> None:
+        """Wait until the pages ahead have been filled, and the event loop has run since the last of them.
+
+        The loop sends replies and reads sockets only between its iterations. If one iteration filled several
+        pages, the first reply, and all events and health checks, would wait for the last.
+        """
+        if self.in_flight > 1:
+            async with self._turns:
+                await asyncio.sleep(0)
+
+    def __enter__(self) -> None:
         """Count a request as in flight for the duration of the block, or raise `OverloadedError`."""
         if self.in_flight == 0:
             self._cpu_time_start = time.thread_time()
         self._shed_if_overloaded()
         self.in_flight += 1
-        try:
-            yield
-        finally:
-            self.in_flight -= 1
-            cpu_time = time.thread_time()
-            # The sample is the CPU time used since the worker last finished a request or was last idle.
-            sample = min(cpu_time - self._cpu_time_start, _MAX_SAMPLE_FACTOR * self._cpu_per_request)
-            self._cpu_per_request += _CPU_SMOOTHING * (sample - self._cpu_per_request)
-            self._cpu_time_start = cpu_time
+
+    def __exit__(self, *_: object) -> None:
+        self.in_flight -= 1
+        cpu_time = time.thread_time()
+        # The sample is the CPU time used since the worker last finished a request or was last idle.
+        sample = min(cpu_time - self._cpu_time_start, _MAX_SAMPLE_FACTOR * self._cpu_per_request)
+        self._cpu_per_request += _CPU_SMOOTHING * (sample - self._cpu_per_request)
+        self._cpu_time_start = cpu_time
 
     def _shed_if_overloaded(self) -> None:
         now = time.monotonic()
         queue_seconds = (self.in_flight + 1) * self._cpu_per_request
         if self.in_flight < _ALWAYS_ADMITTED_REQUESTS or queue_seconds <= self._max_queue_seconds:
             self._last_under_limit_at = now
+            self._burst_peak_seconds = _DRAINING_FACTOR * self._max_queue_seconds
             return
+        burst_age = now - self._last_under_limit_at
+        if burst_age < _BURST_ONSET_SECONDS and queue_seconds <= _MAX_BURST_FACTOR * self._max_queue_seconds:
+            self._burst_peak_seconds = max(self._burst_peak_seconds, queue_seconds)
         is_burst = (
-            now - self._last_under_limit_at < _MAX_BURST_SECONDS
+            queue_seconds <= self._burst_peak_seconds
+            and burst_age < _BURST_DRAIN_SECONDS
             and now - self._last_shed_at > _BURST_COOLDOWN_SECONDS
         )
-        if not is_burst or queue_seconds > _MAX_BURST_FACTOR * self._max_queue_seconds:
+        if not is_burst:
             self._last_shed_at = now
             raise OverloadedError

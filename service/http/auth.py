@@ -10,6 +10,7 @@ from urllib.parse import urlsplit
 from fastapi import Request
 
 from mirec.settings import Settings
+from service.http.bodies import raw_headers
 from service.http.problems import Problem
 
 Role = Literal["api", "viewer", "admin"]
@@ -37,17 +38,18 @@ class Authoriser:
 
     def require(self, request: Request, role: Role) -> str:
         """Return a name for the caller that is safe to log, or raise a 401 or 403 `Problem`."""
+        headers = raw_headers(request)
         if not self._keys:
-            self._reject_cross_site(request)
+            self._reject_cross_site(headers)
             return "anonymous"
-        scheme, _, key = request.headers.get("authorization", "").partition(" ")
-        digest = hashlib.sha256(key.strip().encode("latin-1")).digest()
+        scheme, _, key = headers.get(b"authorization", b"").partition(b" ")
+        digest = hashlib.sha256(key.strip()).digest()
         names_by_role = {
             key_role: name
             for key_digest, key_role, name in self._keys
             if hmac.compare_digest(key_digest, digest)
         }
-        if scheme.lower() != "bearer" or not names_by_role:
+        if scheme.lower() != b"bearer" or not names_by_role:
             detail = "send a valid key as `Authorization: Bearer <key>`"
             raise Problem(401, detail, headers={"WWW-Authenticate": "Bearer"})
         name = names_by_role.get(role) or names_by_role.get("admin")
@@ -55,10 +57,10 @@ class Authoriser:
             raise Problem(403, f"this needs one of MIREC_{role.upper()}_KEYS")
         return name
 
-    def _reject_cross_site(self, request: Request) -> None:
-        host = request.headers.get("host", "localhost").lower()
-        origin = request.headers.get("origin")
-        if origin is not None and origin.lower().partition("://")[2] != host:
+    def _reject_cross_site(self, headers: dict[bytes, bytes]) -> None:
+        host = headers.get(b"host", b"localhost").lower()
+        origin = headers.get(b"origin")
+        if origin is not None and origin.lower().partition(b"://")[2] != host:
             raise Problem(403, "the Origin is another site; a server with no keys accepts only its own page")
         # Check the Host too, because with DNS rebinding another site's Origin matches it. Browsers send an
         # Origin with every request that changes state, so an `insecure` server can skip the check when there
@@ -66,10 +68,10 @@ class Authoriser:
         if (origin is not None or not self._insecure) and not self._is_allowed_host(host):
             raise Problem(403, "the Host is not this machine; set keys, or add the name to allowed_hosts")
 
-    def _check_host(self, host: str) -> bool:
+    def _check_host(self, host: bytes) -> bool:
         """Whether `host` is an allowed name or a loopback address. With `insecure`, any IP address passes."""
         try:
-            name = urlsplit(f"//{host}").hostname or ""
+            name = urlsplit("//" + host.decode("latin-1")).hostname or ""
             if name in self._allowed_hosts:
                 return True
             return ipaddress.ip_address(name).is_loopback or self._insecure
@@ -90,5 +92,5 @@ async def require_admin_role(request: Request) -> str:
 
 
 def _authoriser_of(request: Request) -> Authoriser:
-    authoriser: Authoriser = request.app.state.authoriser
+    authoriser: Authoriser = request.app.state["authoriser"]
     return authoriser

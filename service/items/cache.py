@@ -1,6 +1,6 @@
 """The in-memory cache of item features and of the rows that the model computes from them."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 
 import msgspec
@@ -15,6 +15,12 @@ from service.items.table import CacheTable
 _INLINE_BUDGET_FRACTION = 0.2
 # Prefetching stops when the table of stored items is this full.
 _MAX_PREFETCH_FULLNESS = 0.94
+# Even with the largest features allowed, this many items are encoded in well under 100 ms.
+_ITEMS_PER_STEP = 64
+
+# Takes an index and its features as they were sent. Returns them as canonical JSON, or raises if they are
+# bad.
+Check = Callable[[int, bytes], bytes]
 
 
 @dataclass(slots=True)
@@ -29,7 +35,7 @@ class ItemBatch:
     # Indices of the items that were not cached. The caller must fill in their features.
     missing: list[int]
     # The cache key of each item that has inline features, by index.
-    override_keys: dict[int, Hashable] = field(default_factory=dict)
+    override_keys: Mapping[int, int] = field(default_factory=dict)
 
     def extend(self, other: "ItemBatch") -> None:
         """Append the ids, features and rows of `other`. Its `missing` and `override_keys` are not copied."""
@@ -78,29 +84,57 @@ class ItemCache:
         for item_id in ids:
             self._stored.drop(item_id)
 
-    def override(self, items: ItemBatch, inline: Mapping[int, bytes]) -> None:
-        """Merge inline features, keyed by index, over the stored features in `items`, in place."""
-        keys = [
-            (items.ids[index], items.features[index], inline_json) for index, inline_json in inline.items()
-        ]
-        features, items.rows[list(inline)], absent = self._overridden.find(keys)
-        for absent_index in absent:
-            features[absent_index] = merge_features(*keys[absent_index][1:])
-            self._overridden.put(keys[absent_index], features[absent_index])
-        for index, key, merged in zip(inline, keys, features, strict=True):
-            items.features[index] = merged
-            items.override_keys[index] = key
+    def override(self, items: ItemBatch, inline: Mapping[int, bytes], check: Check) -> Iterator[None]:
+        """Merge inline features, keyed by index, over the stored features in `items`, in place.
+
+        Only features that are neither cached nor the same as the stored ones are decoded and checked. It
+        yields after each of those.
+        """
+        stored = items.features
+        # The table tells keys apart by their hashes anyway, so a hash can stand for the texts and save their
+        # memory.
+        keys = {
+            index: hash((items.ids[index], stored[index], sent))
+            for index, sent in inline.items()
+            if sent != stored[index]
+        }
+        if not keys:
+            return
+        indices = list(keys)
+        features, rows, absent = self._overridden.find(list(keys.values()))
+        for position in absent:
+            index = indices[position]
+            merged = features[position] = merge_features(stored[index], check(index, inline[index]))
+            self._overridden.put(keys[index], merged)
+            # The same features, spelled differently or only in part.
+            if merged == stored[index]:
+                rows[position] = items.rows[index]
+                self._overridden.set_row(keys[index], merged, rows[position])
+            yield
+        items.rows[indices] = rows
+        for index, merged in zip(indices, features, strict=True):
+            stored[index] = merged
+        items.override_keys = keys
 
     def encode(self, items: ItemBatch) -> None:
-        """Compute the rows that `items` lacks in one call to the model, and cache them."""
+        """Compute the rows that `items` lacks, and cache them."""
+        for _ in self.encode_steps(items):
+            pass
+
+    def encode_steps(self, items: ItemBatch) -> Iterator[None]:
+        """The same as `encode`, yielding after each few items."""
         uncomputed = np.isnan(items.rows[:, 0]).nonzero()[0].tolist()
-        if not uncomputed or self.bundle is None:
-            return
-        ids = [items.ids[index] for index in uncomputed]
-        features = [items.features[index] for index in uncomputed]
-        items.rows[uncomputed] = rows = self.bundle.item_rows(ids, list(map(decode_features, features)))
-        for index, item_id, source_features, row in zip(uncomputed, ids, features, rows, strict=True):
-            if key := items.override_keys.get(index):
+        for start in range(0, len(uncomputed) if self.bundle else 0, _ITEMS_PER_STEP):
+            self._encode(items, uncomputed[start : start + _ITEMS_PER_STEP])
+            yield
+
+    def _encode(self, items: ItemBatch, indices: list[int]) -> None:
+        assert self.bundle is not None
+        ids = [items.ids[index] for index in indices]
+        features = [items.features[index] for index in indices]
+        items.rows[indices] = rows = self.bundle.item_rows(ids, list(map(decode_features, features)))
+        for index, item_id, source_features, row in zip(indices, ids, features, rows, strict=True):
+            if (key := items.override_keys.get(index)) is not None:
                 self._overridden.set_row(key, source_features, row)
             else:
                 self._stored.set_row(item_id, source_features, row)
@@ -108,6 +142,8 @@ class ItemCache:
 
 def merge_features(stored: bytes, inline: bytes) -> bytes:
     """Merge two JSON objects of features. Where both have a feature, the inline value wins."""
-    if NO_FEATURES_JSON in (stored, inline):
-        return inline if stored == NO_FEATURES_JSON else stored
+    if stored in (NO_FEATURES_JSON, inline):
+        return inline
+    if inline == NO_FEATURES_JSON:
+        return stored
     return msgspec.json.encode(decode_features(stored) | decode_features(inline))

@@ -1,14 +1,17 @@
 """The table behind the item cache: features and model rows in parallel arrays, within a memory budget.
 
 A request looks up hundreds of items in a table far larger than the CPU cache. With a dict, each lookup waits
-for main memory several times, one after another. NumPy's `take` keeps many reads in flight at once.
+for main memory several times, one after another. With arrays, many reads can be in flight at once.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 
-from mirec.arrays import Floats, Ints
+from mirec.arrays import Floats
+from mirec.kernels import kernels
+from mirec.kernels.fallback import NULL_SLOT
 
 # Python's overhead for one entry: the key object, the header of the features' bytes, and the dict entry.
 _OBJECT_BYTES = 200
@@ -18,8 +21,6 @@ _TYPICAL_TEXT_BYTES = 80
 _BUCKETS_PER_SLOT = 4
 # The most slots that one eviction examines, so that it never scans a whole table of recently used entries.
 _MAX_EVICTION_SCAN = 64
-# The slot that absent keys map to. Its features are None and its row is never computed.
-_NULL_SLOT = 0
 
 
 class CacheTable:
@@ -37,7 +38,7 @@ class CacheTable:
         self._slots: dict[Hashable, int] = {}
         self._keys: list[Hashable] = [None]
         self._free_slots: list[int] = []
-        self._clock_hand = _NULL_SLOT
+        self._clock_hand = NULL_SLOT
         # A hash index for vectorised lookups: bucket `hash % len` holds the slot of one key with such a hash.
         # The few keys that lose their bucket in a collision are found through `_slots`.
         self._buckets = np.zeros(slot_count * _BUCKETS_PER_SLOT, np.int32)
@@ -45,9 +46,10 @@ class CacheTable:
         self._hashes = np.full(slot_count, -1, np.int64)
         self._features = np.empty(slot_count, object)
         self._referenced = np.zeros(slot_count, bool)
-        # [slots, row_width]. NaN in the first column marks a row that has not been computed.
+        # [slots, row_width]. NaN in the first column marks a row that has not been computed, as that
+        # of the null slot never is.
         self._rows = np.zeros((slot_count, row_width), np.float32)
-        self._rows[_NULL_SLOT, 0] = np.nan
+        self._rows[NULL_SLOT, 0] = np.nan
 
     @property
     def fullness(self) -> float:
@@ -60,14 +62,17 @@ class CacheTable:
     def keys(self) -> list[Hashable]:
         return list(self._slots)
 
-    def find(self, keys: Sequence[Hashable]) -> tuple[list[bytes], Floats, list[int]]:
+    def find(self, keys: list[Any]) -> tuple[list[bytes], Floats, list[int]]:
         """Return copies of the keys' features and rows, and the indices of the absent keys.
 
         The features of an absent key are None.
         """
-        slots, absent = self._find_slots(keys)
-        self._referenced[slots] = True
-        return self._features.take(slots).tolist(), self._rows.take(slots, axis=0), absent
+        rows = np.empty((len(keys), self._rows.shape[1]), np.float32)
+        features: list[bytes] = []
+        absent: list[int] = []
+        table = self._slots, self._buckets, self._hashes, self._referenced, self._features, self._rows
+        kernels.find_entries(*table, keys, rows, features, absent)
+        return features, rows, absent
 
     def put(self, key: Hashable, features: bytes) -> None:
         """Store features with an uncomputed row, evicting as needed. Skip an entry that can never fit."""
@@ -80,9 +85,10 @@ class CacheTable:
         if not self._free_slots:
             self._free_slots.append(len(self._keys))
             self._keys.append(None)
-        slot = self._slots[key] = self._buckets[hash(key) % len(self._buckets)] = self._free_slots.pop()
+        key_hash = hash(key)
+        slot = self._slots[key] = self._buckets[key_hash % len(self._buckets)] = self._free_slots.pop()
         self._keys[slot] = key
-        self._hashes[slot] = hash(key)
+        self._hashes[slot] = key_hash
         self._features[slot] = features
         self._rows[slot, 0] = np.nan
         self._referenced[slot] = False
@@ -110,28 +116,6 @@ class CacheTable:
             self._referenced[slot] = False
         self.drop(self._keys[self._clock_hand])
 
-    def _find_slots(self, keys: Sequence[Hashable]) -> tuple[Ints, list[int]]:
-        """Return each key's slot, and the indices of the absent keys.
-
-        Keys with equal hashes are treated as equal: a hash has 64 bits, and a secret seed in each process.
-        """
-        hashes = np.fromiter(map(hash, keys), np.int64, len(keys))
-        bucket_indices = hashes % len(self._buckets)
-        slots = self._buckets.take(bucket_indices)
-        bucket_misses = (self._hashes.take(slots) != hashes).nonzero()[0]
-        if not len(bucket_misses):
-            return slots, []
-        looked_up = [self._slots.get(keys[index], _NULL_SLOT) for index in bucket_misses.tolist()]
-        slots[bucket_misses] = looked_up
-        if all(looked_up):
-            # Give each bucket to the key just used, so that the more popular of two colliding keys usually
-            # has it.
-            self._buckets[bucket_indices[bucket_misses]] = looked_up
-            return slots, []
-        return slots, (slots == _NULL_SLOT).nonzero()[0].tolist()
-
 
 def _entry_bytes(key: Hashable, features: bytes) -> int:
-    # Each part of a tuple key is a separate object, with about 50 bytes of overhead.
-    key_bytes = sum(len(part) + 50 for part in key) if isinstance(key, tuple) else len(str(key))
-    return _OBJECT_BYTES + key_bytes + len(features)
+    return _OBJECT_BYTES + (len(key) if isinstance(key, str) else 0) + len(features)

@@ -6,18 +6,18 @@ Every label value is a configured feed name or a fixed string, never text from a
 import time
 from bisect import bisect_left
 from collections import Counter, deque
-from collections.abc import Sequence
+from functools import cache
 from time import perf_counter
 from typing import get_args
 
 import prometheus_client as prometheus
 
 from mirec.store.rankers import LATENCY_EDGES_MS, RankerStatus
-from mirec.wire.rank import Degradation
+from mirec.wire.rank import Degradation, RankReply
 
-# The stages of a rank request. "pcr" is the model's pointwise scoring, and "car" is filling the page, which
-# includes its context-aware re-ranking.
-STAGES = ("parse", "features", "queue", "pcr", "car", "session", "log", "reply")
+# The stages of a rank request. "light" is embedding and the light scorer, "pcr" is the full model's pointwise
+# scoring, and "car" is filling the page, which includes its context-aware re-ranking.
+STAGES = ("parse", "features", "queue", "light", "pcr", "car", "session", "log", "reply")
 
 _RANK_BUCKETS_SECONDS = tuple(edge / 1000 for edge in LATENCY_EDGES_MS)
 _STAGE_BUCKETS_SECONDS = (0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.02, 0.1)
@@ -32,6 +32,7 @@ _STAGE_LATENCY = prometheus.Histogram(
 )
 _REQUESTS = prometheus.Counter("mirec_rank_requests", "Rank requests by outcome.", ["feed", "outcome"])
 _DEGRADED = prometheus.Counter("mirec_degraded_pages", "Pages made without something.", ["feed", "reason"])
+_LIGHT = prometheus.Counter("mirec_light_pages", "Pages for which load left only the light scorer.", ["feed"])
 _EVENTS = prometheus.Counter("mirec_events", "Events received, by outcome.", ["feed", "outcome"])
 _DROPPED = prometheus.Counter(
     "mirec_logs_dropped", "Pages, receipts or served exposures that were not logged.", ["feed", "kind"]
@@ -45,7 +46,7 @@ _MODEL_REFUSED = prometheus.Gauge(
 
 
 class Stopwatch:
-    """Times the stages of one rank request. `laps` holds the seconds spent in each stage."""
+    """Times the stages of one rank request. `laps` holds the milliseconds spent in each stage."""
 
     __slots__ = ("_last_lap_at", "_started_at", "laps")
 
@@ -56,17 +57,21 @@ class Stopwatch:
     def lap(self, stage: str) -> None:
         """Add the time since the previous lap to `stage`."""
         now = perf_counter()
-        self.laps[stage] = self.laps.get(stage, 0) + now - self._last_lap_at
+        self.laps[stage] = self.laps.get(stage, 0) + (now - self._last_lap_at) * 1000
         self._last_lap_at = now
 
     @property
     def total_seconds(self) -> float:
         return perf_counter() - self._started_at
 
-    def server_timing(self) -> str:
+    def server_timing(self) -> bytes:
         """Format the laps and the total as a Server-Timing header value, in milliseconds."""
-        laps = [*self.laps.items(), ("total", self.total_seconds)]
-        return ", ".join([f"{stage};dur={seconds * 1000:.3f}" for stage, seconds in laps])
+        return _timing_format(*self.laps) % (*self.laps.values(), self.total_seconds * 1000)
+
+
+@cache
+def _timing_format(*stages: str) -> bytes:
+    return ", ".join(f"{stage};dur=%.3f" for stage in (*stages, "total")).encode()
 
 
 class FeedMetrics:
@@ -80,25 +85,29 @@ class FeedMetrics:
         self._stage_latency = {stage: _STAGE_LATENCY.labels(feed, stage) for stage in STAGES}
         self._requests = {name: _REQUESTS.labels(feed, name) for name in ("ok", "invalid", "shed", "error")}
         self._degraded = {reason: _DEGRADED.labels(feed, reason) for reason in get_args(Degradation)}
+        self._light = _LIGHT.labels(feed)
         self.events = {name: _EVENTS.labels(feed, name) for name in ("accepted", "rejected", "unavailable")}
         self.dropped = {kind: _DROPPED.labels(feed, kind) for kind in ("pages", "exposures", "receipts")}
         self.model_refused = _MODEL_REFUSED.labels(feed)
         # (start time, counts) for each interval between calls to `status`; the last is the current interval.
-        # Counts are keyed by latency bucket index, degradation reason or failure outcome.
+        # Counts are keyed by latency bucket index, degradation reason, failure outcome, or "light".
         self._recent_counts: deque[tuple[float, Counter[int | str]]] = deque([(time.time(), Counter())])
 
-    def record_success(self, stopwatch: Stopwatch, degraded: Sequence[Degradation]) -> None:
+    def record_success(self, stopwatch: Stopwatch, reply: RankReply) -> None:
         """Count a served page, with its latency and the ways in which it was degraded."""
         seconds = stopwatch.total_seconds
         counts = self._recent_counts[-1][1]
         self._requests["ok"].inc()
         self._rank_latency.observe(seconds)
         counts[bisect_left(_RANK_BUCKETS_SECONDS, seconds)] += 1
-        for stage, lap in stopwatch.laps.items():
-            self._stage_latency[stage].observe(lap)
-        for reason in degraded:
+        for stage, milliseconds in stopwatch.laps.items():
+            self._stage_latency[stage].observe(milliseconds / 1000)
+        for reason in reply.degraded:
             self._degraded[reason].inc()
             counts[reason] += 1
+        if reply.scoring == "light":
+            self._light.inc()
+            counts["light"] += 1
 
     def record_failure(self, outcome: str) -> None:
         """Count a rank request that got no page. `outcome` is "invalid", "shed" or "error"."""
@@ -120,5 +129,5 @@ class FeedMetrics:
         pages = sum(latency_counts)
         shed = total["shed"]
         return RankerStatus(
-            worker_id, now, model, model_error, seconds, pages, shed, latency_counts, degraded
+            worker_id, now, model, model_error, seconds, pages, shed, latency_counts, degraded, total["light"]
         )

@@ -1,7 +1,4 @@
-"""Fills a page from a request's candidates under the feed's prices and caps, and builds the reply.
-
-Nothing here awaits, so no other page can spend a cap's quota between reading it and recording this page.
-"""
+"""Fills a page from a request's candidates, counts it against the caps, and builds the reply."""
 
 from collections.abc import Sequence
 from itertools import chain
@@ -10,85 +7,77 @@ import numpy as np
 
 from mirec.allocation.receipts import ServedPage
 from mirec.arrays import Ints
-from mirec.features.values import as_category
-from mirec.logs.records import decode_features
-from mirec.page import Candidates, Page, PricesAndQuotas, caller_scorer, fill_page
-from mirec.page.scorers import ContextFreeScorer, SlotScorer
+from mirec.page import Candidates, Page, PricesAndQuotas, caller_scorer
+from mirec.page.scorers import ContextFreeScorer
 from mirec.wire.rank import Degradation, Explanation, RankedItem, RankReply, RunnerUp
+from service.http.time_slices import in_slices
+from service.metrics.worker import Stopwatch
+from service.ranking.feature_values import FeatureValues
 from service.ranking.inputs import RankInputs
 from service.ranking.request import ParsedRequest
+from service.ranking.scoring import fill_by, fill_by_model
 from service.state import FeedState
 
 
-def blend(
-    feed: FeedState, request: ParsedRequest, inputs: RankInputs, scorer: SlotScorer | None, now: float
+async def blend(
+    feed: FeedState, request: ParsedRequest, inputs: RankInputs, stopwatch: Stopwatch, *, light: bool
 ) -> tuple[list[int], ServedPage, RankReply]:
     """Fill the page and count it against the caps. Return each slot's candidate, that count, and the reply.
 
-    `scorer` is the model's scorer, or None if there is none. A feed with no model uses the caller's scores.
-    If the model fails, or none is loaded because its bundle was refused, the page follows the order of each
-    channel's list.
+    A feed with no model uses the caller's scores. If the model fails, or none is loaded because its bundle
+    was refused, the page follows the order of each channel's list. light: whether to skip PCR and CAR.
     """
     candidates = _build_candidates(request, inputs)
-    prices_and_quotas = feed.allocator.prices_and_quotas(request.request_id, request.page_size, now)
-    # The channel of each item that the session has been served; -1 for a channel that is not in the feed.
-    earlier_channels = [
-        feed.channel_indices.get(name, -1) for page in inputs.session_pages for name in page.channels
-    ]
-
-    def fill_with(scorer: SlotScorer) -> Page:
-        return fill_page(
-            scorer,
-            candidates,
-            prices_and_quotas,
-            feed.rules,
-            page_size=request.page_size,
-            earlier_channels=earlier_channels,
-            explain=request.explain,
-        )
-
+    if feed.rules.max_repeats:
+        values = FeatureValues(feed.rules.max_repeats, inputs.items.features[: len(request.candidate_ids)])
+        await in_slices(values.read_ahead())
+        candidates.values_of = values
     bundle = inputs.cache.bundle
-    page = None
-    if scorer is not None:
+    filled = None
+    model_failed = bundle is None and feed.model_error is not None
+    if bundle is not None and request.candidate_ids:
         try:
-            page = fill_with(scorer)
+            filled = await fill_by_model(bundle, feed, request, inputs, candidates, stopwatch, light=light)
             feed.model_failures.succeeded()
+        # ONNX Runtime's errors have no narrower base class, and a page must be served whichever one is
+        # raised.
         except Exception as error:
             feed.model_failures.failed(error, traceback=True)
-    bundle_refused = bundle is None and feed.model_error is not None
-    model_failed = bundle_refused or (bundle is not None and bool(request.candidate_ids) and page is None)
-    if scorer is None or page is None:
+            model_failed = True
+    if filled is None:
         scorer = (
             _fallback_scorer(feed, request)
             if model_failed
             else caller_scorer(request.scores, request.channel_sizes)
         )
-        page = fill_with(scorer)
+        filled = fill_by(scorer, feed, request, inputs, candidates)
+    page = filled.page
     served = feed.allocator.record(
         request.request_id,
         [request.candidate_ids[candidate] for candidate in page.slots],
         page,
         candidates,
-        now,
+        filled.at,
         may_be_retry=request.has_own_id,
-        utility=None if model_failed else scorer.pointwise,
+        utility=None if model_failed else filled.pointwise,
     )
 
     model = None if model_failed or bundle is None else bundle.id
     items = _ranked_items(page, request.candidate_ids, candidates.channel, feed.channels)
-    degraded = [*_price_degradations(feed, prices_and_quotas), *inputs.degraded]
+    degraded = [*_price_degradations(feed, filled.pricing), *inputs.degraded]
     if model_failed:
         degraded.append("model_failed")
     if len(items) < request.page_size:
         degraded.append("short_page")
-    return page.slots, served, RankReply(request.request_id, model, degraded, items)
+    return page.slots, served, RankReply(request.request_id, model, degraded, items, filled.scoring)
 
 
 def _build_candidates(request: ParsedRequest, inputs: RankInputs) -> Candidates:
     """Build the candidate arrays, ruling out items that the request excludes or the session already has."""
     ids = request.candidate_ids
     distinct_ids = set(ids)
-    is_open = np.ones(len(ids), dtype=bool)
+    is_open = np.empty(len(ids), bool)
+    is_open.fill(True)
     excluded_ids = distinct_ids.intersection(
         chain(request.exclude, *(page.ids for page in inputs.session_pages))
     )
@@ -99,14 +88,8 @@ def _build_candidates(request: ParsedRequest, inputs: RankInputs) -> Candidates:
     if len(distinct_ids) < len(ids):
         index_by_id = {item_id: index for index, item_id in enumerate(ids)}
         item_indices = np.array([index_by_id[item_id] for item_id in ids])
-
-    def values_of(feature: str, candidate: int) -> list[str]:
-        value = decode_features(inputs.items.features[candidate]).get(feature)
-        # Only a JSON list has several values. Strings are not split: "Smith, J." is one author.
-        return list(filter(None, map(as_category, value if isinstance(value, list) else [value])))
-
     return Candidates(
-        np.arange(len(request.channel_sizes)).repeat(request.channel_sizes), is_open, item_indices, values_of
+        np.arange(len(request.channel_sizes)).repeat(request.channel_sizes), is_open, item_indices
     )
 
 

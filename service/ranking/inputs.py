@@ -3,6 +3,7 @@
 from collections.abc import Awaitable
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 
 from mirec.errors import NewerFormatError
 from mirec.logs.records import NO_FEATURES_JSON
@@ -10,9 +11,10 @@ from mirec.redis.connection import mget
 from mirec.store.features import decode_history, history_key, user_key
 from mirec.store.sessions import SessionPage, decode_session, session_key
 from mirec.wire.rank import Degradation
+from service.http.time_slices import in_slices
 from service.items.cache import ItemBatch, ItemCache, merge_features
 from service.ranking.circuit_breaker import RedisUnavailableError
-from service.ranking.request import ParsedRequest
+from service.ranking.request import ParsedRequest, checked_inline_features
 from service.state import FeedState, WorkerState
 
 # Added to the Redis deadline for each uncached item that is fetched.
@@ -74,7 +76,8 @@ async def gather_inputs(worker: WorkerState, feed: FeedState, request: ParsedReq
     keys = _user_and_session_keys(worker, feed, request)
     records = await _fetch_from_redis(worker, inputs, items, keys)
     if request.inline_features:
-        inputs.cache.override(items, request.inline_features)
+        check = partial(checked_inline_features, request, feed.channels, worker.settings.limits)
+        await in_slices(inputs.cache.override(items, request.inline_features, check))
     inputs.user_features = merge_features(records.get("user") or NO_FEATURES_JSON, request.user_features)
     if "session" in records:
         # During an upgrade, a session written by a newer release must be neither misread nor overwritten.

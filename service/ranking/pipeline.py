@@ -10,7 +10,6 @@ from service.ranking.circuit_breaker import RedisUnavailableError
 from service.ranking.inputs import RankInputs, Session, gather_inputs
 from service.ranking.page_log import log_page, send_receipt
 from service.ranking.request import ParsedRequest, parse_request
-from service.ranking.scoring import scoring_steps
 from service.state import FeedState, WorkerState
 
 # Concurrent requests of one session race to save their page, and at least one of them wins each attempt.
@@ -30,14 +29,9 @@ async def rank(worker: WorkerState, feed: FeedState, body: bytes, stopwatch: Sto
         stopwatch.lap("features")
         if previous_reply := _reply_for_retry(request, inputs):
             return previous_reply
-        scorer = await worker.batcher.run(
-            scoring_steps(feed, request, inputs, stopwatch),
-            candidate_count=len(request.candidate_ids),
-            is_only_request=worker.admission.in_flight == 1,
-        )
+        await worker.admission.wait_turn()
         stopwatch.lap("queue")
-        now = time.time()
-        slots, served, reply = blend(feed, request, inputs, scorer, now)
+        slots, served, reply = await blend(feed, request, inputs, stopwatch, light=worker.admission.is_behind)
         stopwatch.lap("car")
         if inputs.session is None or not reply.items:
             break
@@ -56,7 +50,7 @@ async def rank(worker: WorkerState, feed: FeedState, body: bytes, stopwatch: Sto
         else:
             reply.degraded.append("session_unavailable")
     send_receipt(feed, served)
-    log_page(feed, request, inputs, slots, reply, now)
+    log_page(feed, request, inputs, slots, reply, served.served_at)
     stopwatch.lap("log")
     return reply
 
@@ -72,7 +66,7 @@ def _reply_for_retry(request: ParsedRequest, inputs: RankInputs) -> RankReply | 
             items = [
                 RankedItem(item_id, channel, position, score) for position, (item_id, channel, score) in slots
             ]
-            return RankReply(request.request_id, page.model, page.degraded, items)
+            return RankReply(request.request_id, page.model, page.degraded, items, page.scoring)
     return None
 
 
@@ -85,6 +79,7 @@ async def _save_to_session(worker: WorkerState, feed: FeedState, session: Sessio
         [item.id for item in reply.items],
         [item.channel for item in reply.items],
         [item.score for item in reply.items],
+        reply.scoring,
     )
     pages = [*session.pages, page]
     # Drop the oldest pages, as long as at least `session_items` items remain.

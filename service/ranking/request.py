@@ -1,28 +1,59 @@
 """Decodes and validates the body of a rank request."""
 
 import secrets
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Annotated
 
 import msgspec
 import numpy as np
+from msgspec import Meta, Raw
 
 from mirec.arrays import Floats
 from mirec.errors import InvalidInputError
 from mirec.logs.records import HISTORY_LENGTH, NO_FEATURES_JSON
 from mirec.settings import FeedSettings, Limits
 from mirec.wire.decoding import Features, Id, clipped, decode
+from mirec.wire.prechecks import SMALL_BYTES, precheck_features, precheck_ids, precheck_records
 from mirec.wire.rank import Candidate, RankRequest, User
 from mirec.wire.times import epoch_ms
-from mirec.wire.validation import check_count, checked_features, checked_ids, optional_id
+from mirec.wire.validation import (
+    check_count,
+    checked_features,
+    checked_ids,
+    checked_raw_features,
+    optional_id,
+)
 
 # Sums and spreads of scores must stay finite, even in single precision.
 MAX_SCORE = 1e30
-# Larger bodies have their candidates counted roughly before they are decoded.
-_PRECHECK_ABOVE_BYTES = 100_000
-# "id" keys outside the candidates: the user's id, and a feature named "id" in the user and in the context.
-_MAX_NON_CANDIDATE_IDS = 3
+# What a candidate without features may have in their place.
+_NO_INLINE_FEATURES = (b"", b"null", NO_FEATURES_JSON)
 
-_decoder = msgspec.json.Decoder(RankRequest)
+
+class _LazyCandidate(Candidate, gc=False):
+    """A candidate whose features are left as JSON, since most have been seen before and are cached."""
+
+    score: Annotated[float, Meta(ge=-MAX_SCORE, le=MAX_SCORE)] | None = None
+    features: Raw = Raw()  # type: ignore[assignment]
+
+
+class _LazyRequest(RankRequest):
+    channels: dict[str, list[_LazyCandidate] | None]  # type: ignore[assignment]
+
+
+class _Outline(msgspec.Struct):
+    """The parts of a request, or of its user, that can be long. They are left as JSON."""
+
+    context: Raw = Raw()
+    exclude: Raw = Raw()
+    user: "_Outline | None" = None
+    features: Raw = Raw()
+    history: Raw = Raw()
+
+
+_decoder = msgspec.json.Decoder(_LazyRequest)
+_outline_decoder = msgspec.json.Decoder(_Outline)
 
 
 @dataclass(slots=True)
@@ -52,17 +83,19 @@ class ParsedRequest:
     raw_scores: list[float | None]
     # [candidates] `raw_scores` as an array, with NaN for None.
     scores: Floats
-    # Features sent in the request, by candidate index, for the candidates that have any.
+    # Features sent in the request, by candidate index, for the candidates that have any. They are as they
+    # were sent, and `checked_inline_features` checks them.
     inline_features: dict[int, bytes]
 
 
 def parse_request(body: bytes, feed: FeedSettings, limits: Limits, *, now: float) -> ParsedRequest:
     """Decode `body` and check it against the feed and the limits. Raise `InvalidInputError` if it is bad."""
-    _precheck_candidate_count(body, limits)
+    if len(body) > SMALL_BYTES:
+        _precheck(body, limits)
     request = decode(_decoder, body)
     user = request.user or User()
-    by_channel = _candidates_by_channel(request, feed, limits)
-    candidate_ids, raw_scores, inline_features = _flatten_candidates(by_channel, limits)
+    candidates, sizes = _flat_candidates(request, feed, limits)
+    raw_scores = [candidate.score for candidate in candidates]
     history = None if user.history is None else _checked_id_list(user.history, limits, "user.history")
     request_id = optional_id(request.request_id, limits, "request_id")
     return ParsedRequest(
@@ -77,71 +110,76 @@ def parse_request(body: bytes, feed: FeedSettings, limits: Limits, *, now: float
         user_features=_optional_features(user.features, limits, "user.features"),
         history=history and _deduplicate_history(history),
         exclude=_checked_id_list(request.exclude or [], limits, "exclude"),
-        channel_sizes=[len(candidates) for candidates in by_channel.values()],
-        candidate_ids=candidate_ids,
+        channel_sizes=sizes,
+        candidate_ids=_checked_candidate_ids(candidates, feed, sizes, limits),
         raw_scores=raw_scores,
-        scores=_checked_scores(raw_scores, by_channel),
-        inline_features=inline_features,
+        scores=np.fromiter(raw_scores, np.float64, len(raw_scores)),
+        inline_features={
+            index: sent
+            for index, candidate in enumerate(candidates)
+            if candidate.features and (sent := bytes(candidate.features)) not in _NO_INLINE_FEATURES
+        },
     )
 
 
-def _precheck_candidate_count(body: bytes, limits: Limits) -> None:
-    """Reject a body with far too many candidates, without the cost of decoding a million of them.
-
-    It counts "id" keys, and allows two per candidate because each may also have a feature named "id".
-    """
-    if (
-        len(body) > _PRECHECK_ABOVE_BYTES
-        and body.count(b'"id":') > 2 * limits.candidates + _MAX_NON_CANDIDATE_IDS
-    ):
-        raise InvalidInputError(f"more than limits.candidates ({limits.candidates})", field="channels")
+def checked_inline_features(
+    request: ParsedRequest, channels: Sequence[str], limits: Limits, index: int, sent: bytes
+) -> bytes:
+    """Check the features of the candidate with this index, and return them as canonical JSON."""
+    return checked_raw_features(
+        sent, limits, f"{_candidate_field(index, channels, request.channel_sizes)}.features"
+    )
 
 
-def _candidates_by_channel(
-    request: RankRequest, feed: FeedSettings, limits: Limits
-) -> dict[str, list[Candidate]]:
-    """Each channel's candidates, in the feed's order. A channel that was not sent gets an empty list."""
-    for name, candidates in request.channels.items():
-        if name not in feed.channels and candidates is not None:
+def _precheck(body: bytes, limits: Limits) -> None:
+    """Refuse a body that is far over a limit, without the cost of decoding a million values."""
+    precheck_records(body, limits, "candidates", "channels")
+    try:
+        outline = _outline_decoder.decode(body)
+    except (msgspec.DecodeError, UnicodeError, RecursionError):
+        # The full decoder will name the mistake.
+        return
+    user = outline.user or _Outline()
+    precheck_features(bytes(outline.context), limits, "context")
+    precheck_features(bytes(user.features), limits, "user.features")
+    precheck_ids(bytes(outline.exclude), limits, "exclude")
+    precheck_ids(bytes(user.history), limits, "user.history")
+
+
+def _flat_candidates(
+    request: _LazyRequest, feed: FeedSettings, limits: Limits
+) -> tuple[list[_LazyCandidate], list[int]]:
+    """All candidates, channel after channel in the feed's order, and the number in each channel."""
+    for name, offered in request.channels.items():
+        if name not in feed.channels and offered is not None:
             known = ", ".join(feed.channels)
             raise InvalidInputError(
                 f"unknown channel; this feed has {known}", field=f"channels.{clipped(name)}"
             )
-    by_channel = {name: request.channels.get(name) or [] for name in feed.channels}
-    check_count(sum(map(len, by_channel.values())), limits, "candidates", "channels")
-    return by_channel
+    candidates: list[_LazyCandidate] = []
+    sizes = []
+    for name in feed.channels:
+        offered = request.channels.get(name) or []
+        candidates += offered
+        sizes.append(len(offered))
+    check_count(len(candidates), limits, "candidates", "channels")
+    return candidates, sizes
 
 
-def _flatten_candidates(
-    by_channel: dict[str, list[Candidate]], limits: Limits
-) -> tuple[list[str], list[float | None], dict[int, bytes]]:
-    """Validate the candidates, and return their ids, their scores and their inline features by index."""
-    candidate_ids: list[str] = []
-    raw_scores: list[float | None] = []
-    inline_features = {}
-    for name, candidates in by_channel.items():
-        field = f"channels.{name}"
-        inline = [
-            (rank, candidate.features) for rank, candidate in enumerate(candidates) if candidate.features
-        ]
-        for rank, features in inline:
-            inline_features[len(candidate_ids) + rank] = checked_features(
-                features, limits, f"{field}[{rank}].features"
-            )
-        candidate_ids += checked_ids([candidate.id for candidate in candidates], limits, field, ".id")
-        raw_scores += [candidate.score for candidate in candidates]
-    return candidate_ids, raw_scores, inline_features
+def _candidate_field(index: int, channels: Iterable[str], sizes: Sequence[int]) -> str:
+    """The path in the request of the candidate with this index."""
+    for name, size in zip(channels, sizes, strict=True):
+        if index < size:
+            return f"channels.{name}[{index}]"
+        index -= size
+    raise IndexError(index)
 
 
-def _checked_scores(raw_scores: list[float | None], by_channel: dict[str, list[Candidate]]) -> Floats:
-    scores = np.array(raw_scores, dtype=np.float64)
-    out_of_range = np.abs(scores) > MAX_SCORE
-    if out_of_range.any():
-        fields = [
-            f"channels.{name}[{rank}].score" for name in by_channel for rank in range(len(by_channel[name]))
-        ]
-        raise InvalidInputError(f"must be within ±{MAX_SCORE:g}", field=fields[out_of_range.argmax()])
-    return scores
+def _checked_candidate_ids(
+    candidates: list[_LazyCandidate], feed: FeedSettings, sizes: list[int], limits: Limits
+) -> list[str]:
+    ids = [candidate.id for candidate in candidates]
+    return checked_ids(ids, limits, lambda index: f"{_candidate_field(index, feed.channels, sizes)}.id")
 
 
 def _checked_page_size(requested: int | None, feed: FeedSettings, limits: Limits) -> int:
@@ -156,7 +194,7 @@ def _optional_features(features: Features | None, limits: Limits, field: str) ->
 
 def _checked_id_list(values: list[Id], limits: Limits, field: str) -> list[str]:
     check_count(len(values), limits, "id_list", field)
-    return checked_ids(values, limits, field)
+    return checked_ids(values, limits, lambda index: f"{field}[{index}]")
 
 
 def _deduplicate_history(history: list[str]) -> list[str]:

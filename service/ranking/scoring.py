@@ -1,43 +1,105 @@
-"""Runs the feed's model on a request's candidates."""
+"""Fills a page by the feed's model: PCR and CAR on a shortlist, or the light scorer alone."""
 
-from mirec.bundle import ScoringRequest
+import time
+from typing import NamedTuple
+
+from mirec.arrays import Floats
+from mirec.bundle import Bundle, RequestScorers, ScoringRequest
 from mirec.logs.records import decode_features
-from mirec.page import SlotScorer
+from mirec.page import Candidates, Page, PricesAndQuotas, Shortlist, SlotScorer, fill_page
+from mirec.wire.rank import Scoring
+from service.http.time_slices import in_slices
 from service.metrics.worker import Stopwatch
-from service.ranking.batcher import ScoringSteps
 from service.ranking.inputs import RankInputs
 from service.ranking.request import ParsedRequest
 from service.state import FeedState
 
 
-def scoring_steps(
-    feed: FeedState, request: ParsedRequest, inputs: RankInputs, stopwatch: Stopwatch
-) -> ScoringSteps[SlotScorer | None]:
-    """Score the candidates in two steps for `ScoringBatcher`: embed the request, then run the PCR model.
+class FilledPage(NamedTuple):
+    """A page that has not been counted yet. Await nothing until it is, or a cap could be overspent."""
 
-    Return the scorer that `blend` uses for each slot, or None if the feed has no model, there are no
-    candidates, or the model fails.
-    """
-    bundle = inputs.cache.bundle
-    if bundle is None or not request.candidate_ids:
-        return None
-    try:
-        stopwatch.lap("queue")
-        embedded = bundle.embed(_scoring_request(feed, request, inputs))
+    page: Page
+    # When `pricing` was read.
+    at: float
+    pricing: PricesAndQuotas
+    # [candidates] the utilities for the controller's sample.
+    pointwise: Floats
+    scoring: Scoring = "full"
+
+
+def fill_by(
+    scorer: SlotScorer, feed: FeedState, request: ParsedRequest, inputs: RankInputs, candidates: Candidates
+) -> FilledPage:
+    """Fill the page with a scorer that scores every candidate."""
+    now, pricing = _read_pricing(feed, request)
+    page = fill_page(
+        scorer,
+        candidates,
+        pricing,
+        feed.rules,
+        page_size=request.page_size,
+        earlier_channels=_earlier_channels(feed, inputs),
+        explain=request.explain,
+    )
+    return FilledPage(page, now, pricing, scorer.pointwise)
+
+
+async def fill_by_model(
+    bundle: Bundle,
+    feed: FeedState,
+    request: ParsedRequest,
+    inputs: RankInputs,
+    candidates: Candidates,
+    stopwatch: Stopwatch,
+    *,
+    light: bool,
+) -> FilledPage:
+    """Score in two stages, or only in the first if `light`."""
+    await in_slices(inputs.cache.encode_steps(inputs.items))
+    scorers = RequestScorers(bundle, _scoring_request(feed, request, inputs), feed.settings.weights)
+    if light:
+        stopwatch.lap("light")
+        return fill_by(scorers.light(calibrated=True), feed, request, inputs, candidates)._replace(
+            scoring="light"
+        )
+    now, pricing = _read_pricing(feed, request)
+    shortlist = Shortlist(
+        scorers.light(),
+        candidates,
+        pricing,
+        feed.rules,
+        page_size=request.page_size,
+        per_slot=feed.settings.shortlist_per_slot,
+    )
+    stopwatch.lap("light")
+    while True:
+        targets = shortlist.targets
+        chunks, paused = await in_slices(scorers.pcr_chunks(targets))
+        scorer = scorers.full(targets, chunks)
         stopwatch.lap("pcr")
-        yield
-        stopwatch.lap("queue")
-        scorer = bundle.scorer_from_embedded(embedded, feed.settings.weights)
-        stopwatch.lap("pcr")
-    # ONNX Runtime's errors have no narrower base class, and a page must be served whichever one is raised.
-    except Exception as error:
-        feed.model_failures.failed(error, traceback=True)
-        return None
-    return scorer
+        # Other pages may have spent the quotas meanwhile.
+        if paused:
+            now, pricing = _read_pricing(feed, request)
+        page = shortlist.fill(
+            scorer, pricing, earlier_channels=_earlier_channels(feed, inputs), explain=request.explain
+        )
+        if page is not None:
+            scorers.calibrate_light(scorer, page.slots)
+            return FilledPage(page, now, pricing, scorer.pointwise)
+        stopwatch.lap("car")
+
+
+def _read_pricing(feed: FeedState, request: ParsedRequest) -> tuple[float, PricesAndQuotas]:
+    now = time.time()
+    return now, feed.allocator.prices_and_quotas(request.request_id, request.page_size, now)
+
+
+def _earlier_channels(feed: FeedState, inputs: RankInputs) -> list[int]:
+    """The channel of each item that the session has been served; -1 for a channel that is not in the feed."""
+    return [feed.channel_indices.get(name, -1) for page in inputs.session_pages for name in page.channels]
 
 
 def _scoring_request(feed: FeedState, request: ParsedRequest, inputs: RankInputs) -> ScoringRequest:
-    inputs.cache.encode(inputs.items)
     rows = inputs.items.rows
     return ScoringRequest(
         channels=feed.channels,

@@ -12,7 +12,7 @@ from mirec.wire.decoding import decode
 from mirec.wire.feeds import Audit, BoundsChange, BoundsUpdate, ChannelBounds, FeedBounds
 from service.http import examples
 from service.http.auth import require_admin_role, require_viewer_role
-from service.http.bodies import json_reply, read_body
+from service.http.bodies import JsonReply, read_body
 from service.http.openapi import openapi_args
 from service.routes.dependencies import FeedName, StoredFeed, read_changes
 
@@ -34,14 +34,14 @@ _change_decoder = msgspec.json.Decoder(BoundsChange)
 async def get_bounds(request: Request, feed: FeedName) -> Response:
     """Get each channel's current floor and cap, together with those in the settings file."""
     _, bounds = await StoredFeed.from_request(request, feed).read_settings_and_bounds()
-    return json_reply(bounds)
+    return JsonReply(bounds)
 
 
 @router.patch("/bounds", **openapi_args(BoundsUpdate, FeedBounds, 200, examples.UPDATE, examples.BOUNDS))
 async def change_channels(request: Request, feed: FeedName, who: AdminName) -> Response:
     """Change or revert the bounds of several channels at once. Either all changes apply or none does."""
     stored_feed = StoredFeed.from_request(request, feed)
-    return json_reply(await _apply_changes(stored_feed, await read_changes(request), who))
+    return JsonReply(await _apply_changes(stored_feed, await read_changes(request), who))
 
 
 @router.patch(
@@ -54,13 +54,13 @@ async def change_channel(request: Request, feed: FeedName, channel: ChannelName,
     override = decode(_change_decoder, await read_body(request)).as_override()
     if not override:
         raise InvalidInputError("give min_share, max_share or both", field="body")
-    return json_reply((await _apply_changes(stored_feed, {channel: override}, who)).channels[channel])
+    return JsonReply((await _apply_changes(stored_feed, {channel: override}, who)).channels[channel])
 
 
 @router.delete("/bounds/{channel:path}", **openapi_args(reply=ChannelBounds, reply_example=examples.REVERTED))
 async def revert_channel(request: Request, feed: FeedName, channel: ChannelName, who: AdminName) -> Response:
     """Remove one channel's overrides, so that its floor and cap come from the settings file again."""
-    return json_reply(
+    return JsonReply(
         (await _apply_changes(StoredFeed.from_request(request, feed), {channel: None}, who)).channels[channel]
     )
 
@@ -74,7 +74,7 @@ async def get_audit(
     request: Request, feed: FeedName, limit: Annotated[int, Query(ge=1, le=AUDIT_ENTRIES)] = 100
 ) -> Response:
     """List the changes to the bounds, newest first, with who made each one and when."""
-    return json_reply(Audit(await read_audit(StoredFeed.from_request(request, feed).store, limit=limit)))
+    return JsonReply(Audit(await read_audit(StoredFeed.from_request(request, feed).store, limit=limit)))
 
 
 async def _apply_changes(stored_feed: StoredFeed, changes: Changes, who: str) -> FeedBounds:

@@ -8,7 +8,7 @@ from mirec.wire.costs import CostEstimate
 from mirec.wire.feeds import BoundsUpdate
 from service.http import examples
 from service.http.auth import require_viewer_role
-from service.http.bodies import json_reply
+from service.http.bodies import JsonReply
 from service.http.openapi import openapi_args
 from service.routes.dependencies import FeedName, StoredFeed, read_changes
 
@@ -18,14 +18,14 @@ router = APIRouter(prefix="/v1/feeds/{feed}", tags=["bounds"], dependencies=[Dep
 @router.get("/costs", **openapi_args(reply=CostEstimate, reply_example=examples.PRESENT_COSTS))
 async def present_costs(request: Request, feed: FeedName) -> Response:
     """Estimate how much utility each current floor and cap costs, from recent requests."""
-    return json_reply(await _estimate(StoredFeed.from_request(request, feed), {}))
+    return JsonReply(await _estimate(StoredFeed.from_request(request, feed), {}))
 
 
 @router.post("/costs", **openapi_args(BoundsUpdate, CostEstimate, 200, examples.UPDATE, examples.ESTIMATE))
 async def estimate_change(request: Request, feed: FeedName) -> Response:
     """Estimate how a change of bounds would affect utility and each channel's share. Nothing is saved."""
     stored_feed = StoredFeed.from_request(request, feed)
-    return json_reply(await _estimate(stored_feed, await read_changes(request)))
+    return JsonReply(await _estimate(stored_feed, await read_changes(request)))
 
 
 async def _estimate(stored_feed: StoredFeed, changes: Changes) -> CostEstimate:

@@ -8,10 +8,18 @@ from mirec.redis.connection import REDIS_ERRORS
 from mirec.store.events import append_events
 from mirec.store.features import add_clicks
 from mirec.store.receipts import unknown_requests
-from mirec.wire.events import EventBatch, EventsReply, check_events, needing_pages, reject_unknown_pages
+from mirec.wire.events import (
+    EventBatch,
+    EventsReply,
+    check_each_event,
+    needing_pages,
+    reject_unknown_pages,
+    split_rejections,
+)
 from service.http.auth import require_api_role
-from service.http.bodies import json_reply, read_body
+from service.http.bodies import JsonReply, read_body
 from service.http.openapi import openapi_args
+from service.http.time_slices import in_slices
 from service.state import worker_state
 
 router = APIRouter(tags=["feeds"])
@@ -36,14 +44,14 @@ async def report_events(request: Request, feed: str) -> Response:
     worker = worker_state(request)
     feed_state = worker.get_feed(feed)
     event_counters = feed_state.metrics.events
-    events, rejected = check_events(
-        await read_body(request),
-        feed_state.settings,
-        worker.settings.limits,
-        now_ms=int(time.time() * 1000),
+    body = await read_body(request)
+    checking = check_each_event(
+        body, feed_state.settings, worker.settings.limits, now_ms=int(time.time() * 1000)
     )
+    events, rejected = split_rejections((await in_slices(checking))[0])
     try:
-        if unknown := await unknown_requests(feed_state.store, feed_state.settings, needing_pages(events)):
+        if request_ids := needing_pages(events):
+            unknown = await unknown_requests(feed_state.store, feed_state.settings, request_ids)
             events, rejected = reject_unknown_pages(events, rejected, unknown)
         if events:
             await append_events(feed_state.store, feed_state.settings, events)
@@ -56,4 +64,4 @@ async def report_events(request: Request, feed: str) -> Response:
     event_counters["accepted"].inc(len(events))
     if rejected:
         event_counters["rejected"].inc(len(rejected))
-    return json_reply(EventsReply(len(events), rejected), 202)
+    return JsonReply(EventsReply(len(events), rejected), 202)

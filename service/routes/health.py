@@ -8,7 +8,7 @@ from fastapi import APIRouter, Depends, Request, Response
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 
 from service.http.auth import require_viewer_role
-from service.http.bodies import json_reply
+from service.http.bodies import JsonReply
 from service.http.openapi import openapi_args
 from service.http.problems import Problem
 from service.state import worker_state
@@ -42,7 +42,7 @@ _TEXT_RESPONSES: dict[int | str, dict[str, Any]] = {
 @router.get("/healthz", **openapi_args(reply=Health, reply_example=Health("ok"), needs_key=False))
 async def health() -> Response:
     """Check that the worker is running."""
-    return json_reply(Health("ok"))
+    return JsonReply(Health("ok"))
 
 
 @router.get("/readyz", **openapi_args(reply=Readiness, reply_example=_READINESS_EXAMPLE, needs_key=False))
@@ -57,7 +57,7 @@ async def readiness(request: Request) -> Response:
         raise Problem(503, "shutting down")
     redis = all(feed.prices_readable for feed in worker.feeds.values())
     models = {name: feed.model_id for name, feed in worker.feeds.items()}
-    return json_reply(Readiness("ready" if redis else "degraded", redis, models))
+    return JsonReply(Readiness("ready" if redis else "degraded", redis, models))
 
 
 @router.get(
@@ -67,7 +67,7 @@ async def metrics(request: Request) -> Response:
     """Get the Prometheus metrics of all this server's workers and of each feed."""
     # The parent process renders the metrics, so that a scrape does not slow ranking.
     try:
-        reader, writer = await asyncio.open_unix_connection(request.app.state.metrics_socket)
+        reader, writer = await asyncio.open_unix_connection(request.app.state["metrics_socket"])
     except OSError:
         raise Problem(503, "shutting down") from None
     try:

@@ -7,7 +7,7 @@ from mirec.errors import InvalidInputError
 from mirec.wire.rank import Candidate, RankedItem, RankReply, RankRequest, User
 from service.http.admission import OverloadedError
 from service.http.auth import require_api_role
-from service.http.bodies import json_reply, read_body
+from service.http.bodies import JsonReply, read_body
 from service.http.openapi import openapi_args
 from service.http.problems import Problem
 from service.metrics.worker import Stopwatch
@@ -43,15 +43,15 @@ async def rank_page(request: Request, feed: str) -> Response:
     feed_state = worker.get_feed(feed)
     try:
         body = await read_body(request)
-        with worker.admission.admit():
+        with worker.admission:
             reply = await rank(worker, feed_state, body, stopwatch)
     except Exception as error:
         feed_state.metrics.record_failure(_failure_outcome(error))
         raise
-    response = json_reply(reply)
+    response = JsonReply(reply)
     stopwatch.lap("reply")
-    response.raw_headers.append((b"server-timing", stopwatch.server_timing().encode()))
-    feed_state.metrics.record_success(stopwatch, reply.degraded)
+    response.raw_headers.append((b"server-timing", stopwatch.server_timing()))
+    feed_state.metrics.record_success(stopwatch, reply)
     return response
 
 

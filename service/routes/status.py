@@ -21,7 +21,7 @@ from mirec.wire.feeds import FeedList, FeedSummary
 from mirec.wire.status import Latency, Overview, Rankers, Series
 from service.http import examples
 from service.http.auth import require_admin_role, require_viewer_role
-from service.http.bodies import json_reply
+from service.http.bodies import JsonReply
 from service.http.openapi import openapi_args
 from service.http.problems import Problem
 from service.routes.dependencies import FeedName, StoredFeed
@@ -39,7 +39,7 @@ WindowCount = Annotated[int, Query(ge=1, le=KEPT_WINDOWS, description="How many 
 async def list_feeds(request: Request) -> Response:
     """List the feeds and their channels. This works without Redis."""
     feeds = [_feed_summary(feed) for feed in worker_state(request).feeds.values()]
-    return json_reply(FeedList(feeds, await _is_admin(request)))
+    return JsonReply(FeedList(feeds, await _is_admin(request)))
 
 
 @router.get("/{feed}/completeness", **openapi_args(reply=Completeness, reply_example=examples.COMPLETENESS))
@@ -47,13 +47,13 @@ async def get_completeness(request: Request, feed: FeedName) -> Response:
     """Get each channel's share of the open window, together with its floor and cap."""
     stored_feed = StoredFeed.from_request(request, feed)
     settings, _ = await stored_feed.read_settings_and_bounds()
-    return json_reply((await read_status(stored_feed.store, settings, now=time.time())).completeness)
+    return JsonReply((await read_status(stored_feed.store, settings, now=time.time())).completeness)
 
 
 @router.get("/{feed}/windows", **openapi_args(reply=ClosedWindows, reply_example=examples.WINDOWS))
 async def get_windows(request: Request, feed: FeedName, limit: WindowCount = KEPT_WINDOWS) -> Response:
     """List the closed windows, newest first. Events that arrive late can still change their counts."""
-    return json_reply(
+    return JsonReply(
         ClosedWindows(await read_windows(StoredFeed.from_request(request, feed).store, limit=limit))
     )
 
@@ -77,7 +77,7 @@ async def get_overview(request: Request, feed: FeedName) -> Response:
     now = time.time()
     settings, bounds = await stored_feed.read_settings_and_bounds()
     status = await read_status(stored_feed.store, settings, now=now)
-    return json_reply(
+    return JsonReply(
         Overview(now, status, bounds, aggregate_rankers(await read_ranker_statuses(stored_feed.store)))
     )
 
@@ -85,7 +85,7 @@ async def get_overview(request: Request, feed: FeedName) -> Response:
 @router.get("/{feed}/series", **openapi_args(reply=Series, reply_example=examples.SERIES))
 async def get_series(request: Request, feed: FeedName, span: SeriesSpan = "recent") -> Response:
     """Get shares and prices over the last five minutes (`recent`), or over the horizon (`window`)."""
-    return json_reply(Series(await read_series(StoredFeed.from_request(request, feed).store, span)))
+    return JsonReply(Series(await read_series(StoredFeed.from_request(request, feed).store, span)))
 
 
 def _feed_summary(feed: FeedState) -> FeedSummary:
@@ -122,6 +122,7 @@ def aggregate_rankers(workers: Sequence[RankerStatus]) -> Rankers:
         degraded={reason: count / pages for reason, count in degraded.items()},
         models=list(dict.fromkeys(worker.model for worker in workers)),
         model_errors=sorted({worker.model_error for worker in workers if worker.model_error}),
+        light=sum(worker.light for worker in workers) / max(pages, 1),
     )
 
 

@@ -213,7 +213,8 @@ def test_the_images_install_runs_without_torch(tmp_path, started):
     for kept in re.findall(r"^!(.+)", (ROOT / ".dockerignore").read_text(), re.MULTILINE):
         (context / kept).parent.mkdir(parents=True, exist_ok=True)
         (shutil.copytree if (ROOT / kept).is_dir() else shutil.copy)(ROOT / kept, context / kept)
-    install = instruction("RUN")[0].replace("/opt/mirec", str(prefix))
+    install = next(run for run in instruction("RUN") if "pip install" in run)
+    install = install.replace("/opt/mirec", str(prefix))
     install = install.replace("python", shlex.quote(sys.executable), 1)
 
     subprocess.run(install, shell=True, check=True, cwd=context, env=os.environ | {"EXTRAS": ""})

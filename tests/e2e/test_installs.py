@@ -78,7 +78,6 @@ def with_its_own_dependencies(venv, package):
     ("package", "install"),
     [
         (from_a_wheel, borrowing_dependencies),
-        (from_git, borrowing_dependencies),
         pytest.param(from_a_wheel, with_its_own_dependencies, marks=pytest.mark.long),
         pytest.param(from_git, with_its_own_dependencies, marks=pytest.mark.long),
     ],
@@ -91,6 +90,9 @@ def test_the_demo_runs_beside_a_users_own_modules_without_torch(tmp_path, starte
     for name in ("models.py", "service.py"):
         (home / name).write_text("raise SystemExit('the wrong module')")
     assert subprocess.run([venv / "bin/python", "-c", "import torch"], capture_output=True).returncode == 1
+
+    if shutil.which("cc"):
+        run(venv / "bin/python", "-c", "import mirec.kernels._compiled", cwd=home)
 
     demo = started(Server("demo", log=tmp_path / "demo.log", cwd=home, program=[venv / "bin/mirec"]))
     demo.wait_until_ready()

@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 from scipy.special import expit
 
 from export.bundle import export_bundle
-from mirec.bundle import load_bundle
+from mirec.bundle import RequestScorers, load_bundle
+from mirec.bundle.light import linear_part
 from mirec.logs.records import NO_FEATURES, LoggedChannel, LoggedItems, Shown
 from models.evaluation.metrics import auc
 from models.evaluation.report import evaluate
@@ -49,6 +50,24 @@ def test_being_seen_depends_on_the_slot(bundle):
         [PageScorer(bundle).heads_as_shown(page)[:, 0] for page in planted_pages(20, seed=1)], axis=0
     )
     assert seen == pytest.approx([1, 1, 0.5, 0.5, 0.5, 0.5], abs=0.08)
+
+
+def test_the_light_scorer_is_fitted_to_the_full_model(bundle, monkeypatch):
+    requests = list(map(PageScorer(bundle).request, planted_pages(100, seed=1)))
+
+    def error():
+        pairs = [
+            (
+                RequestScorers(bundle, each, {"click": 1}).light().score(0)[0],
+                bundle.scorer(each, {"click": 1}).score(0)[0],
+            )
+            for each in requests
+        ]
+        return np.abs(np.diff(np.hstack(pairs), axis=0)).mean()
+
+    fitted = error()
+    monkeypatch.setattr(bundle, "light_weights", linear_part(bundle.arrays))
+    assert fitted < min(0.03, error() / 2)
 
 
 def test_weights_change_the_page_without_retraining(bundle):

@@ -265,6 +265,7 @@ def test_the_rarer_alerts_are_described_worst_first(visit, stack):
         "shed_per_second": 10,
         "latency": {"budget_ms": 20, "p50_ms": 3, "p99_ms": None, "within_budget": 0.9},
         "degraded": {"model_failed": 0.5, "short_page": 1},
+        "light": 0.25,
         "model_errors": ["the graph is damaged"],
     }
     page = visit()
@@ -274,6 +275,7 @@ def test_the_rarer_alerts_are_described_worst_first(visit, stack):
 
     expect(page.locator("#headline")).to_have_text("Live bounds are ignored")
     expected = ["add up to 1.2", "Redis was emptied", "refused 10.0%", "heading for 4.0%, not 5%"]
+    expected += ["25% skipped the full model"]
     expected += ["The graph is damaged", "10.0% took longer than 20 ms", "50% fell back to upstream order"]
     expect(page.locator("#alerts li")).to_contain_text(expected)
     expect(page.locator("#tiles")).to_contain_text("over 1 s")

@@ -9,6 +9,7 @@ from mirec.logs.records import LoggedChannel, LoggedItems, LoggedPage, Shown
 from models.dataset.prepare import prepare
 from models.training.calibration import calibrate
 from models.training.checkpoint import Source
+from models.training.distillation import distil_light_scorer
 from models.training.loop import Recipe
 from models.training.run import make_checkpoint, new_trainer
 
@@ -74,7 +75,11 @@ def trained(pages, folder, *, epochs):
     trainer = new_trainer(dataset, Recipe(max_epochs=epochs))
     while not trainer.finished:
         trainer.run_epoch()
-    return make_checkpoint(trainer, dataset, Source(len(pages), 0, {}), calibrate(trainer.best(), dataset))
+    checkpoint = make_checkpoint(
+        trainer, dataset, Source(len(pages), 0, {}), calibrate(trainer.best(), dataset)
+    )
+    checkpoint.light = distil_light_scorer(trainer.best(), dataset)
+    return checkpoint
 
 
 def scrambled(pages, folder):

@@ -22,7 +22,7 @@ class FatigueScorer:
         self._fatigue = fatigue
 
     def score(self, slot):
-        return self._utility, np.broadcast_to(self._p_seen, self._utility.shape)
+        return self._utility, np.full(self._utility.shape, self._p_seen, float)
 
     def place(self, candidate):
         self._utility = self._utility - self._fatigue * (self._channel == self._channel[candidate])

@@ -1,15 +1,13 @@
-"""Load shedding on a real server."""
+"""Load shedding, on a real server and on a simulated clock."""
 
-import json
-import signal
-import socket
 from collections import Counter
-from http.client import HTTPResponse
+from types import SimpleNamespace
 
-import psutil
+import numpy as np
+import pytest
 
-from tests.support.calls import offered, rank
-from tests.support.waiting import wait_for
+from service.http import admission
+from tests.support.calls import burst, offered, rank
 
 SETTINGS = '[serving]\nmax_queue = "1ms"\n[feeds.home.channels.videos]\n'
 
@@ -18,28 +16,15 @@ def test_a_flood_is_shed_with_retry_after_while_events_and_health_get_through(
     start_server, write_settings, valkey
 ):
     server = start_server("serve", "--config", write_settings(SETTINGS), env={"MIREC_REDIS_URL": valkey.url})
-    (worker,) = psutil.Process(server.pid).children()
     page = {"user": {"id": "u"}, "channels": {"videos": offered("v", 300)}}
     event = {"type": "exposure", "request_id": "r", "item_id": "v", "channel": "videos"}
     calls = [("POST /v1/feeds/home/rank", page)] * 100
     calls += [("POST /v1/feeds/home/events", {"events": [event]}), ("GET /healthz", {})] * 5
-    connections = [socket.create_connection(("127.0.0.1", server.port), timeout=30) for _ in calls]
-    wait_for(lambda: len(worker.net_connections("tcp")) > len(calls))
 
-    # Send while the worker is stopped, so that the requests all arrive at once however fast the machine is.
-    worker.send_signal(signal.SIGSTOP)
-    for connection, (target, body) in zip(connections, calls, strict=True):
-        text = json.dumps(body)
-        connection.sendall(
-            f"{target} HTTP/1.1\r\nHost: localhost\r\nContent-Length: {len(text)}\r\n\r\n{text}".encode()
-        )
-    worker.send_signal(signal.SIGCONT)
-
-    outcomes = Counter()
-    for connection, (target, _) in zip(connections, calls, strict=True):
-        with connection, HTTPResponse(connection) as response:
-            response.begin()
-            outcomes[target.rpartition("/")[2], response.status, response.getheader("Retry-After")] += 1
+    outcomes = Counter(
+        (target.rpartition("/")[2], status, headers["Retry-After"])
+        for (target, _), (status, headers, _) in zip(calls, burst(server, calls), strict=True)
+    )
     assert outcomes.keys() == {
         ("rank", 200, None),
         ("rank", 503, "1"),
@@ -52,3 +37,46 @@ def test_a_flood_is_shed_with_retry_after_while_events_and_health_get_through(
         in server.http.get("/metrics").text
     )
     assert len(rank(server.http, **page)["items"]) == 10
+
+
+@pytest.fixture
+def queue(monkeypatch):
+    """Serve arrivals in order, at 2.5 ms each, and return each one's wait in ms, or None if it is shed."""
+    clock = SimpleNamespace(now=100.0, cpu=0.0)
+    monkeypatch.setattr(
+        admission, "time", SimpleNamespace(monotonic=lambda: clock.now, thread_time=lambda: clock.cpu)
+    )
+
+    def serve(arrivals):
+        control = admission.AdmissionControl(0.025)
+        finishes = []
+        waits = []
+        for clock.now in 100 + np.sort(arrivals):
+            while finishes and finishes[0] <= clock.now:
+                finishes.pop(0)
+                clock.cpu += 0.0025
+                control.__exit__()
+            try:
+                control.__enter__()
+            except admission.OverloadedError:
+                waits.append(None)
+                continue
+            finishes.append(max([clock.now, *finishes]) + 0.0025)
+            waits.append(1000 * (finishes[-1] - clock.now))
+        return waits
+
+    return serve
+
+
+def test_the_queue_after_a_stall_drains_with_nothing_shed(queue):
+    arrivals = np.arange(0, 4, 1 / 300)
+    waits = queue(np.where((arrivals > 2) & (arrivals < 2.09), 2.09, arrivals))
+    assert None not in waits
+    assert max(waits) > 60
+
+
+def test_a_lasting_overload_is_shed_and_those_served_stay_near_the_limit(queue):
+    waits = queue(np.random.default_rng(0).uniform(0, 20, 20 * 800))
+    served = [wait for wait in waits if wait]
+    assert len(served) == pytest.approx(20 * 400, rel=0.03)
+    assert np.percentile(served, 99) < 30

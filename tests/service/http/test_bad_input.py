@@ -33,6 +33,14 @@ OVER_LIMIT = [
     (with_fields(context=dict.fromkeys(map(str, range(257)), 1)), 422, "limits.features"),
     (with_fields(user={"features": {"tags": [1] * 2_000_000}}), 422, "limits.feature_bytes"),
     (with_fields(exclude=list(range(10_001))), 422, "limits.id_list"),
+    (with_fields(exclude=["xy"] * 100_000), 422, "exclude: more than limits.id_list"),
+    (with_fields(user={"history": [1] * 100_000}), 422, "user.history: more than limits.id_list"),
+    (with_fields(channels=dict.fromkeys(map(str, range(50_000)))), 422, "limits.channels"),
+    (
+        with_candidate(json.dumps({"id": 2, "features": {"a": [1] * 100_000}})),
+        422,
+        "videos[1].features: more",
+    ),
     (with_fields(page_size=101), 422, "limits.slots"),
     ('{"channels": {}, "context": {"a": ' + "[" * 100_000, 422, "context"),
     (" " * (8 * 2**20 + 1), 413, "limits.body_bytes"),
@@ -119,6 +127,23 @@ def test_odd_but_valid_features_still_give_a_scored_page(server):
 def test_the_largest_request_is_served(server):
     reply = rank(server.http, channels={"videos": offered("v", 5000)}, page_size=100)
     assert (len(reply["items"]), reply["degraded"]) == (100, ["no_prices"])
+
+
+@pytest.mark.parametrize("text", ['"id":{' * 30, "," * 250, "\\" * 250, '\\"' * 120])
+def test_punctuation_within_texts_gets_no_large_request_refused(server, text):
+    videos = [{"id": n, "features": {"id": text, "note": text}} for n in range(5000)]
+    ids = [f"{n}{text}" for n in range(10_000)]
+    assert len(rank(server.http, channels={"videos": videos}, user={"history": ids[:10]})["items"]) == 10
+    assert rank(server.http, channels={}, exclude=ids, context={"a": text * 100})["items"] == []
+
+
+def test_bad_inline_features_are_refused_every_time(server):
+    body = with_candidate('{"id": 2, "features": 7}')
+    for _ in range(2):
+        assert (
+            server.http.post("/v1/feeds/home/rank", content=body).json()["field"]
+            == "channels.videos[1].features"
+        )
 
 
 def test_refusals_leave_memory_where_it_was(server):

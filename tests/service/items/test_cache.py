@@ -19,6 +19,10 @@ def bundle():
     return load_bundle(DEMO_BUNDLE)
 
 
+def override(cache, items, inline, check=lambda _, sent: sent):
+    list(cache.override(items, inline, check))
+
+
 @pytest.mark.parametrize("feature_length", [0, 200, 5000])
 def test_the_cache_stays_within_its_budget_and_keeps_the_newest(bundle, feature_length):
     tracemalloc.start()
@@ -28,7 +32,7 @@ def test_the_cache_stays_within_its_budget_and_keeps_the_newest(bundle, feature_
         for item_id in ids:
             cache.put(item_id, b'{"note":"%b"}' % (b"x" * feature_length))
         items = cache.find_cached(ids + ids)
-        cache.override(items, dict.fromkeys(range(len(items.ids) // 2), b'{"n":%d}' % start))
+        override(cache, items, dict.fromkeys(range(len(items.ids) // 2), b'{"n":%d}' % start))
         cache.encode(items)
     del items
     gc.collect()
@@ -42,7 +46,7 @@ def test_ever_changing_inline_features_do_not_push_the_catalogue_out():
     cache = ItemCache(BUDGET, None)
     cache.put("kept", b'{"a":1,"n":0}')
     for n in range(10_000):
-        cache.override(items := cache.find(["kept"]), {0: b'{"n":%d}' % n})
+        override(cache, items := cache.find(["kept"]), {0: b'{"n":%d}' % n})
     assert items.features == [b'{"a":1,"n":9999}']
     assert cache.find(["kept"]).features == [b'{"a":1,"n":0}']
 
@@ -64,12 +68,28 @@ def test_rows_are_kept_apart_for_stored_and_inline_features(bundle):
     cache.put("p1", b'{"price":10}')
 
     def twice_with_one_inline():
-        cache.override(items := cache.find(["p1", "p1"]), {1: b'{"price":90}'})
+        override(cache, items := cache.find(["p1", "p1"]), {1: b'{"price":90}'})
         return items
 
     cache.encode(twice_with_one_inline())
     expected = bundle.item_rows(["p1", "p1"], [{"price": 10}, {"price": 90}])
     np.testing.assert_array_equal(twice_with_one_inline().rows, expected)
+
+
+def test_inline_features_are_checked_once_and_not_encoded_if_they_are_the_stored_ones(bundle):
+    cache = ItemCache(BUDGET, bundle)
+    cache.put("p1", b'{"price":10}')
+    cache.encode(stored := cache.find(["p1"]))
+    checked = []
+
+    def check(_, sent):
+        checked.append(sent)
+        return sent.replace(b" ", b"")
+
+    for _ in range(2):
+        override(cache, items := cache.find(["p1", "p1"]), {0: b'{"price":10}', 1: b'{"price": 10}'}, check)
+        np.testing.assert_array_equal(items.rows, stored.rows.repeat(2, axis=0))
+    assert checked == [b'{"price": 10}']
 
 
 def test_a_row_computed_from_features_that_have_since_changed_is_not_kept(bundle):

@@ -1,0 +1,195 @@
+"""The embedding layer for serving: from cached item rows and a request's features to the model's inputs."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
+from types import ModuleType
+from typing import NamedTuple
+
+import numpy as np
+
+from mirec.arrays import Floats, Ints
+from mirec.bundle.description import Arrays, ModelDescription, read_features
+from mirec.bundle.tower import CompiledTower, NumpyTower
+from mirec.features.encoder import channel_effects, channel_hashes, history_size
+from mirec.features.tokens import viewer_features
+
+# How many lists of channels are remembered. A feed has one; logs that are evaluated may have many.
+_KEPT_CHANNEL_LISTS = 64
+
+
+@dataclass(slots=True)
+class ScoringRequest:
+    """The model's inputs for one request.
+
+    Candidates are in one flat sequence, channel after channel. All item rows come from `Bundle.item_rows`.
+    """
+
+    channels: Sequence[str]
+    # The number of candidates in each channel. Zeros are allowed, but the total must be at least 1.
+    sizes: Sequence[int]
+    rows: Floats
+    # The upstream's score, NaN where it gave none.
+    scores: Floats
+    # The items in the user's history, oldest first.
+    history_rows: Floats
+    user_id: str | None
+    user_features: Mapping[str, object]
+    context: Mapping[str, object]
+    # Unix seconds.
+    timestamp: float
+    # The session's previous page.
+    earlier_rows: Floats
+    earlier_channels: Sequence[str]
+
+
+class EmbeddedRequest(NamedTuple):
+    """A request after the embedding layer. Channels without candidates are left out."""
+
+    # The number of candidates in each channel.
+    sizes: Sequence[int]
+    # [candidates]: each candidate's row in the model's per-channel tables.
+    channel_rows: Ints
+    # [candidates, match width]: the effects on each action, and the overlap with the history.
+    match: Floats
+    # [candidates, embedding], and their mean.
+    candidates: Floats
+    mean_candidate: Floats
+    # [behaviours, embedding]. An empty history is passed as one row of zeros, which adds nothing to V_U
+    # and avoids an empty axis in the graph.
+    history: Floats
+    # [1, embedding]: the user and the request's context.
+    viewer: Floats
+    # [items, embedding]: the session's previous page.
+    earlier: Floats
+
+
+# The fields of `EmbeddedRequest` from `channel_rows` to `mean_candidate`.
+_EmbeddedCandidates = tuple[Ints, Floats, Floats, Floats]
+
+
+class Embedding:
+    """Embeds items and requests in NumPy, with the same encoder as training."""
+
+    def __init__(self, description: ModelDescription, arrays: Arrays) -> None:
+        self._schema = schema = description.schema
+        self._encoder, self._effects = encoder, effects = read_features(schema, arrays)
+        self._item_tower: NumpyTower | CompiledTower
+        self._viewer_tower: NumpyTower | CompiledTower
+        self._item_tower = NumpyTower(arrays, "embedding.items", encoder.items, effects.item)
+        self._viewer_tower = NumpyTower(arrays, "embedding.viewers", encoder.viewers, effects.viewer)
+        self._channel_embeddings = arrays["embedding.channels.weight"]
+        self._upstream_weights = arrays["embedding.upstream.weight"].T.copy()
+        # An item's row holds its embedding, its effect on each action, and its overlap keys.
+        self._size = description.architecture.embedding
+        self._keys_start = self._size + len(schema.actions)
+        self.row_width = self._keys_start + encoder.overlap.key_width
+
+    def item_rows(self, ids: Sequence[str], features: Sequence[Mapping[str, object]]) -> Floats:
+        """Everything that depends only on the item, for callers to cache. [items, row_width] float32."""
+        tokens = self._encoder.items.tokenize(ids, features)
+        embeddings, effects = self._item_tower(tokens, np.empty((len(ids), 0), np.float32))
+        return np.concatenate([embeddings, effects, self._encoder.overlap.keys(tokens)], axis=1)
+
+    def __call__(self, request: ScoringRequest) -> EmbeddedRequest:
+        features = viewer_features(request.user_features, request.context, request.timestamp)
+        tokens = self._encoder.viewers.tokenize([request.user_id], [features])
+        behaviours = len(request.history_rows)
+        viewer, viewer_effect = self._viewer_tower(tokens, _history_size(behaviours))
+        earlier = request.earlier_rows[:, : self._size]
+        if len(earlier):
+            earlier_rows = self._encoder.channel_rows(request.earlier_channels)
+            earlier = earlier + self._channel_embeddings.take(earlier_rows, 0)
+        return EmbeddedRequest(
+            [size for size in request.sizes if size],
+            *self._embed_candidates(request, tokens.hashes.item(0), viewer_effect),
+            request.history_rows[:, : self._size].copy() if behaviours else np.zeros_like(viewer),
+            viewer,
+            earlier,
+        )
+
+    def _embed_candidates(
+        self, request: ScoringRequest, user: int, viewer_effect: Floats
+    ) -> _EmbeddedCandidates:
+        """user: the token of the user's id. viewer_effect: [1, actions]."""
+        encoder = self._encoder
+        channel_rows = encoder.channel_rows(request.channels).repeat(request.sizes)
+        candidates = encoder.upstream(request.channels, request.sizes, request.scores).dot(
+            self._upstream_weights
+        )
+        candidates += self._channel_embeddings.take(channel_rows, axis=0)
+        candidates += request.rows[:, : self._size]
+        effects_by_channel = channel_effects(
+            channel_hashes(request.channels), np.array([user], np.uint32), self._effects.channel
+        )
+        match = [
+            request.rows[:, self._size : self._keys_start] + viewer_effect,
+            effects_by_channel.repeat(request.sizes, axis=0),
+            encoder.overlap(request.rows[:, self._keys_start :], request.history_rows[:, self._keys_start :]),
+        ]
+        return channel_rows, np.concatenate(match, axis=1), candidates, candidates.mean(axis=0)
+
+
+class _ChannelTables(NamedTuple):
+    """What the kernels need to know of a request's channels. Arrays start with [channels]."""
+
+    hashes: Ints
+    rows: Ints
+    # The quantiles of each channel's upstream scores, padded to one length, and how many each has.
+    knots: Floats
+    knot_counts: Ints
+
+
+class CompiledEmbedding(Embedding):
+    """Gives the same results as `Embedding`, with the compiled kernels."""
+
+    def __init__(self, description: ModelDescription, arrays: Arrays, compiled: ModuleType) -> None:
+        super().__init__(description, arrays)
+        encoder = self._encoder
+        effects = self._effects
+        self._compiled = compiled
+        self._item_tower = CompiledTower(arrays, "embedding.items", encoder.items, effects.item, compiled)
+        self._viewer_tower = CompiledTower(
+            arrays, "embedding.viewers", encoder.viewers, effects.viewer, compiled
+        )
+        self._embedding_weights = self._channel_embeddings, self._upstream_weights, self._schema.has_ranks
+        self._match_tables = effects.channel.tokens, effects.channel.logits, encoder.overlap.field_of_key
+        self._match_width = 3 * len(self._schema.actions) + encoder.overlap.width
+        self._tables_of: dict[tuple[str, ...], _ChannelTables] = {}
+
+    def _embed_candidates(
+        self, request: ScoringRequest, user: int, viewer_effect: Floats
+    ) -> _EmbeddedCandidates:
+        hashes, *tables = self._channel_tables(tuple(request.channels))
+        rows = request.rows
+        sizes = np.array(request.sizes)
+        channel_rows = np.empty(len(rows), np.int64)
+        match = np.empty((len(rows), self._match_width), np.float32)
+        candidates = np.empty((len(rows), self._size), np.float32)
+        mean = np.empty(self._size, np.float32)
+        self._compiled.embed_candidates(
+            *self._embedding_weights, *tables, sizes, rows, request.scores, candidates, channel_rows, mean
+        )
+        self._compiled.match_features(
+            *self._match_tables, hashes, sizes, rows, request.history_rows, user, viewer_effect, match
+        )
+        return channel_rows, match, candidates, mean
+
+    def _channel_tables(self, channels: tuple[str, ...]) -> _ChannelTables:
+        if tables := self._tables_of.get(channels):
+            return tables
+        if len(self._tables_of) == _KEPT_CHANNEL_LISTS:
+            self._tables_of.clear()
+        knots = [self._schema.score_knots.get(name, ()) for name in channels]
+        counts = np.array([len(each) for each in knots])
+        padded = np.array([(*each, *[0.0] * (counts.max() - len(each))) for each in knots])
+        tables = _ChannelTables(
+            channel_hashes(channels), self._encoder.channel_rows(channels), padded, counts
+        )
+        self._tables_of[channels] = tables
+        return tables
+
+
+@cache
+def _history_size(length: int) -> Floats:
+    return np.ascontiguousarray(history_size(np.array([length])))

@@ -1,0 +1,23 @@
+"""The small array routines of a rank request: compiled from `src/` if that was possible, and else in NumPy.
+
+They do little arithmetic. What compiling saves is hundreds of NumPy calls, each of which has to fetch its
+code from memory again after the worker has been idle.
+"""
+
+from importlib import import_module
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+from mirec.kernels import fallback
+
+try:
+    compiled: ModuleType | None = import_module("mirec.kernels._compiled")
+except ImportError:
+    compiled = None
+
+if TYPE_CHECKING:
+    kernels = fallback
+else:
+    kernels = compiled or fallback
+
+__all__ = ["compiled", "kernels"]

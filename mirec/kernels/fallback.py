@@ -1,0 +1,183 @@
+"""The kernels in NumPy. They run where the compiled ones were not built, and are the tests' oracle for those.
+
+Every kernel writes its results into its last arguments, so that a caller can reuse its arrays.
+"""
+
+import math
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mirec.arrays import Bools, Floats, Ints
+
+# The rows of CAR's contexts: h_pre, h_can, the item placed last, all ones, and the viewer's embedding.
+PLACED, REMAINING, LAST, CONSTANT, VIEWER = range(5)
+CONTEXTS = 5
+# Exponents are capped so that an exponential, and the product of two, fit in a float32.
+_MAX_EXPONENT = 30
+# The slot of a cache table that absent keys map to.
+NULL_SLOT = 0
+
+
+def find_entries(
+    slot_of_key: dict[Hashable, int],
+    buckets: Ints,
+    hashes: Ints,
+    referenced: Bools,
+    features: NDArray[Any],
+    rows: Floats,
+    keys: list[Any],
+    found_rows: Floats,
+    found_features: list[bytes],
+    absent: list[int],
+) -> None:
+    """Look up keys in the arrays of `service.items.table`, and mark their entries as referenced.
+
+    Their features, and the indices of the absent keys, are appended to the two lists. Keys with equal hashes
+    are treated as equal: a hash has 64 bits, and a secret seed in each process.
+    """
+    key_hashes = np.fromiter(map(hash, keys), np.int64, len(keys))
+    bucket_indices = key_hashes % len(buckets)
+    slots = buckets.take(bucket_indices)
+    for index in (hashes.take(slots) != key_hashes).nonzero()[0].tolist():
+        slot = slots[index] = slot_of_key.get(keys[index], NULL_SLOT)
+        if slot == NULL_SLOT:
+            absent.append(index)
+        else:
+            # The bucket goes to the key just used, so the more popular of two colliding keys usually has it.
+            buckets[bucket_indices[index]] = slot
+    referenced[slots] = True
+    rows.take(slots, axis=0, out=found_rows, mode="clip")
+    found_features += features.take(slots).tolist()
+
+
+def light_outputs(
+    weights: Floats, candidates: Floats, match: Floats, viewer: Floats, history: Floats, outputs: Floats
+) -> None:
+    """The light scorer's outputs, [outputs, candidates]. `mirec.bundle.light` gives the formula."""
+    pooled = history.sum(axis=0) / math.sqrt(len(history))
+    match_width = match.shape[1]
+    blocks = weights[:, match_width:-1].reshape(len(weights), 5, -1)
+    np.dot(blocks[:, 0] + blocks[:, 1] * viewer + blocks[:, 2] * pooled, candidates.T, outputs)
+    outputs += weights[:, :match_width].dot(match.T)
+    outputs += (blocks[:, 3].dot(viewer[0]) + blocks[:, 4].dot(pooled) + weights[:, -1])[:, None]
+
+
+def pad_lists(candidates: Floats, sizes: Ints, lists: Floats, listed: Floats) -> None:
+    """Copy the top of each channel's list into `lists`, [channels, longest, embedding], and pad with zeros.
+
+    listed: [channels, 1, longest], 1 for a candidate and 0 for padding.
+    """
+    lists.fill(0)
+    listed.fill(0)
+    start = 0
+    for channel, size in enumerate(sizes.tolist()):
+        count = min(size, lists.shape[1])
+        lists[channel, :count] = candidates[start : start + count]
+        listed[channel, 0, :count] = 1
+        start += size
+
+
+def car_outputs(
+    products: Floats,
+    context_weights: Floats,
+    pcr_weights: Floats,
+    slot_biases: Floats,
+    last_layer: Floats,
+    columns: Floats,
+    contexts: Floats,
+    slot: int,
+    outputs: Floats,
+) -> None:
+    """PCR's outputs plus CAR's correction at a slot, [outputs, targets]. See `mirec.bundle.car`."""
+    hidden = products.shape[-1]
+    vector_weights = np.matmul(contexts[: products.shape[2]].T[:, None], products).reshape(-1, hidden)
+    bias = contexts.ravel().dot(context_weights.reshape(-1, hidden)) + slot_biases[slot]
+    matrix = np.concatenate([vector_weights, pcr_weights, bias[None]])
+    last_layer.dot(np.maximum(matrix.T.dot(columns), 0), outputs)
+    outputs += columns[len(vector_weights) : -1]
+
+
+def update_contexts(
+    candidates: Floats, candidate: int, placed: int, remaining: int, contexts: Floats
+) -> None:
+    """Move a candidate from the `remaining` ones to the `placed` ones, in the means of their embeddings."""
+    contexts[LAST] = item = candidates[candidate]
+    contexts[PLACED] = (placed * contexts[PLACED] + item) / (placed + 1)
+    contexts[REMAINING] = (remaining * contexts[REMAINING] - item) / max(remaining - 1, 1)
+
+
+def utilities(
+    slopes: Floats,
+    terms: Ints,
+    weights: Floats,
+    has_views: bool,
+    offsets: Floats,
+    slot: int,
+    outputs: Floats,
+    targets: Ints,
+    channel_rows: Ints,
+    utility: Floats,
+    seen: Floats,
+) -> bool:
+    """Calibrate a network's outputs, and write the targets' utility and P(seen). Return if all were finite.
+
+        calibrated output = slope × output + offsets[slot, the candidate's channel row]
+        utility = Σ weight × sigmoid(the action's output) × exp(its value's output), over the terms
+
+    terms: [terms, 2], the two outputs of each action; the second is 0 if it has no value.
+    outputs: [outputs, targets]. targets: indices into the last three arrays, which are [candidates].
+    """
+    calibrated = slopes[:, None] * outputs + offsets[slot].take(channel_rows.take(targets), axis=0).T
+    probabilities = 1 / (1 + np.exp(np.minimum(-calibrated, _MAX_EXPONENT)))
+    expected = probabilities.take(terms[:, 0], axis=0)
+    for row, value in enumerate(terms[:, 1].tolist()):
+        if value:
+            expected[row] *= np.exp(np.minimum(calibrated[value], _MAX_EXPONENT))
+    utility[targets] = weights.dot(expected)
+    seen[targets] = probabilities[0] if has_views else 1
+    return bool(np.isfinite(outputs).all())
+
+
+def slot_scores(utility: Floats, seen: Floats, price: Floats, available: Bools, scores: Floats) -> int:
+    """P(seen) × (utility − price), or -inf for a candidate that is not available. All are [candidates].
+
+    Return the first best candidate, or the first whose score is NaN.
+    """
+    scores.fill(-np.inf)
+    np.multiply(utility - price, seen, scores, where=available)
+    return int(scores.argmax())
+
+
+def choose_shortlist(
+    scores: Floats, channel: Ints, limits: Ints, places: int, chosen: Bools, counts: Ints
+) -> None:
+    """Choose the best few candidates of each channel, then the best of the rest until `places` are filled.
+
+    A score of -inf is never chosen, and ties go to the earlier candidate.
+    limits: [2, channels], how many the first step takes, and the total at which the second step stops.
+    counts: [2, channels], how many were chosen, and how many were passed over.
+    """
+    order = (-scores).argsort(kind="stable")[: np.count_nonzero(scores > -np.inf)]
+    channels = channel.take(order)
+    offered = np.bincount(channels, minlength=limits.shape[1])
+    fewest, most = limits.take(channels, axis=1)
+    ranks = np.empty(len(order), np.intp)
+    ranks[channels.argsort(kind="stable")] = np.arange(len(order)) - (offered.cumsum() - offered).repeat(
+        offered
+    )
+    certain = order[ranks < fewest]
+    chosen.fill(False)
+    chosen[certain] = True
+    chosen[order[(ranks >= fewest) & (ranks < most)][: max(places - len(certain), 0)]] = True
+    counts[0] = np.bincount(channel[chosen], minlength=len(offered))
+    counts[1] = offered - counts[0]
+
+
+def estimate_unscored(light: Floats, full: Floats, scored: Bools, channel: Ints, utility: Floats) -> None:
+    """`full` where it is `scored`. Elsewhere `light`, plus the mean of full − light in the same channel."""
+    differences = np.bincount(channel, np.where(scored, full - light, 0))
+    shifts = differences / np.maximum(np.bincount(channel, scored), 1)
+    utility[:] = np.where(scored, full, light + shifts.take(channel))

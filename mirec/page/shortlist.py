@@ -1,0 +1,196 @@
+"""Chooses the candidates that the full model scores, and adds more when a page uses too many of them up."""
+
+import math
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from typing import Literal
+
+import numpy as np
+
+from mirec.arrays import Bools, Ints
+from mirec.kernels import kernels
+from mirec.page.fill import Page, fill_page
+from mirec.page.inputs import Candidates, PricesAndQuotas
+from mirec.page.repeats import RepeatCounter
+from mirec.page.rules import PageRules
+from mirec.page.scorers import SlotScorer
+
+# A channel has run dry if a page leaves fewer than this many of its shortlisted candidates usable, or only
+# one if it took none of them. While these go unused, those that the light scorer rated lower would too.
+_SPARE = 2
+# Every channel has at least this many places, unless there are so many channels that they would take more
+# than half of the shortlist.
+_CHANNEL_PLACES = 4
+# A shorter page gets as long a shortlist as one of this size.
+_MIN_SLOTS = 6
+# After this many widenings, the next takes all the candidates of the channels that ran dry.
+_SELECTIVE_WIDENINGS = 2
+
+
+class Shortlist:
+    """The open candidates with the best slot scores by the light scorer, with room for every channel.
+
+    If no channel runs dry, each has a candidate for every slot at which it would have one with all candidates
+    scored. So the shortlist can make no page short, and cost no channel a reserved slot.
+    """
+
+    def __init__(
+        self,
+        light: SlotScorer,
+        candidates: Candidates,
+        pricing: PricesAndQuotas,
+        rules: PageRules,
+        *,
+        page_size: int,
+        per_slot: int | Literal["all"],
+    ) -> None:
+        """per_slot: the shortlist's length, as a multiple of the page's."""
+        total = len(candidates.open)
+        per_slot = total if per_slot == "all" else min(per_slot, total)
+        self._candidates = candidates
+        self._rules = rules
+        self._page_size = page_size
+        self._per_slot = per_slot
+        self._widenings = 0
+        self._light_utility, seen = light.score(page_size // 2)
+        self._scores = np.empty(len(seen))
+        price = pricing.prices.take(candidates.channel)
+        kernels.slot_scores(self._light_utility, seen, price, candidates.open, self._scores)
+        self._chosen: Bools = np.empty(len(seen), bool)
+        counts = np.empty((2, len(pricing.prices)), np.int64)
+        places = per_slot * max(page_size, _MIN_SLOTS)
+        limits = _channel_limits(pricing, rules, page_size, places)
+        if total <= places:
+            limits.fill(total)
+        kernels.choose_shortlist(self._scores, candidates.channel, limits, places, self._chosen, counts)
+        # By channel: its candidates on the shortlist, and its open ones that are not.
+        self._listed, self._unlisted = counts.tolist()
+
+    @property
+    def targets(self) -> Ints:
+        """The indices of the chosen candidates."""
+        return self._chosen.nonzero()[0]
+
+    def fill(
+        self,
+        scorer: SlotScorer,
+        pricing: PricesAndQuotas,
+        *,
+        earlier_channels: Sequence[int] = (),
+        explain: bool = False,
+    ) -> Page | None:
+        """Fill the page from the `targets`. Return None if a channel ran dry: score the new `targets` then.
+
+        The other candidates' utilities in `scorer.pointwise` are overwritten with estimates, for the
+        controller.
+        """
+        pointwise = scorer.pointwise
+        kernels.estimate_unscored(
+            self._light_utility, pointwise, self._chosen, self._candidates.channel, pointwise
+        )
+        page = fill_page(
+            scorer,
+            self._candidates,
+            pricing,
+            self._rules,
+            page_size=self._page_size,
+            earlier_channels=earlier_channels,
+            explain=explain,
+            among=self._chosen,
+        )
+        return None if self._widen(page.slots) else page
+
+    def _widen(self, page: Sequence[int]) -> bool:
+        """Add candidates of the channels that ran dry on a page, and return whether there were any."""
+        placed = self._candidates.channel.take(page).tolist()
+        left = self._usable_after(page, placed)
+        widened = False
+        for channel, unlisted in enumerate(self._unlisted):
+            spare = _SPARE if channel in placed else 1
+            if unlisted and left[channel] < spare and (more := self._more_of(channel, page, spare)):
+                self._chosen[more] = widened = True
+                self._listed[channel] += len(more)
+                self._unlisted[channel] -= len(more)
+        self._widenings += widened
+        return widened
+
+    def _usable_after(self, page: Sequence[int], placed: list[int]) -> list[int]:
+        """Count each channel's listed candidates that a page leaves usable, at least up to `_SPARE`."""
+        if not self._rules.max_repeats and self._candidates.item is None:
+            return [listed - placed.count(channel) for channel, listed in enumerate(self._listed)]
+        filled = _PageSoFar(self._candidates, self._rules)
+        for candidate in page:
+            filled.add(candidate)
+        targets = iter(self.targets.tolist())
+        by_channel = [list(islice(targets, listed)) for listed in self._listed]
+        return [len(list(islice(filled.usable(listed), _SPARE))) for listed in by_channel]
+
+    def _more_of(self, channel: int, page: Sequence[int], spare: int) -> list[int]:
+        """Return a dry channel's best unlisted candidates that were usable at the slot where it ran dry."""
+        start, stop = self._candidates.channel.searchsorted((channel, channel + 1)).tolist()
+        listed = (self._chosen[start:stop].nonzero()[0] + start).tolist()
+        filled = _PageSoFar(self._candidates, self._rules)
+        usable = filled.usable(listed)
+        spares = list(islice(usable, spare))
+        for candidate in page:
+            if len(spares) < spare:
+                break
+            filled.add(candidate)
+            spares = list(filled.usable(spares))
+            spares += islice(usable, spare - len(spares))
+        order = (-self._scores[start:stop]).argsort(kind="stable") + start
+        unlisted = order[self._candidates.open[order] & ~self._chosen[order]].tolist()
+        if self._widenings >= _SELECTIVE_WIDENINGS:
+            return unlisted if next(filled.usable(unlisted), None) is not None else []
+        wanted = max(len(listed), 2 * len(page), _CHANNEL_PLACES)
+        return list(islice(self._varied(filled.usable(unlisted)), wanted))
+
+    def _varied(self, ordered: Iterator[int]) -> Iterator[int]:
+        """Skip a candidate if enough earlier ones share a value with it that `max_repeats` limits."""
+        limits = {
+            feature: self._per_slot * limit + _SPARE for feature, limit in self._rules.max_repeats.items()
+        }
+        repeats = RepeatCounter(self._candidates, limits)
+        for candidate in ordered:
+            if not repeats.refuses(candidate):
+                repeats.add(candidate)
+                yield candidate
+
+
+class _PageSoFar:
+    """Tells which candidates the items placed so far have used up."""
+
+    def __init__(self, candidates: Candidates, rules: PageRules) -> None:
+        self._item = int if candidates.item is None else candidates.item.item
+        self._placed: set[int] = set()
+        self._repeats = RepeatCounter(candidates, rules.max_repeats)
+
+    def add(self, candidate: int) -> None:
+        self._placed.add(self._item(candidate))
+        self._repeats.add(candidate)
+
+    def usable(self, candidates: Sequence[int]) -> Iterator[int]:
+        """Yield those that are usable, judging each only when it is asked for."""
+        return (
+            each
+            for each in candidates
+            if not (self._item(each) in self._placed or self._repeats.refuses(each))
+        )
+
+
+def _channel_limits(pricing: PricesAndQuotas, rules: PageRules, page_size: int, places: int) -> Ints:
+    """Return the fewest and the most places for each channel, as [2, channels].
+
+    A channel gets places for the slots that are reserved for it, and none for slots that it cannot have.
+    """
+    channels = len(pricing.prices)
+    per_slot = places // page_size
+    fewest = [max(1, min(_CHANNEL_PLACES, places // (2 * channels)))] * channels
+    items: list[float] = [page_size] * channels
+    for channel, channel_rules in rules.channels.items():
+        fewest[channel] += per_slot * sum(slot < page_size for slot in channel_rules.reserved_slots)
+        items[channel] = channel_rules.most_items(page_size)
+    for channel, quota in pricing.quotas.items():
+        affordable = quota.room[-1] / quota.cost[-1] if quota.cost[-1] > 0 else math.inf
+        items[channel] = max(min(items[channel], quota.max_items, affordable), 0)
+    return np.array([fewest, [per_slot * int(most) + _SPARE for most in items]])
