@@ -1,4 +1,4 @@
-"""locust users that rank pages and report events like a real client, on a fixed schedule.
+"""locust users that rank pages and report events like a real client, on a schedule.
 
 locust's usual users wait for each reply, so a stall only makes them send less (coordinated omission). These
 follow a schedule and time each page from when it was due, so every request that a stall delays counts as
@@ -9,7 +9,7 @@ import gc
 import os
 import time
 from collections import Counter
-from itertools import count, cycle
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -43,11 +43,12 @@ class LoadTestState:
 
     def __init__(self) -> None:
         self.starts_at = 0.0
-        self.request_numbers = count()
         self.rng = np.random.default_rng()
+        self.due_times = PLAN.due_times(self.rng)
         self.latencies_ms: list[float] = []
         self.errors: Counter[str] = Counter()
         self.degraded: Counter[str] = Counter()
+        self.light_pages = 0
 
 
 STATE = LoadTestState()
@@ -61,8 +62,8 @@ class FeedClient(FastHttpUser):
 
     @task
     def view_a_page(self) -> None:
-        offset = next(STATE.request_numbers) / PLAN.rate
-        if offset >= PLAN.warm_up_seconds + PLAN.seconds:
+        offset = next(STATE.due_times, None)
+        if offset is None:
             raise StopUser
         request = next(REQUESTS)
         due = STATE.starts_at + offset
@@ -77,6 +78,7 @@ class FeedClient(FastHttpUser):
         if offset >= PLAN.warm_up_seconds:
             STATE.latencies_ms.append(latency_ms)
             STATE.degraded.update(reply.degraded)
+            STATE.light_pages += reply.scoring == "light"
         self._post("events", request.events_body(WORLD, STATE.rng, reply))
 
     def _post(self, route: str, body: bytes) -> bytes | None:
@@ -119,6 +121,7 @@ def report_verdict(environment: Environment, **_: Any) -> None:
         rate=PLAN.rate,
         seconds=PLAN.seconds,
         budget_ms=PLAN.budget_ms,
+        light_pages=STATE.light_pages,
     )
     environment.process_exit_code = 0 if verdict.passed else 1
     if PLAN.verdict_path:

@@ -24,6 +24,8 @@ class Verdict(Struct):
     p99_ms: float | None
     max_ms: float | None
     budget_ms: float
+    # The pages that load left to the light scorer alone.
+    light_pages: int = 0
 
 
 def percentile(ordered: Sequence[float], percent: float) -> float:
@@ -39,6 +41,7 @@ def judge(
     rate: float,
     seconds: float,
     budget_ms: float,
+    light_pages: int = 0,
 ) -> Verdict:
     """Pass a run if its p99 is within the budget, it had no errors, and enough requests were answered.
 
@@ -65,4 +68,5 @@ def judge(
         p99_ms=p99,
         max_ms=slowest,
         budget_ms=budget_ms,
+        light_pages=light_pages,
     )

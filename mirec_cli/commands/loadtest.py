@@ -33,6 +33,9 @@ def loadtest(
     ] = 20,
     key: Key = None,
     as_json: AsJson = False,
+    even: Annotated[
+        bool, typer.Option("--even", help="Space the requests evenly. By default they come at random.")
+    ] = False,
 ) -> None:
     """Load-test a running mirec with locust. Fails on a slow p99, any error or too few requests.
 
@@ -43,7 +46,9 @@ def loadtest(
     from mirec_cli.output.tables import print_json, print_lines
 
     name, channels = find_feed(url, key, feed)
-    plan = LoadPlan(name, channel or channels, rate, duration, candidates=candidates, budget_ms=budget_ms)
+    plan = LoadPlan(
+        name, channel or channels, rate, duration, candidates=candidates, budget_ms=budget_ms, even=even
+    )
     verdict = run_locust(url, key, plan)
     if as_json:
         print_json(verdict)
@@ -59,5 +64,7 @@ def _verdict_lines(verdict: "Verdict") -> list[str]:
             f"p50 {verdict.p50_ms:.2f} ms, p99 {verdict.p99_ms:.2f} ms, slowest {verdict.max_ms:.2f} ms, "
             "each from when it was due"
         )
+    if verdict.light_pages:
+        lines.append(f"{verdict.light_pages} pages were scored lightly")
     lines += [f"{count} pages were flagged {reason}" for reason, count in verdict.degraded.items()]
     return lines + ([f"FAILED: {miss}" for miss in verdict.misses] or ["passed"])

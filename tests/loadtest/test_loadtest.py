@@ -5,11 +5,13 @@ import signal
 import subprocess
 import time
 
+import numpy as np
 import psutil
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from loadtest.plan import LoadPlan
 from loadtest.verdict import judge, percentile
 from tests.support.processes import MIREC, run_mirec
 from tests.support.waiting import free_port, wait_for
@@ -82,3 +84,14 @@ def test_a_run_that_is_stopped_takes_locust_with_it(start_server, start_command,
     wait_for(lambda: "locust" in locust.cmdline() and locust.cpu_times().user > 0.1, timeout=60)
     assert run.stop() == 128 + signal.SIGTERM
     assert not locust.is_running()
+
+
+def test_requests_are_due_at_random_unless_they_are_asked_to_be_even():
+    plan = LoadPlan(rate=200, seconds=50, warm_up_seconds=2)
+    due = np.array(list(plan.due_times(np.random.default_rng(0))))
+    gaps = np.diff(due)
+    assert (np.sum(due < 2), len(due), gaps.min() >= 0, due[-1] < 52) == (400, 10_400, True, True)
+    # Exponential gaps: a fraction 1 / e of them is longer than their mean.
+    assert np.mean(gaps > 1 / 200) == pytest.approx(1 / np.e, abs=0.015)
+    plan.even = True
+    assert np.diff(list(plan.due_times(np.random.default_rng(0)))) == pytest.approx(1 / 200)
