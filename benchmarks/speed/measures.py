@@ -1,88 +1,110 @@
-"""Measures the latency, CPU time and memory of a server that is already running."""
+"""Measures the latency, CPU time and memory of servers that are already running."""
 
+import math
 import statistics
-from collections.abc import Callable, Iterator
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
 
 from benchmarks.speed.cores import stolen_seconds
-from benchmarks.speed.open_loop import Arrivals, Traffic, make_schedule, send_load
+from benchmarks.speed.open_loop import LoadResult, Traffic, poisson_schedule, send_load
 from benchmarks.speed.servers import RunningServer, cpu_seconds
+from loadtest.verdict import percentile
 
 # The budget for p99 latency.
 BUDGET_MS = 20
-# The fraction of the offered rate that a server must reach to count as keeping up.
-_MIN_SERVED_FRACTION = 0.98
+
+
+class Case(NamedTuple):
+    """A server, the traffic to send to it, and the pages a second."""
+
+    server: RunningServer
+    traffic: Traffic
+    rate: float
+    # If set, metrics are scraped at this interval meanwhile.
+    scrape_seconds: float | None = None
 
 
 @dataclass
 class Measurement:
-    """The figures of one run. CPU time is per page served, and includes its events if the traffic has any."""
+    """The figures of one case. CPU time is per page served, with its events if the traffic has any."""
 
     offered_rate: float
     served_rate: float
+    # Of all pages offered, so infinite if that many were refused.
     p50_ms: float
     p99_ms: float
-    cpu_ms: float
-    all_processes_cpu_ms: float
+    served_p99_ms: float
+    cpu_ms_by_round: list[float]
     memory_mb: float
     # The fraction of the server core's time that the hypervisor gave to others.
     stolen: float
+    # The fraction of the served pages that only the light scorer filled.
+    light: float
     degraded: int
     failures: dict[str, int]
     # The median time of each stage in the Server-Timing header.
     stage_ms: dict[str, float]
 
     @property
-    def within_budget(self) -> bool:
-        """Whether the server kept up, with no failures and a p99 within the budget.
+    def cpu_ms(self) -> float:
+        return statistics.mean(self.cpu_ms_by_round)
 
-        Failures count because shedding load would keep any p99 low.
-        """
-        reached_rate = self.served_rate >= _MIN_SERVED_FRACTION * self.offered_rate and not self.failures
-        return reached_rate and self.p99_ms <= BUDGET_MS
-
-
-def measure(
-    server: RunningServer,
-    traffic: Traffic,
-    *,
-    rate: float,
-    seconds: float,
-    arrivals: Arrivals = "even",
-    scrape_seconds: float | None = None,
-) -> Measurement:
-    """Send traffic at `rate` pages a second. With `scrape_seconds`, also scrape metrics at that interval."""
-    serving_before = cpu_seconds(server.serving)
-    all_before = cpu_seconds(server.all_processes)
-    stolen_before = stolen_seconds()
-    offsets = make_schedule(rate, seconds, arrivals)
-    outcome = send_load(server.port, traffic, offsets, seconds=seconds, scrape_seconds=scrape_seconds)
-    pages = max(len(outcome.latencies_ms), 1)
-    return Measurement(
-        offered_rate=rate,
-        served_rate=outcome.served_rate,
-        p50_ms=outcome.percentile(50),
-        p99_ms=outcome.percentile(99),
-        cpu_ms=(cpu_seconds(server.serving) - serving_before) * 1000 / pages,
-        all_processes_cpu_ms=(cpu_seconds(server.all_processes) - all_before) * 1000 / pages,
-        memory_mb=server.memory_mb(),
-        stolen=(stolen_seconds() - stolen_before) / outcome.seconds,
-        degraded=outcome.degraded,
-        failures=dict(outcome.failures),
-        stage_ms={stage: statistics.median(times_ms) for stage, times_ms in outcome.stage_ms.items()},
-    )
+    def cpu_ratio(self, baseline: "Measurement") -> tuple[float, float]:
+        """Return the CPU time as a multiple of that of a case in the same rounds, and its standard error."""
+        ratios = np.divide(self.cpu_ms_by_round, baseline.cpu_ms_by_round)
+        return self.cpu_ms / baseline.cpu_ms, float(ratios.std(ddof=1) / np.sqrt(len(ratios)))
 
 
-def sweep(run: Callable[..., Measurement], rates: range) -> Iterator[Measurement]:
-    """Measure each rate in order, and stop after two in a row are over the budget."""
-    misses = 0
-    for rate in rates:
-        yield (result := run(rate=rate))
-        misses = 0 if result.within_budget else misses + 1
-        if misses == 2:
-            return
+def measure(cases: Mapping[str, Case], *, seconds: float, rounds: int = 1) -> dict[str, Measurement]:
+    """Give each case `seconds` of Poisson arrivals.
+
+    The cases take turns for `rounds`, so that a change in the machine's speed affects them all alike.
+    """
+    runs = {name: _PooledRuns(case) for name, case in cases.items()}
+    for _ in range(rounds):
+        for each in runs.values():
+            each.run(seconds / rounds)
+    return {name: each.measurement() for name, each in runs.items()}
 
 
-def highest_rate(measurements: list[Measurement]) -> float:
-    """Return the highest offered rate that was within the budget, or 0."""
-    return max((result.offered_rate for result in measurements if result.within_budget), default=0)
+class _PooledRuns:
+    """The samples of all of one case's rounds. Cases with the same rate get the same arrival times."""
+
+    def __init__(self, case: Case) -> None:
+        self._case = case
+        self._rng = np.random.default_rng(0)
+        self._result = LoadResult(0, 0)
+        self._cpu_ms: list[float] = []
+        self._stolen_seconds = 0.0
+
+    def run(self, seconds: float) -> None:
+        server, traffic, rate, scrape_seconds = self._case
+        cpu_before = cpu_seconds(server.serving)
+        stolen_before = stolen_seconds()
+        offsets = poisson_schedule(rate, seconds, self._rng)
+        result = send_load(server.port, traffic, offsets, seconds=seconds, scrape_seconds=scrape_seconds)
+        self._cpu_ms.append(
+            (cpu_seconds(server.serving) - cpu_before) * 1000 / max(len(result.latencies_ms), 1)
+        )
+        self._stolen_seconds += stolen_seconds() - stolen_before
+        self._result.add(result)
+
+    def measurement(self) -> Measurement:
+        result = self._result
+        return Measurement(
+            offered_rate=self._case.rate,
+            served_rate=result.served_rate,
+            p50_ms=result.percentile(50),
+            p99_ms=result.percentile(99),
+            served_p99_ms=percentile(sorted(result.latencies_ms) or [math.inf], 99),
+            cpu_ms_by_round=self._cpu_ms,
+            memory_mb=self._case.server.memory_mb(),
+            stolen=self._stolen_seconds / result.seconds,
+            light=result.light / max(len(result.latencies_ms), 1),
+            degraded=result.degraded,
+            failures=dict(result.failures),
+            stage_ms={stage: statistics.median(times_ms) for stage, times_ms in result.stage_ms.items()},
+        )

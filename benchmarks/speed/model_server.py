@@ -1,4 +1,4 @@
-"""A baseline server: mirec's bundle and page loop behind LitServe, with no Redis, caps, logs or metrics."""
+"""A baseline server: mirec's scorers and page loop behind LitServe, with no Redis, caps, logs or metrics."""
 
 import argparse
 import gc
@@ -9,8 +9,10 @@ import numpy as np
 
 from benchmarks.speed.catalogue import PRICES, WEIGHTS, InMemoryFeatures
 from benchmarks.speed.workload import SLOTS
-from mirec.page import Candidates, PageRules, PricesAndQuotas, fill_page
+from mirec.bundle import RequestScorers
+from mirec.page import Candidates, PageRules, PricesAndQuotas, Shortlist
 from mirec.settings import FeedSettings
+from mirec.settings.feeds import SHORTLIST_PER_SLOT
 
 
 class LitServeRanker(litserve.LitAPI):  # type: ignore[misc, unused-ignore]
@@ -30,9 +32,14 @@ class LitServeRanker(litserve.LitAPI):  # type: ignore[misc, unused-ignore]
             sizes, ids, scores, x["user"]["id"], x["user"]["history"], x["context"]
         )
         channel = np.arange(len(sizes)).repeat(request.sizes)
-        scorer = self._features.bundle.scorer(request, WEIGHTS)
+        scorers = RequestScorers(self._features.bundle, request, WEIGHTS)
         candidates = Candidates(channel, np.ones(len(ids), dtype=bool))
-        page = fill_page(scorer, candidates, PricesAndQuotas(PRICES), self._rules, page_size=SLOTS)
+        pricing = PricesAndQuotas(PRICES)
+        shortlist = Shortlist(
+            scorers.light(), candidates, pricing, self._rules, page_size=SLOTS, per_slot=SHORTLIST_PER_SLOT
+        )
+        while (page := shortlist.fill(scorers.full(shortlist.targets), pricing)) is None:
+            pass
         items = [
             {
                 "id": ids[slot],

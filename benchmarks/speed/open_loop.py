@@ -1,12 +1,13 @@
 """An open-loop load generator: it sends on a fixed schedule, and times each request from when it was due."""
 
 import asyncio
+import math
 import selectors
 import time
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Literal, cast
+from typing import cast
 
 import httptools
 import numpy as np
@@ -19,8 +20,6 @@ _GRACE_SECONDS = 10
 _MAX_CONNECTIONS = 900
 _INITIAL_CONNECTIONS = 32
 
-# Even arrivals show the time that one request takes. Poisson arrivals also queue behind each other.
-Arrivals = Literal["even", "Poisson"]
 # Maps a request's number to its body, and to an optional function that builds the events' body from the
 # reply.
 Traffic = Callable[[int], tuple[bytes, Callable[[bytes], bytes] | None]]
@@ -36,6 +35,7 @@ class LoadResult:
     # Failed calls by route and status (0 for a lost connection), and the count of unanswered pages.
     failures: Counter[str] = field(default_factory=Counter)
     degraded: int = 0
+    light: int = 0
     stage_ms: dict[str, list[float]] = field(default_factory=dict)
 
     @property
@@ -43,7 +43,20 @@ class LoadResult:
         return len(self.latencies_ms) / self.seconds
 
     def percentile(self, percent: float) -> float:
-        return percentile(sorted(self.latencies_ms), percent) if self.latencies_ms else float("inf")
+        """Return a percentile of all the pages offered. One that was not served is infinitely late."""
+        missing = [math.inf] * (self.offered - len(self.latencies_ms))
+        return percentile(sorted(self.latencies_ms) + missing, percent)
+
+    def add(self, other: "LoadResult") -> None:
+        """Pool another run's samples with these."""
+        self.offered += other.offered
+        self.seconds += other.seconds
+        self.latencies_ms += other.latencies_ms
+        self.failures += other.failures
+        self.degraded += other.degraded
+        self.light += other.light
+        for stage, times_ms in other.stage_ms.items():
+            self.stage_ms.setdefault(stage, []).extend(times_ms)
 
 
 class _HttpConnection(asyncio.Protocol):
@@ -126,6 +139,7 @@ class _LoadGenerator:
             return
         self._outcome.latencies_ms.append((time.monotonic() - due) * 1000)
         self._outcome.degraded += b'"degraded":["' in reply
+        self._outcome.light += b'"scoring":"light"' in reply
         for entry in filter(None, server_timing.decode().split(", ")):
             stage, _, milliseconds = entry.partition(";dur=")
             self._outcome.stage_ms.setdefault(stage, []).append(float(milliseconds))
@@ -159,12 +173,9 @@ class _LoadGenerator:
         return connection
 
 
-def make_schedule(rate: float, seconds: float, arrivals: Arrivals) -> list[float]:
-    """Return the send times, in seconds from the start."""
-    count = round(rate * seconds)
-    if arrivals == "even":
-        return [number / rate for number in range(count)]
-    return sorted(np.random.default_rng(0).uniform(0, seconds, count).tolist())
+def poisson_schedule(rate: float, seconds: float, rng: np.random.Generator) -> list[float]:
+    """Return the send times, in seconds from the start, of a Poisson process with exactly its mean count."""
+    return sorted(rng.uniform(0, seconds, round(rate * seconds)).tolist())
 
 
 def send_load(

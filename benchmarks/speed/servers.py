@@ -16,13 +16,16 @@ from pathlib import Path
 import httpx
 import psutil
 
-from benchmarks.speed.cores import SERVER_CORE, pin, set_idle_priority
+from benchmarks.speed import ablations
+from benchmarks.speed.cores import SERVER_CORE, pin
 from benchmarks.speed.workload import BUNDLE
 from mirec import Client
 from mirec_cli.processes.supervisor import ONE_THREAD
 from simulator.world import World
 
 _START_TIMEOUT_SECONDS = 180
+# The commit of the first release.
+RELEASE = "be8079a"
 _SETTINGS = f"""
 log_level = "warning"
 [feeds.home]
@@ -70,40 +73,62 @@ class RunningServer:
 
 
 def cpu_seconds(processes: Sequence[psutil.Process]) -> float:
-    """Return the processes' total user and system time."""
-    return float(sum(sum(process.cpu_times()[:2]) for process in processes))
+    """Return the processes' total time on a core. psutil's figure would move in steps of 10 ms."""
+    files = (file for process in processes for file in Path(f"/proc/{process.pid}/task").glob("*/schedstat"))
+    return sum(int(file.read_text().split()[0]) for file in files) / 1e9
+
+
+def install_release(folder: Path) -> None:
+    """Install the first release into a folder, from this checkout's history. It uses today's dependencies."""
+    source = f"git+{Path(__file__).parents[2].as_uri()}@{RELEASE}"
+    subprocess.run(
+        [sys.executable, "-m", "pip", "install", "-q", "--no-deps", "--target", folder, source], check=True
+    )
+
+
+def export_straightforward_model(folder: Path) -> None:
+    command = [sys.executable, "-m", "benchmarks.reference_model", str(BUNDLE), str(folder), "--whole-lists"]
+    subprocess.run(command, env=os.environ | ONE_THREAD, check=True, stdout=subprocess.DEVNULL)
+
+
+def reference_settings(*, rules: bool = False, caps: bool = True, shortlist: bool = True) -> str:
+    """By default the feed has prices, caps and metrics, and logs and archives every page."""
+    settings = _SETTINGS.format(**(_RULES if rules else dict.fromkeys(_RULES, "")))
+    if not shortlist:
+        settings = settings.replace("[feeds.home]", '[feeds.home]\nshortlist_per_slot = "all"')
+    return settings if caps else re.sub("max_share.*", "", settings)
 
 
 @contextmanager
 def mirec_server(
-    world: World, *, rules: bool = False, caps: bool = True, receipts: bool = True
+    settings: str,
+    world: World | None = None,
+    *,
+    without: str | None = None,
+    installed_in: Path | None = None,
+    redis_url: str | None = None,
 ) -> Iterator[RunningServer]:
-    """Run `mirec up` with the world's features stored.
+    """Run `mirec up`, with the world's features stored.
 
-    By default nothing is turned off: it has prices, caps and metrics, and logs and archives every page.
+    without: the name of an ablation. installed_in: a folder with another version of mirec to run.
     """
     with tempfile.TemporaryDirectory() as folder:
         config = Path(folder, "mirec.toml")
-        settings = _SETTINGS.format(**(_RULES if rules else dict.fromkeys(_RULES, "")))
-        config.write_text(settings if caps else re.sub("max_share.*", "", settings))
-        if not receipts:
-            shutil.copy(Path(__file__).with_name("without_receipts.py"), Path(folder, "sitecustomize.py"))
-        env = {} if receipts else {"PYTHONPATH": folder}
+        config.write_text(settings)
+        env = {"MIREC_REDIS_URL": redis_url} if redis_url else {}
+        if without:
+            shutil.copy(ablations.__file__, Path(folder, "sitecustomize.py"))
+            env |= {"PYTHONPATH": folder, ablations.VARIABLE: without}
+        if installed_in:
+            env |= {"PYTHONPATH": str(installed_in), "PYTHONSAFEPATH": "1"}
         with _start_server(["mirec_cli", "up", "--config", str(config)], "/readyz", env) as running:
             parent = next(process for process in running.all_processes if "serve" in process.cmdline())
             running.serving = [parent, *parent.children()]
             pin(running.serving, SERVER_CORE)
-            # In production these run on other machines, where they delay neither Redis nor the callers.
-            set_idle_priority(
-                [
-                    process
-                    for process in running.all_processes
-                    if {"controller", "archive"} & {*process.cmdline()}
-                ]
-            )
-            with Client(f"http://127.0.0.1:{running.port}") as client:
-                client.put_items(world.item_records())
-                client.put_users(world.user_records())
+            if world:
+                with Client(f"http://127.0.0.1:{running.port}") as client:
+                    client.put_items(world.item_records())
+                    client.put_users(world.user_records())
             _wait_until_idle(running.serving)
             yield running
 
