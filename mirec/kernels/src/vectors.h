@@ -7,7 +7,7 @@
  * copy then runs on any x86-64 machine. */
 #if defined(__x86_64__) && defined(__GLIBC__) && defined(__has_attribute)
 #if __has_attribute(target_clones)
-#define VECTORISED __attribute__((target_clones("avx512f", "avx2", "default")))
+#define VECTORISED __attribute__((target_clones("avx512f", "fma", "default")))
 #endif
 #endif
 #ifndef VECTORISED
@@ -28,22 +28,19 @@ INLINE void add_scaled(float *restrict sum, float scale, const float *restrict v
  * whose rows are `stride` apart. Their number should be a constant. */
 INLINE void add_products(float *restrict sums, const float *vectors, const int count, Py_ssize_t stride,
                          const float *matrix, Py_ssize_t rows, Py_ssize_t columns) {
-    typedef float HalfBlock __attribute__((vector_size(BLOCK / 2 * sizeof(float)), aligned(sizeof(float))));
     Py_ssize_t start = 0;
     for (; start + BLOCK <= columns; start += BLOCK) {
-        HalfBlock low[MAX_VECTORS] = {0};
-        HalfBlock high[MAX_VECTORS] = {0};
+        float blocks[MAX_VECTORS][BLOCK] = {0};
         for (Py_ssize_t row = 0; row < rows; row++) {
-            const HalfBlock *halves = (const HalfBlock *)(matrix + row * columns + start);
+#pragma GCC unroll 4
             for (int vector = 0; vector < count; vector++) {
-                low[vector] += vectors[row * stride + vector] * halves[0];
-                high[vector] += vectors[row * stride + vector] * halves[1];
+                const float scale = vectors[row * stride + vector];
+#pragma omp simd
+                for (int at = 0; at < BLOCK; at++) blocks[vector][at] += scale * matrix[row * columns + start + at];
             }
         }
         for (int vector = 0; vector < count; vector++) {
-            HalfBlock *halves = (HalfBlock *)(sums + vector * columns + start);
-            halves[0] += low[vector];
-            halves[1] += high[vector];
+            add_scaled(sums + vector * columns + start, 1, blocks[vector], BLOCK);
         }
     }
     for (Py_ssize_t row = 0; start < columns && row < rows; row++) {

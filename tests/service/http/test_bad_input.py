@@ -193,3 +193,8 @@ def test_schemathesis_finds_no_server_error_and_no_reply_off_the_schema(server, 
     )
     assert run.returncode == 0, run.stdout + run.stderr
     assert " passed" in run.stdout
+
+
+def test_a_request_whose_candidates_are_all_excluded_gets_an_empty_page(server):
+    reply = rank(server.http, channels={"videos": offered("v", 60)}, exclude=[f"v{n}" for n in range(60)])
+    assert (reply["items"], reply["degraded"]) == ([], ["no_prices", "short_page"])
