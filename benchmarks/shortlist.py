@@ -1,4 +1,4 @@
-"""python -m benchmarks.shortlist [--bundle BUNDLE] [--logs LOGS] [--pages N] [--seed S] [--per-slot K]
+"""python -m benchmarks.shortlist [--bundle BUNDLE] [--linear-part] [--logs LOGS] [--pages N] [--seed S]
 
 Measures what scoring in two stages loses against scoring every candidate. By default it fills simulated pages
 with the demo's bundle. With --logs it gives the NDCG of those logs' pages instead.
@@ -8,14 +8,16 @@ import argparse
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 import mirec_cli
 from mirec.bundle import Bundle, RequestScorers, ScoringRequest, load_bundle
+from mirec.bundle.light import linear_part
 from mirec.logs.reading import read_pages
-from mirec.page import Candidates, PageRules, PricesAndQuotas, Shortlist, fill_page
+from mirec.logs.records import LoggedPage
+from mirec.page import Candidates, Page, PageRules, PricesAndQuotas, Shortlist, fill_page
 from mirec.settings import FeedSettings
 from mirec.settings.feeds import DAY_SECONDS, SHORTLIST_PER_SLOT
 from mirec.wire.rank import User
@@ -160,27 +162,48 @@ class SimulatedPages:
         return scoring, Candidates(channel, np.ones(len(items), bool), None, values_of)
 
 
+class _LightPageScorer(PageScorer):
+    """Orders logged pages by the light scorer alone."""
+
+    def fill(self, page: LoggedPage, page_size: int, among: Sequence[int] | None = None) -> Page:
+        utility, seen = RequestScorers(self._bundle, self.request(page), self._weights).light().score(0)
+        best_first = (-utility * seen).argsort(kind="stable").tolist()
+        return Page(page_size, [each for each in best_first if among is None or each in among][:page_size])
+
+
 def _print_ndcg(bundle: Bundle, logs: Path, per_slot: int) -> None:
-    settings: list[int | Literal["all"]] = ["all", *sorted({per_slot, 2, 1}, reverse=True)]
-    for setting in settings:
-        scorer = PageScorer(bundle, {"click": 1.0}, setting)
+    weights = {"click": 1.0}
+    scorers = {
+        "all scored": PageScorer(bundle, weights, "all"),
+        "two stages": PageScorer(bundle, weights, per_slot),
+        "the light scorer alone": _LightPageScorer(bundle, weights),
+    }
+    for name, scorer in scorers.items():
         by_page = [page_ndcg(scorer, page, "click") for page in read_pages(logs)]
-        print(f"shortlist_per_slot = {setting}: NDCG@10 {np.mean([n for n in by_page if n is not None]):.4f}")
+        print(f"{name}: NDCG@10 {np.mean([each for each in by_page if each is not None]):.4f}")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(usage=__doc__)
     parser.add_argument("--bundle", type=Path, default=DEMO_BUNDLE)
+    parser.add_argument("--linear-part", action="store_true", help="ignore the bundle's trained light scorer")
     parser.add_argument("--logs", type=Path)
     parser.add_argument("--pages", type=int, default=2000, help="pages of 300 candidates in each case")
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--per-slot", type=int, default=SHORTLIST_PER_SLOT)
     arguments = parser.parse_args()
+
+    def load() -> Bundle:
+        bundle = load_bundle(arguments.bundle)
+        if arguments.linear_part:
+            bundle.light_weights = linear_part(bundle.arrays)
+        return bundle
+
     if arguments.logs:
-        _print_ndcg(load_bundle(arguments.bundle), arguments.logs, arguments.per_slot)
+        _print_ndcg(load(), arguments.logs, arguments.per_slot)
         return
     for name, case in CASES.items():
-        pages = SimulatedPages(load_bundle(arguments.bundle), arguments.seed)
+        pages = SimulatedPages(load(), arguments.seed)
         losses = pages.losses(case, arguments.pages * 300 // case.candidates, arguments.per_slot)
         print(
             f"{name:>27}: the shortlist loses {losses.shortlist:.3%}, and is widened on "
