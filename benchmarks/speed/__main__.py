@@ -1,4 +1,4 @@
-"""python -m benchmarks.speed [PART]... [--seconds S] [--out FOLDER]
+"""python -m benchmarks.speed [PART]... [--seconds S] [--rates R...] [--out FOLDER]
 
 Needs Linux, two idle cores, a git checkout and `pip install '.[benchmark]'`.
 """
@@ -7,7 +7,7 @@ import argparse
 import gc
 import os
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import cached_property, partial
 from pathlib import Path
@@ -23,7 +23,8 @@ from benchmarks.valkey import scratch_cluster
 
 # Pages a second: where CPU time is compared, and where latency is.
 _RATE = 100
-_RATES = (25, 50, 100, 150, 200, 250, 300, 400, 600)
+_RATES = (50, 100, 150, 200, 250, 300)
+_OVERLOAD_RATE = 600
 # The length of one case's turn, in seconds.
 _TURN_SECONDS = 2
 _WARM_UP_SECONDS = 5
@@ -34,8 +35,9 @@ _HOPELESS_MS = 200
 class Benchmark:
     """The parts of the speed benchmark. Each public method is one PART of the command and fills `results`."""
 
-    def __init__(self, seconds: float, out: Path, scratch: Path) -> None:
+    def __init__(self, seconds: float, rates: Sequence[int], out: Path, scratch: Path) -> None:
         self._seconds = seconds
+        self._rates = rates
         self._out = out
         self._scratch = scratch
         self._workload = load = workload.ReferenceWorkload(workload.reference_world())
@@ -83,13 +85,20 @@ class Benchmark:
                 "LitServe, no events": (model_server, self._without_events),
             }
             curves: dict[str, list[Measurement]] = {name: [] for name in offered}
-            for rate in _RATES:
+            for rate in self._rates:
                 cases = {name: Case(*each, rate) for name, each in offered.items()}
                 for name, result in self._measure(cases).items():
                     curves[name].append(result)
                     if result.served_p99_ms > _HOPELESS_MS and not name.startswith("mirec"):
                         del offered[name]
         draw_latency(curves, self._out / "latency.png")
+
+    def overload(self) -> None:
+        """Offer far more than a worker can serve, in one turn each, since every turn starts with a burst."""
+        with self._mirec() as today, self._mirec(installed_in=self._release) as release:
+            running = {"mirec": today, "the release": release}
+            cases = {name: Case(server, self._reference, _OVERLOAD_RATE) for name, server in running.items()}
+            self._report(measure(cases, seconds=self._seconds))
 
     def variants(self) -> None:
         """Measure the CPU time of variations on the reference request."""
@@ -228,6 +237,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(usage=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; default all")
     parser.add_argument("--seconds", type=float, default=20, help="length of each measurement")
+    parser.add_argument("--rates", type=int, nargs="+", default=_RATES, help="pages a second, for `rates`")
     parser.add_argument("--out", type=Path, default=Path("results"), help="folder for the JSON and the plot")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - parts.keys():
@@ -235,7 +245,7 @@ def main() -> None:
     os.sched_setaffinity(0, {cores.OTHER_CORE})
     arguments.out.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory() as scratch:
-        benchmark = Benchmark(arguments.seconds, arguments.out, Path(scratch))
+        benchmark = Benchmark(arguments.seconds, arguments.rates, arguments.out, Path(scratch))
         for name in arguments.parts or parts:
             parts[name](benchmark)
     (arguments.out / "speed.json").write_bytes(msgspec.json.format(msgspec.json.encode(benchmark.results)))
