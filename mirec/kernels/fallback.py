@@ -1,6 +1,7 @@
 """The kernels in NumPy. They run where the compiled ones were not built, and are the tests' oracle for those.
 
-Every kernel writes its results into its last arguments, so that a caller can reuse its arrays.
+A kernel writes its results into its last arguments, so that a caller can reuse its arrays. The embedding
+layer's kernels are not here: their counterpart is `mirec.bundle.embedding.Embedding`.
 """
 
 import math

@@ -15,8 +15,8 @@ from mirec.page.repeats import RepeatCounter
 from mirec.page.rules import PageRules
 from mirec.page.scorers import SlotScorer
 
-# A channel has run dry if a page leaves fewer than this many of its shortlisted candidates usable, or only
-# one if it took none of them. While these go unused, those that the light scorer rated lower would too.
+# A page must leave this many of a channel's shortlisted candidates usable, or one if it took none of them.
+# Otherwise the channel has run dry. While these go unused, those that the light scorer rated lower would too.
 _SPARE = 2
 # Every channel has at least this many places, unless there are so many channels that they would take more
 # than half of the shortlist.
@@ -81,8 +81,7 @@ class Shortlist:
     ) -> Page | None:
         """Fill the page from the `targets`. Return None if a channel ran dry: score the new `targets` then.
 
-        The other candidates' utilities in `scorer.pointwise` are overwritten with estimates, for the
-        controller.
+        In `scorer.pointwise`, the other candidates get estimates, for the controller's sample.
         """
         pointwise = scorer.pointwise
         kernels.estimate_unscored(

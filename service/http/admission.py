@@ -9,8 +9,7 @@ from service.http.problems import Problem
 # Pages are scored lightly while the queue is longer than this fraction of its limit.
 _LIGHT_ABOVE = 0.5
 # A burst may exceed the queue limit: by up to the first factor while it begins, and then, while it drains, by
-# as much as it had reached or by the second factor. The queue after a stall fits this; a growing one does
-# not.
+# as much as it had reached or by the second factor. A stall's queue fits this, and a growing one does not.
 _BURST_ONSET_SECONDS = 0.06
 _MAX_BURST_FACTOR = 10
 _BURST_DRAIN_SECONDS = 0.5
@@ -35,7 +34,7 @@ class OverloadedError(Problem):
 
 
 class AdmissionControl:
-    """Decides whether a worker accepts a rank request.
+    """Decides whether a worker accepts a rank request, when it is scored, and whether in full.
 
     The queue is estimated in seconds, as the number of requests in flight times the recent CPU time per
     request.

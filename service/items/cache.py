@@ -18,8 +18,7 @@ _MAX_PREFETCH_FULLNESS = 0.94
 # Even with the largest features allowed, this many items are encoded in well under 100 ms.
 _ITEMS_PER_STEP = 64
 
-# Takes an index and its features as they were sent. Returns them as canonical JSON, or raises if they are
-# bad.
+# Takes an index and its features as sent. Returns them as canonical JSON, or raises if they are bad.
 Check = Callable[[int, bytes], bytes]
 
 
@@ -91,8 +90,7 @@ class ItemCache:
         yields after each of those.
         """
         stored = items.features
-        # The table tells keys apart by their hashes anyway, so a hash can stand for the texts and save their
-        # memory.
+        # The table tells keys apart by their hashes anyway, so a hash can stand for the texts.
         keys = {
             index: hash((items.ids[index], stored[index], sent))
             for index, sent in inline.items()

@@ -39,8 +39,7 @@ async def blend(
         try:
             filled = await fill_by_model(bundle, feed, request, inputs, candidates, stopwatch, light=light)
             feed.model_failures.succeeded()
-        # ONNX Runtime's errors have no narrower base class, and a page must be served whichever one is
-        # raised.
+        # ONNX Runtime's errors have no narrower base class, and a page must be served after any of them.
         except Exception as error:
             feed.model_failures.failed(error, traceback=True)
             model_failed = True
@@ -76,8 +75,7 @@ def _build_candidates(request: ParsedRequest, inputs: RankInputs) -> Candidates:
     """Build the candidate arrays, ruling out items that the request excludes or the session already has."""
     ids = request.candidate_ids
     distinct_ids = set(ids)
-    is_open = np.empty(len(ids), bool)
-    is_open.fill(True)
+    is_open = np.ones(len(ids), dtype=bool)
     excluded_ids = distinct_ids.intersection(
         chain(request.exclude, *(page.ids for page in inputs.session_pages))
     )

@@ -12,7 +12,8 @@
 #define CACHE_LINE 64
 
 static inline void prefetch(const void *start, size_t bytes) {
-    for (size_t offset = 0; offset < bytes; offset += CACHE_LINE) __builtin_prefetch((const char *)start + offset, 0, 2);
+    for (size_t offset = 0; offset < bytes; offset += CACHE_LINE)
+        __builtin_prefetch((const char *)start + offset, 0, 2);
 }
 
 /* The slot that a dict has for a key, or NULL_SLOT. */
@@ -38,7 +39,8 @@ KERNEL(find_entries) {
     PyObject *absent = read_object(&call, &PyList_Type);
     const Py_ssize_t total = length(&call, 'n');
     const Py_ssize_t width = length(&call, 'w');
-    require(&call, !call.failed && PyList_Size(keys) == total && length(&call, 'b') > 0, "the arguments do not fit together");
+    require(&call, !call.failed && PyList_Size(keys) == total && length(&call, 'b') > 0,
+            "the arguments do not fit together");
     struct {
         Py_hash_t hash;
         int32_t *bucket;

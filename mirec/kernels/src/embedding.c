@@ -23,7 +23,8 @@ INLINE Py_ssize_t find(const uint32_t *sorted, Py_ssize_t size, uint32_t token) 
 static void require_sizes(Call *call, const int64_t *sizes) {
     int64_t total = 0;
     require_indices(call, sizes, length(call, 'c'), 0, length(call, 'n') + 1);
-    for (Py_ssize_t channel = 0; !call->failed && channel < length(call, 'c'); channel++) total += sizes[channel];
+    for (Py_ssize_t channel = 0; !call->failed && channel < length(call, 'c'); channel++)
+        total += sizes[channel];
     require(call, total == length(call, 'n'), "sizes must add up to the candidates");
 }
 
@@ -59,8 +60,9 @@ VECTORISED KERNEL(tower) {
     const Py_ssize_t effect_inputs = (fields + 1) * actions;
     require(&call,
             slots > 0 && length(&call, 'v') > 0 && length(&call, 't') > 0 &&
-                length(&call, 'r') == fields + length(&call, 'v') - 1 && inputs == effect_inputs + extras + 2 &&
-                length(&call, 'j') == size + 1 && length(&call, 'k') == wide + 1,
+                length(&call, 'r') == fields + length(&call, 'v') - 1 &&
+                inputs == effect_inputs + extras + 2 && length(&call, 'j') == size + 1 &&
+                length(&call, 'k') == wide + 1,
             "the tower's arrays do not fit together");
     require_indices(&call, field_of_slot, slots, 0, fields);
     float *input = scratch(&call, (inputs + size + wide + 2) * sizeof(float));
@@ -143,7 +145,8 @@ VECTORISED KERNEL(embed_candidates) {
         const double *channel_knots = knots + channel * length(&call, 'k');
         for (int64_t rank = 0; rank < sizes[channel]; rank++, candidate++) {
             const float scored = knot_counts[channel] > 1 && !isnan(scores[candidate]);
-            const float by_score = scored ? quantile(scores[candidate], channel_knots, knot_counts[channel]) : 0;
+            const float by_score =
+                scored ? quantile(scores[candidate], channel_knots, knot_counts[channel]) : 0;
             const float by_rank = has_ranks / log2f(rank + 2);
             const float *restrict item = rows + candidate * width;
             float *restrict embedding = candidates + candidate * size;
@@ -203,8 +206,9 @@ KERNEL(match_features) {
     KeyCount *counts = scratch(&call, entries * sizeof(KeyCount));
     if (call.failed) return end_call(&call, 0);
 
-    for (Py_ssize_t behaviour = 1; behaviour <= behaviours; behaviour++) {
-        for (const float *key = history_rows + behaviour * width - keys; key < history_rows + behaviour * width; key++) {
+    for (Py_ssize_t behaviour = 0; behaviour < behaviours; behaviour++) {
+        const float *end = history_rows + (behaviour + 1) * width;
+        for (const float *key = end - keys; key < end; key++) {
             if (*key == NO_TOKEN) continue;
             KeyCount *entry = entry_of(counts, entries - 1, *key);
             entry->key = *key;
@@ -214,7 +218,8 @@ KERNEL(match_features) {
     memset(match, 0, length(&call, 'n') * length(&call, 'm') * sizeof(float));
     for (Py_ssize_t channel = 0; channel < length(&call, 'c'); channel++) {
         const uint32_t affinity_token = user ? user * ODD_MULTIPLIER + channel_hashes[channel] : NO_TOKEN;
-        const float *effect = logits + find(effect_tokens, length(&call, 't'), channel_hashes[channel]) * actions;
+        const float *effect =
+            logits + find(effect_tokens, length(&call, 't'), channel_hashes[channel]) * actions;
         const float *affinity = logits + find(effect_tokens, length(&call, 't'), affinity_token) * actions;
         for (int64_t rank = 0; rank < sizes[channel]; rank++, rows += width, match += length(&call, 'm')) {
             const float *item_keys = rows + width - keys;

@@ -2,19 +2,21 @@
 
 #include "arguments.h"
 
-#define KERNELS(apply)       \
-    apply(find_entries)      \
-    apply(tower)             \
-    apply(embed_candidates)  \
-    apply(match_features)    \
-    apply(light_outputs)     \
-    apply(pad_lists)         \
-    apply(car_outputs)       \
-    apply(update_contexts)   \
-    apply(utilities)         \
-    apply(slot_scores)       \
-    apply(choose_shortlist)  \
+/* clang-format off */
+#define KERNELS(apply) \
+    apply(find_entries) \
+    apply(tower) \
+    apply(embed_candidates) \
+    apply(match_features) \
+    apply(light_outputs) \
+    apply(pad_lists) \
+    apply(car_outputs) \
+    apply(update_contexts) \
+    apply(utilities) \
+    apply(slot_scores) \
+    apply(choose_shortlist) \
     apply(estimate_unscored)
+/* clang-format on */
 
 #define DECLARATION(name) KERNEL(name);
 #define METHOD(name) {#name, (PyCFunction)(void (*)(void))name, METH_FASTCALL, NULL},
@@ -22,6 +24,7 @@
 KERNELS(DECLARATION)
 
 static PyMethodDef methods[] = {KERNELS(METHOD){NULL, NULL, 0, NULL}};
-static PyModuleDef module = {PyModuleDef_HEAD_INIT, .m_name = "mirec.kernels._compiled", .m_methods = methods};
+static PyModuleDef module = {PyModuleDef_HEAD_INIT, .m_name = "mirec.kernels._compiled",
+                             .m_methods = methods};
 
 PyMODINIT_FUNC PyInit__compiled(void) { return PyModuleDef_Init(&module); }

@@ -1,4 +1,4 @@
-/* Choosing candidates: for a slot, and for the shortlist. `mirec/kernels/fallback.py` describes each kernel. */
+/* Choosing candidates for a slot and for the shortlist. `mirec/kernels/fallback.py` describes each kernel. */
 
 #include <math.h>
 #include <stdlib.h>
@@ -79,7 +79,8 @@ KERNEL(choose_shortlist) {
     require(&call, length(&call, 'p') == 2, "limits must be [2, channels]");
     require_indices(&call, channel_of, total, 0, channels);
     for (Py_ssize_t candidate = 1; candidate < total && !call.failed; candidate++) {
-        require(&call, channel_of[candidate - 1] <= channel_of[candidate], "candidates must be grouped by channel");
+        require(&call, channel_of[candidate - 1] <= channel_of[candidate],
+                "candidates must be grouped by channel");
     }
     Entry *entries = scratch(&call, total * sizeof(Entry) + channels * sizeof(Waiting));
     if (call.failed) return end_call(&call, 0);
@@ -90,11 +91,14 @@ KERNEL(choose_shortlist) {
     for (Py_ssize_t candidate = 0; candidate < total; candidate++) {
         Waiting *waiting = by_channel + channel_of[candidate];
         if (!waiting->heap) waiting->heap = entries + candidate;
-        if (scores[candidate] > -INFINITY) waiting->heap[waiting->size++] = (Entry){scores[candidate], candidate};
+        if (scores[candidate] > -INFINITY)
+            waiting->heap[waiting->size++] = (Entry){scores[candidate], candidate};
     }
     for (Waiting *waiting = by_channel; waiting < by_channel + channels; waiting++) {
-        for (Py_ssize_t at = waiting->size / 2 - 1; at >= 0; at--) sift_down(waiting->heap, waiting->size, at);
-        for (; waiting->size && waiting->taken < fewest[waiting - by_channel]; places--) take_best(waiting, chosen);
+        for (Py_ssize_t at = waiting->size / 2 - 1; at >= 0; at--)
+            sift_down(waiting->heap, waiting->size, at);
+        for (; waiting->size && waiting->taken < fewest[waiting - by_channel]; places--)
+            take_best(waiting, chosen);
     }
     for (; places > 0; places--) {
         Waiting *best = NULL;

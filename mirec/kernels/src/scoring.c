@@ -93,8 +93,8 @@ VECTORISED KERNEL(car_outputs) {
     if (call.failed) return end_call(&call, 0);
 
     for (Py_ssize_t row = 0; row < vector_rows; row++) {
-        add_product(matrix + row * units, contexts + row % size, size, products + row * length(&call, 'k') * units,
-                    length(&call, 'k'), units);
+        add_product(matrix + row * units, contexts + row % size, size,
+                    products + row * length(&call, 'k') * units, length(&call, 'k'), units);
     }
     memcpy(matrix + vector_rows * units, pcr_weights, length(&call, 'o') * units * sizeof(float));
     float *bias = matrix + (rows - 1) * units;
@@ -115,7 +115,8 @@ VECTORISED KERNEL(car_outputs) {
         for (Py_ssize_t output = 0; output < length(&call, 'o'); output++) {
             for (int target = 0; target < targets; target++) {
                 const Py_ssize_t at = output * total + first + target;
-                outputs[at] = columns[vector_rows * total + at] + dot(last_layer + output * units, hidden + target * units, units);
+                outputs[at] = columns[vector_rows * total + at] +
+                              dot(last_layer + output * units, hidden + target * units, units);
             }
         }
     }
@@ -139,7 +140,8 @@ KERNEL(update_contexts) {
     for (Py_ssize_t at = 0; at < size; at++) {
         const float item = contexts[LAST * size + at] = candidates[candidate * size + at];
         contexts[PLACED * size + at] = (placed * contexts[PLACED * size + at] + item) / (placed + 1);
-        contexts[REMAINING * size + at] = (remaining * contexts[REMAINING * size + at] - item) / still_remaining;
+        contexts[REMAINING * size + at] =
+            (remaining * contexts[REMAINING * size + at] - item) / still_remaining;
     }
     return end_call(&call, 0);
 }
@@ -182,7 +184,8 @@ KERNEL(utilities) {
             utility[candidate] += weights[term] * (expected / (1 + capped_exp(-CALIBRATED(action))));
         }
 #undef CALIBRATED
-        for (Py_ssize_t output = 0; output < heads; output++) finite &= isfinite(outputs[output * total + index]) != 0;
+        for (Py_ssize_t output = 0; output < heads; output++)
+            finite &= isfinite(outputs[output * total + index]) != 0;
     }
     return end_call(&call, finite);
 }

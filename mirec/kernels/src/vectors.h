@@ -36,7 +36,8 @@ INLINE void add_products(float *restrict sums, const float *vectors, const int c
             for (int vector = 0; vector < count; vector++) {
                 const float scale = vectors[row * stride + vector];
 #pragma omp simd
-                for (int at = 0; at < BLOCK; at++) blocks[vector][at] += scale * matrix[row * columns + start + at];
+                for (int at = 0; at < BLOCK; at++)
+                    blocks[vector][at] += scale * matrix[row * columns + start + at];
             }
         }
         for (int vector = 0; vector < count; vector++) {
@@ -68,7 +69,8 @@ INLINE float dot(const float *left, const float *right, Py_ssize_t size) {
     even += odd;
     float sum = (even[0] + even[2]) + (even[1] + even[3]);
     /* At most seven are left. Saying so keeps the compiler from vectorising this loop. */
-    for (int rest = 0; rest < 7 && index + rest < size; rest++) sum += left[index + rest] * right[index + rest];
+    for (int rest = 0; rest < 7 && index + rest < size; rest++)
+        sum += left[index + rest] * right[index + rest];
     return sum;
 }
 
