@@ -23,6 +23,8 @@ _SPARE = 2
 _CHANNEL_PLACES = 4
 # A shorter page gets as long a shortlist as one of this size.
 _MIN_SLOTS = 6
+# The limit on places × slots. Filling a page cannot pause, and this keeps it to a few tens of milliseconds.
+_MAX_SLOT_SCORES = 250_000
 # After this many widenings, the next takes all the candidates of the channels that ran dry.
 _SELECTIVE_WIDENINGS = 2
 
@@ -58,7 +60,7 @@ class Shortlist:
         kernels.slot_scores(self._light_utility, seen, price, candidates.open, self._scores)
         self._chosen: Bools = np.empty(len(seen), bool)
         counts = np.empty((2, len(pricing.prices)), np.int64)
-        places = per_slot * max(page_size, _MIN_SLOTS)
+        places = min(per_slot * max(page_size, _MIN_SLOTS), max(_MAX_SLOT_SCORES // page_size, page_size))
         limits = _channel_limits(pricing, rules, page_size, places)
         if total <= places:
             limits.fill(total)

@@ -49,7 +49,8 @@ class FeedSettings(Section):
     shortlist_per_slot: Annotated[int, Field(ge=1)] | Literal["all"] = Field(
         SHORTLIST_PER_SLOT,
         description="How many candidates the full model scores for each slot of a page. "
-        'A light scorer chooses them. `"all"` scores every candidate, as the paper does.',
+        'A light scorer chooses them. `"all"` scores every candidate, as the paper does, '
+        "up to 250,000 candidates × slots.",
     )
     max_repeats: dict[Name, Annotated[int, Field(ge=1)]] = Field(
         {}, description="Maximum number of items on a page that share a value of the named feature."

@@ -116,6 +116,13 @@ def test_all_and_short_requests_score_every_open_candidate():
         assert [len(run) for run in runs] == [2 * size]
 
 
+def test_even_all_is_cut_where_filling_the_page_would_stall_the_worker():
+    scores = np.linspace(1, 0, 5000)
+    for size, scored in ((50, 5000), (100, 2500)):
+        _, runs = two_stages(scores, scores, two_channels(2500), size=size, per_slot="all")
+        assert [len(run) for run in runs] == [scored]
+
+
 def test_the_controller_gets_unscored_candidates_in_the_units_of_the_full_scorer():
     light = np.tile(np.linspace(1, 0, 100), 2)
     full = light + np.repeat([0.5, -0.25], 100)
