@@ -226,7 +226,7 @@ class Benchmark:
                 f"({result.served_p99_ms:.1f} of those served), "
                 f"{result.light:.1%} light, CPU {result.cpu_ms:.2f} ms, "
                 f"{result.memory_mb:.0f} MB, {result.stolen:.1%} stolen, "
-                f"{result.degraded} degraded, failures {result.failures}  {stages}",
+                f"{result.degraded} degraded, failures {result.failures}\n    {result.quiet}\n    {stages}",
                 flush=True,
             )
         return results

@@ -15,6 +15,8 @@ from loadtest.verdict import percentile
 
 # The budget for p99 latency.
 BUDGET_MS = 20
+# A turn is quiet if the hypervisor took less than this fraction of the server's core.
+_QUIET_STEAL = 0.02
 
 
 class Case(NamedTuple):
@@ -25,6 +27,15 @@ class Case(NamedTuple):
     rate: float
     # If set, metrics are scraped at this interval meanwhile.
     scrape_seconds: float | None = None
+
+
+class QuietTurns(NamedTuple):
+    """The figures of a case's quiet turns alone, which is what a machine that is not shared would give."""
+
+    turns: int
+    p99_ms: float
+    light: float
+    refused: int
 
 
 @dataclass
@@ -47,6 +58,7 @@ class Measurement:
     failures: dict[str, int]
     # The median time of each stage in the Server-Timing header.
     stage_ms: dict[str, float]
+    quiet: QuietTurns
 
     @property
     def cpu_ms(self) -> float:
@@ -77,6 +89,7 @@ class _PooledRuns:
         self._case = case
         self._rng = np.random.default_rng(0)
         self._result = LoadResult(0, 0)
+        self._quiet: list[LoadResult] = []
         self._cpu_ms: list[float] = []
         self._stolen_seconds = 0.0
 
@@ -89,7 +102,10 @@ class _PooledRuns:
         self._cpu_ms.append(
             (cpu_seconds(server.serving) - cpu_before) * 1000 / max(len(result.latencies_ms), 1)
         )
-        self._stolen_seconds += stolen_seconds() - stolen_before
+        stolen = stolen_seconds() - stolen_before
+        self._stolen_seconds += stolen
+        if stolen < _QUIET_STEAL * result.seconds:
+            self._quiet.append(result)
         self._result.add(result)
 
     def measurement(self) -> Measurement:
@@ -107,4 +123,13 @@ class _PooledRuns:
             degraded=result.degraded,
             failures=dict(result.failures),
             stage_ms={stage: statistics.median(times_ms) for stage, times_ms in result.stage_ms.items()},
+            quiet=self._quiet_turns(),
         )
+
+    def _quiet_turns(self) -> QuietTurns:
+        pooled = LoadResult(0, 0)
+        for result in self._quiet:
+            pooled.add(result)
+        served = len(pooled.latencies_ms)
+        p99_ms = pooled.percentile(99) if pooled.offered else math.nan
+        return QuietTurns(len(self._quiet), p99_ms, pooled.light / max(served, 1), pooled.offered - served)
