@@ -78,6 +78,7 @@ class Benchmark:
             self._mirec(installed_in=self._release) as release,
             servers.baseline_server("model_server") as model_server,
         ):
+            measure({"warm-up": Case(model_server, self._without_events, _RATE)}, seconds=_WARM_UP_SECONDS)
             offered = {
                 "mirec": (today, self._reference),
                 "mirec, rules and sessions": (with_rules, self._in_sessions),
