@@ -17,7 +17,7 @@ _STYLES: tuple[dict[str, Any], ...] = (
 
 
 def draw_latency(curves: Mapping[str, Sequence[Measurement]], path: Path) -> None:
-    """Save a plot of each server's p99 in its quiet turns. A curve ends where over 1% of pages are refused."""
+    """Save a plot of each server's p99 in its quiet turns. A curve ends where over 1% are refused."""
     figure = Figure(figsize=(8, 4), layout="constrained")
     axes = figure.subplots()
     for (name, measurements), style in zip(curves.items(), _STYLES, strict=True):
