@@ -265,7 +265,6 @@ def test_the_rarer_alerts_are_described_worst_first(visit, stack):
         "shed_per_second": 10,
         "latency": {"budget_ms": 20, "p50_ms": 3, "p99_ms": None, "within_budget": 0.9},
         "degraded": {"model_failed": 0.5, "short_page": 1},
-        "light": 0.25,
         "model_errors": ["the graph is damaged"],
     }
     page = visit()
@@ -275,10 +274,20 @@ def test_the_rarer_alerts_are_described_worst_first(visit, stack):
 
     expect(page.locator("#headline")).to_have_text("Live bounds are ignored")
     expected = ["add up to 1.2", "Redis was emptied", "refused 10.0%", "heading for 4.0%, not 5%"]
-    expected += ["25% skipped the full model"]
     expected += ["The graph is damaged", "10.0% took longer than 20 ms", "50% fell back to upstream order"]
     expect(page.locator("#alerts li")).to_contain_text(expected)
     expect(page.locator("#tiles")).to_contain_text("over 1 s")
+
+
+def test_many_light_pages_raise_an_alert(visit, stack):
+    overview = stack.call("GET", "/v1/feeds/home/overview").json()
+    overview["rankers"] |= {"pages_per_second": 90, "light": 0.25}
+    page = visit()
+
+    page.route("**/home/overview", lambda route: route.fulfill(json=overview))
+    refresh(page)
+
+    expect(page.locator("#alerts")).to_contain_text("25% skipped the full model")
 
 
 def show_channels_with(page, stack, feed, fields):
