@@ -7,6 +7,7 @@ the weights. The scorer chooses the shortlist, and fills pages alone when a work
 """
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -58,7 +59,7 @@ class LightScorer:
         self._offsets = offsets
         self._everyone = np.arange(len(channel_rows))
 
-    @property
+    @cached_property
     def pointwise(self) -> Floats:
         return self._scores(POINTWISE)[0]
 

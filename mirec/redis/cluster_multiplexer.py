@@ -1,7 +1,6 @@
 """A shared connection to each shard of a Redis Cluster, for a worker's many small commands."""
 
 import asyncio
-from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
@@ -10,6 +9,7 @@ from typing import Any
 from redis import exceptions
 from redis.asyncio import RedisCluster
 
+from mirec.redis.keys import grouped_by_hash_tag
 from mirec.redis.multiplexer import Argument, MultiplexedConnection
 
 # With these replies a shard has not run the command, so it is safe to send it elsewhere.
@@ -48,14 +48,12 @@ class MultiplexedCluster:
 
     async def mget(self, keys: Sequence[str]) -> list[bytes | None]:
         """Fetch keys with one MGET for each hash tag, all at once."""
-        by_tag = defaultdict(list)
-        for key in keys:
-            by_tag[key.partition("}")[0]].append(key)
-        if len(by_tag) == 1:
+        groups = grouped_by_hash_tag(keys)
+        if len(groups) == 1:
             return list(await self.execute_command("MGET", *keys))
-        replies = await asyncio.gather(*(self.execute_command("MGET", *group) for group in by_tag.values()))
+        replies = await asyncio.gather(*(self.execute_command("MGET", *group) for group in groups))
         values: dict[str, bytes | None] = {}
-        for group, reply in zip(by_tag.values(), replies, strict=True):
+        for group, reply in zip(groups, replies, strict=True):
             values.update(zip(group, reply, strict=True))
         return [values[key] for key in keys]
 

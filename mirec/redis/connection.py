@@ -59,8 +59,6 @@ def redacted_url(url: str) -> str:
 
 def mget(redis: Commands, keys: Sequence[str]) -> Awaitable[list[bytes | None]]:
     """Fetch one or more keys in one round trip, even if they are in different cluster slots."""
-    if isinstance(redis, MultiplexedConnection):
-        return redis.execute_command("MGET", *keys)
     if isinstance(redis, MultiplexedCluster):
         return redis.mget(keys)
     if isinstance(redis, RedisCluster):

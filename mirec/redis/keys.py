@@ -1,6 +1,8 @@
 """The layout of Redis key names. Each module of `mirec.store` builds its keys through `Keys`."""
 
 import zlib
+from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import lru_cache
 from urllib.parse import quote
@@ -45,6 +47,14 @@ class Keys:
 def encoded_name(feed: str) -> str:
     """A feed's name as it stands in keys."""
     return quote(feed, safe="")
+
+
+def grouped_by_hash_tag(keys: Iterable[str]) -> list[list[str]]:
+    """Split keys into groups that one command can touch on a cluster."""
+    by_tag = defaultdict(list)
+    for key in keys:
+        by_tag[key.partition("}")[0]].append(key)
+    return list(by_tag.values())
 
 
 def partition_of(request_id: str, partitions: int) -> int:

@@ -11,7 +11,7 @@ import msgspec
 
 from mirec.logs.records import HISTORY_LENGTH
 from mirec.redis.connection import Client, Commands, Script
-from mirec.redis.keys import Keys
+from mirec.redis.keys import Keys, grouped_by_hash_tag
 from mirec.wire.events import CLICK, CheckedEvent
 
 T = TypeVar("T")
@@ -119,9 +119,6 @@ async def stored_item_ids(redis: Client, keys: Keys) -> AsyncIterator[str]:
 
 def _batches_by_hash_tag(values: Mapping[str, T]) -> Iterator[dict[str, T]]:
     """Split into batches for one script call each: a single hash tag, and too few keys to hold Redis up."""
-    by_tag: dict[str, list[tuple[str, T]]] = defaultdict(list)
-    for key, value in values.items():
-        by_tag[key.partition("}")[0]].append((key, value))
-    for pairs in by_tag.values():
-        for start in range(0, len(pairs), _KEYS_PER_CALL):
-            yield dict(pairs[start : start + _KEYS_PER_CALL])
+    for group in grouped_by_hash_tag(values):
+        for start in range(0, len(group), _KEYS_PER_CALL):
+            yield {key: values[key] for key in group[start : start + _KEYS_PER_CALL]}

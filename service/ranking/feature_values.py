@@ -35,7 +35,4 @@ class FeatureValues:
 
 def _categories(value: object) -> frozenset[str]:
     """Only a JSON list has several values. Strings are not split: "Smith, J." is one author."""
-    if isinstance(value, list):
-        return frozenset(filter(None, map(as_category, value)))
-    category = None if value is None else as_category(value)
-    return frozenset((category,) if category else ())
+    return frozenset(filter(None, map(as_category, value if isinstance(value, list) else [value])))

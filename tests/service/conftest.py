@@ -1,12 +1,6 @@
 import pytest
 
-from tests.support.processes import Server, Valkey
-
-GENEROUS_TIMEOUTS = """
-[serving]
-redis_deadline = "5s"
-max_queue = "30s"
-"""
+from tests.support.processes import GENEROUS_TIMEOUTS, Server, Valkey
 
 
 @pytest.fixture(scope="module")

@@ -15,7 +15,7 @@ from tests.support.waiting import free_port, wait_for
 
 MIREC = [sys.executable, "-P", "-m", "mirec_cli"]
 # The start of a settings file with which a busy test machine makes no page degraded or refused.
-GENEROUS_TIMEOUTS = '[serving]\nredis_deadline = "2s"\nmax_queue = "10s"\n'
+GENEROUS_TIMEOUTS = '[serving]\nredis_deadline = "5s"\nmax_queue = "30s"\n'
 
 
 def run_mirec(*arguments, check=True, **options):
