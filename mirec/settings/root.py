@@ -60,6 +60,15 @@ class ServingSettings(Section):
         description="Sustained queueing time above which a worker sheds requests with a 503. "
         "Above half of it, pages are filled by the light scorer alone.",
     )
+    drain: Seconds = Field(
+        2,
+        description="How long a server goes on answering after SIGTERM, with `/readyz` at 503. "
+        "Make it longer than your load balancer takes to notice.",
+    )
+    connection_age: Seconds = Field(
+        300,
+        description="About how long a client's connection is kept, so that new workers get their share.",
+    )
     item_cache_mb: int = Field(160, ge=1, description="Memory for cached items in each worker, in megabytes.")
     history_ttl: Seconds = Field(90 * 86400, description="How long an inactive user's clicks are kept.")
     session_items: int = Field(
