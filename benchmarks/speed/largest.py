@@ -22,6 +22,8 @@ class LargeRequest(NamedTuple):
     path: str
     body: bytes
     status: int
+    # Bodies for PUT /v1/items, which are sent first.
+    stored: Sequence[bytes] = ()
 
 
 def settings(*, released: bool = False) -> str:
@@ -50,6 +52,11 @@ def large_requests() -> Iterator[LargeRequest]:
     yield rank("max_repeats with five shops", "repeats", _page(few_shops, 2))
     yield rank("The same with a model, in 64 channels", "both", _page(few_shops, 64))
     yield rank("8 MB of inline features", "both", _page(heavy, 4))
+    for count in (450, 5000):
+        large = [{"id": f"large{number}"} for number in range(count)]
+        yield rank(f"{count} items of 64 kB in the store", "both", _page(large, 4))._replace(
+            stored=_with_large_features(large)
+        )
     ids = [f"{number:0250}" for number in range(10_000)]
     yield rank(
         "Longest history and exclusions",
@@ -75,6 +82,10 @@ def large_requests() -> Iterator[LargeRequest]:
 
 def longest_stall_ms(port: int, request: LargeRequest) -> float:
     """Send a request, and return the longest wait of the health checks that are sent meanwhile."""
+    with closing(HTTPConnection("127.0.0.1", port, timeout=60)) as connection:
+        for body in request.stored:
+            connection.request("PUT", "/v1/items", body)
+            connection.getresponse().read()
     waits = []
     answered = threading.Event()
 
@@ -101,6 +112,12 @@ def longest_stall_ms(port: int, request: LargeRequest) -> float:
     if reply.status != request.status:
         raise SystemExit(f"{request.name}: got {reply.status} {text[:200]!r}")
     return 1000 * max(waits)
+
+
+def _with_large_features(items: Sequence[dict[str, str]]) -> list[bytes]:
+    features = {f"f{number}": "x" * 240 for number in range(255)}
+    batches = (items[start : start + 100] for start in range(0, len(items), 100))
+    return [_encoded({"items": [item | {"features": features} for item in batch]}) for batch in batches]
 
 
 def _page(candidates: Sequence[object], channels: int) -> dict[str, object]:

@@ -10,6 +10,7 @@ from mirec.settings import Limits
 SMALL_BYTES = 100_000
 # "id" keys outside the records: a user's id, and a feature named "id" in the user and in the context.
 _OTHER_IDS = 3
+_ABSENT_VALUES = (b'":null', b'": null', b'":[]', b'": []')
 
 
 def precheck_records(body: bytes, limits: Limits, limit: str, field: str) -> None:
@@ -22,9 +23,14 @@ def precheck_records(body: bytes, limits: Limits, limit: str, field: str) -> Non
     if objects > most and body.count(b'"id":') + body.count(b'"id" :') > 2 * most + _OTHER_IDS:
         raise InvalidInputError(f"more than limits.{limit} ({most})", field=field)
     most_fields = objects * max(limits.features, limits.channels) + limits.id_list
-    # An escaped quote is within a text, and so ends no field's name.
-    if body.count(b":") > most_fields and body.count(b'":') - body.count(b'\\":') > most_fields:
+    if body.count(b":") > most_fields and _count_fields_with_values(body) > most_fields:
         raise InvalidInputError("an object has far more fields than limits.features or limits.channels allow")
+
+
+def _count_fields_with_values(body: bytes) -> int:
+    """Count the fields of all objects, except those that no limit applies to: null ones and empty lists."""
+    # An escaped quote is within a text, and so ends no field's name.
+    return body.count(b'":') - sum(map(body.count, (b'\\":', *_ABSENT_VALUES)))
 
 
 def precheck_features(sent: bytes, limits: Limits, field: str) -> None:

@@ -50,9 +50,12 @@ class Outbox(Generic[T]):
         self._unreported_drops = 0
         self._failures = FailureLog(logger, f"sending {description} to Redis")
 
+    def has_room(self, size_bytes: int) -> bool:
+        return size_bytes <= self._free_bytes
+
     def add(self, record: T, size_bytes: int) -> None:
         """Queue a record. If the queue is full, drop the record and count it."""
-        if size_bytes > self._free_bytes:
+        if not self.has_room(size_bytes):
             self._drop([record])
             return
         self._free_bytes -= size_bytes

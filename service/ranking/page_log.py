@@ -34,8 +34,12 @@ def log_page(
     if not slots or not is_sampled(request.request_id, feed.settings.log_sample):
         return
     # A page ranked without its features would teach the model that items have none. A page dated far in the
-    # future would outlive the logs' retention.
-    if "features_unavailable" in reply.degraded or request.timestamp > now + DAY_SECONDS:
+    # future would outlive the logs' retention. Encoding one too large to queue only stalls the worker.
+    if (
+        "features_unavailable" in reply.degraded
+        or request.timestamp > now + DAY_SECONDS
+        or not feed.page_outbox.has_room(sum(map(len, inputs.items.features)))
+    ):
         feed.metrics.dropped["pages"].inc()
         return
     # Encode here, not when the outbox is flushed, while the page's data is still in the CPU cache.

@@ -35,7 +35,7 @@ OVER_LIMIT = [
     (with_fields(exclude=list(range(10_001))), 422, "limits.id_list"),
     (with_fields(exclude=["xy"] * 100_000), 422, "exclude: more than limits.id_list"),
     (with_fields(user={"history": [1] * 100_000}), 422, "user.history: more than limits.id_list"),
-    (with_fields(channels=dict.fromkeys(map(str, range(50_000)))), 422, "limits.channels"),
+    (with_fields(channels=dict.fromkeys(map(str, range(50_000)), 1)), 422, "limits.channels"),
     (
         with_candidate(json.dumps({"id": 2, "features": {"a": [1] * 100_000}})),
         422,
@@ -135,6 +135,11 @@ def test_punctuation_within_texts_gets_no_large_request_refused(server, text):
     ids = [f"{n}{text}" for n in range(10_000)]
     assert len(rank(server.http, channels={"videos": videos}, user={"history": ids[:10]})["items"]) == 10
     assert rank(server.http, channels={}, exclude=ids, context={"a": text * 100})["items"] == []
+
+
+def test_any_number_of_null_channels_is_served(server):
+    channels = dict.fromkeys(map(str, range(50_000))) | {"videos": offered("v", 10)}
+    assert len(rank(server.http, channels=channels)["items"]) == 10
 
 
 def test_bad_inline_features_are_refused_every_time(server):
