@@ -10,6 +10,7 @@ class InvalidInputError(MirecError):
 
     def __init__(self, message: str, *, field: str | None = None) -> None:
         super().__init__(f"{field}: {message}" if field else message)
+        self.reason = message
         self.field = field
 
 

@@ -7,11 +7,11 @@ import unicodedata
 from datetime import date, time, timedelta
 from typing import Any
 
-from ingest.readers.numbers import normalise_number
 from ingest.readers.summary import BadValueError
+from mirec.parsing.numbers import NULL_TEXTS, normalise_number, number_as_id
 
 # How databases and spreadsheets write an empty cell.
-EMPTY = frozenset({"", "\\N", "NULL", "null", "#N/A", "<NA>", "NaN", "nan", "NaT", "(null)"})
+EMPTY = NULL_TEXTS | {"#N/A", "<NA>", "NaN", "nan", "NaT"}
 # These mean a missing value in a column of numbers, but can be real text elsewhere: NA is also Namibia.
 PLACEHOLDERS = frozenset(
     {"na", "n/a", "n.a.", "none", "nil", "null", "nan", "-", "--", "–", "—", "?", ".", "inf", "-inf"}
@@ -55,11 +55,11 @@ def as_id(cell: object) -> str | None:
         reject_rounded(cell)
         decorated = _DECORATED_ID.fullmatch(cell)
         return (decorated[decorated.lastindex or 0] if decorated else as_text(cell)) or None
-    if isinstance(cell, float) and abs(cell) >= 2**53:
+    if not isinstance(cell, int | float):
+        raise BadValueError(cell, "is not an id")
+    if (text := number_as_id(cell)) is None:
         raise BadValueError(cell, "has lost digits as a float; export the column as text")
-    if isinstance(cell, int | float):
-        return str(normalise_number(cell)).lower()
-    raise BadValueError(cell, "is not an id")
+    return text
 
 
 def as_text(text: str) -> str:

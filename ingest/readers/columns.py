@@ -13,12 +13,12 @@ from typing import Any
 
 from ingest.readers import cells
 from ingest.readers.names import normalise_name
-from ingest.readers.numbers import DecimalMark, parse_number
 from ingest.readers.options import ReadOptions
 from ingest.readers.rows import Table
 from ingest.readers.summary import BadValueError
 from ingest.readers.times import TimeEvidence
 from mirec.errors import InvalidInputError
+from mirec.parsing.numbers import DecimalMark, parse_number
 from mirec.wire.decoding import clipped
 
 CellReader = Callable[[Any], Any]

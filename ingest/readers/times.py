@@ -1,29 +1,27 @@
-"""Parses timestamps: epoch numbers in any unit, ISO 8601, spreadsheet day numbers and written dates."""
+"""Reads a column of times, whose format is inferred from all of its cells."""
 
-import re
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, timedelta, tzinfo
 
-from dateutil import parser
-
 from ingest.readers.cells import is_empty, reject_rounded
-from ingest.readers.numbers import parse_number
 from ingest.readers.options import ReadOptions
 from ingest.readers.summary import BadValueError, FileSummary
 from mirec.errors import InvalidInputError
+from mirec.parsing.numbers import parse_number
+from mirec.parsing.times import (
+    AmbiguousZoneError,
+    day_order,
+    epoch_number_ms,
+    is_compact,
+    parse_compact,
+    parse_written,
+)
 from mirec.settings.values import time_zone
-from mirec.wire.times import epoch_ms
 
 _UNIT_MS = {"seconds": 1000, "milliseconds": 1, "microseconds": 1e-3, "nanoseconds": 1e-6}
-_DAY_AND_MONTH = re.compile(r"(?<![\d:./-])(\d{1,2})([/.-]) ?(\d{1,2})\2 ?(\d{4}|\d\d)(?!\d)")
-# Digits only: YYYYMMDD, optionally followed by HHMM or HHMMSS.
-_COMPACT = re.compile(r"(?:19[7-9]|20\d)\d(?:0[1-9]|1[0-2])[0-3]\d(?:[0-2]\d[0-5]\d(?:[0-5]\d)?)?")
-_EAST_ASIAN = re.compile(r"(\d{4})\s*[年년]\s*(\d{1,2})\s*[月월]\s*(\d{1,2})\s*[日일]")
 # Spreadsheets store a time as days since this epoch. The range covers the years 2000 to 2050.
 _SPREADSHEET_EPOCH = datetime(1899, 12, 30)
 _SPREADSHEET_DAYS = (36_526, 55_153)
-# dateutil fills in missing parts from this date, so year 1 in a result means that the text had no year.
-_NO_DATE = datetime(1, 1, 1)
 # Later times are rejected. This is far enough before the year 10000 to be valid in any time zone.
 _MAX_EPOCH_MS = 2.5e14
 
@@ -44,16 +42,14 @@ class TimeEvidence:
         text = str(cell)
         if is_empty(cell) or not any(map(str.isdigit, text)):
             return
-        self.all_compact = self.all_compact and _COMPACT.fullmatch(text) is not None
+        self.all_compact = self.all_compact and is_compact(text)
         if self.all_spreadsheet_days:
             self.all_spreadsheet_days = _SPREADSHEET_DAYS[0] <= (_number(text) or 0) < _SPREADSHEET_DAYS[1]
-        if not text.isdigit() and (match := _DAY_AND_MONTH.search(text)):
-            first, second = int(match[1]), int(match[3])
-            # A date written with dots is taken to be day first, unless that is impossible.
-            self.day_first |= first > 12 or (match[2] == "." and second <= 12)
-            self.month_first |= second > 12
-            if first != second and max(first, second) <= 12:
-                self.first_ambiguous = self.first_ambiguous or (line, text)
+        day_first, month_first, order_matters = day_order(text)
+        self.day_first |= day_first
+        self.month_first |= month_first
+        if order_matters:
+            self.first_ambiguous = self.first_ambiguous or (line, text)
 
 
 class TimeReader:
@@ -93,9 +89,9 @@ class TimeReader:
                 parsed = (parsed if parsed.tzinfo else self._localise(parsed)).timestamp() * 1000
             if 0 <= parsed < _MAX_EPOCH_MS:
                 return round(parsed)
-        except BadValueError:
-            raise
-        except (ValueError, OverflowError, InvalidInputError):
+        except AmbiguousZoneError as error:
+            raise BadValueError(str(error), "can mean several time zones, so it needs --timezone") from None
+        except (ValueError, OverflowError):
             pass
         raise BadValueError(cell, "is not a time since 1970 that we can read (see --time-format)")
 
@@ -108,46 +104,17 @@ class TimeReader:
             return datetime.strptime(text, self._format)
         number = _number(text)
         if number is None:
-            return self._parse_text(text)
+            return parse_written(text, day_first=self._day_first, ignore_abbreviations=self._zone_given)
         if self._format:
             return number * _UNIT_MS[self._format]
         if self._compact:
-            return datetime.strptime(text.ljust(14, "0"), "%Y%m%d%H%M%S")
+            return parse_compact(text)
         if self._spreadsheet:
             self._summary.infer(
                 "times are a spreadsheet's day numbers (--time-format seconds says otherwise)"
             )
             return _SPREADSHEET_EPOCH + timedelta(seconds=round(number * 86400))
-        # Scale microseconds and nanoseconds down. `epoch_ms` tells seconds from milliseconds.
-        while number >= 1e14:
-            number /= 1000
-        return epoch_ms(number)
-
-    def _parse_text(self, text: str) -> datetime:
-        try:
-            return datetime.fromisoformat(text)
-        except ValueError:
-            text = _DAY_AND_MONTH.sub(self._to_iso_date, _EAST_ASIAN.sub(r"\1-\2-\3 ", text))
-        # dateutil reads GMT+2 the POSIX way, as two hours behind.
-        text = re.sub(r"(?:GMT|UTC)(?=[-+]\d)| \(.*\)$", "", " ".join(text.split()))
-        parsed = parser.parse(text, default=_NO_DATE, tzinfos=self._zone_offset)
-        if parsed.year == _NO_DATE.year:
-            raise ValueError(text)
-        return parsed
-
-    def _to_iso_date(self, match: re.Match[str]) -> str:
-        day, month = (match[1], match[3]) if self._day_first else (match[3], match[1])
-        year = match[4] if len(match[4]) == 4 else str(datetime.strptime(match[4], "%y").year)
-        return date(int(year), int(month), int(day)).isoformat()
-
-    def _zone_offset(self, name: str | None, offset: int | None) -> int | None:
-        """Return the UTC offset for dateutil's `tzinfos` hook.
-
-        An abbreviation such as CST can mean several zones, so it is rejected unless --timezone is given.
-        """
-        if name and offset is None and not self._zone_given:
-            raise BadValueError(name, "can mean several time zones, so it needs --timezone")
-        return offset
+        return epoch_number_ms(number)
 
     def _localise(self, parsed: datetime) -> datetime:
         if not self._zone_given:

@@ -5,6 +5,8 @@ These functions never raise: a value that makes no sense for its field is treate
 
 import math
 
+from mirec.parsing.numbers import lone_number
+
 _BOOLEAN_DIGITS = {"true": "1", "True": "1", "TRUE": "1", "false": "0", "False": "0", "FALSE": "0"}
 
 
@@ -13,12 +15,13 @@ def as_number(value: object) -> float | None:
     if isinstance(value, list):
         value = value[0] if value else None
     if isinstance(value, str):
-        value = _BOOLEAN_DIGITS.get(value, value)
-    elif not isinstance(value, (int, float)):
+        number = lone_number(_BOOLEAN_DIGITS.get(value, value))
+        return None if number is None else float(number)
+    if not isinstance(value, (int, float)):
         return None
     try:
         number = float(value)
-    except (ValueError, OverflowError):
+    except OverflowError:
         return None
     return number if math.isfinite(number) else None
 

@@ -10,12 +10,12 @@ import msgspec
 
 from mirec.errors import require_version
 from mirec.logs.records import LoggedPage
+from mirec.parsing.times import LATEST_MS
 from mirec.redis.connection import Script
 from mirec.redis.keys import Keys, partition_of
 from mirec.redis.streams import BYTES_PER_CALL, Cursor, Stream, StreamRead
 from mirec.settings import FeedSettings
 from mirec.store.feed import FeedStore
-from mirec.wire.times import LATEST_MS
 
 # An entry has one field, which is named after this version ("v1") and holds the page as JSON.
 ENTRY_VERSION = 1

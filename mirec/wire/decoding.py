@@ -14,6 +14,8 @@ T = TypeVar("T")
 
 # An integer id means the same as its decimal string.
 Id = str | int
+# What is accepted in place of an id: some JSON libraries write every number as a float.
+SentId = str | int | float
 Scalar = bool | int | float | str
 Features = dict[str, Scalar | list[Scalar | None] | None]
 

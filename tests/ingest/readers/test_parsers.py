@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from ingest.readers import json_values as streaming
 from ingest.readers.cells import as_id
 from ingest.readers.delimited import find_layout
-from ingest.readers.numbers import parse_number
+from mirec.parsing.numbers import parse_number
 
 RECORDS = st.lists(
     st.dictionaries(st.text(max_size=4), st.text(max_size=9) | st.integers() | st.none()), max_size=5

@@ -6,6 +6,9 @@ from typing import Literal
 
 DecimalMark = Literal["point", "comma"]
 
+# How databases write a missing value as text.
+NULL_TEXTS = frozenset({"", "\\N", "NULL", "null", "(null)"})
+
 _SPACES = " \xa0\u202f\u2009"
 # Thousands separators that are accepted with either decimal mark.
 _GROUP_SEPARATORS = f"'\u2019{_SPACES}"
@@ -29,6 +32,8 @@ _DIGITS = {"point": _digits_pattern(".", ","), "comma": _digits_pattern(",", "."
 _FROM_FULL_WIDTH = {0xFEE0 + code: code for code in range(0x21, 0x7F)}
 # A longer run of digits is an id, which a float would round.
 _MAX_DIGITS = 18
+# No number or time is written with more characters than this.
+MAX_TEXT_LENGTH = 200
 
 
 def parse_number(text: str, mark: DecimalMark) -> int | float | None:
@@ -52,6 +57,28 @@ def parse_number(text: str, mark: DecimalMark) -> int | float | None:
     exact = not power and not (digits["fraction"] or "").strip("0") and len(whole) <= _MAX_DIGITS
     magnitude = int(whole) if exact else float(f"{whole}.{digits['fraction'] or 0}e{power}")
     return normalise_number(-magnitude if negative else magnitude)
+
+
+def lone_number(text: str) -> int | float | None:
+    """Parse a number that has no column to show its decimal mark, or return None if the mark matters.
+
+    Text that is a number in JSON is read as JSON reads it, so 1.234 is near one, and 1,234 is in doubt.
+    """
+    try:
+        number = float(text)
+    except ValueError:
+        if len(text) > MAX_TEXT_LENGTH:
+            return None
+        readings = {parse_number(text.strip(), "point"), parse_number(text.strip(), "comma")} - {None}
+        return readings.pop() if len(readings) == 1 else None
+    return number if math.isfinite(number) else None
+
+
+def number_as_id(number: int | float) -> str | None:
+    """The id that a number stands for, so that 7 and 7.0 are "7". None if a float may have lost digits."""
+    if isinstance(number, float) and abs(number) >= 2**53:
+        return None
+    return str(normalise_number(number)).lower()
 
 
 def normalise_number(number: int | float) -> int | float | None:
