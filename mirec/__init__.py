@@ -29,6 +29,9 @@ __all__ = [
     "RankedItem",
     "Record",
     "Rejection",
+    "SkippedInput",
+    "StoredRecord",
+    "StoredUser",
     "UnavailableError",
     "User",
 ]
@@ -40,9 +43,9 @@ if TYPE_CHECKING:
     from mirec.wire.completeness import ChannelCompleteness, Completeness
     from mirec.wire.costs import CostEstimate
     from mirec.wire.events import Event, EventsReply, Rejection
-    from mirec.wire.features import Record
+    from mirec.wire.features import Record, StoredRecord, StoredUser
     from mirec.wire.feeds import BoundsChange, FeedBounds, FeedSummary
-    from mirec.wire.rank import Candidate, RankedItem, RankReply, RankRequest, User
+    from mirec.wire.rank import Candidate, RankedItem, RankReply, RankRequest, SkippedInput, User
 else:
     # The names are imported on first use, since every mirec process imports this package and few need them.
     _EXPORTING_MODULES = (

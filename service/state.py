@@ -18,11 +18,13 @@ from mirec.settings import FeedSettings, Settings
 from mirec.store.feed import FeedStore
 from mirec.store.pages import PageEntry, append_pages
 from mirec.store.receipts import append_receipts
+from mirec.store.served_slots import write_served_slots
 from mirec.structured_log import FailureLog
 from mirec.wire.decoding import clipped
 from service.background.outbox import Outbox
 from service.http.admission import AdmissionControl
 from service.http.problems import Problem
+from service.http.rate_limit import RateLimiter
 from service.items.cache import ItemCache
 from service.items.loader import ItemLoader
 from service.metrics.worker import FeedMetrics
@@ -61,9 +63,15 @@ class FeedState:
             batch_size=16,
             dropped=self.metrics.dropped["pages"],
         )
+
+        async def send_receipts(pages: list[ServedPage]) -> None:
+            if settings.takes_client_events:
+                await write_served_slots(store, feed, pages)
+            await append_receipts(store, feed, worker_id, self.allocator.stored, pages)
+
         self.receipt_outbox: Outbox[ServedPage] = Outbox(
             f"receipts of {name}",
-            partial(append_receipts, store, feed, worker_id, self.allocator.stored),
+            send_receipts,
             capacity_bytes=32 * _MEGABYTE,
             batch_size=50,
             # Where served items are counted, a lost receipt is a page of lost exposures.
@@ -98,6 +106,7 @@ class WorkerState:
         )
         self.circuit_breaker = CircuitBreaker(settings.serving.redis_deadline)
         self.admission = AdmissionControl(settings.serving.max_queue)
+        self.client_limiter = RateLimiter(settings.limits.client_events, settings.client_address_header)
         self.feeds = {
             name: FeedState(FeedStore(self.writing_redis, self.keys, name), settings, self.worker_id)
             for name in settings.feeds

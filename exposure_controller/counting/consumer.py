@@ -17,12 +17,13 @@ from mirec.redis.streams import entry_order
 from mirec.store.counts import MAX_LATEST_SET_ASIDE, PartitionEstimate, PartitionProgress, PartitionStore
 from mirec.store.data_loss import DataLossDetector
 from mirec.store.events import EventsRead, EventStream, append_events, register_partition_count
-from mirec.store.features import add_clicks
+from mirec.store.histories import add_clicks
 from mirec.store.status import span_at
 from mirec.structured_log import FailureLog
 from mirec.wire.events import NO_CHANNEL_REASON, CheckedEvent, Rejection
 from mirec.wire.status import SetAside
 from mirec.wire.times import iso
+from mirec.wire.unknown_fields import UnknownFieldLog
 
 logger = logging.getLogger(__name__)
 
@@ -56,6 +57,7 @@ class PartitionConsumer:
         self._lease = Lease(context.store.redis, self._store.key("lease"))
         self._history_failures = FailureLog(logger, "adding piped clicks to histories", **self._log_fields)
         self._estimate_failures = FailureLog(logger, "estimating views", **self._log_fields)
+        self._unknown_fields = UnknownFieldLog(context.name)
         # None while this consumer does not hold the lease.
         self._counter: EventCounter | None = None
         self._progress = PartitionProgress()
@@ -224,6 +226,7 @@ class PartitionConsumer:
             )
         if read.set_aside:
             self._set_aside(read.set_aside)
+        self._unknown_fields.add(read.unknown_fields)
 
     def _set_aside(self, rejections: Sequence[Rejection]) -> None:
         totals = self._progress.totals

@@ -28,6 +28,7 @@ class ServedPage:
     earns: bool
     # The partition and the stream entry that hold the page's receipt, once Redis has it.
     stored_in: tuple[int, EntryId] | None = None
+    user_id: str | None = None
 
 
 class Receipts(Struct, array_like=True):

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterable, Iterator, Mapping
+from types import NoneType
 from urllib.parse import quote
 
 import msgspec
@@ -9,8 +10,9 @@ import msgspec
 from mirec.client.retry import HttpRequest, Steps, T, encode, send_once, send_with_retries
 from mirec.wire.completeness import ClosedWindows, Completeness
 from mirec.wire.costs import CostEstimate
+from mirec.wire.decoding import Id
 from mirec.wire.events import Event, EventsReply
-from mirec.wire.features import Record, Stored
+from mirec.wire.features import Record, Stored, StoredRecord, StoredUser
 from mirec.wire.feeds import BoundsChange, BoundsUpdate, FeedBounds, FeedList, FeedSummary
 from mirec.wire.rank import RankReply, RankRequest
 
@@ -64,11 +66,35 @@ class Calls:
 
     def put_items(self, items: Iterable[Record], *, deadline: float | None = None) -> Steps[int]:
         """Store any number of items' features, in retried batches, and return how many were stored."""
-        return self._put("items", items, deadline)
+        return self._write("PUT", "items", items, deadline)
 
     def put_users(self, users: Iterable[Record], *, deadline: float | None = None) -> Steps[int]:
         """Store any number of users' features, in retried batches, and return how many were stored."""
-        return self._put("users", users, deadline)
+        return self._write("PUT", "users", users, deadline)
+
+    def update_items(self, items: Iterable[Record], *, deadline: float | None = None) -> Steps[int]:
+        """Like `put_items`, but change only the features that each record names. None removes one."""
+        return self._write("PATCH", "items", items, deadline)
+
+    def update_users(self, users: Iterable[Record], *, deadline: float | None = None) -> Steps[int]:
+        """Like `put_users`, but change only the features that each record names. None removes one."""
+        return self._write("PATCH", "users", users, deadline)
+
+    def get_item(self, item_id: Id, *, deadline: float | None = None) -> Steps[StoredRecord]:
+        """Return an item's stored features. If it has none, this raises `ApiError` with status 404."""
+        return self._send_once("GET", _record_path("items", item_id), None, StoredRecord, deadline)
+
+    def get_user(self, user_id: Id, *, deadline: float | None = None) -> Steps[StoredUser]:
+        """Return a user's stored features and history. With neither, this raises `ApiError` with 404."""
+        return self._send_once("GET", _record_path("users", user_id), None, StoredUser, deadline)
+
+    def delete_item(self, item_id: Id, *, deadline: float | None = None) -> Steps[None]:
+        """Delete an item's features, if it has any."""
+        return self._send_with_retries("DELETE", _record_path("items", item_id), None, NoneType, deadline)
+
+    def erase_user(self, user_id: Id, *, deadline: float | None = None) -> Steps[None]:
+        """Erase a user's features and history at once, and their archived pages within a day."""
+        return self._send_with_retries("DELETE", _record_path("users", user_id), None, NoneType, deadline)
 
     def feeds(self, *, deadline: float | None = None) -> Steps[list[FeedSummary]]:
         """Return the server's feeds, with their channels."""
@@ -117,10 +143,10 @@ class Calls:
         update = BoundsUpdate(dict(channels or {}), list(revert))
         return self._send_once("POST", _feed_path(feed, "costs"), update, CostEstimate, deadline)
 
-    def _put(self, kind: str, records: Iterable[Record], deadline: float | None) -> Steps[int]:
+    def _write(self, method: str, kind: str, records: Iterable[Record], deadline: float | None) -> Steps[int]:
         stored = 0
         for batch in _batches(records):
-            reply = yield from self._send_with_retries("PUT", f"/v1/{kind}", {kind: batch}, Stored, deadline)
+            reply = yield from self._send_with_retries(method, f"/v1/{kind}", {kind: batch}, Stored, deadline)
             stored += reply.stored
         return stored
 
@@ -137,12 +163,18 @@ class Calls:
     ) -> Steps[T]:
         seconds = self._retry_deadline if deadline is None else deadline
         return send_with_retries(
-            HttpRequest(method, path, encode(body), self._deadline), reply_type, seconds=seconds
+            HttpRequest(method, path, None if body is None else encode(body), self._deadline),
+            reply_type,
+            seconds=seconds,
         )
 
 
 def _feed_path(feed: str, route: str) -> str:
     return f"/v1/feeds/{_quote_segment(feed)}/{route}"
+
+
+def _record_path(kind: str, record_id: Id) -> str:
+    return f"/v1/{kind}/{_quote_segment(str(record_id))}"
 
 
 def _quote_segment(name: str) -> str:

@@ -56,9 +56,9 @@ def _count_day(day: Path, committed: int) -> int:
 
 
 def _read_day(day: Path, committed: int) -> Iterator[LoggedPage]:
-    """Yield each of a day's pages once, even if the archiver merges its files during the read.
+    """Yield each of a day's pages once, even if the archiver merges or rewrites its files during the read.
 
-    When a file disappears, reading restarts at the latest timestamp reached, and skips the pages already
+    When a file changes, reading restarts at the latest timestamp reached, and skips the pages already
     yielded with that timestamp.
     """
     latest_ms = -(2**62)  # Earlier than any page.
@@ -83,12 +83,18 @@ def _joined_pages(day: Path, committed: int, *, since_ms: int) -> Iterator[Logge
     parts = _stable_parts(day, PAGES, committed)
     if not parts:
         return
+    versions = {part: _version(part) for part in parts}
     spans = {part: _time_span(part) for part in _stable_parts(day, OUTCOMES, committed)}
     for chunk in _plan_chunks(parts, since_ms):
         first_ms, last_ms = chunk["timestamp_ms"][0], chunk["timestamp_ms"][-1]
         overlapping = [part for part, (start, end) in spans.items() if start <= last_ms and end >= first_ms]
         outcomes = _load_outcomes(overlapping, first_ms, last_ms)
-        for text in _load_pages(parts, chunk):
+        texts = _load_pages(parts, chunk)
+        # Erasing a user rewrites a file under its own name, which moves the rows that the plan refers to.
+        for part in (parts[index] for index in chunk["part"].unique()):
+            if _version(part) != versions[part]:
+                raise FileGoneError(part.path)
+        for text in texts:
             try:
                 page = _decode(text)
             except msgspec.DecodeError as error:
@@ -96,6 +102,12 @@ def _joined_pages(day: Path, committed: int, *, since_ms: int) -> Iterator[Logge
             if events := outcomes.get((page.timestamp_ms, page.request_id)):
                 _apply_outcomes(events, page)
             yield page
+
+
+def _version(part: Part) -> tuple[int, int]:
+    with translate_read_errors(part):
+        status = part.path.stat()
+    return status.st_ino, status.st_mtime_ns
 
 
 def _stable_parts(day: Path, table: str, committed: int) -> list[Part]:

@@ -53,7 +53,7 @@ _encode = msgspec.json.Encoder().encode
 
 
 class FileGoneError(FileNotFoundError):
-    """The archiver merged or deleted a file after it was listed and before it was read."""
+    """The archiver merged, rewrote or deleted a file after it was listed and before it was read."""
 
 
 class PageRows:

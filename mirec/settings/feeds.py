@@ -29,7 +29,16 @@ class FeedSettings(Section):
         description="`viewed` counts the exposures that you report; `served` counts every returned item.",
     )
     late_events: Seconds = Field(
-        1800, description="How late an event may arrive, and for how long a repeat of it is recognised."
+        1800, description="How late an event may arrive and count, and for how long a repeat is recognised."
+    )
+    late_actions: Seconds = Field(
+        7 * DAY_SECONDS,
+        description="How late a click or another action may arrive, and still reach histories and the logs.",
+    )
+    on_bad_input: Literal["refuse", "skip"] = Field(
+        "refuse",
+        description="What a bad candidate or an unknown channel costs: `refuse` the request, "
+        "or `skip` it and list it in the reply's `warnings`.",
     )
     update_interval: Seconds = Field(1, description="Time between price updates.")
     controller: Literal["auto", "me2a"] = Field(

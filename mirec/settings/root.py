@@ -2,15 +2,16 @@
 
 import hashlib
 import os
+import re
 import tempfile
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, Field, SecretStr, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, model_validator
 
 from mirec.errors import require_version
 from mirec.settings.feeds import FeedSettings
-from mirec.settings.values import FilePath, Name, Seconds, Section
+from mirec.settings.values import Bytes, FilePath, Name, Seconds, Section
 
 SETTINGS_VERSION = 1
 # macOS allows 104 bytes in a socket's path, Linux 108.
@@ -25,8 +26,17 @@ def _lower_case(value: object) -> object:
     return value.lower() if isinstance(value, str) else value
 
 
+def _origin(text: str) -> str:
+    """Spell an origin as browsers do: in lower case, with no final slash and no default port."""
+    origin = text.lower().removesuffix("/")
+    if origin != "*" and not re.fullmatch(r"[a-z][a-z0-9+.-]*://[a-z0-9_.*:\[\]-]+", origin):
+        raise ValueError('expected a scheme and an ASCII host with no path, such as "https://shop.example"')
+    return re.sub(r"^(https://.*):443$|^(http://.*):80$", r"\1\2", origin)
+
+
 AccessKeys = Annotated[tuple[Annotated[SecretStr, Field(min_length=1)], ...], BeforeValidator(_split_commas)]
 Hosts = Annotated[tuple[str, ...], BeforeValidator(_split_commas)]
+Origins = Annotated[tuple[Annotated[str, AfterValidator(_origin)], ...], BeforeValidator(_split_commas)]
 LogLevel = Annotated[Literal["debug", "info", "warning", "error"], BeforeValidator(_lower_case)]
 
 
@@ -45,6 +55,12 @@ class Limits(Section):
         65_536,
         ge=64,
         description="Maximum size of one item's, user's or context's features, in bytes of JSON.",
+    )
+    client_events: int = Field(
+        50,
+        ge=1,
+        description="Events a second that one worker takes from one address with a client key. "
+        "Twenty seconds' worth may come at once.",
     )
     id_list: int = Field(10_000, ge=1, description="Maximum number of ids in `history` or `exclude`.")
 
@@ -71,6 +87,11 @@ class ServingSettings(Section):
     )
     item_cache_mb: int = Field(160, ge=1, description="Memory for cached items in each worker, in megabytes.")
     history_ttl: Seconds = Field(90 * 86400, description="How long an inactive user's clicks are kept.")
+    item_ttl: Seconds | None = Field(
+        None,
+        description="How long an item's features are kept, unless it has its own `ttl`. Default: always.",
+    )
+    user_ttl: Seconds | None = Field(None, description="The same for a user's features.")
     session_items: int = Field(
         2000,
         ge=100,
@@ -90,8 +111,19 @@ class ArchiveSettings(Section):
         None, description="Folder for the logs, with a subfolder for each feed. Default: `<data_dir>/logs`."
     )
     retention: Seconds = Field(30 * 86400, description="How long logs are kept. Older days are deleted.")
+    max_size: Bytes | None = Field(
+        None,
+        gt=0,
+        description='Largest size of all feeds\' logs, such as `"100GB"`. '
+        "The oldest days are deleted to keep to it. Default: no limit.",
+    )
+    reserve: Bytes | None = Field(
+        None,
+        description="Free space to leave on the logs' disk. Below twice this, fewer pages are logged. "
+        "Default: 2 GB, or a tenth of the disk if that is less.",
+    )
     attribution: Seconds = Field(
-        3600, description="How long after a page is served an action is still attributed to it."
+        7 * 86400, description="How long after a page is served an action is still attributed to it."
     )
     flush_interval: Seconds = Field(5, description="Time between the archiver's writes to disk.")
 
@@ -111,6 +143,19 @@ class Settings(Section):
     api_keys: AccessKeys = Field((), description="Keys that may rank, report events and write features.")
     viewer_keys: AccessKeys = Field((), description="Keys that may read shares, bounds, costs and metrics.")
     admin_keys: AccessKeys = Field((), description="Keys that may do everything, including changing bounds.")
+    client_keys: AccessKeys = Field(
+        (), description="Keys for browsers and phones. They may only report events of served pages."
+    )
+    allowed_origins: Origins = Field(
+        (),
+        description="Sites whose pages may report events, such as `https://shop.example`. "
+        "`*` stands for any text.",
+    )
+    client_address_header: str | None = Field(
+        None,
+        pattern=r"^[A-Za-z0-9_-]+$",
+        description="Header in which your proxy gives the sender's address, such as `X-Forwarded-For`.",
+    )
     insecure: bool = Field(
         False, description="Allow listening on an address other than loopback when no keys are set."
     )
@@ -145,6 +190,25 @@ class Settings(Section):
                     f"feeds.{name}.channels has more than limits.channels ({self.limits.channels})"
                 )
         return self
+
+    @model_validator(mode="after")
+    def _client_keys_are_apart(self) -> Self:
+        if self.client_keys and not (self.api_keys or self.admin_keys):
+            raise ValueError("client_keys: set api_keys too, or anybody could rank and write features")
+        if set(self.client_keys) & {*self.api_keys, *self.viewer_keys, *self.admin_keys}:
+            raise ValueError("client_keys: anybody can read these, so none may also be another kind of key")
+        return self
+
+    @property
+    def takes_client_events(self) -> bool:
+        """Whether events can come from senders that are not trusted: with a client key, or needing none."""
+        has_keys = self.api_keys or self.viewer_keys or self.admin_keys
+        return bool(self.client_keys if has_keys else self.allowed_origins)
+
+    @property
+    def origin_pattern(self) -> str:
+        """A regular expression for the whole of an allowed origin."""
+        return "|".join(re.escape(origin).replace(r"\*", ".*") for origin in self.allowed_origins)
 
     @property
     def embedded_socket(self) -> Path:

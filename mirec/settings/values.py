@@ -9,6 +9,7 @@ from pydantic import (
     AfterValidator,
     BaseModel,
     BeforeValidator,
+    ByteSize,
     ConfigDict,
     Field,
     ValidationError,
@@ -46,6 +47,8 @@ def _resolve_path(path: Path, info: ValidationInfo) -> Path:
 
 
 Seconds = Annotated[float, BeforeValidator(parse_duration), Field(gt=0)]
+# A number of bytes, or text such as "500MB" or "2GiB".
+Bytes = Annotated[ByteSize, Field(ge=0)]
 Share = Annotated[float, Field(ge=0, le=1)]
 Name = Annotated[str, Field(min_length=1, max_length=128)]
 FilePath = Annotated[Path, AfterValidator(_resolve_path)]

@@ -1,7 +1,7 @@
 """The event streams. Rankers and log pipelines append to them; the controller and the archiver read them."""
 
 import asyncio
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TypeVar
@@ -12,13 +12,14 @@ from msgspec import Struct
 from mirec.allocation.receipts import Receipts
 from mirec.errors import InvalidInputError, NewerFormatError
 from mirec.redis.codec import VersionedCodec
-from mirec.redis.connection import Commands, Script, call
+from mirec.redis.connection import Script, call
 from mirec.redis.keys import Keys, partition_of
 from mirec.redis.streams import Cursor, Stream, StreamRead
 from mirec.settings import FeedSettings, Limits
 from mirec.store.feed import FeedStore
 from mirec.wire.decoding import as_utf8
-from mirec.wire.events import FUTURE_SECONDS, CheckedEvent, Rejection, check_events
+from mirec.wire.event_checks import check_events
+from mirec.wire.events import FUTURE_SECONDS, CheckedEvent, Rejection
 
 T = TypeVar("T")
 
@@ -40,20 +41,27 @@ _FORGET_READER_MS = 86_400_000
 # The field names of entries that mirec wrote: validated events, and events passed on from another partition.
 _CHECKED = b"checked"
 _FORWARDED = b"forwarded"
+# The second field of an entry of actions that are only for the logs. Its first is an empty list of validated
+# events, so readers of format version 1 pass over it.
+_UNCOUNTED = b"uncounted"
 EVENTS_CODEC = VersionedCodec("an entry of the event stream", list[CheckedEvent])
 RECEIPTS_CODEC = VersionedCodec("the receipts in the event stream", Receipts)
+_NO_EVENTS = EVENTS_CODEC.pack([])
 # Extra time to remember events and pages: rankers judge lateness by their clocks, and expiry uses Redis's.
 _CLOCK_SKEW_SECONDS = 15
 
-# Appends several entries to a stream, each with one field. Returns nothing.
+# Appends several entries to a stream. They differ only in the value of their last field. Returns nothing.
 _APPEND = Script("""#!lua
 local stream_key = KEYS[1]
 local max_entries = ARGV[1]
-local field_name = ARGV[2]
-local first_entry = 3  -- The rest of ARGV are the entries' values.
+local shared_count = tonumber(ARGV[2])
+-- Next come the names and values that all the entries start with, and then each entry's last value.
+local first_shared = 3
 
-for i = first_entry, #ARGV do
-  redis.call('XADD', stream_key, 'MAXLEN', '~', max_entries, '*', field_name, ARGV[i])
+local fields = {unpack(ARGV, first_shared, first_shared + shared_count - 1)}
+for i = first_shared + shared_count, #ARGV do
+  fields[shared_count + 1] = ARGV[i]
+  redis.call('XADD', stream_key, 'MAXLEN', '~', max_entries, '*', unpack(fields))
 end
 """)
 
@@ -75,12 +83,16 @@ class EventsRead(StreamRead):
     # When each of `events` reached Redis, in epoch milliseconds.
     arrived_ms: list[int] = field(default_factory=list)
     receipts: list[Receipts] = field(default_factory=list)
-    # Those of `events` that a log pipeline wrote to the stream as JSON.
+    # Actions that no window counts, since they are late or name no known page. They are for the logs.
+    uncounted: list[CheckedEvent] = field(default_factory=list)
+    # Those of `events` and `uncounted` that a log pipeline wrote to the stream as JSON.
     piped: list[CheckedEvent] = field(default_factory=list)
     # Those of `events` that were passed on from another partition.
     forwarded: list[CheckedEvent] = field(default_factory=list)
     # Why each invalid event or unreadable entry was left out.
     set_aside: list[Rejection] = field(default_factory=list)
+    # How often the log pipelines' events had each unknown field.
+    unknown_fields: Counter[str] = field(default_factory=Counter)
 
 
 def events_key(keys: Keys, feed_name: str, partition: int) -> str:
@@ -114,26 +126,34 @@ async def append_events(
 
     After an error some may have been stored. Sending them again is safe, since readers deduplicate them.
     """
-    kind = _FORWARDED if forwarded else _CHECKED
+    await _append(store, feed, [_FORWARDED if forwarded else _CHECKED], events)
+
+
+async def append_uncounted(store: FeedStore, feed: FeedSettings, actions: Sequence[CheckedEvent]) -> None:
+    """Like `append_events`, for actions that only the archiver is to use."""
+    await _append(store, feed, [_CHECKED, _NO_EVENTS, _UNCOUNTED], actions)
+
+
+def _append(
+    store: FeedStore, feed: FeedSettings, fields: list[bytes], events: Sequence[CheckedEvent]
+) -> Awaitable[None]:
+    """Append entries that start with `fields`, and end with some of the events."""
+
+    async def send(partition: int, batch: list[CheckedEvent]) -> None:
+        key = events_key(store.keys, store.name, partition)
+        starts = range(0, len(batch), _EVENTS_PER_ENTRY)
+        values = [EVENTS_CODEC.pack(batch[start : start + _EVENTS_PER_ENTRY]) for start in starts]
+        if len(values) == 1:
+            await call(store.redis, "XADD", key, "MAXLEN", "~", EMERGENCY_ENTRIES, "*", *fields, values[0])
+        elif values:
+            await _APPEND(store.redis, [key], EMERGENCY_ENTRIES, len(fields), *fields, *values)
+
     if feed.partitions == 1:
-        return await _append(store.redis, events_key(store.keys, store.name, 0), kind, list(events))
+        return send(0, list(events))
     by_partition = defaultdict(list)
     for event in events:
-        by_partition[partition_of(event.request_id, feed.partitions)].append(event)
-
-    def send(partition: int, batch: list[CheckedEvent]) -> Awaitable[None]:
-        return _append(store.redis, events_key(store.keys, store.name, partition), kind, batch)
-
-    return await to_each_partition(send, by_partition)
-
-
-async def _append(redis: Commands, key: str, kind: bytes, events: list[CheckedEvent]) -> None:
-    starts = range(0, len(events), _EVENTS_PER_ENTRY)
-    entries = [EVENTS_CODEC.pack(events[start : start + _EVENTS_PER_ENTRY]) for start in starts]
-    if len(entries) == 1:
-        await call(redis, "XADD", key, "MAXLEN", "~", EMERGENCY_ENTRIES, "*", kind, entries[0])
-    elif entries:
-        await _APPEND(redis, [key], EMERGENCY_ENTRIES, kind, *entries)
+        by_partition[partition_of(event.request_id or event.item_id, feed.partitions)].append(event)
+    return to_each_partition(send, by_partition)
 
 
 async def register_partition_count(store: FeedStore, feed: FeedSettings) -> list[int]:
@@ -160,7 +180,7 @@ class EventStream(Stream):
         result = EventsRead(cursor)
 
         def is_full() -> bool:
-            return len(result.events) + len(result.set_aside) >= _EVENTS_PER_READ
+            return len(result.events) + len(result.uncounted) + len(result.set_aside) >= _EVENTS_PER_READ
 
         def consume(fields: list[bytes]) -> bool:
             try:
@@ -193,14 +213,20 @@ class EventStream(Stream):
             events = EVENTS_CODEC.unpack(value)
             if name == _FORWARDED:
                 result.forwarded += events
+            elif len(fields) == 4 and fields[2] == _UNCOUNTED:
+                result.uncounted += EVENTS_CODEC.unpack(fields[3])
             elif fields[2:5:2] == [b"receipts", b"retries"] and fields[3]:
                 result.receipts.append(_decode_receipts(fields[3], retries=fields[5]))
         else:
             # Validate as of the entry's arrival, so that a reader's downtime does not make events late.
             body = _as_request_body(fields, self._limits.body_bytes)
-            events, rejected = check_events(body, self._feed, self._limits, now_ms=result.through_ms)
+            batch = check_events(body, self._feed, self._limits, now_ms=result.through_ms)
+            events, uncounted, rejected = batch.split()
+            result.uncounted += uncounted
             result.set_aside += rejected
-            result.piped += events
+            result.piped += events + uncounted
+            if batch.unknown_fields:
+                result.unknown_fields.update(batch.unknown_fields)
         result.events += events
         result.arrived_ms += [result.through_ms] * len(events)
 

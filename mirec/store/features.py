@@ -1,71 +1,69 @@
-"""The feature store: items' and users' features as JSON, and each user's latest clicks.
+"""The feature store: items' and users' features as JSON.
 
-All are stored as Redis strings, so that one MGET fetches whatever a request needs.
+They are stored as Redis strings, like histories and sessions, so that one MGET fetches all a request needs.
 """
 
-from collections import defaultdict
-from collections.abc import AsyncIterator, Iterable, Iterator, Mapping
-from typing import TypeVar
+import hashlib
+from collections.abc import AsyncIterator, Iterator, Mapping
+from typing import NamedTuple, TypeVar
 
-import msgspec
-
-from mirec.logs.records import HISTORY_LENGTH
 from mirec.redis.connection import Client, Commands, Script
 from mirec.redis.keys import Keys, grouped_by_hash_tag
-from mirec.wire.events import CLICK, CheckedEvent
 
 T = TypeVar("T")
 
 _KEYS_PER_CALL = 200
 
-# Stores each record's features, or deletes the record if it has none. Returns nothing.
+# Stores each record's features, or deletes the record if it has none. Returns the positions, from 0, of the
+# records that were not written because they no longer had the expected value.
 _WRITE = Script("""#!lua
--- One key and one JSON object for each record, in the same order.
 local record_keys = KEYS
-local features = ARGV
+-- For each record, ARGV has: its JSON; its lifetime in milliseconds, 0 for none; "keep" if a record that
+-- exists is to keep its own lifetime; and the SHA-1 that its value (or '') must have, if any.
+local arguments_per_record = 4
 
+local conflicts = {}
 for i, record_key in ipairs(record_keys) do
-  if features[i] == '{}' then
+  local first = (i - 1) * arguments_per_record + 1
+  local features, ttl_ms, keep, expected_sha1 = unpack(ARGV, first, first + 3)
+  if expected_sha1 ~= '' and redis.sha1hex(redis.call('GET', record_key) or '') ~= expected_sha1 then
+    conflicts[#conflicts + 1] = i - 1
+  elseif features == '{}' then
     redis.call('DEL', record_key)
+  elseif keep == 'keep' and redis.call('EXISTS', record_key) == 1 then
+    redis.call('SET', record_key, features, 'KEEPTTL')
+  elseif ttl_ms ~= '0' then
+    redis.call('SET', record_key, features, 'PX', ttl_ms)
   else
-    redis.call('SET', record_key, features[i])
+    redis.call('SET', record_key, features)
   end
 end
+return conflicts
 """)
 
-# Merges new clicks into users' histories. Returns nothing. A history is the JSON [[item, milliseconds], ...],
-# oldest first, with each item once at its latest click. Merging the same clicks twice changes nothing.
-_MERGE_CLICKS = Script("""#!lua
-local history_keys = KEYS
-local max_length = tonumber(ARGV[1])
-local ttl_ms = ARGV[2]
-local first_clicks = 3  -- The rest of ARGV are the new clicks for each key, in the same form as a history.
+# Returns {a record's value or nil, the milliseconds that it has left or a negative number}.
+_READ = Script("""#!lua flags=no-writes
+local record_key = KEYS[1]
 
-for key_index, history_key in ipairs(history_keys) do
-  local history = cjson.decode(redis.call('GET', history_key) or '[]')
-  for _, click in ipairs(cjson.decode(ARGV[first_clicks + key_index - 1])) do
-    -- If the item is in the history already, keep only the later of the two clicks.
-    local is_newer = true
-    for i = #history, 1, -1 do
-      if history[i][1] == click[1] then
-        is_newer = click[2] > history[i][2]
-        if is_newer then table.remove(history, i) end
-        break
-      end
-    end
-    if is_newer then
-      -- Insert it in order of time, and drop the oldest click if the history is then too long.
-      local previous = #history
-      while previous > 0 and history[previous][2] > click[2] do previous = previous - 1 end
-      table.insert(history, previous + 1, click)
-      if #history > max_length then table.remove(history, 1) end
-    end
-  end
-  redis.call('SET', history_key, cjson.encode(history), 'PX', ttl_ms)
-end
+return {redis.call('GET', record_key), redis.call('PTTL', record_key)}
 """)
 
-_decode_clicks = msgspec.json.Decoder(list[tuple[str, int]]).decode
+
+class FeatureWrite(NamedTuple):
+    """One record to store. `features` is JSON, and an empty object deletes the record."""
+
+    features: bytes
+    # The record's lifetime in seconds, or None to keep it for good.
+    ttl: float | None = None
+    # Whether `ttl` applies only if the record is new.
+    keeps_ttl: bool = False
+    # If set, the write happens only while this is the stored value, with b"" for none.
+    replaces: bytes | None = None
+
+    @property
+    def new_ttl(self) -> float | None:
+        """The lifetime that this write begins, if any."""
+        return None if self.keeps_ttl and self.replaces else self.ttl
 
 
 def item_key(keys: Keys, item_id: str) -> str:
@@ -76,37 +74,30 @@ def user_key(keys: Keys, user_id: str) -> str:
     return keys.record("user", user_id)
 
 
-def history_key(keys: Keys, user_id: str) -> str:
-    return keys.record("clicks", user_id)
+async def write_features(redis: Commands, writes: Mapping[str, FeatureWrite]) -> list[str]:
+    """Store each key's record. Return the keys that were not written, since `replaces` did not match."""
+    conflicts = []
+    for batch in batches_by_hash_tag(writes):
+        keys = list(batch)
+        arguments = [argument for write in batch.values() for argument in _write_arguments(write)]
+        conflicts += [keys[position] for position in await _WRITE(redis, keys, *arguments)]
+    return conflicts
 
 
-async def write_features(redis: Client, features_by_key: Mapping[str, bytes]) -> None:
-    """Store each key's features, given as JSON. A record with no features is deleted instead."""
-    for batch in _batches_by_hash_tag(features_by_key):
-        await _WRITE(redis, list(batch), *batch.values())
+def _write_arguments(write: FeatureWrite) -> tuple[bytes, int, str, str]:
+    replaces = write.replaces
+    return (
+        write.features,
+        0 if write.ttl is None else max(1, round(write.ttl * 1000)),
+        "keep" if write.keeps_ttl else "",
+        "" if replaces is None else hashlib.sha1(replaces, usedforsecurity=False).hexdigest(),
+    )
 
 
-async def add_clicks(redis: Commands, keys: Keys, events: Iterable[CheckedEvent], *, ttl: float) -> None:
-    """Add the clicks that name a user to that user's history, which expires after `ttl` idle seconds."""
-    clicks_by_user = defaultdict(list)
-    for event in events:
-        if event.type == CLICK and event.user_id is not None:
-            clicks_by_user[event.user_id].append((event.item_id, event.timestamp_ms))
-    encoded = {
-        history_key(keys, user): msgspec.json.encode(clicks) for user, clicks in clicks_by_user.items()
-    }
-    for batch in _batches_by_hash_tag(encoded):
-        await _MERGE_CLICKS(redis, list(batch), HISTORY_LENGTH, max(1, round(ttl * 1000)), *batch.values())
-
-
-def decode_history(stored: bytes | None) -> list[str]:
-    """Return the item ids of a stored history, oldest click first."""
-    return [item_id for item_id, _ in _decode_clicks(stored)] if stored else []
-
-
-async def erase_user(redis: Client, keys: Keys, user_id: str) -> None:
-    """Delete a user's features and click history."""
-    await redis.delete(user_key(keys, user_id), history_key(keys, user_id))
+async def read_features(redis: Commands, key: str) -> tuple[bytes | None, float | None]:
+    """Return a record's JSON, or None if there is none, and the seconds that it has left if it expires."""
+    features, left_ms = await _READ(redis, [key])
+    return features, left_ms / 1000 if left_ms >= 0 else None
 
 
 async def stored_item_ids(redis: Client, keys: Keys) -> AsyncIterator[str]:
@@ -117,7 +108,7 @@ async def stored_item_ids(redis: Client, keys: Keys) -> AsyncIterator[str]:
             yield record_id
 
 
-def _batches_by_hash_tag(values: Mapping[str, T]) -> Iterator[dict[str, T]]:
+def batches_by_hash_tag(values: Mapping[str, T]) -> Iterator[dict[str, T]]:
     """Split into batches for one script call each: a single hash tag, and too few keys to hold Redis up."""
     for group in grouped_by_hash_tag(values):
         for start in range(0, len(group), _KEYS_PER_CALL):

@@ -1,11 +1,11 @@
 """A short stream of the ids of changed items, which every ranker follows to invalidate its item cache."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from mirec.redis.codec import VersionedCodec
-from mirec.redis.connection import Client, Script
+from mirec.redis.connection import Client, Commands, Script
 from mirec.redis.keys import Keys
 
 _IDS_PER_ENTRY = 500
@@ -21,6 +21,38 @@ local max_entries = ARGV[2]
 
 local number = redis.call('INCR', counter_key)
 redis.call('XADD', stream_key, 'MAXLEN', '~', max_entries, '*', 'number', number, 'ids', packed_ids)
+""")
+
+# Notes when items will expire, by this shard's clock. Returns nothing.
+_SCHEDULE = Script("""#!lua flags=allow-oom
+local expiries_key = KEYS[1]
+-- ARGV is a flat list: id, lifetime in milliseconds, id, lifetime.
+
+local now = redis.call('TIME')
+local now_ms = now[1] * 1000 + math.ceil(now[2] / 1000)
+for i = 1, #ARGV, 2 do
+  redis.call('ZADD', expiries_key, string.format('%.0f', now_ms + ARGV[i + 1] + 1), ARGV[i])
+end
+""")
+
+# Appends one entry with some of the items whose time has passed, as `_ANNOUNCE` would. Returns their number.
+_ANNOUNCE_EXPIRED = Script("""#!lua flags=allow-oom
+local stream_key = KEYS[1]
+local counter_key = KEYS[2]
+local expiries_key = KEYS[3]
+local max_ids = ARGV[1]
+local max_entries = ARGV[2]
+local format_version = ARGV[3]
+
+local now = redis.call('TIME')
+local now_ms = string.format('%.0f', now[1] * 1000 + math.floor(now[2] / 1000))
+local ids = redis.call('ZRANGE', expiries_key, 0, now_ms, 'BYSCORE', 'LIMIT', 0, max_ids)
+if #ids == 0 then return 0 end
+redis.call('ZREM', expiries_key, unpack(ids))
+local number = redis.call('INCR', counter_key)
+local packed_ids = format_version .. cmsgpack.pack(ids)
+redis.call('XADD', stream_key, 'MAXLEN', '~', max_entries, '*', 'number', number, 'ids', packed_ids)
+return #ids
 """)
 
 
@@ -43,6 +75,19 @@ async def announce_changes(redis: Client, keys: Keys, ids: Sequence[str]) -> Non
         await _ANNOUNCE(
             redis, script_keys, _IDS.pack(list(ids[start : start + _IDS_PER_ENTRY])), _ENTRIES_KEPT
         )
+
+
+async def schedule_expiries(redis: Commands, keys: Keys, ttls: Mapping[str, float]) -> None:
+    """Note the lifetimes, in seconds, of items that have just been written. Redis tells nobody of expiry."""
+    flat = [part for item_id, ttl in ttls.items() for part in (item_id, round(ttl * 1000))]
+    for start in range(0, len(flat), 2 * _IDS_PER_ENTRY):
+        await _SCHEDULE(redis, [keys.shared("item-expiries")], *flat[start : start + 2 * _IDS_PER_ENTRY])
+
+
+async def announce_expired(redis: Commands, keys: Keys) -> int:
+    """Tell every ranker of some items that have expired, and return how many. Any ranker may call it."""
+    script_keys = [keys.shared(name) for name in ("item-changes", "item-change-count", "item-expiries")]
+    return int(await _ANNOUNCE_EXPIRED(redis, script_keys, _IDS_PER_ENTRY, _ENTRIES_KEPT, _IDS.pack([])[:1]))
 
 
 async def latest_change(redis: Client, keys: Keys) -> ItemChange:

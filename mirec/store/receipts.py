@@ -26,6 +26,8 @@ from mirec.wire.events import EXPOSURE, CheckedEvent
 # again this often, up to this many times.
 _LOOKUP_PAUSE_SECONDS = 0.05
 _LOOKUPS = 11
+# The kind of record that marks a request id as served.
+_MARKERS = "served"
 
 # Marks request ids as served, and appends one stream entry with their pages' receipts. Returns {the entry's
 # id, a string with "1" for each page whose request id another page had marked and "0" for the others}.
@@ -78,7 +80,7 @@ async def append_receipts(
     salt = zlib.crc32(worker_id.encode())
 
     async def append(partition: int, pages: list[ServedPage]) -> None:
-        markers = [_marker_key(store, partition, page.request_id) for page in pages]
+        markers = [page_key(store, feed, _MARKERS, page.request_id) for page in pages]
         entry_id, retries = await _APPEND(
             store.redis,
             [events_key(store.keys, store.name, partition), *markers],
@@ -106,18 +108,29 @@ def exposures_of(pages: Sequence[ServedPage], channels: Sequence[str]) -> list[C
     ]
 
 
-async def unknown_requests(store: FeedStore, feed: FeedSettings, request_ids: Collection[str]) -> set[str]:
-    """Return those of the request ids that no page has been served for. It waits half a second for them."""
-    unknown = {_marker_key(store, partition_of(each, feed.partitions), each): each for each in request_ids}
+async def served_requests(store: FeedStore, feed: FeedSettings, request_ids: Collection[str]) -> set[str]:
+    """Return those of the request ids that a page has been served for."""
+    return set(await read_page_records(store, feed, _MARKERS, request_ids))
+
+
+async def read_page_records(
+    store: FeedStore, feed: FeedSettings, kind: str, request_ids: Collection[str]
+) -> dict[str, bytes]:
+    """Read one kind of record for each request id that has it. It waits half a second for missing ones."""
+    missing = {page_key(store, feed, kind, request_id): request_id for request_id in request_ids}
+    found: dict[str, bytes] = {}
     for lookup in range(_LOOKUPS):
-        if not unknown:
+        if not missing:
             break
         if lookup:
             await asyncio.sleep(_LOOKUP_PAUSE_SECONDS)
-        markers = await mget(store.redis, list(unknown))
-        unknown = {key: unknown[key] for key, marker in zip(unknown, markers, strict=True) if marker is None}
-    return set(unknown.values())
+        for key, record in zip(list(missing), await mget(store.redis, list(missing)), strict=True):
+            if record is not None:
+                found[missing.pop(key)] = record
+    return found
 
 
-def _marker_key(store: FeedStore, partition: int, request_id: str) -> str:
-    return store.partition_key(partition, f"served/{item_hashes([request_id], ['']).hex()}")
+def page_key(store: FeedStore, feed: FeedSettings, kind: str, request_id: str) -> str:
+    """The key of a short-lived record about one served page, in its request's partition."""
+    partition = partition_of(request_id, feed.partitions)
+    return store.partition_key(partition, f"{kind}/{item_hashes([request_id], ['']).hex()}")

@@ -12,6 +12,7 @@ from mirec.redis.codec import VersionedCodec
 from mirec.redis.connection import Script, call
 from mirec.redis.leases import Write
 from mirec.settings import FeedSettings
+from mirec.store.archivers import read_archive_status
 from mirec.store.counts import PartitionStore, Span, WindowCounts, parse_span, span_text
 from mirec.store.data_loss import read_losses
 from mirec.store.events import register_partition_count
@@ -109,6 +110,7 @@ async def read_status(store: FeedStore, feed: FeedSettings, *, now: float) -> Fe
         positions={name: window.counts.positions.get(name, []) for name in feed.channels},
         events=published.totals,
         losses=losses,
+        archive=await read_archive_status(store),
     )
 
 

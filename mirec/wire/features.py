@@ -1,18 +1,36 @@
-"""The requests that write to the feature store, and their reply."""
+"""The requests and replies of the feature store."""
 
 from msgspec import Struct
 
 from mirec.wire.decoding import Features, Id
 
 
-class Record(Struct, forbid_unknown_fields=True):
+class Record(Struct, forbid_unknown_fields=True, omit_defaults=True):
     """One item's or user's features, by name.
 
-    `features` replaces everything stored under the id, so a record with no features deletes it.
+    - `features`: with PUT, they replace everything stored under the id. With PATCH, they replace those of the
+      same name, and a null one is removed. A record that is left with no features is deleted.
+    - `ttl`: how long to keep the record, as seconds or a duration such as "6h". Without it, PATCH keeps the
+      record's lifetime, and PUT gives it `serving.item_ttl` or `serving.user_ttl`.
     """
 
     id: Id
     features: Features | None = None
+    ttl: float | str | None = None
+
+
+class StoredRecord(Struct):
+    """An item or user as it is stored. `ttl` is the seconds that its features have left, or null."""
+
+    id: str
+    features: Features
+    ttl: float | None
+
+
+class StoredUser(StoredRecord):
+    """A user as stored. `history` has the ids of the latest clicked items, oldest first."""
+
+    history: list[str]
 
 
 class ItemsUpsert(Struct, forbid_unknown_fields=True):

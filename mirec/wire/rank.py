@@ -113,6 +113,13 @@ class RankedItem(Struct, omit_defaults=True):
     explain: Explanation | None = None
 
 
+class SkippedInput(Struct):
+    """A candidate or channel that was left out. `field` is the path of what was wrong with it."""
+
+    field: str
+    reason: str
+
+
 class RankReply(Struct, omit_defaults=True):
     """A filled page, with its `items` in slot order.
 
@@ -122,6 +129,7 @@ class RankReply(Struct, omit_defaults=True):
       Normally empty.
     - `scoring`: `light` if load made the page skip PCR and CAR. Prices, caps and rules still hold. Normally
       absent.
+    - `warnings`: what `on_bad_input = "skip"` left out of the request. Normally absent.
     """
 
     request_id: str
@@ -129,3 +137,4 @@ class RankReply(Struct, omit_defaults=True):
     degraded: list[Degradation]
     items: list[RankedItem]
     scoring: Scoring = "full"
+    warnings: list[SkippedInput] = []

@@ -8,6 +8,8 @@ from mirec.wire.completeness import Completeness, Loss
 from mirec.wire.events import Cause
 from mirec.wire.feeds import FeedBounds
 
+ArchiveLimit = Literal["reserve", "max_size"]
+
 
 class SetAside(Struct):
     """An invalid event or unreadable entry in an event stream, which was skipped instead of counted.
@@ -36,6 +38,20 @@ class EventTotals(Struct):
     latest_set_aside: list[SetAside] = []
 
 
+class ArchiveStatus(Struct):
+    """How the archiver stands for disk space.
+
+    - `logged`: the fraction of the sampled pages that it has room to log. Normally 1.
+    - `limited_by`: the setting under `[archive]` that holds `logged` below 1, if any.
+    - `error`: why its last write failed, if it did.
+    """
+
+    logged: float
+    limited_by: ArchiveLimit | None
+    free_bytes: int
+    error: str | None = None
+
+
 class FeedStatus(Struct):
     """A feed's open window and the health of its controller.
 
@@ -45,6 +61,7 @@ class FeedStatus(Struct):
     - `price_age_seconds`: the time since the last price update, or null if there has been none.
     - `positions`: each channel's exposures in the open window, by slot.
     - `losses`: the recorded losses of data, newest first.
+    - `archive`: null while no archiver is running.
     """
 
     completeness: Completeness
@@ -54,6 +71,7 @@ class FeedStatus(Struct):
     positions: dict[str, list[int]]
     events: EventTotals
     losses: list[Loss]
+    archive: ArchiveStatus | None = None
 
 
 class Latency(Struct):

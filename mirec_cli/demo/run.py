@@ -14,7 +14,7 @@ from mirec.errors import MirecError
 from mirec.redis.connection import REDIS_ERRORS, connect, redacted_url
 from mirec.redis.keys import Keys
 from mirec.settings import Settings, load_settings
-from mirec.store.features import item_key, user_key, write_features
+from mirec.store.features import FeatureWrite, item_key, user_key, write_features
 from mirec.structured_log import start_logging
 from mirec.wire.completeness import Completeness
 from mirec_cli.demo.traffic import send_visits
@@ -63,7 +63,8 @@ async def _store_catalogue(settings: Settings, world: World) -> None:
     records |= {user_key(keys, str(user.id)): user for user in world.user_records()}
     try:
         await write_features(
-            redis, {key: msgspec.json.encode(record.features) for key, record in records.items()}
+            redis,
+            {key: FeatureWrite(msgspec.json.encode(record.features)) for key, record in records.items()},
         )
     except REDIS_ERRORS as error:
         raise MirecError(
@@ -77,6 +78,7 @@ async def _announce_and_send_traffic(settings: Settings, world: World, *, traffi
     url = url_of(settings)
     print(
         f"mirec is up. The operators' page is at {url}\n\n"
+        f"Scroll and click through a feed yourself at {url}/static/demo-feed.html\n\n"
         f"Ask for a page:\n\n  {_curl_line(url, world)}\n\n"
         "Ctrl-C stops everything.\n",
         flush=True,

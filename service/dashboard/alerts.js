@@ -31,7 +31,7 @@ const warning = (title, advice) => ({ level: "warning", title, advice });
 /** The feed's alerts as `{ level, title, advice }`, with "bad" ones before warnings. */
 export function alertsOf(overview) {
   // Overdue views come before a floor that may be missed, because they can be its cause.
-  const checks = [controllerAlerts, viewAlerts, channelAlerts, eventAlerts, rankerAlerts];
+  const checks = [controllerAlerts, viewAlerts, channelAlerts, eventAlerts, rankerAlerts, archiveAlerts];
   const found = checks.flatMap((check) => [...check(overview)]);
   return ["bad", "warning"].flatMap((level) => found.filter((alert) => alert.level === level));
 }
@@ -161,5 +161,20 @@ function* rankerAlerts({ rankers }) {
   if (flagged.length) {
     const parts = flagged.map((reason) => `${percent(degraded[reason], 0)} ${DEGRADED_TEXT[reason]}`);
     yield warning("Pages are degraded", `In the last minute ${parts.join("; ")}.`);
+  }
+}
+
+function* archiveAlerts({ status: { archive } }) {
+  if (archive?.error) {
+    yield warning("Training logs cannot be written", sentence(archive.error));
+  } else if (archive?.limited_by) {
+    const cause =
+      archive.limited_by === "reserve"
+        ? `Their disk has ${(archive.free_bytes / 1e9).toFixed(1)} GB free. Free some space`
+        : "Today's logs are near archive.max_size. Raise it";
+    yield warning(
+      archive.logged ? `Only ${percent(archive.logged, 0)} of pages are logged` : "No pages are logged",
+      `${cause}, or lower log_sample.`,
+    );
   }
 }

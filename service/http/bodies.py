@@ -8,19 +8,20 @@ from fastapi import Request, Response
 from starlette.requests import ClientDisconnect
 
 from mirec.wire.decoding import as_utf8
+from service.http.decompression import GZIP_START, unpacked
 from service.http.problems import Problem
+from service.http.time_slices import in_slices
 
 _encode = msgspec.json.Encoder().encode
 
 
-async def read_body(request: Request) -> bytes:
-    """Return the body as UTF-8. Raise a `Problem` if it is compressed or over the size limit."""
+async def read_body(request: Request, max_bytes: int | None = None) -> bytes:
+    """Return the body, unpacked, as UTF-8. Raise a `Problem` if it is over the size limit or `max_bytes`."""
     limit: int = request.app.state["max_body_bytes"]
+    limit = min(limit, max_bytes or limit)
     headers = raw_headers(request)
-    if headers.get(b"content-encoding", b"identity").lower() != b"identity":
-        raise Problem(415, "compressed bodies are not accepted; send plain JSON")
     if int(headers.get(b"content-length", 0)) > limit:
-        raise _too_large(limit)
+        raise _too_large(request, limit)
     chunks = []
     size = 0
     while True:
@@ -30,9 +31,17 @@ async def read_body(request: Request) -> bytes:
         chunks.append(message["body"])
         size += len(chunks[-1])
         if size > limit:
-            raise _too_large(limit)
+            raise _too_large(request, limit)
         if not message["more_body"]:
-            return as_utf8(b"".join(chunks))
+            break
+    body = b"".join(chunks)
+    # `sendBeacon` cannot set a header, and no JSON starts as gzip does.
+    if b"content-encoding" in headers or body.startswith(GZIP_START):
+        pieces, _ = await in_slices(unpacked(body, headers.get(b"content-encoding", b"gzip"), limit + 1))
+        body = b"".join(pieces)
+        if len(body) > limit:
+            raise _too_large(request, limit)
+    return as_utf8(body)
 
 
 def raw_headers(request: Request) -> dict[bytes, bytes]:
@@ -54,5 +63,6 @@ class JsonReply(Response):
         ]
 
 
-def _too_large(limit: int) -> Problem:
-    return Problem(413, f"the body is larger than limits.body_bytes ({limit})", "body")
+def _too_large(request: Request, limit: int) -> Problem:
+    name = "limits.body_bytes" if limit == request.app.state["max_body_bytes"] else "this key may send"
+    return Problem(413, f"the body is larger than {name} ({limit})", "body")

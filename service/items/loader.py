@@ -1,6 +1,7 @@
 """Loads item features from Redis into the caches, and invalidates them when items change."""
 
 import asyncio
+import time
 from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -9,7 +10,7 @@ from mirec.logs.records import NO_FEATURES_JSON
 from mirec.redis.connection import REDIS_ERRORS, Client, Commands, mget, pause
 from mirec.redis.keys import Keys
 from mirec.store.features import item_key, stored_item_ids
-from mirec.store.item_changes import changes_after, latest_change
+from mirec.store.item_changes import announce_expired, changes_after, latest_change
 from service.items.cache import ItemCache
 
 # A batch is about a millisecond of work, which is the longest that it can delay a request.
@@ -17,6 +18,8 @@ _PREFETCH_BATCH_SIZE = 64
 _PREFETCH_PAUSE_SECONDS = 0.002
 _MAX_PREFETCH_QUEUE = 200_000
 _RETRY_SECONDS = 0.5
+# How often each worker looks for items that have expired.
+_EXPIRY_SECONDS = 0.9
 
 
 class ItemLoader:
@@ -64,16 +67,19 @@ class ItemLoader:
         self._has_work.set()
 
     async def follow_item_changes(self, redis: Client) -> None:
-        """Read the stream of item changes, invalidating and prefetching each changed item.
+        """Read the stream of item changes, invalidating and prefetching each changed or expired item.
 
         A gap in the change numbers means that some changes were missed, so the caches are then cleared.
         """
         last_change = None
+        expiry_due = 0.0
         while True:
             try:
                 if last_change is None:
                     last_change = await latest_change(redis, self._keys)
                     self._invalidate_all()
+                if time.monotonic() >= expiry_due and not await announce_expired(redis, self._keys):
+                    expiry_due = time.monotonic() + _EXPIRY_SECONDS
                 for change in await changes_after(redis, self._keys, last_change, wait_ms=500):
                     if change.number == last_change.number + 1:
                         self.invalidate(change.ids)
@@ -83,6 +89,8 @@ class ItemLoader:
                     last_change = change
                 await pause(0)
             except REDIS_ERRORS:
+                # If only writes fail, the changes can still be followed.
+                expiry_due = time.monotonic() + 2 * _RETRY_SECONDS + _EXPIRY_SECONDS
                 await pause(_RETRY_SECONDS)
 
     async def prefetch_when_idle(self, redis: Client, is_idle: Callable[[], bool]) -> None:

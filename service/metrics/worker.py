@@ -1,11 +1,12 @@
 """A worker's Prometheus metrics, the recent counts in its heartbeat, and the timing of each rank request.
 
-Every label value is a configured feed name or a fixed string, never text from a caller.
+Every label value is a configured feed name or a fixed string, except for a few names of unknown event fields.
 """
 
 import time
 from bisect import bisect_left
 from collections import Counter, deque
+from collections.abc import Mapping
 from functools import cache
 from time import perf_counter
 from typing import get_args
@@ -14,6 +15,7 @@ import prometheus_client as prometheus
 
 from mirec.store.rankers import LATENCY_EDGES_MS, RankerStatus
 from mirec.wire.rank import Degradation, RankReply
+from mirec.wire.unknown_fields import UnknownFieldLog
 
 # The stages of a rank request. "light" is embedding and the light scorer, "pcr" is the full model's pointwise
 # scoring, and "car" is filling the page, which includes its context-aware re-ranking.
@@ -34,6 +36,15 @@ _REQUESTS = prometheus.Counter("mirec_rank_requests", "Rank requests by outcome.
 _DEGRADED = prometheus.Counter("mirec_degraded_pages", "Pages made without something.", ["feed", "reason"])
 _LIGHT = prometheus.Counter("mirec_light_pages", "Pages for which load left only the light scorer.", ["feed"])
 _EVENTS = prometheus.Counter("mirec_events", "Events received, by outcome.", ["feed", "outcome"])
+_RATE_LIMITED = prometheus.Counter(
+    "mirec_rate_limited_requests", "Reports with a client key that were over the rate limit.", ["feed"]
+)
+_SKIPPED = prometheus.Counter(
+    "mirec_skipped_inputs", "Bad candidates and channels that were left out of pages.", ["feed", "kind"]
+)
+_UNKNOWN_FIELDS = prometheus.Counter(
+    "mirec_unknown_event_fields", "Fields of events that were ignored, by name.", ["feed", "field"]
+)
 _DROPPED = prometheus.Counter(
     "mirec_logs_dropped", "Pages, receipts or served exposures that were not logged.", ["feed", "kind"]
 )
@@ -86,7 +97,11 @@ class FeedMetrics:
         self._requests = {name: _REQUESTS.labels(feed, name) for name in ("ok", "invalid", "shed", "error")}
         self._degraded = {reason: _DEGRADED.labels(feed, reason) for reason in get_args(Degradation)}
         self._light = _LIGHT.labels(feed)
+        self._skipped = {kind: _SKIPPED.labels(feed, kind) for kind in ("candidate", "channel")}
+        self._unknown_fields = UnknownFieldLog(feed)
+        self._feed = feed
         self.events = {name: _EVENTS.labels(feed, name) for name in ("accepted", "rejected", "unavailable")}
+        self.rate_limited = _RATE_LIMITED.labels(feed)
         self.dropped = {kind: _DROPPED.labels(feed, kind) for kind in ("pages", "exposures", "receipts")}
         self.model_refused = _MODEL_REFUSED.labels(feed)
         # (start time, counts) for each interval between calls to `status`; the last is the current interval.
@@ -113,6 +128,15 @@ class FeedMetrics:
         """Count a rank request that got no page. `outcome` is "invalid", "shed" or "error"."""
         self._requests[outcome].inc()
         self._recent_counts[-1][1][outcome] += 1
+
+    def record_skipped(self, skipped: Mapping[str, int]) -> None:
+        """Count what was left out of one request, given as the number of "candidate" and of "channel"."""
+        for kind, count in skipped.items():
+            self._skipped[kind].inc(count)
+
+    def record_unknown_fields(self, fields: Mapping[str, int]) -> None:
+        for name, count in self._unknown_fields.add(fields).items():
+            _UNKNOWN_FIELDS.labels(self._feed, name).inc(count)
 
     def status(self, worker_id: str, *, model: str | None, model_error: str | None) -> RankerStatus:
         """Summarise the last `_RECENT_SECONDS` for the worker's heartbeat, and start a new interval."""

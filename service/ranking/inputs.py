@@ -8,7 +8,8 @@ from functools import partial
 from mirec.errors import NewerFormatError
 from mirec.logs.records import NO_FEATURES_JSON
 from mirec.redis.connection import mget
-from mirec.store.features import decode_history, history_key, user_key
+from mirec.store.features import user_key
+from mirec.store.histories import decode_history, history_key
 from mirec.store.sessions import SessionPage, decode_session, session_key
 from mirec.wire.rank import Degradation
 from service.http.time_slices import in_slices

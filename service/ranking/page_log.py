@@ -17,8 +17,9 @@ _RECEIPT_BYTES = 400
 _RECEIPT_ITEM_BYTES = 100
 
 
-def send_receipt(feed: FeedState, page: ServedPage) -> None:
+def send_receipt(feed: FeedState, page: ServedPage, user_id: str | None) -> None:
     if page.item_ids:
+        page.user_id = user_id
         feed.receipt_outbox.add(page, _RECEIPT_BYTES + _RECEIPT_ITEM_BYTES * len(page.item_ids))
 
 

@@ -2,6 +2,7 @@
 
 import time
 
+from mirec.errors import InvalidInputError
 from mirec.store.sessions import SessionPage, replace_session
 from mirec.wire.rank import RankedItem, RankReply
 from service.metrics.worker import Stopwatch
@@ -10,6 +11,7 @@ from service.ranking.circuit_breaker import RedisUnavailableError
 from service.ranking.inputs import RankInputs, Session, gather_inputs
 from service.ranking.page_log import log_page, send_receipt
 from service.ranking.request import ParsedRequest, parse_request
+from service.ranking.skipping import without_bad_input
 from service.state import FeedState, WorkerState
 
 # Concurrent requests of one session race to save their page, and at least one of them wins each attempt.
@@ -17,6 +19,20 @@ _MAX_SESSION_ATTEMPTS = 8
 
 
 async def rank(worker: WorkerState, feed: FeedState, body: bytes, stopwatch: Stopwatch) -> RankReply:
+    """Answer a rank request. If it is invalid and the feed allows it, try again without its bad parts."""
+    try:
+        return await _rank_whole(worker, feed, body, stopwatch)
+    except InvalidInputError:
+        if feed.settings.on_bad_input == "refuse":
+            raise
+    cleaned = await without_bad_input(body, feed.settings, worker.settings.limits)
+    reply = await _rank_whole(worker, feed, cleaned.body, stopwatch)
+    reply.warnings = cleaned.warnings
+    feed.metrics.record_skipped(cleaned.skipped)
+    return reply
+
+
+async def _rank_whole(worker: WorkerState, feed: FeedState, body: bytes, stopwatch: Stopwatch) -> RankReply:
     """Parse the request, load its inputs, score, fill the page, save it to the session and log it.
 
     If another request changed the session in the meantime, the page is discarded and ranked again, so that
@@ -49,7 +65,7 @@ async def rank(worker: WorkerState, feed: FeedState, body: bytes, stopwatch: Sto
             feed.allocator.take_back(served)
         else:
             reply.degraded.append("session_unavailable")
-    send_receipt(feed, served)
+    send_receipt(feed, served, request.user_id)
     log_page(feed, request, inputs, slots, reply, served.served_at)
     stopwatch.lap("log")
     return reply

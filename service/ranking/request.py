@@ -1,9 +1,10 @@
 """Decodes and validates the body of a rank request."""
 
+import math
 import secrets
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, cast
 
 import msgspec
 import numpy as np
@@ -13,15 +14,18 @@ from mirec.arrays import Floats
 from mirec.errors import InvalidInputError
 from mirec.logs.records import HISTORY_LENGTH, NO_FEATURES_JSON
 from mirec.settings import FeedSettings, Limits
-from mirec.wire.decoding import Features, Id, clipped, decode
+from mirec.wire.decoding import Features, SentId, clipped, decode
 from mirec.wire.prechecks import SMALL_BYTES, precheck_features, precheck_ids, precheck_records
 from mirec.wire.rank import Candidate, RankRequest, User
-from mirec.wire.times import epoch_ms
+from mirec.wire.times import optional_epoch_ms
 from mirec.wire.validation import (
     check_count,
     checked_features,
+    checked_id,
     checked_ids,
+    checked_number,
     checked_raw_features,
+    checked_whole_number,
     optional_id,
 )
 
@@ -32,14 +36,27 @@ _NO_INLINE_FEATURES = (b"", b"null", NO_FEATURES_JSON)
 
 
 class _LazyCandidate(Candidate, gc=False):
-    """A candidate whose features are left as JSON, since most have been seen before and are cached."""
+    """A candidate as it may be sent. Its features are left as JSON, since most are already cached."""
 
-    score: Annotated[float, Meta(ge=-MAX_SCORE, le=MAX_SCORE)] | None = None
+    id: SentId  # type: ignore[assignment]
+    score: Annotated[float, Meta(ge=-MAX_SCORE, le=MAX_SCORE)] | str | None = None  # type: ignore[assignment]
     features: Raw = Raw()  # type: ignore[assignment]
 
 
+class _SentUser(User):
+    id: SentId | None = None  # type: ignore[assignment]
+    history: list[SentId] | None = None  # type: ignore[assignment]
+
+
 class _LazyRequest(RankRequest):
+    """A request with its ids and numbers in any spelling that is accepted."""
+
     channels: dict[str, list[_LazyCandidate] | None]  # type: ignore[assignment]
+    request_id: SentId | None = None  # type: ignore[assignment]
+    session_id: SentId | None = None  # type: ignore[assignment]
+    user: _SentUser | None = None
+    page_size: float | str | None = None  # type: ignore[assignment]
+    exclude: list[SentId] | None = None  # type: ignore[assignment]
 
 
 class _Outline(msgspec.Struct):
@@ -53,6 +70,7 @@ class _Outline(msgspec.Struct):
 
 
 _decoder = msgspec.json.Decoder(_LazyRequest)
+_candidate_decoder = msgspec.json.Decoder(_LazyCandidate)
 _outline_decoder = msgspec.json.Decoder(_Outline)
 
 
@@ -90,19 +108,19 @@ class ParsedRequest:
 
 def parse_request(body: bytes, feed: FeedSettings, limits: Limits, *, now: float) -> ParsedRequest:
     """Decode `body` and check it against the feed and the limits. Raise `InvalidInputError` if it is bad."""
-    if len(body) > SMALL_BYTES:
-        _precheck(body, limits)
+    precheck_request(body, limits)
     request = decode(_decoder, body)
-    user = request.user or User()
+    user = request.user or _SentUser()
     candidates, sizes = _flat_candidates(request, feed, limits)
-    raw_scores = [candidate.score for candidate in candidates]
+    raw_scores = _checked_scores(candidates, feed, sizes)
+    timestamp_ms = optional_epoch_ms(request.timestamp)
     history = None if user.history is None else _checked_id_list(user.history, limits, "user.history")
     request_id = optional_id(request.request_id, limits, "request_id")
     return ParsedRequest(
         request_id=request_id or secrets.token_hex(16),
         has_own_id=bool(request_id),
         session_id=optional_id(request.session_id, limits, "session_id"),
-        timestamp=now if request.timestamp is None else epoch_ms(request.timestamp) / 1000,
+        timestamp=now if timestamp_ms is None else timestamp_ms / 1000,
         page_size=_checked_page_size(request.page_size, feed, limits),
         explain=bool(request.explain),
         context=_optional_features(request.context, limits, "context"),
@@ -131,8 +149,24 @@ def checked_inline_features(
     )
 
 
-def _precheck(body: bytes, limits: Limits) -> None:
+def check_candidate(sent: Raw, limits: Limits, field: str) -> None:
+    """Make every check on one candidate by itself. `field` is its path in the request."""
+    candidate = decode(_candidate_decoder, sent, base_path=field)
+    checked_id(candidate.id, limits, f"{field}.id")
+    checked_number(candidate.score, -MAX_SCORE, MAX_SCORE, f"{field}.score")
+    if candidate.features:
+        checked_raw_features(bytes(candidate.features), limits, f"{field}.features")
+
+
+def unknown_channel(name: str, feed: FeedSettings) -> InvalidInputError:
+    known = ", ".join(feed.channels)
+    return InvalidInputError(f"unknown channel; this feed has {known}", field=f"channels.{clipped(name)}")
+
+
+def precheck_request(body: bytes, limits: Limits) -> None:
     """Refuse a body that is far over a limit, without the cost of decoding a million values."""
+    if len(body) <= SMALL_BYTES:
+        return
     precheck_records(body, limits, "candidates", "channels")
     try:
         outline = _outline_decoder.decode(body)
@@ -151,11 +185,8 @@ def _flat_candidates(
 ) -> tuple[list[_LazyCandidate], list[int]]:
     """All candidates, channel after channel in the feed's order, and the number in each channel."""
     for name, offered in request.channels.items():
-        if name not in feed.channels and offered is not None:
-            known = ", ".join(feed.channels)
-            raise InvalidInputError(
-                f"unknown channel; this feed has {known}", field=f"channels.{clipped(name)}"
-            )
+        if offered and name not in feed.channels:
+            raise unknown_channel(name, feed)
     candidates: list[_LazyCandidate] = []
     sizes = []
     for name in feed.channels:
@@ -182,7 +213,25 @@ def _checked_candidate_ids(
     return checked_ids(ids, limits, lambda index: f"{_candidate_field(index, feed.channels, sizes)}.id")
 
 
-def _checked_page_size(requested: int | None, feed: FeedSettings, limits: Limits) -> int:
+def _checked_scores(
+    candidates: list[_LazyCandidate], feed: FeedSettings, sizes: list[int]
+) -> list[float | None]:
+    """The candidates' scores. The decoder has checked all but those that are written as text."""
+    scores = [candidate.score for candidate in candidates]
+    if str not in set(map(type, scores)):
+        return cast("list[float | None]", scores)
+    checked: list[float | None] = []
+    try:
+        for score in scores:
+            checked.append(checked_number(score, -MAX_SCORE, MAX_SCORE, "score"))
+    except InvalidInputError as error:
+        field = _candidate_field(len(checked), feed.channels, sizes)
+        raise InvalidInputError(error.reason, field=f"{field}.score") from None
+    return checked
+
+
+def _checked_page_size(sent: float | str | None, feed: FeedSettings, limits: Limits) -> int:
+    requested = checked_whole_number(sent, -math.inf, math.inf, "page_size")
     if requested is not None and not 1 <= requested <= limits.slots:
         raise InvalidInputError(f"must be from 1 to {limits.slots} (limits.slots)", field="page_size")
     return requested or feed.page_size
@@ -192,7 +241,7 @@ def _optional_features(features: Features | None, limits: Limits, field: str) ->
     return checked_features(features, limits, field) if features else NO_FEATURES_JSON
 
 
-def _checked_id_list(values: list[Id], limits: Limits, field: str) -> list[str]:
+def _checked_id_list(values: list[SentId], limits: Limits, field: str) -> list[str]:
     check_count(len(values), limits, "id_list", field)
     return checked_ids(values, limits, lambda index: f"{field}[{index}]")
 

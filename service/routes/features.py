@@ -1,85 +1,116 @@
-"""Routes that write and delete item and user features in the feature store."""
+"""The feature store's routes, which write, read and delete items and users."""
 
-import msgspec
+import time
+
 from fastapi import APIRouter, Depends, Request, Response
 
-from mirec.settings import Limits
-from mirec.store.features import erase_user, item_key, user_key, write_features
-from mirec.store.item_changes import announce_changes
-from mirec.wire.decoding import decode
-from mirec.wire.features import ItemsUpsert, Record, Stored, UsersUpsert
-from mirec.wire.prechecks import precheck_records
-from mirec.wire.validation import check_count, checked_id, checked_ids, checked_raw_features
-from service.http.auth import require_api_role
+from mirec.logs.records import NO_FEATURES_JSON, decode_features
+from mirec.redis.connection import mget
+from mirec.settings.feeds import DAY_SECONDS
+from mirec.store.erasures import Erasure, record_erasure
+from mirec.store.features import item_key, read_features, user_key
+from mirec.store.histories import decode_history, erase_user, history_key
+from mirec.wire.decoding import clipped
+from mirec.wire.features import ItemsUpsert, Record, Stored, StoredRecord, StoredUser, UsersUpsert
+from mirec.wire.validation import checked_id
+from service.http.auth import authoriser_of, require_api_role
 from service.http.bodies import JsonReply, read_body
 from service.http.openapi import openapi_args
-from service.http.time_slices import in_slices
+from service.http.problems import Problem
+from service.routes.feature_writes import Kind, SentRecord, read_records, write_records
 from service.state import worker_state
 
-router = APIRouter(tags=["feature store"], dependencies=[Depends(require_api_role)])
+router = APIRouter(tags=["feature store"])
+
+_API_KEY = [Depends(require_api_role)]
+_ITEMS = ItemsUpsert([Record("p1", {"price": 12.5, "tags": ["shoes", "sale"]})])
+_USERS = UsersUpsert([Record("u1", {"age": 31})])
+_ITEM_CHANGES = ItemsUpsert([Record("p1", {"price": 9.9, "tags": None}, "6h")])
 
 
-class _LazyRecord(Record):
-    """A record whose features are left as JSON, so that they can be decoded one record at a time."""
-
-    features: msgspec.Raw = msgspec.Raw(b"null")  # type: ignore[assignment]
-
-
-# By the name of the body's only field.
-_DECODERS = {
-    kind: msgspec.json.Decoder(
-        msgspec.defstruct(kind, [(kind, list[_LazyRecord])], forbid_unknown_fields=True)
-    )
-    for kind in ("items", "users")
-}
-_ITEMS_EXAMPLE = ItemsUpsert([Record("p1", {"price": 12.5, "tags": ["shoes", "sale"]})])
-_USERS_EXAMPLE = UsersUpsert([Record("u1", {"age": 31})])
-
-
-@router.put("/v1/items", **openapi_args(ItemsUpsert, Stored, 200, _ITEMS_EXAMPLE, Stored(1)))
+@router.put("/v1/items", dependencies=_API_KEY, **openapi_args(ItemsUpsert, Stored, 200, _ITEMS, Stored(1)))
 async def put_items(request: Request) -> Response:
     """Replace these items' features. An item sent with no features is deleted."""
+    return await _write(request, "items", merge=False)
+
+
+@router.patch(
+    "/v1/items", dependencies=_API_KEY, **openapi_args(ItemsUpsert, Stored, 200, _ITEM_CHANGES, Stored(1))
+)
+async def update_items(request: Request) -> Response:
+    """Change only the features that are named. Null removes one."""
+    return await _write(request, "items", merge=True)
+
+
+@router.get(
+    "/v1/items/{item_id:path}",
+    **openapi_args(reply=StoredRecord, reply_example=StoredRecord("p1", {"price": 12.5}, None)),
+)
+async def get_item(request: Request, item_id: str) -> Response:
+    """Read an item's stored features."""
+    authoriser_of(request).require(request, "api", "viewer")
     worker = worker_state(request)
-    features = await _read_features_by_id(request, worker.settings.limits, "items")
-    try:
-        await write_features(
-            worker.redis, {item_key(worker.keys, item): value for item, value in features.items()}
-        )
-    finally:
-        # Invalidate even after a failure, since some of the items may have been written.
-        worker.item_loader.invalidate(list(features))
-        await announce_changes(worker.redis, worker.keys, list(features))
-    return JsonReply(Stored(len(features)))
+    checked_id(item_id, worker.settings.limits, "item_id")
+    features, ttl = await read_features(worker.redis, item_key(worker.keys, item_id))
+    if features is None:
+        raise Problem(404, f"no item {clipped(item_id)!r} is stored", "item_id")
+    return JsonReply(StoredRecord(item_id, decode_features(features), ttl))
 
 
-@router.put("/v1/users", **openapi_args(UsersUpsert, Stored, 200, _USERS_EXAMPLE, Stored(1)))
-async def put_users(request: Request) -> Response:
-    """Replace these users' features. Their click histories are kept."""
+@router.delete("/v1/items/{item_id:path}", dependencies=_API_KEY, **openapi_args(status=204))
+async def delete_item(request: Request, item_id: str) -> Response:
+    """Delete an item's features, if it has any."""
     worker = worker_state(request)
-    features = await _read_features_by_id(request, worker.settings.limits, "users")
-    await write_features(
-        worker.redis, {user_key(worker.keys, user): value for user, value in features.items()}
-    )
-    return JsonReply(Stored(len(features)))
-
-
-@router.delete("/v1/users/{user_id:path}", **openapi_args(status=204))
-async def delete_user(request: Request, user_id: str) -> Response:
-    """Erase a user's features and click history."""
-    worker = worker_state(request)
-    await erase_user(worker.redis, worker.keys, checked_id(user_id, worker.settings.limits, "user_id"))
+    checked_id(item_id, worker.settings.limits, "item_id")
+    await write_records(worker, "items", [SentRecord(item_id, NO_FEATURES_JSON, None)], merge=False)
     return Response(status_code=204)
 
 
-async def _read_features_by_id(request: Request, limits: Limits, field: str) -> dict[str, bytes]:
-    """Validate all the records, so that a bad one stops any write. If an id repeats, its last record wins."""
-    body = await read_body(request)
-    precheck_records(body, limits, "records", field)
-    records: list[_LazyRecord] = getattr(decode(_DECODERS[field], body), field)
-    check_count(len(records), limits, "records", field)
-    ids = checked_ids([record.id for record in records], limits, lambda index: f"{field}[{index}].id")
-    features, _ = await in_slices(
-        checked_raw_features(bytes(record.features), limits, f"{field}[{index}].features")
-        for index, record in enumerate(records)
+@router.put("/v1/users", dependencies=_API_KEY, **openapi_args(UsersUpsert, Stored, 200, _USERS, Stored(1)))
+async def put_users(request: Request) -> Response:
+    """Replace these users' features. Their click histories are kept."""
+    return await _write(request, "users", merge=False)
+
+
+@router.patch("/v1/users", dependencies=_API_KEY, **openapi_args(UsersUpsert, Stored, 200, _USERS, Stored(1)))
+async def update_users(request: Request) -> Response:
+    """Change only the features that are named. Null removes one."""
+    return await _write(request, "users", merge=True)
+
+
+@router.get(
+    "/v1/users/{user_id:path}",
+    dependencies=_API_KEY,
+    **openapi_args(reply=StoredUser, reply_example=StoredUser("u1", {"age": 31}, None, ["p7", "v3"])),
+)
+async def get_user(request: Request, user_id: str) -> Response:
+    """Read a user's stored features and click history."""
+    worker = worker_state(request)
+    checked_id(user_id, worker.settings.limits, "user_id")
+    features, ttl = await read_features(worker.redis, user_key(worker.keys, user_id))
+    (history,) = await mget(worker.redis, [history_key(worker.keys, user_id)])
+    if features is None and history is None:
+        raise Problem(404, f"no user {clipped(user_id)!r} is stored", "user_id")
+    return JsonReply(
+        StoredUser(user_id, decode_features(features or NO_FEATURES_JSON), ttl, decode_history(history))
     )
-    return dict(zip(ids, features, strict=True))
+
+
+@router.delete("/v1/users/{user_id:path}", dependencies=_API_KEY, **openapi_args(status=204))
+async def delete_user(request: Request, user_id: str) -> Response:
+    """Erase a user's features and click history at once, and their archived pages within a day."""
+    worker = worker_state(request)
+    settings = worker.settings
+    erasure = Erasure(checked_id(user_id, settings.limits, "user_id"), int(time.time() * 1000))
+    await erase_user(worker.redis, settings, user_id, now_ms=erasure.erased_ms)
+    # Retention deletes whole days, so the user's last page is gone a day after it.
+    keep_seconds = settings.archive.retention + DAY_SECONDS
+    await record_erasure(worker.redis, worker.keys, erasure, keep_seconds=keep_seconds)
+    return Response(status_code=204)
+
+
+async def _write(request: Request, kind: Kind, *, merge: bool) -> Response:
+    worker = worker_state(request)
+    records = await read_records(await read_body(request), worker.settings.limits, kind, merge=merge)
+    await write_records(worker, kind, records, merge=merge)
+    return JsonReply(Stored(len({record.id for record in records})))

@@ -21,12 +21,12 @@ def test_repeated_reordered_untimely_and_garbled_events_count_once_or_are_set_as
     now = time.time()
     rng = random.Random(0)
     late = [exposure(f"late{n}", timestamp=now - 25 * 60) for n in range(5)]
-    refused = [exposure("too late", timestamp=now - 31 * 60), exposure("future", timestamp=now + 3600)]
+    refused = [exposure("too late", timestamp=now - 31 * 60), exposure("unknown", channel="toys")]
     for _ in range(10):
         again = late + traffic.acknowledged[-30:]
         rng.shuffle(again)
         reply = ranker.http.post(f"{FEED}/events", json={"events": refused + again}).json()
-        assert [rejection["cause"] for rejection in reply["rejected"]] == ["late", "future"]
+        assert [rejection["cause"] for rejection in reply["rejected"]] == ["late", "unknown_channel"]
         valkey.client.xadd(STREAM, {"json": b"\x00" + rng.randbytes(50)})
         valkey.client.xadd(STREAM, {"json": json.dumps({"events": again[::-1] + refused})})
         traffic.next_pages(1)

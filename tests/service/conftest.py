@@ -1,6 +1,15 @@
 import pytest
+from playwright.sync_api import sync_playwright
 
+from tests.support.paths import program
 from tests.support.processes import GENEROUS_TIMEOUTS, Server, Valkey
+
+OFFLINE = [
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+    "--disable-quic",
+]
 
 
 @pytest.fixture(scope="module")
@@ -22,3 +31,10 @@ def server(request, tmp_path_factory, shared_valkey):
     finally:
         server.stop()
     assert "Traceback" not in server.output()
+
+
+@pytest.fixture(scope="module")
+def browser():
+    chromium = program("chromium")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=chromium, args=["--disable-gpu", *OFFLINE])

@@ -7,10 +7,9 @@ import subprocess
 from urllib.parse import quote
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from mirec import BoundsChange
-from tests.support.paths import program
 from tests.support.stack import ADMIN, API, VIEWER, running
 from tests.support.waiting import wait_for
 
@@ -37,12 +36,6 @@ channels."it's \\"$HOME\\"" = {{}}
 horizon = "7d"
 channels = {{ {MANY_CHANNELS} }}
 """
-OFFLINE = [
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-sync",
-    "--disable-quic",
-]
 
 expect.set_options(timeout=30_000)
 
@@ -54,13 +47,6 @@ def stack(tmp_path_factory):
         stack.expose("home", {"ads": 2}, position=1)
         stack.expose("<b>many", {MARKUP: 3, "__proto__": 1, "c58": 4}, position=0)
         yield stack
-
-
-@pytest.fixture(scope="module")
-def browser():
-    chromium = program("chromium")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium, args=["--disable-gpu", *OFFLINE])
 
 
 @pytest.fixture

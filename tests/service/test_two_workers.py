@@ -12,7 +12,7 @@ import psutil
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from mirec.store.features import decode_history
+from mirec.store.histories import decode_history
 from tests.support.calls import ids_of, new_connection, offered, rank, scores_of
 from tests.support.paths import DEMO_BUNDLE
 from tests.support.waiting import wait_for
@@ -208,7 +208,7 @@ def test_metrics_add_up_over_workers_and_callers_cannot_add_labels(workers):
     for http in workers:
         for _ in range(3):
             rank(http, "metered", channels={})
-        http.post("/v1/feeds/metered/rank", json={"channels": {"invented": []}})
+        http.post("/v1/feeds/metered/rank", json={"channels": {"invented": [{"id": 1}]}})
         http.post("/v1/feeds/invented/rank", json={})
     for http in workers:
         text = http.get("/metrics").text

@@ -12,7 +12,7 @@ from mirec.settings import Settings
 from mirec.store.events import append_events, events_key, register_partition_count
 from mirec.store.feed import FeedStore
 from mirec.store.status import read_status, read_windows
-from mirec.wire.events import check_events
+from mirec.wire.event_checks import check_events
 
 KEYS = Keys("mirec")
 # A horizon so long that no test reaches the end of a window.
@@ -34,7 +34,9 @@ def click(request, item="i", **fields):
 
 def checked(events, settings):
     body = json.dumps({"events": events}).encode()
-    return check_events(body, settings.feeds["home"], settings.limits, now_ms=round(time.time() * 1000))
+    batch = check_events(body, settings.feeds["home"], settings.limits, now_ms=round(time.time() * 1000))
+    countable, _, rejected = batch.split()
+    return countable, rejected
 
 
 class Rig:

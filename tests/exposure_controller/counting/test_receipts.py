@@ -9,7 +9,7 @@ from exposure_controller.views import ViewEstimator
 from mirec.allocation.receipts import ServedPage, item_hashes
 from mirec.store.events import events_key
 from mirec.store.prices import read_snapshot
-from mirec.store.receipts import append_receipts, unknown_requests
+from mirec.store.receipts import append_receipts, served_requests
 from tests.support.controller import KEYS, Rig, click, exposure
 
 pytestmark = pytest.mark.anyio
@@ -131,7 +131,7 @@ async def test_request_ids_are_forgotten_with_their_events(rig):
     await serve(rig, page("r"))
     (marker,) = await rig.redis.keys("*:served/*")
     assert 1800 < await rig.redis.ttl(marker) <= 1875
-    assert await unknown_requests(rig.store, rig.feed, ["r", "other"]) == {"other"}
+    assert await served_requests(rig.store, rig.feed, ["r", "other"]) == {"r"}
 
 
 async def test_feed_that_counts_served_items_counts_each_once(redis):

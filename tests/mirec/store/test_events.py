@@ -6,7 +6,7 @@ import pytest
 from mirec.redis.streams import Cursor, StreamRead
 from mirec.store import events
 from mirec.store.events import EventStream, events_key
-from mirec.store.features import decode_history, history_key
+from mirec.store.histories import decode_history, history_key
 from tests.support.controller import KEYS, Rig, click, exposure
 
 pytestmark = pytest.mark.anyio
@@ -48,11 +48,21 @@ async def test_garbage_is_set_aside_by_cause_and_what_follows_is_counted(rig):
     )
     await rig.pipe(exposure("d", channel="toys"))
     status = await rig.settle()
-    assert status.completeness.exposures == 1
-    assert sum(status.events.set_aside.values()) == 17
-    assert {"unreadable", "invalid", "newer_format", "late", "future"} < status.events.set_aside.keys()
+    assert status.completeness.exposures == 2
+    assert sum(status.events.set_aside.values()) == 16
+    assert {"unreadable", "invalid", "newer_format", "late"} < status.events.set_aside.keys()
     assert "toys" in status.events.latest_set_aside[0].reason
     assert any("version 2" in skipped.reason for skipped in status.events.latest_set_aside)
+
+
+async def test_piped_actions_that_are_late_or_name_no_page_join_the_history_but_no_window(rig, caplog):
+    caplog.set_level("INFO")
+    late = click("r", "first", user_id="u", channel="products", timestamp=time.time() - 4000)
+    await rig.pipe([late, click(None, "second", user_id="u", channel="products", screen="search")])
+    status = await rig.settle()
+    assert (status.completeness.channels["products"].clicks, status.events.set_aside) == (0, {})
+    assert decode_history(await rig.redis.get(history_key(KEYS, "u"))) == ["first", "second"]
+    assert [record.field for record in caplog.records if "unknown field" in record.message] == ["screen"]
 
 
 async def test_a_backlog_is_judged_as_of_its_arrival(redis):

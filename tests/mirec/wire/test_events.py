@@ -7,16 +7,23 @@ from hypothesis import strategies as st
 
 from mirec.errors import InvalidInputError
 from mirec.settings import Limits
-from mirec.wire.events import CheckedEvent, check_events, needing_pages, reject_unknown_pages
+from mirec.wire.event_checks import check_events
+from mirec.wire.events import CheckedEvent
 from tests.support.controller import click, exposure, settings_of
 
 FEED = settings_of().feeds["home"]
 NOW = 1_797_757_200
 
 
-def check(body, **limits):
-    body = body if isinstance(body, bytes) else json.dumps({"events": body}).encode()
+def batch_of(body, **limits):
+    if not isinstance(body, bytes):
+        body = json.dumps(body if isinstance(body, dict) else {"events": body}).encode()
     return check_events(body, FEED, Limits(**limits), now_ms=NOW * 1000)
+
+
+def check(body, **limits):
+    countable, uncounted, rejected = batch_of(body, **limits).split()
+    return countable + uncounted, rejected
 
 
 def test_integer_ids_are_their_decimal_strings_and_null_is_absent():
@@ -25,7 +32,17 @@ def test_integer_ids_are_their_decimal_strings_and_null_is_absent():
 
 
 @pytest.mark.parametrize(
-    "stamp", ["2026-12-20T08:59:00Z", "2026-12-20T09:59:00+01:00", NOW - 60, (NOW - 60) * 1000]
+    "stamp",
+    [
+        *("2026-12-20T08:59:00Z", "2026-12-20T09:59:00+01:00", "2026-12-20 08:59", "20261220T085900Z"),
+        *("2026-12-20T09:59:00.000+0100", "2026-12-20 08:59:00 UTC", "2026-12-20 09:59:00 +0100"),
+        *("Sun, 20 Dec 2026 08:59:00 GMT", "Sun Dec 20 2026 09:59:00 GMT+0100 (Central European Time)"),
+        *("20.12.2026 08:59", "20/12/2026 08:59:00", "12/20/2026 8:59 AM", "2026/12/20 08:59"),
+        *("2026年12月20日 08:59", "20261220085900", 202612200859, "1.79775714E9", " 1797757140 "),
+        *((NOW - 60) * 10**power for power in (0, 3, 6, 9)),
+        *(str((NOW - 60) * 10**power) for power in (0, 3, 6, 9)),
+        float(NOW - 60),
+    ],
 )
 def test_every_form_of_timestamp_means_the_same(stamp):
     assert check([click("r", timestamp=stamp)])[0][0].timestamp_ms == (NOW - 60) * 1000
@@ -37,10 +54,16 @@ def test_every_form_of_timestamp_means_the_same(stamp):
         ({"type": "click", "item_id": "i"}, "request_id", "invalid"),
         (exposure("r", channel="toys"), "toys", "unknown_channel"),
         (exposure("r", timestamp=NOW - 1801), "late_events", "late"),
-        (exposure("r", timestamp=NOW + 61), "future", "future"),
+        (click("r", timestamp=NOW - 7 * 86400 - 1), "late_actions", "late"),
+        (exposure(None, user_id="u"), "request_id", "invalid"),
+        (exposure("r", timestamp="01/02/2026 10:00"), "either way", "invalid"),
+        (exposure("r", timestamp="2026-12-20 08:59 CST"), "offset", "invalid"),
+        (exposure("r", position=1.5), "position", "invalid"),
+        (exposure("r", 7.5), "item_id", "invalid"),
+        (exposure("r", 2.0**53), "item_id", "invalid"),
+        *((click("r", value=text), "value", "invalid") for text in ("1,234", "NaN", "inf", "-1", "lots")),
         (exposure("r", timestamp="yesterday"), "timestamp", "invalid"),
         (exposure("r", position=-1), "position", "invalid"),
-        (exposure("r", colour="red"), "colour", "invalid"),
         (exposure("r" * 257), "request_id", "invalid"),
         (exposure("r", ""), "item_id", "invalid"),
         (exposure(True), "request_id", "invalid"),
@@ -56,7 +79,7 @@ def test_a_bad_event_is_named_and_does_not_sink_the_batch(bad, named, cause):
 
 
 @pytest.mark.parametrize(
-    "body", [b"", b"[]", b"{}", b'{"events": 3}', b'{"events": [], "x": 1}', b'{"events": [{']
+    "body", [b"", b"[]", b"{}", b'{"events": 3}', b'{"events": [], "sent_at": "soon"}', b'{"events": [{']
 )
 def test_a_bad_batch_is_refused_whole(body):
     with pytest.raises(InvalidInputError):
@@ -85,21 +108,53 @@ def test_every_event_is_either_accepted_or_rejected(changes):
     assert len(accepted) + len(rejected) == len(changes)
 
 
-def test_exposure_without_a_channel_is_rejected_at_its_own_index_if_its_page_is_unknown():
+@pytest.mark.parametrize(
+    ("sent", "value"),
+    [
+        *(("19.90", 19.9), ("19,90", 19.9), ("$1,234.50", 1234.5), ("1.234,50 €", 1234.5), ("1.234", 1.234)),
+        *(("35%", 0.35), ("1e2", 100), (" 7 ", 7), ("\uff11\uff12", 12), ("", None), ("null", None)),
+    ],
+)
+def test_a_value_may_be_text_that_reads_as_one_number(sent, value):
+    assert check([click("r", value=sent)])[0][0].value == value
+
+
+def test_whole_floats_are_ids_and_positions_but_an_id_in_text_is_kept_as_it_is():
+    (floats, texts), _ = check(
+        [exposure(1e3, 4107.0, position=2.0, user_id=55.0), exposure("7.0", "007", position="2")]
+    )
+    assert floats == CheckedEvent("exposure", "1000", "4107", NOW * 1000, "products", 2, "55")
+    assert (texts.request_id, texts.item_id, texts.position) == ("7.0", "007", 2)
+
+
+def test_unknown_fields_are_ignored_and_counted_by_name():
+    extra = {"platform": "ios", "screen": {"width": [1, None]}}
+    batch = batch_of(
+        {"app": 3, "events": [exposure("a", **extra), exposure("b", platform=None), exposure("c")]}
+    )
+    assert batch.split().countable == check([exposure(name) for name in "abc"])[0]
+    assert batch.unknown_fields == {"platform": 2, "screen": 1, "app": 1}
+
+
+@given(st.integers(-NOW + 3600, 10**9), st.integers(0, 1800))
+def test_sent_at_takes_any_error_of_the_clock_out(error, age):
+    sent = {"sent_at": NOW + error, "events": [exposure("r", timestamp=NOW + error - age), exposure("s")]}
+    assert [event.timestamp_ms for event in check(sent)[0]] == [(NOW - age) * 1000, NOW * 1000]
+
+
+@pytest.mark.parametrize("ahead", [1, 120, 10**9])
+def test_a_stamp_in_the_future_is_taken_as_now(ahead):
+    assert check([exposure("r", timestamp=NOW + ahead)])[0][0].timestamp_ms == NOW * 1000
+
+
+def test_late_actions_and_those_without_a_page_are_accepted_but_not_for_counting():
     sent = [
-        exposure("known", channel=None),
-        None,
-        exposure("lost", channel=None),
-        exposure("lost"),
-        click("lost"),
+        click("on time", timestamp=NOW - 1800),
+        click("late", timestamp=NOW - 1801),
+        click("a week late", timestamp=NOW - 7 * 86400),
+        click(None, user_id="u"),
+        click("", user_id="u"),
     ]
-    events, rejected = check(sent)
-    assert needing_pages(events) == {"known", "lost"}
-    events, rejected = reject_unknown_pages(events, rejected, {"lost"})
-    assert [(event.request_id, event.channel) for event in events] == [
-        ("known", None),
-        ("lost", "products"),
-        ("lost", None),
-    ]
-    assert [(each.index, each.cause) for each in rejected] == [(1, "invalid"), (2, "invalid")]
-    assert rejected[1].reason.startswith("channel: is required")
+    countable, uncounted, rejected = batch_of(sent).split()
+    assert ([event.request_id for event in countable], rejected) == (["on time"], [])
+    assert [event.request_id for event in uncounted] == ["late", "a week late", "", ""]

@@ -60,7 +60,7 @@ MISTAKES = [
     (with_candidate("{}"), 422, "channels.videos[1].id: is required"),
     (with_candidate('{"id": 2, "scor": 1}'), 422, "channels.videos[1].scor: unknown field"),
     (with_candidate('{"id": 2, "features": {"a": 1, "b": {}}}'), 422, "channels.videos[1].features.b"),
-    (with_fields(channels={"podcasts": []}), 422, "channels.podcasts: unknown channel"),
+    (with_fields(channels={"podcasts": [{"id": 1}]}), 422, "channels.podcasts: unknown channel"),
     (with_fields(pagesize=3), 422, "pagesize: unknown field"),
     (with_fields(page_size=0), 422, "page_size"),
     (with_fields(timestamp="yesterday"), 422, "timestamp"),

@@ -1,0 +1,130 @@
+"""Users' click histories, and the erasure of users."""
+
+import hashlib
+from collections import defaultdict
+from collections.abc import Iterable
+
+import msgspec
+
+from mirec.logs.records import HISTORY_LENGTH
+from mirec.redis.connection import Commands, Script
+from mirec.redis.keys import Keys
+from mirec.settings import Settings
+from mirec.store.events import remembered_ms
+from mirec.store.features import batches_by_hash_tag, user_key
+from mirec.wire.events import CLICK, CheckedEvent
+
+# Merges new clicks into users' histories. Returns nothing. A history is the JSON [[item, milliseconds], ...],
+# oldest first, with each item once at its latest click. Merging the same clicks twice changes nothing.
+_MERGE_CLICKS = Script("""#!lua
+-- For each user, KEYS has the history and the two records of `_ERASE`.
+local keys_per_user = 3
+local max_length = tonumber(ARGV[1])
+local ttl_ms = ARGV[2]
+-- The rest of ARGV are each user's new clicks, as [[item, milliseconds, whether that is an estimate], ...].
+local first_clicks = 3
+
+local function insert(history, item, clicked_ms)
+  -- If the item is in the history already, keep only the later of the two clicks.
+  for i = #history, 1, -1 do
+    if history[i][1] == item then
+      if clicked_ms <= history[i][2] then return end
+      table.remove(history, i)
+      break
+    end
+  end
+  -- Insert it in order of time, and drop the oldest click if the history is then too long.
+  local previous = #history
+  while previous > 0 and history[previous][2] > clicked_ms do previous = previous - 1 end
+  table.insert(history, previous + 1, {item, clicked_ms})
+  if #history > max_length then table.remove(history, 1) end
+end
+
+for user = 0, #KEYS / keys_per_user - 1 do
+  local first_key = user * keys_per_user + 1
+  local history_key, erased_at_key, erased_items_key = unpack(KEYS, first_key, first_key + 2)
+  local stored = redis.call('MGET', history_key, erased_at_key, erased_items_key)
+  local history = cjson.decode(stored[1] or '[]')
+  local erased_ms = tonumber(stored[2] or -1)
+  local erased_items = stored[3]
+  for _, click in ipairs(cjson.decode(ARGV[first_clicks + user])) do
+    local item, clicked_ms, is_estimate = unpack(click)
+    local may_be_retry = is_estimate and erased_items and erased_items:find(redis.sha1hex(item), 1, true)
+    if clicked_ms > erased_ms and not may_be_retry then insert(history, item, clicked_ms) end
+  end
+  if #history > 0 then redis.call('SET', history_key, cjson.encode(history), 'PX', ttl_ms) end
+end
+""")
+
+# Deletes a user's features and history, and leaves what is needed to refuse their earlier clicks: the time,
+# and for clicks that have no time of their own, the SHA-1 of each item. Returns nothing.
+_ERASE = Script("""#!lua flags=allow-oom
+local history_key = KEYS[1]
+local erased_at_key = KEYS[2]
+local erased_items_key = KEYS[3]
+local user_key = KEYS[4]
+local now_ms = ARGV[1]
+local erased_at_ttl_ms = ARGV[2]
+local erased_items_ttl_ms = ARGV[3]
+
+local digests = {}
+for i, click in ipairs(cjson.decode(redis.call('GET', history_key) or '[]')) do
+  digests[i] = redis.sha1hex(click[1])
+end
+if #digests > 0 then
+  -- Keep those of a recent erasure too, up to a few histories' worth.
+  local earlier = (redis.call('GET', erased_items_key) or ''):sub(1, 8000)
+  redis.call('SET', erased_items_key, table.concat(digests) .. earlier, 'PX', erased_items_ttl_ms)
+end
+redis.call('SET', erased_at_key, now_ms, 'PX', erased_at_ttl_ms)
+redis.call('DEL', history_key, user_key)
+""")
+
+_decode_clicks = msgspec.json.Decoder(list[tuple[str, int]]).decode
+
+
+def history_key(keys: Keys, user_id: str) -> str:
+    return keys.record("clicks", user_id)
+
+
+def decode_history(stored: bytes | None) -> list[str]:
+    """Return the item ids of a stored history, oldest click first."""
+    return [item_id for item_id, _ in _decode_clicks(stored)] if stored else []
+
+
+async def add_clicks(redis: Commands, keys: Keys, events: Iterable[CheckedEvent], *, ttl: float) -> None:
+    """Add the clicks that name a user to that user's history, which expires after `ttl` idle seconds.
+
+    Clicks from before a user was erased are left out.
+    """
+    clicks_by_user = defaultdict(list)
+    for event in events:
+        if event.type == CLICK and event.user_id is not None:
+            clicks_by_user[event.user_id].append((event.item_id, event.timestamp_ms, event.time_is_estimated))
+    if not clicks_by_user:
+        return
+    for users in batches_by_hash_tag({history_key(keys, user): user for user in clicks_by_user}):
+        await _MERGE_CLICKS(
+            redis,
+            [each for key, user in users.items() for each in (key, *_erasure_keys(key, user))],
+            HISTORY_LENGTH,
+            max(1, round(ttl * 1000)),
+            *(msgspec.json.encode(clicks_by_user[user]) for user in users.values()),
+        )
+
+
+async def erase_user(redis: Commands, settings: Settings, user_id: str, *, now_ms: int) -> None:
+    """Delete a user's features and click history, so that no retry of an earlier click brings it back."""
+    keys = Keys(settings.namespace)
+    history = history_key(keys, user_id)
+    retry_ms = max(map(remembered_ms, settings.feeds.values()))
+    late_ms = round(1000 * max(feed.late_actions for feed in settings.feeds.values()))
+    script_keys = [history, *_erasure_keys(history, user_id), user_key(keys, user_id)]
+    await _ERASE(redis, script_keys, now_ms, late_ms + retry_ms, retry_ms)
+
+
+def _erasure_keys(history_key: str, user_id: str) -> tuple[str, str]:
+    """The keys that record an erasure. They share the history's hash tag, and do not name the user."""
+    prefix = history_key.partition("}")[0]
+    digest = hashlib.blake2b(user_id.encode(), digest_size=12).hexdigest()
+    return f"{prefix}}}:erased:{digest}", f"{prefix}}}:erased-items:{digest}"

@@ -1,0 +1,193 @@
+"""Reads a batch of events as apps send it, and validates each event before it is stored."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from itertools import islice
+from typing import NamedTuple
+
+import msgspec
+from msgspec import Raw, Struct
+
+from mirec.errors import InvalidInputError
+from mirec.settings import FeedSettings, Limits
+from mirec.wire.decoding import SentId, as_utf8, clipped, decode
+from mirec.wire.events import EXPOSURE, MAX_POSITION, MAX_VALUE, Cause, CheckedEvent, Rejection
+from mirec.wire.times import Timestamp, optional_epoch_ms
+from mirec.wire.validation import checked_id, checked_number, checked_whole_number, id_text, optional_id
+
+# Far more commas than an event needs. Counting them rejects a huge batch before it is decoded.
+_MAX_COMMAS_PER_EVENT = 64
+# The names of at most this many fields of one object are looked at.
+_MAX_FIELDS = 100
+
+
+class _SentEvent(Struct, gc=False):
+    """An `Event` with its ids and numbers in any spelling that is accepted."""
+
+    type: str
+    item_id: SentId
+    request_id: SentId | None = None
+    channel: SentId | None = None
+    position: int | float | str | None = None
+    user_id: SentId | None = None
+    value: float | str | None = None
+    timestamp: Timestamp | None = None
+
+
+class _PlainEvent(_SentEvent, forbid_unknown_fields=True, gc=False):
+    """An event with no unknown field, which saves a second pass over its JSON."""
+
+
+class _PlainBatch(Struct, forbid_unknown_fields=True):
+    events: list[_PlainEvent]
+    sent_at: Timestamp | None = None
+
+
+class _UnreadBatch(Struct):
+    """A batch whose events are left as raw JSON, to be decoded one at a time."""
+
+    events: list[Raw]
+    sent_at: Timestamp | None = None
+
+
+class _RefusedError(InvalidInputError):
+    """An invalid event that has a more specific cause than "invalid"."""
+
+    def __init__(self, cause: Cause, message: str, *, field: str) -> None:
+        super().__init__(message, field=field)
+        self.cause = cause
+
+
+_PLAIN_BATCH = msgspec.json.Decoder(_PlainBatch)
+_UNREAD_BATCH = msgspec.json.Decoder(_UnreadBatch)
+_EVENT = msgspec.json.Decoder(_SentEvent)
+_FIELDS = msgspec.json.Decoder(dict[str, Raw])
+
+
+class SplitBatch(NamedTuple):
+    """A batch's events by what becomes of them.
+
+    `countable` go to the controller and the logs. `uncounted` are the actions that only histories and the
+    logs take: a repeat of a late one could not be recognised, and the others name no known page.
+    """
+
+    countable: list[CheckedEvent]
+    uncounted: list[CheckedEvent]
+    rejected: list[Rejection]
+
+
+class CheckedBatch:
+    """One batch of events that arrived at `now_ms`.
+
+    `results` has each event or its rejection, in the order sent. `unknown_fields` counts those by name.
+    """
+
+    def __init__(self, feed: FeedSettings, limits: Limits, *, now_ms: int) -> None:
+        self.results: list[CheckedEvent | Rejection] = []
+        self.unknown_fields: Counter[str] = Counter()
+        self._feed = feed
+        self._limits = limits
+        self._now_ms = now_ms
+        self._countable_from_ms = now_ms - feed.late_events * 1000
+        # How far the sender's clock is behind ours. None if it did not say.
+        self._clock_offset_ms: int | None = None
+
+    def check(self, body: bytes) -> Iterator[None]:
+        """Fill `results`, yielding after each event. Raises InvalidInputError if the whole body is bad."""
+        for index, sent in enumerate(self._decode(as_utf8(body))):
+            try:
+                self.results.append(self._checked(sent if isinstance(sent, _SentEvent) else self._read(sent)))
+            except InvalidInputError as error:
+                cause = error.cause if isinstance(error, _RefusedError) else "invalid"
+                self.results.append(Rejection(index, str(error), cause))
+            yield
+
+    def split(self) -> SplitBatch:
+        split = SplitBatch([], [], [])
+        for result in self.results:
+            if isinstance(result, Rejection):
+                split.rejected.append(result)
+            elif result.request_id and result.timestamp_ms >= self._countable_from_ms:
+                (split.uncounted if result.is_unverified else split.countable).append(result)
+            else:
+                split.uncounted.append(result)
+        return split
+
+    def _decode(self, body: bytes) -> Sequence[_SentEvent | Raw]:
+        """Return the batch's events: decoded if all are plain and well formed, otherwise as raw JSON."""
+        max_events = self._limits.events
+        batch: _PlainBatch | _UnreadBatch
+        if body.count(b",") <= _MAX_COMMAS_PER_EVENT * max(max_events, 1000):
+            try:
+                batch = decode(_PLAIN_BATCH, body)
+            except InvalidInputError:
+                batch = decode(_UNREAD_BATCH, body)
+                self._count_unknown_fields(body, _UnreadBatch.__struct_fields__)
+            if len(batch.events) <= max_events:
+                if (sent_ms := optional_epoch_ms(batch.sent_at, field="sent_at")) is not None:
+                    self._clock_offset_ms = self._now_ms - sent_ms
+                return batch.events
+        raise InvalidInputError(f"more than {max_events} events (limits.events)", field="events")
+
+    def _read(self, sent: Raw) -> _SentEvent:
+        self._count_unknown_fields(sent, _SentEvent.__struct_fields__)
+        return decode(_EVENT, sent)
+
+    def _count_unknown_fields(self, sent: bytes | Raw, known: tuple[str, ...]) -> None:
+        with suppress(msgspec.DecodeError, UnicodeError, RecursionError):
+            for name in islice(_FIELDS.decode(sent), _MAX_FIELDS):
+                if name not in known and (
+                    name in self.unknown_fields or len(self.unknown_fields) < _MAX_FIELDS
+                ):
+                    self.unknown_fields[name] += 1
+
+    def _checked(self, event: _SentEvent) -> CheckedEvent:
+        limits = self._limits
+        channel = None if event.channel is None or event.channel == "" else id_text(event.channel, "channel")
+        if channel is not None and channel not in self._feed.channels:
+            raise _RefusedError("unknown_channel", f"unknown channel {clipped(channel)!r}", field="channel")
+        position = event.position
+        if position is not None and not (type(position) is int and 0 <= position <= MAX_POSITION):
+            position = checked_whole_number(position, 0, MAX_POSITION, "position")
+        checked = CheckedEvent(
+            checked_id(event.type, limits, "type"),
+            optional_id(event.request_id, limits, "request_id") or "",
+            checked_id(event.item_id, limits, "item_id"),
+            self._now_ms,
+            channel,
+            position,
+            optional_id(event.user_id, limits, "user_id"),
+            None if event.value is None else checked_number(event.value, 0, MAX_VALUE, "value"),
+        )
+        if not checked.request_id and (checked.type == EXPOSURE or checked.user_id is None):
+            raise InvalidInputError("is required, except for an action with a user_id", field="request_id")
+        stamped_ms = None if event.timestamp is None else optional_epoch_ms(event.timestamp)
+        if stamped_ms is not None:
+            checked.timestamp_ms = self._checked_time(stamped_ms, checked.type)
+        if checked.type != EXPOSURE:
+            checked.time_is_estimated = (
+                self._clock_offset_ms is not None or checked.timestamp_ms != stamped_ms
+            )
+        return checked
+
+    def _checked_time(self, stamped_ms: int, event_type: str) -> int:
+        """Correct a timestamp for the sender's clock, and refuse it if it is too old."""
+        timestamp_ms = min(stamped_ms + (self._clock_offset_ms or 0), self._now_ms)
+        if timestamp_ms < self._countable_from_ms:
+            feed = self._feed
+            is_action = event_type != EXPOSURE and feed.late_actions > feed.late_events
+            setting = "late_actions" if is_action else "late_events"
+            age = (self._now_ms - timestamp_ms) / 1000
+            if age > getattr(feed, setting) or timestamp_ms < 0:
+                message = f"too late: {age:.0f} s old, and {setting} is {getattr(feed, setting):g} s"
+                raise _RefusedError("late", message, field="timestamp")
+        return timestamp_ms
+
+
+def check_events(body: bytes, feed: FeedSettings, limits: Limits, *, now_ms: int) -> CheckedBatch:
+    """Check a whole batch without pausing."""
+    batch = CheckedBatch(feed, limits, now_ms=now_ms)
+    for _ in batch.check(body):
+        pass
+    return batch

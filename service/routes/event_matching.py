@@ -1,0 +1,52 @@
+"""The checks of events that need Redis: whether their pages were served, and what was on them."""
+
+from mirec.store.receipts import served_requests
+from mirec.store.served_slots import ServedSlots, read_served_slots
+from mirec.wire.event_checks import CheckedBatch
+from mirec.wire.events import EXPOSURE, NO_CHANNEL_REASON, CheckedEvent, Rejection
+from service.state import FeedState
+
+
+async def reject_if_channel_unknown(batch: CheckedBatch, feed: FeedState) -> None:
+    """Reject the exposures that name no channel, unless their page was served and so can tell it."""
+    request_ids = {
+        index: event.request_id
+        for index, event in enumerate(batch.results)
+        if isinstance(event, CheckedEvent) and event.channel is None and event.type == EXPOSURE
+    }
+    if not request_ids:
+        return
+    served = await served_requests(feed.store, feed.settings, set(request_ids.values()))
+    for index, request_id in request_ids.items():
+        if request_id not in served:
+            batch.results[index] = Rejection(index, NO_CHANNEL_REASON)
+
+
+async def match_to_served_slots(batch: CheckedBatch, feed: FeedState) -> None:
+    """Keep only what a served page bears out, of a batch that anybody could have sent."""
+    events = {index: event for index, event in enumerate(batch.results) if isinstance(event, CheckedEvent)}
+    request_ids = {event.request_id for event in events.values() if event.request_id}
+    pages = await read_served_slots(feed.store, feed.settings, request_ids)
+    for index, event in events.items():
+        if reason := _match(event, pages.get(event.request_id)):
+            batch.results[index] = Rejection(index, reason)
+
+
+def _match(event: CheckedEvent, page: ServedSlots | None) -> str | None:
+    """Replace the event's user, channel and position by its page's. Return why not, if it does not match."""
+    if not event.request_id:
+        return "request_id: is required with a client key"
+    if page is None:
+        if event.type == EXPOSURE:
+            return "request_id: no page was served for it within late_events"
+        # Only the archiver knows older pages. It drops the action unless it finds one with the item.
+        event.is_unverified = True
+        event.user_id = event.channel = event.position = None
+        return None
+    if event.item_id not in page.item_ids:
+        return "item_id: was not on the page"
+    event.user_id = page.user_id if event.type != EXPOSURE else None
+    event.position = page.item_ids.index(event.item_id)
+    event.channel = page.channels[event.position]
+    event.timestamp_ms = max(event.timestamp_ms, page.served_ms)
+    return None

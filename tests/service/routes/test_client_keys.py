@@ -1,0 +1,172 @@
+"""Events from browsers and phones: client keys, allowed origins, matching to pages and the rate limit."""
+
+import itertools
+import time
+
+import pytest
+
+from mirec.errors import SettingsError
+from mirec.settings import load_settings
+from mirec.store.events import EVENTS_CODEC
+from tests.support.calls import offered
+from tests.support.controller import click, exposure
+
+SHOP = "https://shop.example"
+SETTINGS = """
+allowed_origins = ["HTTPS://Shop.example:443/", "https://*.mall.example"]
+client_address_header = "X-Forwarded-For"
+[limits]
+client_events = 1
+[feeds.home]
+channels = {products = {}, ads = {}}
+"""
+ENV = {"MIREC_API_KEYS": "secret", "MIREC_VIEWER_KEYS": "viewer", "MIREC_CLIENT_KEYS": "pub+lic"}
+API = {"Authorization": "Bearer secret"}
+EVENTS = "/v1/feeds/home/events"
+
+_addresses = (f"192.0.2.{number}" for number in itertools.count(1))
+
+
+def report(server, events, *, key="pub+lic", address=None, **headers):
+    headers["X-Forwarded-For"] = address or next(_addresses)
+    return server.http.post(f"{EVENTS}?key={key}", json={"events": events}, headers=headers)
+
+
+def serve(server, user, items=2):
+    body = {"user": {"id": user}, "channels": {"products": offered("p", items)}}
+    return server.http.post("/v1/feeds/home/rank", json=body, headers=API).json()["request_id"]
+
+
+def history(server, user):
+    return server.http.get(f"/v1/users/{user}", headers=API).json().get("history")
+
+
+def counted(valkey, request_id):
+    entries = valkey.client.xrange("mirec:v1:{feed/home/0}:events")
+    events = (event for _, fields in entries for event in EVENTS_CODEC.unpack(fields[b"checked"]))
+    return [event for event in events if event.request_id == request_id]
+
+
+def test_an_event_takes_its_user_channel_slot_and_earliest_time_from_its_page(server, shared_valkey):
+    served_ms = int(time.time() * 1000)
+    page = serve(server, "owner")
+    forged = {"channel": "ads", "position": 7, "user_id": "victim", "timestamp": time.time() - 900}
+    reply = report(server, [exposure(page, "p1", **forged), click(page, "p1", **forged)])
+    assert reply.json() == {"accepted": 2, "rejected": []}
+    for event in counted(shared_valkey, page):
+        assert (event.channel, event.position, event.timestamp_ms >= served_ms) == ("products", 1, True)
+    assert len(counted(shared_valkey, page)) == 2
+    assert (history(server, "owner"), history(server, "victim")) == (["p1"], None)
+
+
+def test_events_that_match_no_page_count_for_nothing(server, shared_valkey):
+    page = serve(server, "owner 2")
+    events = [
+        exposure(page, "not shown"),
+        click(page, "not shown"),
+        exposure("invented", "p0"),
+        click(None, "p0", user_id="victim"),
+        click("invented", "p0", user_id="victim", channel="ads"),
+    ]
+    # The last is left for the archiver, which knows older pages.
+    assert [each["index"] for each in report(server, events).json()["rejected"]] == [0, 1, 2, 3]
+    assert counted(shared_valkey, page) == counted(shared_valkey, "invented") == []
+    assert (history(server, "owner 2"), history(server, "victim")) == (None, None)
+
+
+@pytest.mark.parametrize(
+    ("method", "path"),
+    [
+        ("POST", "/v1/feeds/home/rank"),
+        ("PUT", "/v1/items"),
+        ("GET", "/v1/items/p"),
+        ("GET", "/v1/users/u"),
+        ("DELETE", "/v1/users/u"),
+        ("GET", "/metrics"),
+        ("PATCH", "/v1/feeds/home/bounds"),
+    ],
+)
+def test_a_client_key_can_do_nothing_else(server, method, path):
+    assert server.http.request(method, path, headers={"Authorization": "Bearer pub+lic"}).status_code == 403
+    assert server.http.request(method, f"{path}?key=pub%2Blic").status_code == 401
+
+
+def test_a_client_key_may_be_in_the_header_but_no_other_key_in_the_url(server):
+    assert report(server, [], key="", Authorization="Bearer pub+lic").status_code == 202
+    assert report(server, [], key="pub%2Blic").status_code == 202
+    assert [report(server, [], key=key).status_code for key in ("secret", "viewer", "", "wrong")] == [401] * 4
+
+
+@pytest.mark.parametrize(
+    ("origin", "allowed"),
+    [
+        (SHOP, True),
+        ("https://a.mall.example", True),
+        ("http://shop.example", False),
+        (f"{SHOP}.evil.example", False),
+        ("https://evilmall.example", False),
+        ("null", False),
+    ],
+)
+def test_only_allowed_origins_may_report(server, origin, allowed):
+    asked = {
+        "Access-Control-Request-Method": "POST",
+        "Access-Control-Request-Headers": "authorization,content-type",
+    }
+    preflight = server.http.options(EVENTS, headers={"Origin": origin, **asked})
+    reply = report(server, [], Origin=origin)
+    assert (preflight.is_success, reply.status_code) == (allowed, 202 if allowed else 403)
+    for response in (preflight, reply):
+        assert response.headers.get("access-control-allow-origin") == (origin if allowed else None)
+
+
+def test_other_routes_are_closed_to_other_origins(server):
+    reply = server.http.get("/v1/feeds", headers={"Origin": SHOP, "Authorization": "Bearer viewer"})
+    assert "access-control-allow-origin" not in reply.headers
+
+
+@pytest.mark.parametrize(
+    ("first", "same"),
+    [
+        ("198.51.100.1", "forged, 198.51.100.1:443"),
+        ("2001:db8::1", "[2001:db8::2]:443"),
+        ("198.51.100.2", "::ffff:198.51.100.2"),
+    ],
+)
+def test_one_address_is_limited_and_others_and_api_keys_are_not(server, first, same):
+    events = [exposure(serve(server, "u"), "p0")] * 18
+    assert report(server, events, address=first).status_code == 202
+    limited = report(server, events, address=same, Origin=SHOP)
+    assert (limited.status_code, limited.headers["access-control-allow-origin"]) == (429, SHOP)
+    assert 1 <= int(limited.headers["retry-after"]) <= 18
+    assert report(server, events).status_code == 202
+    assert report(server, events * 9, key="", address=first, **API).status_code == 202
+
+
+def test_a_batch_that_could_never_pass_is_told_to_split(server):
+    assert "split" in report(server, [click("r")] * 21).json()["detail"]
+    assert report(server, [click("r", note="x" * 300_000)]).status_code == 413
+
+
+@pytest.mark.parametrize(
+    ("text", "named"),
+    [
+        ('client_keys = "a"', "set api_keys too"),
+        ('client_keys = "a"\napi_keys = "b, a"', "another kind"),
+        ('allowed_origins = "shop.example"', "allowed_origins"),
+        ('allowed_origins = "https://shop.example/feed"', "no path"),
+    ],
+)
+def test_unsafe_or_mistaken_settings_are_refused(write_settings, text, named):
+    with pytest.raises(SettingsError, match=named):
+        load_settings(write_settings(f"{text}\n[feeds.home.channels.products]"), environ={})
+
+
+def test_with_no_keys_an_allowed_origin_reports_as_a_client_does(start_server, write_settings, shared_valkey):
+    config = write_settings(f'redis_url = "{shared_valkey.url}"\n{SETTINGS}')
+    server = start_server("serve", "--config", config)
+    events = [exposure(serve(server, "u"), "p0"), exposure("invented")]
+    assert report(server, events, key="", Origin=SHOP).json()["accepted"] == 1
+    assert report(server, events, key="", Origin="https://other.example").status_code == 403
+    assert report(server, events, key="").json()["accepted"] == 2
+    assert server.http.put("/v1/items", json={"items": []}, headers={"Origin": SHOP}).status_code == 403
