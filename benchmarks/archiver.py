@@ -24,6 +24,7 @@ import numpy as np
 import polars as pl
 
 from benchmarks.valkey import scratch_valkey
+from ingest.archiver.disk_space import DiskSpace
 from ingest.archiver.runner import FeedArchiver
 from mirec.logs.reading import read_pages
 from mirec.logs.records import LoggedChannel, LoggedItems, LoggedPage, Shown
@@ -87,7 +88,7 @@ async def measure(settings: Settings, batches: int) -> dict[str, float]:
     """Return the CPU seconds that each step takes, summed over all batches."""
     redis = connect(settings.redis_address, timeout=60)
     feed = settings.feeds["home"]
-    archiver = FeedArchiver(redis, settings, "home")
+    archiver = FeedArchiver(redis, settings, "home", DiskSpace(settings.archive))
     source = reference_pages(World(items=100_000))
     archive = archiver.open()
     assert archive is not None

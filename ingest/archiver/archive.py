@@ -3,6 +3,7 @@
 import fcntl
 import secrets
 import time
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import IO
 from urllib.parse import quote
@@ -10,13 +11,17 @@ from urllib.parse import quote
 import msgspec
 import polars as pl
 
-from ingest.archiver.compaction import MIN_FILES_TO_MERGE, Merger, clear_unfinished, delete_days_before
-from ingest.archiver.joining import EVENT_SCHEMA, RECENT_PAGE_COLUMNS, Joiner
+from ingest.archiver.compaction import MIN_FILES_TO_MERGE, Merger, clear_unfinished
+from ingest.archiver.erasing import erase_pages, erasure_rows
+from ingest.archiver.joining import EVENT_SCHEMA, PAGE_QUERY, RECENT_PAGE_COLUMNS, Joiner, with_all_columns
+from ingest.archiver.paced_job import PacedJob
+from ingest.archiver.page_search import search_pages
 from ingest.archiver.progress import ArchiverProgress
 from ingest.archiver.reader import StreamBatch
 from mirec.atomic_write import atomic_write
 from mirec.errors import InvalidInputError
 from mirec.logs.folder import (
+    DAY_MS,
     LOG_VERSION,
     MANIFEST,
     LogManifest,
@@ -26,8 +31,18 @@ from mirec.logs.folder import (
     read_manifest,
     write_manifest,
 )
-from mirec.logs.tables import OUTCOMES, PAGES, PageRows, scan, translate_read_errors, write_batch
+from mirec.logs.tables import (
+    OUTCOME_SCHEMA,
+    OUTCOMES,
+    PAGES,
+    PageRows,
+    scan,
+    translate_read_errors,
+    write_batch,
+)
 from mirec.settings import Settings
+from mirec.store.erasures import MAX_READ, Erasure
+from mirec.wire.events import CheckedEvent
 
 # The table name of the file that holds events still waiting for their page.
 _WAITING = "waiting"
@@ -37,6 +52,15 @@ _MIN_WAIT_SECONDS = 60
 # How far this machine's clock may lag behind Redis's, when file times are compared with `logged_ms`.
 _CLOCK_SLACK_SECONDS = 3600
 _COMPACTION_INTERVAL_SECONDS = 60
+# Pages stay in memory for this much of `archive.attribution`. Later events find theirs on disk.
+_MAX_RECENT_SECONDS = 3600
+# A page normally reaches Redis within this time of being served. A search or an erasure waits that long.
+_SETTLE_MS = 300
+# An erasure is applied again until it is this old, in case one of the user's pages was held up.
+_ERASE_AGAIN_MS = 60_000
+# A search or an erasure runs for this fraction of a flush interval at a time, or for the minimum.
+_SLICE_FRACTION = 0.2
+_MIN_SLICE_SECONDS = 0.25
 
 
 def feed_folder(settings: Settings, feed_name: str) -> Path:
@@ -81,8 +105,9 @@ class Archive:
     def __init__(self, settings: Settings, feed_name: str) -> None:
         self._folder = feed_folder(settings, feed_name)
         self._feed = settings.feeds[feed_name]
-        self._retention = settings.archive.retention
-        self._join_window_ms = round((settings.archive.attribution + self._feed.late_events) * 1000)
+        attribution = settings.archive.attribution
+        self._attribution_ms = round((attribution + self._feed.late_events) * 1000)
+        self._recent_ms = round((min(attribution, _MAX_RECENT_SECONDS) + self._feed.late_events) * 1000)
         self._wait_ms = round(max(self._feed.late_events, _MIN_WAIT_SECONDS) * 1000)
         if not (self._folder / MANIFEST).exists():
             if day_folders(self._folder):
@@ -97,23 +122,35 @@ class Archive:
         self._merger = Merger(self._folder, time.time())
         # The batch number and the Unix time of the last compaction.
         self._last_compaction = (0, 0.0)
+        slice_seconds = max(_SLICE_FRACTION * settings.archive.flush_interval, _MIN_SLICE_SECONDS)
+        self._search: PacedJob[pl.DataFrame | None] = PacedJob(slice_seconds)
+        self.erasing: PacedJob[None] = PacedJob(slice_seconds)
 
-    def commit(self, batch: StreamBatch) -> None:
-        """Join a batch's events to their pages, write the rows, and commit them.
+    def commit(self, batch: StreamBatch, *, hurry: bool = False) -> list[CheckedEvent]:
+        """Join a batch's events to their pages, search and erase a little, write the rows, and commit them.
 
         One rename of the manifest commits both the rows and the stream cursors, so a crash neither loses nor
-        duplicates rows.
+        duplicates rows. In a `hurry`, searching and erasing run to their end. Returns the clicks that were
+        sent with a client key and have now been found on a page.
         """
         waiting_before = self._joiner.waiting
+        outcomes = [OUTCOME_SCHEMA.to_frame()]
         if batch.pages or batch.events.height:
-            pages = self._joiner.deduplicate_pages(batch.pages.frame())
-            outcomes = self._joiner.join_events(batch.events, log_sample=self._feed.log_sample)
-            for table, rows in ((PAGES, pages), (OUTCOMES, outcomes)):
-                self._merger.record_writes(
-                    write_batch(self._folder, table, rows, self._batch + 1), time.time()
+            self._write(PAGES, self._joiner.deduplicate_pages(batch.pages.frame()))
+            outcomes.append(
+                self._joiner.join_events(
+                    batch.events, log_sample=self._feed.log_sample, exposure_sample=batch.logged_share
                 )
+            )
+        self._erase(batch.erasures, hurry=hurry)
+        clicks = []
+        for found in self._search_disk(hurry=hurry):
+            rows, verified = self._joiner.join_found(found, window_ms=self._attribution_ms)
+            outcomes.append(rows)
+            clicks += verified
+        self._write(OUTCOMES, pl.concat(outcomes))
         self._joiner.expire(
-            pages_before_ms=self.progress.events_through_ms - self._join_window_ms,
+            pages_before_ms=self.progress.events_through_ms - self._recent_ms,
             events_before_ms=self.progress.pages_through_ms - self._wait_ms,
         )
         waiting_changed = not self._joiner.waiting.equals(waiting_before)
@@ -125,9 +162,16 @@ class Archive:
                     self._joiner.waiting.write_parquet(file, compression="lz4")
         self._write_manifest()
         self._clear_old_waiting()
+        return clicks
+
+    def has_unsettled(self, erasures: Sequence[Erasure], *, by_ms: float) -> bool:
+        """Whether an event or erasure from `by_ms` or earlier is still waiting for pages to arrive."""
+        return bool(self._joiner.unsearched(arrived_by_ms=int(by_ms)).height) or any(
+            self._settled_ms < erasure.erased_ms <= by_ms for erasure in erasures
+        )
 
     def compact(self) -> None:
-        """Delete expired days and merge small files, once enough batches or time have passed."""
+        """Merge small files, once enough batches or time have passed."""
         now = time.time()
         last_batch, last_time = self._last_compaction
         if (
@@ -135,8 +179,51 @@ class Archive:
             or abs(now - last_time) > _COMPACTION_INTERVAL_SECONDS
         ):
             self._last_compaction = self._batch, now
-            delete_days_before(self._folder, now - self._retention)
             self._merger.merge(self._batch, now)
+
+    @property
+    def _settled_ms(self) -> int:
+        """The pages that were served before this time have normally been archived."""
+        return self.progress.pages_through_ms - _SETTLE_MS
+
+    def _write(self, table: str, rows: pl.DataFrame) -> None:
+        if rows.height:
+            days = write_batch(self._folder, table, rows, self._batch + 1)
+            self._merger.record_writes(days, table, time.time())
+
+    def _search_disk(self, *, hurry: bool) -> Iterator[pl.DataFrame]:
+        """Go on with the search for waiting events' pages, or begin one. Yield what it finds."""
+        if self._search.may_start(hurry=hurry):
+            events = self._joiner.unsearched(arrived_by_ms=self._settled_ms)
+            if events.height:
+                self._search.start(self._search_steps(events))
+        return (found for found in self._search.advance(hurry=hurry) if found is not None)
+
+    def _search_steps(self, events: pl.DataFrame) -> Iterator[pl.DataFrame | None]:
+        wanted = events.select(PAGE_QUERY).unique()
+        # Searching a day further tells an event that is too late from one with a wrong id.
+        since_ms = events.select(pl.col("stamped_ms").min()).item() - self._attribution_ms - DAY_MS
+        yield from search_pages(self._folder, wanted, since_ms=since_ms)
+        self._joiner.end_search(wanted)
+
+    def _erase(self, erasures: Sequence[Erasure], *, hurry: bool) -> None:
+        """Go on with the erasure under way, or begin one for those of `erasures` that have settled."""
+        settled = [erasure for erasure in erasures if erasure.erased_ms <= self._settled_ms]
+        if settled and self.erasing.may_start(hurry=hurry):
+            done_ms = self.progress.pages_through_ms - _ERASE_AGAIN_MS
+            if len(erasures) == MAX_READ:
+                done_ms = min(done_ms, erasures[-1].erased_ms)
+            self.erasing.start(self._erasure_steps(erasure_rows(settled), done_ms))
+        for _ in self.erasing.advance(hurry=hurry):
+            pass
+
+    def _erasure_steps(self, erasures: pl.DataFrame, done_ms: int) -> Iterator[None]:
+        self._joiner.forget_users(erasures)
+        for request_ids in erase_pages(self._folder, erasures):
+            if request_ids is not None:
+                self._joiner.forget_pages(request_ids)
+            yield
+        self.progress.erased_before_ms = done_ms
 
     def _write_manifest(self) -> None:
         write_manifest(
@@ -144,8 +231,8 @@ class Archive:
         )
 
     def _recent_pages(self) -> pl.DataFrame:
-        """Load the join columns of the archived pages that are still in the join window."""
-        since_ms = self.progress.events_through_ms - self._join_window_ms
+        """Load the join columns of the archived pages that are recent enough to be kept in memory."""
+        since_ms = self.progress.events_through_ms - self._recent_ms
         pieces = [PageRows().frame().select(RECENT_PAGE_COLUMNS)]
         for day in day_folders(self._folder):
             for part in all_parts(day, PAGES):
@@ -164,7 +251,7 @@ class Archive:
         if not self._waiting_part().path.exists():
             return EVENT_SCHEMA.to_frame()
         with translate_read_errors(self._waiting_part()):
-            return scan([self._waiting_part()]).collect()
+            return with_all_columns(scan([self._waiting_part()]).collect())
 
     def _clear_old_waiting(self) -> None:
         for part in all_parts(self._folder, _WAITING):

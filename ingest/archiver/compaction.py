@@ -1,4 +1,4 @@
-"""Archive maintenance: cleans up after a crash, merges small files and deletes expired days."""
+"""Archive maintenance: cleans up after a crash, and merges small files."""
 
 import logging
 import shutil
@@ -9,7 +9,7 @@ import polars as pl
 
 from mirec.atomic_write import UNFINISHED_SUFFIX
 from mirec.errors import InvalidInputError
-from mirec.logs.folder import MANIFEST, Part, all_parts, day_folders, day_name, live_parts
+from mirec.logs.folder import MANIFEST, Part, all_parts, day_folders, live_parts
 from mirec.logs.tables import OUTCOMES, PAGES, deduplicate_outcomes, scan, write_part
 
 logger = logging.getLogger(__name__)
@@ -45,44 +45,36 @@ def clear_unfinished(folder: Path, committed: int) -> None:
         shutil.rmtree(path) if path.is_dir() else path.unlink()
 
 
-def delete_days_before(folder: Path, cutoff: float) -> None:
-    """Delete the days that ended by `cutoff`, in Unix seconds."""
-    for day in day_folders(folder):
-        if day.name < day_name(max(0, int(cutoff * 1000))):
-            # Rename before deleting, so that no reader finds the day's pages without their outcomes.
-            shutil.rmtree(day.rename(day.with_name(f".{day.name}{UNFINISHED_SUFFIX}")))
-            logger.info("deleted a day that is past archive.retention", extra={"folder": str(day)})
-
-
 class Merger:
     """Merges the small files of recently written days into larger ones."""
 
     def __init__(self, folder: Path, now: float) -> None:
         self._sizes: dict[Part, int] = {}
         mtimes = {day: day.stat().st_mtime for day in day_folders(folder)}
-        # Days that may have small files, each with the time of its last write.
-        self._pending_days = {
-            day: mtime for day, mtime in mtimes.items() if mtime > now - _STARTUP_LOOKBACK_SECONDS
+        # The tables of each day that may have small files, with the time of their last write. A late purchase
+        # adds only outcomes to an old day, whose many files of pages need not be looked at again.
+        self._pending = {
+            (day, table): mtime
+            for day, mtime in mtimes.items()
+            for table in (PAGES, OUTCOMES)
+            if mtime > now - _STARTUP_LOOKBACK_SECONDS
         }
 
-    def record_writes(self, days: Sequence[Path], now: float) -> None:
-        self._pending_days.update(dict.fromkeys(days, now))
+    def record_writes(self, days: Sequence[Path], table: str, now: float) -> None:
+        self._pending.update({(day, table): now for day in days})
 
     def merge(self, committed: int, now: float) -> None:
         """Run the merges that are due. `committed` is the last committed batch number."""
         cached_sizes = self._sizes
         self._sizes = {}
-        for day, written_at in list(self._pending_days.items()):
+        for (day, table), written_at in list(self._pending.items()):
             quiet = now - written_at > _QUIET_SECONDS
-            for table in (PAGES, OUTCOMES):
-                parts = live_parts(day, table, committed)
-                self._sizes.update(
-                    {part: cached_sizes.get(part) or _memory_bytes(part, table) for part in parts}
-                )
-                for span in spans_to_merge([self._sizes[part] for part in parts], quiet=quiet):
-                    _merge(parts[span], table)
+            parts = live_parts(day, table, committed)
+            self._sizes.update({part: cached_sizes.get(part) or _memory_bytes(part, table) for part in parts})
+            for span in spans_to_merge([self._sizes[part] for part in parts], quiet=quiet):
+                _merge(parts[span], table)
             if quiet:
-                del self._pending_days[day]
+                del self._pending[day, table]
 
 
 def spans_to_merge(sizes: Sequence[int], *, quiet: bool) -> Iterator[slice]:

@@ -25,6 +25,14 @@ class Totals(Struct):
     lost_event_batches: int = 0
     # Stream entries and events that were skipped as invalid.
     unreadable: int = 0
+    # Events whose page was found, but was served longer than `archive.attribution` before them.
+    late_events: int = 0
+    # Actions with no request id, whose user had not been shown the item.
+    pageless_actions: int = 0
+    # Pages that were left out for lack of disk space.
+    skipped_pages: int = 0
+    # Pages that were removed because their user was erased.
+    erased_pages: int = 0
 
 
 class PartitionCursors(Struct):
@@ -49,6 +57,8 @@ class ArchiverProgress(Struct):
     # The batch that last wrote the file of waiting events, or 0 if none are waiting.
     waiting_batch: int = 0
     totals: Totals = field(default_factory=Totals)
+    # The users who were erased before this time have been removed from the logs.
+    erased_before_ms: int = 0
 
     @property
     def pages_through_ms(self) -> int:

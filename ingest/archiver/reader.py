@@ -10,10 +10,12 @@ from ingest.archiver.progress import ArchiverProgress, PartitionCursors, Totals
 from mirec.logs.tables import PageRows
 from mirec.redis.connection import REDIS_ERRORS, Client
 from mirec.redis.keys import Keys
+from mirec.redis.streams import entry_order
 from mirec.settings import Settings
+from mirec.store.erasures import Erasure, read_erasures
 from mirec.store.events import EventStream, register_partition_count
 from mirec.store.feed import FeedStore
-from mirec.store.pages import PageStream
+from mirec.store.pages import PageStream, is_sampled
 from mirec.wire.events import EXPOSURE
 
 logger = logging.getLogger(__name__)
@@ -27,6 +29,10 @@ class StreamBatch:
 
     pages: PageRows = field(default_factory=PageRows)
     events: pl.DataFrame = field(default_factory=lambda: event_rows([], arrived_ms=0))
+    # The erased users that the archive has yet to remove, if they were asked for.
+    erasures: list[Erasure] = field(default_factory=list)
+    # The fraction of all served pages that the batch keeps: `log_sample`, or less for lack of disk space.
+    logged_share: float = 1
     caught_up: bool = True
     # A Redis error raised during this batch. The pages and events that were read are still valid.
     error: Exception | None = None
@@ -40,16 +46,24 @@ class FeedReader:
     """Reads the page streams and event streams of all of a feed's partitions."""
 
     def __init__(self, redis: Client, settings: Settings, feed_name: str) -> None:
-        self._store = FeedStore(redis, Keys(settings.namespace), feed_name)
+        self.store = FeedStore(redis, Keys(settings.namespace), feed_name)
         self._feed = settings.feeds[feed_name]
         self._limits = settings.limits
         self._streams: list[tuple[PageStream, EventStream]] = []
 
-    async def read(self, progress: ArchiverProgress) -> StreamBatch:
-        """Read the next batch and advance `progress` past it. A Redis error is returned in the batch."""
-        batch = StreamBatch()
+    async def read(self, progress: ArchiverProgress, *, room: float, with_erasures: bool) -> StreamBatch:
+        """Read the next batch and advance `progress` past it. A Redis error is returned in the batch.
+
+        `room` is the fraction of the logged pages to keep.
+        """
+        batch = StreamBatch(logged_share=self._feed.log_sample * room)
         try:
             await self._open_new_partitions(progress)
+            if with_erasures:
+                store = self.store
+                batch.erasures = await read_erasures(
+                    store.redis, store.keys, from_ms=progress.erased_before_ms
+                )
         except REDIS_ERRORS as error:
             batch.error = error
         # Read the partition that is furthest behind first, so that none starves when batches fill up.
@@ -69,12 +83,12 @@ class FeedReader:
 
     async def _open_new_partitions(self, progress: ArchiverProgress) -> None:
         """Open the streams of every partition that the feed has ever had, unless they are already open."""
-        count = max(*await register_partition_count(self._store, self._feed), len(progress.partitions))
+        count = max(*await register_partition_count(self.store, self._feed), len(progress.partitions))
         progress.partitions += [PartitionCursors() for _ in range(len(progress.partitions), count)]
         for partition in range(len(self._streams), count):
-            events = EventStream(self._store, self._feed, self._limits, partition)
+            events = EventStream(self.store, self._feed, self._limits, partition)
             await events.register_reader(progress.reader, progress.partitions[partition].events)
-            self._streams.append((PageStream(self._store, partition), events))
+            self._streams.append((PageStream(self.store, partition), events))
 
     async def _read_partition(
         self,
@@ -105,8 +119,10 @@ class FeedReader:
                 totals.lost_event_batches += result.lost_entries
         # If every served item counts as seen, exposure events add no information.
         served = self._feed.count == "served"
-        if events := [event for event in result.events if not (served and event.type == EXPOSURE)]:
-            batch.events = batch.events.vstack(event_rows(events, arrived_ms=result.through_ms))
+        counted = [event for event in result.events if not (served and event.type == EXPOSURE)]
+        if events := counted + result.uncounted:
+            arrived_ms = min(entry_order(result.cursor.entry_id)[0], result.through_ms)
+            batch.events = batch.events.vstack(event_rows(events, arrived_ms=arrived_ms))
         totals.unreadable += len(result.set_aside)
         cursors.events = result.cursor
         cursors.events_through_ms = result.through_ms
@@ -119,13 +135,18 @@ class FeedReader:
         result = await stream.read(cursors.pages)
         if result.rewound:
             logger.warning(
-                "Redis lost data, which may include pages not yet archived", extra={"feed": self._store.name}
+                "Redis lost data, which may include pages not yet archived", extra={"feed": self.store.name}
             )
         seen = None if self._feed.count == "served" else False
         for page, logged_ms in result.pages:
             if logged_ms < cursors.events_whole_from_ms:
                 # The page's events may be lost, and the model would learn that nobody clicked on it.
                 totals.lost_pages += 1
+                continue
+            if batch.logged_share < self._feed.log_sample and not is_sampled(
+                page.request_id, batch.logged_share
+            ):
+                totals.skipped_pages += 1
                 continue
             for slot in page.shown:
                 slot.seen = seen

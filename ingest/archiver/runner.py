@@ -3,6 +3,8 @@
 import asyncio
 import contextlib
 import logging
+import math
+import socket
 import time
 from collections.abc import AsyncIterator
 from typing import IO
@@ -11,13 +13,17 @@ import polars as pl
 from msgspec.structs import replace
 
 from ingest.archiver.archive import Archive, feed_folder, read_progress, try_lock
+from ingest.archiver.disk_space import DiskSpace, Room
 from ingest.archiver.progress import Totals
 from ingest.archiver.reader import FeedReader, StreamBatch
 from mirec.errors import MirecError
 from mirec.redis.connection import REDIS_ERRORS, Client, connect, redacted_url
 from mirec.settings import Settings
 from mirec.signals import on_stop_signal
+from mirec.store.archivers import write_archive_status
+from mirec.store.histories import add_clicks
 from mirec.structured_log import FailureLog
+from mirec.wire.status import ArchiveStatus
 
 logger = logging.getLogger(__name__)
 
@@ -27,6 +33,8 @@ _DRAIN_SECONDS = 5.0
 _WARNING_INTERVAL_SECONDS = 60.0
 # How long `archive_once` waits for another archiver to catch up, on top of one flush interval.
 _CATCH_UP_TIMEOUT_SECONDS = 60.0
+# An archiver is no longer listed once it has not reported for this long, plus a few flush intervals.
+_STATUS_TTL_SECONDS = 60
 _DISK_ERRORS = (OSError, pl.exceptions.PolarsError)
 # The warning to log when each field of Totals grows.
 _WARNINGS = {
@@ -35,14 +43,19 @@ _WARNINGS = {
     "lost_event_batches": "events were dropped before they were archived",
     "unreadable": "stream entries could not be read and were skipped",
     "orphan_events": "events belong to no archived page; check their request_id and item_id",
+    "late_events": "events came too long after their pages; raise archive.attribution",
+    "skipped_pages": "pages were not logged for lack of disk space; free some, lower log_sample, "
+    "or see archive.reserve and archive.max_size",
 }
 
 
 class FeedArchiver:
     """Moves one feed's pages and events from Redis to its archive, a batch at a time."""
 
-    def __init__(self, redis: Client, settings: Settings, feed_name: str) -> None:
+    def __init__(self, redis: Client, settings: Settings, feed_name: str, disk: DiskSpace) -> None:
         self._settings = settings
+        self._disk = disk
+        self._room = Room(1, None, 0)
         self._feed_name = feed_name
         self._reader = FeedReader(redis, settings, feed_name)
         self._lock: IO[bytes] | None = None
@@ -59,23 +72,43 @@ class FeedArchiver:
         if self._lock and not self._archive:
             self._archive = Archive(self._settings, self._feed_name)
             self._reported = _without_waiting_events(self._archive.progress.totals)
+            self._disk.folders.add(self.folder)
         return self._archive
 
     def close(self) -> None:
         if self._lock:
             self._lock.close()
         self._lock = self._archive = None
+        self._disk.folders.discard(self.folder)
 
-    async def step(self, archive: Archive) -> StreamBatch:
-        """Read and commit one batch, release it in Redis, and compact the archive if that is due."""
-        batch = await self._reader.read(archive.progress)
-        archive.commit(batch)
+    async def step(self, archive: Archive, *, hurry: bool = False) -> StreamBatch:
+        """Make room, read and commit one batch, release it in Redis, and compact the archive if that is due.
+
+        Making room comes first, since it is what lets writing succeed again on a full disk.
+        """
+        self._room = self._disk.make_room(self.folder)
+        batch = await self._reader.read(
+            archive.progress, room=self._room.fraction, with_erasures=archive.erasing.may_start(hurry=hurry)
+        )
+        clicks = archive.commit(batch, hurry=hurry)
+        store = self._reader.store
         try:
             await self._reader.release(archive.progress)
+            await add_clicks(store.redis, store.keys, clicks, ttl=self._settings.serving.history_ttl)
         except REDIS_ERRORS as error:
             batch.error = error
         archive.compact()
+        if hurry:
+            self._disk.make_room(self.folder, hurry=True)
         return batch
+
+    async def report_status(self, error: Exception | None) -> None:
+        """Tell operators how the disk stands. A Redis outage is logged when reading fails."""
+        status = ArchiveStatus(*self._room, None if error is None else str(error).partition("\n")[0])
+        seconds = _STATUS_TTL_SECONDS + 3 * math.ceil(self._settings.archive.flush_interval)
+        with contextlib.suppress(*REDIS_ERRORS):
+            name = f"{socket.gethostname()}:{self.folder}"
+            await write_archive_status(self._reader.store, name, status, seconds=seconds)
 
     def warn_of_losses(self, totals: Totals) -> None:
         """Log the losses and orphans since the last warning, at most once a minute."""
@@ -125,12 +158,14 @@ async def _try_step(archiver: FeedArchiver) -> bool:
     except _DISK_ERRORS as error:
         archiver.disk_failures.failed(error)
         archiver.close()
+        await archiver.report_status(error)
         return True
     archiver.disk_failures.succeeded()
     if batch.error:
         archiver.redis_failures.failed(batch.error)
     else:
         archiver.redis_failures.succeeded()
+        await archiver.report_status(None)
     archiver.warn_of_losses(archive.progress.totals)
     return batch.caught_up
 
@@ -156,17 +191,20 @@ async def _catch_up(archiver: FeedArchiver, settings: Settings, started_ms: floa
             raise MirecError(f"another archiver has {archiver.folder} and has not caught up; see its log")
         await asyncio.sleep(0.1)
     while True:
-        batch = await archiver.step(archive)
+        batch = await archiver.step(archive, hurry=True)
         if batch.error:
             raise MirecError(f"cannot read Redis at {redacted_url(settings.redis_address)}: {batch.error}")
         if batch.caught_up or archive.progress.through_ms >= started_ms:
-            return archive.progress.totals
+            if not archive.has_unsettled(batch.erasures, by_ms=started_ms):
+                return archive.progress.totals
+            await asyncio.sleep(0.1)
 
 
 @contextlib.asynccontextmanager
 async def _archivers(settings: Settings) -> AsyncIterator[dict[str, FeedArchiver]]:
     redis = connect(settings.redis_address, timeout=_REDIS_TIMEOUT_SECONDS)
-    archivers = {name: FeedArchiver(redis, settings, name) for name in settings.feeds}
+    disk = DiskSpace(settings.archive)
+    archivers = {name: FeedArchiver(redis, settings, name, disk) for name in settings.feeds}
     try:
         yield archivers
     finally:

@@ -4,11 +4,13 @@ import time
 import pytest
 
 from ingest.archiver.runner import archive_once
+from mirec.logs.folder import read_manifest, write_manifest
 from mirec.logs.reading import read_pages
+from mirec.logs.tables import PAGES, PageRows, write_batch
 from mirec.redis.connection import connect
 from mirec.redis.keys import Keys
 from mirec.settings import load_settings
-from mirec.store.events import append_events
+from mirec.store.events import append_events, append_uncounted
 from mirec.store.feed import FeedStore
 from mirec.store.pages import append_pages, page_entry
 from mirec.wire.events import CheckedEvent
@@ -34,8 +36,9 @@ class ArchivedFeed:
 
         return asyncio.run(run())
 
-    def serve(self, *request_ids, age=0.0, padding=0, budget_bytes=2**28):
-        pages = [logged_page(name, int((time.time() - age) * 1000), padding=padding) for name in request_ids]
+    def serve(self, *request_ids, age=0.0, padding=0, budget_bytes=2**28, **fields):
+        served_ms = int((time.time() - age) * 1000)
+        pages = [logged_page(name, served_ms, padding=padding, **fields) for name in request_ids]
         entries = list(map(page_entry, pages))
         self.with_redis(lambda store, feed: append_pages(store, feed, entries, budget_bytes=budget_bytes))
 
@@ -44,6 +47,24 @@ class ArchivedFeed:
         now_ms = int(time.time() * 1000)
         checked = [CheckedEvent(*event[:3], now_ms, "videos", value=(*event, None)[3]) for event in events]
         self.with_redis(lambda store, feed: append_events(store, feed, checked))
+
+    def report_uncounted(self, *actions):
+        self.with_redis(lambda store, feed: append_uncounted(store, feed, actions))
+
+    def archived_long_ago(self, days, *request_ids, **fields):
+        """Put pages in the archive as if they had been served and archived that many days ago."""
+        self.archive()
+        served_ms = int((time.time() - days * 86400) * 1000)
+        rows = PageRows()
+        for name in request_ids:
+            page = logged_page(name, served_ms, **fields)
+            for slot in page.shown:
+                slot.seen = False
+            rows.add(page, logged_ms=served_ms)
+        manifest = read_manifest(self.logs)
+        manifest.batch += 1
+        write_batch(self.logs, PAGES, rows.frame(), manifest.batch)
+        write_manifest(self.logs, manifest)
 
     def archive(self):
         return asyncio.run(archive_once(self.settings))["home"]
