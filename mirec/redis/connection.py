@@ -6,16 +6,18 @@ from collections.abc import Awaitable, Sequence
 from typing import Any, cast
 
 import redis as blocking
-from redis.asyncio import Redis, RedisCluster, Sentinel
+from redis.asyncio import Connection, Redis, RedisCluster, SSLConnection, UnixDomainSocketConnection
 from redis.asyncio.cluster import ClusterNode
 from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
-from redis.exceptions import NoScriptError, RedisClusterException, RedisError
+from redis.exceptions import BusyLoadingError, NoScriptError, RedisClusterException, RedisError, ResponseError
 
 from mirec.errors import NewerFormatError
 from mirec.redis.cluster_multiplexer import MultiplexedCluster
+from mirec.redis.demotion import PrimaryClient, RoleCheckingPool, parse_hello
 from mirec.redis.multiplexer import Argument, MultiplexedConnection
-from mirec.redis.url import RedisAddress, parse_redis_url
+from mirec.redis.sentinel import SentinelPool, SentinelWatcher
+from mirec.redis.url import RedisAddress, parse_redis_url, require_database_zero
 
 Client = Redis | RedisCluster
 # Any connection that `call`, `mget` and `Script` can use.
@@ -25,6 +27,8 @@ Commands = Client | MultiplexedConnection | MultiplexedCluster
 REDIS_ERRORS: tuple[type[Exception], ...] = (RedisError, RedisClusterException, OSError)
 # A read can also fail because a later release wrote the value.
 READ_ERRORS: tuple[type[Exception], ...] = (*REDIS_ERRORS, NewerFormatError)
+# Those of the errors above that come from a reply, and so show that Redis answers.
+REPLY_ERRORS: tuple[type[Exception], ...] = (ResponseError, BusyLoadingError, NewerFormatError)
 
 # Timeout of the start-up check for whether a host is a cluster node.
 _PROBE_SECONDS = 0.3
@@ -43,10 +47,10 @@ def connect(url: str, *, timeout: float = 1.0) -> Client:
 
 
 def multiplexed(redis: Client) -> Commands:
-    """Return the cheapest connection for sending many small commands."""
+    """Return the cheapest connection for sending many small commands. Closing it closes `redis` too."""
     if isinstance(redis, RedisCluster):
         return MultiplexedCluster(redis)
-    return MultiplexedConnection(redis.connection_pool.make_connection)
+    return MultiplexedConnection(redis.connection_pool.make_connection, redis.aclose)
 
 
 def redacted_url(url: str) -> str:
@@ -123,15 +127,19 @@ def _create_client(address: RedisAddress, timeout: float) -> Client:
     }
     options = address.options | fixed_options
     if address.kind == "unix":
-        return Redis(unix_socket_path=address.name, **options)
+        pool = RoleCheckingPool(connection_class=UnixDomainSocketConnection, path=address.name, **options)
+        return PrimaryClient.from_pool(pool)
     if address.kind == "sentinel":
         login = {key: options.pop(f"sentinel_{key}", None) for key in ("username", "password")}
         tls = {key: value for key, value in options.items() if key.startswith("ssl")}
-        sentinels = Sentinel(address.hosts, sentinel_kwargs=login | tls | fixed_options)
-        return cast("Redis", sentinels.master_for(address.name, **options))
+        watcher = SentinelWatcher(address.hosts, address.name, login | tls | fixed_options)
+        return PrimaryClient.from_pool(SentinelPool(watcher, **options))
     host, port = address.hosts[0]
     if address.kind == "server" and not _is_cluster_node(host, port, address.options):
-        return Redis(host=host, port=port, **options)
+        connection_class = SSLConnection if options.pop("ssl", False) else Connection
+        pool = RoleCheckingPool(connection_class=connection_class, host=host, port=port, **options)
+        return PrimaryClient.from_pool(pool)
+    require_database_zero(address)
     nodes = [ClusterNode(*node) for node in address.hosts]
     # With one shard down, the partitions on the others go on working.
     options |= {"db": 0, "require_full_coverage": False, "dynamic_startup_nodes": False}
@@ -167,8 +175,8 @@ def _is_cluster_node(host: str, port: int, options: dict[str, Any]) -> bool:
     no_retry = blocking.retry.Retry(NoBackoff(), 0)
     try:
         with blocking.Redis(
-            host, port, retry=no_retry, protocol=2, **{**options, "db": 0}, **timeouts
+            host, port, retry=no_retry, protocol=2, driver_info=None, **{**options, "db": 0}, **timeouts
         ) as probe:
-            return bool(probe.info("cluster").get("cluster_enabled"))
+            return parse_hello(cast("Any", probe).execute_command("HELLO")).get(b"mode") == b"cluster"
     except REDIS_ERRORS:
         return False

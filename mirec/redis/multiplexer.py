@@ -7,12 +7,14 @@ command is written at once, and replies are matched to their callers by order.
 import asyncio
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from typing import Any
 
 import hiredis
 from redis import exceptions
 from redis.asyncio.connection import DefaultParser
+
+from mirec.redis.demotion import ROLE_CHECK_SECONDS, is_replica, is_replica_error
 
 Argument = bytes | str | int | float
 
@@ -21,12 +23,18 @@ class MultiplexedConnection:
     """Pipelines concurrent commands over one connection, and reconnects on the next command after a failure.
 
     Use it only for commands that do not block. Replies are as Redis sends them, without redis-py's
-    conversions.
+    conversions. It also reconnects once its server has become a replica.
     """
 
-    def __init__(self, make_connection: Callable[[], Any]) -> None:
-        """make_connection: returns one of redis-py's connections, not yet opened."""
+    def __init__(
+        self, make_connection: Callable[[], Any], close_client: Callable[[], Awaitable[None]] | None = None
+    ) -> None:
+        """make_connection: returns one of redis-py's connections, not yet opened.
+
+        close_client: closes the client that makes those connections, when this one is closed.
+        """
         self._make_connection = make_connection
+        self._close_client = close_client
         self._protocol: _RespProtocol | None = None
 
     def execute_command(self, *command: Argument) -> asyncio.Future[Any]:
@@ -39,6 +47,8 @@ class MultiplexedConnection:
         if self._protocol is not None:
             self._protocol.fail(exceptions.ConnectionError("the connection was closed"))
             await asyncio.wait([self._protocol.task])
+        if self._close_client is not None:
+            await self._close_client()
 
 
 class _RespProtocol(asyncio.Protocol):
@@ -53,6 +63,7 @@ class _RespProtocol(asyncio.Protocol):
         self._pending: deque[asyncio.Future[Any]] = deque()
         # When the wait for the next bytes from Redis began.
         self._silent_since = 0.0
+        self._role_check: asyncio.TimerHandle | None = None
         self.closed: asyncio.Future[None] = self._loop.create_future()
         self.task = asyncio.create_task(self._run(connection))
 
@@ -72,16 +83,15 @@ class _RespProtocol(asyncio.Protocol):
         self._silent_since = time.monotonic()
         self._reader.feed(data)
         while self._pending and (response := self._reader.gets()) is not False:
-            if isinstance(response, exceptions.ReadOnlyError):
-                # The primary has been demoted. Disconnect, so that the next connection looks up the new one.
-                return self.fail(response)
-            if (reply := self._pending.popleft()).done():
+            reply = self._pending.popleft()
+            if not isinstance(response, Exception):
+                if not reply.done():
+                    reply.set_result(response)
                 continue
-            if isinstance(response, Exception):
+            if not reply.done():
                 reply.set_exception(response)
-            else:
-                reply.set_result(response)
-        return None
+            if is_replica_error(response):
+                self._leave_replica()
 
     def connection_lost(self, exc: Exception | None) -> None:
         self.fail(exceptions.ConnectionError(f"the connection to Redis was lost: {exc or 'Redis closed it'}"))
@@ -91,6 +101,8 @@ class _RespProtocol(asyncio.Protocol):
         if self.closed.done():
             return
         self.closed.set_result(None)
+        if self._role_check is not None:
+            self._role_check.cancel()
         if self._transport is not None:
             self._transport.abort()
         while self._pending:
@@ -120,6 +132,20 @@ class _RespProtocol(asyncio.Protocol):
         transport.set_protocol(self)
         transport.write(b"".join(self._unsent))
         self._unsent.clear()
+        self._role_check = self._loop.call_later(ROLE_CHECK_SECONDS, self._ask_role)
+
+    def _ask_role(self) -> None:
+        self.send(hiredis.pack_command(("HELLO",))).add_done_callback(self._on_role)
+
+    def _on_role(self, reply: asyncio.Future[Any]) -> None:
+        if reply.exception() is None and is_replica(reply.result()):
+            self._leave_replica()
+        elif not self.closed.done():
+            self._role_check = self._loop.call_later(ROLE_CHECK_SECONDS, self._ask_role)
+
+    def _leave_replica(self) -> None:
+        """Disconnect from a primary that has been demoted, so that the next connection finds the new one."""
+        self.fail(exceptions.ConnectionError("the Redis server has become a replica"))
 
     async def _watch_for_timeout(self) -> None:
         """Raise TimeoutError if Redis leaves pending commands unanswered for about the socket timeout.

@@ -7,7 +7,7 @@ from unittest import mock
 
 import pytest
 
-from mirec.redis.connection import call, connect, mget, multiplexed
+from mirec.redis.connection import REDIS_ERRORS, call, connect, mget, multiplexed
 from tests.faults.topologies import Topologies
 from tests.faults.traffic import FEED
 from tests.support.waiting import wait_for
@@ -71,6 +71,23 @@ async def test_tls_certificates_are_loaded_once_for_all_connections(topologies):
     assert (await client.info("clients"))["connected_clients"] >= 5
     assert load.call_count == 1
     await client.aclose()
+
+
+@pytest.mark.anyio
+@pytest.mark.parametrize("topology", ["standalone", "sentinel", "cluster"])
+async def test_an_authority_that_strict_checks_refuse_works_once_they_are_excluded(
+    tmp_path, started, topology
+):
+    with contextlib.closing(Topologies(tmp_path, started, tls=True, plain_ca=True)) as topologies:
+        url, *_ = topologies.cluster(count=1) if topology == "cluster" else getattr(topologies, topology)()
+        # Python checks strictly by default from 3.13. This makes earlier versions do so too.
+        strict_url = f"{url}&ssl_include_verify_flags=VERIFY_X509_STRICT"
+        async with contextlib.aclosing(connect(strict_url, timeout=10)) as client:
+            with pytest.raises(REDIS_ERRORS, match="key usage"):
+                await call(client, "INCR", "{a}")
+        client = connect(f"{strict_url}&ssl_exclude_verify_flags=VERIFY_X509_STRICT", timeout=10)
+        async with contextlib.aclosing(multiplexed(client)) as shared:
+            assert [await call(redis, "INCR", "{a}") for redis in (client, shared, shared)] == [1, 2, 3]
 
 
 @pytest.mark.parametrize("tls", [False, pytest.param(True, marks=LONG)])

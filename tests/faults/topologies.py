@@ -16,34 +16,63 @@ PASSWORD = "s3cret-of-redis"
 SENTINEL_PASSWORD = "s3cret-of-sentinel"
 
 
+def _make_certificate(folder, name, *options):
+    """Write a certificate for 127.0.0.1 and its key, and return their paths."""
+    certificate = folder / f"{name}.pem"
+    key = folder / f"{name}-key.pem"
+    make = "openssl req -x509 -nodes -days 1 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1"
+    subject = f"-subj /CN={name} -addext subjectAltName=IP:127.0.0.1"
+    files = ["-keyout", key, "-out", certificate]
+    subprocess.run([*make.split(), *subject.split(), *files, *options], check=True, capture_output=True)
+    return certificate, key
+
+
+def wait_until_replicating(replica):
+    wait_for(lambda: replica.client.info("replication").get("master_link_status") == "up", timeout=40)
+
+
+def wait_until_failover_is_possible(sentinel):
+    def knows_a_replica():
+        with contextlib.suppress(redis.ConnectionError):
+            replicas = client.sentinel_slaves("main")
+            return any(
+                known["master-link-status"] == "ok" and known["flags"] == "slave" for known in replicas
+            )
+
+    with redis.Redis.from_url(sentinel.url) as client:
+        wait_for(knows_a_replica, timeout=60)
+
+
 class Topologies:
     """Starts Redis servers in each topology.
 
-    With `tls`, they are the system's Redis, since the embedded Valkey is built without TLS.
+    With `tls`, they are the system's Redis, since the embedded Valkey is built without TLS. Their certificate
+    is self-signed, or with `plain_ca` is signed by an authority that lacks what strict X.509 checks require.
     """
 
-    def __init__(self, folder, started, *, tls):
+    def __init__(self, folder, started, *, tls, plain_ca=False):
         self._folder = folder
         self._started = started
         self._tls = tls
         self._binary = valkey_binary()
         self._scheme = "redis"
         self._query = []
+        self.sentinels = []
         if tls:
             program("redis-server")
             program("openssl")
-            self._certificate = folder / "certificate.pem"
-            self._key = folder / "key.pem"
-            make = "openssl req -x509 -nodes -days 1 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1"
-            subject = "-subj /CN=test -addext subjectAltName=IP:127.0.0.1"
-            files = ["-keyout", self._key, "-out", self._certificate]
-            subprocess.run([*make.split(), *subject.split(), *files], check=True, capture_output=True)
+            self._authority, self._key = _make_certificate(folder, "authority")
+            self._certificate = self._authority
+            if plain_ca:
+                signer = "-CA", self._authority, "-CAkey", self._key
+                self._certificate, self._key = _make_certificate(folder, "server", *signer)
             self._binary = shutil.which("redis-server")
             self._scheme = "rediss"
-            self._query = [f"ssl_ca_certs={self._certificate}"]
+            self._query = [f"ssl_ca_certs={self._authority}"]
         # Bound but not listening, so it refuses connections and nobody else can take the port.
         self._dead_socket = socket.socket()
         self._dead_socket.bind(("127.0.0.1", 0))
+        self.dead_port = self._dead_socket.getsockname()[1]
 
     def close(self):
         self._dead_socket.close()
@@ -53,41 +82,63 @@ class Topologies:
         server = self._server("standalone")
         return self._url("", [server.public_port], "/0"), server
 
-    def sentinel(self):
-        """Start a primary, a replica and a Sentinel. Return the URL, the primary and the replica."""
-        primary = self._server("primary", "--repl-diskless-sync-delay", 0)
+    def replicated(self):
+        """Start a primary and its replica, and return them."""
+        primary = self._server("primary")
         replica = self._server("replica", "--replicaof", "127.0.0.1", primary.public_port)
-        wait_for(lambda: replica.client.info("replication")["master_link_status"] == "up")
+        wait_until_replicating(replica)
+        return primary, replica
+
+    def sentinel(self, count=1, down_after_ms=1500):
+        """Start a primary, a replica and `count` Sentinels. Return the URL, the primary and the replica."""
+        primary, replica = self.replicated()
+        self.sentinels = [self._sentinel(primary, down_after_ms) for _ in range(count)]
         # The first address is dead, as one Sentinel of several may be.
-        ports = [self._dead_socket.getsockname()[1], self._sentinel(primary)]
+        ports = [self.dead_port, *(sentinel.public_port for sentinel in self.sentinels)]
         return (
             self._url("+sentinel", ports, "/main", f"sentinel_password={SENTINEL_PASSWORD}"),
             primary,
             replica,
         )
 
-    def cluster(self, scheme="+cluster"):
-        """Start a cluster of three shards. Return its URL and the shards."""
-        bus_ports = [free_port() for _ in range(3)]
-        options = (
-            ["--cluster-enabled", "yes", "--tls-cluster", "yes"]
-            if self._tls
-            else ["--cluster-enabled", "yes"]
-        )
-        shards = [
-            self._server(f"shard{bus_port}", *options, "--cluster-port", bus_port) for bus_port in bus_ports
-        ]
+    def cluster(self, scheme="+cluster", count=3):
+        """Start a cluster of `count` shards. Return its URL and the shards."""
+        shards = [self._cluster_node() for _ in range(count)]
         for number, shard in enumerate(shards):
-            slots = number * 16384 // 3, (number + 1) * 16384 // 3 - 1
+            slots = number * 16384 // count, (number + 1) * 16384 // count - 1
             shard.client.execute_command("CLUSTER", "ADDSLOTSRANGE", *slots)
             shard.client.execute_command("CLUSTER", "SET-CONFIG-EPOCH", number + 1)
         for shard in shards[1:]:
-            shard.client.execute_command("CLUSTER", "MEET", "127.0.0.1", shards[0].public_port, bus_ports[0])
+            self._meet(shard, shards[0])
         wait_for(
             lambda: all(b"state:ok" in shard.client.execute_command("CLUSTER", "INFO") for shard in shards),
             40,
         )
         return self._url(scheme, [shards[0].public_port], ""), shards
+
+    def cluster_replica(self, shard):
+        """Add a replica of the shard to its cluster, and return it."""
+        replica = self._cluster_node()
+        self._meet(replica, shard)
+        shard_id = shard.client.execute_command("CLUSTER", "MYID")
+        replica_id = replica.client.execute_command("CLUSTER", "MYID")
+        wait_for(lambda: shard_id in replica.client.execute_command("CLUSTER", "NODES"))
+        replica.client.execute_command("CLUSTER", "REPLICATE", shard_id)
+        wait_until_replicating(replica)
+        wait_for(
+            lambda: replica_id in b"".join(shard.client.execute_command("CLUSTER", "REPLICAS", shard_id))
+        )
+        return replica
+
+    def _cluster_node(self):
+        bus_port = free_port()
+        tls = ["--tls-cluster", "yes"] if self._tls else []
+        node = self._server(f"node{bus_port}", "--cluster-enabled", "yes", "--cluster-port", bus_port, *tls)
+        node.bus_port = bus_port
+        return node
+
+    def _meet(self, node, other):
+        node.client.execute_command("CLUSTER", "MEET", "127.0.0.1", other.public_port, other.bus_port)
 
     def _url(self, topology, ports, path, *query):
         hosts = ",".join(f"127.0.0.1:{port}" for port in ports)
@@ -95,13 +146,14 @@ class Topologies:
 
     def _tls_options(self, port):
         files = ["--tls-cert-file", self._certificate, "--tls-key-file", self._key]
-        trust = ["--tls-ca-cert-file", self._certificate, "--tls-auth-clients", "no"]
+        trust = ["--tls-ca-cert-file", self._authority, "--tls-auth-clients", "no"]
         return ["--tls-port", port, "--tls-replication", "yes", *files, *trust]
 
     def _server(self, name, *options):
         """Start a server. Tests inspect it without TLS through `client`; mirec is given `public_port`."""
         port = free_port()
         login = ["--requirepass", PASSWORD, "--masterauth", PASSWORD, "--appendonly", "yes"]
+        options = ["--repl-diskless-sync-delay", 0, *options]
         tls = self._tls_options(port) if self._tls else []
         server = self._started(Valkey(self._folder / name, *login, *tls, *options, binary=self._binary))
         server.public_port = port if self._tls else server.port
@@ -109,23 +161,19 @@ class Topologies:
         server.client = redis.Redis.from_url(server.url, password=PASSWORD, socket_timeout=5)
         return server
 
-    def _sentinel(self, primary):
+    def _sentinel(self, primary, down_after_ms):
+        """Start a Sentinel. Tests reach it without TLS at `url`; mirec is given `public_port`."""
         plain_port = free_port()
         port = free_port()
-        config = self._folder / "sentinel.conf"
+        config = self._folder / f"sentinel{port}.conf"
         config.write_text(
             f"bind 127.0.0.1\nport {plain_port}\nrequirepass {SENTINEL_PASSWORD}\n"
             f"sentinel monitor main 127.0.0.1 {primary.public_port} 1\nsentinel auth-pass main {PASSWORD}\n"
-            "sentinel down-after-milliseconds main 1500\nsentinel failover-timeout main 5000\n"
+            f"sentinel down-after-milliseconds main {down_after_ms}\nsentinel failover-timeout main 5000\n"
         )
         command = [self._binary, config, "--sentinel", *(self._tls_options(port) if self._tls else [])]
-        self._started(Process(command, self._folder / "sentinel.log", cwd=self._folder))
-        client = redis.Redis.from_url(f"redis://:{SENTINEL_PASSWORD}@127.0.0.1:{plain_port}")
-
-        def knows_the_replica():
-            with contextlib.suppress(redis.ConnectionError):
-                return any(known["master-link-status"] == "ok" for known in client.sentinel_slaves("main"))
-
-        with client:
-            wait_for(knows_the_replica, timeout=40)
-        return port if self._tls else plain_port
+        sentinel = self._started(Process(command, config.with_suffix(".log"), cwd=self._folder))
+        sentinel.url = f"redis://:{SENTINEL_PASSWORD}@127.0.0.1:{plain_port}"
+        sentinel.public_port = port if self._tls else plain_port
+        wait_until_failover_is_possible(sentinel)
+        return sentinel
