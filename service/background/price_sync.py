@@ -4,7 +4,7 @@ import logging
 import time
 from contextlib import suppress
 
-from mirec.redis.connection import READ_ERRORS, REDIS_ERRORS, pause
+from mirec.redis.connection import READ_ERRORS, REDIS_ERRORS, REPLY_ERRORS, pause
 from mirec.settings import BoundsOverride
 from mirec.store.bounds import feed_in_force, read_overrides
 from mirec.store.feed import FeedStore
@@ -51,7 +51,7 @@ class PriceSync:
             await pause(_HEARTBEAT_SECONDS)
 
     async def read(self) -> None:
-        """Read and apply the live bounds and the latest prices. Success also resets the circuit breaker."""
+        """Read and apply the live bounds and the latest prices. Any reply resets the circuit breaker."""
         # Use the ranking connection, so that polling keeps it open and doubles as its health check.
         store = FeedStore(self._worker.ranking_redis, self._worker.keys, self._feed.name)
         feed = self._feed
@@ -60,6 +60,8 @@ class PriceSync:
             snapshot = await read_snapshot(store)
         except READ_ERRORS as error:
             feed.prices_readable = False
+            if isinstance(error, REPLY_ERRORS):
+                self._worker.circuit_breaker.healthy = True
             self._read_failures.failed(error)
             return
         self._read_failures.succeeded()

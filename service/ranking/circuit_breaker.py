@@ -5,7 +5,7 @@ import time
 from collections.abc import Awaitable, Callable
 from typing import Any, TypeVar
 
-from mirec.redis.connection import REDIS_ERRORS
+from mirec.redis.connection import REDIS_ERRORS, REPLY_ERRORS
 
 T = TypeVar("T")
 
@@ -24,8 +24,9 @@ class RedisUnavailableError(Exception):
 class CircuitBreaker:
     """Stops a slow or unreachable Redis from delaying pages.
 
-    After a call fails or misses its deadline, later calls fail at once. They resume when a late reply
-    arrives, or when `PriceSync` reads from Redis successfully and sets `healthy`.
+    After a call gets no reply by its deadline, later calls fail at once. They resume when a late reply
+    arrives, or when `PriceSync` gets one and sets `healthy`. An error reply counts as a reply: a Redis that
+    refuses a write, as when it is out of memory, still serves reads.
     """
 
     def __init__(self, deadline_seconds: float) -> None:
@@ -51,12 +52,15 @@ class CircuitBreaker:
         try:
             return reply.result()
         except REDIS_ERRORS as error:
-            self.healthy = False
+            if not isinstance(error, REPLY_ERRORS):
+                self.healthy = False
             raise RedisUnavailableError from error
 
     def _on_late_reply(self, reply: asyncio.Future[Any]) -> None:
         self._late_replies.discard(reply)
-        if not reply.cancelled() and reply.exception() is None:
+        if not reply.cancelled() and (
+            reply.exception() is None or isinstance(reply.exception(), REPLY_ERRORS)
+        ):
             self.healthy = True
 
 

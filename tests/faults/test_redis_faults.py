@@ -6,6 +6,7 @@ import statistics
 
 import pytest
 
+from tests.faults.traffic import FEED
 from tests.support.waiting import wait_for
 
 BUDGET_SECONDS = 0.02
@@ -17,6 +18,16 @@ def assert_served_without_redis(traffic):
     assert all(page.degraded and len(page.channels) == 10 for page in pages)
     assert statistics.median(page.seconds for page in pages) < BUDGET_SECONDS
     traffic.wait_for_event_status(503)
+
+
+def assert_a_refused_write_stops_no_read(ranker):
+    def degraded(**fields):
+        page = {"user": {"id": "u"}, "channels": {"products": [{"id": "p"}]}, **fields}
+        return set(ranker.http.post(f"{FEED}/rank", json=page).json()["degraded"])
+
+    for _ in range(10):
+        assert "session_unavailable" in degraded(session_id="s")
+        assert "features_unavailable" not in degraded()
 
 
 @pytest.mark.realtime
@@ -58,6 +69,7 @@ def test_nothing_acknowledged_is_lost_when_redis_is_killed_or_out_of_memory(valk
         traffic.wait_for_event_status(503)
         wait_for(lambda: deployment.counts().total() == len(traffic.acknowledged))
         assert all(len(page.channels) == 10 for page in traffic.next_pages())
+        assert_a_refused_write_stops_no_read(deployment.rankers[0])
         valkey.client.config_set("maxmemory", 0)
         traffic.wait_until_healthy()
     deployment.assert_counts(traffic.finish())
