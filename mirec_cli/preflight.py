@@ -13,10 +13,11 @@ from mirec.bundle.compatibility import load_for_feed
 from mirec.errors import MirecError
 from mirec.kernels import compiled
 from mirec.redis.connection import REDIS_ERRORS, Client, connect, redacted_url
-from mirec.redis.inspection import may_write, primaries_info
+from mirec.redis.inspection import Denied, find_denied, primaries_info, require_writable
 from mirec.redis.keys import Keys
 from mirec.settings import FeedSettings, Settings, load_settings
 from mirec.store.bounds import feed_in_force, read_overrides
+from mirec.store.data_loss import RESTARTS_UNDETECTED
 from mirec.store.feed import FeedStore
 from mirec.store.status import read_published
 from mirec_cli.processes.checks import require_safe_address
@@ -109,12 +110,15 @@ async def _check_redis(settings: Settings) -> list[Finding]:
     except MirecError as error:
         return [Finding("failed", "Redis", str(error))]
     try:
-        servers = await primaries_info(redis)
-        if not await may_write(redis, Keys(settings.namespace)):
-            return [Finding("failed", "Redis", f"Redis at {address} does not let this user write")]
+        denied = await find_denied(redis, _sample_keys(settings))
+        if denied.commands or denied.keys:
+            return [Finding("failed", "Redis", f"Redis at {address} {_describe_denied(denied, settings)}")]
+        await require_writable(redis, Keys(settings.namespace))
         return [
-            Finding("ok", "Redis", f"{address} answers, and takes writes and scripts"),
-            *_check_server_settings(servers),
+            Finding(
+                "ok", "Redis", f"{address} answers, takes writes and allows every command that mirec needs"
+            ),
+            *_check_server_settings(await primaries_info(redis)),
             *[await _check_stored_state(redis, settings, name) for name in settings.feeds],
         ]
     except REDIS_ERRORS as error:
@@ -124,7 +128,36 @@ async def _check_redis(settings: Settings) -> list[Finding]:
             await redis.aclose()
 
 
-def _check_server_settings(servers: list[dict[str, Any]]) -> Iterator[Finding]:
+def _sample_keys(settings: Settings) -> list[str]:
+    """A key under each kind of hash tag, for each feed."""
+    keys = Keys(settings.namespace)
+    return [
+        keys.shared("probe"),
+        keys.record("item", "probe"),
+        *(keys.feed(name, "probe") for name in settings.feeds),
+        *(keys.partition(name, 0, "probe") for name in settings.feeds),
+    ]
+
+
+def _describe_denied(denied: Denied, settings: Settings) -> str:
+    faults = []
+    if denied.commands:
+        faults.append(f"may not run {', '.join(sorted(denied.commands))}")
+    if denied.keys:
+        faults.append(f"needs the key pattern ~{settings.namespace}:* to use keys such as {min(denied.keys)}")
+    return f"does not let this user read and write as mirec does: it {', and '.join(faults)}"
+
+
+def _check_server_settings(servers: list[dict[str, Any]] | None) -> Iterator[Finding]:
+    if servers is None or not all(server.get("run_id") for server in servers):
+        yield Finding("warning", "restarts", RESTARTS_UNDETECTED)
+    if servers is None:
+        yield Finding(
+            "warning", "eviction", "maxmemory-policy is unknown without INFO; it must be noeviction"
+        )
+        yield Finding("warning", "persistence", "appendonly is unknown without INFO; it should be yes")
+        return
+
     policies = {server.get("maxmemory_policy") for server in servers} - {"noeviction"}
     if named := sorted(filter(None, policies)):
         detail = f"Redis's maxmemory-policy is {named[0]}, which can delete counts: set noeviction"

@@ -7,6 +7,7 @@ them, and checks that they are still there.
 import contextlib
 import logging
 import time
+from functools import cache
 
 from mirec.redis.codec import VersionedCodec
 from mirec.redis.connection import REDIS_ERRORS, Script, call, pause
@@ -22,13 +23,18 @@ logger = logging.getLogger(__name__)
 KEPT_LOSSES = 100
 # Losses of one kind within this time are recorded once, since several processes notice the same fault.
 _SAME_FAULT_MS = 5000
+RESTARTS_UNDETECTED = (
+    "Redis's restarts go undetected, except where data is seen to be missing, because this user cannot read "
+    "its run id: allow INFO"
+)
 _LOSS = VersionedCodec("the record of losses in Redis", Loss)
 
 # Reads and updates the detector's hash, which has three fields:
 #   `born`    the stored name of the time at which the data was created, in milliseconds
 #   `beat`    the stored name of the time of the last check by any process, in milliseconds
 #   `server`  the run id of the Redis process
-# Returns {created time found or 0, check time found or 0, 1 if Redis restarted else 0, and both new times}.
+# Returns {created time found or 0, check time found or 0, 1 if Redis restarted else 0, 1 if it told its run
+# id else 0, and both new times}.
 _CHECK = Script("""#!lua flags=allow-oom
 local state_key = KEYS[1]
 local known_created_ms = ARGV[1]  -- This and the next are '0' at a process's first check.
@@ -37,8 +43,9 @@ local known_checked_ms = ARGV[2]
 local time = redis.call('TIME')
 local now_ms = time[1] * 1000 + math.floor(time[2] / 1000)
 local created_ms, checked_ms, last_run_id = unpack(redis.call('HMGET', state_key, 'born', 'beat', 'server'))
--- If INFO is not allowed, the run id is '' and restarts go unnoticed.
-local info = redis.pcall('INFO', 'server')
+-- INFO may be forbidden or renamed. Asking first keeps a refusal each second out of the server's ACL log.
+local is_known, is_allowed = pcall(redis.acl_check_cmd, 'INFO', 'server')
+local info = is_known and is_allowed and redis.pcall('INFO', 'server')
 local run_id = type(info) == 'string' and string.match(info, 'run_id:(%x+)') or ''
 
 -- Restore the times that the caller remembers, so that other processes do not report the same loss.
@@ -46,8 +53,11 @@ local new_created_ms = tonumber(created_ms) or now_ms
 local new_checked_ms = math.max(now_ms, tonumber(checked_ms) or 0, tonumber(known_checked_ms))
 if known_created_ms ~= '0' then new_created_ms = math.min(new_created_ms, tonumber(known_created_ms)) end
 redis.call('HSET', state_key, 'born', new_created_ms, 'beat', new_checked_ms, 'server', run_id)
-local restarted = last_run_id and last_run_id ~= run_id and 1 or 0
-return {tonumber(created_ms) or 0, tonumber(checked_ms) or 0, restarted, new_created_ms, new_checked_ms}
+local has_run_id = run_id ~= '' and 1 or 0
+local restarted = last_run_id and last_run_id ~= '' and last_run_id ~= run_id and has_run_id or 0
+return {
+  tonumber(created_ms) or 0, tonumber(checked_ms) or 0, restarted, has_run_id, new_created_ms, new_checked_ms
+}
 """)
 
 # Adds a loss to the list, unless one of its kind was added in the last `dedup_ms`. Returns nothing.
@@ -70,6 +80,12 @@ async def read_losses(store: FeedStore) -> list[Loss]:
     return [_LOSS.unpack(loss) for loss in await call(store.redis, "LRANGE", store.key("losses"), 0, -1)]
 
 
+@cache
+def _warn_once_of_undetected_restarts() -> None:
+    """Log the warning once in a process, however many feeds and partitions it watches."""
+    logger.warning(RESTARTS_UNDETECTED)
+
+
 class DataLossDetector:
     """Detects data loss on the Redis shard that holds a feed's keys, or one of its partitions' keys."""
 
@@ -82,9 +98,11 @@ class DataLossDetector:
 
     async def check(self) -> None:
         """Compare the times in Redis with the remembered ones, and report a flush, rollback or restart."""
-        created_ms, checked_ms, restarted, *new_times = await _CHECK(
+        created_ms, checked_ms, restarted, has_run_id, *new_times = await _CHECK(
             self._store.redis, [self._key], self._created_ms, self._checked_ms
         )
+        if not has_run_id:
+            _warn_once_of_undetected_restarts()
         if self._created_ms and not 0 < created_ms <= self._created_ms:
             self.report("flushed", None, "Redis was emptied: counts, unread events and live bounds are gone")
         elif checked_ms < self._checked_ms:
