@@ -15,6 +15,9 @@ logger = logging.getLogger(__name__)
 _RETRY_SECONDS = 0.25
 _CLEANUP_TIMEOUT_SECONDS = 1
 
+# The failure log of each loop that is running in this process.
+_running_loops: set[FailureLog] = set()
+
 
 @dataclass(frozen=True)
 class FeedContext:
@@ -38,14 +41,23 @@ async def run_forever(step: Callable[[], Awaitable[float]], activity: str, **fie
     Redis errors are logged under `activity` and `fields`, and the step is retried.
     """
     failures = FailureLog(logger, activity, **fields)
-    while True:
-        try:
-            seconds = await step()
-            failures.succeeded()
-        except REDIS_ERRORS as error:
-            failures.failed(error)
-            seconds = _RETRY_SECONDS
-        await pause(seconds)
+    _running_loops.add(failures)
+    try:
+        while True:
+            try:
+                seconds = await step()
+                failures.succeeded()
+            except REDIS_ERRORS as error:
+                failures.failed(error)
+                seconds = _RETRY_SECONDS
+            await pause(seconds)
+    finally:
+        _running_loops.remove(failures)
+
+
+def any_loop_is_failing() -> bool:
+    """Whether the latest step of any `run_forever` loop in this process ended in a Redis error."""
+    return any(failures.active for failures in _running_loops)
 
 
 async def best_effort_cleanup(*steps: Callable[[], Awaitable[None]]) -> None:

@@ -42,7 +42,8 @@ class FeedController:
         self._leader = Leader(context)
         self._loss_detector = DataLossDetector(self._store)
         self._consumers: dict[int, asyncio.Task[None]] = {}
-        self._leader_started = False
+        # True once the first heartbeat has succeeded, and has started the other tasks.
+        self.started = False
 
     async def run(self) -> None:
         try:
@@ -68,8 +69,8 @@ class FeedController:
         for partition in assigned - self._consumers.keys():
             self._consumers[partition] = tasks.create_task(PartitionConsumer(context, partition).run())
         # The leader starts after the first heartbeat, which finds out how many partitions it has to sum.
-        if not self._leader_started:
-            self._leader_started = True
+        if not self.started:
+            self.started = True
             tasks.create_task(leader.run())
             answer = partial(answer_cost_query, context, leader)
             tasks.create_task(run_forever(answer, "answering questions of cost", feed=context.name))

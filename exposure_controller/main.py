@@ -4,14 +4,17 @@ import asyncio
 import contextlib
 import gc
 import logging
+from collections.abc import Sequence
+from functools import partial
 
 import uvloop
 
-from exposure_controller.context import FeedContext
+from exposure_controller.context import FeedContext, any_loop_is_failing
 from exposure_controller.feed import FeedController
 from exposure_controller.health import serve_probes
 from mirec.errors import MirecError
-from mirec.redis.connection import connect, redacted_url
+from mirec.redis.connection import REDIS_ERRORS, Client, connect, redacted_url
+from mirec.redis.inspection import require_writable
 from mirec.redis.keys import Keys
 from mirec.settings import Settings
 from mirec.signals import on_stop_signal
@@ -43,17 +46,27 @@ async def _run(settings: Settings, probe_port: int | None) -> None:
     redis = connect(settings.redis_address, timeout=_REDIS_TIMEOUT_SECONDS)
     keys = Keys(settings.namespace)
     counting_lock = asyncio.Lock()
+    controllers = [
+        FeedController(FeedContext(settings, FeedStore(redis, keys, name), feed, counting_lock))
+        for name, feed in settings.feeds.items()
+    ]
     async with contextlib.AsyncExitStack() as stack:
         stack.push_async_callback(redis.aclose)
         if probe_port is not None:
-            stack.callback((await serve_probes(redis, keys.shared("probe"), settings.host, probe_port)).close)
+            is_ready = partial(_is_ready, redis, keys, controllers)
+            stack.callback((await serve_probes(is_ready, settings.host, probe_port)).close)
         logger.info("controller started", extra={"redis": redacted_url(settings.redis_address)})
         async with asyncio.TaskGroup() as tasks:
-            contexts = [
-                FeedContext(settings, FeedStore(redis, keys, name), feed, counting_lock)
-                for name, feed in settings.feeds.items()
-            ]
-            feeds = [tasks.create_task(FeedController(context).run()) for context in contexts]
+            feeds = [tasks.create_task(controller.run()) for controller in controllers]
             await stop.wait()
             for feed in feeds:
                 feed.cancel()
+
+
+async def _is_ready(redis: Client, keys: Keys, controllers: Sequence[FeedController]) -> bool:
+    """Whether Redis would take the controller's writes now, and no feed's work is failing on it."""
+    try:
+        await require_writable(redis, keys, even_if_full=True)
+    except REDIS_ERRORS:
+        return False
+    return all(controller.started for controller in controllers) and not any_loop_is_failing()
