@@ -25,12 +25,19 @@ import polars as pl
 
 from benchmarks.valkey import scratch_valkey
 from ingest.archiver.disk_space import DiskSpace
+from ingest.archiver.erasing import erase_pages, erasure_rows
+from ingest.archiver.joining import PAGE_QUERY, event_rows
+from ingest.archiver.page_search import search_pages
 from ingest.archiver.runner import FeedArchiver
+from mirec.logs.folder import all_parts, day_folders
 from mirec.logs.reading import read_pages
 from mirec.logs.records import LoggedChannel, LoggedItems, LoggedPage, Shown
+from mirec.logs.tables import PAGES, scan
+from mirec.parsing.times import LATEST_MS
 from mirec.redis.connection import Client, call, connect
 from mirec.redis.keys import Keys
 from mirec.settings import Settings
+from mirec.store.erasures import Erasure
 from mirec.store.events import append_events
 from mirec.store.feed import FeedStore
 from mirec.store.pages import append_pages, page_entry, pages_key
@@ -57,7 +64,9 @@ def reference_pages(world: World) -> Iterator[LoggedPage]:
         clicked = [str(item) for item in (request.user and request.user.history) or ()]
         shown = [Shown(world.channels[slot % len(channels)], slot) for slot in range(10)]
         history = LoggedItems(clicked, [features[item] for item in clicked])
-        yield LoggedPage(str(request.request_id), int(time.time() * 1000), channels, shown, history=history)
+        user_id = str(request.user and request.user.id)
+        now_ms = int(time.time() * 1000)
+        yield LoggedPage(str(request.request_id), now_ms, channels, shown, user_id, history=history)
 
 
 def events_for(page: LoggedPage) -> Iterator[CheckedEvent]:
@@ -117,6 +126,31 @@ async def measure(settings: Settings, batches: int) -> dict[str, float]:
     on_disk = sum(file.stat().st_size for file in archiver.folder.rglob("*.parquet")) / clicks
     print(f"page: {len(msgspec.json.encode(pages[0])) / 1000:.0f} kB in Redis, {on_disk / 1000:.1f} on disk")
     await redis.aclose()
+    return seconds | measure_passes(archiver.folder)
+
+
+def measure_passes(folder: Path) -> dict[str, float]:
+    """Return the CPU seconds of one pass over the whole archive, for late actions and for erasure."""
+    actions = [
+        CheckedEvent("purchase", f"unknown {number}" if number % 2 else "", "p0", 0, user_id=f"x{number}")
+        for number in range(10_000)
+    ]
+    wanted = event_rows(actions, arrived_ms=0).select(PAGE_QUERY)
+    # One user from each file, so that all are rewritten.
+    files = [part for day in day_folders(folder) for part in all_parts(day, PAGES)]
+    users = {scan([part]).select("user_id").first().collect().item() for part in files}
+    passes = {
+        "search for 10,000 actions": search_pages(folder, wanted, since_ms=0),
+        "search for an erased user": erase_pages(folder, erasure_rows([Erasure("unknown", LATEST_MS)])),
+        "rewrite without a user": erase_pages(
+            folder, erasure_rows([Erasure(user, LATEST_MS) for user in users])
+        ),
+    }
+    seconds = {}
+    for name, steps in passes.items():
+        started = time.process_time()
+        list(steps)
+        seconds[name] = time.process_time() - started
     return seconds
 
 
@@ -130,7 +164,7 @@ def main() -> None:
         seconds = asyncio.run(measure(Settings.model_validate(values), batches))
     for name, spent in seconds.items():
         ratio = spent / seconds["straightforward archiver"]
-        print(f"{name:<26}{1000 * spent / (batches * PAGES_PER_BATCH):7.3f} ms a page{ratio:8.3f}")
+        print(f"{name:<26}{1000 * spent / (batches * PAGES_PER_BATCH):8.4f} ms a page{ratio:8.4f}")
 
 
 if __name__ == "__main__":

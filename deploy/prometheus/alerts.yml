@@ -116,3 +116,19 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: The new bundle of {{ $labels.feed }} was refused and the old model still serves. Run mirec check.
+
+      - alert: MirecLogsIncomplete
+        expr: min by (feed) (mirec_archive_logged_fraction) < 1
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: Only {{ $value | humanizePercentage }} of the pages of {{ $labels.feed }} reach the training logs. Check the archiver's disk.
+
+      - alert: MirecInputsSkipped
+        expr: |
+          sum by (feed, kind) (rate(mirec_skipped_inputs_total[5m]))
+          / on (feed) group_left sum by (feed) (rate(mirec_rank_requests_total{outcome="ok"}[5m])) > 0.01
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: Pages of {{ $labels.feed }} are made without a bad {{ $labels.kind }}. The replies' warnings say why.

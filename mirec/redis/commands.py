@@ -16,7 +16,6 @@ _ON_EVERY_SERVER = (
     "HSET KEY field value",
     "HVALS KEY",
     "INCR KEY",
-    "INCRBY KEY 1",
     "LINDEX KEY 0",
     "LLEN KEY",
     "LPOP KEY",
@@ -44,9 +43,7 @@ _ON_EVERY_SERVER = (
     "ZADD KEY 0 member",
     "ZRANGE KEY 0 0",
     "ZREM KEY member",
-    "ZREMRANGEBYRANK KEY 0 0",
     "ZREMRANGEBYSCORE KEY 0 0",
-    "ZSCORE KEY member",
 )
 # redis-py sends these to find a command's shard, and to follow a slot that is being moved.
 _ON_A_CLUSTER = ("ASKING", "CLUSTER|SLOTS", "COMMAND", "COMMAND|GETKEYS GET key")

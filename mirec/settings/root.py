@@ -140,7 +140,7 @@ class Settings(Section):
     port: int = Field(8000, ge=1, le=65535, description="Port to listen on.")
     workers: int = Field(1, ge=1, le=256, description="Number of ranker processes. Use one for each core.")
     data_dir: FilePath = Field(Path("mirec-data"), description="Folder for the embedded Valkey and the logs.")
-    api_keys: AccessKeys = Field((), description="Keys that may rank, report events and write features.")
+    api_keys: AccessKeys = Field((), description="Keys that may rank, report events and use the features.")
     viewer_keys: AccessKeys = Field((), description="Keys that may read shares, bounds, costs and metrics.")
     admin_keys: AccessKeys = Field((), description="Keys that may do everything, including changing bounds.")
     client_keys: AccessKeys = Field(

@@ -31,6 +31,8 @@ HEALTHY = {
     'mirec_events_total{feed="home",outcome="accepted"}': "0+6000x120",
     'mirec_events_total{feed="home",outcome="rejected"}': "0+6x120",
     'mirec_model_refused{feed="home"}': "0x120",
+    'mirec_archive_logged_fraction{feed="home"}': "1x120",
+    'mirec_skipped_inputs_total{feed="home",kind="candidate"}': "0+6x120",
 }
 
 # For each alert: a substring of the series that goes wrong, and that series' faulty values.
@@ -50,6 +52,8 @@ FAULTS = {
     "MirecExposuresDropped": ("dropped", "0x115 10x4"),
     "MirecEventsRejected": ("rejected", "0+120x120"),
     "MirecBundleRefused": ("model_refused", "0x100 1x19"),
+    "MirecLogsIncomplete": ("logged_fraction", "1x100 0.5x19"),
+    "MirecInputsSkipped": ("skipped", "0+120x120"),
 }
 
 

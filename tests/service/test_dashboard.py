@@ -276,6 +276,18 @@ def test_many_light_pages_raise_an_alert(visit, stack):
     expect(page.locator("#alerts")).to_contain_text("25% skipped the full model")
 
 
+def test_an_archiver_that_is_short_of_disk_space_raises_an_alert(visit, stack):
+    overview = stack.call("GET", "/v1/feeds/home/overview").json()
+    overview["status"]["archive"] = {"logged": 0.5, "limited_by": "reserve", "free_bytes": 3e9, "error": None}
+    page = visit()
+
+    page.route("**/home/overview", lambda route: route.fulfill(json=overview))
+    refresh(page)
+
+    expect(page.locator("#banner")).to_contain_text("Only 50% of pages are logged")
+    expect(page.locator("#alerts")).to_contain_text("3.0 GB free")
+
+
 def show_channels_with(page, stack, feed, fields):
     """Refresh the page with the feed's present overview, changed by `fields[channel]`."""
     overview = stack.call("GET", f"/v1/feeds/{quote(feed)}/overview").json()
