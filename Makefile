@@ -33,10 +33,11 @@ chaos: $(VENV)/dev
 docs: $(VENV)/dev
 	$(BIN)/python docs/generate.py
 
-# Names and versions only, so that the file works with any package index.
+# Names and versions only, so that the file works with any package index. torch keeps its version, which is
+# changed by hand: the newest may have no CPU build at hand, and the CUDA one adds gigabytes.
 lock:
 	$(PYTHON) -m venv --clear build/lock
-	build/lock/bin/pip install --quiet --no-compile '.[dev]'
+	build/lock/bin/pip install --quiet --no-compile '.[dev]' "$$(grep '^torch==' requirements.lock)"
 	build/lock/bin/pip list --format freeze --exclude mirec --exclude pip | sed 's/+.*//' > requirements.lock
 
 $(BIN)/pip:
