@@ -34,7 +34,8 @@ async def lifespan(worker: WorkerState) -> AsyncIterator[None]:
         jobs += [sync.run_read_loop, sync.run_report_loop, sync.run_heartbeat_loop]
         jobs += [feed.page_outbox.run, feed.receipt_outbox.run]
         jobs += [partial(watch_for_data_loss, feed.store, feed.settings)]
-        jobs += await _load_model(worker, feed)
+    for reload_jobs in await asyncio.gather(*(_load_model(worker, feed) for feed in feeds)):
+        jobs += reload_jobs
     await asyncio.gather(*(sync.read() for sync in price_syncs))
     tasks = [asyncio.create_task(_restart_on_error(job)) for job in jobs]
     try:
@@ -60,7 +61,7 @@ async def _load_model(worker: WorkerState, feed: FeedState) -> list[BackgroundJo
     if feed.settings.model is None:
         return []
     reloader = ModelReloader(worker, feed, feed.settings.model)
-    await reloader.check()
+    await reloader.load_first()
     if feed.model_id is None and feed.model_error is None:
         extra = {"feed": feed.name, "path": feed.settings.model}
         logger.warning("no bundle yet: blending by the callers' scores until one appears", extra=extra)

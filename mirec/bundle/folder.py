@@ -45,7 +45,7 @@ class _BundleManifest(_Versioned):
 
 def read_files(path: Path) -> tuple[str, dict[str, bytes]]:
     """The current model's id and its files, verified against their checksums."""
-    if not (path / _MANIFEST_FILE).is_file():
+    if not (path / _MANIFEST_FILE).exists():
         raise BundleError(f"{path} is not a bundle: it has no {_MANIFEST_FILE}")
     while True:
         manifest = _read_manifest(path / _MANIFEST_FILE)
@@ -62,13 +62,14 @@ def bundle_stamp(path: Path) -> str | None:
     """A cheap fingerprint that changes whenever the model at `path` does. None if there is no bundle.
 
     It covers the model's files as well as the manifest, so a bundle that was refused while half copied is
-    tried again once the copy is complete.
+    tried again once the copy is complete. It opens only a regular file, since any other might never answer.
     """
     try:
         files = [path / _MANIFEST_FILE]
         with suppress(BundleError):
-            manifest = _read_manifest(files[0])
-            files += [file for name in manifest.sha256 if (file := path / manifest.id / name).exists()]
+            if files[0].is_file():
+                manifest = _read_manifest(files[0])
+                files += [file for name in manifest.sha256 if (file := path / manifest.id / name).exists()]
         return " ".join(f"{s.st_ino}:{s.st_size}:{s.st_mtime_ns}" for s in map(Path.stat, files))
     except OSError:
         return None

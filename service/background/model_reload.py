@@ -3,30 +3,58 @@
 import asyncio
 import logging
 import time
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
 from mirec.bundle import Bundle, bundle_stamp
 from mirec.bundle.compatibility import load_for_feed
 from mirec.errors import MirecError
+from mirec.structured_log import FailureLog
+from service.http.daemon_thread import in_daemon_thread
 from service.items.cache import ItemCache
 from service.state import FeedState, WorkerState
 
 logger = logging.getLogger(__name__)
 
+_Result = TypeVar("_Result")
+
 _POLL_SECONDS = 0.5
+# A read that takes longer than this is reported, and left running.
+_READ_SECONDS = 3
+# At start-up, a process that uses this much CPU time while it waits for a read is loading, not hung.
+_LOADING_CPU_SECONDS = 0.05
 _WARM_BATCH_SIZE = 64
 # Items left after this time are encoded after the switch, so that a large catalogue cannot delay a rollback.
 _MAX_WARM_SECONDS = 2
 
 
 class ModelReloader:
-    """Polls a feed's model path, and switches to a new bundle after validating it and warming its cache."""
+    """Polls a feed's model path, and switches to a new bundle after validating it and warming its cache.
+
+    Only threads touch the path, so a volume that hangs stops no page. A read that hangs is not repeated:
+    later checks wait for the same one, and abandon it only if the files have changed.
+    """
 
     def __init__(self, worker: WorkerState, feed: FeedState, path: Path) -> None:
         self._worker = worker
         self._feed = feed
         self._path = path
         self._stamp: str | None = None
+        self._stamping: asyncio.Future[str | None] | None = None
+        self._loading: asyncio.Future[Bundle] | None = None
+        # Why the files with the latest stamp were refused, if they were.
+        self._refusal: str | None = None
+        self._stalls = FailureLog(logger, "reading the bundle", feed=feed.name)
+
+    async def load_first(self) -> None:
+        """Wait for the bundle however large it is, but not for a volume that hangs."""
+        while True:
+            cpu_time = time.process_time()
+            await self.check()
+            if not self._stalls.active or time.process_time() - cpu_time < _LOADING_CPU_SECONDS:
+                return
 
     async def run(self) -> None:
         while True:
@@ -35,35 +63,66 @@ class ModelReloader:
 
     async def check(self) -> None:
         """Load the bundle if its files have changed. If that fails, record why and keep the current model."""
-        try:
-            stamp = bundle_stamp(self._path)
-            if stamp == self._stamp:
-                return
+        if await self._read_stamp() and await self._finish_loading():
+            self._stalls.succeeded()
+            self._report(self._refusal)
+        else:
+            stall = TimeoutError(f"{self._path} has not been read after {_READ_SECONDS} s")
+            self._stalls.failed(stall)
+            self._report(str(stall))
+
+    async def _read_stamp(self) -> bool:
+        """Start loading the bundle if its stamp has changed. Return False if the stamp is not read yet."""
+        self._stamping = self._stamping or _start_read(partial(bundle_stamp, self._path))
+        finished, _ = await asyncio.wait([self._stamping], timeout=_READ_SECONDS)
+        if not finished:
+            return False
+        self._stamping = None
+        stamp = finished.pop().result()
+        if stamp != self._stamp:
             self._stamp = stamp
-            # If the path holds no bundle, the current model stays and any earlier refusal is cleared.
-            if stamp is not None:
-                await self._load()
+            if self._loading is not None:
+                self._loading.cancel()
+            if stamp is None:
+                # If the path holds no bundle, the current model stays and any earlier refusal is cleared.
+                self._loading = self._refusal = None
+            else:
+                self._loading = _start_read(
+                    partial(load_for_feed, self._feed.name, self._feed.settings, self._path)
+                )
+        return True
+
+    async def _finish_loading(self) -> bool:
+        """Switch to the bundle being loaded, if any, or refuse it. Return False if it is not read yet."""
+        if self._loading is None:
+            return True
+        finished, _ = await asyncio.wait([self._loading], timeout=_READ_SECONDS)
+        if not finished:
+            return False
+        self._loading = None
+        try:
+            bundle = finished.pop().result()
+            if bundle.id != self._feed.model_id:
+                await self._switch_to(bundle)
         # Whatever is wrong with a new bundle, the old one has to keep serving.
         except Exception as error:
             self._refuse(error)
         else:
-            self._feed.model_error = None
-            self._feed.metrics.model_refused.set(0)
+            self._refusal = None
+        return True
 
-    async def _load(self) -> None:
-        bundle = await asyncio.to_thread(load_for_feed, self._feed.name, self._feed.settings, self._path)
-        if bundle.id != self._feed.model_id:
-            await self._switch_to(bundle)
+    def _report(self, error: str | None) -> None:
+        self._feed.model_error = error
+        self._feed.metrics.model_refused.set(error is not None)
 
     def _refuse(self, error: Exception) -> None:
         feed = self._feed
-        if feed.model_error != str(error):
+        if self._refusal != str(error):
             extra = {"feed": feed.name, "error": str(error), "serving": feed.model_id}
             logger.error(
                 "refused the bundle", extra=extra, exc_info=None if isinstance(error, MirecError) else error
             )
-        feed.model_error = str(error)
-        feed.metrics.model_refused.set(1)
+        self._refusal = str(error)
 
     async def _switch_to(self, bundle: Bundle) -> None:
         """Re-encode the cached items with `bundle` into a new cache, then swap the two caches."""
@@ -87,3 +146,7 @@ class ModelReloader:
         feed.item_cache = new_cache
         self._worker.item_loader.prefetch(remaining_ids)
         logger.info("serving a model", extra={"feed": feed.name, "model": bundle.id})
+
+
+def _start_read(read: Callable[[], _Result]) -> asyncio.Future[_Result]:
+    return asyncio.wrap_future(in_daemon_thread(read))
