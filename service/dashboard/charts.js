@@ -26,7 +26,7 @@ export function showCharts(view) {
 function loadLibrary() {
   const showMessage = (text) =>
     ["shares", "prices"].forEach((id) => show(byId(id), text && emptyState(text)));
-  const script = h("script", { src: "static/plotly.min.js" });
+  const script = h("script", { src: byId("chart-library").content });
   script.onload = () => {
     showMessage(null);
     draw(latestView);

@@ -1,18 +1,27 @@
-"""Serves the dashboard's static files. They hold no data, so they need no key; the page asks for one."""
+"""Serves the operators' page and the API's interactive page, with their static files.
 
-import importlib.util
+They hold no data, so they need no key; each page asks for one.
+"""
+
+import importlib.metadata
 from functools import cache
 from pathlib import Path
 
 from fastapi import APIRouter, Request, Response
-from starlette.staticfiles import StaticFiles
 
 from mirec.wire.decoding import clipped
 from service.http.problems import Problem
+from service.http.static_files import Content, content_response, file_response
 
 router = APIRouter(include_in_schema=False)
 
 _FOLDER = Path(__file__).parents[1] / "dashboard"
+# The browser libraries: each file's name, the installed package that has it, and its folder there.
+_LIBRARIES = {
+    "plotly.min.js": ("plotly", "plotly/package_data"),
+    "swagger-ui-bundle.js": ("fastapi-offline", "fastapi_offline/static"),
+    "swagger-ui.css": ("fastapi-offline", "fastapi_offline/static"),
+}
 # The hash is that of the empty string: Plotly adds an empty <style> element and fills it from a script.
 # Plotly's styles for maps stay blocked, which the browser reports once in its console.
 _CONTENT_SECURITY_POLICY = (
@@ -27,29 +36,76 @@ _HEADERS = {
     # The browser caches the files but revalidates at each load, so an upgrade never mixes old files with new.
     "Cache-Control": "no-cache",
 }
+# Swagger UI's style sheet has its icons as data: URLs.
+_API_PAGE_HEADERS = _HEADERS | {
+    "Content-Security-Policy": _CONTENT_SECURITY_POLICY.replace("img-src 'self'", "img-src 'self' data:")
+}
+_VERSIONED_HEADERS = _HEADERS | {"Cache-Control": "public, max-age=31536000, immutable"}
 
 
-@router.api_route("/", methods=["GET", "HEAD"])
-async def index(request: Request) -> Response:
-    return await static_file(request, "index.html")
+@router.get("/")
+async def operators_page(request: Request) -> Response:
+    return content_response(request, _page("index.html"), "text/html", _HEADERS)
+
+
+@router.get("/docs")
+async def api_page(request: Request) -> Response:
+    return content_response(request, _page("docs.html"), "text/html", _API_PAGE_HEADERS)
 
 
 @router.get("/static/{name}")
 async def static_file(request: Request, name: str) -> Response:
-    path = _files().get(name)
-    if path is None:
+    return await file_response(request, _path_of(name), _HEADERS)
+
+
+@router.get("/static/{version}/{name}")
+async def library_file(request: Request, version: str, name: str) -> Response:
+    """Serve a library for the browser to keep.
+
+    During an upgrade a page may ask for another server's version. It gets this one, but not to keep.
+    """
+    if name not in _LIBRARIES:
+        raise Problem(404, f"no library {clipped(name)!r}")
+    path = _path_of(name)
+    return await file_response(
+        request, path, _VERSIONED_HEADERS if version == _versions()[name] else _HEADERS
+    )
+
+
+def _path_of(name: str) -> Path:
+    if name not in _files():
         raise Problem(404, f"no file {clipped(name)!r}")
-    # The file is read by a thread and sent in small chunks, so even the chart library does not block ranking.
-    response = StaticFiles().file_response(path, path.stat(), request.scope)
-    response.headers.update(_HEADERS)
-    return response
+    return _files()[name]
+
+
+@cache
+def _page(name: str) -> Content:
+    """An HTML page, with each library's version added to its URL."""
+    html = (_FOLDER / name).read_text("utf-8")
+    for library, version in _versions().items():
+        html = html.replace(f'"static/{library}"', f'"static/{version}/{library}"')
+    return Content.of(html.encode())
 
 
 @cache
 def _files() -> dict[str, Path]:
-    """The files that may be served, by name: the dashboard's own, and Plotly's script if it is installed."""
-    paths = list(_FOLDER.iterdir())
-    # Locate the package without importing it, since the ranker needs only its JavaScript file.
-    if (plotly := importlib.util.find_spec("plotly")) and plotly.origin:
-        paths += Path(plotly.origin).parent.glob("package_data/plotly.min.js")
-    return {path.name: path for path in paths}
+    """The files that may be served, by name: the pages' own, and the libraries that are installed."""
+    libraries = {
+        name: Path(str(package.locate_file(_LIBRARIES[name][1])), name)
+        for name, package in _packages().items()
+    }
+    return {path.name: path for path in _FOLDER.iterdir()} | libraries
+
+
+@cache
+def _versions() -> dict[str, str]:
+    return {name: package.version for name, package in _packages().items()}
+
+
+def _packages() -> dict[str, importlib.metadata.Distribution]:
+    """Each installed library's package. None is imported, since the ranker needs only their files."""
+    return {
+        name: package
+        for name, (package_name, _) in _LIBRARIES.items()
+        if (package := next(iter(importlib.metadata.distributions(name=package_name)), None))
+    }
