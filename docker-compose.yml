@@ -11,7 +11,7 @@ x-mirec: &mirec
   tmpfs: [/tmp]
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
-  # Time to finish requests and flush queued logs.
+  # Time for `serving.drain`, and then up to 20 s to finish requests and flush queued logs.
   stop_grace_period: 30s
   depends_on:
     redis: { condition: service_healthy }

@@ -1,7 +1,6 @@
 """Builds the ASGI application that each ranker worker serves."""
 
 from functools import cache
-from pathlib import Path
 
 from fastapi import FastAPI
 from starlette.types import ASGIApp
@@ -9,25 +8,27 @@ from starlette.types import ASGIApp
 import mirec
 from service.http.auth import Authoriser
 from service.http.fast_path import with_fast_path
+from service.http.methods import install_method_handling
 from service.http.openapi import build_schema
 from service.http.problems import install_error_handlers
+from service.metrics.scrapes import Scrape
 from service.routes import bounds, costs, dashboard, events, features, health, rank, status
 from service.state import WorkerState
 
 
-def create_app(worker: WorkerState, *, metrics_socket: Path) -> ASGIApp:
-    """Build a worker's application. `metrics_socket` is where its parent process serves the metrics."""
+def create_app(worker: WorkerState, *, scrape: Scrape) -> ASGIApp:
+    """Build a worker's application. `scrape` fetches the metrics from its parent process."""
     app = bare_app()
     app.state.worker = worker
     app.state.authoriser = Authoriser(worker.settings)
     app.state.max_body_bytes = worker.settings.limits.body_bytes
-    app.state.metrics_socket = metrics_socket
+    app.state.scrape = scrape
     return with_fast_path(app, rank=rank.rank_page, events=events.report_events)
 
 
 def bare_app() -> FastAPI:
     """Build the application with its routes but no worker state, which is enough for the OpenAPI schema."""
-    # FastAPI's documentation pages are turned off because they load their scripts from a CDN.
+    # FastAPI's documentation pages load their scripts from a CDN, so `dashboard` serves /docs instead.
     app = FastAPI(
         title="mirec",
         version=mirec.__version__,
@@ -40,5 +41,6 @@ def bare_app() -> FastAPI:
     for routes in (rank, events, features, health, status, bounds, costs, dashboard):
         app.include_router(routes.router)
     install_error_handlers(app)
+    install_method_handling(app)
     app.openapi = cache(lambda: build_schema(app))  # type: ignore[method-assign]
     return app

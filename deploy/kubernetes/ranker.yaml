@@ -15,6 +15,7 @@ spec:
     spec:
       automountServiceAccountToken: false
       enableServiceLinks: false
+      # The preStop delay, `serving.drain`, and up to 20 s to finish requests and flush queued logs.
       terminationGracePeriodSeconds: 40
       securityContext:
         runAsNonRoot: true

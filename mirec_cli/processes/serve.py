@@ -1,46 +1,58 @@
 """`mirec serve`: opens the port, supervises the ranker workers and renders their metrics."""
 
+import asyncio
 import logging
 import pickle
-import tempfile
-from functools import partial
-from pathlib import Path
-
-from prometheus_client.multiprocess import mark_process_dead
+from contextlib import ExitStack
 
 from mirec.settings import Settings
 from mirec_cli.processes.checks import require_servable, url_of
+from mirec_cli.processes.open_files import raise_open_files_limit
 from mirec_cli.processes.supervisor import ONE_THREAD, PYTHON, Child, Supervisor
-from service.metrics.exporter import serve_metrics
-from service.server.dispatcher import Dispatcher, listen
+from service.metrics.exporter import MetricsExporter
+from service.metrics.files import new_metrics_file
+from service.server.dispatcher import Dispatcher
+from service.server.listener import listen
 from service.server.worker_config import WorkerConfig
 
 logger = logging.getLogger(__name__)
 
 
 async def run_rankers(settings: Settings) -> None:
-    """Run until a stop signal. Connections are accepted only once every worker is ready."""
+    """Run until a stop signal. Connections are accepted only once every worker is ready.
+
+    The workers inherit their sockets and metrics files, so nothing here depends on a folder.
+    """
     require_servable(settings)
-    with (
-        listen(settings.host, settings.port) as listener,
-        tempfile.TemporaryDirectory(prefix="mirec-") as scratch,
-    ):
-        handoff_socket = Path(scratch, "handoff.sock")
-        metrics_socket = Path(scratch, "metrics.sock")
-        dispatcher = Dispatcher(listener, handoff_socket)
-        async with serve_metrics(settings, scratch, metrics_socket), Supervisor() as supervisor:
+    raise_open_files_limit()
+    with listen(settings.host, settings.port) as listener, ExitStack() as files:
+        dispatcher = Dispatcher(listener)
+        metrics_files = [files.enter_context(new_metrics_file()).fileno() for _ in range(settings.workers)]
+        async with MetricsExporter(settings, metrics_files) as exporter, Supervisor() as supervisor:
             workers = [
                 Child(
-                    f"ranker {number + 1}",
+                    f"ranker {number}",
                     [*PYTHON, "-m", "service.server.worker_main"],
-                    env={**ONE_THREAD, "PROMETHEUS_MULTIPROC_DIR": scratch},
-                    standard_input=pickle.dumps(WorkerConfig(settings, handoff_socket, metrics_socket)),
-                    on_exit=partial(mark_process_dead, path=scratch),
+                    env=ONE_THREAD,
+                    standard_input=pickle.dumps(WorkerConfig(settings, metrics_file)),
+                    inherited_files=[metrics_file],
+                    new_sockets=[dispatcher.add_worker, exporter.add_worker],
                 )
-                for number in range(settings.workers)
+                for number, metrics_file in enumerate(metrics_files, 1)
             ]
             await supervisor.start(*workers)
             if await supervisor.until(dispatcher.wait_for_workers(len(workers))):
                 supervisor.started = True
                 logger.info("listening", extra={"url": url_of(settings), "workers": len(workers)})
-                await supervisor.until(dispatcher.run())
+                await _dispatch_and_drain(dispatcher, supervisor, settings.serving.drain)
+
+
+async def _dispatch_and_drain(dispatcher: Dispatcher, supervisor: Supervisor, drain_seconds: float) -> None:
+    """Dispatch until a stop signal, and then for as long as a load balancer may take to see /readyz fail."""
+    dispatcher.start()
+    try:
+        await supervisor.until(asyncio.Event().wait())
+        dispatcher.drain()
+        await asyncio.wait([supervisor.hurried], timeout=drain_seconds)
+    finally:
+        dispatcher.stop()

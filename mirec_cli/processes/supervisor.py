@@ -5,10 +5,11 @@ import ctypes
 import logging
 import os
 import signal
+import socket
 import sys
 import time
 from collections.abc import Awaitable, Callable, Mapping, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from types import TracebackType
 from typing import Any, Self
@@ -28,6 +29,8 @@ _MAX_BACKOFF_SECONDS = 15
 # A child that ran this long before it died restarts with the first backoff again.
 _HEALTHY_AFTER_SECONDS = 30
 _CANCEL_AGAIN_SECONDS = 0.5
+# Stop signals this close together count as one: a service manager and a parent may each send it.
+_SAME_SIGNAL_SECONDS = 0.1
 # Linux's prctl option that sends a process a signal when its parent dies.
 _PR_SET_PDEATHSIG = 1
 
@@ -49,12 +52,17 @@ class Child:
     command: Sequence[str]
     env: Mapping[str, str] = field(default_factory=dict)
     standard_input: bytes | None = None
-    # Called with the process id each time the process exits.
-    on_exit: Callable[[int], None] | None = None
+    # Called with the exit code when the process ends by itself. If it returns True, the cause is mended, and
+    # the process is started again even during start-up.
+    repair: Callable[[int], bool] | None = None
     inherited_files: Sequence[int] = ()
+    # Called at each start for sockets that the process inherits, with their descriptors as last arguments.
+    new_sockets: Sequence[Callable[[], socket.socket]] = ()
     niceness: int = 0
     # Time allowed between SIGTERM and SIGKILL.
     stop_seconds: float = 20
+    # Whether the process goes on serving for a while after SIGTERM, and stops at once on SIGINT.
+    drains: bool = False
     process: asyncio.subprocess.Process | None = None
 
 
@@ -70,12 +78,17 @@ class Supervisor:
         self._monitors: list[asyncio.Task[None]] = []
         self._restarting = asyncio.Lock()
         self._stopping: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        self._first_signal_at: float | None = None
+        # Done after Ctrl-C or a second stop signal, which ask for a stop without draining.
+        self.hurried: asyncio.Future[None] = asyncio.get_running_loop().create_future()
 
     async def __aenter__(self) -> Self:
-        on_stop_signal(self._request_stop)
+        loop = asyncio.get_running_loop()
+        on_stop_signal(self._handle_stop_signal)
+        loop.add_signal_handler(signal.SIGINT, self._hurry)
         # Under nohup, SIGHUP is ignored and must stay so.
         if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
-            asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, self._request_stop)
+            loop.add_signal_handler(signal.SIGHUP, self._handle_stop_signal)
         return self
 
     async def __aexit__(
@@ -85,7 +98,7 @@ class Supervisor:
         # Wait for any restart under way, whose new process would otherwise miss its SIGTERM.
         async with self._restarting:
             for group in reversed(self._groups):
-                await asyncio.gather(*map(_stop, group))
+                await asyncio.gather(*(_stop(child, self.hurried) for child in group))
         for monitor in self._monitors:
             monitor.cancel()
 
@@ -112,6 +125,18 @@ class Supervisor:
         self._stopping.result()
         return False
 
+    def _handle_stop_signal(self) -> None:
+        self._request_stop()
+        if self._first_signal_at is None:
+            self._first_signal_at = time.monotonic()
+        elif time.monotonic() - self._first_signal_at > _SAME_SIGNAL_SECONDS:
+            self._hurry()
+
+    def _hurry(self) -> None:
+        self._request_stop()
+        if not self.hurried.done():
+            self.hurried.set_result(None)
+
     def _request_stop(self, error: Exception | None = None) -> None:
         if self._stopping.done():
             return
@@ -125,13 +150,12 @@ class Supervisor:
         while child.process is not None:
             since = time.monotonic()
             code = await child.process.wait()
-            if child.on_exit:
-                child.on_exit(child.process.pid)
-            if not self.started:
+            repaired = child.repair is not None and not self._stopping.done() and child.repair(code)
+            if not (self.started or repaired):
                 self._request_stop(ChildFailedError(child.name, code))
             if self._stopping.done():
                 return
-            if time.monotonic() - since > _HEALTHY_AFTER_SECONDS:
+            if repaired or time.monotonic() - since > _HEALTHY_AFTER_SECONDS:
                 backoff = _FIRST_BACKOFF_SECONDS
             logger.error(
                 "a process ended", extra={"child": child.name, "code": code, "restart_in_seconds": backoff}
@@ -159,36 +183,47 @@ async def _spawn(child: Child) -> None:
         os.nice(child.niceness)
         # Makes the kernel stop the child if the supervisor is killed with SIGKILL.
         if prctl is not None:
-            prctl(_PR_SET_PDEATHSIG, signal.SIGTERM)
+            prctl(_PR_SET_PDEATHSIG, signal.SIGINT if child.drains else signal.SIGTERM)
         # The kernel sends nothing if the supervisor died before that call.
         if os.getppid() != supervisor_pid:
             signal.raise_signal(signal.SIGTERM)
 
-    child.process = await asyncio.create_subprocess_exec(
-        *child.command,
-        env={**os.environ, **child.env},
-        stdin=asyncio.subprocess.PIPE if child.standard_input else asyncio.subprocess.DEVNULL,
-        pass_fds=child.inherited_files,
-        # With its own process group, the child misses Ctrl-C. Only the supervisor gets it, and
-        # stops the children in order.
-        process_group=0,
-        preexec_fn=prepare,
-    )
+    with ExitStack() as own_copies:
+        sockets = [own_copies.enter_context(new_socket()).fileno() for new_socket in child.new_sockets]
+        child.process = await asyncio.create_subprocess_exec(
+            *child.command,
+            *map(str, sockets),
+            env={**os.environ, **child.env},
+            stdin=asyncio.subprocess.PIPE if child.standard_input else asyncio.subprocess.DEVNULL,
+            pass_fds=[*child.inherited_files, *sockets],
+            # With its own process group, the child misses Ctrl-C. Only the supervisor gets it, and
+            # stops the children in order.
+            process_group=0,
+            preexec_fn=prepare,
+        )
     if child.standard_input and child.process.stdin:
         child.process.stdin.write(child.standard_input)
         child.process.stdin.close()
 
 
-async def _stop(child: Child) -> None:
+async def _stop(child: Child, hurried: asyncio.Future[None]) -> None:
     """Resume the child in case it is paused, send SIGTERM, and then SIGKILL if it does not exit in time."""
     if child.process is None:
         return
     with suppress(ProcessLookupError):
         child.process.send_signal(signal.SIGCONT)
         child.process.terminate()
+    if child.drains:
+        hurried.add_done_callback(lambda _: _interrupt(child))
     try:
         await asyncio.wait_for(child.process.wait(), child.stop_seconds)
     except TimeoutError:
         logger.error("a process did not stop in time, and was killed", extra={"child": child.name})
         child.process.kill()
         await child.process.wait()
+
+
+def _interrupt(child: Child) -> None:
+    if child.process is not None:
+        with suppress(ProcessLookupError):
+            child.process.send_signal(signal.SIGINT)

@@ -12,9 +12,11 @@ import httpx
 from mirec.errors import MirecError
 from mirec.settings import Settings
 from mirec_cli.processes.checks import require_servable, url_of
+from mirec_cli.processes.open_files import raise_open_files_limit
 from mirec_cli.processes.supervisor import ONE_THREAD, PYTHON, Child, ChildFailedError, Supervisor
 from mirec_cli.processes.valkey import valkey_child, wait_for_valkey, with_valkey_log
-from service.server.dispatcher import listen
+from mirec_cli.processes.valkey_socket import reachable_socket
+from service.server.listener import listen
 
 Hook = Callable[[], Awaitable[None]]
 
@@ -28,9 +30,10 @@ async def run_stack(
     the server answers, and is cancelled by the signal.
     """
     require_servable(settings)
+    raise_open_files_limit()
     with _lock_data_dir(settings.data_dir) as lock_file:
         listen(settings.host, settings.port).close()
-        async with Supervisor() as supervisor:
+        async with reachable_socket(settings), Supervisor() as supervisor:
             if not settings.redis_url:
                 await supervisor.start(valkey_child(settings, lock_file=lock_file))
                 try:
@@ -45,14 +48,16 @@ async def run_stack(
                 _mirec_child("controller", config, settings),
                 _mirec_child("archive", config, settings, niceness=10),
             )
-            await supervisor.start(_mirec_child("serve", config, settings))
+            await supervisor.start(_mirec_child("serve", config, settings, drains=True))
             if await supervisor.until(_wait_until_ready(url_of(settings))):
                 supervisor.started = True
                 if await supervisor.until(once_ready()):
                     await supervisor.until(asyncio.Event().wait())
 
 
-def _mirec_child(name: str, config: Path, settings: Settings, *, niceness: int = 0) -> Child:
+def _mirec_child(
+    name: str, config: Path, settings: Settings, *, niceness: int = 0, drains: bool = False
+) -> Child:
     """A child that runs a `mirec` command. This process's flags reach it as environment variables."""
     from_flags = {
         "MIREC_HOST": settings.host,
@@ -66,7 +71,8 @@ def _mirec_child(name: str, config: Path, settings: Settings, *, niceness: int =
         [*PYTHON, "-m", "mirec_cli", name, "--config", str(config.absolute())],
         env={**ONE_THREAD, **from_flags},
         niceness=niceness,
-        stop_seconds=30,
+        stop_seconds=30 + (settings.serving.drain if drains else 0),
+        drains=drains,
     )
 
 

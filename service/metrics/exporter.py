@@ -2,18 +2,17 @@
 
 import asyncio
 import os
+import socket
 import sys
 import time
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import asynccontextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
-from typing import get_args
+from typing import Self, get_args
 
 from prometheus_client import Metric, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
-from prometheus_client.multiprocess import MultiProcessCollector
 
 from mirec.redis.connection import READ_ERRORS, REDIS_ERRORS, Client, connect
 from mirec.redis.keys import Keys
@@ -25,6 +24,8 @@ from mirec.wire.completeness import LossKind, Status
 from mirec.wire.events import Cause
 from mirec.wire.status import FeedStatus
 from mirec.wire.times import epoch_ms
+from service.metrics.files import read_metrics
+from service.metrics.scrapes import answer_scrapes
 
 _RENDER_PAUSE_SECONDS = 0.0005
 # The help text of each gauge, keyed by the field of `ChannelCompleteness` that it exports.
@@ -42,30 +43,37 @@ _CHANNEL_GAUGES = {
 }
 
 
-@asynccontextmanager
-async def serve_metrics(settings: Settings, multiprocess_dir: str, socket_path: Path) -> AsyncIterator[None]:
-    """Listen on a Unix socket for the duration of the block, and send each connection the rendered metrics.
+class MetricsExporter:
+    """Renders the metrics whenever a worker asks. `metrics_files` has each worker's file descriptor."""
 
-    `multiprocess_dir` is the workers' PROMETHEUS_MULTIPROC_DIR.
-    """
-    redis = connect(settings.redis_address)
-    renderer = ThreadPoolExecutor(1, initializer=_lower_thread_priority)
+    def __init__(self, settings: Settings, metrics_files: Sequence[int]) -> None:
+        self._settings = settings
+        self._metrics_files = metrics_files
+        self._redis = connect(settings.redis_address)
+        self._renderer = ThreadPoolExecutor(1, initializer=_lower_thread_priority)
+        self._answering: set[asyncio.Task[None]] = set()
 
-    async def handle_scrape(_: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        try:
-            collector = _ScrapeCollector(multiprocess_dir, await _read_statuses(redis, settings))
-            writer.write(
-                await asyncio.get_running_loop().run_in_executor(renderer, generate_latest, collector)
-            )
-        finally:
-            writer.close()
+    async def __aenter__(self) -> Self:
+        return self
 
-    try:
-        async with await asyncio.start_unix_server(handle_scrape, socket_path):
-            yield
-    finally:
+    async def __aexit__(self, *_: object) -> None:
+        for task in self._answering:
+            task.cancel()
+        self._renderer.shutdown(cancel_futures=True)
         with suppress(*REDIS_ERRORS):
-            await redis.aclose()
+            await self._redis.aclose()
+
+    def add_worker(self) -> socket.socket:
+        """Return the socket for a new worker to inherit, on which it asks for the metrics."""
+        ours, theirs = socket.socketpair()
+        task = asyncio.create_task(answer_scrapes(ours, self._render))
+        self._answering.add(task)
+        task.add_done_callback(self._answering.discard)
+        return theirs
+
+    async def _render(self) -> bytes:
+        collector = _ScrapeCollector(self._metrics_files, await _read_statuses(self._redis, self._settings))
+        return await asyncio.get_running_loop().run_in_executor(self._renderer, generate_latest, collector)
 
 
 def _lower_thread_priority() -> None:
@@ -98,7 +106,7 @@ async def _read_statuses(redis: Client, settings: Settings) -> dict[str, FeedSta
 class _ScrapeCollector:
     """A Prometheus collector for one scrape. `statuses` is None if Redis could not be read."""
 
-    multiprocess_dir: str
+    metrics_files: Sequence[int]
     statuses: dict[str, FeedStatus] | None
 
     def collect(self) -> Iterator[Metric]:
@@ -111,7 +119,7 @@ class _ScrapeCollector:
             yield metric
 
     def _metrics(self) -> Iterator[Metric]:
-        yield from MultiProcessCollector(None, self.multiprocess_dir).collect()  # type: ignore[no-untyped-call]
+        yield from read_metrics(self.metrics_files)
         yield GaugeMetricFamily(
             "mirec_redis_up", "1 if Redis answered this scrape.", self.statuses is not None
         )

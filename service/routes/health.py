@@ -1,6 +1,5 @@
 """Routes for the liveness probe, the readiness probe and Prometheus metrics."""
 
-import asyncio
 from typing import Any
 
 import msgspec
@@ -66,11 +65,7 @@ async def readiness(request: Request) -> Response:
 async def metrics(request: Request) -> Response:
     """Get the Prometheus metrics of all this server's workers and of each feed."""
     # The parent process renders the metrics, so that a scrape does not slow ranking.
-    try:
-        reader, writer = await asyncio.open_unix_connection(request.app.state["metrics_socket"])
-    except OSError:
-        raise Problem(503, "shutting down") from None
-    try:
-        return Response(await reader.read(), media_type=CONTENT_TYPE_PLAIN_0_0_4)
-    finally:
-        writer.close()
+    text = await request.app.state["scrape"]()
+    if not text:
+        raise Problem(503, "the parent process gave no metrics")
+    return Response(text, media_type=CONTENT_TYPE_PLAIN_0_0_4)

@@ -6,53 +6,64 @@ import pickle
 import socket
 import sys
 from contextlib import suppress
-from pathlib import Path
 from types import FrameType
 
 import uvicorn
 import uvloop
 
 from mirec.errors import MirecError
+from mirec.settings import Settings
 from mirec.structured_log import start_logging
 from service.app import create_app
 from service.lifespan import lifespan
+from service.metrics.files import record_metrics_in
+from service.metrics.scrapes import scrape_client
+from service.server import handover
+from service.server.http_protocol import HttpProtocol
 from service.server.worker_config import WorkerConfig
 from service.state import WorkerState
 
 # Longer than the idle timeout of common proxies, so that they never reuse a connection that we are closing.
 _KEEP_ALIVE_SECONDS = 620
-# At shutdown: how long new requests are still answered, then how long running ones may take to finish.
-_DRAIN_SECONDS = 0.3
+# How long a worker that gets a stop signal waits to hear that the whole server is draining.
+_DRAIN_NOTICE_SECONDS = 0.2
+# At shutdown: how long open connections may still send a request, then how long running ones may take.
+_LAST_REQUEST_SECONDS = 0.3
 _GRACE_SECONDS = 10
 
 
-async def run_worker(config: WorkerConfig) -> None:
-    """Serve requests until a stop signal comes or the parent exits, then flush the logs."""
-    state = WorkerState(config.settings)
-    server_config = uvicorn.Config(
-        create_app(state, metrics_socket=config.metrics_socket),
-        http="httptools",
-        ws="none",
-        lifespan="off",
-        log_config=None,
-        access_log=False,
-        proxy_headers=False,
-        server_header=False,
-        timeout_keep_alive=_KEEP_ALIVE_SECONDS,
-        timeout_graceful_shutdown=_GRACE_SECONDS,
-    )
-    async with lifespan(state):
-        await _HandoffServer(server_config, state, config.handoff_socket).serve(sockets=[])
+async def run_worker(settings: Settings, dispatcher: socket.socket, exporter: socket.socket) -> None:
+    """Serve requests until a stop signal comes or the parent exits, then flush the logs.
+
+    The two sockets lead to the parent: one brings client connections, and the other the rendered metrics.
+    """
+    state = WorkerState(settings)
+    async with lifespan(state), scrape_client(exporter) as scrape:
+        server_config = uvicorn.Config(
+            create_app(state, scrape=scrape),
+            http=HttpProtocol,
+            ws="none",
+            lifespan="off",
+            log_config=None,
+            access_log=False,
+            proxy_headers=False,
+            server_header=False,
+            # The first reply after this age, less up to a tenth at random, says `Connection: close`.
+            limit_connection_max_age=settings.serving.connection_age,  # type: ignore[arg-type]
+            timeout_keep_alive=_KEEP_ALIVE_SECONDS,
+            timeout_graceful_shutdown=_GRACE_SECONDS,
+        )
+        await _HandoverServer(server_config, state, dispatcher).serve(sockets=[])
 
 
-class _HandoffServer(uvicorn.Server):
+class _HandoverServer(uvicorn.Server):
     """A server with no listening port. It receives accepted connections over a Unix socket."""
 
-    def __init__(self, config: uvicorn.Config, state: WorkerState, handoff_socket: Path) -> None:
+    def __init__(self, config: uvicorn.Config, state: WorkerState, dispatcher: socket.socket) -> None:
         super().__init__(config)
         self._state = state
-        self._handoff_socket = handoff_socket
-        self._dispatcher = socket.socket(socket.AF_UNIX)
+        self._dispatcher = dispatcher
+        self._loop = asyncio.get_running_loop()
         self._opening: set[asyncio.Task[None]] = set()
 
     async def startup(self, sockets: list[socket.socket] | None = None) -> None:
@@ -60,58 +71,86 @@ class _HandoffServer(uvicorn.Server):
         # Exempt start-up objects from garbage collection, which would stall a request for about 50 ms.
         gc.collect()
         gc.freeze()
-        self._dispatcher.connect(str(self._handoff_socket))
         self._dispatcher.setblocking(False)
-        asyncio.get_running_loop().add_reader(self._dispatcher, self._take_connection)
+        self._loop.add_reader(self._dispatcher, self._read_message)
+        self._send(handover.READY)
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
-        # Send `Connection: close` with the next replies, so that busy clients are not cut off mid-request.
-        self._state.draining = True
-        self.server_state.default_headers.append((b"connection", b"close"))
-        with suppress(OSError):
-            self._dispatcher.shutdown(socket.SHUT_WR)
-        await asyncio.sleep(_DRAIN_SECONDS)
+        # The dispatcher gives the other workers whatever this one has not acknowledged.
+        self._loop.remove_reader(self._dispatcher)
+        self._dispatcher.close()
+        self._drain()
+        await asyncio.sleep(_LAST_REQUEST_SECONDS)
         await super().shutdown(sockets)
 
     def handle_exit(self, sig: int, frame: FrameType | None) -> None:
-        """Begin the shutdown. uvicorn's own handler re-raises the signal before the logs are flushed."""
-        self.should_exit = True
+        """Begin the shutdown, unless the whole server is draining: then the dispatcher says when to stop.
 
-    def _take_connection(self) -> None:
+        A service manager may signal the parent and the workers together. uvicorn's own handler is not used,
+        because it re-raises the signal before the logs are flushed.
+        """
+        self._loop.call_soon_threadsafe(
+            self._loop.call_later, _DRAIN_NOTICE_SECONDS, self._exit_unless_draining
+        )
+
+    def _exit_unless_draining(self) -> None:
+        if not self._state.draining:
+            self.should_exit = True
+
+    def _drain(self) -> None:
+        """Fail the readiness probe, and close each connection after its next reply."""
+        self._state.draining = True
+        self.server_state.lame_duck = True
+        for connection in self.server_state.connections:
+            connection.retire(within=0)
+
+    def _read_message(self) -> None:
         try:
             message, descriptors, _, _ = socket.recv_fds(self._dispatcher, 1, 1)
-        except BlockingIOError:
-            return
-        except OSError:
+        except ConnectionError:
             message = b""
-            descriptors = []
-        # An empty message means that the dispatcher has closed the socket.
-        if not message:
-            asyncio.get_running_loop().remove_reader(self._dispatcher)
+        # With no room for a descriptor, macOS fails this read and gives the next one the message alone.
+        except OSError:
+            return
+        if message == handover.DRAIN:
+            self._drain()
+        elif message == handover.CONNECTION:
+            # The kernel leaves out a descriptor that would exceed the limit of open files.
+            self._send(handover.TAKEN if descriptors else handover.REFUSED)
+            for descriptor in descriptors:
+                task = asyncio.create_task(self._serve_connection(socket.socket(fileno=descriptor)))
+                self._opening.add(task)
+                task.add_done_callback(self._opening.discard)
+        else:
+            # The dispatcher has closed the socket.
+            self._loop.remove_reader(self._dispatcher)
             self.should_exit = True
-        for descriptor in descriptors:
-            task = asyncio.create_task(self._serve_connection(socket.socket(fileno=descriptor)))
-            self._opening.add(task)
-            task.add_done_callback(self._opening.discard)
+
+    def _send(self, message: bytes) -> None:
+        # If the dispatcher is gone, the next read finds the socket closed.
+        with suppress(ConnectionError):
+            self._dispatcher.send(message)
 
     async def _serve_connection(self, connection: socket.socket) -> None:
-        def protocol() -> asyncio.Protocol:
-            return self.config.http_protocol_class(  # type: ignore[call-arg]
-                config=self.config, server_state=self.server_state, app_state={}
-            )
-
         try:
             connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            await asyncio.get_running_loop().connect_accepted_socket(protocol, connection)
+            await self._loop.connect_accepted_socket(
+                lambda: HttpProtocol(self.config, self.server_state, app_state={}), connection
+            )
         except OSError:
             connection.close()
 
 
 def main() -> None:
-    """Run a worker from the pickled WorkerConfig that `mirec serve` writes to standard input."""
+    """Run a worker for `mirec serve`.
+
+    Standard input has the pickled WorkerConfig. The arguments are the descriptors of `run_worker`'s sockets.
+    """
     config: WorkerConfig = pickle.load(sys.stdin.buffer)
+    dispatcher, exporter = (socket.socket(fileno=int(argument)) for argument in sys.argv[1:])
     start_logging(config.settings.log_level)
+    record_metrics_in(config.metrics_file)
     try:
-        uvloop.run(run_worker(config))
+        uvloop.run(run_worker(config.settings, dispatcher, exporter))
     except MirecError as error:
         sys.exit(f"mirec: {error}")

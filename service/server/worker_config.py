@@ -1,7 +1,6 @@
 """The configuration that the parent process passes to each worker."""
 
 from dataclasses import dataclass
-from pathlib import Path
 
 from mirec.settings import Settings
 
@@ -13,6 +12,5 @@ class WorkerConfig:
     # Passed by the parent, not read from the file, so that a restarted worker has the same settings as the
     # rest.
     settings: Settings
-    # The parent's Unix sockets: one hands out client connections, and the other serves the metrics.
-    handoff_socket: Path
-    metrics_socket: Path
+    # The inherited descriptor of the file that holds this worker's metrics.
+    metrics_file: int

@@ -1,6 +1,6 @@
 """Tests the Dockerfile, the compose file and the Kubernetes manifests.
 
-No container engine is used: the files' commands run locally, with local paths and ports.
+The files' commands run locally, with local paths and ports. test_image.py builds the image itself.
 """
 
 import json
@@ -23,6 +23,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from mirec import Candidate, Client, Event, RankRequest
 from mirec.settings import load_settings
 from mirec_cli.app import app
+from mirec_cli.processes.supervisor import Child
 from tests.support.paths import ROOT
 from tests.support.processes import MIREC, Process, Valkey, run_mirec
 from tests.support.waiting import free_port, wait_for
@@ -177,6 +178,21 @@ def test_what_a_manifest_refers_to_exists(write_settings):
     settings = load_settings(write_settings(named["ConfigMap", "mirec"]["data"]["mirec.toml"]))
     mounts = named["Deployment", "mirec-ranker"]["spec"]["template"]["spec"]["containers"][0]["volumeMounts"]
     assert str(settings.feeds["home"].model.parent) in [mount["mountPath"] for mount in mounts]
+
+
+def test_a_ranker_has_time_to_drain_and_stop(write_settings):
+    (settings_map,) = [manifest for manifest in MANIFESTS if manifest["kind"] == "ConfigMap"]
+    (pod,) = [pod["spec"] for pod in PODS if pod["spec"]["containers"][0]["name"] == "ranker"]
+    _, delay = pod["containers"][0]["lifecycle"]["preStop"]["exec"]["command"]
+
+    for config, grace_seconds in [
+        (
+            write_settings(settings_map["data"]["mirec.toml"]),
+            pod["terminationGracePeriodSeconds"] - int(delay),
+        ),
+        (ROOT / "deploy/settings/mirec.toml", int(COMPOSE["ranker"]["stop_grace_period"].removesuffix("s"))),
+    ]:
+        assert load_settings(config).serving.drain + Child.stop_seconds < grace_seconds
 
 
 @pytest.mark.parametrize("name", ["ranker", "controller"])

@@ -16,6 +16,8 @@ from tests.support.waiting import free_port, wait_for
 MIREC = [sys.executable, "-P", "-m", "mirec_cli"]
 # The start of a settings file with which a busy test machine makes no page degraded or refused.
 GENEROUS_TIMEOUTS = '[serving]\nredis_deadline = "5s"\nmax_queue = "30s"\n'
+# No load balancer watches a test's server, so it need not go on serving after SIGTERM.
+_SHORT_DRAIN = {"MIREC_SERVING__DRAIN": "1ms"}
 
 
 def run_mirec(*arguments, check=True, **options):
@@ -31,7 +33,9 @@ class Process:
         self.command = list(map(str, command))
         self.log = log
         self.cwd = cwd
-        self.env = {**os.environ, **(env or {})}
+        # A released version would refuse the variable as an unknown setting.
+        defaults = _SHORT_DRAIN if self.command[: len(MIREC)] == MIREC else {}
+        self.env = {**os.environ, **defaults, **(env or {})}
         self.start()
 
     def start(self):

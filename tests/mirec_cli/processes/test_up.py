@@ -1,5 +1,6 @@
 import asyncio
 import contextlib
+import shutil
 import signal
 import stat
 
@@ -83,6 +84,47 @@ def test_whatever_dies_is_restarted_and_a_second_up_is_refused(start_server, wri
     children = descendants(server)
     server.kill()
     wait_for(lambda: not running(children))
+
+
+@pytest.mark.parametrize(
+    "temporary_name", ["t", pytest.param("long" * 30, marks=pytest.mark.long, id="long")]
+)
+def test_up_recovers_from_a_power_cut_and_a_cleaned_temporary_folder(
+    start_server, write_settings, tmp_path_factory, tmp_path, temporary_name
+):
+    temporary = tmp_path_factory.mktemp(temporary_name)
+    data_dir = tmp_path / ("deep" * 30)
+    append_only_file = data_dir / "valkey/appendonlydir/appendonly.aof.1.incr.aof"
+    append_only_file.parent.mkdir(parents=True)
+    append_only_file.with_name("appendonly.aof.manifest").write_text(
+        f"file {append_only_file.name} seq 1 type i\n"
+    )
+    append_only_file.write_bytes(bytes(512))
+    config = write_settings(SETTINGS)
+    server = start_server("up", "--config", config, "--data-dir", data_dir, env={"TMPDIR": str(temporary)})
+    rank(server.http, channels={"videos": offered("v", 10)})
+    wait_for(lambda: exposures(server) == 10)
+
+    for entry in temporary.iterdir():
+        shutil.rmtree(entry)
+    (valkey,) = named(server, "valkey-server")
+    (worker,) = named(server, "service.server.worker")
+    valkey.suspend()
+    wait_for(lambda: valkey.status() == psutil.STATUS_STOPPED)
+    unfinished = b"*1\r\n$5\r\nMULTI\r\n"
+    with append_only_file.open("ab") as file:
+        file.write(unfinished)
+    valkey.kill()
+    worker.kill()
+
+    wait_for(lambda: exposures(server) == 10, timeout=60)
+    wait_for(lambda: server.http.get("/readyz").json()["redis"])
+    rank(server.http, channels={"videos": offered("v", 10)})
+    wait_for(lambda: exposures(server) == 20)
+    copies = sorted(data_dir.glob("valkey/cut-*.aof"))
+    assert [copy.read_bytes() for copy in copies] == [bytes(512), unfinished]
+    assert server.output().count("cut a damaged tail") == 2
+    assert 'mirec_rank_requests_total{feed="home",outcome="ok"} 2.0' in server.http.get("/metrics").text
 
 
 def test_a_crashing_child_is_restarted_ever_more_slowly(caplog):

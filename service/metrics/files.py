@@ -1,0 +1,97 @@
+"""Shares each worker's metrics with the parent process, through a memory-mapped file that has no name.
+
+prometheus_client's own multiprocess mode finds its files by name in a folder, where a cleaner of temporary
+files can delete them. Here the parent holds each file open, and a worker's replacement counts on in it.
+"""
+
+import json
+import os
+import sys
+import tempfile
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from contextlib import closing
+from functools import partial
+from typing import BinaryIO
+
+from prometheus_client import Metric, values
+from prometheus_client.mmap_dict import MmapedDict
+
+
+def new_metrics_file() -> BinaryIO:
+    """Create an empty file for one worker's metrics. On Linux it is in memory, and needs no folder."""
+    if sys.platform == "linux":
+        return os.fdopen(os.memfd_create("mirec-metrics"), "r+b")
+    return tempfile.TemporaryFile()
+
+
+def record_metrics_in(descriptor: int) -> None:
+    """Keep the values of every series that this process creates from now on in the file."""
+    values.ValueClass = partial(_FileValue, _open_table(descriptor, read_mode=False))
+
+
+def read_metrics(descriptors: Sequence[int]) -> Iterable[Metric]:
+    """Merge the workers' files. Counters and histograms are added up, and a gauge is the highest value."""
+    values_by_key: dict[str, list[float]] = defaultdict(list)
+    for descriptor in descriptors:
+        with closing(_open_table(descriptor, read_mode=True)) as table:
+            for key, value, _ in table.read_all_values():  # type: ignore[no-untyped-call]
+                values_by_key[key].append(value)
+    metrics: dict[str, Metric] = {}
+    for key, each_workers in values_by_key.items():
+        kind, family, description, name, labels = json.loads(key)
+        if family not in metrics:
+            metrics[family] = Metric(family, description, kind)
+        _add_sample(
+            metrics[family], name, labels, max(each_workers) if kind == "gauge" else sum(each_workers)
+        )
+    return metrics.values()
+
+
+def _add_sample(metric: Metric, name: str, labels: dict[str, str], value: float) -> None:
+    """Add a stored value. A histogram's buckets are stored singly and in order, and exported cumulatively."""
+    if "le" in labels and metric.samples and metric.samples[-1].name == name:
+        value += metric.samples[-1].value
+    metric.add_sample(name, labels, value)
+    if labels.get("le") == "+Inf":
+        metric.add_sample(f"{metric.name}_count", {key: labels[key] for key in labels if key != "le"}, value)
+
+
+def _open_table(descriptor: int, *, read_mode: bool) -> MmapedDict:
+    """Map the file. The table closes what it is given, so it gets a copy of the descriptor."""
+    return MmapedDict(os.dup(descriptor), read_mode)  # type: ignore[no-untyped-call]
+
+
+class _FileValue:
+    """One number of a series, with the interface that prometheus_client expects of its `ValueClass`.
+
+    It takes no lock, because a worker records metrics on one thread.
+    """
+
+    def __init__(
+        self,
+        table: MmapedDict,
+        kind: str,
+        family: str,
+        name: str,
+        label_names: Sequence[str],
+        label_values: Sequence[str],
+        description: str,
+        **_: object,
+    ) -> None:
+        labels = dict(zip(label_names, label_values, strict=True))
+        key = json.dumps([kind, family, description, name, labels])
+        self._write = partial(table.write_value, key)
+        # A count goes on from that of the worker before, but a gauge describes only this one.
+        self.set(0 if kind == "gauge" else table.read_value(key)[0])  # type: ignore[no-untyped-call]
+
+    def get(self) -> float:
+        return self._value
+
+    def set(self, value: float) -> None:
+        self._value = value
+        self._write(value, 0)
+
+    def inc(self, amount: float) -> None:
+        self._value += amount
+        self._write(self._value, 0)
