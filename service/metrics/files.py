@@ -6,7 +6,6 @@ files can delete them. Here the parent holds each file open, and a worker's repl
 
 import json
 import os
-import sys
 import tempfile
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -20,7 +19,7 @@ from prometheus_client.mmap_dict import MmapedDict
 
 def new_metrics_file() -> BinaryIO:
     """Create an empty file for one worker's metrics. On Linux it is in memory, and needs no folder."""
-    if sys.platform == "linux":
+    if hasattr(os, "memfd_create"):
         return os.fdopen(os.memfd_create("mirec-metrics"), "r+b")
     return tempfile.TemporaryFile()
 
