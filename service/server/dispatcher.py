@@ -84,6 +84,9 @@ class Dispatcher:
 
     def stop(self) -> None:
         """Close the port, and tell the workers to stop once they have the connections that were sent."""
+        # Closing the port resets the connections in its backlog, so they are taken first.
+        while self._accepting and self._accept_connection():
+            pass
         self._running = self._draining = False
         self._set_accepting(False)
         self._listener.close()
@@ -113,19 +116,21 @@ class Dispatcher:
             self._loop.remove_reader(self._listener)
         self._accepting = accepting
 
-    def _accept_connection(self) -> None:
+    def _accept_connection(self) -> bool:
+        """Accept one connection and pass it on. Return False if there was none to accept."""
         try:
             connection, _ = self._listener.accept()
         except (BlockingIOError, ConnectionAbortedError):
-            return
+            return False
         except OSError as error:
             self._accept_failures.failed(error)
             self._set_accepting(False)
-            return
+            return False
         self._accept_failures.succeeded()
         connection.setblocking(False)
         self._waiting.append(connection)
         self._send_waiting()
+        return True
 
     def _send_waiting(self) -> None:
         while self._waiting and self._send_to_next_worker(self._waiting[0]):

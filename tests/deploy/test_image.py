@@ -51,6 +51,7 @@ def with_docker(folder, port):
     finally:
         container.stop(timeout=60)
         run("docker", "rmi", "--force", name)
+    assert container.popen.returncode == 0, container.output()
 
 
 def commit_stand_in_base(buildah, root):
@@ -90,13 +91,14 @@ def with_buildah(folder, port):
         # buildah would kill the program instead of passing the signal on.
         with suppress(psutil.NoSuchProcess):
             for process in psutil.Process(container.pid).children(recursive=True):
-                if process.cmdline()[-1:] == config["Cmd"]:
+                if [process.name()] == config["Entrypoint"]:
                     process.terminate()
         container.popen.wait(60)
         # The copies of the file system take gigabytes.
         run(*buildah, "rm", "--all")
         run(*buildah, "rmi", "--all", "--force")
         shutil.rmtree(folder / "root")
+    assert container.popen.returncode == 0, container.output()
 
 
 @pytest.fixture
