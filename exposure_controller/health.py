@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable
 from functools import partial
 from http import HTTPStatus
 
-from mirec.errors import MirecError
+from mirec.listener import listen
 
 ReadinessCheck = Callable[[], Awaitable[bool]]
 
@@ -15,10 +15,8 @@ _REQUEST_TIMEOUT_SECONDS = 5
 
 async def serve_probes(is_ready: ReadinessCheck, host: str, port: int) -> asyncio.Server:
     """Start the probes' HTTP server. Its replies have no body, so they suit GET and HEAD alike."""
-    try:
-        return await asyncio.start_server(partial(_handle_request, is_ready), host, port)
-    except OSError as error:
-        raise MirecError(f"cannot listen on {host}:{port} for probes: {error.strerror}") from None
+    listener = listen(host, port, flag="--probe-port")
+    return await asyncio.start_server(partial(_handle_request, is_ready), sock=listener)
 
 
 async def _handle_request(

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
@@ -10,6 +11,7 @@ from msgspec import Struct
 
 from mirec.bundle import bundle_stamp
 from mirec.bundle.compatibility import load_for_feed
+from mirec.daemon_thread import in_daemon_thread
 from mirec.errors import MirecError
 from mirec.kernels import compiled
 from mirec.redis.connection import REDIS_ERRORS, Client, connect, redacted_url
@@ -23,6 +25,7 @@ from mirec.store.status import read_published
 from mirec_cli.processes.checks import require_safe_address
 
 _REDIS_TIMEOUT_SECONDS = 3
+_MODEL_TIMEOUT_SECONDS = 20
 
 
 class Finding(Struct):
@@ -44,7 +47,7 @@ async def preflight(config: Path) -> list[Finding]:
         Finding("ok", "settings", f"the bounds and rules can hold for {feeds}"),
         _check_access(settings),
         _check_kernels(),
-        *(_check_model(name, feed) for name, feed in settings.feeds.items()),
+        *(_check_model_in_time(name, feed) for name, feed in settings.feeds.items()),
         *(await _check_redis(settings) if settings.redis_url else [_check_embedded_valkey(settings)]),
     ]
 
@@ -56,7 +59,8 @@ def _check_access(settings: Settings) -> Finding:
         return Finding("failed", "access", str(error))
     api, viewer, admin = map(len, (settings.api_keys, settings.viewer_keys, settings.admin_keys))
     if viewer or admin:
-        return Finding("ok", "access", f"keys: {api} API, {viewer} viewer, {admin} admin")
+        client = f", {len(settings.client_keys)} client" if settings.client_keys else ""
+        return Finding("ok", "access", f"keys: {api} API, {viewer} viewer, {admin} admin{client}")
     if api:
         return Finding("warning", "access", "with no viewer or admin key, nobody can read shares or metrics")
     if settings.insecure:
@@ -69,6 +73,14 @@ def _check_kernels() -> Finding:
         return Finding("ok", "kernels", "the compiled ones run")
     detail = "NumPy's run, which are slower: install a C compiler and Python's headers, and then mirec again"
     return Finding("warning", "kernels", detail)
+
+
+def _check_model_in_time(name: str, feed: FeedSettings) -> Finding:
+    try:
+        return in_daemon_thread(partial(_check_model, name, feed)).result(_MODEL_TIMEOUT_SECONDS)
+    except TimeoutError:
+        detail = f"reading {feed.model} took over {_MODEL_TIMEOUT_SECONDS} s; does its volume hang?"
+        return Finding("failed", f"model of {name}", detail)
 
 
 def _check_model(name: str, feed: FeedSettings) -> Finding:

@@ -7,6 +7,7 @@ from starlette.types import ASGIApp
 
 import mirec
 from service.http.auth import Authoriser
+from service.http.cors import with_cors
 from service.http.fast_path import with_fast_path
 from service.http.methods import install_method_handling
 from service.http.openapi import build_schema
@@ -23,7 +24,7 @@ def create_app(worker: WorkerState, *, scrape: Scrape) -> ASGIApp:
     app.state.authoriser = Authoriser(worker.settings)
     app.state.max_body_bytes = worker.settings.limits.body_bytes
     app.state.scrape = scrape
-    return with_fast_path(app, rank=rank.rank_page, events=events.report_events)
+    return with_cors(with_fast_path(app, rank=rank.rank_page, events=events.report_events), worker.settings)
 
 
 def bare_app() -> FastAPI:

@@ -212,13 +212,15 @@ class Settings(Section):
 
     @property
     def embedded_socket(self) -> Path:
-        """The socket of this data folder's embedded Valkey, or a temporary path if that one is too long."""
+        """The socket of this data folder's embedded Valkey, or a link to it if its path is too long."""
         folder = self.data_dir.resolve()
         socket = folder / "valkey" / "valkey.sock"
         if len(bytes(socket)) <= _MAX_SOCKET_PATH_BYTES:
             return socket
         digest = hashlib.sha256(bytes(folder)).hexdigest()[:16]
-        return Path(tempfile.gettempdir()) / f"mirec-{os.getuid()}-{digest}" / "valkey.sock"
+        name = Path(f"mirec-{os.getuid()}-{digest}", "valkey.sock")
+        link = tempfile.gettempdir() / name
+        return link if len(bytes(link)) <= _MAX_SOCKET_PATH_BYTES else "/tmp" / name
 
     @property
     def redis_address(self) -> str:

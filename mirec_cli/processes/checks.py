@@ -4,10 +4,10 @@ import ipaddress
 from concurrent.futures import Future, wait
 from functools import partial
 
+from mirec.daemon_thread import in_daemon_thread
 from mirec.errors import SettingsError
 from mirec.redis.connection import connect
 from mirec.settings import Settings
-from service.http.daemon_thread import in_daemon_thread
 
 # A bundle that takes longer to load is left to the workers, which serve without it while its volume hangs.
 _BUNDLE_SECONDS = 3

@@ -5,6 +5,7 @@ import logging
 import pickle
 from contextlib import ExitStack
 
+from mirec.listener import listen
 from mirec.settings import Settings
 from mirec_cli.processes.checks import require_servable, url_of
 from mirec_cli.processes.open_files import raise_open_files_limit
@@ -12,7 +13,6 @@ from mirec_cli.processes.supervisor import ONE_THREAD, PYTHON, Child, Supervisor
 from service.metrics.exporter import MetricsExporter
 from service.metrics.files import new_metrics_file
 from service.server.dispatcher import Dispatcher
-from service.server.listener import listen
 from service.server.worker_config import WorkerConfig
 
 logger = logging.getLogger(__name__)

@@ -10,13 +10,13 @@ from pathlib import Path
 import httpx
 
 from mirec.errors import MirecError
+from mirec.listener import listen
 from mirec.settings import Settings
 from mirec_cli.processes.checks import require_servable, url_of
 from mirec_cli.processes.open_files import raise_open_files_limit
 from mirec_cli.processes.supervisor import ONE_THREAD, PYTHON, Child, ChildFailedError, Supervisor
 from mirec_cli.processes.valkey import valkey_child, wait_for_valkey, with_valkey_log
 from mirec_cli.processes.valkey_socket import reachable_socket
-from service.server.listener import listen
 
 Hook = Callable[[], Awaitable[None]]
 

@@ -19,9 +19,6 @@ from mirec_cli.processes.valkey import SOCKET_NAME, make_private_folder, valkey_
 
 logger = logging.getLogger(__name__)
 
-# macOS allows 104 bytes in a socket's path, Linux 108. Both count a final zero.
-_MAX_PATH_BYTES = 103
-_SHORT_TEMPORARY_FOLDER = "/tmp"
 _RESTORE_SECONDS = 0.1
 
 
@@ -32,8 +29,6 @@ async def reachable_socket(settings: Settings) -> AsyncIterator[None]:
     if settings.redis_url or settings.embedded_socket == target:
         yield
         return
-    if len(bytes(settings.embedded_socket)) > _MAX_PATH_BYTES:
-        tempfile.tempdir = _SHORT_TEMPORARY_FOLDER
     # Each child works out the path for itself, and must come to the same one.
     os.environ["TMPDIR"] = tempfile.gettempdir()
     link = settings.embedded_socket

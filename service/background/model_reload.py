@@ -10,9 +10,9 @@ from typing import TypeVar
 
 from mirec.bundle import Bundle, bundle_stamp
 from mirec.bundle.compatibility import load_for_feed
+from mirec.daemon_thread import in_daemon_thread
 from mirec.errors import MirecError
 from mirec.structured_log import FailureLog
-from service.http.daemon_thread import in_daemon_thread
 from service.items.cache import ItemCache
 from service.state import FeedState, WorkerState
 

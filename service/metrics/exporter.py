@@ -135,14 +135,19 @@ def _controller_metrics(statuses: dict[str, FeedStatus]) -> Iterator[Metric]:
     last_loss = GaugeMetricFamily(
         "mirec_last_loss_timestamp_seconds", "When Redis last lost data; 0 if never.", labels=["feed", "kind"]
     )
+    logged = GaugeMetricFamily(
+        "mirec_archive_logged_fraction", "Fraction of sampled pages that can be archived.", labels=["feed"]
+    )
     for feed, status in statuses.items():
+        if archive := status.archive:
+            logged.add_metric([feed], 0 if archive.error else archive.logged)
         running.add_metric([feed], status.controllers)
         lag.add_metric([feed], status.completeness.lag_seconds)
         age.add_metric([feed], float("inf") if status.price_age_seconds is None else status.price_age_seconds)
         for kind in get_args(LossKind):
             latest = next((epoch_ms(loss.at) / 1000 for loss in status.losses if loss.kind == kind), 0)
             last_loss.add_metric([feed, kind], latest)
-    yield from (running, lag, age, last_loss)
+    yield from (running, lag, age, last_loss, logged)
 
 
 def _event_metrics(statuses: dict[str, FeedStatus]) -> Iterator[Metric]:

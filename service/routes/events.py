@@ -15,6 +15,7 @@ from service.http.bodies import JsonReply, read_body
 from service.http.openapi import openapi_args
 from service.http.problems import Problem
 from service.http.time_slices import in_slices
+from service.routes.dependencies import FeedName
 from service.routes.event_matching import match_to_served_slots, reject_if_channel_unknown
 from service.state import FeedState, WorkerState, worker_state
 
@@ -33,7 +34,7 @@ _EXAMPLE = {
 @router.post(
     "/v1/feeds/{feed}/events", **openapi_args(EventBatch, EventsReply, 202, _EXAMPLE, EventsReply(2, []))
 )
-async def report_events(request: Request, feed: str) -> Response:
+async def report_events(request: Request, feed: FeedName) -> Response:
     """Report exposures and user actions.
 
     The reply is 202 only after Redis has stored the accepted events. Sending them again is safe. A client key

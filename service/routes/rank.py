@@ -12,6 +12,7 @@ from service.http.openapi import openapi_args
 from service.http.problems import Problem
 from service.metrics.worker import Stopwatch
 from service.ranking.pipeline import rank
+from service.routes.dependencies import FeedName
 from service.state import worker_state
 
 router = APIRouter(tags=["feeds"])
@@ -35,7 +36,7 @@ _EXAMPLE_REPLY = RankReply(
 @router.post(
     "/v1/feeds/{feed}/rank", **openapi_args(RankRequest, RankReply, 200, _EXAMPLE_REQUEST, _EXAMPLE_REPLY)
 )
-async def rank_page(request: Request, feed: str) -> Response:
+async def rank_page(request: Request, feed: FeedName) -> Response:
     """Blend the channels' candidates into one page."""
     stopwatch = Stopwatch()
     await require_api_role(request)

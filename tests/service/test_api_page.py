@@ -4,22 +4,16 @@ import gzip
 import re
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
-
-from tests.service.test_dashboard import OFFLINE
-from tests.support.paths import program
+from playwright.sync_api import expect
 
 SETTINGS = "[feeds.home]\nchannels = {products = {}, videos = {}, ads = {}}\n"
 ENV = {"MIREC_API_KEYS": "api-secret"}
 
 
 @pytest.fixture
-def page():
-    chromium = program("chromium")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(
-            executable_path=chromium, args=["--disable-gpu", *OFFLINE]
-        ).new_page()
+def page(browser):
+    with browser.new_context() as context:
+        yield context.new_page()
 
 
 def test_a_page_can_be_ranked_from_the_api_page_with_no_outside_request(server, page):

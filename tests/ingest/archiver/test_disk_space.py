@@ -38,13 +38,15 @@ def test_by_default_fewer_pages_are_logged_as_the_disk_fills(feed, monkeypatch, 
     assert all(page["v1"] == (True, {}) for page in pages.values())
 
 
-def test_an_archiver_that_is_short_of_space_says_so(make_feed, start_command):
+def test_an_archiver_that_is_short_of_space_says_so(make_feed, start_command, start_server):
     feed = make_feed(archive='reserve = "1PB"')
     feed.serve("r")
     archiver = start_command("archive", "--config", feed.config)
     status = wait_for(lambda: status_of(feed), timeout=60)
     assert (status.logged, status.limited_by, status.error) == (0, "reserve", None)
     wait_for(lambda: "pages were not logged for lack of disk space" in archiver.output())
+    server = start_server("serve", "--config", feed.config)
+    assert 'mirec_archive_logged_fraction{feed="home"} 0.0' in server.http.get("/metrics").text
 
 
 def test_the_size_limit_drops_the_oldest_days_and_then_logs_fewer_pages(make_feed):

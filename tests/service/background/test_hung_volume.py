@@ -1,5 +1,6 @@
 """Serving while the bundle's volume hangs. A named pipe stands in for a file that never answers."""
 
+import asyncio
 import os
 import time
 
@@ -8,6 +9,7 @@ import pytest
 
 from mirec.bundle.description import ARRAYS_FILE
 from mirec.bundle.folder import write_files
+from mirec_cli import preflight
 from tests.service.background.test_model_reload import CHANNELS, demo_files, is_refused, shift_items
 from tests.support.calls import new_connection, rank
 from tests.support.processes import GENEROUS_TIMEOUTS
@@ -91,3 +93,14 @@ def test_a_worker_restarts_while_a_models_file_hangs_and_starts_no_more_threads(
         write_files(tmp_path / "home", demo_files())
         wait_for(lambda: rank(http, channels=CHANNELS)["model"] == model_id)
     assert server.stop() == 0
+
+
+def test_check_gives_up_on_a_hung_volume(write_settings, tmp_path, monkeypatch):
+    monkeypatch.setattr(preflight, "_MODEL_TIMEOUT_SECONDS", 0.2)
+    write_files(tmp_path / "home", demo_files())
+    hang(manifest := tmp_path / "home/manifest.json")
+    config = write_settings('[feeds.home]\nmodel = "home"\nchannels.videos = {}')
+    (failed,) = [each for each in asyncio.run(preflight.preflight(config)) if each.result == "failed"]
+    assert "volume hang" in failed.detail
+    # Lets the reading thread end.
+    manifest.write_bytes(b"")

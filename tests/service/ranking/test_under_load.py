@@ -57,7 +57,8 @@ def test_a_burst_gets_light_pages_with_the_same_units_rules_and_caps_and_the_ope
     alone = [rank(server.http, **body) for _ in range(3)]
     assert not any("scoring" in page for page in alone)
 
-    bodies = [{**body, "session_id": n, "request_id": n} for n in range(100)]
+    # The server mints the ids. A caller's own earns room under a cap only once Redis has confirmed it as new.
+    bodies = [{**body, "session_id": n} for n in range(100)]
     replies = burst(server, [("POST /v1/feeds/home/rank", each) for each in bodies])
     pages = [json.loads(text) for status, _, text in replies if status == 200]
     light = [page for page in pages if page.get("scoring") == "light"]
@@ -75,7 +76,8 @@ def test_a_burst_gets_light_pages_with_the_same_units_rules_and_caps_and_the_ope
     ad_scores = [np.mean([page["items"][3]["score"] for page in each]) for each in (light, alone)]
     assert ad_scores[0] == pytest.approx(ad_scores[1], rel=0.1)
 
-    assert rank(server.http, **bodies[int(light[0]["request_id"])]) == light[0]
+    retried = next(each for each, reply in zip(bodies, replies, strict=True) if b'"light"' in reply[2])
+    assert rank(server.http, **retried, request_id=light[0]["request_id"]) == light[0]
     assert f'mirec_light_pages_total{{feed="home"}} {len(light) + 1}.0' in server.http.get("/metrics").text
     wait_for(lambda: server.http.get("/v1/feeds/home/overview").json()["rankers"]["light"] > 0)
     assert "scoring" not in rank(server.http, **body)

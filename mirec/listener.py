@@ -1,4 +1,4 @@
-"""Opens the server's port."""
+"""Opens the port of a server or of the controller's probes."""
 
 import socket
 
@@ -7,7 +7,7 @@ from mirec.errors import MirecError
 _BACKLOG = 4096
 
 
-def listen(host: str, port: int) -> socket.socket:
+def listen(host: str, port: int, *, flag: str = "--port") -> socket.socket:
     """Open a non-blocking listening socket, or raise a `MirecError` that says why it cannot be opened.
 
     The host `::` takes IPv4 connections as well as IPv6.
@@ -22,6 +22,6 @@ def listen(host: str, port: int) -> socket.socket:
         )
     except OSError as error:
         reason = (error.strerror or str(error)).partition(" (")[0].lower()
-        raise MirecError(f"cannot listen on {host} port {port}: {reason}; choose another --port") from None
+        raise MirecError(f"cannot listen on {host} port {port}: {reason}; choose another {flag}") from None
     listener.setblocking(False)
     return listener
