@@ -5,6 +5,7 @@
 records the facts that are new. It never removes one, and never edits the file of a released version.
 """
 
+import ast
 import inspect
 
 import mirec
@@ -14,6 +15,7 @@ from tests.support.paths import FROZEN_V1
 
 RELEASED = FROZEN_V1 / "surface.txt"
 ADDED = FROZEN_V1.parent / "surface_additions.txt"
+_NEEDS = " needing only "
 
 
 def facts_in(path):
@@ -22,6 +24,22 @@ def facts_in(path):
 
 def recorded():
     return facts_in(RELEASED) | (facts_in(ADDED) if ADDED.exists() else set())
+
+
+def lost(before, now):
+    """The facts that held `before` and no longer do. An object that needs fewer fields has lost nothing."""
+    needs = dict(map(_needed_fields, filter(lambda fact: _NEEDS in fact, now)))
+
+    def needs_fewer(fact):
+        place, fields = _needed_fields(fact)
+        return place in needs and needs[place] <= fields
+
+    return {fact for fact in before - now if not (_NEEDS in fact and needs_fewer(fact))}
+
+
+def _needed_fields(fact):
+    place, _, fields = fact.partition(_NEEDS)
+    return place, set(ast.literal_eval(fields))
 
 
 def surface():

@@ -1,9 +1,9 @@
 from service.app import bare_app
-from tests.compatibility.surface import http_facts, recorded, surface
+from tests.compatibility.surface import http_facts, lost, recorded, surface
 
 
 def test_nothing_that_was_released_is_lost():
-    assert sorted(recorded() - surface()) == []
+    assert sorted(lost(recorded(), surface())) == []
 
 
 def test_everything_new_is_recorded():
@@ -16,7 +16,7 @@ def test_a_dropped_field_and_a_newly_required_one_are_noticed():
     before = set(http_facts(schema))
     del schema["components"]["schemas"]["RankedItem"]["properties"]["position"]
     schema["components"]["schemas"]["Candidate"]["required"].append("score")
-    assert before - set(http_facts(schema)) == {
+    assert lost(before, set(http_facts(schema))) == {
         "POST /v1/feeds/{feed}/rank gives 200 $.items[].position always",
         "POST /v1/feeds/{feed}/rank gives 200 $.items[].position as integer",
         "POST /v1/feeds/{feed}/rank takes $.channels.*[] needing only ['id']",
