@@ -49,15 +49,17 @@ for user = 0, #KEYS / keys_per_user - 1 do
   local erased_items = stored[3]
   for _, click in ipairs(cjson.decode(ARGV[first_clicks + user])) do
     local item, clicked_ms, is_estimate = unpack(click)
-    local may_be_retry = is_estimate and erased_items and erased_items:find(redis.sha1hex(item), 1, true)
+    local identity = is_estimate and item or string.format('%.0f %s', clicked_ms, item)
+    local may_be_retry = erased_items and erased_items:find(redis.sha1hex(identity), 1, true)
     if clicked_ms > erased_ms and not may_be_retry then insert(history, item, clicked_ms) end
   end
   if #history > 0 then redis.call('SET', history_key, cjson.encode(history), 'PX', ttl_ms) end
 end
 """)
 
-# Deletes a user's features and history, and leaves what is needed to refuse their earlier clicks: the time,
-# and for clicks that have no time of their own, the SHA-1 of each item. Returns nothing.
+# Deletes a user's features and history, and leaves what is needed to refuse their earlier clicks: the time;
+# for clicks with no time of their own, the SHA-1 of each item; and for clicks that were stamped ahead, the
+# SHA-1 of their time and item. Returns nothing.
 _ERASE = Script("""#!lua flags=allow-oom
 local history_key = KEYS[1]
 local erased_at_key = KEYS[2]
@@ -69,7 +71,11 @@ local erased_items_ttl_ms = ARGV[3]
 
 local digests = {}
 for i, click in ipairs(cjson.decode(redis.call('GET', history_key) or '[]')) do
-  digests[i] = redis.sha1hex(click[1])
+  local item, clicked_ms = unpack(click)
+  digests[i] = redis.sha1hex(item)
+  if clicked_ms > tonumber(now_ms) then
+    digests[i] = digests[i] .. redis.sha1hex(string.format('%.0f %s', clicked_ms, item))
+  end
 end
 if #digests > 0 then
   -- Keep those of a recent erasure too, up to a few histories' worth.

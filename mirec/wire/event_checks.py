@@ -12,7 +12,15 @@ from msgspec import Raw, Struct
 from mirec.errors import InvalidInputError
 from mirec.settings import FeedSettings, Limits
 from mirec.wire.decoding import SentId, as_utf8, clipped, decode
-from mirec.wire.events import EXPOSURE, MAX_POSITION, MAX_VALUE, Cause, CheckedEvent, Rejection
+from mirec.wire.events import (
+    EXPOSURE,
+    FUTURE_SECONDS,
+    MAX_POSITION,
+    MAX_VALUE,
+    Cause,
+    CheckedEvent,
+    Rejection,
+)
 from mirec.wire.times import Timestamp, optional_epoch_ms
 from mirec.wire.validation import checked_id, checked_number, checked_whole_number, id_text, optional_id
 
@@ -88,7 +96,7 @@ class CheckedBatch:
         self.unknown_fields: Counter[str] = Counter()
         self._feed = feed
         self._limits = limits
-        self._now_ms = now_ms
+        self.now_ms = now_ms
         self._countable_from_ms = now_ms - feed.late_events * 1000
         # How far the sender's clock is behind ours. None if it did not say.
         self._clock_offset_ms: int | None = None
@@ -126,7 +134,7 @@ class CheckedBatch:
                 self._count_unknown_fields(body, _UnreadBatch.__struct_fields__)
             if len(batch.events) <= max_events:
                 if (sent_ms := optional_epoch_ms(batch.sent_at, field="sent_at")) is not None:
-                    self._clock_offset_ms = self._now_ms - sent_ms
+                    self._clock_offset_ms = self.now_ms - sent_ms
                 return batch.events
         raise InvalidInputError(f"more than {max_events} events (limits.events)", field="events")
 
@@ -154,7 +162,7 @@ class CheckedBatch:
             checked_id(event.type, limits, "type"),
             optional_id(event.request_id, limits, "request_id") or "",
             checked_id(event.item_id, limits, "item_id"),
-            self._now_ms,
+            self.now_ms,
             channel,
             position,
             optional_id(event.user_id, limits, "user_id"),
@@ -173,12 +181,16 @@ class CheckedBatch:
 
     def _checked_time(self, stamped_ms: int, event_type: str) -> int:
         """Correct a timestamp for the sender's clock, and refuse it if it is too old."""
-        timestamp_ms = min(stamped_ms + (self._clock_offset_ms or 0), self._now_ms)
+        timestamp_ms = stamped_ms + (self._clock_offset_ms or 0)
+        # A stamp that is only a little ahead is kept, since it may be our clock that is behind.
+        allowance_ms = FUTURE_SECONDS * 1000 if self._clock_offset_ms is None else 0
+        if timestamp_ms > self.now_ms + allowance_ms:
+            return self.now_ms
         if timestamp_ms < self._countable_from_ms:
             feed = self._feed
             is_action = event_type != EXPOSURE and feed.late_actions > feed.late_events
             setting = "late_actions" if is_action else "late_events"
-            age = (self._now_ms - timestamp_ms) / 1000
+            age = (self.now_ms - timestamp_ms) / 1000
             if age > getattr(feed, setting) or timestamp_ms < 0:
                 message = f"too late: {age:.0f} s old, and {setting} is {getattr(feed, setting):g} s"
                 raise _RefusedError("late", message, field="timestamp")

@@ -9,7 +9,7 @@ from mirec.wire.times import Timestamp
 
 EXPOSURE = "exposure"
 CLICK = "click"
-# How far ahead of Redis's clock a stored event may be stamped. Rankers of format version 1 store such events.
+# How far ahead an event's timestamp may be, to allow for clock skew. A later one is taken as now.
 FUTURE_SECONDS = 60
 MAX_POSITION = 1_000_000
 MAX_VALUE = 1e15
@@ -34,8 +34,8 @@ class Event(Struct, omit_defaults=True, gc=False):
     - `position`: the item's slot on the page, from 0. The default is the slot that it was served in.
     - `user_id`: a click that has one is added to that user's history.
     - `value`: the action's total so far, such as money or seconds. The largest value reported is used.
-    - `timestamp`: ISO 8601, epoch seconds or epoch milliseconds. The default is when the event arrives, and
-      so is the latest.
+    - `timestamp`: ISO 8601, epoch seconds or epoch milliseconds. The default is when the event arrives,
+      which also replaces a time that is over a minute ahead.
     """
 
     type: str

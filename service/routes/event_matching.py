@@ -28,6 +28,9 @@ async def match_to_served_slots(batch: CheckedBatch, feed: FeedState) -> None:
     request_ids = {event.request_id for event in events.values() if event.request_id}
     pages = await read_served_slots(feed.store, feed.settings, request_ids)
     for index, event in events.items():
+        if event.timestamp_ms > batch.now_ms:
+            event.timestamp_ms = batch.now_ms
+            event.time_is_estimated = True
         if reason := _match(event, pages.get(event.request_id)):
             batch.results[index] = Rejection(index, reason)
 

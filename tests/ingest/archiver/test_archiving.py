@@ -72,13 +72,14 @@ def test_orphans_are_counted_once_and_apart_from_events_of_unsampled_pages(make_
     assert not list(feed.logs.glob("waiting-*"))
 
 
-def test_an_action_after_the_attribution_window_is_an_orphan(make_feed):
+def test_an_action_after_the_attribution_window_is_counted_as_late(make_feed):
     feed = make_feed('late_events = "1ms"', 'attribution = "1ms"')
     feed.serve("r")
     time.sleep(0.01)
     feed.archive()
     feed.report(("click", "r", "v1"))
-    assert feed.archive().orphan_events == 1
+    totals = feed.archive()
+    assert (totals.late_events, totals.orphan_events) == (1, 0)
     assert feed.archived()["r"]["v1"] == UNSEEN
 
 

@@ -142,9 +142,11 @@ def test_sent_at_takes_any_error_of_the_clock_out(error, age):
     assert [event.timestamp_ms for event in check(sent)[0]] == [(NOW - age) * 1000, NOW * 1000]
 
 
-@pytest.mark.parametrize("ahead", [1, 120, 10**9])
-def test_a_stamp_in_the_future_is_taken_as_now(ahead):
-    assert check([exposure("r", timestamp=NOW + ahead)])[0][0].timestamp_ms == NOW * 1000
+@pytest.mark.parametrize(("ahead", "kept"), [(60, 60), (61, 0), (10**9, 0)])
+def test_a_stamp_in_the_future_is_taken_as_now_beyond_the_skew_of_clocks(ahead, kept):
+    events = [exposure("r", timestamp=NOW + ahead)]
+    assert check(events)[0][0].timestamp_ms == (NOW + kept) * 1000
+    assert check({"events": events, "sent_at": NOW})[0][0].timestamp_ms == NOW * 1000
 
 
 def test_late_actions_and_those_without_a_page_are_accepted_but_not_for_counting():

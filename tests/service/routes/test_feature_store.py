@@ -123,11 +123,11 @@ def test_a_bad_lifetime_is_named(server, ttl):
     assert (reply.status_code, reply.json()["field"]) == (422, "items[0].ttl")
 
 
-@pytest.mark.parametrize("timing", ["stamped", "unstamped", "stamped ahead", "with sent_at"])
+@pytest.mark.parametrize("timing", ["stamped", "unstamped", "a little ahead", "far ahead", "with sent_at"])
 def test_an_erased_user_stays_erased_when_a_batch_is_retried(server, client, shared_valkey, timing):
     user = f"erased {timing}"
     now = time.time()
-    stamp = {"unstamped": None, "stamped ahead": now + 30}.get(timing, now)
+    stamp = {"unstamped": None, "a little ahead": now + 30, "far ahead": now + 3600}.get(timing, now)
     batch = {
         "events": [click("r", "private", user_id=user, timestamp=stamp)],
         "sent_at": now if timing == "with sent_at" else None,
