@@ -8,7 +8,7 @@ INSTALL := $(BIN)/pip install --quiet --constraint requirements.lock
 # The tests start hundreds of processes, and each would compile the source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test lint chaos lock dev docs
+.PHONY: run test lint chaos chaos-simulated chaos-real lock dev docs
 
 run: $(VENV)/serving
 	exec $(BIN)/mirec demo $(ARGS)
@@ -27,8 +27,16 @@ lint: $(VENV)/dev
 	$(BIN)/lint-imports
 	$(BIN)/mypy
 
+# The simulated runs take an hour of CPU, and the others mostly wait, so the two overlap. The simulations yield
+# the cores to the processes that run against the clock.
 chaos: $(VENV)/dev
-	$(BIN)/pytest -m long --timeout 1800
+	$(MAKE) --jobs 2 --keep-going --output-sync chaos-simulated chaos-real
+
+chaos-simulated:
+	nice -n 19 $(BIN)/pytest -n 2 -m long --timeout 1800 tests/simulator
+
+chaos-real:
+	$(BIN)/pytest -n 2 -m long --timeout 1800 --ignore tests/simulator
 
 docs: $(VENV)/dev
 	$(BIN)/python docs/generate.py

@@ -16,7 +16,7 @@ from typing import Any
 import msgspec
 
 from benchmarks.speed import cores, largest, servers, workload
-from benchmarks.speed.ablations import ABLATIONS
+from benchmarks.speed.ablations import ABLATIONS, NO_RECEIPT
 from benchmarks.speed.measures import Case, Measurement, measure
 from benchmarks.speed.plot import draw_latency
 from benchmarks.valkey import scratch_cluster
@@ -146,14 +146,24 @@ class Benchmark:
     def receipts(self) -> None:
         """Compare the CPU time of a page and its events with and without sending a receipt.
 
-        Neither server has caps, since without receipts they would be enforced in another way.
+        One worker serves both in turns, since two processes differ by more than receipts cost. It has no
+        caps, which without receipts would be enforced in another way.
         """
+        load = self._workload
+        start = b'"request_id":"'
+        unreceipted = load.traffic(
+            load.reference,
+            events=True,
+            edit=lambda _, body: body.replace(start, start + NO_RECEIPT.encode(), 1),
+        )
         settings = servers.reference_settings(caps=False)
-        with self._mirec(settings) as sending, self._mirec(settings, without="receipts") as baseline:
-            running = {"without receipts": baseline, "with receipts": sending}
-            self._cpu({name: Case(server, self._reference, _RATE) for name, server in running.items()})
-            if (sending.has_view_rates(), baseline.has_view_rates()) != (True, False):
-                raise SystemExit("only one of the two servers should have sent receipts")
+        with servers.mirec_server(settings, load.world, without="receipts") as server:
+            baseline = Case(server, unreceipted, _RATE)
+            measure({"warm-up": baseline}, seconds=_WARM_UP_SECONDS)
+            had_view_rates = server.has_view_rates()
+            self._cpu({"without receipts": baseline, "with receipts": Case(server, self._reference, _RATE)})
+            if had_view_rates or not server.has_view_rates():
+                raise SystemExit("only one of the two kinds of request should have left receipts")
 
     def largest(self) -> None:
         """Measure how long each of the largest requests holds up a worker's others, beside the release."""
@@ -162,12 +172,11 @@ class Benchmark:
             servers.mirec_server(largest.settings(released=True), installed_in=self._release) as release,
         ):
             for request in largest.large_requests():
-                stalls = self.results[request.name] = [
-                    largest.longest_stall_ms(each.port, request) for each in (today, release)
-                ]
-                print(
-                    f"{request.name}: {stalls[0]:.0f} ms, and {stalls[1]:.0f} ms in the release", flush=True
-                )
+                running = (today, release) if request.is_released else (today,)
+                stalls = [largest.longest_stall_ms(each.port, request) for each in running]
+                self.results[request.name] = stalls
+                in_release = f", and {stalls[1]:.0f} ms in the release" if request.is_released else ""
+                print(f"{request.name}: {stalls[0]:.0f} ms{in_release}", flush=True)
 
     def scrapes(self) -> None:
         """Compare p99 latency with and without a metrics scrape every second."""

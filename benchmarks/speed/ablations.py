@@ -11,6 +11,8 @@ from typing import Any
 
 # The environment variable that names the mechanism.
 VARIABLE = "BENCHMARK_WITHOUT"
+# The start of the request ids that get no receipt. The benchmark's others are hexadecimal.
+NO_RECEIPT = "x"
 
 
 def _replace(module: str, name: str, value: object) -> None:
@@ -21,7 +23,14 @@ def _replace(module: str, name: str, value: object) -> None:
 
 
 def _without_receipts() -> None:
-    _replace("service.ranking.pipeline", "send_receipt", lambda *_: None)
+    """Leave out the receipts of marked requests only, so that one process can be measured both ways."""
+    send = import_module("service.ranking.pipeline").send_receipt
+
+    def send_unless_marked(feed: Any, page: Any, user_id: str | None) -> None:
+        if not page.request_id.startswith(NO_RECEIPT):
+            send(feed, page, user_id)
+
+    _replace("service.ranking.pipeline", "send_receipt", send_unless_marked)
 
 
 def _without_compiled_kernels() -> None:

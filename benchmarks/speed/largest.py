@@ -1,5 +1,6 @@
 """The largest requests that the default limits allow, some that they refuse, and the stalls they cause."""
 
+import gzip
 import json
 import threading
 import time
@@ -13,6 +14,7 @@ from benchmarks.speed.workload import BUNDLE
 _CHANNELS = [f"c{number}" for number in range(64)]
 _MODEL = f'model = "{BUNDLE}"\n'
 _REPEATS = "max_repeats = {shop = 2}\n"
+_ODD_FIELDS = {"timestamp": "Sun, 20 Dec 2099 08:59:00 GMT", **{f"f{number}": "x" for number in range(40)}}
 _PROBE_PAUSE_SECONDS = 0.002
 
 
@@ -22,15 +24,18 @@ class LargeRequest(NamedTuple):
     path: str
     body: bytes
     status: int
+    # Whether the release takes it too.
+    is_released: bool = True
     # Bodies for PUT /v1/items, which are sent first.
     stored: Sequence[bytes] = ()
 
 
 def settings(*, released: bool = False) -> str:
-    """Four feeds of 64 channels, of which the first is capped. The release always scores all candidates."""
+    """Five feeds of 64 channels, of which the first is capped. The release always scores all candidates."""
     channels = ", ".join(["c0 = {max_share = 0.1}", *(f"{name} = {{}}" for name in _CHANNELS[1:])])
     scoring_all = "" if released else 'shortlist_per_slot = "all"\n'
     feeds = {"model": _MODEL, "all": _MODEL + scoring_all, "repeats": _REPEATS, "both": _MODEL + _REPEATS}
+    feeds["skip"] = _MODEL + ("" if released else 'on_bad_input = "skip"\n')
     tables = (f"[feeds.{name}]\n{keys}channels = {{{channels}}}\n" for name, keys in feeds.items())
     return 'log_level = "error"\n' + "".join(tables)
 
@@ -69,6 +74,18 @@ def large_requests() -> Iterator[LargeRequest]:
     yield report("10,000 bad events", [{**each, "position": "first"} for each in clicks])
     records = [{"id": number, "features": dict(list(features.items())[:80])} for number in range(10_000)]
     yield LargeRequest("10,000 items", "PUT", "/v1/items", _encoded({"items": records}), 200)
+
+    spelled = [each | {"score": f"{each['score']:.4f}".replace(".", ",")} for each in plain]
+    odd_clicks = [{"type": "click", "request_id": n, "item_id": n, **_ODD_FIELDS} for n in range(10_000)]
+    packed = rank("8 MB of inline features, gzipped", "both", _page(heavy, 4))
+    for request in (
+        rank("5,000 scores with a decimal comma", "model", _page(spelled, 4)),
+        rank("A mistake after 8 MB, skipped", "skip", _page([*heavy[1:], {"id": None}], 64)),
+        packed._replace(body=gzip.compress(packed.body)),
+        report("10,000 clicks with written dates and unknown fields", odd_clicks),
+        LargeRequest("10,000 items to merge", "PATCH", "/v1/items", _encoded({"items": records}), 200),
+    ):
+        yield request._replace(is_released=False)
 
     keys = dict.fromkeys(map(str, range(600_000)))
     yield rank("Refused: 9 MB", "model", "x" * 9 * 2**20, 413)

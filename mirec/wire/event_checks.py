@@ -1,6 +1,5 @@
 """Reads a batch of events as apps send it, and validates each event before it is stored."""
 
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
@@ -93,7 +92,7 @@ class CheckedBatch:
 
     def __init__(self, feed: FeedSettings, limits: Limits, *, now_ms: int) -> None:
         self.results: list[CheckedEvent | Rejection] = []
-        self.unknown_fields: Counter[str] = Counter()
+        self.unknown_fields: dict[str, int] = {}
         self._feed = feed
         self._limits = limits
         self.now_ms = now_ms
@@ -143,12 +142,11 @@ class CheckedBatch:
         return decode(_EVENT, sent)
 
     def _count_unknown_fields(self, sent: bytes | Raw, known: tuple[str, ...]) -> None:
+        counts = self.unknown_fields
         with suppress(msgspec.DecodeError, UnicodeError, RecursionError):
             for name in islice(_FIELDS.decode(sent), _MAX_FIELDS):
-                if name not in known and (
-                    name in self.unknown_fields or len(self.unknown_fields) < _MAX_FIELDS
-                ):
-                    self.unknown_fields[name] += 1
+                if name not in known and (name in counts or len(counts) < _MAX_FIELDS):
+                    counts[name] = counts.get(name, 0) + 1
 
     def _checked(self, event: _SentEvent) -> CheckedEvent:
         limits = self._limits

@@ -10,7 +10,7 @@ from starlette.requests import ClientDisconnect
 from mirec.wire.decoding import as_utf8
 from service.http.decompression import GZIP_START, unpacked
 from service.http.problems import Problem
-from service.http.time_slices import in_slices
+from service.http.time_slices import in_slices, pause_if_large
 
 _encode = msgspec.json.Encoder().encode
 
@@ -41,6 +41,7 @@ async def read_body(request: Request, max_bytes: int | None = None) -> bytes:
         body = b"".join(pieces)
         if len(body) > limit:
             raise _too_large(request, limit)
+        await pause_if_large(body)
     return as_utf8(body)
 
 

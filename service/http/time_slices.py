@@ -5,12 +5,20 @@ from collections.abc import Iterable
 from time import perf_counter
 from typing import TypeVar
 
+from mirec.wire.prechecks import SMALL_BYTES
+
 T = TypeVar("T")
 
 # Work pauses once it has run this long. The pause is long enough for the event loop to read other requests
 # and Redis's replies; it goes on for as long as those then take.
 _SLICE_SECONDS = 0.005
 _PAUSE_SECONDS = 0.001
+
+
+async def pause_if_large(body: bytes) -> None:
+    """Let others through between two passes over a body, unless those are quick."""
+    if len(body) > SMALL_BYTES:
+        await asyncio.sleep(_PAUSE_SECONDS)
 
 
 async def in_slices(pieces: Iterable[T]) -> tuple[list[T], bool]:

@@ -15,6 +15,8 @@ from service.state import FeedState
 # Approximate memory used by a queued receipt: for the page, and for each of its items.
 _RECEIPT_BYTES = 400
 _RECEIPT_ITEM_BYTES = 100
+# This many items fit in the queue even with the largest default features, so their sizes are not added up.
+_FEW_ITEMS = 500
 
 
 def send_receipt(feed: FeedState, page: ServedPage, user_id: str | None) -> None:
@@ -34,12 +36,13 @@ def log_page(
     """Queue the page if it is in the log sample. `slots` holds the candidate index in each slot."""
     if not slots or not is_sampled(request.request_id, feed.settings.log_sample):
         return
+    features = inputs.items.features
     # A page ranked without its features would teach the model that items have none. A page dated far in the
     # future would outlive the logs' retention. Encoding one too large to queue only stalls the worker.
     if (
         "features_unavailable" in reply.degraded
         or request.timestamp > now + DAY_SECONDS
-        or not feed.page_outbox.has_room(sum(map(len, inputs.items.features)))
+        or (len(features) > _FEW_ITEMS and not feed.page_outbox.has_room(sum(map(len, features))))
     ):
         feed.metrics.dropped["pages"].inc()
         return

@@ -38,7 +38,7 @@ async def _rank_whole(worker: WorkerState, feed: FeedState, body: bytes, stopwat
     If another request changed the session in the meantime, the page is discarded and ranked again, so that
     the two pages do not overlap.
     """
-    request = parse_request(body, feed.settings, worker.settings.limits, now=time.time())
+    request = await parse_request(body, feed.settings, worker.settings.limits, now=time.time())
     stopwatch.lap("parse")
     for attempts_left in reversed(range(_MAX_SESSION_ATTEMPTS)):
         inputs = await gather_inputs(worker, feed, request)

@@ -2,9 +2,9 @@
 
 import math
 import secrets
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Annotated, cast
+from typing import Annotated, Any
 
 import msgspec
 import numpy as np
@@ -28,6 +28,7 @@ from mirec.wire.validation import (
     checked_whole_number,
     optional_id,
 )
+from service.http.time_slices import in_slices
 
 # Sums and spreads of scores must stay finite, even in single precision.
 MAX_SCORE = 1e30
@@ -106,13 +107,16 @@ class ParsedRequest:
     inline_features: dict[int, bytes]
 
 
-def parse_request(body: bytes, feed: FeedSettings, limits: Limits, *, now: float) -> ParsedRequest:
+async def parse_request(body: bytes, feed: FeedSettings, limits: Limits, *, now: float) -> ParsedRequest:
     """Decode `body` and check it against the feed and the limits. Raise `InvalidInputError` if it is bad."""
     precheck_request(body, limits)
     request = decode(_decoder, body)
     user = request.user or _SentUser()
     candidates, sizes = _flat_candidates(request, feed, limits)
-    raw_scores = _checked_scores(candidates, feed, sizes)
+    # The decoder has checked all the scores but those that are written as text.
+    raw_scores: list[Any] = [candidate.score for candidate in candidates]
+    if str in set(map(type, raw_scores)):
+        raw_scores, _ = await in_slices(_checked_scores(raw_scores, feed, sizes))
     timestamp_ms = optional_epoch_ms(request.timestamp)
     history = None if user.history is None else _checked_id_list(user.history, limits, "user.history")
     request_id = optional_id(request.request_id, limits, "request_id")
@@ -214,20 +218,14 @@ def _checked_candidate_ids(
 
 
 def _checked_scores(
-    candidates: list[_LazyCandidate], feed: FeedSettings, sizes: list[int]
-) -> list[float | None]:
-    """The candidates' scores. The decoder has checked all but those that are written as text."""
-    scores = [candidate.score for candidate in candidates]
-    if str not in set(map(type, scores)):
-        return cast("list[float | None]", scores)
-    checked: list[float | None] = []
-    try:
-        for score in scores:
-            checked.append(checked_number(score, -MAX_SCORE, MAX_SCORE, "score"))
-    except InvalidInputError as error:
-        field = _candidate_field(len(checked), feed.channels, sizes)
-        raise InvalidInputError(error.reason, field=f"{field}.score") from None
-    return checked
+    scores: list[float | str | None], feed: FeedSettings, sizes: list[int]
+) -> Iterator[float | None]:
+    for index, score in enumerate(scores):
+        try:
+            yield checked_number(score, -MAX_SCORE, MAX_SCORE, "score")
+        except InvalidInputError as error:
+            field = f"{_candidate_field(index, feed.channels, sizes)}.score"
+            raise InvalidInputError(error.reason, field=field) from None
 
 
 def _checked_page_size(sent: float | str | None, feed: FeedSettings, limits: Limits) -> int:

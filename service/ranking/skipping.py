@@ -13,7 +13,7 @@ from mirec.settings import FeedSettings, Limits
 from mirec.wire.decoding import clipped, decode
 from mirec.wire.rank import SkippedInput
 from mirec.wire.validation import check_count
-from service.http.time_slices import in_slices
+from service.http.time_slices import in_slices, pause_if_large
 from service.ranking.request import check_candidate, precheck_request, unknown_channel
 
 # A reply lists this many warnings, and then one that says how many more there are.
@@ -43,7 +43,9 @@ class CleanedRequest:
 
 async def without_bad_input(body: bytes, feed: FeedSettings, limits: Limits) -> CleanedRequest:
     """Check each channel and candidate by itself, and leave out the bad ones. Other mistakes stay."""
+    await pause_if_large(body)
     precheck_request(body, limits)
+    await pause_if_large(body)
     cleaned = CleanedRequest(body)
     try:
         request = decode(_OBJECT, _NOT_FINITE.sub(_OUT_OF_RANGE, body))
@@ -68,6 +70,7 @@ async def without_bad_input(body: bytes, feed: FeedSettings, limits: Limits) -> 
         cleaned.warnings.append(SkippedInput("channels", f"{unlisted} more were left out"))
     if cleaned.warnings:
         cleaned.body = msgspec.json.encode({**request, "channels": channels})
+        await pause_if_large(body)
     return cleaned
 
 

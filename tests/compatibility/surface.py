@@ -67,7 +67,7 @@ def http_facts(schema):
 def shape_facts(schema, shape, at, *, sent):
     """What callers may leave out must stay optional, and what they are always given must stay required."""
     if "$ref" in shape:
-        shape = schema["components"]["schemas"][shape["$ref"].rpartition("/")[2]]
+        shape = schema["components"]["schemas"][shape["$ref"].rpartition("/")[2]] | shape
     for choice in shape.get("anyOf", []):
         yield from shape_facts(schema, choice, at, sent=sent)
     if "type" in shape:
