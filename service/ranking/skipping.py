@@ -19,9 +19,13 @@ from service.ranking.request import check_candidate, precheck_request, unknown_c
 # A reply lists this many warnings, and then one that says how many more there are.
 _MAX_WARNINGS = 20
 # NaN or Infinity as the value of a field. They are not JSON, but Python's and Java's libraries write them.
-_NOT_FINITE = re.compile(rb'":(?<=\w":)\s*(?:NaN|-?Infinity)')
+# Each pattern starts with the word and then looks behind it, which is many times quicker on a large body.
+_NOT_FINITE = [
+    re.compile(rb'%b(?:(?<=\w":%b)|(?<=\w":[ -]%b)|(?<=\w": -%b))' % ((word,) * 4))
+    for word in (b"NaN", b"Infinity")
+]
 # A number that is JSON, and that the decoder refuses only in the field that has it.
-_OUT_OF_RANGE = b'":1e999'
+_OUT_OF_RANGE = b"1e999"
 
 _OBJECT = msgspec.json.Decoder(dict[str, Raw])
 _LIST = msgspec.json.Decoder(list[Raw] | None)
@@ -47,8 +51,10 @@ async def without_bad_input(body: bytes, feed: FeedSettings, limits: Limits) -> 
     precheck_request(body, limits)
     await pause_if_large(body)
     cleaned = CleanedRequest(body)
+    for pattern in _NOT_FINITE:
+        body = pattern.sub(_OUT_OF_RANGE, body)
     try:
-        request = decode(_OBJECT, _NOT_FINITE.sub(_OUT_OF_RANGE, body))
+        request = decode(_OBJECT, body)
         sent_channels = decode(_OBJECT, request["channels"])
     except (InvalidInputError, KeyError):
         return cleaned
