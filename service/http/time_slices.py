@@ -18,6 +18,8 @@ _PAUSE_SECONDS = 0.001
 async def pause_if_large(body: bytes) -> None:
     """Let others through between two passes over a body, unless those are quick."""
     if len(body) > SMALL_BYTES:
+        # The loop's clock stood still during the last pass, so a timer that was set now would be due at once.
+        await asyncio.sleep(0)
         await asyncio.sleep(_PAUSE_SECONDS)
 
 
