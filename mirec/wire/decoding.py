@@ -30,6 +30,12 @@ _FIELD_PROBLEM = re.compile(
 )
 # The most characters of a caller's text that an error quotes.
 _MAX_QUOTED_LENGTH = 80
+# NaN or Infinity as the value of a field. They are not JSON, but Python's and Java's libraries write them.
+# Each pattern starts with the word and then looks behind it, which is many times quicker on a large body.
+_NOT_FINITE = [
+    re.compile(rb'%b(?:(?<=\w":%b)|(?<=\w":[ -]%b)|(?<=\w": -%b))' % ((word,) * 4))
+    for word in (b"NaN", b"Infinity")
+]
 
 
 class MalformedJsonError(InvalidInputError):
@@ -44,6 +50,13 @@ def as_utf8(body: bytes) -> bytes:
         except UnicodeError:
             raise MalformedJsonError("the body is marked as UTF-16 but is not") from None
     return body.removeprefix(codecs.BOM_UTF8)
+
+
+def without_nan(body: bytes) -> bytes:
+    """Replace NaN and Infinity by a number that is out of range, so that they spoil only their own field."""
+    for pattern in _NOT_FINITE:
+        body = pattern.sub(b"1e999", body)
+    return body
 
 
 def decode(decoder: msgspec.json.Decoder[T], body: bytes | msgspec.Raw, *, base_path: str = "") -> T:

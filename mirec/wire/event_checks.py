@@ -10,7 +10,7 @@ from msgspec import Raw, Struct
 
 from mirec.errors import InvalidInputError
 from mirec.settings import FeedSettings, Limits
-from mirec.wire.decoding import SentId, as_utf8, clipped, decode
+from mirec.wire.decoding import SentId, as_utf8, clipped, decode, without_nan
 from mirec.wire.events import (
     EXPOSURE,
     FUTURE_SECONDS,
@@ -129,6 +129,7 @@ class CheckedBatch:
             try:
                 batch = decode(_PLAIN_BATCH, body)
             except InvalidInputError:
+                body = without_nan(body)
                 batch = decode(_UNREAD_BATCH, body)
                 self._count_unknown_fields(body, _UnreadBatch.__struct_fields__)
             if len(batch.events) <= max_events:

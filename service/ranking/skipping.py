@@ -1,6 +1,5 @@
 """Takes bad candidates and unknown channels out of a rank request, for `on_bad_input = "skip"`."""
 
-import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -10,7 +9,7 @@ from msgspec import Raw
 
 from mirec.errors import InvalidInputError
 from mirec.settings import FeedSettings, Limits
-from mirec.wire.decoding import clipped, decode
+from mirec.wire.decoding import clipped, decode, without_nan
 from mirec.wire.rank import SkippedInput
 from mirec.wire.validation import check_count
 from service.http.time_slices import in_slices, pause_if_large
@@ -18,14 +17,6 @@ from service.ranking.request import check_candidate, precheck_request, unknown_c
 
 # A reply lists this many warnings, and then one that says how many more there are.
 _MAX_WARNINGS = 20
-# NaN or Infinity as the value of a field. They are not JSON, but Python's and Java's libraries write them.
-# Each pattern starts with the word and then looks behind it, which is many times quicker on a large body.
-_NOT_FINITE = [
-    re.compile(rb'%b(?:(?<=\w":%b)|(?<=\w":[ -]%b)|(?<=\w": -%b))' % ((word,) * 4))
-    for word in (b"NaN", b"Infinity")
-]
-# A number that is JSON, and that the decoder refuses only in the field that has it.
-_OUT_OF_RANGE = b"1e999"
 
 _OBJECT = msgspec.json.Decoder(dict[str, Raw])
 _LIST = msgspec.json.Decoder(list[Raw] | None)
@@ -51,10 +42,8 @@ async def without_bad_input(body: bytes, feed: FeedSettings, limits: Limits) -> 
     precheck_request(body, limits)
     await pause_if_large(body)
     cleaned = CleanedRequest(body)
-    for pattern in _NOT_FINITE:
-        body = pattern.sub(_OUT_OF_RANGE, body)
     try:
-        request = decode(_OBJECT, body)
+        request = decode(_OBJECT, without_nan(body))
         sent_channels = decode(_OBJECT, request["channels"])
     except (InvalidInputError, KeyError):
         return cleaned

@@ -67,7 +67,7 @@ def test_every_form_of_timestamp_means_the_same(stamp):
         (exposure("r" * 257), "request_id", "invalid"),
         (exposure("r", ""), "item_id", "invalid"),
         (exposure(True), "request_id", "invalid"),
-        (click("r", value=1e300), "value", "invalid"),
+        *((click("r", value=float(text)), "value", "invalid") for text in ("1e300", "nan", "-inf")),
         (None, "object", "invalid"),
     ],
 )
@@ -128,7 +128,7 @@ def test_whole_floats_are_ids_and_positions_but_an_id_in_text_is_kept_as_it_is()
 
 
 def test_unknown_fields_are_ignored_and_counted_by_name():
-    extra = {"platform": "ios", "screen": {"width": [1, None]}}
+    extra = {"platform": "ios", "screen": {"width": [1, None], "zoom": float("nan")}}
     batch = batch_of(
         {"app": 3, "events": [exposure("a", **extra), exposure("b", platform=None), exposure("c")]}
     )
