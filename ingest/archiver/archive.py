@@ -127,7 +127,7 @@ class Archive:
         self.erasing: PacedJob[None] = PacedJob(slice_seconds)
 
     def commit(self, batch: StreamBatch, *, hurry: bool = False) -> list[CheckedEvent]:
-        """Join a batch's events to their pages, search and erase a little, write the rows, and commit them.
+        """Join a batch's events to their pages, search a little, write the rows, erase a little, and commit.
 
         One rename of the manifest commits both the rows and the stream cursors, so a crash neither loses nor
         duplicates rows. In a `hurry`, searching and erasing run to their end. Returns the clicks that were
@@ -142,13 +142,13 @@ class Archive:
                     batch.events, log_sample=self._feed.log_sample, exposure_sample=batch.logged_share
                 )
             )
-        self._erase(batch.erasures, hurry=hurry)
         clicks = []
         for found in self._search_disk(hurry=hurry):
             rows, verified = self._joiner.join_found(found, window_ms=self._attribution_ms)
             outcomes.append(rows)
             clicks += verified
         self._write(OUTCOMES, pl.concat(outcomes))
+        self._erase(batch.erasures, hurry=hurry)
         self._joiner.expire(
             pages_before_ms=self.progress.events_through_ms - self._recent_ms,
             events_before_ms=self.progress.pages_through_ms - self._wait_ms,

@@ -50,14 +50,16 @@ class Merger:
 
     def __init__(self, folder: Path, now: float) -> None:
         self._sizes: dict[Part, int] = {}
-        mtimes = {day: day.stat().st_mtime for day in day_folders(folder)}
+        since = now - _STARTUP_LOOKBACK_SECONDS
         # The tables of each day that may have small files, with the time of their last write. A late purchase
         # adds only outcomes to an old day, whose many files of pages need not be looked at again.
         self._pending = {
-            (day, table): mtime
-            for day, mtime in mtimes.items()
+            (day, table): written_at
+            for day in day_folders(folder)
+            if day.stat().st_mtime > since
             for table in (PAGES, OUTCOMES)
-            if mtime > now - _STARTUP_LOOKBACK_SECONDS
+            for newest in all_parts(day, table)[-1:]
+            if (written_at := newest.path.stat().st_mtime) > since
         }
 
     def record_writes(self, days: Sequence[Path], table: str, now: float) -> None:

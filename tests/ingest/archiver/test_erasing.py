@@ -29,7 +29,10 @@ def test_nothing_of_the_user_stays_and_nothing_of_others_goes(feed):
     feed.archive()
     feed.serve("secret, not yet archived", user_id="secret")
     feed.report_uncounted(CheckedEvent("purchase", "", "p1", int(time.time() * 1000), user_id="secret"))
+    feed.report(("click", "secret, not yet archived", "v1"))
     erase(feed, "secret")
+    # Long enough for all of this to be archived and erased in one batch.
+    time.sleep(0.35)
     assert feed.archive().erased_pages == 3
     assert "secret" not in everything_on_disk(feed)
     assert {name: page["v1"][0] for name, page in feed.archived().items()} == {
