@@ -104,6 +104,8 @@ def test_scores_that_are_not_finite_raise(path, checkpoint):
 
 
 @pytest.mark.long
+# torch's exporter trips its own deprecation, and warns whenever two inputs share an axis.
+@pytest.mark.filterwarnings("ignore:.*LeafSpec:FutureWarning", "ignore:# The axis name:UserWarning")
 def test_the_equations_exported_to_onnx_give_the_same_scores(path, checkpoint, tmp_path):
     export_reference(path, tmp_path, whole_lists=True)
     exported = Reference.from_onnx(load_bundle(path), tmp_path)
