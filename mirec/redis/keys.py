@@ -1,5 +1,6 @@
 """The layout of Redis key names. Each module of `mirec.store` builds its keys through `Keys`."""
 
+import hashlib
 import zlib
 from collections import defaultdict
 from collections.abc import Iterable
@@ -33,6 +34,11 @@ class Keys:
         """The key of a record that is looked up by id, such as an item's features or a session."""
         bucket = zlib.crc32(record_id.encode()) % RECORD_BUCKETS
         return f"{self.namespace}:v{LAYOUT_VERSION}:{{records/{bucket}}}:{kind}:{record_id}"
+
+    def hashed_record(self, kind: str, record_id: str) -> str:
+        """Like `record`, and with the same hash tag, but the key holds a hash of the id in its place."""
+        digest = hashlib.blake2b(record_id.encode(), digest_size=12).hexdigest()
+        return self.record(kind, record_id).removesuffix(record_id) + digest
 
     def record_pattern(self, kind: str) -> str:
         """A SCAN pattern for the records of one kind."""

@@ -22,14 +22,17 @@ UNIT_SECONDS = {"ms": 0.001, "s": 1, "m": 60, "h": 3600, "d": 86400}
 _DURATION = re.compile(r"\s*(\d+(?:\.\d+)?)\s*(ms|s|m|h|d)?\s*")
 
 
-def parse_duration(value: object) -> object:
-    """Convert text such as "30s" or "1d" to seconds. A number with no unit is seconds, even as text."""
-    if not isinstance(value, str):
-        return value
-    match = _DURATION.fullmatch(value)
+def duration_seconds(text: str) -> float:
+    """Convert text such as "30s" or "1d" to seconds. A number with no unit is seconds."""
+    match = _DURATION.fullmatch(text)
     if match is None:
         raise ValueError('expected a duration such as "500ms", "30s", "15m", "1h" or "1d"')
     return float(match[1]) * UNIT_SECONDS[match[2] or "s"]
+
+
+def parse_duration(value: object) -> object:
+    """Convert text to seconds, and leave any other value for pydantic to check."""
+    return duration_seconds(value) if isinstance(value, str) else value
 
 
 def time_zone(name: str) -> ZoneInfo:

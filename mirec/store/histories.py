@@ -1,6 +1,5 @@
 """Users' click histories, and the erasure of users."""
 
-import hashlib
 from collections import defaultdict
 from collections.abc import Iterable
 
@@ -112,7 +111,7 @@ async def add_clicks(redis: Commands, keys: Keys, events: Iterable[CheckedEvent]
     for users in batches_by_hash_tag({history_key(keys, user): user for user in clicks_by_user}):
         await _MERGE_CLICKS(
             redis,
-            [each for key, user in users.items() for each in (key, *_erasure_keys(key, user))],
+            [each for key, user in users.items() for each in (key, *_erasure_keys(keys, user))],
             HISTORY_LENGTH,
             max(1, round(ttl * 1000)),
             *(msgspec.json.encode(clicks_by_user[user]) for user in users.values()),
@@ -122,15 +121,12 @@ async def add_clicks(redis: Commands, keys: Keys, events: Iterable[CheckedEvent]
 async def erase_user(redis: Commands, settings: Settings, user_id: str, *, now_ms: int) -> None:
     """Delete a user's features and click history, so that no retry of an earlier click brings it back."""
     keys = Keys(settings.namespace)
-    history = history_key(keys, user_id)
     retry_ms = max(map(remembered_ms, settings.feeds.values()))
     late_ms = round(1000 * max(feed.late_actions for feed in settings.feeds.values()))
-    script_keys = [history, *_erasure_keys(history, user_id), user_key(keys, user_id)]
+    script_keys = [history_key(keys, user_id), *_erasure_keys(keys, user_id), user_key(keys, user_id)]
     await _ERASE(redis, script_keys, now_ms, late_ms + retry_ms, retry_ms)
 
 
-def _erasure_keys(history_key: str, user_id: str) -> tuple[str, str]:
+def _erasure_keys(keys: Keys, user_id: str) -> tuple[str, str]:
     """The keys that record an erasure. They share the history's hash tag, and do not name the user."""
-    prefix = history_key.partition("}")[0]
-    digest = hashlib.blake2b(user_id.encode(), digest_size=12).hexdigest()
-    return f"{prefix}}}:erased:{digest}", f"{prefix}}}:erased-items:{digest}"
+    return keys.hashed_record("erased", user_id), keys.hashed_record("erased-items", user_id)

@@ -12,16 +12,19 @@ _IDS_PER_ENTRY = 500
 _ENTRIES_KEPT = 2000
 _IDS = VersionedCodec("the stream of changed items", list[str])
 
-# Appends one entry of changed ids, numbered from a counter. Returns nothing.
-_ANNOUNCE = Script("""#!lua
+# Defines append(), which adds one entry of changed ids to the stream, numbered from a counter.
+_APPEND = f"""
 local stream_key = KEYS[1]
 local counter_key = KEYS[2]
-local packed_ids = ARGV[1]
-local max_entries = ARGV[2]
 
-local number = redis.call('INCR', counter_key)
-redis.call('XADD', stream_key, 'MAXLEN', '~', max_entries, '*', 'number', number, 'ids', packed_ids)
-""")
+local function append(packed_ids)
+  local number = redis.call('INCR', counter_key)
+  redis.call('XADD', stream_key, 'MAXLEN', '~', {_ENTRIES_KEPT}, '*', 'number', number, 'ids', packed_ids)
+end
+"""
+
+# Appends one entry, whose packed ids are the only argument. Returns nothing.
+_ANNOUNCE = Script(f"#!lua{_APPEND}append(ARGV[1])")
 
 # Notes when items will expire, by this shard's clock. Returns nothing.
 _SCHEDULE = Script("""#!lua flags=allow-oom
@@ -35,23 +38,18 @@ for i = 1, #ARGV, 2 do
 end
 """)
 
-# Appends one entry with some of the items whose time has passed, as `_ANNOUNCE` would. Returns their number.
-_ANNOUNCE_EXPIRED = Script("""#!lua flags=allow-oom
-local stream_key = KEYS[1]
-local counter_key = KEYS[2]
+# Appends one entry with some of the items whose time has passed. Returns their number.
+_ANNOUNCE_EXPIRED = Script(f"""#!lua flags=allow-oom{_APPEND}
 local expiries_key = KEYS[3]
 local max_ids = ARGV[1]
-local max_entries = ARGV[2]
-local format_version = ARGV[3]
+local format_version = ARGV[2]
 
 local now = redis.call('TIME')
 local now_ms = string.format('%.0f', now[1] * 1000 + math.floor(now[2] / 1000))
 local ids = redis.call('ZRANGE', expiries_key, 0, now_ms, 'BYSCORE', 'LIMIT', 0, max_ids)
 if #ids == 0 then return 0 end
 redis.call('ZREM', expiries_key, unpack(ids))
-local number = redis.call('INCR', counter_key)
-local packed_ids = format_version .. cmsgpack.pack(ids)
-redis.call('XADD', stream_key, 'MAXLEN', '~', max_entries, '*', 'number', number, 'ids', packed_ids)
+append(format_version .. cmsgpack.pack(ids))
 return #ids
 """)
 
@@ -72,9 +70,7 @@ async def announce_changes(redis: Client, keys: Keys, ids: Sequence[str]) -> Non
     """Tell every ranker that these items' features have changed."""
     script_keys = [keys.shared("item-changes"), keys.shared("item-change-count")]
     for start in range(0, len(ids), _IDS_PER_ENTRY):
-        await _ANNOUNCE(
-            redis, script_keys, _IDS.pack(list(ids[start : start + _IDS_PER_ENTRY])), _ENTRIES_KEPT
-        )
+        await _ANNOUNCE(redis, script_keys, _IDS.pack(list(ids[start : start + _IDS_PER_ENTRY])))
 
 
 async def schedule_expiries(redis: Commands, keys: Keys, ttls: Mapping[str, float]) -> None:
@@ -87,7 +83,7 @@ async def schedule_expiries(redis: Commands, keys: Keys, ttls: Mapping[str, floa
 async def announce_expired(redis: Commands, keys: Keys) -> int:
     """Tell every ranker of some items that have expired, and return how many. Any ranker may call it."""
     script_keys = [keys.shared(name) for name in ("item-changes", "item-change-count", "item-expiries")]
-    return int(await _ANNOUNCE_EXPIRED(redis, script_keys, _IDS_PER_ENTRY, _ENTRIES_KEPT, _IDS.pack([])[:1]))
+    return int(await _ANNOUNCE_EXPIRED(redis, script_keys, _IDS_PER_ENTRY, _IDS.pack([])[:1]))
 
 
 async def latest_change(redis: Client, keys: Keys) -> ItemChange:

@@ -10,7 +10,7 @@ from mirec.errors import InvalidInputError
 from mirec.logs.records import NO_FEATURES_JSON, decode_features
 from mirec.redis.connection import mget
 from mirec.settings import Limits
-from mirec.settings.values import parse_duration
+from mirec.settings.values import duration_seconds
 from mirec.store.features import FeatureWrite, batches_by_hash_tag, item_key, user_key, write_features
 from mirec.store.item_changes import announce_changes, schedule_expiries
 from mirec.wire.decoding import SentId, clipped, decode
@@ -75,10 +75,11 @@ async def read_records(body: bytes, limits: Limits, kind: Kind, *, merge: bool) 
 
 
 def _checked_ttl(sent: float | str, field: str) -> float | None:
-    try:
-        sent = parse_duration(sent)  # type: ignore[assignment]
-    except ValueError as error:
-        if isinstance(sent, str) and sent.strip()[-1:].isalpha():
+    """Read a lifetime: text that ends in a unit as a duration, and anything else as a number of seconds."""
+    if isinstance(sent, str) and sent.strip()[-1:].isalpha():
+        try:
+            sent = duration_seconds(sent)
+        except ValueError as error:
             raise InvalidInputError(str(error), field=field) from None
     return checked_number(sent, *_TTL_RANGE_SECONDS, field)
 
@@ -96,12 +97,15 @@ async def write_records(
     # Merging can exceed a limit, so all are tried before any is written. The results may not fit in memory.
     for batch in batches if merge and len(batches) > 1 else ():
         await _merged(worker, kind, batch, default_ttl)
-    writes_of = _merged if merge else _replaced
     new_ttls: dict[str, float] = {}
     try:
         for batch in batches:
             for _ in range(_MAX_MERGE_ATTEMPTS):
-                writes = await writes_of(worker, kind, batch, default_ttl)
+                writes = (
+                    await _merged(worker, kind, batch, default_ttl)
+                    if merge
+                    else _replaced(batch, default_ttl)
+                )
                 new_ttls |= {batch[key][0].id: ttl for key, write in writes.items() if (ttl := write.new_ttl)}
                 if not (batch := {key: batch[key] for key in await write_features(worker.redis, writes)}):
                     break
@@ -116,10 +120,8 @@ async def write_records(
             await announce_changes(worker.redis, worker.keys, ids)
 
 
-async def _replaced(
-    worker: WorkerState, kind: Kind, changes: Mapping[str, list[SentRecord]], default_ttl: float | None
-) -> dict[str, FeatureWrite]:
-    """Return the writes that replace the records with these keys. Its arguments are those of `_merged`."""
+def _replaced(changes: Mapping[str, list[SentRecord]], default_ttl: float | None) -> dict[str, FeatureWrite]:
+    """Return the writes that replace the records with these keys."""
     return {
         key: FeatureWrite(each[-1].features, each[-1].ttl or default_ttl) for key, each in changes.items()
     }
