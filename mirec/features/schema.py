@@ -16,6 +16,9 @@ class Field(Struct, frozen=True, omit_defaults=True):
     knots: tuple[float, ...] = ()
     # For a list: the maximum number of values that are read.
     longest: int = 1
+    # The share of the items shown, or of their viewers, that had a readable value in training. None in a
+    # bundle that predates it.
+    presence: float | None = None
 
     @property
     def slots(self) -> int:

@@ -43,6 +43,16 @@ def viewer_features(
     return features
 
 
+def read_value(field: Field, value: object, timestamp: float) -> float | bool | None:
+    """How the model reads a value in a request made at `timestamp`, in Unix seconds.
+
+    None if it cannot be read. Otherwise a number on the scale of the field's knots, or True if it has none.
+    """
+    if field.kind == "number":
+        return as_number(value)
+    return bool(as_list(value, field.longest) if field.kind == "list" else as_category(value)) or None
+
+
 def find(sorted_tokens: Ints, hashes: Ints) -> Ints:
     """Each hash's index in `sorted_tokens`. A missing hash gets 0, which is always the index of NO_TOKEN."""
     indices = sorted_tokens.searchsorted(hashes)

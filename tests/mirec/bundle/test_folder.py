@@ -7,7 +7,7 @@ import threading
 import pytest
 
 from mirec.bundle import BundleError, bundle_stamp, load_bundle
-from mirec.bundle.folder import read_files, roll_back, write_files
+from mirec.bundle.folder import kept_models, read_files, roll_back, write_files
 from tests.support.paths import FROZEN_V1
 from tests.support.processes import run_mirec
 
@@ -21,12 +21,26 @@ def bundle(tmp_path):
     return shutil.copytree(FROZEN_V1 / "bundle", tmp_path / "bundle")
 
 
-def test_the_replaced_model_is_kept_and_older_ones_are_removed(tmp_path):
-    ids = [write_files(tmp_path, model(number)) for number in (1, 2, 3, 3)]
-    assert {entry.name for entry in tmp_path.iterdir()} == {"manifest.json", "previous.json", *ids[1:]}
-    assert roll_back(tmp_path) == ids[1]
-    assert read_files(tmp_path) == (ids[1], model(2))
-    assert roll_back(tmp_path) == ids[2]
+def test_the_last_five_models_are_kept_and_any_of_them_can_be_made_current(tmp_path):
+    ids = [write_files(tmp_path, model(number)) for number in (0, 1, 2, 3, 4, 5, 6, 6)]
+    assert {entry.name for entry in tmp_path.iterdir() if entry.is_dir()} == set(ids[2:])
+    assert kept_models(tmp_path) == ids[6:1:-1]
+    assert roll_back(tmp_path) == ids[5]
+    assert read_files(tmp_path) == (ids[5], model(5))
+    assert roll_back(tmp_path) == ids[6]
+
+    assert roll_back(tmp_path, ids[2]) == ids[2]
+    newest = write_files(tmp_path, model(7))
+    assert kept_models(tmp_path) == [newest, ids[2], ids[6], ids[5], ids[4]]
+    with pytest.raises(BundleError, match=f"no intact model {ids[3]}; it has {newest}, {ids[2]}"):
+        roll_back(tmp_path, ids[3])
+
+
+def test_a_released_folder_keeps_both_of_its_models(tmp_path):
+    ids = [write_files(tmp_path, model(number)) for number in (0, 1)]
+    (tmp_path / "older.json").unlink()
+    newest = write_files(tmp_path, model(2))
+    assert kept_models(tmp_path) == [newest, *ids[::-1]]
 
 
 def test_a_damaged_model_does_not_push_out_a_sound_earlier_one(tmp_path):
@@ -88,8 +102,8 @@ def test_sound_files_that_are_no_model_are_refused(bundle):
 
 
 def test_a_newer_format_is_refused_by_name(bundle):
-    (bundle / "manifest.json").write_text('{"version": 2, "laid out": "otherwise"}')
-    with pytest.raises(BundleError, match="format version 2"):
+    (bundle / "manifest.json").write_text('{"version": 3, "laid out": "otherwise"}')
+    with pytest.raises(BundleError, match="format version 3"):
         load_bundle(bundle)
 
 
