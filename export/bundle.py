@@ -1,6 +1,7 @@
 """Writes a checkpoint's best model as a bundle."""
 
 import io
+from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from export.parity import check_parity
 from export.pcr_graph import pcr_graph
 from mirec.bundle import Bundle
 from mirec.bundle.description import ARRAYS_FILE, DESCRIPTION_FILE, GRAPH_FILE, feature_arrays
-from mirec.bundle.folder import write_files
+from mirec.bundle.folder import model_id, write_files
 from mirec.bundle.light import LIGHT_WEIGHTS
 from models.training.checkpoint import Checkpoint
 
@@ -25,9 +26,19 @@ class Exported(NamedTuple):
 
 def export_bundle(checkpoint: Checkpoint, path: Path) -> Exported:
     """Write the bundle to `path`. Nothing is written unless its scores match the torch network's."""
+    files, _, difference = checked_files(checkpoint)
+    return Exported(write_bundle(checkpoint, files, path), difference)
+
+
+def checked_files(checkpoint: Checkpoint) -> tuple[dict[str, bytes], Bundle, float]:
+    """The model's files, the bundle that they load as, and its largest difference from the torch network."""
     files = bundle_files(checkpoint)
-    difference = check_parity(Bundle("in the making", files), checkpoint)
-    return Exported(write_files(path, files), difference)
+    bundle = Bundle(model_id(files), files)
+    return files, bundle, check_parity(bundle, checkpoint)
+
+
+def write_bundle(checkpoint: Checkpoint, files: Mapping[str, bytes], path: Path) -> str:
+    return write_files(path, files, checkpoint.description.schema.format_version)
 
 
 def bundle_files(checkpoint: Checkpoint) -> dict[str, bytes]:

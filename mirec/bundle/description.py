@@ -53,6 +53,16 @@ class ModelDescription(Struct):
     architecture: Architecture
     # Statistics of the training run, such as the size of the logs and the validation losses.
     training: dict[str, int | float] = {}
+    # The features and the actions of the logs that the model does not use, each with the reason.
+    ignored_features: dict[str, str] = {}
+    ignored_actions: dict[str, str] = {}
+
+    @property
+    def fitted_ms(self) -> tuple[int, int] | None:
+        """The times of the first and last page that it was fitted on. None in a bundle that predates them."""
+        if "last_page_ms" not in self.training:
+            return None
+        return int(self.training["first_page_ms"]), int(self.training["last_page_ms"])
 
 
 def feature_arrays(encoder: Encoder, effects: AllEffects) -> dict[str, NDArray[Any]]:

@@ -58,3 +58,9 @@ class Schema(Struct, frozen=True):
     @property
     def outputs(self) -> int:
         return 1 + len(self.actions) + len(self.mean_values)
+
+    @property
+    def format_version(self) -> int:
+        """The oldest format of bundles and checkpoints that can hold this schema."""
+        kinds = {field.kind for field in (*self.item_fields, *self.viewer_fields)}
+        return 1 if kinds <= {"number", "category", "list"} else 2

@@ -89,6 +89,11 @@ def day_name(timestamp_ms: int) -> str:
     return (date(1970, 1, 1) + timedelta(days=timestamp_ms // DAY_MS)).isoformat()
 
 
+def day_start_ms(day: Path) -> int:
+    """The inverse of `day_name`, for a day's folder."""
+    return (date.fromisoformat(day.name) - date(1970, 1, 1)).days * DAY_MS
+
+
 def day_folders(folder: Path) -> list[Path]:
     """List a log folder's day folders, oldest first."""
     return sorted(path for path in folder.iterdir() if _DAY_NAME.fullmatch(path.name))

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import msgspec
 import polars as pl
 
 from mirec.errors import InvalidInputError
-from mirec.logs.folder import Part, day_folders, find_logs, live_parts, read_manifest
+from mirec.logs.folder import DAY_MS, Part, day_folders, day_start_ms, find_logs, live_parts, read_manifest
 from mirec.logs.records import LoggedPage
 from mirec.logs.tables import (
     BATCH_BYTES,
@@ -27,46 +28,64 @@ _Outcomes = dict[tuple[int, str], list[tuple[str, str, float | None]]]
 _MAX_LISTINGS = 20
 
 
-def read_pages(folder: Path) -> Iterator[LoggedPage]:
+class TimeRange(NamedTuple):
+    """The times from `since_ms` up to, but not including, `until_ms`. By default, all times."""
+
+    since_ms: int = -(2**62)
+    until_ms: int = 2**62
+
+
+ALL_TIME = TimeRange()
+
+
+def read_pages(folder: Path, span: TimeRange = ALL_TIME) -> Iterator[LoggedPage]:
     """Stream the pages in time order, with their outcomes filled in.
 
     Memory holds one chunk of pages, plus a few bytes for each page of the current day.
     """
     folder = find_logs(folder)
     committed = read_manifest(folder).batch
-    return (page for day in day_folders(folder) for page in _read_day(day, committed))
+    return (page for day in _days(folder, span) for page in _read_day(day, committed, span))
 
 
-def count_pages(folder: Path) -> int:
+def count_pages(folder: Path, span: TimeRange = ALL_TIME) -> int:
     folder = find_logs(folder)
     committed = read_manifest(folder).batch
-    return sum(_count_day(day, committed) for day in day_folders(folder))
+    return sum(_count_day(day, committed, span) for day in _days(folder, span))
 
 
-def _count_day(day: Path, committed: int) -> int:
+def _days(folder: Path, span: TimeRange) -> list[Path]:
+    return [day for day in day_folders(folder) if span.since_ms - DAY_MS < day_start_ms(day) < span.until_ms]
+
+
+def _within(span: TimeRange) -> pl.Expr:
+    return pl.col("timestamp_ms").is_between(*span, closed="left")
+
+
+def _count_day(day: Path, committed: int, span: TimeRange) -> int:
     while True:
         try:
             count = 0
             for part in _stable_parts(day, PAGES, committed):
                 with translate_read_errors(part):
-                    count += scan([part]).select(pl.len()).collect().item()
+                    count += scan([part]).filter(_within(span)).select(pl.len()).collect().item()
             return count
         except FileGoneError:
             continue
 
 
-def _read_day(day: Path, committed: int) -> Iterator[LoggedPage]:
+def _read_day(day: Path, committed: int, span: TimeRange) -> Iterator[LoggedPage]:
     """Yield each of a day's pages once, even if the archiver merges or rewrites its files during the read.
 
     When a file changes, reading restarts at the latest timestamp reached, and skips the pages already
     yielded with that timestamp.
     """
-    latest_ms = -(2**62)  # Earlier than any page.
+    latest_ms = span.since_ms
     yielded_at_latest: set[str] = set()
     skip_ids: set[str] = set()
     while True:
         try:
-            for page in _joined_pages(day, committed, since_ms=latest_ms):
+            for page in _joined_pages(day, committed, span._replace(since_ms=latest_ms)):
                 if page.timestamp_ms > latest_ms:
                     latest_ms = page.timestamp_ms
                     yielded_at_latest = set()
@@ -79,13 +98,13 @@ def _read_day(day: Path, committed: int) -> Iterator[LoggedPage]:
             skip_ids = yielded_at_latest.copy()
 
 
-def _joined_pages(day: Path, committed: int, *, since_ms: int) -> Iterator[LoggedPage]:
+def _joined_pages(day: Path, committed: int, span: TimeRange) -> Iterator[LoggedPage]:
     parts = _stable_parts(day, PAGES, committed)
     if not parts:
         return
     versions = {part: _version(part) for part in parts}
     spans = {part: _time_span(part) for part in _stable_parts(day, OUTCOMES, committed)}
-    for chunk in _plan_chunks(parts, since_ms):
+    for chunk in _plan_chunks(parts, span):
         first_ms, last_ms = chunk["timestamp_ms"][0], chunk["timestamp_ms"][-1]
         overlapping = [part for part, (start, end) in spans.items() if start <= last_ms and end >= first_ms]
         outcomes = _load_outcomes(overlapping, first_ms, last_ms)
@@ -124,14 +143,14 @@ def _stable_parts(day: Path, table: str, committed: int) -> list[Part]:
     return parts
 
 
-def _plan_chunks(parts: Sequence[Part], since_ms: int) -> list[pl.DataFrame]:
+def _plan_chunks(parts: Sequence[Part], span: TimeRange) -> list[pl.DataFrame]:
     """Sort the pages' locations (`part`, `row`) by time, and split them into chunks that fit in memory."""
     locations = []
     for part_index, part in enumerate(parts):
         with translate_read_errors(part):
             sizes = scan([part]).select("timestamp_ms", "page_bytes").collect()
         locations.append(sizes.with_row_index("row").with_columns(part=pl.lit(part_index)))
-    ordered = pl.concat(locations).filter(pl.col("timestamp_ms") >= since_ms)
+    ordered = pl.concat(locations).filter(_within(span))
     ordered = ordered.sort("timestamp_ms", maintain_order=True)
     return ordered.with_columns(chunk=pl.col("page_bytes").cum_sum() // BATCH_BYTES).partition_by("chunk")
 

@@ -2,23 +2,24 @@
 
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, cast, get_args
+from typing import Annotated
 
 import typer
 
-from mirec.errors import InvalidInputError
+from mirec.errors import MirecError
 from mirec_cli.options import AsJson
 from mirec_cli.output.tables import print_json, print_lines
-
-if TYPE_CHECKING:
-    from models.dataset.fields import Override
-    from models.training.checkpoint import Checkpoint
 
 app = typer.Typer()
 
 Logs = Annotated[Path, typer.Argument(metavar="LOGS", help="A folder of imported or archived logs.")]
 Bundle = Annotated[Path, typer.Argument(metavar="BUNDLE", help="The folder that holds the model.")]
 Out = Annotated[Path, typer.Option("--out", metavar="BUNDLE", help="The folder to write the model to.")]
+_TIME = "a date or time, in UTC unless it has an offset, or a duration before now such as 28d"
+Since = Annotated[
+    str | None, typer.Option(metavar="TIME", help=f"Read only pages from this time on: {_TIME}.")
+]
+Until = Annotated[str | None, typer.Option(metavar="TIME", help="Read only pages before this time.")]
 
 
 @app.command()
@@ -33,9 +34,27 @@ def train(
         list[str] | None,
         typer.Option(
             metavar="NAME=KIND",
-            help="Override a feature's inferred kind: number, category, list or ignore. May be repeated.",
+            help="Override a feature's inferred kind: number, category, list, vector, time, text or ignore. "
+            "May be repeated.",
         ),
     ] = None,
+    action: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Learn this action. May be repeated. [default: the first 8]"),
+    ] = None,
+    config: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="Settings in which a feed uses BUNDLE. The actions that it weights are always learned. "
+            "[default: $MIREC_CONFIG or mirec.toml, if there is one]",
+        ),
+    ] = None,
+    since: Since = None,
+    until: Until = None,
+    force: Annotated[
+        bool, typer.Option("--force", help="Write the model even if the logs look broken or it is worse.")
+    ] = False,
     checkpoint: Annotated[
         Path | None,
         typer.Option(
@@ -47,29 +66,62 @@ def train(
     ] = False,
     as_json: AsJson = False,
 ) -> None:
-    """Train the model (PCR and CAR) on logs. The result is a bundle that rankers can load."""
+    """Train the model (PCR and CAR) on logs, and put it in a bundle unless the gate refuses it."""
     from mirec.bundle.folder import require_writable
-    from mirec.logs.folder import find_logs
+    from mirec_cli.training_inputs import (
+        current_model,
+        pages_in,
+        parse_overrides,
+        parse_span,
+        weighted_actions,
+    )
 
     # Check the arguments first, because importing torch takes seconds.
-    overrides = _parse_overrides(field or [])
-    find_logs(logs)
+    overrides = parse_overrides(field or [])
+    span = parse_span(since, until)
+    pages = pages_in(logs, span)
     require_writable(out)
+    named = tuple(action or ())
+    weighted = weighted_actions(config, out)
     checkpoint = checkpoint or Path(f"{out.resolve()}.checkpoint")
 
-    import export.bundle  # noqa: F401 (report a missing onnx before training rather than after)
-    from mirec_cli.output.training import progress_bars
+    from export.gated import export_through_gate, record_broken_logs
+    from mirec_cli.output.training import print_trained, progress_bars
+    from models.dataset.actions import ActionChoice
+    from models.dataset.log_checks import BrokenLogsError
     from models.training import run
+    from models.training.checkpoint import Source
     from models.training.distributed import join_workers
     from models.training.loop import Recipe
 
+    current = current_model(out)
     with join_workers() as worker, progress_bars(shown=worker.rank == 0) as bars:
-        recipe = Recipe(seed=seed, max_epochs=epochs)
-        trained = run.train(
-            logs, checkpoint, recipe, overrides=overrides, resume=resume, worker=worker, bars=bars
+        try:
+            trained = run.train(
+                logs,
+                Source(pages, seed, overrides, span=span, actions=ActionChoice(named, weighted)),
+                checkpoint,
+                Recipe(seed=seed, max_epochs=epochs),
+                resume=resume,
+                worker=worker,
+                bars=bars,
+                refuse_broken=not force,
+                current_fitted_ms=current.description.fitted_ms if current else None,
+            )
+        except BrokenLogsError as error:
+            if worker.rank == 0:
+                record_broken_logs(out, str(error), pages)
+            raise MirecError(f"no model was written: {error}") from None
+    if worker.rank != 0:
+        return
+    choice = trained.checkpoint.source.actions
+    required = choice.weighted if choice.named else ("click", *choice.weighted)
+    result = export_through_gate(trained, out, current, required=required, force=force)
+    print_trained(result, trained.checkpoint.description, out, checkpoint, as_json=as_json)
+    if result.run.outcome == "refused":
+        raise MirecError(
+            f"no model was written: {result.run.reason}. To write it anyway, add --resume --force"
         )
-    if worker.rank == 0:
-        _export(trained, checkpoint, out, as_json=as_json)
 
 
 @app.command("export")
@@ -80,10 +132,13 @@ def export_checkpoint(
     out: Out,
     as_json: AsJson = False,
 ) -> None:
-    """Write a checkpoint's best model as a bundle. Its scores are first checked against the torch model's."""
+    """Write a checkpoint's best model as a bundle, with no gate. Its scores must match the torch model's."""
+    from export.bundle import export_bundle
+    from mirec_cli.output.training import print_exported
     from models.training.checkpoint import load_checkpoint
 
-    _export(load_checkpoint(checkpoint), checkpoint, out, as_json=as_json)
+    loaded = load_checkpoint(checkpoint)
+    print_exported(export_bundle(loaded, out), loaded.description, out, checkpoint, as_json=as_json)
 
 
 @app.command()
@@ -93,56 +148,39 @@ def evaluate(
     action: Annotated[
         str | None, typer.Option(help="The action that the headline figures are about. [default: click]")
     ] = None,
+    since: Since = None,
+    until: Until = None,
     as_json: AsJson = False,
 ) -> None:
     """Measure a model on logs. Reports AUC, log loss, NDCG and calibration, using the rankers' code."""
     from mirec.bundle import load_bundle
-    from mirec.logs.reading import count_pages, read_pages
+    from mirec.logs.reading import read_pages
     from mirec_cli.output.training import print_report, progress_bars
+    from mirec_cli.training_inputs import pages_in, parse_span
     from models.evaluation import report
 
+    span = parse_span(since, until)
     loaded = load_bundle(bundle)
     action = report.main_action(loaded, action)
     with progress_bars(shown=sys.stderr.isatty()) as bars:
-        pages = bars.track(read_pages(logs), count_pages(logs), description="Scoring the logs")
+        pages = bars.track(read_pages(logs, span), pages_in(logs, span), description="Scoring the logs")
         measured = report.evaluate(loaded, pages, action)
-    if as_json:
-        print_json(measured)
-    else:
-        print_report(measured)
+    print_report(measured, loaded.description, as_json=as_json)
 
 
 @app.command()
-def rollback(bundle: Bundle, as_json: AsJson = False) -> None:
+def rollback(
+    bundle: Bundle,
+    to: Annotated[
+        str | None, typer.Option(metavar="ID", help="Any of the last five models, by its id.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
     """Switch a bundle back to its previous model. Running it again undoes the switch."""
     from mirec.bundle.folder import roll_back
 
-    model = roll_back(bundle)
+    model = roll_back(bundle, to)
     if as_json:
         print_json({"model": model})
     else:
         print_lines([f"{bundle} holds model {model} again"])
-
-
-def _export(trained: "Checkpoint", checkpoint: Path, out: Path, *, as_json: bool) -> None:
-    from export.bundle import export_bundle
-    from mirec_cli.output.training import print_model
-
-    exported = export_bundle(trained, out)
-    facts = {**exported._asdict(), "bundle": str(out), "checkpoint": str(checkpoint)}
-    print_model(facts, trained.description, as_json=as_json)
-
-
-def _parse_overrides(pairs: list[str]) -> "dict[str, Override]":
-    from mirec.features.schema import Kind
-
-    overrides = {}
-    kinds = (*get_args(Kind), "ignore")
-    for pair in pairs:
-        name, _, kind = pair.rpartition("=")
-        if not name or kind not in kinds:
-            raise InvalidInputError(
-                f"write NAME=KIND, where KIND is one of {', '.join(kinds)}", field="--field"
-            )
-        overrides[name] = cast("Override", kind)
-    return overrides

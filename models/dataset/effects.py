@@ -4,6 +4,7 @@ All tokens are fitted together, which is the difference from smoothed click rate
 its position or for users who click a lot, and a new item starts from the effects of its author and tags.
 """
 
+import copy
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -86,6 +87,12 @@ class EffectEstimator:
         if sum(batch.entities.nnz + batch.incidence.nnz for batch in self._buffered) > _MAX_BUFFERED_ENTRIES:
             self._prior = self._latest = _prune(self._fit())
             self._buffered = []
+
+    def copy(self) -> "EffectEstimator":
+        """An estimator that goes on from here by itself. Arrays are shared, since none ever changes."""
+        twin = copy.copy(self)
+        twin._buffered = list(self._buffered)
+        return twin
 
     def effects(self) -> AllEffects:
         """The effects, fitted to all outcomes observed so far."""

@@ -8,7 +8,7 @@ that are as stale as a served bundle's will be. The last block is the validation
 import random
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice, pairwise
 from pathlib import Path
 from typing import NamedTuple
@@ -16,8 +16,10 @@ from typing import NamedTuple
 from mirec.errors import InvalidInputError
 from mirec.features.effects import AllEffects
 from mirec.logs.records import LoggedItems, LoggedPage
+from models.dataset.actions import ActionChoice
 from models.dataset.effects import EffectEstimator
 from models.dataset.fields import Override
+from models.dataset.log_checks import BrokenLogsError, OutcomeCounts, default_action, find_fault
 from models.dataset.schema_inference import LogProfile, profile_logs
 from models.dataset.shards import MaskedPage, encode_shard, save_shard, unmasked_page
 
@@ -43,6 +45,17 @@ class ShardFile(NamedTuple):
     targets: int
 
 
+class ValidationSlice(NamedTuple):
+    """What the gate needs to know of the validation slice's pages that show any item."""
+
+    first_request: str
+    timestamps_ms: list[int]
+    outcomes: OutcomeCounts
+    # The estimator, and each action's rate among the items seen, from the pages before the slice.
+    estimator: EffectEstimator
+    earlier_rates: dict[str, float]
+
+
 @dataclass
 class Dataset:
     """The logs, encoded for training."""
@@ -52,6 +65,9 @@ class Dataset:
     validation: list[ShardFile]
     # Fitted to all of the logs, including the validation slice. The bundle serves with these.
     effects: AllEffects
+    validation_slice: ValidationSlice
+    # Why the logs look broken, if they do.
+    fault: str | None
 
 
 def prepare(
@@ -60,6 +76,8 @@ def prepare(
     folder: Path,
     *,
     overrides: Mapping[str, Override] | None = None,
+    actions: ActionChoice | None = None,
+    refuse_broken: bool = False,
 ) -> Dataset:
     """Encode the first `count` pages as shards in `folder`.
 
@@ -67,27 +85,68 @@ def prepare(
     """
     if count < MIN_PAGES:
         raise InvalidInputError(f"training needs at least {MIN_PAGES} pages, but the logs hold {count}")
-    profile = profile_logs((page for page in islice(read(), count) if page.shown), overrides or {})
-    estimator = EffectEstimator(profile.base_outputs[0, 1 : 1 + len(profile.encoder.schema.actions)])
+    actions = actions or ActionChoice()
     training_pages = count - min(round(_VALIDATION_SHARE * count), _MAX_VALIDATION_PAGES)
+    whole = OutcomeCounts()
+    latest = OutcomeCounts()
+    validation_keys: list[tuple[str, int]] = []
+
+    def counted_pages() -> Iterator[LoggedPage]:
+        for index, page in enumerate(islice(read(), count)):
+            if page.shown:
+                whole.add(page)
+                if index >= training_pages:
+                    latest.add(page)
+                    validation_keys.append((page.request_id, page.timestamp_ms))
+                yield page
+
+    profile = profile_logs(counted_pages(), overrides or {}, actions)
+    schema = profile.encoder.schema
+    watched = [name for name in schema.actions if name in (default_action(schema.actions), *actions.wanted)]
+    fault = find_fault(whole, latest, watched=watched, with_values=schema.mean_values)
+    if fault and refuse_broken:
+        raise BrokenLogsError(fault)
+
+    estimator = EffectEstimator(profile.base_outputs[0, 1 : 1 + len(schema.actions)])
     pages = iter(read())
     training: list[ShardFile] = []
-    validation: list[ShardFile] = []
-    for start, end in pairwise([0, *(round(share * training_pages) for share in _BLOCK_ENDS), count]):
-        effects = estimator.effects()
-        block = (page for page in islice(pages, end - start) if page.shown)
-        files = training if start < training_pages else validation
-        for masked_pages in _split_into_shards(
-            _hide_at_random(block, start) if files is training else map(unmasked_page, block)
-        ):
-            shard, factors = encode_shard(masked_pages, profile.encoder, effects)
-            estimator.observe(factors, shard["targets.actions"][shard["targets.seen"] != 0])
-            path = folder / f"{len(training) + len(validation)}.npz"
-            save_shard(shard, path)
-            files.append(ShardFile(path, len(masked_pages), len(shard["targets.seen"])))
-    if not (training and validation):
+    for start, end in pairwise([0, *(round(share * training_pages) for share in _BLOCK_ENDS)]):
+        block = _hide_at_random((page for page in islice(pages, end - start) if page.shown), start)
+        training += _encode_block(block, profile, estimator, folder / f"training-{start}")
+    before_validation = estimator.copy()
+    block = (unmasked_page(page) for page in islice(pages, count - training_pages) if page.shown)
+    validation = _encode_block(block, profile, estimator, folder / "validation")
+    if not (training and validation and validation_keys):
         raise InvalidInputError("the logs' first or last pages show no items, or were removed while training")
-    return Dataset(profile, training, validation, estimator.effects())
+    earlier_rates = {
+        name: (whole.actions[name] - latest.actions[name] + 0.5) / (whole.seen - latest.seen + 1)
+        for name in schema.actions
+    }
+    times = [timestamp for _, timestamp in validation_keys]
+    validation_slice = ValidationSlice(validation_keys[0][0], times, latest, before_validation, earlier_rates)
+    return Dataset(profile, training, validation, estimator.effects(), validation_slice, fault)
+
+
+def with_shorter_validation(dataset: Dataset, pages: Iterable[LoggedPage], folder: Path) -> Dataset:
+    """The dataset as if the logs had ended after these first pages, if any, of the validation slice."""
+    estimator = dataset.validation_slice.estimator.copy()
+    validation = _encode_block(map(unmasked_page, pages), dataset.profile, estimator, folder / "shorter")
+    return replace(dataset, validation=validation, effects=estimator.effects())
+
+
+def _encode_block(
+    block: Iterable[MaskedPage], profile: LogProfile, estimator: EffectEstimator, prefix: Path
+) -> list[ShardFile]:
+    """Save a block as shards, encoded with the effects so far, and give its outcomes to the estimator."""
+    effects = estimator.effects()
+    files: list[ShardFile] = []
+    for masked_pages in _split_into_shards(block):
+        shard, factors = encode_shard(masked_pages, profile.encoder, effects)
+        estimator.observe(factors, shard["targets.actions"][shard["targets.seen"] != 0])
+        path = Path(f"{prefix}-{len(files)}.npz")
+        save_shard(shard, path)
+        files.append(ShardFile(path, len(masked_pages), len(shard["targets.seen"])))
+    return files
 
 
 def _hide_at_random(block: Iterable[LoggedPage], seed: int) -> Iterator[MaskedPage]:

@@ -15,14 +15,15 @@ from mirec.features.encoder import Encoder
 from mirec.features.schema import Schema
 from mirec.features.tokens import HOUR, viewer_features
 from mirec.logs.records import LoggedPage, decode_features
+from models.dataset.actions import ActionChoice, choose_actions
 from models.dataset.fields import EntitySample, Override, choose_vocabulary, infer_fields, quantile_knots
+from models.dataset.log_checks import BrokenLogsError
 from models.dataset.pages import was_seen
 
 # Memory bounds: the distinct items or viewers counted, and the scores or values sampled in one list.
 _MAX_ENTITIES = 60_000
 _MAX_NUMBERS = 100_000
 # Limits on the schema.
-_MAX_ACTIONS = 8
 _MAX_SLOTS = 100
 _MAX_CHANNELS = 256
 # Roughly how many example items are kept for export.
@@ -50,6 +51,11 @@ class LogProfile:
     items_shown: int
     # A CRC of the pages' request ids, which tells whether a checkpoint was made from these pages.
     fingerprint: int
+    first_ms: int
+    last_ms: int
+    # What the model does not use, each with the reason.
+    ignored_features: dict[str, str]
+    ignored_actions: dict[str, str]
 
 
 class _LogStatistics:
@@ -103,7 +109,9 @@ class _LogStatistics:
                     _extend_sample(self.values[action], [max(value, 0)])
 
 
-def profile_logs(pages: Iterable[LoggedPage], overrides: Mapping[str, Override]) -> LogProfile:
+def profile_logs(
+    pages: Iterable[LoggedPage], overrides: Mapping[str, Override], choice: ActionChoice
+) -> LogProfile:
     """Infer the schema, the vocabularies and the average outcomes from the pages.
 
     `overrides` sets the kind of a feature. Its keys are an item feature's name, `user.NAME` or
@@ -113,13 +121,21 @@ def profile_logs(pages: Iterable[LoggedPage], overrides: Mapping[str, Override])
     for page in pages:
         stats.add(page)
     if not stats.actions:
-        raise InvalidInputError("the logs hold no clicks or other actions to learn from")
+        raise BrokenLogsError("the logs hold no clicks or other actions to learn from")
     items = _item_sample(stats)
     viewers = _viewer_sample(stats)
     for name in overrides:
         if not any(name in features for sample in (items, viewers) for features in sample.features):
             raise InvalidInputError(f"the logs hold no feature {name!r}", field="--field")
-    schema = _infer_schema(stats, items, viewers, overrides)
+    # An action gets a value output if it had a value at least half of the time, not always zero.
+    with_values = {
+        name
+        for name, count in stats.actions.items()
+        if 2 * stats.valued[name] >= count and any(stats.values[name])
+    }
+    actions, ignored_actions = choose_actions(stats.actions, with_values, choice)
+    mean_values = {name: _robust_mean(stats.values[name]) for name in actions if name in with_values}
+    schema = _infer_schema(stats, items, viewers, overrides, actions, mean_values)
     vocabularies = (
         choose_vocabulary(items, schema.item_fields),
         choose_vocabulary(viewers, schema.viewer_fields),
@@ -128,15 +144,27 @@ def profile_logs(pages: Iterable[LoggedPage], overrides: Mapping[str, Override])
     examples = {str(items.ids[n]): dict(items.features[n]) for n in range(0, len(items.ids), step)}
     encoder = Encoder(schema, *vocabularies)
     return LogProfile(
-        encoder, _base_outputs(stats, schema), examples, stats.channels.total(), stats.fingerprint
+        encoder,
+        _base_outputs(stats, schema),
+        examples,
+        stats.channels.total(),
+        stats.fingerprint,
+        stats.first_ms,
+        stats.last_ms,
+        {},
+        ignored_actions,
     )
 
 
 def _infer_schema(
-    stats: _LogStatistics, items: EntitySample, viewers: EntitySample, overrides: Mapping[str, Override]
+    stats: _LogStatistics,
+    items: EntitySample,
+    viewers: EntitySample,
+    overrides: Mapping[str, Override],
+    actions: tuple[str, ...],
+    mean_values: dict[str, float],
 ) -> Schema:
     hour: Override = "category" if stats.last_ms - stats.first_ms >= _MIN_SPAN_FOR_HOUR_MS else "ignore"
-    actions = tuple(sorted(stats.actions, key=lambda name: (-stats.actions[name], name))[:_MAX_ACTIONS])
     has_lists = stats.pages_with_lists >= _MIN_LIST_SHARE * stats.pages
     usual_length = int(np.searchsorted(stats.page_lengths.cumsum(), _PAGE_LENGTH_QUANTILE * stats.pages))
     return Schema(
@@ -149,12 +177,7 @@ def _infer_schema(
             if (knots := quantile_knots(scores, _SCORE_KNOT_COUNT))
         },
         actions=actions,
-        # An action gets a value output if it had a value at least half of the time, not always zero.
-        mean_values={
-            action: _robust_mean(stats.values[action])
-            for action in actions
-            if 2 * stats.valued[action] >= stats.actions[action] and any(stats.values[action])
-        },
+        mean_values=mean_values,
         slots=max(1, usual_length) if has_lists else 1,
         has_lists=has_lists,
         has_ranks=has_lists and stats.ranked_pages > 0,

@@ -7,6 +7,7 @@ from mirec.arrays import Floats
 
 # Keeps the log loss finite when a prediction is certain and wrong.
 _MIN_PROBABILITY = 1e-7
+_BISECTIONS = 50
 
 
 class Quality(Struct):
@@ -50,5 +51,23 @@ def auc(labels: Floats, scores: Floats) -> float | None:
 
 
 def log_loss(labels: Floats, probabilities: Floats) -> float:
+    # Adding zero turns −0.0 into 0.0.
+    return float(log_losses(labels, probabilities).mean()) + 0.0
+
+
+def log_losses(labels: Floats, probabilities: Floats) -> Floats:
     likelihoods = np.where(labels > 0, probabilities, 1 - probabilities.astype(float))
-    return float(-np.log(likelihoods.clip(min=_MIN_PROBABILITY)).mean())
+    losses: Floats = -np.log(likelihoods.clip(min=_MIN_PROBABILITY))
+    return losses
+
+
+def shifted_to_rate(probabilities: Floats, rate: float) -> Floats:
+    """The probabilities with one number added to all their logits, so that their mean is `rate`."""
+    clipped = probabilities.astype(float).clip(_MIN_PROBABILITY, 1 - _MIN_PROBABILITY)
+    odds = clipped / (1 - clipped)
+    low, high = -40.0, 40.0
+    for _ in range(_BISECTIONS):
+        shift = (low + high) / 2
+        shifted: Floats = 1 / (1 + np.exp(-shift) / odds)
+        low, high = (shift, high) if shifted.mean() < rate else (low, shift)
+    return shifted.clip(_MIN_PROBABILITY, 1 - _MIN_PROBABILITY)

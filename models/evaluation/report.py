@@ -11,6 +11,7 @@ from mirec.bundle import Bundle
 from mirec.errors import InvalidInputError
 from mirec.logs.records import LoggedPage, Shown
 from mirec.ranking_metrics import NDCG_DEPTH, ndcg
+from models.dataset.log_checks import default_action
 from models.dataset.pages import shown_candidates, was_seen
 from models.evaluation.metrics import Quality, quality, totals
 from models.evaluation.scoring import PageScorer
@@ -25,6 +26,8 @@ class Report(Struct):
     model: str
     action: str
     pages: int
+    # How many of them lie within the time that the model was fitted on. None if the bundle does not say.
+    pages_in_training_time: int | None
     rows: int
     auc: float | None
     log_loss: float | None
@@ -43,17 +46,19 @@ def main_action(bundle: Bundle, asked: str | None) -> str:
     """The action to evaluate: the one asked for, or else "click", or else the model's first action."""
     if asked is not None and asked not in bundle.actions:
         raise InvalidInputError(f"the model predicts {', '.join(bundle.actions)}", field="--action")
-    return asked or ("click" if "click" in bundle.actions else bundle.actions[0])
+    return asked or default_action(bundle.actions)
 
 
 def evaluate(bundle: Bundle, pages: Iterable[LoggedPage], action: str) -> Report:
     scorer = PageScorer(bundle, {action: 1.0})
     results = _LabelledPredictions(bundle)
-    page_count = 0
+    fitted = bundle.description.fitted_ms
+    page_count = fitted_count = 0
     ndcgs = array("d")
     for page in pages:
         if page.shown:
             page_count += 1
+            fitted_count += fitted is not None and fitted[0] <= page.timestamp_ms <= fitted[1]
             results.add(page.shown, scorer.heads_as_shown(page))
             if (value := page_ndcg(scorer, page, action)) is not None:
                 ndcgs.append(value)
@@ -68,6 +73,7 @@ def evaluate(bundle: Bundle, pages: Iterable[LoggedPage], action: str) -> Report
         model=bundle.id,
         action=action,
         pages=page_count,
+        pages_in_training_time=fitted_count if fitted else None,
         rows=main.rows,
         auc=main.auc,
         log_loss=main.log_loss,

@@ -62,9 +62,10 @@ def calibrate(network: Network, dataset: Dataset) -> Calibration:
     schema = network.schema
     calibration = Calibration.identity(network.schema)
     predicted = [_predict(network, file) for file in recent_shards(dataset)]
+    validation = predicted[: len(dataset.validation)]
     for output in range(0 if schema.has_views else 1, schema.outputs):
         is_value = output > len(schema.actions)
-        slope = 1.0 if is_value else fit_slope(_select_output(predicted[: len(dataset.validation)], output))
+        slope = fit_slope(_select_output(validation, output)) if validation and not is_value else 1.0
         calibration.slopes[output] = slope
         calibration.offsets[:, output] = fit_offsets(
             _select_output(predicted, output), slope, 1 + len(schema.channels), is_value=is_value

@@ -16,12 +16,15 @@ from mirec.bundle.light import LIGHT_WEIGHTS
 from mirec.errors import InvalidInputError, require_version
 from mirec.features.effects import AllEffects
 from mirec.features.encoder import Encoder
+from mirec.logs.reading import ALL_TIME, TimeRange
+from models.dataset.actions import ActionChoice
 from models.dataset.fields import Override
 from models.network.model import PcrCarNetwork
 from models.training.calibration import Calibration
 from models.training.loop import TrainingProgress
 
-FORMAT_VERSION = 1
+# Version 2 added kinds of field. A checkpoint that has none of them is written as version 1.
+FORMAT_VERSION = 2
 
 
 class Source(msgspec.Struct):
@@ -32,6 +35,8 @@ class Source(msgspec.Struct):
     overrides: dict[str, Override]
     # The `LogProfile.fingerprint` of those pages.
     fingerprint: int = 0
+    span: TimeRange = ALL_TIME
+    actions: ActionChoice = ActionChoice()
 
 
 class _CheckpointMetadata(msgspec.Struct):
@@ -70,7 +75,7 @@ def save_checkpoint(checkpoint: Checkpoint, path: Path) -> None:
         arrays[LIGHT_WEIGHTS] = checkpoint.light
     metadata = _CheckpointMetadata(checkpoint.description, checkpoint.source, checkpoint.examples)
     content = {
-        "version": FORMAT_VERSION,
+        "version": checkpoint.description.schema.format_version,
         "facts": msgspec.json.encode(metadata).decode(),
         "arrays": {name: torch.from_numpy(array) for name, array in arrays.items()},
         "losses": checkpoint.progress.losses,

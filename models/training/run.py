@@ -1,47 +1,60 @@
 """Runs a whole training job, from a log folder to a checkpoint."""
 
 import shutil
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 from rich.progress import Progress
 
 from mirec.bundle.description import Architecture, ModelDescription
 from mirec.errors import InvalidInputError
-from mirec.logs.reading import count_pages, read_pages
+from mirec.logs.reading import read_pages
 from mirec.logs.records import LoggedPage
-from models.dataset.fields import Override
 from models.dataset.prepare import Dataset, prepare
 from models.network.model import PcrCarNetwork
 from models.training.calibration import Calibration, calibrate
 from models.training.checkpoint import Checkpoint, Source, load_checkpoint, save_checkpoint
 from models.training.distillation import distil_light_scorer
 from models.training.distributed import TrainingWorker
+from models.training.holdout import Holdout, hold_out
 from models.training.loop import Recipe, Trainer
+
+
+class Trained(NamedTuple):
+    """A finished run. Only the worker of rank 0 has a `holdout`, and the dataset's shards are gone."""
+
+    checkpoint: Checkpoint
+    holdout: Holdout | None
+    dataset: Dataset
 
 
 def train(
     logs: Path,
+    source: Source,
     checkpoint_path: Path,
     recipe: Recipe,
     *,
-    overrides: Mapping[str, Override],
     resume: bool,
     worker: TrainingWorker,
     bars: Progress,
-) -> Checkpoint:
+    refuse_broken: bool = True,
+    current_fitted_ms: tuple[int, int] | None = None,
+) -> Trained:
     """Train, calibrate and distil a model, saving a checkpoint after every epoch and at the end.
 
-    Every worker encodes the logs itself, so workers need no shared disk. Only rank 0 writes the checkpoint.
+    A resumed run takes its `source` from the checkpoint. Every worker encodes the logs itself, so workers
+    need no shared disk. Only rank 0 writes the checkpoint. `current_fitted_ms` is as in `hold_out`.
     """
     resumed = load_checkpoint(checkpoint_path) if resume else None
-    source = resumed.source if resumed else Source(count_pages(logs), recipe.seed, dict(overrides))
+    source = resumed.source if resumed else source
+    holdout = None
     with _scratch_folder(checkpoint_path, worker) as scratch:
-        dataset = _prepare(logs, source, scratch, bars)
+        dataset = _prepare(logs, source, scratch, bars, refuse_broken)
         if resumed and dataset.profile.fingerprint != source.fingerprint:
             raise InvalidInputError(f"{checkpoint_path} was made from other pages than {logs} starts with")
         source.fingerprint = dataset.profile.fingerprint
@@ -58,9 +71,13 @@ def train(
         best = trainer.best()
         checkpoint = make_checkpoint(trainer, dataset, source, calibrate(best, dataset))
         checkpoint.light = distil_light_scorer(best, dataset)
-    if worker.rank == 0:
-        save_checkpoint(checkpoint, checkpoint_path)
-    return checkpoint
+        if worker.rank == 0:
+            save_checkpoint(checkpoint, checkpoint_path)
+            read = partial(read_pages, logs)
+            holdout = hold_out(
+                checkpoint, best, dataset, read, current_fitted_ms=current_fitted_ms, scratch=scratch
+            )
+    return Trained(checkpoint, holdout, dataset)
 
 
 def new_trainer(dataset: Dataset, recipe: Recipe, worker: TrainingWorker | None = None) -> Trainer:
@@ -78,6 +95,8 @@ def make_checkpoint(
     schema = dataset.profile.encoder.schema
     statistics = {
         "pages": source.pages,
+        "first_page_ms": profile.first_ms,
+        "last_page_ms": profile.last_ms,
         "items_shown": profile.items_shown,
         "validation_pages": sum(file.pages for file in dataset.validation),
         "workers": trainer.worker.world_size,
@@ -87,7 +106,9 @@ def make_checkpoint(
         "validation_loss_of_effects_alone": progress.losses[0],
     }
     return Checkpoint(
-        ModelDescription(schema, trainer.averaged.sizes, statistics),
+        ModelDescription(
+            schema, trainer.averaged.sizes, statistics, profile.ignored_features, profile.ignored_actions
+        ),
         source,
         profile.encoder,
         dataset.effects,
@@ -113,14 +134,21 @@ def _scratch_folder(checkpoint_path: Path, worker: TrainingWorker) -> Iterator[P
         shutil.rmtree(folder)
 
 
-def _prepare(logs: Path, source: Source, scratch: Path, bars: Progress) -> Dataset:
+def _prepare(logs: Path, source: Source, scratch: Path, bars: Progress, refuse_broken: bool) -> Dataset:
     """Run `prepare` with a progress bar for each of its two passes."""
     descriptions = iter(("Surveying the logs", "Encoding the logs"))
 
     def read() -> Iterable[LoggedPage]:
         task = bars.add_task(next(descriptions), total=source.pages)
-        for page in read_pages(logs):
+        for page in read_pages(logs, source.span):
             bars.advance(task)
             yield page
 
-    return prepare(read, source.pages, scratch, overrides=source.overrides)
+    return prepare(
+        read,
+        source.pages,
+        scratch,
+        overrides=source.overrides,
+        actions=source.actions,
+        refuse_broken=refuse_broken,
+    )

@@ -12,9 +12,10 @@ from rich.progress import Progress
 from export.bundle import export_bundle
 from mirec.bundle import load_bundle
 from mirec.errors import InvalidInputError, NewerFormatError
+from mirec.logs.reading import count_pages
 from mirec.logs.writing import write_pages
 from models.evaluation.scoring import PageScorer
-from models.training.checkpoint import load_checkpoint
+from models.training.checkpoint import Source, load_checkpoint
 from models.training.distributed import TrainingWorker
 from models.training.loop import Recipe
 from models.training.run import train
@@ -37,7 +38,10 @@ def logs(tmp_path_factory):
 def run(logs, checkpoint, *, epochs, resume=False, seed=0):
     recipe = Recipe(seed, max_epochs=epochs)
     bars = Progress(disable=True)
-    return train(logs, checkpoint, recipe, overrides={}, resume=resume, worker=TrainingWorker(), bars=bars)
+    source = Source(count_pages(logs), seed, {})
+    return train(
+        logs, source, checkpoint, recipe, resume=resume, worker=TrainingWorker(), bars=bars
+    ).checkpoint
 
 
 def test_train_then_export_then_evaluate_without_torch(logs, tmp_path):
@@ -112,8 +116,8 @@ def test_a_checkpoint_holds_no_objects_and_is_refused_if_damaged_or_newer(tmp_pa
         path.write_bytes(damaged)
         with pytest.raises(InvalidInputError, match="damaged"):
             load_checkpoint(path)
-    torch.save({"version": 2}, path)
-    with pytest.raises(NewerFormatError, match="format version 2"):
+    torch.save({"version": 3}, path)
+    with pytest.raises(NewerFormatError, match="format version 3"):
         load_checkpoint(path)
 
 
