@@ -10,6 +10,7 @@ import torch
 
 from mirec.arrays import Floats
 from mirec.bundle import Bundle, BundleError
+from mirec.features.schema import Field
 from mirec.logs.records import LoggedChannel, LoggedItems, LoggedPage, Shown
 from models.dataset.shards import encode_shard, unmasked_page
 from models.evaluation.scoring import PageScorer
@@ -79,6 +80,7 @@ def trial_page(checkpoint: Checkpoint, shape: RequestShape) -> LoggedPage:
     """
     rng = random.Random(shape.name)
     schema = checkpoint.encoder.schema
+    timestamp_ms = (checkpoint.description.fitted_ms or (0, 0))[1]
     examples = {**checkpoint.examples, "never seen": {}}
 
     def items(count: int) -> LoggedItems:
@@ -87,7 +89,12 @@ def trial_page(checkpoint: Checkpoint, shape: RequestShape) -> LoggedPage:
 
     def viewer(prefix: str) -> msgspec.Raw:
         fields = (field for field in schema.viewer_fields if field.name.startswith(prefix))
-        return _raw({field.name.removeprefix(prefix): rng.choice(field.knots or (0, 1)) for field in fields})
+        return _raw(
+            {
+                field.name.removeprefix(prefix): _trial_value(field, timestamp_ms / 1000, rng)
+                for field in fields
+            }
+        )
 
     channels = {}
     for index, size in enumerate(shape.sizes):
@@ -98,7 +105,7 @@ def trial_page(checkpoint: Checkpoint, shape: RequestShape) -> LoggedPage:
     candidates = [Shown(name, rank) for name, channel in channels.items() for rank in range(len(channel.ids))]
     return LoggedPage(
         request_id=shape.name,
-        timestamp_ms=0,
+        timestamp_ms=timestamp_ms,
         channels=channels,
         shown=rng.sample(candidates, min(len(candidates), 12)),
         user_id="1",
@@ -108,6 +115,13 @@ def trial_page(checkpoint: Checkpoint, shape: RequestShape) -> LoggedPage:
         earlier=items(shape.earlier),
         earlier_channels=rng.choices(list(channels), k=shape.earlier),
     )
+
+
+def _trial_value(field: Field, timestamp: float, rng: random.Random) -> object:
+    if field.kind == "vector":
+        return [number + rng.gauss(0, 0.1) for number in field.center]
+    number = rng.choice(field.knots or (0, 1))
+    return timestamp - number if field.kind == "time" else number
 
 
 def _raw(features: object) -> msgspec.Raw:

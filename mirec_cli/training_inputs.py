@@ -7,11 +7,10 @@ from typing import TYPE_CHECKING, cast, get_args
 
 from mirec.errors import InvalidInputError, MirecError
 from mirec.features.schema import Kind
+from mirec.features.values import as_time
 from mirec.logs.reading import ALL_TIME, TimeRange, count_pages
-from mirec.parsing.times import is_compact
 from mirec.settings import load_settings
 from mirec.settings.values import duration_seconds
-from mirec.wire.times import epoch_ms
 from mirec_cli.output.training import warn
 
 if TYPE_CHECKING:
@@ -87,5 +86,6 @@ def _parse_time(text: str, flag: str) -> int:
             return round((time.time() - duration_seconds(text)) * 1000)
     except ValueError:
         pass
-    # Eight digits that make a date are one, though they could be epoch seconds in 1970.
-    return epoch_ms(f"{text}0000" if len(text) == 8 and is_compact(text) else text, field=flag)
+    if (seconds := as_time(text)) is None:
+        raise InvalidInputError("expected a time such as 2026-03-01 or 2026-03-01T09:00Z, or 28d", field=flag)
+    return round(seconds * 1000)

@@ -1,4 +1,4 @@
-"""LightGBM baselines on our features: each field's effect, numbers, small categories, overlap and slot."""
+"""LightGBM baselines on our features: each field's effect, numbers, small categories, overlap, ages, slot."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -78,8 +78,19 @@ def _feature_table(files: Sequence[ShardFile], encoder: Encoder) -> _FeatureTabl
         viewers = _entity_columns(batch.viewers, encoder.viewers, click)[page]
         channel_effects = batch.channel_effects[seen][:, click :: len(encoder.schema.actions)]
         total_effect = items[:, 0] + viewers[:, 0] + channel_effects.sum(1)
+        pairs = batch.pairs[seen]
+        if encoder.pairs.times:
+            total_effect += pairs[:, click]
         scalars = torch.stack([batch.slots[seen], batch.candidate_channels[candidate], total_effect], 1)
-        features = scalars, items, viewers, channel_effects, batch.overlap[seen], batch.upstream[candidate]
+        features = (
+            scalars,
+            items,
+            viewers,
+            channel_effects,
+            batch.overlap[seen],
+            pairs,
+            batch.upstream[candidate],
+        )
         tensors = torch.cat(features, 1), batch.labels.values[..., 1 + click][seen], seen.sum(1)
         parts.append([tensor.numpy() for tensor in tensors])
     return _FeatureTable(*map(np.concatenate, zip(*parts, strict=True)))

@@ -50,7 +50,7 @@ class EmbeddedRequest(NamedTuple):
     sizes: Sequence[int]
     # [candidates]: each candidate's row in the model's per-channel tables.
     channel_rows: Ints
-    # [candidates, match width]: the effects on each action, and the overlap with the history.
+    # [candidates, match width]: the effects on each action, the history overlap and the pair features.
     match: Floats
     # [candidates, embedding], and their mean.
     candidates: Floats
@@ -64,7 +64,7 @@ class EmbeddedRequest(NamedTuple):
     earlier: Floats
 
 
-# The fields of `EmbeddedRequest` from `channel_rows` to `mean_candidate`.
+# The fields of `EmbeddedRequest` from `channel_rows` to `mean_candidate`, without pair features.
 _EmbeddedCandidates = tuple[Ints, Floats, Floats, Floats]
 
 
@@ -80,32 +80,50 @@ class Embedding:
         self._viewer_tower = NumpyTower(arrays, "embedding.viewers", encoder.viewers, effects.viewer)
         self._channel_embeddings = arrays["embedding.channels.weight"]
         self._upstream_weights = arrays["embedding.upstream.weight"].T.copy()
-        # An item's row holds its embedding, its effect on each action, and its overlap keys.
+        # An item's row holds its embedding, its pair features' columns, its effects and its overlap keys.
         self._size = description.architecture.embedding
-        self._keys_start = self._size + len(schema.actions)
+        self._effects_start = self._size + encoder.pairs.column_width
+        self._keys_start = self._effects_start + len(schema.actions)
         self.row_width = self._keys_start + encoder.overlap.key_width
 
     def item_rows(self, ids: Sequence[str], features: Sequence[Mapping[str, object]]) -> Floats:
         """Everything that depends only on the item, for callers to cache. [items, row_width] float32."""
         tokens = self._encoder.items.tokenize(ids, features)
         embeddings, effects = self._item_tower(tokens, np.empty((len(ids), 0), np.float32))
-        return np.concatenate([embeddings, effects, self._encoder.overlap.keys(tokens)], axis=1)
+        columns = self._encoder.pairs.columns(features, tokens)
+        return np.concatenate([embeddings, columns, effects, self._encoder.overlap.keys(tokens)], axis=1)
 
     def __call__(self, request: ScoringRequest) -> EmbeddedRequest:
         features = viewer_features(request.user_features, request.context, request.timestamp)
-        tokens = self._encoder.viewers.tokenize([request.user_id], [features])
+        tokens = self._encoder.viewers.tokenize([request.user_id], [features], [request.timestamp])
         behaviours = len(request.history_rows)
         viewer, viewer_effect = self._viewer_tower(tokens, _history_size(behaviours))
         earlier = request.earlier_rows[:, : self._size]
         if len(earlier):
             earlier_rows = self._encoder.channel_rows(request.earlier_channels)
             earlier = earlier + self._channel_embeddings.take(earlier_rows, 0)
+        channel_rows, match, candidates, mean = self._embed_candidates(
+            request, tokens.hashes.item(0), viewer_effect
+        )
+        if self._encoder.pairs.width:
+            match = np.concatenate([match, *self._pair_features(request)], axis=1)
         return EmbeddedRequest(
             [size for size in request.sizes if size],
-            *self._embed_candidates(request, tokens.hashes.item(0), viewer_effect),
+            channel_rows,
+            match,
+            candidates,
+            mean,
             request.history_rows[:, : self._size].copy() if behaviours else np.zeros_like(viewer),
             viewer,
             earlier,
+        )
+
+    def _pair_features(self, request: ScoringRequest) -> tuple[Floats, Floats]:
+        pairs = self._encoder.pairs
+        columns = np.s_[:, self._size : self._effects_start]
+        return (
+            pairs.ages(request.rows[columns], request.timestamp, self._effects.channel),
+            pairs.likeness(request.rows[columns], request.history_rows[columns]),
         )
 
     def _embed_candidates(
@@ -123,7 +141,7 @@ class Embedding:
             channel_hashes(request.channels), np.array([user], np.uint32), self._effects.channel
         )
         match = [
-            request.rows[:, self._size : self._keys_start] + viewer_effect,
+            request.rows[:, self._effects_start : self._keys_start] + viewer_effect,
             effects_by_channel.repeat(request.sizes, axis=0),
             encoder.overlap(request.rows[:, self._keys_start :], request.history_rows[:, self._keys_start :]),
         ]

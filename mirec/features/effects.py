@@ -39,6 +39,7 @@ class AllEffects(NamedTuple):
 
     item: Effects
     viewer: Effects
+    # Tokens of neither alone: the channel's, the user's affinity for it, and the item's ages.
     channel: Effects
 
 

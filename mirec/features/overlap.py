@@ -8,6 +8,7 @@ from mirec.features.tokens import NO_TOKEN, Tokenizer, Tokens
 # The most token slots and fields that are compared. Both limits keep an item's cached row small.
 _MAX_SLOTS = 32
 _MAX_FIELDS = 12
+_KINDS = ("category", "list", "text")
 # Tokens are compared by hash bucket. A full history fills about 1% of them, so chance matches are rare.
 _BUCKETS = 1 << 17
 
@@ -19,7 +20,7 @@ class Overlap:
         chosen = [0]
         slots = 1
         for index, field in sorted(enumerate(tokenizer.fields, 1), key=lambda pair: pair[1].slots):
-            if field.kind != "number" and slots + field.slots <= _MAX_SLOTS and len(chosen) < _MAX_FIELDS:
+            if field.kind in _KINDS and slots + field.slots <= _MAX_SLOTS and len(chosen) < _MAX_FIELDS:
                 chosen.append(index)
                 slots += field.slots
         self._slots = np.flatnonzero(np.isin(tokenizer.field_of_slot, chosen))

@@ -4,7 +4,7 @@ from typing import Literal
 
 from msgspec import Struct
 
-Kind = Literal["number", "category", "list"]
+Kind = Literal["number", "category", "list", "vector", "time", "text"]
 
 
 class Field(Struct, frozen=True, omit_defaults=True):
@@ -12,10 +12,16 @@ class Field(Struct, frozen=True, omit_defaults=True):
 
     name: str
     kind: Kind
-    # For a number: its quantiles in ascending order, between which values are interpolated.
+    # For a number, or a time's age in seconds: its quantiles in ascending order, between which values are
+    # interpolated.
     knots: tuple[float, ...] = ()
-    # For a list: the maximum number of values that are read.
+    # For a list or text: the maximum number of values or words that are read. For a vector: the number of
+    # components that the model gets.
     longest: int = 1
+    # For a vector: components = (vector − center) × projection. The projection is [length, components], or a
+    # single row of scales, one for each number, if every number is a component.
+    center: tuple[float, ...] = ()
+    projection: tuple[tuple[float, ...], ...] = ()
     # The share of the items shown, or of their viewers, that had a readable value in training. None in a
     # bundle that predates it.
     presence: float | None = None
@@ -24,9 +30,9 @@ class Field(Struct, frozen=True, omit_defaults=True):
     def slots(self) -> int:
         """The number of tokens that the field takes.
 
-        A number takes three: one for the knot on each side of it, and one weighted by its quantile.
+        A number or an age takes three: one for the knot on each side of it, and one weighted by its quantile.
         """
-        return 3 if self.kind == "number" else self.longest
+        return 3 if self.kind in ("number", "time") else self.longest
 
 
 class Schema(Struct, frozen=True):
@@ -58,6 +64,11 @@ class Schema(Struct, frozen=True):
     @property
     def outputs(self) -> int:
         return 1 + len(self.actions) + len(self.mean_values)
+
+    @property
+    def static_item_fields(self) -> list[Field]:
+        """The item fields that are the same in every request, which is all but times."""
+        return [field for field in self.item_fields if field.kind != "time"]
 
     @property
     def format_version(self) -> int:

@@ -6,7 +6,8 @@ no id in plain text. In this module a slot is a position in an entity's row of t
 
 import math
 from bisect import bisect_right
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from itertools import accumulate
 from typing import NamedTuple
 from zlib import crc32
@@ -15,11 +16,15 @@ import numpy as np
 
 from mirec.arrays import Floats, Ints
 from mirec.features.schema import Field
-from mirec.features.values import as_category, as_list, as_number
+from mirec.features.values import as_category, as_list, as_number, as_time, as_vector, as_words
 
 NO_TOKEN = 0
 # The name of the viewer feature that holds the hour of the day, in UTC.
 HOUR = "hour"
+# A number's salt is XORed with each knot's number, counted from 1, and with this for the quantile's token.
+_QUANTILE_TOKEN = 255
+# Limits a vector's components, in standard deviations, so that outliers never reach the network.
+_MAX_COMPONENT = 5
 
 
 class Tokens(NamedTuple):
@@ -48,9 +53,46 @@ def read_value(field: Field, value: object, timestamp: float) -> float | bool | 
 
     None if it cannot be read. Otherwise a number on the scale of the field's knots, or True if it has none.
     """
-    if field.kind == "number":
-        return as_number(value)
-    return bool(as_list(value, field.longest) if field.kind == "list" else as_category(value)) or None
+    match field.kind:
+        case "number":
+            return as_number(value)
+        case "time":
+            return age(value, timestamp)
+        case "vector":
+            vector = as_vector(value)
+            is_readable = vector is not None and len(vector) == len(field.center)
+        case "category":
+            is_readable = as_category(value) is not None
+        case "list" | "text":
+            is_readable = bool(_SPLITTERS[field.kind](value, field.longest))
+    return is_readable or None
+
+
+def age(value: object, timestamp: float) -> float | None:
+    """How many seconds before `timestamp` a time is, or None if the value is no time."""
+    time = as_time(value)
+    return None if time is None else timestamp - time
+
+
+def number_tokens(field: Field, numbers: Floats) -> Tokens:
+    """The field's tokens for many numbers at once, as `_write_number` gives them. NaN is absent."""
+    salt = _salt(field)
+    spans = len(field.knots) - 1
+    is_absent = np.isnan(numbers)
+    position = np.interp(np.where(is_absent, 0, numbers), field.knots, np.arange(spans + 1.0))
+    lower = np.minimum(position.astype(np.uint32), spans - 1)
+    hashes = np.empty((len(numbers), 3), np.uint32)
+    hashes[:, 0] = lower + 1
+    hashes[:, 1] = lower + 2
+    hashes[:, 2] = _QUANTILE_TOKEN
+    hashes ^= salt
+    weights = np.empty((len(numbers), 3), np.float32)
+    weights[:, 1] = position - lower
+    weights[:, 0] = 1 - weights[:, 1]
+    weights[:, 2] = position * (3 / spans) - 1.5
+    hashes[is_absent] = salt, NO_TOKEN, NO_TOKEN
+    weights[is_absent] = 1, 0, 0
+    return Tokens(hashes, weights)
 
 
 def find(sorted_tokens: Ints, hashes: Ints) -> Ints:
@@ -69,19 +111,31 @@ class Tokenizer:
         self.starts = [0, *accumulate(widths)][:-1]
         self.field_of_slot = np.repeat(np.arange(len(widths)), widths)
         self._layout = {
-            field.name: (field, start, token(field.name + "="))
+            field.name: (field, start, _salt(field), _writer(field))
             for field, start in zip(fields, self.starts[1:], strict=True)
         }
         self._absent_hashes = [NO_TOKEN] * sum(widths)
         self._absent_weights = [0.0] * sum(widths)
         self._absent_weights[0] = 1.0
         # A field's salt equals the token of its empty value, so it is used to mean that the field is absent.
-        for _, start, salt in self._layout.values():
+        for _, start, salt, _ in self._layout.values():
             self._absent_hashes[start] = salt
             self._absent_weights[start] = 1.0
-        self.absent = self([None], [{}])
+        self._times = [field.name for field in fields if field.kind == "time"]
+        self.absent = self([None], [{}], [0])
 
-    def __call__(self, ids: Sequence[str | None], features: Sequence[Mapping[str, object]]) -> Tokens:
+    def __call__(
+        self,
+        ids: Sequence[str | None],
+        features: Sequence[Mapping[str, object]],
+        timestamps: Sequence[float] = (),
+    ) -> Tokens:
+        """`timestamps` are those of the entities' requests. They are needed only if a field is a time."""
+        if self._times:
+            features = [
+                {**values, **{name: age(values.get(name), timestamp) for name in self._times}}
+                for values, timestamp in zip(features, timestamps, strict=True)
+            ]
         hashes = self._absent_hashes * len(ids)
         weights = self._absent_weights * len(ids)
         slots = len(self._absent_hashes)
@@ -90,11 +144,22 @@ class Tokenizer:
                 hashes[row_start] = token(entity_id)
             for name, value in values.items():
                 if name in self._layout:
-                    field, start, salt = self._layout[name]
-                    _WRITERS[field.kind](field, value, salt, row_start + start, hashes, weights)
+                    field, start, salt, write = self._layout[name]
+                    write(field, value, salt, row_start + start, hashes, weights)
         return Tokens(
             np.array(hashes, np.uint32).reshape(-1, slots), np.array(weights, np.float32).reshape(-1, slots)
         )
+
+
+def _salt(field: Field) -> int:
+    return token(field.name + "=")
+
+
+def _writer(field: Field) -> Callable[[Field, object, int, int, list[int], list[float]], None]:
+    """The function that writes a value's tokens into an entity's row."""
+    if field.kind == "vector":
+        return partial(_write_vector, np.array(field.center), np.array(field.projection))
+    return _WRITERS[field.kind]
 
 
 def _write_category(
@@ -107,7 +172,7 @@ def _write_category(
 def _write_list(
     field: Field, value: object, salt: int, offset: int, hashes: list[int], weights: list[float]
 ) -> None:
-    if categories := as_list(value, field.longest):
+    if categories := _SPLITTERS[field.kind](value, field.longest):
         count = len(categories)
         hashes[offset : offset + count] = [token(category, salt) for category in categories]
         weights[offset : offset + count] = [1 / math.sqrt(count)] * count
@@ -126,10 +191,39 @@ def _write_number(
     upper = bisect_right(knots, number, 1, len(knots) - 1)
     fraction = (number - knots[upper - 1]) / (knots[upper] - knots[upper - 1])
     fraction = 1.0 if fraction > 1 else fraction if fraction > 0 else 0.0
-    # The salt is XORed with each knot's number, counted from 1, and with 255 for the quantile's token.
-    hashes[offset : offset + 3] = salt ^ upper, salt ^ (upper + 1), salt ^ 255
+    hashes[offset : offset + 3] = salt ^ upper, salt ^ (upper + 1), salt ^ _QUANTILE_TOKEN
     # The quantile is rescaled from [0, 1] to [−1.5, 1.5].
     weights[offset : offset + 3] = 1 - fraction, fraction, 3 * (upper - 1 + fraction) / (len(knots) - 1) - 1.5
 
 
-_WRITERS = {"category": _write_category, "list": _write_list, "number": _write_number}
+def _write_vector(
+    center: Floats,
+    projection: Floats,
+    field: Field,
+    value: object,
+    salt: int,
+    offset: int,
+    hashes: list[int],
+    weights: list[float],
+) -> None:
+    """Encode a vector as one token for each component, weighted so that a typical vector has length 1."""
+    if (vector := as_vector(value)) is None or len(vector) != len(center):
+        return
+    count = field.longest
+    # The first limit keeps the sums finite.
+    centred = vector.clip(-1e100, 1e100) - center
+    components = centred * projection[0] if len(projection) == 1 else centred @ projection
+    hashes[offset : offset + count] = [salt ^ number for number in range(1, count + 1)]
+    weights[offset : offset + count] = (
+        components.clip(-_MAX_COMPONENT, _MAX_COMPONENT) / count**0.5
+    ).tolist()
+
+
+_SPLITTERS = {"list": as_list, "text": as_words}
+_WRITERS = {
+    "category": _write_category,
+    "list": _write_list,
+    "text": _write_list,
+    "number": _write_number,
+    "time": _write_number,
+}

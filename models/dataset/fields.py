@@ -1,38 +1,30 @@
-"""Infers each feature's kind, and which tokens get an embedding, from a sample of items or viewers."""
+"""Builds the fields, and chooses which tokens get an embedding, from a sample of items or viewers."""
 
-import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from itertools import chain
 from typing import Literal, NamedTuple
 
 import numpy as np
+from msgspec.structs import replace
 
 from mirec.arrays import Floats, Ints
 from mirec.features.schema import Field, Kind
-from mirec.features.tokens import NO_TOKEN, Tokenizer
-from mirec.features.values import as_category, as_list, as_number
+from mirec.features.tokens import NO_TOKEN, Tokenizer, age, read_value
+from mirec.features.values import as_list, as_number, as_vector, as_words
+from models.dataset.kinds import MAX_LIST_LENGTH, MAX_WORDS, Column, Ignored, infer_kind, vector_length
 
 # A kind to force on a feature, or "ignore" to leave the feature out.
 Override = Kind | Literal["ignore"]
 
-# Matches names such as "id", "author_id" and "shopId", but not "paid".
-_NAMED_AS_ID = re.compile(r"(^|[\W_])(?i:id)$|[a-z](Id|ID)$")
-# Text with a leading zero, such as a postcode, is not a number.
-_LEADING_ZERO = re.compile(r"0\d")
-# An integer feature with at most this many distinct values is a category.
-_MAX_CODES = 16
 _MAX_FIELDS = 100
-_MAX_LIST_LENGTH = 12
 _KNOT_COUNT = 13
-# A feature is numeric if at least this share of its distinct values are numbers.
-_MIN_NUMERIC_SHARE = 0.9
-# A feature is ignored as unique to each entity if it has at least this many distinct values, and they make up
-# at least this share of all its values.
-_MIN_UNIQUE_COUNT = 50
-_MIN_UNIQUE_SHARE = 0.98
-# A list field is given enough token slots for this quantile of its lengths.
+# A list or text is given enough token slots for this quantile of its lengths.
 _LIST_LENGTH_QUANTILE = 0.99
+# A longer vector is reduced to this many principal components, found from at most this many vectors.
+_MAX_COMPONENTS = 64
+_MAX_VECTORS = 10_000
+# Numbers beyond this quantile, and its opposite, do not count towards a vector's centre and scale.
+_OUTLIER_QUANTILE = 0.005
 # To get an embedding, a feature value or an id must be shown this often, and a value must belong to this many
 # entities. With less data an embedding memorises its few examples. Rarer tokens still have their effects.
 _MIN_VALUE_TIMES_SHOWN = 100
@@ -47,21 +39,36 @@ class EntitySample(NamedTuple):
     ids: Sequence[str | None]
     features: Sequence[Mapping[str, object]]
     times_shown: Ints
+    # The time of one of those showings, in Unix seconds.
+    timestamps: Sequence[float]
 
 
-def infer_fields(sample: EntitySample, overrides: Mapping[str, Override]) -> tuple[Field, ...]:
-    """The sample's fields, sorted by name. If there are too many, overridden and common ones are kept."""
-    columns: dict[str, list[object]] = defaultdict(list)
-    for features in sample.features:
+def infer_fields(
+    sample: EntitySample, overrides: Mapping[str, Override]
+) -> tuple[tuple[Field, ...], dict[str, str]]:
+    """The sample's fields, sorted by name, and the reason for ignoring each of its other features.
+
+    If there are too many, overridden and common ones are kept.
+    """
+    holders: dict[str, list[int]] = defaultdict(list)
+    for index, features in enumerate(sample.features):
         for name, value in features.items():
+            indices = holders[name]
             if value is not None and value != "" and value != []:
-                columns[name].append(value)
-    fields = []
-    for name in sorted(columns, key=lambda name: (name not in overrides, -len(columns[name]), name)):
-        kind = overrides.get(name) or _infer_kind(name, columns[name], len(sample.ids))
-        if kind != "ignore":
-            fields.append(_make_field(name, kind, columns[name]))
-    return tuple(sorted(fields[:_MAX_FIELDS], key=lambda field: field.name))
+                indices.append(index)
+    fields: list[Field] = []
+    ignored = {}
+    for name in sorted(holders, key=lambda name: (name not in overrides, -len(holders[name]), name)):
+        field = (
+            _infer_field(name, overrides.get(name), sample, holders[name])
+            if len(fields) < _MAX_FIELDS
+            else Ignored(f"beyond the {_MAX_FIELDS} most common")
+        )
+        if isinstance(field, Ignored):
+            ignored[name] = field.reason
+        else:
+            fields.append(field)
+    return tuple(sorted(fields, key=lambda field: field.name)), dict(sorted(ignored.items()))
 
 
 def quantile_knots(numbers: Floats | Sequence[float], count: int = _KNOT_COUNT) -> tuple[float, ...]:
@@ -74,7 +81,7 @@ def quantile_knots(numbers: Floats | Sequence[float], count: int = _KNOT_COUNT) 
 
 def choose_vocabulary(sample: EntitySample, fields: Sequence[Field]) -> Ints:
     """The tokens common enough to get an embedding, sorted and starting with NO_TOKEN."""
-    hashes = Tokenizer(fields)(sample.ids, sample.features).hashes
+    hashes = Tokenizer(fields)(sample.ids, sample.features, sample.timestamps).hashes
     ids, id_times_shown, _ = _count_tokens(hashes[:, :1], sample.times_shown)
     values, times_shown, entities = _count_tokens(hashes[:, 1:], sample.times_shown)
     common_ids = id_times_shown >= _MIN_ID_TIMES_SHOWN
@@ -92,40 +99,68 @@ def _count_tokens(hashes: Ints, times_shown: Ints) -> tuple[Ints, Ints, Ints]:
     return tokens, np.bincount(inverse, times_shown.repeat(hashes.shape[1])), entities
 
 
-def _infer_kind(name: str, values: Sequence[object], entities: int) -> Override:
-    if any(isinstance(value, list) for value in values):
-        return "list"
-    texts = set(filter(None, map(as_category, set(values))))
-    if len(texts) == 1 and len(values) == entities:
-        return "ignore"
-    if _are_joined_lists(texts):
-        return "list"
-    numbers = [n for text in texts if not _LEADING_ZERO.match(text) and (n := as_number(text)) is not None]
-    if len(numbers) >= _MIN_NUMERIC_SHARE * len(texts):
-        are_codes = len(numbers) <= _MAX_CODES or _NAMED_AS_ID.search(name)
-        if not (are_codes and all(number.is_integer() for number in numbers)):
-            return "number"
-    # A feature that is unique to each entity, such as a title or a URL, adds nothing to the id.
-    return "ignore" if len(texts) >= max(_MIN_UNIQUE_COUNT, _MIN_UNIQUE_SHARE * len(values)) else "category"
+def _infer_field(
+    name: str, override: Override | None, sample: EntitySample, holders: Sequence[int]
+) -> Field | Ignored:
+    """`holders` are the indices of the entities that have the feature."""
+    if override == "ignore":
+        return Ignored("as asked")
+    if not holders:
+        return Ignored("always empty")
+    column = Column(
+        [sample.features[index][name] for index in holders],
+        [sample.timestamps[index] for index in holders],
+        [sample.ids[index] for index in holders],
+    )
+    kind = override or infer_kind(name, column, len(sample.ids))
+    field = kind if isinstance(kind, Ignored) else _make_field(name, kind, column)
+    if isinstance(field, Ignored):
+        return field
+    is_readable = [read_value(field, value, 0) is not None for value in column.values]
+    presence = sample.times_shown[holders][is_readable].sum() / sample.times_shown.sum()
+    return replace(field, presence=round(float(presence), 4))
 
 
-def _are_joined_lists(texts: set[str]) -> bool:
-    """Whether the texts are comma-separated lists, judged by whether their parts recur.
-
-    True for "39", "68" and "39,68". False for ranges such as "[10,100)", and for prose.
-    """
-    joined = [as_list(text, _MAX_LIST_LENGTH) for text in texts if "," in text]
-    with_known_part = sum(not texts.isdisjoint(parts) for parts in joined)
-    return 2 * with_known_part > len(joined) or len(set(chain(*joined))) < len(joined)
-
-
-def _make_field(name: str, kind: Kind, values: Sequence[object]) -> Field:
+def _make_field(name: str, kind: Kind, column: Column) -> Field | Ignored:
     """Build the field. A numeric feature with too few distinct values for knots becomes a category."""
-    if kind == "list":
-        lengths = [len(as_list(value, _MAX_LIST_LENGTH)) for value in values]
+    if kind == "vector":
+        return _vector_field(name, column.values)
+    if kind == "time":
+        ages = [n for n in map(age, column.values, column.timestamps) if n is not None]
+        knots = quantile_knots(ages)
+        return Field(name, kind, knots) if knots else Ignored("always the same age" if ages else "not times")
+    if kind in ("list", "text"):
+        split, limit = (as_list, MAX_LIST_LENGTH) if kind == "list" else (as_words, MAX_WORDS)
+        lengths = [len(split(value, limit)) for value in column.values]
         return Field(
             name, kind, longest=max(1, int(np.quantile(lengths, _LIST_LENGTH_QUANTILE, method="higher")))
         )
-    if kind == "number" and (knots := quantile_knots([n for n in map(as_number, values) if n is not None])):
-        return Field(name, kind, knots)
-    return Field(name, "category")
+    numbers = [n for n in map(as_number, column.values) if n is not None] if kind == "number" else []
+    knots = quantile_knots(numbers)
+    return Field(name, "number", knots) if knots else Field(name, "category")
+
+
+def _vector_field(name: str, values: Sequence[object]) -> Field | Ignored:
+    """A field whose components have a mean of 0 and, on average, a variance of 1."""
+    length = vector_length(values, any_numbers=True)
+    thinned = map(as_vector, values[:: 1 + len(values) // _MAX_VECTORS])
+    vectors = np.array([vector for vector in thinned if vector is not None and len(vector) == length])
+    if not (length and len(vectors)):
+        return Ignored("not vectors")
+    low, high = np.quantile(vectors, [_OUTLIER_QUANTILE, 1 - _OUTLIER_QUANTILE], axis=0, method="nearest")
+    # In a sparse vector the rare numbers are the whole signal, and the quantiles would both be zero.
+    vectors = np.where(low < high, vectors.clip(low, high), vectors.clip(-1e100, 1e100))
+    if not np.ptp(vectors, axis=0).any():
+        return Ignored("never changes")
+    center = vectors.mean(axis=0)
+    vectors -= center
+    if length <= _MAX_COMPONENTS:
+        deviations = np.where(np.ptp(vectors, axis=0) > 0, vectors.std(axis=0), np.inf)
+        projection = 1 / deviations[None]
+    else:
+        _, singular_values, directions = np.linalg.svd(vectors, full_matrices=False)
+        typical = np.sqrt(np.mean(singular_values[:_MAX_COMPONENTS] ** 2) / len(vectors))
+        projection = directions[:_MAX_COMPONENTS].T / typical
+    # Rounded, since they are stored as text.
+    rows = tuple(tuple(float(f"{number:.5g}") for number in row) for row in projection)
+    return Field(name, "vector", longest=len(rows[0]), center=tuple(center.tolist()), projection=rows)

@@ -1,7 +1,8 @@
 """The first pass over the logs, which infers the schema: their fields, channels and actions."""
 
+import random
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 from zlib import crc32
@@ -12,7 +13,7 @@ import numpy as np
 from mirec.arrays import Floats
 from mirec.errors import InvalidInputError
 from mirec.features.encoder import Encoder
-from mirec.features.schema import Schema
+from mirec.features.schema import Field, Schema
 from mirec.features.tokens import HOUR, viewer_features
 from mirec.logs.records import LoggedPage, decode_features
 from models.dataset.actions import ActionChoice, choose_actions
@@ -58,12 +59,41 @@ class LogProfile:
     ignored_actions: dict[str, str]
 
 
+class _EntityCounts:
+    """How often each distinct item or viewer was shown, and the time of one showing, drawn at random."""
+
+    def __init__(self) -> None:
+        self.counts: Counter[Any] = Counter()
+        self.timestamps_ms: dict[Any, int] = {}
+        self._draw = random.Random(0).random
+
+    def add(self, key: tuple[object, ...], count: int, timestamp_ms: int) -> None:
+        self.counts[key] += count
+        if self._draw() * self.counts[key] < count:
+            self.timestamps_ms[key] = timestamp_ms
+
+    def evict_rarest(self) -> None:
+        """Drop the rarer half if there are too many. A hash breaks ties, so no period is favoured."""
+        counts = self.counts
+        if len(counts) > _MAX_ENTITIES:
+            rarest_first = sorted(counts, key=lambda key: (counts[key], crc32(msgspec.msgpack.encode(key))))
+            for key in rarest_first[: len(counts) // 2]:
+                del counts[key], self.timestamps_ms[key]
+
+    def sample(self, features_of: Callable[[Any, float], Mapping[str, object]]) -> EntitySample:
+        """`features_of` takes a key, whose first part is the id, and a time in Unix seconds."""
+        timestamps = [self.timestamps_ms[key] / 1000 for key in self.counts]
+        features = list(map(features_of, self.counts, timestamps))
+        times_shown = np.array(list(self.counts.values()))
+        return EntitySample([key[0] for key in self.counts], features, times_shown, timestamps)
+
+
 class _LogStatistics:
     """Counts and samples gathered from the pages, in bounded memory."""
 
     def __init__(self) -> None:
-        self.items: Counter[tuple[str, bytes]] = Counter()
-        self.viewers: Counter[tuple[str, bytes, bytes, int]] = Counter()
+        self.items = _EntityCounts()
+        self.viewers = _EntityCounts()
         self.channels: Counter[str] = Counter()
         self.actions: Counter[str] = Counter()
         # How often each action came with a value.
@@ -87,17 +117,20 @@ class _LogStatistics:
         # Each anonymous page counts as a separate viewer, so that its context counts as often as it occurs.
         viewer = page.user_id or page.request_id
         hour = page.timestamp_ms // 3_600_000 % 24
-        self.viewers[viewer, bytes(page.user_features), bytes(page.context), hour] += len(page.shown)
+        key = viewer, bytes(page.user_features), bytes(page.context), hour
+        self.viewers.add(key, len(page.shown), page.timestamp_ms)
         self._add_shown(page)
         for name, channel in page.channels.items():
             _extend_sample(self.scores[name], (score for score in channel.scores if score is not None))
-        _evict_rarest(self.items)
-        _evict_rarest(self.viewers)
+        self.items.evict_rarest()
+        self.viewers.evict_rarest()
 
     def _add_shown(self, page: LoggedPage) -> None:
         for slot, shown in enumerate(page.shown):
             channel = page.channels[shown.channel]
-            self.items[channel.ids[shown.rank], bytes(channel.features[shown.rank])] += 1
+            self.items.add(
+                (channel.ids[shown.rank], bytes(channel.features[shown.rank])), 1, page.timestamp_ms
+            )
             self.channels[shown.channel] += 1
             self.seen += was_seen(shown)
             if shown.seen is not None:
@@ -122,8 +155,10 @@ def profile_logs(
         stats.add(page)
     if not stats.actions:
         raise BrokenLogsError("the logs hold no clicks or other actions to learn from")
-    items = _item_sample(stats)
-    viewers = _viewer_sample(stats)
+    items = stats.items.sample(lambda key, _: decode_features(key[1]))
+    viewers = stats.viewers.sample(
+        lambda key, timestamp: viewer_features(decode_features(key[1]), decode_features(key[2]), timestamp)
+    )
     for name in overrides:
         if not any(name in features for sample in (items, viewers) for features in sample.features):
             raise InvalidInputError(f"the logs hold no feature {name!r}", field="--field")
@@ -135,9 +170,14 @@ def profile_logs(
     }
     actions, ignored_actions = choose_actions(stats.actions, with_values, choice)
     mean_values = {name: _robust_mean(stats.values[name]) for name in actions if name in with_values}
-    schema = _infer_schema(stats, items, viewers, overrides, actions, mean_values)
+    hour: Override = "category" if stats.last_ms - stats.first_ms >= _MIN_SPAN_FOR_HOUR_MS else "ignore"
+    item_fields, ignored = infer_fields(items, overrides)
+    viewer_fields, ignored_of_viewers = infer_fields(viewers, {HOUR: hour, **overrides})
+    # The hour is our own feature, so there is nothing to tell the user.
+    ignored |= {name: reason for name, reason in ignored_of_viewers.items() if name != HOUR}
+    schema = _infer_schema(stats, item_fields, viewer_fields, actions, mean_values)
     vocabularies = (
-        choose_vocabulary(items, schema.item_fields),
+        choose_vocabulary(items, schema.static_item_fields),
         choose_vocabulary(viewers, schema.viewer_fields),
     )
     step = max(1, len(items.ids) // _EXAMPLE_COUNT)
@@ -151,25 +191,23 @@ def profile_logs(
         stats.fingerprint,
         stats.first_ms,
         stats.last_ms,
-        {},
+        ignored,
         ignored_actions,
     )
 
 
 def _infer_schema(
     stats: _LogStatistics,
-    items: EntitySample,
-    viewers: EntitySample,
-    overrides: Mapping[str, Override],
+    item_fields: tuple[Field, ...],
+    viewer_fields: tuple[Field, ...],
     actions: tuple[str, ...],
     mean_values: dict[str, float],
 ) -> Schema:
-    hour: Override = "category" if stats.last_ms - stats.first_ms >= _MIN_SPAN_FOR_HOUR_MS else "ignore"
     has_lists = stats.pages_with_lists >= _MIN_LIST_SHARE * stats.pages
     usual_length = int(np.searchsorted(stats.page_lengths.cumsum(), _PAGE_LENGTH_QUANTILE * stats.pages))
     return Schema(
-        item_fields=infer_fields(items, overrides),
-        viewer_fields=infer_fields(viewers, {HOUR: hour, **overrides}),
+        item_fields=item_fields,
+        viewer_fields=viewer_fields,
         channels=tuple(sorted(name for name, _ in stats.channels.most_common(_MAX_CHANNELS))),
         score_knots={
             name: knots
@@ -198,20 +236,6 @@ def _base_outputs(stats: _LogStatistics, schema: Schema) -> Floats:
     return outputs
 
 
-def _item_sample(stats: _LogStatistics) -> EntitySample:
-    ids = [key[0] for key in stats.items]
-    features = [decode_features(key[1]) for key in stats.items]
-    return EntitySample(ids, features, np.array(list(stats.items.values())))
-
-
-def _viewer_sample(stats: _LogStatistics) -> EntitySample:
-    features = [
-        viewer_features(decode_features(user), decode_features(context), hour * 3600)
-        for _, user, context, hour in stats.viewers
-    ]
-    return EntitySample([key[0] for key in stats.viewers], features, np.array(list(stats.viewers.values())))
-
-
 def _extend_sample(sample: list[float], numbers: Iterable[float]) -> None:
     """Append the numbers, and drop every second entry if the list has grown too long."""
     sample += numbers
@@ -226,11 +250,3 @@ def _robust_mean(values: list[float]) -> float:
     """
     high = np.quantile([value for value in values if value], 0.95, method="lower")
     return float(np.minimum(values, 20 * high).mean())
-
-
-def _evict_rarest(counts: Counter[Any]) -> None:
-    """Drop the rarer half of the keys if there are too many. A hash breaks ties, so no period is favoured."""
-    if len(counts) > _MAX_ENTITIES:
-        rarest_first = sorted(counts, key=lambda key: (counts[key], crc32(msgspec.msgpack.encode(key))))
-        for key in rarest_first[: len(counts) // 2]:
-            del counts[key]

@@ -1,7 +1,7 @@
 """Shards: consecutive pages as flat arrays, encoded once and kept on disk between epochs."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ from mirec.arrays import Floats, Ints
 from mirec.features.effects import AllEffects, channel_tokens
 from mirec.features.encoder import Encoded, Encoder, channel_effects, channel_hashes
 from mirec.features.schema import Schema
-from mirec.features.tokens import NO_TOKEN, Tokens, viewer_features
+from mirec.features.tokens import NO_TOKEN, Tokenizer, Tokens, viewer_features
 from mirec.logs.records import HISTORY_LENGTH, LoggedItems, LoggedPage, decode_features
 from models.dataset.effects import Factor
 from models.dataset.pages import channel_sizes, shown_candidates, upstream_scores, was_seen
@@ -30,7 +30,10 @@ _USER_FEATURES_STD = 0.22
 _CONTEXT_STD = 0.8
 _CHANNEL_STD = 0.5
 _CHANNEL_AFFINITY_STD = 0.3
+_AGE_STD = 0.3
 _SLOT_STD = 0.3
+# A vector sums up a whole item or user, so its prior is this many times as wide as another field's.
+_VECTOR_STD_FACTOR = 3
 
 # A shard maps "table.column" to an array. The tables are:
 #   items               one row for each distinct item; the `*.item` columns point to these rows
@@ -63,7 +66,8 @@ def encode_shard(
     """
     items = _ItemIndexer()
     shard = _page_columns(masked_pages, encoder, items)
-    item_tokens = encoder.items.tokenize(items.ids(), items.features())
+    item_features = items.features()
+    item_tokens = encoder.items.tokenize(items.ids(), item_features)
     viewer_tokens = _viewer_tokens([masked.page for masked in masked_pages], encoder)
     visible = Tokens(viewer_tokens.hashes.copy(), viewer_tokens.weights)
     visible.hashes[[not masked.knows_user for masked in masked_pages], 0] = NO_TOKEN
@@ -74,16 +78,30 @@ def encode_shard(
     item = shard["candidates.item"][starts(shard["pages.candidates"])[page] + shard["targets.candidate"]]
     channel = channel_hashes([shown.channel for masked in masked_pages for shown in masked.page.shown])
     shard["targets.channel_effects"] = channel_effects(channel, visible.hashes[page, 0], effects.channel)
-    shard["targets.overlap"] = _overlaps(shard, encoder, encoder.overlap.keys(item_tokens), item)
+    shard["targets.overlap"] = _against_history(
+        shard, encoder.overlap, encoder.overlap.keys(item_tokens), item
+    )
+    columns = encoder.pairs.columns(item_features, item_tokens)
+    timestamps = np.array([masked.page.timestamp_ms / 1000 for masked in masked_pages])[page]
+    shard["targets.pairs"] = np.hstack(
+        [
+            encoder.pairs.ages(columns[item], timestamps, effects.channel),
+            _against_history(shard, encoder.pairs.likeness, columns, item),
+        ]
+    )
 
     seen = shard["targets.seen"] != 0
     item_std, viewer_std = _prior_stds(encoder)
+    channel_factor = _per_outcome_factor(
+        channel_tokens(channel, viewer_tokens.hashes[page, 0])[seen], _CHANNEL_STD, _CHANNEL_AFFINITY_STD
+    )
+    if encoder.pairs.times:
+        ages = encoder.pairs.age_tokens(columns[item[seen]], timestamps[seen])
+        channel_factor = _with_tokens(channel_factor, ages, _AGE_STD / len(encoder.pairs.times) ** 0.5)
     return shard, [
         Factor(item_tokens, item_std, item[seen]),
         Factor(viewer_tokens, viewer_std, page[seen]),
-        _per_outcome_factor(
-            channel_tokens(channel, viewer_tokens.hashes[page, 0])[seen], _CHANNEL_STD, _CHANNEL_AFFINITY_STD
-        ),
+        channel_factor,
         # Absorbs position bias. The token is the slot counted from 1, or NO_TOKEN on an unordered page.
         _per_outcome_factor((shard["targets.slot"] + shard["pages.ordered"][page])[seen, None], _SLOT_STD),
     ]
@@ -185,7 +203,8 @@ def _viewer_tokens(pages: Sequence[LoggedPage], encoder: Encoder) -> Tokens:
         )
         for page in pages
     ]
-    return encoder.viewers.tokenize([page.user_id for page in pages], features)
+    timestamps = [page.timestamp_ms / 1000 for page in pages]
+    return encoder.viewers.tokenize([page.user_id for page in pages], features, timestamps)
 
 
 def _entity_columns(name: str, entities: Encoded) -> Shard:
@@ -193,18 +212,18 @@ def _entity_columns(name: str, entities: Encoded) -> Shard:
     return {f"{name}.{part}": array for part, array in compact._asdict().items()}
 
 
-def _overlaps(shard: Shard, encoder: Encoder, keys: Floats, target_items: Ints) -> Floats:
-    """Each target's overlap with its page's history. [targets, overlap width]."""
+def _against_history(
+    shard: Shard, compare: Callable[[Floats, Floats], Floats], columns: Floats, target_items: Ints
+) -> Floats:
+    """Compare the `columns` of each page's targets with those of its history. [targets, features]."""
     targets = np.split(target_items, shard["pages.targets"].cumsum()[:-1])
     histories = np.split(shard["history.item"], shard["pages.history"].cumsum()[:-1])
-    return np.concatenate(
-        [encoder.overlap(keys[t], keys[h]) for t, h in zip(targets, histories, strict=True)]
-    )
+    return np.concatenate([compare(columns[t], columns[h]) for t, h in zip(targets, histories, strict=True)])
 
 
 def _prior_stds(encoder: Encoder) -> tuple[Floats, Floats]:
     """The prior standard deviation for each token slot of an item, and of a viewer."""
-    item_fields = len(encoder.schema.item_fields)
+    item_fields = len(encoder.schema.static_item_fields)
     # The item features' variance is divided as if there were at least four fields.
     item = [_ITEM_ID_STD, *[_ITEM_FEATURES_STD / max(item_fields, 4) ** 0.5] * item_fields]
     is_context = np.array([field.name.startswith("context.") for field in encoder.schema.viewer_fields], bool)
@@ -213,9 +232,22 @@ def _prior_stds(encoder: Encoder) -> tuple[Floats, Floats]:
         _USER_FEATURES_STD / max((~is_context).sum(), 1) ** 0.5,
     )
     viewer = [_USER_ID_STD, *np.where(is_context, *per_field)]
-    return (
-        np.take(item, encoder.items.tokenize.field_of_slot),
-        np.take(viewer, encoder.viewers.tokenize.field_of_slot),
+    return _by_slot(item, encoder.items.tokenize), _by_slot(viewer, encoder.viewers.tokenize)
+
+
+def _by_slot(field_stds: Sequence[float], tokenizer: Tokenizer) -> Floats:
+    """Spread the priors of the id and of each field over their token slots, and widen those of vectors."""
+    factors = [1, *(_VECTOR_STD_FACTOR if field.kind == "vector" else 1 for field in tokenizer.fields)]
+    by_slot: Floats = np.multiply(field_stds, factors).take(tokenizer.field_of_slot)
+    return by_slot
+
+
+def _with_tokens(factor: Factor, tokens: Tokens, prior_std: float) -> Factor:
+    """The factor with further token slots."""
+    return Factor(
+        Tokens(*(np.hstack(arrays) for arrays in zip(factor.tokens, tokens, strict=True))),
+        np.append(factor.prior_std, [prior_std] * tokens.hashes.shape[1]),
+        factor.entity,
     )
 
 

@@ -65,6 +65,7 @@ class Batch(NamedTuple):
     slots: Tensor
     channel_effects: Tensor
     overlap: Tensor
+    pairs: Tensor
     labels: Labels
 
 
@@ -109,6 +110,7 @@ def make_batch(shard: Shard, pages: Ints, list_context: int, device: torch.devic
         slots=tensor(shard["targets.slot"][target_rows]),
         channel_effects=tensor(shard["targets.channel_effects"][target_rows]),
         overlap=tensor(shard["targets.overlap"][target_rows]),
+        pairs=tensor(shard["targets.pairs"][target_rows]),
         labels=Labels(*map(tensor, _labels(shard, target_rows, is_target))),
     )
 

@@ -1,4 +1,4 @@
-"""Tokenising feature values, inferring their kinds, choosing vocabularies and counting overlap."""
+"""Tokenising feature values, choosing vocabularies and counting overlap."""
 
 import math
 
@@ -9,25 +9,26 @@ from hypothesis import strategies as st
 
 from mirec.bundle import ScoringRequest
 from mirec.features.overlap import Overlap
+from mirec.features.pairs import PairFeatures
 from mirec.features.schema import Field
-from mirec.features.tokens import Tokenizer
-from models.dataset.fields import EntitySample, choose_vocabulary, infer_fields
+from mirec.features.tokens import Tokenizer, number_tokens, read_value
+from mirec.features.values import as_words
+from models.dataset.fields import EntitySample, choose_vocabulary
 
 scalars = st.one_of(st.booleans(), st.integers(), st.just(10**400), st.floats(allow_nan=False), st.text())
 values = st.one_of(
     st.none(), scalars, st.sampled_from(["nan", "inf", ",", "².0"]), st.lists(scalars | st.none())
 )
+# 2026-03-02T12:00:00Z
+NOON = 1_772_452_800
+AGE = Field("f", "time", (0, 3600, 86_400, 10**10))
+VECTOR = Field("f", "vector", longest=2, center=(0, 1), projection=((1, 0.5),))
+TEXT = Field("f", "text", longest=4)
 
 
 def tokens_of(field, value):
-    hashes, weights = Tokenizer([field])(["id"], [{field.name: value}])
+    hashes, weights = Tokenizer([field])(["id"], [{field.name: value}], [NOON])
     return hashes[0, 1:].tolist(), weights[0, 1:].tolist()
-
-
-def kinds(columns, overrides=None):
-    rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
-    sample = EntitySample([str(n) for n in range(len(rows))], rows, np.ones(len(rows), int))
-    return {field.name: field.kind for field in infer_fields(sample, overrides or {})}
 
 
 @pytest.mark.parametrize(
@@ -41,11 +42,77 @@ def kinds(columns, overrides=None):
         (Field("f", "number", (0, 10, 100)), [39, 39.0, "39", "3.9e1", [39]], 40),
         (Field("f", "number", (0, 10, 100)), [None, "soon", "nan", "inf", 10**400], 0),
         (Field("f", "number", (0, 10, 100)), [100, 101, 1e308], 99),
+        (AGE, [NOON - 60, 1000 * (NOON - 60), "2026-03-02T11:59Z", "2026-03-02 12:59+01:00"], NOON - 61),
+        (AGE, ["2026-03-01", 20260301, "20260301", "1 March 2026", "01.03.2026"], "2026-03-02"),
+        (AGE, ["1955-05-01", -463_017_600], "1965-05-01"),
+        (AGE, [None, "May 5", "2 h", "03/04/2026", True, 10**400, "2026-13-45"], NOON),
+        (VECTOR, [[0.5, 2], "[0.5, 2]", "0.5 2.0", ["0.5", "2"], "{0.5,2}"], [2, 0.5]),
+        (VECTOR, [None, [1], [1, 2, 3], [1, None], ["a", "b"], [10**400, 1], "nan 1"], [0, 1]),
+        (VECTOR, [[5, 1], [1e308, 1]], [4, 1]),
+        (TEXT, ["Red shoes", "red, SHOES!", ["red", "shoes"], "red red shoes", "ｒｅｄ shoes"], "red shoe"),  # noqa: RUF001
     ],
 )
 def test_spellings_of_one_value_give_the_same_tokens(field, same, other):
     assert all(tokens_of(field, value) == tokens_of(field, same[0]) for value in same)
     assert tokens_of(field, other) != tokens_of(field, same[0])
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("Straße in Köln", ["strasse", "in", "köln"]),
+        ("足球比赛 2026", ["2026", "足球", "球比", "比赛"]),
+        ("हिन्दी समाचार", ["हिन्दी", "समाचार"]),
+        ("a b c d e f", ["a", "b", "c", "d"]),
+    ],
+)
+def test_text_is_split_into_words_in_any_script(text, words):
+    assert as_words(text, 4) == words
+
+
+@given(st.floats(-1e6, 1e11) | st.just(math.nan))
+def test_many_ages_at_once_get_the_tokens_that_one_does(age):
+    hashes, weights = number_tokens(AGE, np.array([age]))
+    alone = tokens_of(Field("f", "number", AGE.knots), age)
+    together = dict(zip(hashes[0].tolist(), weights[0].tolist(), strict=True))
+    for token, weight in zip(*alone, strict=True):
+        assert together.get(token, 0) == pytest.approx(weight, abs=1e-6)
+
+
+@given(values)
+def test_any_value_of_any_kind_gives_finite_tokens_and_is_absent_only_if_unreadable(value):
+    for field in (AGE, VECTOR, TEXT, Field("f", "list", longest=2), Field("f", "number", (0, 1))):
+        tokens = tokens_of(field, value)
+        assert np.isfinite(tokens[1]).all()
+        assert (read_value(field, value, NOON) is None) == (tokens == tokens_of(field, None))
+
+
+def test_an_items_age_is_exact_to_the_second_and_follows_the_request():
+    tokenize = Tokenizer([])
+    pairs = PairFeatures([AGE], tokenize, actions=1)
+    features = [{"f": NOON - 61}, {}]
+    columns = pairs.columns(features, tokenize(["a", "b"], features))
+    for timestamp in (NOON, NOON + 7200):
+        expected = Tokenizer([AGE])(["a", "b"], features, [timestamp] * 2)
+        hashes, weights = pairs.age_tokens(columns, timestamp)
+        assert hashes.tolist() == expected.hashes[:, 1:].tolist()
+        assert weights == pytest.approx(expected.weights[:, 1:], abs=1e-6)
+
+
+def test_likeness_is_the_cosine_with_the_history_and_skips_items_without_a_vector():
+    field = Field("f", "vector", longest=2, center=(0, 0), projection=((1, 1),))
+    tokenize = Tokenizer([field])
+    pairs = PairFeatures([field], tokenize, actions=1)
+
+    def columns(*vectors):
+        features = [{"f": vector} for vector in vectors]
+        return pairs.columns(features, tokenize([None] * len(features), features))
+
+    candidates = columns([2, 0], [-1, -1], None)
+    half = 0.5**0.5
+    expected = np.array([[half, 1], [-1, -half], [0, 0]])
+    assert pairs.likeness(candidates, columns([1, 0], None, [0, 3])) == pytest.approx(expected, abs=1e-6)
+    assert not pairs.likeness(candidates, columns(None)).any()
 
 
 def test_a_number_is_shared_between_the_knots_around_it():
@@ -82,36 +149,10 @@ def test_no_items_give_no_rows(demo_bundle):
     assert demo_bundle.item_rows([], []).shape == (0, demo_bundle.row_width)
 
 
-def test_kinds_are_inferred_from_values_and_names():
-    indices = range(100)
-    columns = {
-        "price": [n * 1.5 for n in indices],
-        "age": [str(n) for n in indices],
-        "tab": [n % 5 for n in indices],
-        "author_id": [1000 + n // 2 for n in indices],
-        "shopId": [1000 + n // 2 for n in indices],
-        "paid": [1000 + n // 2 for n in indices],
-        "postcode": [f"0{n // 2}" for n in indices],
-        "tag": [f"{n % 40},{n % 7}" if n < 5 else n % 40 for n in indices],
-        "genres": [["a", "b"][: n % 3] for n in indices],
-        "range": [("[10,100)", "[100,1k)", "0")[n % 3] for n in indices],
-        "title": [f"Film, part {n}" for n in indices],
-        "constant": [0 for _ in indices],
-    }
-    assert kinds(columns) == {
-        **dict.fromkeys(("price", "age", "paid"), "number"),
-        **dict.fromkeys(("tab", "author_id", "shopId", "postcode", "range"), "category"),
-        **dict.fromkeys(("tag", "genres"), "list"),
-    }
-    overridden = kinds(columns, {"tab": "number", "price": "ignore"})
-    assert overridden["tab"] == "number"
-    assert "price" not in overridden
-
-
 def test_only_values_common_to_several_entities_get_an_embedding():
     field = Field("f", "category")
     features = [{"f": "common"}] * 10 + [{"f": "rarely shown"}] * 10 + [{"f": "of one item"}]
-    sample = EntitySample([None] * 21, features, np.array([20] * 10 + [1] * 10 + [200]))
+    sample = EntitySample([None] * 21, features, np.array([20] * 10 + [1] * 10 + [200]), [0] * 21)
     assert choose_vocabulary(sample, [field]).tolist() == [0, *tokens_of(field, "common")[0]]
 
 
