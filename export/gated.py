@@ -1,7 +1,7 @@
 """Exports a newly trained model through the gate, and records the outcome in the bundle's folder."""
 
 import time
-from collections.abc import Collection
+from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -22,7 +22,7 @@ class GatedExport(NamedTuple):
 
 
 def export_through_gate(
-    trained: Trained, path: Path, current: Bundle | None, *, required: Collection[str], force: bool
+    trained: Trained, path: Path, current: Bundle | None, *, weights: Mapping[str, float], force: bool
 ) -> GatedExport:
     """Make the model the current one at `path`, unless the gate refuses it and `force` is false."""
     checkpoint, holdout, dataset = trained
@@ -32,12 +32,11 @@ def export_through_gate(
         bundle,
         Bundle(bundle.id, bundle_files(holdout.checkpoint)),
         holdout.read_pages,
-        dict(dataset.validation_slice.outcomes.actions),
+        not holdout.is_new_to_current,
+        dataset.validation_slice.outcomes.actions,
         dataset.validation_slice.earlier_rates,
     )
-    verdict = judge(
-        candidate, current, current_may_be_fitted=not holdout.is_new_to_current, required=required
-    )
+    verdict = judge(candidate, current, weights)
     reason = dataset.fault or verdict.refusal
     outcome: Outcome = "accepted" if reason is None else "forced" if force else "refused"
     if outcome != "refused":

@@ -49,22 +49,22 @@ def pages_in(logs: Path, span: TimeRange) -> int:
     return pages
 
 
-def weighted_actions(config: Path | None, bundle: Path) -> tuple[str, ...]:
-    """The actions with a weight in any feed that uses `bundle`. Settings that were not named are optional."""
+def feed_weights(config: Path | None, bundle: Path) -> dict[str, float]:
+    """The weights, other than 0, of the feeds that use `bundle`. Only named settings must be valid."""
     path = config or Path(os.environ.get("MIREC_CONFIG") or "mirec.toml")
     if config is None and not path.is_file():
-        return ()
+        return {}
     try:
         feeds = load_settings(path).feeds.values()
     except MirecError as error:
         if config:
             raise
         warn(f"the weights in {path} were not read: {error}")
-        return ()
+        return {}
     users = [feed for feed in feeds if feed.model and feed.model.resolve() == bundle.resolve()]
     if config and not users:
         raise InvalidInputError(f"no feed in {config} has {bundle} as its model", field="--config")
-    return tuple(dict.fromkeys(name for feed in users for name, weight in feed.weights.items() if weight))
+    return {name: weight for feed in users for name, weight in feed.weights.items() if weight}
 
 
 def current_model(bundle: Path) -> "Bundle | None":

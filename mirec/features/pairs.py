@@ -15,6 +15,8 @@ from mirec.features.values import as_time
 
 # A time is stored as whole units of this many seconds and the rest, since one float32 would be minutes out.
 _TIME_UNIT = 2**16
+# Cosines vary by about a quarter. Scaled to vary by about 1, they need a weight that is learned sooner.
+_LIKENESS_SCALE = 4
 _TINY = 1e-12
 
 
@@ -66,7 +68,7 @@ class PairFeatures:
     def likeness(self, candidates: Floats, history: Floats) -> Floats:
         """For each vector, its cosine with the history's mean direction, and its highest with any item there.
 
-        Both are 0 where the candidate, or all of the history, lacks the vector. [candidates, 2 × vectors].
+        Both are scaled, and 0 if the candidate or all of the history lacks it. [candidates, 2 × vectors].
         """
         likeness = np.zeros((len(candidates), 2 * len(self._vectors)), np.float32)
         for index, (_, span) in enumerate(self._vectors):
@@ -74,7 +76,7 @@ class PairFeatures:
             if len(known):
                 likeness[:, 2 * index] = candidates[:, span] @ _unit_length(known.sum(axis=0))
                 likeness[:, 2 * index + 1] = (known @ candidates[:, span].T).max(axis=0)
-        return likeness
+        return likeness * _LIKENESS_SCALE
 
 
 def _unit_length(vectors: Floats) -> Floats:

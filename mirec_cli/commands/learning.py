@@ -70,10 +70,10 @@ def train(
     from mirec.bundle.folder import require_writable
     from mirec_cli.training_inputs import (
         current_model,
+        feed_weights,
         pages_in,
         parse_overrides,
         parse_span,
-        weighted_actions,
     )
 
     # Check the arguments first, because importing torch takes seconds.
@@ -82,7 +82,7 @@ def train(
     pages = pages_in(logs, span)
     require_writable(out)
     named = tuple(action or ())
-    weighted = weighted_actions(config, out)
+    weights = feed_weights(config, out)
     checkpoint = checkpoint or Path(f"{out.resolve()}.checkpoint")
 
     from export.gated import export_through_gate, record_broken_logs
@@ -99,7 +99,7 @@ def train(
         try:
             trained = run.train(
                 logs,
-                Source(pages, seed, overrides, span=span, actions=ActionChoice(named, weighted)),
+                Source(pages, seed, overrides, span=span, actions=ActionChoice(named, tuple(weights))),
                 checkpoint,
                 Recipe(seed=seed, max_epochs=epochs),
                 resume=resume,
@@ -114,9 +114,8 @@ def train(
             raise MirecError(f"no model was written: {error}") from None
     if worker.rank != 0:
         return
-    choice = trained.checkpoint.source.actions
-    required = choice.weighted if choice.named else ("click", *choice.weighted)
-    result = export_through_gate(trained, out, current, required=required, force=force)
+    weights = weights or dict.fromkeys(trained.checkpoint.source.actions.named or ["click"], 1.0)
+    result = export_through_gate(trained, out, current, weights=weights, force=force)
     print_trained(result, trained.checkpoint.description, out, checkpoint, as_json=as_json)
     if result.run.outcome == "refused":
         raise MirecError(

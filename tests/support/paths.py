@@ -9,6 +9,7 @@ import mirec_cli
 
 ROOT = Path(__file__).parents[2]
 FROZEN_V1 = ROOT / "tests" / "fixtures" / "v1"
+FROZEN_V2 = ROOT / "tests" / "fixtures" / "v2"
 DEMO_BUNDLE = Path(mirec_cli.__file__).parent / "demo" / "bundle"
 
 

@@ -110,7 +110,7 @@ def test_likeness_is_the_cosine_with_the_history_and_skips_items_without_a_vecto
 
     candidates = columns([2, 0], [-1, -1], None)
     half = 0.5**0.5
-    expected = np.array([[half, 1], [-1, -half], [0, 0]])
+    expected = 4 * np.array([[half, 1], [-1, -half], [0, 0]])
     assert pairs.likeness(candidates, columns([1, 0], None, [0, 3])) == pytest.approx(expected, abs=1e-6)
     assert not pairs.likeness(candidates, columns(None)).any()
 

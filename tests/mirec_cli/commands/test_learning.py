@@ -93,7 +93,10 @@ def test_two_processes_under_torchrun_train_one_model(logs, tmp_path):
     ("arguments", "cause"),
     [
         (["train", "nowhere", "--out", "b"], "nowhere"),
-        (["train", "LOGS", "--out", "b", "--field", "price=money"], "number, category, list, ignore"),
+        (
+            ["train", "LOGS", "--out", "b", "--field", "price=money"],
+            "number, category, list, vector, time, text, ignore",
+        ),
         (["train", "LOGS", "--out", "LOGS"], "is not a bundle"),
         (["evaluate", "LOGS", "LOGS"], "is not a bundle"),
         (["evaluate", FROZEN_V1 / "bundle", "LOGS", "--action", "like"], "predicts click, purchase"),
