@@ -59,8 +59,7 @@ def read_value(field: Field, value: object, timestamp: float) -> float | bool | 
         case "time":
             return age(value, timestamp)
         case "vector":
-            vector = as_vector(value)
-            is_readable = vector is not None and len(vector) == len(field.center)
+            is_readable = as_vector(value, len(field.center)) is not None
         case "category":
             is_readable = as_category(value) is not None
         case "list" | "text":
@@ -207,7 +206,7 @@ def _write_vector(
     weights: list[float],
 ) -> None:
     """Encode a vector as one token for each component, weighted so that a typical vector has length 1."""
-    if (vector := as_vector(value)) is None or len(vector) != len(center):
+    if (vector := as_vector(value, len(center))) is None:
         return
     count = field.longest
     # The first limit keeps the sums finite.

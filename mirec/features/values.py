@@ -25,6 +25,8 @@ _WORD_BREAK = re.compile(f"\\w\\W*\\s\\W*\\w|[{_UNSPACED}]{{3}}")
 _MAX_TEXT_CHARS = 600
 # A written time has a year or a date in digits. Without one, "May 5" or "2 h" would be read as some time too.
 _DATE_DIGITS = re.compile(r"(?:1[89]|2[01])\d\d|\d[/.-]\d\d?[/.-]\d\d")
+# Parsing a written time is slow, and no time needs more characters than this.
+_MAX_TIME_CHARS = 80
 # About the year 1800. A birthday or a release date can be before 1970.
 _EARLIEST_MS = -170 * 365 * 86_400_000
 
@@ -92,11 +94,14 @@ def has_words(text: str) -> bool:
     return _WORD_BREAK.search(text[:_MAX_TEXT_CHARS]) is not None
 
 
-def as_vector(value: object) -> Floats | None:
-    """A list of finite numbers, or text such as "[0.1, 0.2]" or "0.1 0.2", as an array. Otherwise None."""
+def as_vector(value: object, length: int | None = None) -> Floats | None:
+    """A list of finite numbers, or text such as "[0.1, 0.2]" or "0.1 0.2", as an array. Otherwise None.
+
+    Any other `length` is None too, and is not converted, so a huge value cannot slow a request down.
+    """
     if isinstance(value, str):
-        value = value.strip("[](){} \n").replace(",", " ").split()
-    if not isinstance(value, list):
+        value = value.strip("[](){} \n").replace(",", " ").split(maxsplit=length or -1)
+    if not isinstance(value, list) or length not in (None, len(value)):
         return None
     try:
         vector = np.array(value, float)
@@ -111,8 +116,10 @@ def as_time(value: object) -> float | None:
         value = value[0] if value else None
     if isinstance(value, bool) or not isinstance(value, (str, int, float)):
         return None
+    if isinstance(value, str) and len(value) > _MAX_TIME_CHARS:
+        return None
     number = as_number(value)
-    if number is None and not (isinstance(value, str) and _DATE_DIGITS.search(value[:_MAX_TEXT_CHARS])):
+    if number is None and not (isinstance(value, str) and _DATE_DIGITS.search(value)):
         return None
     if number is not None and 1e7 < number < 1e8 and is_compact(str(int(number))):
         # YYYYMMDD becomes YYYYMMDDHHMM.

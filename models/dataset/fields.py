@@ -143,8 +143,8 @@ def _make_field(name: str, kind: Kind, column: Column) -> Field | Ignored:
 def _vector_field(name: str, values: Sequence[object]) -> Field | Ignored:
     """A field whose components have a mean of 0 and, on average, a variance of 1."""
     length = vector_length(values, any_numbers=True)
-    thinned = map(as_vector, values[:: 1 + len(values) // _MAX_VECTORS])
-    vectors = np.array([vector for vector in thinned if vector is not None and len(vector) == length])
+    thinned = (as_vector(value, length) for value in values[:: 1 + len(values) // _MAX_VECTORS])
+    vectors = np.array([vector for vector in thinned if vector is not None])
     if not (length and len(vectors)):
         return Ignored("not vectors")
     low, high = np.quantile(vectors, [_OUTLIER_QUANTILE, 1 - _OUTLIER_QUANTILE], axis=0, method="nearest")
