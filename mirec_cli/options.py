@@ -26,7 +26,10 @@ Encoding = Annotated[
     _option("--encoding", "NAME", "Character encoding of files that are not Unicode, such as cp1251."),
 ]
 Delimiter = Annotated[
-    str | None, _option("--delimiter", "SIGN", "Separator between cells: one character, or the word tab.")
+    str | None,
+    _option(
+        "--delimiter", "SIGN", "Separator between cells: signs such as ; or ::, or the word tab or space."
+    ),
 ]
 Decimal = Annotated[
     Literal["point", "comma"] | None,
@@ -55,7 +58,25 @@ Timezone = Annotated[
 ]
 Lists = Annotated[
     list[str] | None,
-    _option("--list", "COL", "A column of lists, split at | or ; or commas. May be repeated."),
+    _option(
+        "--list",
+        "COL[=SIGN]",
+        "A column of lists, split at | or ; or commas, or at SIGN. In the item column, each list is a page. "
+        "May be repeated.",
+    ),
+]
+Columns = Annotated[
+    list[str] | None,
+    _option(
+        "--columns",
+        "[FILE=]NAMES",
+        "Names for the columns of a file with no header, in order and with commas between. Without FILE they "
+        "are for the logs, or for the files to load. May be repeated.",
+    ),
+]
+Ignored = Annotated[
+    list[str] | None,
+    _option("--ignore", "COL", "A column of the items or users file to leave out. May be repeated."),
 ]
 KeepNames = Annotated[
     bool, typer.Option("--keep-names", help="Name features exactly as their columns, without lower-casing.")

@@ -5,11 +5,10 @@ from collections.abc import Iterator
 from itertools import starmap
 from pathlib import Path
 
-from msgspec import Raw
+from msgspec import Raw, json
 
 from ingest.importers.feature_history import FeatureHistory
 from ingest.importers.staging import Stage, StagedPage, StagedSlot
-from ingest.readers.names import normalise_name
 from ingest.readers.summary import Summary
 from mirec.errors import InvalidInputError
 from mirec.logs.records import HISTORY_LENGTH, NO_FEATURES, LoggedChannel, LoggedItems, LoggedPage, Shown
@@ -30,6 +29,8 @@ _GATHER_CLICKS = """CREATE TABLE clicks AS
     FROM actions LEFT JOIN pages USING (key) LEFT JOIN slots USING (key, item_id) WHERE type = 'click'"""
 _HISTORY = f"""SELECT item_id FROM clicks WHERE user_id = ? AND time_ms < ?
     ORDER BY time_ms DESC, position DESC, item_id DESC LIMIT {_MAX_CLICKS_SEARCHED}"""
+_GIVEN_HISTORY = """SELECT json FROM histories
+    WHERE (owner = 'page' AND id = ?) OR (owner = 'user' AND id = ?) ORDER BY owner LIMIT 1"""
 # The actions whose values are amounts. A label that is always 1 is only a flag, and a click's value is a
 # count of clicks, not an amount.
 _VALUED_ACTIONS = """SELECT type FROM actions WHERE type != 'click'
@@ -66,9 +67,6 @@ def write_staged(
     summary.items = stage.count("SELECT DISTINCT item_id FROM slots")
     first, last = stage.execute("SELECT min(time_ms), max(time_ms) FROM pages").fetchone()
     summary.first, summary.last = iso(first / 1000), iso(last / 1000)
-    spellings = Counter(map(normalise_name, summary.channels))
-    if alike := [name for name in summary.channels if spellings[normalise_name(name)] > 1]:
-        summary.notes.append(f"these are different channels, though spelled alike: {alike[:10]}")
     summary.note(assembler.without_channel, f"items shown have no channel, so theirs is {NO_CHANNEL!r}")
     summary.note(
         stage.count("SELECT 1 FROM actions LEFT JOIN slots USING (key, item_id) WHERE slots.key IS NULL"),
@@ -99,6 +97,7 @@ class _Assembler:
         # A score that never varies is a placeholder, which live requests would not send.
         self._has_scores = stage.count("SELECT DISTINCT score FROM slots WHERE score IS NOT NULL LIMIT 2") > 1
         self._tracks_views = stage.count(f"SELECT 1 FROM actions WHERE type = '{EXPOSURE}' LIMIT 1") > 0
+        self._has_given_history = stage.count("SELECT 1 FROM histories LIMIT 1") > 0
         self._valued_actions = {action for (action,) in stage.execute(_VALUED_ACTIONS)}
 
     def pages(self) -> Iterator[LoggedPage]:
@@ -120,7 +119,7 @@ class _Assembler:
         )
         if staged.user_id is not None:
             page.user_features = self._feature_history.as_of("user", staged.user_id, staged.time_ms).features
-            page.history = self._history(staged.user_id, staged.time_ms)
+        page.history = self._history(staged)
         slots = starmap(StagedSlot, self._stage.execute(_SLOTS, (staged.key,)))
         shown = {slot.item_id: self._add_slot(slot, page) for slot in slots}
         query = "SELECT item_id, type, value FROM actions WHERE key = ?"
@@ -149,14 +148,23 @@ class _Assembler:
             channel.scores.append(slot.score)
         return page.shown[-1]
 
-    def _history(self, user_id: str, time_ms: int) -> LoggedItems:
-        """Return the latest distinct items that the user clicked before `time_ms`, oldest first."""
+    def _history(self, page: StagedPage) -> LoggedItems:
+        """Return the latest distinct items that the user clicked before the page, oldest first."""
         latest_first: dict[str, None] = {}
-        for (item_id,) in self._stage.execute(_HISTORY, (user_id, time_ms)):
+        for item_id in self._clicks_before(page):
             latest_first[item_id] = None
             if len(latest_first) == HISTORY_LENGTH:
                 break
         ids = list(reversed(latest_first))
         return LoggedItems(
-            ids, [self._feature_history.as_of("item", item_id, time_ms).features for item_id in ids]
+            ids, [self._feature_history.as_of("item", item_id, page.time_ms).features for item_id in ids]
         )
+
+    def _clicks_before(self, page: StagedPage) -> Iterator[str]:
+        """Yield the items clicked, latest first: those in the log, and then those that a file lists."""
+        if page.user_id is not None:
+            for (item_id,) in self._stage.execute(_HISTORY, (page.user_id, page.time_ms)):
+                yield item_id
+        if self._has_given_history:
+            for (item_ids,) in self._stage.execute(_GIVEN_HISTORY, (page.key, page.user_id)):
+                yield from reversed(json.decode(item_ids))

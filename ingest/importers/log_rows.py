@@ -1,154 +1,149 @@
-"""Stages a log that has one row for each item shown."""
+"""Stages the rows of a log as pages, slots and actions."""
 
 import hashlib
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from itertools import count
 
+from ingest.importers.event_types import EventTypes
 from ingest.importers.feature_history import channel_name
-from ingest.importers.side_files import feature_names
-from ingest.importers.staging import Stage, StagedAction, StagedPage, StagedSlot, encode_features
-from ingest.readers.cells import as_id
-from ingest.readers.columns import CellReader, ColumnFormats, gather_evidence
-from ingest.readers.names import normalise_name
-from ingest.readers.options import ReadOptions
-from ingest.readers.rows import Table
-from ingest.readers.summary import BadValueError
-from ingest.readers.times import TimeReader
-from mirec.errors import InvalidInputError
-from mirec.wire.events import EXPOSURE
+from ingest.importers.labels import Outcome
+from ingest.importers.log_columns import LogColumns
+from ingest.importers.row_reader import RowReader, Values
+from ingest.importers.staging import (
+    Stage,
+    StagedAction,
+    StagedPage,
+    StagedSlot,
+    UnmatchedAction,
+    encode_features,
+    page_key,
+)
+from ingest.readers.summary import FileSummary
+
+# The rows of a log with no times are dated a second apart from the start of 2000.
+UNDATED_START_MS = 946_684_800_000
+_UNDATED_STEP_MS = 1000
+# An action's name, its value, and its time if that is not the row's.
+_Action = tuple[str, float | None, int | None]
 
 
-@dataclass(frozen=True)
-class LogColumns:
-    """The name of the log's column for each role.
+class LogStager:
+    """Adds the rows of one import's files to its stage."""
 
-    No other column is read. `labels` maps each action to its column.
-    """
+    def __init__(self, stage: Stage, columns: LogColumns) -> None:
+        self._stage = stage
+        self._columns = columns
+        self._row_numbers = count()
+        self._has_actions = False
 
-    user: str
-    item: str
-    time: str
-    channel: str
-    labels: Mapping[str, str]
-    request: str | None = None
-    position: str | None = None
-    seen: str | None = None
-    score: str | None = None
-    context: Sequence[str] = ()
-    item_features: Sequence[str] = ()
-
-    def __post_init__(self) -> None:
-        if EXPOSURE in self.labels:
-            raise InvalidInputError(
-                "an exposure is not an action; name its column with --seen", field="--label"
-            )
-        outcomes = {normalise_name(column) for column in (*self.labels.values(), self.seen) if column}
-        for column in (*self.context, *self.item_features, self.channel, self.score):
-            if column and normalise_name(column) in outcomes:
-                raise InvalidInputError(
-                    f"{column!r} is an outcome, so the model cannot have it as an input too"
-                )
-
-
-class _ColumnReader(NamedTuple):
-    """How to read one column: its value is `read(row[column_index])`, stored under `group` and `name`."""
-
-    # "role" (user, item, time and so on), "label", "context", or "inline" for an item feature in the log.
-    group: str
-    name: str
-    column_index: int
-    read: CellReader
-
-
-def stage_log(stage: Stage, table: Table, columns: LogColumns, options: ReadOptions) -> None:
-    """Add the table's rows to `stage`.
-
-    The channel column may be absent, since an items file can supply it.
-    """
-    readers = _column_readers(table, columns, options)
-    summary = table.summary
-    item_index = table.require(columns.item, "--item")
-    needed = ("item", "time", "request") if columns.request else ("item", "time")
-    for line, row in table.rows():
-        # Check the item first: a row of totals has none, and its other cells may not parse.
-        if row[item_index] in ("", None):
-            summary.drop("with no item", line)
-            continue
-        values: dict[str, dict[str, Any]] = {"role": {}, "label": {}, "context": {}, "inline": {}}
-        for group, name, index, read in readers:
-            try:
-                if (value := read(row[index])) is not None:
-                    values[group][name] = value
-            except BadValueError as error:
-                summary.bad_row(line, table.columns[index], error, skip=options.skip_bad_rows)
-                break
-        else:
-            if absent := [role for role in needed if role not in values["role"]]:
-                summary.drop(f"with no {absent[0]}", line)
-            elif not _stage_row(stage, values, tracks_views=columns.seen is not None):
+    def add_log(self, reader: RowReader, summary: FileSummary) -> None:
+        """Stage a file of items shown, among which there may be events of other types."""
+        types = reader.event_types
+        needs_time = self._columns.time is not None
+        row_line = number = None
+        for line, values in reader.rows(self._advice):
+            roles = values["role"]
+            # The items of a page that is one row share its number.
+            if number is None or line != row_line or not reader.has_pages:
+                row_line = line
+                number = next(self._row_numbers)
+            if not needs_time:
+                roles["time"] = UNDATED_START_MS + number * _UNDATED_STEP_MS
+            if "item" not in roles or "time" not in roles:
+                summary.drop(f"with no {'time' if 'item' in roles else 'item'}", line)
+            elif types and not self._is_shown(values, types):
+                self._add_unmatched(line, values, _actions(values, types), summary)
+            elif self._columns.request and "request" not in roles and "digest" not in roles:
+                summary.drop("with no request", line)
+            elif not self._add_shown(values, types, number):
                 summary.drop("repeated", line)
 
+    def add_actions(self, reader: RowReader, action: str | None, summary: FileSummary) -> None:
+        """Stage a file in which every row is `action`, or if that is None, an action of the row's type."""
+        for line, values in reader.rows(lambda: None):
+            if reader.event_types:
+                actions = _actions(values, reader.event_types)
+            else:
+                actions = _with_own_action(values["label"], action)
+            self._add_unmatched(line, values, actions, summary)
 
-def _column_readers(table: Table, columns: LogColumns, options: ReadOptions) -> list[_ColumnReader]:
-    """Find the named columns, infer their formats in one pass over the file, and return their readers."""
+    def _advice(self) -> str | None:
+        """Withhold the advice to skip bad rows while they may be the only ones with an action."""
+        return None if self._has_actions else "fix it"
 
-    def role_columns(*names: str) -> dict[tuple[str, str], int]:
-        given = {name: column for name in names if (column := getattr(columns, name))}
-        return {("role", name): table.require(column, f"--{name}") for name, column in given.items()}
+    def _is_shown(self, values: Values, types: EventTypes) -> bool:
+        """Return whether an event's row shows its item. In a log of actions alone, every row does."""
+        if self._columns.impressions:
+            return "digest" in values["role"] or values["role"].get("event") in types.shown
+        return not types.shown or values["role"].get("event") in types.shown
 
-    def feature_columns(group: str, names: Sequence[str], flag: str) -> dict[tuple[str, str], int]:
-        found = feature_names(table, [table.require(name, flag) for name in names], options)
-        return {(group, name): index for index, name in found.items()}
+    def _add_shown(self, values: Values, types: EventTypes | None, row_number: int) -> bool:
+        """Stage one row's page, slot and actions. Return False if that adds nothing to its page."""
+        stage = self._stage
+        roles = values["role"]
+        context = encode_features(values["context"])
+        user = roles.get("user")
+        item = roles["item"]
+        time_ms = roles["time"]
+        # With no column of users, equal rows are different visitors and must not be merged.
+        visitor = user if self._columns.user else str(row_number)
+        request = roles.get("request") or _row_id(visitor, roles.get("digest") or item, time_ms, context)
+        key = page_key(request, user)
+        stage.add_page(StagedPage(key, request, time_ms, user, None, context))
+        if "history" in roles:
+            stage.add_history("page", key, roles["history"])
+        is_new_event = False
+        for action, value, acted_ms in _actions(values, types):
+            self._has_actions = True
+            is_new = stage.add_action(StagedAction(key, item, action, value, acted_ms or time_ms, user))
+            is_new_event |= is_new and types is not None
+        seen = roles.get("seen", 0) > 0 if self._columns.seen else None
+        inline = encode_features(values["inline"]) if values["inline"] else None
+        channel = channel_name(roles.get("channel"))
+        slot = StagedSlot(
+            key, item, roles.get("position"), time_ms, channel, roles.get("score"), seen, inline
+        )
+        return stage.add_slot(slot) or is_new_event
 
-    ids = role_columns("user", "item", "request")
-    time_index = table.require(columns.time, "--time")
-    amounts = role_columns("position", "seen", "score")
-    amounts |= {("label", action): table.require(name, "--label") for action, name in columns.labels.items()}
-    features = feature_columns("context", columns.context, "--context")
-    features |= feature_columns("inline", columns.item_features, "--item-feature")
-    if table.find(columns.channel) is not None:
-        features |= role_columns("channel")
-    inferred_columns = {*amounts.values(), *features.values()}
-    evidence, time_evidence = gather_evidence(
-        table, inferred_columns, id_column=ids["role", "item"], time_column=time_index
-    )
-    formats = ColumnFormats(table, evidence, options)
-    return [
-        *(_ColumnReader(*target, index, as_id) for target, index in ids.items()),
-        _ColumnReader(
-            "role",
-            "time",
-            time_index,
-            TimeReader(time_evidence, table.columns[time_index], options, table.summary),
-        ),
-        *(_ColumnReader(*target, index, formats.amount_reader(index)) for target, index in amounts.items()),
-        *(_ColumnReader(*target, index, formats.feature_reader(index)) for target, index in features.items()),
-    ]
+    def _add_unmatched(
+        self, line: int, values: Values, actions: Iterator[_Action], summary: FileSummary
+    ) -> None:
+        roles = values["role"]
+        staged = [
+            UnmatchedAction(
+                roles.get("request"), roles.get("user"), roles.get("item"), action, value, roles.get("time")
+            )
+            for action, value, _ in actions
+        ]
+        if not staged:
+            summary.drop("with no action", line)
+        for action in staged:
+            self._has_actions = True
+            self._stage.add_unmatched(action)
 
 
-def _stage_row(stage: Stage, values: Mapping[str, dict[str, Any]], *, tracks_views: bool) -> bool:
-    """Stage one row's page, slot and actions. Return False if the page already had this item."""
-    roles = values["role"]
-    context = encode_features(values["context"])
-    user = roles.get("user")
-    item = roles["item"]
-    time_ms = roles["time"]
-    request = roles.get("request") or _row_id(user, item, time_ms, context)
-    key = f"{request}\x1f{user or ''}"
-    stage.add_page(StagedPage(key, request, time_ms, user, None, context))
-    for action, amount in values["label"].items():
+def _actions(values: Values, types: EventTypes | None) -> Iterator[_Action]:
+    """Yield a row's actions. A label that is named after a type of event applies only to those events."""
+    labels: dict[str, Outcome] = values["label"]
+    if types is None:
+        return _with_own_action(labels, None)
+    own = types.actions.get(values["role"].get("event", ""))
+    applicable = {
+        name: each for name, each in labels.items() if name == own or name not in types.actions.values()
+    }
+    return _with_own_action(applicable, own)
+
+
+def _with_own_action(labels: dict[str, Outcome], own: str | None) -> Iterator[_Action]:
+    """Yield the labels that say yes, and the action that the row itself is unless its label says no."""
+    for action, (amount, time_ms) in labels.items():
         if amount > 0:
-            stage.add_action(StagedAction(key, item, action, float(amount), time_ms, user))
-    seen = roles.get("seen", 0) > 0 if tracks_views else None
-    inline = encode_features(values["inline"]) if values["inline"] else None
-    position = roles.get("position")
-    channel = channel_name(roles.get("channel"))
-    score = roles.get("score")
-    return stage.add_slot(StagedSlot(key, item, position, time_ms, channel, score, seen, inline))
+            yield action, float(amount), time_ms
+    if own and own not in labels:
+        yield own, None, None
 
 
-def _row_id(user: str | None, item: str, time_ms: int, context: bytes) -> str:
+def _row_id(user: str | None, content: str, time_ms: int, context: bytes) -> str:
     """Derive a request id from a row's content, so that duplicates in any file get the same id."""
-    digest = hashlib.blake2b(f"{user}\x1f{item}\x1f".encode() + context, digest_size=8)
+    digest = hashlib.blake2b(f"{user}\x1f{content}\x1f".encode() + context, digest_size=8)
     return f"{time_ms}-{digest.hexdigest()}"

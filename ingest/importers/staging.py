@@ -3,6 +3,8 @@
 import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from itertools import groupby
+from operator import itemgetter
 from typing import Any, Literal, NamedTuple
 
 import msgspec
@@ -22,6 +24,8 @@ CREATE TABLE slots (key, item_id, position, time_ms, channel, score, seen, featu
                     PRIMARY KEY (key, item_id)) WITHOUT ROWID;
 CREATE TABLE actions (key, item_id, type, value, time_ms, user_id,
                       PRIMARY KEY (key, item_id, type)) WITHOUT ROWID;
+CREATE TABLE unmatched (request_id, user_id, item_id, type, value, time_ms);
+CREATE TABLE histories (owner, id, json, PRIMARY KEY (owner, id));
 """
 # SQLite's min and max return null if either argument is null, hence the coalesce.
 _KEEP_MIN = "{0} = coalesce(min({0}, excluded.{0}), {0}, excluded.{0})"
@@ -42,6 +46,16 @@ _MERGE_ACTION = "INSERT INTO actions VALUES (?, ?, ?, ?, ?, ?) ON CONFLICT DO UP
 )
 
 encode_features = msgspec.json.Encoder(order="sorted").encode
+
+
+def page_key(request_id: str, user_id: str | None) -> str:
+    """Return the key of a table's page. It includes the user, since some logs number requests per user."""
+    return f"{request_id}\x1f{user_id or ''}"
+
+
+def unshown_key(user_id: str | None, time_ms: int | None) -> str:
+    """Return a key for an action that has no page, which keeps it distinct from others."""
+    return f"\x1f{user_id}\x1f{time_ms}"
 
 
 class StagedPage(NamedTuple):
@@ -80,6 +94,17 @@ class StagedAction(NamedTuple):
     user_id: str | None
 
 
+class UnmatchedAction(NamedTuple):
+    """A row of the `unmatched` table: an action whose page is looked for once all pages are staged."""
+
+    request_id: str | None
+    user_id: str | None
+    item_id: str | None
+    type: str
+    value: float | None
+    time_ms: int | None
+
+
 class Stage:
     """The staging database of one import: its features, pages, slots and actions."""
 
@@ -107,9 +132,14 @@ class Stage:
         self.execute(f"UPDATE features SET json = ? {where}", (merged, *identity))
         return bool(merged != existing)
 
-    def feature_records(self, kind: Kind) -> Iterator[tuple[str, bytes]]:
-        """Iterate over the id and JSON features of each staged record of `kind`, in id order."""
-        return self.execute("SELECT id, json FROM features WHERE kind = ? ORDER BY id", (kind,))
+    def latest_features(self, kind: Kind) -> Iterator[tuple[str, dict[str, Any]]]:
+        """Yield the id of each staged record of `kind` in order, with its features after every update."""
+        versions = self.execute("SELECT id, json FROM features WHERE kind = ? ORDER BY id, time_ms", (kind,))
+        for record_id, updates in groupby(versions, itemgetter(0)):
+            features = {
+                name: value for _, text in updates for name, value in msgspec.json.decode(text).items()
+            }
+            yield record_id, {name: value for name, value in features.items() if value is not None}
 
     def has_page(self, key: str) -> bool:
         return self.execute("SELECT 1 FROM pages WHERE key = ?", (key,)).fetchone() is not None
@@ -134,6 +164,13 @@ class Stage:
             return True
         self.execute(_MERGE_ACTION, action)
         return False
+
+    def add_unmatched(self, action: UnmatchedAction) -> None:
+        self.execute("INSERT INTO unmatched VALUES (?, ?, ?, ?, ?, ?)", action)
+
+    def add_history(self, owner: Literal["page", "user"], owner_id: str, item_ids: bytes) -> None:
+        """Store the JSON list of items that a file gives as clicked before a page, or before all a user's."""
+        self.execute("INSERT OR IGNORE INTO histories VALUES (?, ?, ?)", (owner, owner_id, item_ids))
 
 
 @contextmanager

@@ -5,17 +5,18 @@ Only the notation is decided here. Whether a number is a quantity or a category,
 """
 
 import re
+import shlex
+from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
 from itertools import islice
 from typing import Any
 
-from ingest.readers import cells
-from ingest.readers.names import normalise_name
+from ingest.readers import cells, lists
 from ingest.readers.options import ReadOptions
 from ingest.readers.rows import Table
-from ingest.readers.summary import BadValueError
+from ingest.readers.summary import BadValueError, FileSummary
 from ingest.readers.times import TimeEvidence
 from mirec.errors import InvalidInputError
 from mirec.parsing.numbers import DecimalMark, parse_number
@@ -42,7 +43,6 @@ class ColumnEvidence:
     """What the cells of one column show about its type and number format."""
 
     name: str
-    has_text: bool = False
     # The decimal marks with which every number so far can be parsed.
     decimal_marks: set[DecimalMark] = field(default_factory=lambda: {"point", "comma"})
     # The line and text of the first cell whose value depends on the decimal mark.
@@ -51,7 +51,11 @@ class ColumnEvidence:
     # The line and text of the first few cells that are not numbers with either mark.
     words: list[tuple[int, str]] = field(default_factory=list)
     all_booleans: bool = True
-    all_lists: bool = True
+    # How many texts were added, and how many of them are lists in brackets.
+    text_count: int = 0
+    list_count: int = 0
+    # A sample of the texts that are not in brackets.
+    texts: set[str] = field(default_factory=set)
     # Whether every cell that depends on the mark is like "39,68", which could also be a list of two.
     only_pairs: bool = True
     # Samples of the numbers that do not depend on the mark, and of the second halves of pairs.
@@ -65,9 +69,12 @@ class ColumnEvidence:
         if text.casefold() in cells.PLACEHOLDERS:
             self.placeholders.add(text)
             return
-        self.has_text = True
+        self.text_count += 1
         self.all_booleans = self.all_booleans and text.casefold() in cells.BOOLEANS
-        self.all_lists = self.all_lists and cells.parse_list_literal(text) is not None
+        if lists.parse_list_literal(text) is not None:
+            self.list_count += 1
+        elif len(self.texts) < _MAX_CACHED_VALUES:
+            self.texts.add(text)
         if len(self.words) <= _MAX_STRAY_WORDS:
             self._add_number(line, text)
 
@@ -93,7 +100,7 @@ class ColumnEvidence:
 
     @property
     def numeric(self) -> bool:
-        return self.has_text and bool(self.decimal_marks) and not self.words
+        return bool(self.text_count) and bool(self.decimal_marks) and not self.words
 
     @property
     def may_be_lists(self) -> bool:
@@ -120,12 +127,17 @@ def gather_evidence(
     time_evidence = TimeEvidence()
     # Skip rows with no id, such as totals or units, which are no evidence about the other rows.
     rows = (numbered_row for numbered_row in table.preview() if numbered_row[1][id_column] not in ("", None))
+    row_count = 0
     while batch := list(islice(rows, _BATCH_ROWS)):
+        row_count += len(batch)
         for index, column in evidence.items():
             _add_distinct(column, ((line, row[index]) for line, row in reversed(batch)))
         if time_column is not None:
             for line, row in batch:
                 time_evidence.add(line, row[time_column])
+    for column in evidence.values():
+        if row_count and not (column.text_count or column.native_types or column.placeholders):
+            table.summary.note(f"{column.name!r} is empty in every row")
     return evidence, time_evidence
 
 
@@ -154,7 +166,6 @@ class ColumnFormats:
         self._table = table
         self._evidence = evidence
         self._options = options
-        self._lists = set(map(normalise_name, options.lists))
         numeric = [column for column in evidence.values() if column.numeric]
         self._empty = cells.EMPTY.union(*(column.placeholders for column in numeric))
         proven_marks = {
@@ -172,10 +183,14 @@ class ColumnFormats:
         self._table.summary.columns[column.name] = kind
         empty = self._empty | column.placeholders if kind in ("number", "boolean") else self._empty
         from_text = lru_cache(_MAX_CACHED_VALUES)(from_text)
+        if kind == "text" and (emptied := column.placeholders & empty):
+            self._table.summary.infer(
+                f"{min(emptied)!r} in {column.name!r} is absent, as it is in this file's columns of numbers"
+            )
 
         def read(cell: object) -> Any:
             if type(cell) is not str:
-                return cells.as_feature(cell)
+                return read_feature(cell, column.name, self._table.summary)
             return None if cell in empty else from_text(cell)
 
         return read
@@ -187,7 +202,7 @@ class ColumnFormats:
 
         @lru_cache(_MAX_CACHED_VALUES)
         def from_text(text: str) -> float | None:
-            if text in cells.EMPTY or text.casefold() in cells.PLACEHOLDERS:
+            if cells.is_absent(text):
                 return None
             for number in (
                 cells.as_flag(text),
@@ -209,19 +224,48 @@ class ColumnFormats:
 
     def _infer_kind(self, column: ColumnEvidence) -> tuple[str, Callable[[str], Any]]:
         """Return the column's kind (list, boolean, number or text) and the parser for its text cells."""
-        if normalise_name(column.name) in self._lists:
-            return "list", _as_list
-        if not column.has_text:
+        if (separator := self._options.list_separator(column.name)) is not None:
+            separator = self._check_separator(column, separator)
+            return "list", self._list_parser(column, lambda text: lists.split_list(text, separator))
+        if not column.text_count:
             return _native_kind(column.native_types), cells.as_text
         if column.all_booleans:
             return "boolean", lambda text: cells.BOOLEANS[text.casefold()]
-        if column.all_lists:
-            return "list", lambda text: cells.as_feature(cells.parse_list_literal(text))
+        if column.list_count > column.text_count / 2:
+            return "list", self._list_parser(column, lambda text: None if cells.is_absent(text) else text)
         if not column.numeric or self._holds_lists(column):
             self._note_stray_words(column)
             return "text", cells.as_text
         mark = self._decimal_mark(column)
         return "number", lambda text: parse_number(text, mark)
+
+    def _list_parser(self, column: ColumnEvidence, unbracketed: Callable[[str], Any]) -> Callable[[str], Any]:
+        def parse(text: str) -> Any:
+            members = lists.parse_list_literal(text)
+            value = unbracketed(text) if members is None else members
+            return read_feature(value, column.name, self._table.summary)
+
+        return parse
+
+    def _check_separator(self, column: ColumnEvidence, given: str) -> str:
+        """Return the separator of a `--list` column, or "" for the usual ones. Note if it splits nothing."""
+        summary = self._table.summary
+        signs = [given] if given else lists.SEPARATORS
+        if (
+            column.list_count
+            or not column.texts
+            or any(sign in text for text in column.texts for sign in signs)
+        ):
+            return given
+        if not given and lists.spaces_separate(column.texts):
+            summary.infer(f"the lists in {column.name!r} are split at spaces")
+            return " "
+        if len(column.texts) < _MAX_CACHED_VALUES:
+            found = Counter(re.findall(r"[^\w.]+", "".join(column.texts))).most_common(1)
+            flag = shlex.quote(f"{column.name}={found[0][0].strip() or 'space'}") if found else None
+            advice = f"; if it should, name the separator, as in --list {flag}" if flag else ""
+            summary.note(f"--list splits no cell of {column.name!r}{advice}")
+        return given
 
     def _note_stray_words(self, column: ColumnEvidence) -> None:
         """Add a note to the summary if a mostly numeric column is text only because of a few cells."""
@@ -269,8 +313,12 @@ class ColumnFormats:
         return InvalidInputError(f"{text!r} {problem}", field=self._table.summary.where(line, column.name))
 
 
-def _as_list(text: str) -> Any:
-    return cells.as_feature(cells.parse_list_literal(text)) or cells.split_list(text)
+def read_feature(value: object, name: str, summary: FileSummary) -> Any:
+    """Convert a value of the feature `name` with `as_feature`, and note if part of it cannot be kept."""
+    if not cells.is_nested(value):
+        return cells.as_feature(value)
+    summary.note(f"{name!r} holds objects or nested lists, which are left out because no feature can be one")
+    return cells.as_feature(value) or None
 
 
 def _native_kind(types: Collection[type]) -> str:

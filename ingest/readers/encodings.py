@@ -18,16 +18,31 @@ _BOM_ENCODINGS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
-_WINDOWS_CODE_PAGES = ("cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp932", "cp949")
-_COMMON_CODE_PAGES = [*_WINDOWS_CODE_PAGES, "gb18030", "big5"]
+_WINDOWS_CODE_PAGES = ("cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp874")
+# For each East Asian encoding, the two-byte codes of the characters that make up most everyday text: Hangul,
+# the first level of hanzi, and kana with the first level of kanji. The narrowest ranges come first.
+_EVERYDAY_CODES = {
+    "cp949": re.compile(rb"[\xb0-\xc8][\xa1-\xfe]"),
+    "gb18030": re.compile(rb"[\xa1\xa3\xb0-\xd7][\xa1-\xfe]"),
+    "euc_jp": re.compile(rb"[\xa1\xa4\xa5\xb0-\xcf][\xa1-\xfe]"),
+    "cp932": re.compile(rb"[\x81-\x83\x88-\x98][\x40-\xfc]"),
+    "big5": re.compile(rb"[\xa1\xa4-\xc6][\x40-\x7e\xa1-\xfe]"),
+}
+_COMMON_CODE_PAGES = [*_WINDOWS_CODE_PAGES, *_EVERYDAY_CODES]
+_MAX_SUGGESTIONS = 5
 _BLOCK_BYTES = 2**20
 _SAMPLE_WORDS = 5000
-_NON_ASCII_WORD = re.compile(rb"(?<![A-Za-z])[A-Za-z]*[\x80-\xff][A-Za-z\x80-\xff]*")
+# A word with bytes above ASCII. The second byte of a Japanese or Chinese character may be an ASCII sign.
+_NON_ASCII_WORD = re.compile(rb"(?<![A-Za-z])[A-Za-z]*(?:[\x80-\xff][@\[-`{}~]?[A-Za-z]*)+")
 # What other code pages look like when read as Windows-1252: runs of accents, symbols inside words, and
 # capitals or rare letters in the middle of a word.
 _NOT_WESTERN = re.compile(
     r"[À-ÿ]{4}|[^\W\d][£¥¦¨¯±¹³¼½¾¿\u02c6\u02dcƒ†‡‰][^\W\d]|[£¥¯][a-zà-ÿ]|[a-z][¹¾¿]|[a-z][À-ÖØ-ÞŒŸ]|[ðþÐÞ\ufffd]"
     r"|[a-z][ŽŠŸ]|[ŽŠŸ][a-z]*[\u2018-\u201aƒ„…]"
+    # Two bytes to a character: runs with no ASCII letter, other than one sign repeated, as in €€€.
+    r"|^(?![«“„¿¡])([^\0-\x7f])(?!\1|[»”…])[^\0-\x7f]$|([^\0-\x7f])(?!\2)[^\0-\x7f][^\0-\x7f»”…]"
+    # Czech and Turkish letters, which come out as Western ones in places where those do not occur.
+    r"|[ìùý][a-z]|ø.*[íáý]|[íáý].*ø"
 )
 
 
@@ -40,19 +55,21 @@ def detect_encoding(path: Path, given_encoding: str | None, summary: FileSummary
     bom_encoding = next((name for bom, name in _BOM_ENCODINGS.items() if start.startswith(bom)), None)
     encoding = bom_encoding or _detect_bomless_utf16(start) or "utf-8"
     line = _first_bad_line(path, encoding)
+    doubt = ""
     if line is not None and encoding == "utf-8":
-        encoding = (
-            _check_encoding(given_encoding) if given_encoding else _guess_code_page(path, summary.where(line))
-        )
+        if given_encoding:
+            encoding = _check_encoding(given_encoding)
+        else:
+            words = _non_ascii_words(path)
+            encoding = _guess_code_page(words, summary.where(line))
+            doubt = f", in which a word is {_example(words, encoding)!r} (--encoding sets another)"
         line = _first_bad_line(path, encoding)
     if line is not None:
         raise InvalidInputError(
             f"is not {encoding} like the rest; save it as UTF-8", field=summary.where(line)
         )
     if not encoding.startswith("utf-8"):
-        summary.infer(
-            f"encoding {encoding}" + ("" if bom_encoding or given_encoding else " (--encoding sets another)")
-        )
+        summary.infer(f"encoding {encoding}{doubt}")
     return encoding
 
 
@@ -94,26 +111,46 @@ def _first_bad_line(path: Path, encoding: str) -> int | None:
     return None
 
 
-def _guess_code_page(path: Path, where: str) -> str:
+def _guess_code_page(words: list[bytes], where: str) -> str:
     """Return cp1252 if at most 5% of the non-ASCII words look wrong in it.
 
     Otherwise raise InvalidInputError, suggesting likely encodings for the user to choose from.
     """
-    words = _non_ascii_words(path)
     # If at least half of the words are valid UTF-8, the file is UTF-8 with some bad bytes.
     if sum(word.decode(errors="ignore").encode() == word for word in words) >= len(words) / 2:
         raise InvalidInputError("is not UTF-8 like the rest of the file; save it as UTF-8", field=where)
     implausible = sum(bool(_NOT_WESTERN.search(word.decode("cp1252", "replace"))) for word in words)
     if implausible <= len(words) / 20:
         return "cp1252"
-    guesses = [guess.encoding for guess in from_bytes(b" ".join(words), cp_isolation=_COMMON_CODE_PAGES)]
-    word = max(words, key=len)[:40]
-    suggestions = (
-        f"{name} if {word.decode(name, 'replace')!r} is right" for name in (*guesses[:4], "cp1252")
-    )
+    names = [*_likely_code_pages(words)[:_MAX_SUGGESTIONS], "cp1252"]
+    suggestions = (f"{name} if {_example(words, name)!r} is right" for name in names)
     raise InvalidInputError(
         f"is not UTF-8, and does not say what it is; add --encoding {', '.join(suggestions)}", field=where
     )
+
+
+def _likely_code_pages(words: list[bytes]) -> list[str]:
+    """Return the code pages that could have written `words`, the likeliest first.
+
+    charset-normalizer needs more text than a few short words, so East Asian encodings whose everyday
+    characters cover nine tenths of the bytes go before its guesses.
+    """
+    text = b" ".join(words)
+    everyday = [
+        name
+        for name, codes in _EVERYDAY_CODES.items()
+        if _count_non_ascii(codes.sub(b"", text)) <= _count_non_ascii(text) / 10
+    ]
+    guesses = [guess.encoding for guess in from_bytes(text, cp_isolation=_COMMON_CODE_PAGES)]
+    return list(dict.fromkeys([*everyday[:3], *guesses, *everyday]))
+
+
+def _count_non_ascii(text: bytes) -> int:
+    return sum(byte > 0x7F for byte in text)
+
+
+def _example(words: list[bytes], encoding: str) -> str:
+    return max(words, key=len)[:40].decode(encoding, "replace")
 
 
 def _non_ascii_words(path: Path) -> list[bytes]:

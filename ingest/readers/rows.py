@@ -1,30 +1,30 @@
-"""Presents CSV, TSV, JSON and Parquet files through one interface: named columns and numbered rows."""
+"""Presents CSV, JSON, Parquet and Excel files through one interface: named columns and numbered rows."""
 
 import difflib
-from collections.abc import Callable, Collection, Iterator, Sequence
+import shlex
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import polars as pl
-
-from ingest.readers.delimited import DELIMITER_NAMES, PADDING, delimited_rows, find_layout
+from ingest.readers.bad_rows import BadRows
+from ingest.readers.delimited import delimited_rows
 from ingest.readers.encodings import detect_encoding
-from ingest.readers.json_values import SNIFF_CHARACTERS, json_values, looks_like_json
-from ingest.readers.names import normalise_name
+from ingest.readers.json_records import JsonRecords, flatten, json_records
+from ingest.readers.json_values import SNIFF_CHARACTERS, looks_like_json
+from ingest.readers.layout import find_layout
+from ingest.readers.names import DELIMITER_NAMES, normalise_name
 from ingest.readers.options import ReadOptions
-from ingest.readers.source import first_bytes, plain_file
+from ingest.readers.parquet import scan_parquet
+from ingest.readers.source import first_bytes, is_workbook, plain_file
 from ingest.readers.summary import FileSummary
+from ingest.readers.workbooks import sheet_as_csv
 from mirec.errors import InvalidInputError
-from mirec.signals import let_ctrl_c_interrupt_system_calls
 from mirec.wire.decoding import clipped
 
-let_ctrl_c_interrupt_system_calls()
-
 Rows = Iterator[tuple[int, Sequence[Any]]]
-_PARQUET_BATCH_ROWS = 20_000
-_MAX_NESTING_DEPTH = 8
 
 
 @dataclass
@@ -32,20 +32,29 @@ class Table:
     """An open input file, whose rows can be read more than once."""
 
     columns: list[str]
-    summary: FileSummary
-    # Reads the rows from the start, and records dropped rows in the summary passed to it.
-    _read: Callable[[FileSummary], Rows]
+    bad_rows: BadRows
+    # Reads the rows from the start, and reports those that it drops to the BadRows passed to it.
+    read: Callable[[BadRows], Rows]
     delimiter: str | None = None
+    # False if the first row is data, so that only `--columns` can name the columns.
+    has_header: bool = True
+    # Reads a JSON file's objects as they are written.
+    records: JsonRecords | None = None
+    # Turns the file's rows into those that the table yields, which may be several for each.
+    expand: Callable[[Rows, BadRows], Rows] = lambda rows, _: rows
+
+    @property
+    def summary(self) -> FileSummary:
+        return self.bad_rows.summary
 
     def rows(self) -> Rows:
         """Yield each row with its line number (row number in Parquet), and count it in the summary."""
-        for row in self._read(self.summary):
-            self.summary.rows += 1
-            yield row
+        return self.expand(self.bad_rows.counted(self.read(self.bad_rows)), self.bad_rows)
 
     def preview(self) -> Rows:
-        """Yield the same rows as `rows`, without changing the summary."""
-        return self._read(FileSummary(self.summary.file, self.summary.format))
+        """Yield the same rows as `rows`, without changing the summary or stopping at a bad row."""
+        ignored = self.bad_rows.for_preview()
+        return self.expand(self.read(ignored), ignored)
 
     def find(self, name: str) -> int | None:
         """Return a column's index, or None. An exact match is preferred to a normalised one."""
@@ -60,7 +69,7 @@ class Table:
             )
         return matches[0] if matches else None
 
-    def require(self, name: str, flag: str) -> int:
+    def require(self, name: str, flag: str, advice: str = "") -> int:
         """Return a column's index, or raise an error that names `flag` and lists the columns."""
         found = self.find(name)
         if found is not None:
@@ -68,124 +77,139 @@ class Table:
         similar = difflib.get_close_matches(name, self.columns, 1)
         hint = f"did you mean {similar[0]!r}? It" if similar else "it"
         listed = ", ".join(repr(clipped(column)) for column in self.columns[:30])
-        raise InvalidInputError(
-            f"{self.summary.file} has no column {name!r}; {hint} has {listed}", field=flag
-        )
+        if self.delimiter and len(self.columns) == 1:
+            advice = "--delimiter names the sign between its cells, as in --delimiter space"
+        message = f"{self.summary.file} has no column {name!r}; {hint} has {listed}"
+        raise InvalidInputError(f"{message}; {advice}" if advice else message, field=flag)
 
 
 @contextmanager
 def open_table(
-    path: Path, expected: Collection[str], options: ReadOptions, summary: FileSummary
+    path: Path,
+    expected: Collection[str],
+    options: ReadOptions,
+    summary: FileSummary,
+    *,
+    is_main: bool,
+    partitions: Mapping[str, str | None],
 ) -> Iterator[Table]:
     """Open a file as a Table, detecting its format from its content rather than its name.
 
-    The `expected` column names help to find the header.
+    The `expected` column names help to find the header. A main file is one that `--columns` applies to
+    without naming it. `partitions` are columns to add, each with one value for every row.
     """
-    with plain_file(path) as plain:
-        if first_bytes(plain, 4) == b"PAR1":
-            yield _parquet_table(plain, summary)
-            return
-        encoding = detect_encoding(plain, options.encoding, summary)
-        with plain.open(encoding=encoding) as file:
-            start = file.read(SNIFF_CHARACTERS)
-        if not start.strip():
-            raise InvalidInputError(f"{path} is empty")
-        if looks_like_json(start):
-            yield _json_table(plain, encoding, options, summary)
-        else:
-            yield _delimited_table(plain, encoding, expected, options, summary)
-
-
-def _delimited_table(
-    path: Path, encoding: str, expected: Collection[str], options: ReadOptions, summary: FileSummary
-) -> Table:
-    with path.open(encoding=encoding) as file:
-        layout = find_layout(file, expected, options.delimiter)
-    summary.format = f"{DELIMITER_NAMES.get(layout.delimiter, repr(layout.delimiter))}-separated"
-    if layout.header_line > 1:
-        summary.infer(f"the header is on line {layout.header_line}")
-
-    def read(pass_summary: FileSummary) -> Rows:
-        with path.open(encoding=encoding) as file:
-            yield from delimited_rows(file, layout, pass_summary, skip_bad=options.skip_bad_rows)
-
-    return Table(layout.columns, summary, read, layout.delimiter)
-
-
-def json_objects(
-    path: Path, encoding: str, options: ReadOptions, summary: FileSummary
-) -> Iterator[tuple[int, dict[str, Any]]]:
-    """Yield each JSON object in the file with its line number. Any other value is a bad row."""
-
-    def report_bad_row(line: int, problem: str) -> None:
-        summary.bad_row(line, None, problem, skip=options.skip_bad_rows)
-
-    with path.open(encoding=encoding) as file:
-        for line, value in json_values(file, report_bad_row):
-            # Unwrap an object whose only value is a list, such as the body of PUT /v1/items.
-            wrapped = next(iter(value.values())) if isinstance(value, dict) and len(value) == 1 else None
-            for member in wrapped if isinstance(wrapped, list) else [value]:
-                if isinstance(member, dict):
-                    yield line, member
-                else:
-                    report_bad_row(line, "is not a JSON object")
-
-
-def _json_table(path: Path, encoding: str, options: ReadOptions, summary: FileSummary) -> Table:
-    summary.format = "JSON"
-    names: dict[str, Any] = {}
-    for _, record in json_objects(path, encoding, options, FileSummary(summary.file)):
-        names.update(_flatten(record))
-    # An object that is null in some records is not a column of its own.
-    parents = {name.rpartition(".")[0] for name in names} | {"features"}
-    columns = [name for name, last in names.items() if name not in parents or last is not None]
-
-    def read(pass_summary: FileSummary) -> Rows:
-        for line, record in json_objects(path, encoding, options, pass_summary):
-            yield line, list(map(_flatten(record).get, columns))
-
-    return Table(columns, summary, read)
-
-
-def _flatten(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    """Flatten nested objects: `{"shop": {"id": 1}}` gives `shop.id`. Keys under `features` get no prefix."""
-    flat: dict[str, Any] = {}
-    for key, value in record.items():
-        name = prefix + key.strip()
-        if isinstance(value, dict) and prefix.count(".") < _MAX_NESTING_DEPTH:
-            flat = _flatten(value, "" if name == "features" else f"{name}.") | flat
-        else:
-            flat[name] = value.strip(PADDING) if isinstance(value, str) else value
-    return flat
-
-
-def _parquet_table(path: Path, summary: FileSummary) -> Table:
-    summary.format = "Parquet"
-    with _parquet_errors(summary):
-        frame = pl.scan_parquet(path.absolute(), glob=False, hive_partitioning=False)
-        while nested := [name for name, kind in frame.collect_schema().items() if kind == pl.Struct]:
-            frame = frame.unnest(nested[0], separator=None if nested[0] == "features" else ".")
-        frame = frame.with_columns(
-            pl.col(pl.String).str.strip_chars(),
-            pl.col(pl.Binary).cast(pl.String, strict=False),
-            # Cast through text, so that 0.1 does not become 0.10000000149.
-            pl.col(pl.Float32).cast(pl.String).cast(pl.Float64),
-            pl.selectors.decimal().cast(pl.Float64),
-        )
-        columns = [name.strip() for name in frame.collect_schema()]
-
-    def read(pass_summary: FileSummary) -> Rows:
-        with _parquet_errors(pass_summary):
-            batches = frame.collect_batches(chunk_size=_PARQUET_BATCH_ROWS)
-            yield from enumerate((row for batch in batches for row in batch.iter_rows()), start=1)
-
-    return Table(columns, summary, read)
+    names = options.column_names(path, is_main=is_main)
+    bad_rows = BadRows(summary, skip=options.skip_bad_rows)
+    with plain_file(path) as plain, _open_plain(plain, expected, names, options, bad_rows) as table:
+        if names:
+            table.columns = _renamed(table, names)
+        elif not table.has_header:
+            raise _no_header_error(table, expected, is_main=is_main)
+        yield _with_partitions(table, partitions)
 
 
 @contextmanager
-def _parquet_errors(summary: FileSummary) -> Iterator[None]:
-    try:
-        yield
-    except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
-        reason = str(error).splitlines()[0]
-        raise InvalidInputError(f"{summary.file} cannot be read as Parquet: {reason}") from None
+def _open_plain(
+    path: Path, expected: Collection[str], names: Sequence[str], options: ReadOptions, bad_rows: BadRows
+) -> Iterator[Table]:
+    summary = bad_rows.summary
+    if first_bytes(path, 4) == b"PAR1":
+        summary.format = "Parquet"
+        columns, read = scan_parquet(path, summary.file)
+        yield Table(columns, bad_rows, lambda _: enumerate(read(), start=1))
+    elif is_workbook(path):
+        with sheet_as_csv(path, expected, summary) as sheet:
+            table = _delimited_table(sheet, "utf-8", ",", expected, names, bad_rows)
+            summary.format = "Excel"
+            yield table
+    else:
+        encoding = detect_encoding(path, options.encoding, summary)
+        with path.open(encoding=encoding) as file:
+            start = file.read(SNIFF_CHARACTERS)
+        if not start.strip():
+            raise InvalidInputError(f"{summary.file} is empty")
+        if looks_like_json(start):
+            yield _json_table(partial(json_records, path, encoding), bad_rows)
+        else:
+            yield _delimited_table(path, encoding, options.delimiter, expected, names, bad_rows)
+
+
+def _delimited_table(
+    path: Path,
+    encoding: str,
+    delimiter: str | None,
+    expected: Collection[str],
+    names: Sequence[str],
+    bad_rows: BadRows,
+) -> Table:
+    with path.open(encoding=encoding) as file:
+        layout = find_layout(file, expected, delimiter, names)
+    summary = bad_rows.summary
+    summary.format = f"{DELIMITER_NAMES.get(layout.delimiter, repr(layout.delimiter))}-separated"
+    if layout.header_line > 1 or (layout.header_line and names):
+        summary.infer(f"the header is on line {layout.header_line}")
+    if not layout.quoted:
+        summary.infer("quotes are part of the text")
+
+    def read(pass_bad_rows: BadRows) -> Rows:
+        with path.open(encoding=encoding) as file:
+            yield from delimited_rows(file, layout, pass_bad_rows)
+
+    return Table(layout.columns, bad_rows, read, layout.delimiter, has_header=layout.header_line > 0)
+
+
+def _json_table(records: JsonRecords, bad_rows: BadRows) -> Table:
+    bad_rows.summary.format = "JSON"
+    names: dict[str, Any] = {}
+    malformed = bad_rows.for_preview()
+    for _, record in records(malformed):
+        names.update(flatten(record))
+    if not names:
+        malformed.raise_first()
+    # An object that is null in some records, or a list of objects that is empty, is not a column of its own.
+    parents = {name.rpartition(".")[0] for name in names} | {"features"}
+    columns = [name for name, last in names.items() if name not in parents or last not in (None, [])]
+
+    def read(pass_bad_rows: BadRows) -> Rows:
+        for line, record in records(pass_bad_rows):
+            yield line, list(map(flatten(record).get, columns))
+
+    return Table(columns, bad_rows, read, records=records)
+
+
+def _renamed(table: Table, names: Sequence[str]) -> list[str]:
+    """Return `names`, padded to the table's width. A column with an empty name is not read."""
+    unnamed = len(table.columns) - len(names)
+    if unnamed < 0:
+        raise InvalidInputError(
+            f"has {len(names)} names, but {table.summary.file} has {len(table.columns)} columns; "
+            "check the names, or add --delimiter",
+            field="--columns",
+        )
+    if unnamed:
+        table.summary.note(f"--columns names the first {len(names)} of {len(table.columns)} columns")
+    return [*names, *[""] * unnamed]
+
+
+def _no_header_error(table: Table, expected: Collection[str], *, is_main: bool) -> InvalidInputError:
+    file = table.summary.file
+    numbers = [str(number) for number in range(1, len(table.columns) + 1)]
+    if "id" in expected:
+        numbers[0] = "id"
+    flag = shlex.quote(("" if is_main else f"{file}=") + ",".join(numbers))
+    return InvalidInputError(
+        f"{file} seems to have no header, as its first row looks like data: "
+        f"{clipped(', '.join(table.columns))}; name its {len(numbers)} columns in order, "
+        f"as in --columns {flag} or with words of your own, and use those names in the other flags"
+    )
+
+
+def _with_partitions(table: Table, partitions: Mapping[str, str | None]) -> Table:
+    added = {name: value for name, value in partitions.items() if table.find(name) is None}
+    if not added:
+        return table
+
+    def read(pass_bad_rows: BadRows) -> Rows:
+        return ((line, (*row, *added.values())) for line, row in table.read(pass_bad_rows))
+
+    return replace(table, columns=[*table.columns, *added], read=read)

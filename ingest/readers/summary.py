@@ -11,6 +11,8 @@ from mirec.wire.decoding import clipped
 
 # The most channels or actions that the printed summary lists.
 _MAX_LISTED = 40
+# After this many files, the printed summary lists only those with something new to say.
+_MAX_FILES_LISTED = 10
 
 
 class BadValueError(ValueError):
@@ -27,16 +29,22 @@ class FileSummary(Struct):
     format: str = ""
     rows: int = 0
     inferred: list[str] = []
-    # The kind that each feature column was read as: list, boolean, number or text.
+    # The kind that each feature column was read as: list, boolean, number, text, history or ignored.
     columns: dict[str, str] = {}
     # For each reason, the number of rows dropped and the line of the first one.
     dropped: dict[str, int] = {}
     first_dropped: dict[str, int] = {}
+    notes: list[str] = []
 
     def infer(self, note: str) -> None:
         """Record something that was inferred about the file, unless it is already recorded."""
         if note not in self.inferred:
             self.inferred.append(note)
+
+    def note(self, text: str) -> None:
+        """Record something that the user should check, unless it is already recorded."""
+        if text not in self.notes:
+            self.notes.append(text)
 
     def drop(self, reason: str, line: int) -> None:
         """Count a dropped row. `reason` is printed after the count, as in "3 with no item"."""
@@ -48,13 +56,6 @@ class FileSummary(Struct):
         unit = "row" if self.format == "Parquet" else "line"
         return f"{self.file}, {unit} {line}" + (f", column {column!r}" if column else "")
 
-    def bad_row(self, line: int, column: str | None, problem: object, *, skip: bool) -> None:
-        """Count the row as dropped if `skip` is set, and otherwise raise InvalidInputError."""
-        if not skip:
-            message = f"{problem}; fix it, or add --skip-bad-rows"
-            raise InvalidInputError(message, field=self.where(line, column))
-        self.drop(f"with a bad {column!r}" if column else "malformed", line)
-
     def lines(self) -> Iterator[str]:
         yield f"{self.file}: {self.format}, {self.rows:,} rows"
         yield from (f"  inferred: {note}" for note in self.inferred)
@@ -64,6 +65,7 @@ class FileSummary(Struct):
             )
         for reason, count in self.dropped.items():
             yield f"  dropped: {count:,} {reason} (first at line {self.first_dropped[reason]})"
+        yield from (f"  note: {note}" for note in self.notes)
 
 
 class Summary(Struct):
@@ -95,18 +97,30 @@ class Summary(Struct):
         """Raise an error that names `flag` unless each of `names` was read as a feature column."""
         read = {normalise_name(column) for file in self.files for column in file.columns}
         for name in names:
-            if normalise_name(name) not in read:
+            if read.isdisjoint(map(normalise_name, (name, name.partition("=")[0]))):
                 raise InvalidInputError(f"no feature comes from a column {name!r}", field=flag)
 
     def lines(self) -> Iterator[str]:
-        for file in self.files:
-            yield from file.lines()
+        yield from self._file_lines()
         if self.pages:
             yield f"{self.pages:,} pages from {self.first} to {self.last}"
             yield f"  {self.shown:,} items shown, {self.items:,} distinct, to {self.users:,} users"
             yield f"  channels: {_format_counts(self.channels)}"
             yield f"  actions: {_format_counts(self.actions) or 'none, so there is nothing to learn from'}"
         yield from (f"note: {note}" for note in self.notes)
+
+    def _file_lines(self) -> Iterator[str]:
+        said: set[str] = set()
+        unlisted = []
+        for index, file in enumerate(self.files):
+            heading, *details = file.lines()
+            if index < _MAX_FILES_LISTED or file.dropped or not said.issuperset(details):
+                yield from (heading, *details)
+                said.update(details)
+            else:
+                unlisted.append(file.rows)
+        if unlisted:
+            yield f"{len(unlisted):,} more files like those: {sum(unlisted):,} rows"
 
 
 def _format_counts(counts: Mapping[str, int]) -> str:

@@ -1,9 +1,12 @@
 """Reads a column of times, whose format is inferred from all of its cells."""
 
+import re
+import time
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, timedelta, tzinfo
 
-from ingest.readers.cells import is_empty, reject_rounded
+from ingest.readers.cells import is_absent
 from ingest.readers.options import ReadOptions
 from ingest.readers.summary import BadValueError, FileSummary
 from mirec.errors import InvalidInputError
@@ -17,6 +20,8 @@ from mirec.parsing.times import (
     parse_written,
 )
 from mirec.settings.values import time_zone
+from mirec.wire.decoding import clipped
+from mirec.wire.times import iso
 
 _UNIT_MS = {"seconds": 1000, "milliseconds": 1, "microseconds": 1e-3, "nanoseconds": 1e-6}
 # Spreadsheets store a time as days since this epoch. The range covers the years 2000 to 2050.
@@ -24,6 +29,26 @@ _SPREADSHEET_EPOCH = datetime(1899, 12, 30)
 _SPREADSHEET_DAYS = (36_526, 55_153)
 # Later times are rejected. This is far enough before the year 10000 to be valid in any time zone.
 _MAX_EPOCH_MS = 2.5e14
+# A log's times are plausible from the start of 1990 until a day from now.
+_EARLIEST_PLAUSIBLE_MS = 631_152_000_000
+_DAY_MS = 86_400_000
+# Dates written as digits alone that pass for epoch numbers, by their length.
+_DIGIT_PATTERNS = {
+    6: ("%y%m%d",),
+    8: ("%y%m%d%H", "%d%m%Y"),
+    10: ("%Y%m%d%H", "%y%m%d%H%M"),
+    12: ("%y%m%d%H%M%S",),
+    17: ("%Y%m%d%H%M%S%f",),
+}
+# A long number that a spreadsheet has rounded to scientific notation, such as 1.23457E+15.
+_ROUNDED_NUMBER = re.compile(r"\d(?:[.,]\d{1,8})?[eE]\+\d\d")
+# The names that columns of times usually have.
+TIME_COLUMN_NAME = re.compile(r"(?i:time|date|stamp|(?:^|[\W_])(?:at|ts|on)$)|[a-z](?:At|Ts)$")
+
+
+def is_plausible(time_ms: float) -> bool:
+    """Return whether a log could have this time."""
+    return _EARLIEST_PLAUSIBLE_MS <= time_ms <= time.time() * 1000 + _DAY_MS
 
 
 @dataclass
@@ -37,10 +62,15 @@ class TimeEvidence:
     first_ambiguous: tuple[int, str] | None = None
     all_compact: bool = True
     all_spreadsheet_days: bool = True
+    # The latest cell added. A page's rows share one time, which need not be examined again.
+    previous: object = None
 
     def add(self, line: int, cell: object) -> None:
+        if cell == self.previous:
+            return
+        self.previous = cell
         text = str(cell)
-        if is_empty(cell) or not any(map(str.isdigit, text)):
+        if is_absent(cell) or not any(map(str.isdigit, text)):
             return
         self.all_compact = self.all_compact and is_compact(text)
         if self.all_spreadsheet_days:
@@ -59,6 +89,9 @@ class TimeReader:
         self, evidence: TimeEvidence, column: str, options: ReadOptions, summary: FileSummary
     ) -> None:
         self._summary = summary
+        self._column = column
+        self._noted_implausible = False
+        self._previous: tuple[object, int | None] = (None, None)
         self._zone = _zone(options.timezone)
         self._format = options.time_format
         self._zone_given = options.timezone is not None
@@ -78,11 +111,20 @@ class TimeReader:
             summary.infer(f"dates are {'day' if self._day_first else 'month'} first")
 
     def __call__(self, cell: object) -> int | None:
-        """Return the cell's time in epoch milliseconds, or None if it is empty."""
-        if is_empty(cell):
+        """Return the cell's time in epoch milliseconds, or None if it is empty. Note an implausible one."""
+        if cell != self._previous[0]:
+            time_ms = self.read(cell)
+            self._previous = cell, time_ms
+            if time_ms is not None and not self._noted_implausible and not is_plausible(time_ms):
+                self._note_implausible(str(cell), time_ms)
+        return self._previous[1]
+
+    def read(self, cell: object) -> int | None:
+        """Return the cell's time in epoch milliseconds, plausible or not, or None if it is empty."""
+        if is_absent(cell):
             return None
-        if isinstance(cell, str):
-            reject_rounded(cell)
+        if isinstance(cell, str) and _ROUNDED_NUMBER.fullmatch(cell):
+            raise BadValueError(cell, "has lost digits, as in a spreadsheet; export the column as text")
         try:
             parsed = self._parse(cell)
             if isinstance(parsed, datetime):
@@ -93,7 +135,16 @@ class TimeReader:
             raise BadValueError(str(error), "can mean several time zones, so it needs --timezone") from None
         except (ValueError, OverflowError):
             pass
-        raise BadValueError(cell, "is not a time since 1970 that we can read (see --time-format)")
+        advice = _format_advice(str(cell)) or "see --time-format"
+        raise BadValueError(cell, f"is not a time since 1970 that we can read ({advice})")
+
+    def _note_implausible(self, text: str, time_ms: int) -> None:
+        self._noted_implausible = True
+        advice = _format_advice(text) or "check the column, and its unit (--time-format)"
+        self._summary.note(
+            f"{clipped(text)!r} in {self._column!r} is read as {iso(time_ms / 1000)}, "
+            f"an implausible time for a log; {advice}"
+        )
 
     def _parse(self, cell: object) -> datetime | float:
         """Return a datetime, which may have no time zone, or epoch milliseconds."""
@@ -120,6 +171,16 @@ class TimeReader:
         if not self._zone_given:
             self._summary.infer("times without a zone are UTC (--timezone sets another)")
         return parsed.replace(tzinfo=self._zone)
+
+
+def _format_advice(text: str) -> str | None:
+    """Name the `--time-format` under which a run of digits is a plausible time, if there is one."""
+    for pattern in _DIGIT_PATTERNS.get(len(text), ()) if text.isdigit() else ():
+        with suppress(ValueError):
+            parsed = datetime.strptime(text, pattern).replace(tzinfo=UTC)
+            if is_plausible(parsed.timestamp() * 1000):
+                return f"--time-format {pattern} reads it as {iso(parsed.timestamp())}"
+    return None
 
 
 def _number(text: str) -> float | None:

@@ -9,10 +9,12 @@ from mirec.errors import InvalidInputError
 from mirec.wire.address import DEFAULT_URL
 from mirec_cli.options import (
     AsJson,
+    Columns,
     Dates,
     Decimal,
     Delimiter,
     Encoding,
+    Ignored,
     ItemId,
     KeepNames,
     Key,
@@ -26,6 +28,7 @@ from mirec_cli.options import (
 )
 
 if TYPE_CHECKING:
+    from ingest.importers.action_files import ActionFile
     from ingest.readers.summary import Summary
 
 app = typer.Typer()
@@ -38,15 +41,18 @@ def _column(text: str) -> Any:
 
 
 Files = Annotated[
-    list[Path], typer.Argument(metavar="FILE...", help="Files to import, plain or compressed, in any order.")
+    list[Path],
+    typer.Argument(metavar="FILE...", help="Files or folders to import, plain or compressed, in any order."),
 ]
 Out = Annotated[Path, typer.Option("--out", metavar="LOGS", help="The folder to write the logs to.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier import in that folder.")]
 Items = Annotated[
-    Path | None, typer.Option("--items", metavar="FILE", help="A file of item features, one item a row.")
+    Path | None,
+    typer.Option("--items", metavar="FILE", help="A file or folder of item features, one item a row."),
 ]
 Users = Annotated[
-    Path | None, typer.Option("--users", metavar="FILE", help="A file of user features, one user a row.")
+    Path | None,
+    typer.Option("--users", metavar="FILE", help="A file or folder of user features, one user a row."),
 ]
 
 
@@ -75,18 +81,50 @@ def metarank(
 def table(
     command: typer.Context,
     paths: Files,
-    user: Annotated[str, _column("Column with the user id.")],
-    item: Annotated[str, _column("Column with the item id.")],
-    time: Annotated[str, _column("Column with the time at which the item was shown.")],
+    item: Annotated[
+        str, _column("Column with the item id, or with a page's list of them, such as [1, 2] or N1-0 N2-1.")
+    ],
+    out: Out,
+    user: Annotated[str | None, _column("Column with the user id. Without it, pages are anonymous.")] = None,
+    time: Annotated[
+        str | None,
+        _column("Column with the time at which the item was shown. Without it, the rows' order stands in."),
+    ] = None,
     label: Annotated[
-        list[str],
+        list[str] | None,
         typer.Option(
             metavar="ACTION=COL",
-            help="An action and the column with its outcome: yes or no, or an amount. May be repeated.",
+            help="An action and the column with its outcome: yes or no, an amount, a time, or a page's list "
+            "of outcomes or ids. It may have a condition, such as 'click=rating>=4' or click=type=tap. "
+            "May be repeated.",
         ),
-    ],
-    channel: Annotated[str, _column("Column with the item's channel, in the log or the items file.")],
-    out: Out,
+    ] = None,
+    channel: Annotated[
+        str | None,
+        _column("Column with the item's channel, in the log or the items file. Without it, all are other."),
+    ] = None,
+    event: Annotated[
+        str | None,
+        typer.Option(
+            metavar="COL[=TYPE]",
+            help="Column with each row's type of event, and the type that means shown, such as "
+            "type=impression. Every other type is an action.",
+        ),
+    ] = None,
+    actions: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="ACTION=FILE",
+            help="A file with a row for each action, such as click=clicks.csv, matched to the log by request "
+            "or by user and item. FILE alone has the --event column. May be repeated.",
+        ),
+    ] = None,
+    impressions: Annotated[
+        str | None, _column("Column that lists the items shown with the one that the row acts on.")
+    ] = None,
+    history: Annotated[
+        str | None, _column("Column that lists earlier clicks, oldest first, in the log or the users file.")
+    ] = None,
     request: Annotated[
         str | None,
         _column("Column with the request id, which groups rows into pages. Without it, each row is a page."),
@@ -115,20 +153,27 @@ def table(
     time_format: TimeFormat = None,
     timezone: Timezone = None,
     lists: Lists = None,
+    columns: Columns = None,
+    ignored: Ignored = None,
     keep_names: KeepNames = False,
     skip_bad_rows: SkipBadRows = False,
     as_json: AsJson = False,
 ) -> None:
-    """Import a CSV, TSV, JSON Lines or Parquet log that has one row for each item shown."""
-    from ingest.importers.log_rows import LogColumns
+    """Import a CSV, TSV, JSON Lines, Parquet or Excel log, with a row for each item shown, page or event."""
+    from ingest.importers.log_columns import LogColumns
     from ingest.importers.side_files import side_files
     from ingest.importers.table import import_table
 
-    optional = request, position, seen, score, context or (), item_feature or ()
-    columns = LogColumns(user, item, time, channel, _parse_labels(label), *optional)
-    sides = side_files(items, item_id, users, user_id)
-    options = read_options(command)
-    summary = import_table(paths, columns, out, side_files=sides, options=options, overwrite=overwrite)
+    optional = request, position, seen, score, context or (), item_feature or (), event, impressions, history
+    summary = import_table(
+        paths,
+        LogColumns(user, item, time, channel, _parse_labels(label or []), *optional),
+        out,
+        side_files=side_files(items, item_id, users, user_id),
+        options=read_options(command),
+        action_files=[_parse_action_file(flag) for flag in actions or ()],
+        overwrite=overwrite,
+    )
     _print_summary(summary, f"Wrote {out}", as_json=as_json)
 
 
@@ -141,6 +186,16 @@ def _parse_labels(flags: list[str]) -> dict[str, str]:
         if labels.setdefault(action, column) != column:
             raise InvalidInputError(f"{action} is given twice", field="--label")
     return labels
+
+
+def _parse_action_file(flag: str) -> "ActionFile":
+    from ingest.importers.action_files import ActionFile
+
+    action, _, file = flag.partition("=")
+    if Path(flag).exists() or not (action and file):
+        return ActionFile(None, Path(flag))
+    # A shell does not expand a ~ that comes after the equals sign.
+    return ActionFile(action.strip(), Path(file).expanduser())
 
 
 @app.command()
@@ -156,6 +211,8 @@ def load(
     delimiter: Delimiter = None,
     decimal: Decimal = None,
     lists: Lists = None,
+    columns: Columns = None,
+    ignored: Ignored = None,
     keep_names: KeepNames = False,
     skip_bad_rows: SkipBadRows = False,
     as_json: AsJson = False,

@@ -15,7 +15,7 @@ import msgspec
 import polars as pl
 import pytest
 
-from ingest.importers.log_rows import LogColumns
+from ingest.importers.log_columns import LogColumns
 from ingest.importers.side_files import SideFile
 from ingest.importers.table import import_table
 from ingest.readers.options import ReadOptions

@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ingest.readers import json_values as streaming
-from ingest.readers.cells import as_id
-from ingest.readers.delimited import find_layout
+from ingest.readers.ids import as_id
+from ingest.readers.layout import find_layout
 from mirec.parsing.numbers import parse_number
 
 RECORDS = st.lists(
@@ -78,4 +78,4 @@ def test_a_bad_line_costs_only_itself():
 
 def test_with_no_known_name_the_delimiter_is_the_one_that_fits_most_rows():
     layout = find_layout(io.StringIO("Prices\nsku;net;gross\na;1,5;1,8\nb;2,5;3,0\n"), ["id"], None)
-    assert layout == (";", 2, ["sku", "net", "gross"])
+    assert layout == (";", 2, ["sku", "net", "gross"], True)

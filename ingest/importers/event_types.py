@@ -1,0 +1,109 @@
+"""Reads a log in which each row is an event, and a column has its type: shown, or the name of an action."""
+
+import re
+import shlex
+from collections import Counter
+from collections.abc import Collection, Sequence
+from itertools import islice
+from typing import NamedTuple
+
+from ingest.importers.log_columns import LogColumns, parse_test
+from ingest.readers.cells import is_empty
+from ingest.readers.names import normalise_name
+from ingest.readers.rows import Table
+from mirec.errors import InvalidInputError
+from mirec.features.values import as_category
+from mirec.wire.events import EXPOSURE
+
+# The types that mean shown beyond doubt, the earliest in a page's life first.
+_SHOWN_TYPES = ("served", "impression", "impressions", "impr", "imp", "shown", "show", "display", EXPOSURE)
+# These may mean shown, or that the item's own page was opened.
+_VIEW_TYPES = ("view", "viewed", "pv", "pageview", "page_view", "seen")
+_TYPE_COLUMN_NAME = re.compile(r"(?:event|action|behaviou?r|interaction)(?:type|name)?|type")
+_MAX_TYPES = 100
+_ROWS_SAMPLED = 5000
+
+
+class EventTypes(NamedTuple):
+    """A file's column of event types."""
+
+    column_index: int
+    # The types that mean shown. If there are none, the log has only actions.
+    shown: frozenset[str]
+    # The action that each other type stands for.
+    actions: dict[str, str]
+
+
+def type_name(cell: object) -> str | None:
+    """Return the form in which words are compared: lower case, with 1.0 and true the same as 1."""
+    return None if is_empty(cell) else (as_category(str(cell)) or "").lower() or None
+
+
+def find_event_types(table: Table, event: str, columns: LogColumns, *, only_actions: bool) -> EventTypes:
+    """Find the column that `event` names, and decide what each of its types means.
+
+    A type is the action of its own name, unless a label such as `click=TYPE_COLUMN=tap` renames it.
+    """
+    test = parse_test(event, table)
+    if test.operator not in ("", "="):
+        raise InvalidInputError("expected COL or COL=TYPE, such as type=impression", field="--event")
+    index = table.require(test.column, "--event")
+    types = _distinct_types(table, index)
+    shown = frozenset(filter(None, map(type_name, test.operand.split(","))))
+    if not shown and not only_actions:
+        shown = frozenset([name for name in _SHOWN_TYPES if name in types][:1])
+        for name in shown:
+            table.summary.infer(f"the type {name!r} means shown")
+    # Beside another type that means shown, an impression means that the item came into view.
+    actions = {name: EXPOSURE if name == "impression" else name for name in types if name not in shown}
+    for action, label in columns.labels.items():
+        rename = parse_test(label, table)
+        if rename.operator == "=" and table.find(rename.column) == index:
+            actions |= {name: action for name in map(type_name, rename.operand.split(",")) if name}
+    return EventTypes(index, shown, actions)
+
+
+def _distinct_types(table: Table, index: int) -> set[str]:
+    cells: set[str] = set()
+    for _, row in table.preview():
+        if row[index] is not None:
+            cells.add(str(row[index]))
+        if len(cells) > _MAX_TYPES:
+            raise InvalidInputError(
+                f"{table.columns[index]!r} has over {_MAX_TYPES} values, so it is not a column of types",
+                field="--event",
+            )
+    return set(filter(None, map(type_name, cells)))
+
+
+def looks_like_types(words: Collection[str]) -> bool:
+    """Return whether a column's distinct words are likelier to be types of events than a yes and a no."""
+    names = set(map(type_name, words))
+    is_known = not names.isdisjoint((*_SHOWN_TYPES, *_VIEW_TYPES))
+    return len(names) <= _MAX_TYPES and (is_known or ("click" in names and len(names) > 1))
+
+
+def event_flag(table: Table, column: str, words: Sequence[str], action: str = "click") -> str:
+    """Return the flags that read `column`, whose distinct `words` are given commonest first."""
+    names = list(dict.fromkeys(filter(None, map(type_name, words))))
+    lists = [name for name in table.columns if normalise_name(name) in ("impression", "impressions")]
+    shown = next((name for name in (*_SHOWN_TYPES, *_VIEW_TYPES) if name in names), None)
+    if lists and shown not in _SHOWN_TYPES:
+        shown = None
+    flags = ["--event", f"{column}={shown}" if shown else column]
+    flags += ["--impressions", lists[0]] if lists else []
+    others = [name for name in names if name != shown]
+    if others and action not in others:
+        return f"{shlex.join(flags)} (each other type becomes an action: {', '.join(others[:10])})"
+    return shlex.join(flags)
+
+
+def event_advice(table: Table) -> str:
+    """Name the flags that read the table as events, if a column is named like one of types."""
+    for index, column in enumerate(table.columns):
+        if _TYPE_COLUMN_NAME.fullmatch(normalise_name(column)):
+            counts = Counter(str(row[index] or "") for _, row in islice(table.preview(), _ROWS_SAMPLED))
+            words = [word for word, _ in counts.most_common()]
+            if normalise_name(column) != "type" or looks_like_types(words):
+                return f"if {column!r} has the types of events, use {event_flag(table, column, words)}"
+    return ""

@@ -1,0 +1,200 @@
+"""Stages Metarank's events: items, users, rankings and interactions, in any order."""
+
+from collections import Counter
+from functools import partial
+from typing import Any
+
+import msgspec
+from msgspec import Struct
+
+from ingest.importers.staging import (
+    Kind,
+    Stage,
+    StagedAction,
+    StagedPage,
+    StagedSlot,
+    encode_features,
+    unshown_key,
+)
+from ingest.readers.bad_rows import BadRows
+from ingest.readers.columns import read_feature
+from ingest.readers.ids import id_reader
+from ingest.readers.json_records import JsonRecords
+from ingest.readers.options import ReadOptions
+from ingest.readers.summary import BadValueError, FileSummary
+from ingest.readers.times import TimeEvidence, TimeReader
+from mirec.features.values import as_number
+from mirec.wire.events import EXPOSURE
+
+Id = str | int | float
+_KINDS = ("item", "user", "ranking", "interaction")
+
+
+class MetarankField(Struct):
+    """One name and value in a `fields` list."""
+
+    name: str
+    value: Any = None
+
+
+class MetarankRecord(Struct, kw_only=True):
+    """The base of events and ranked items, which carry features in `fields` as a list or an object."""
+
+    fields: list[MetarankField] | dict[str, Any] | None = None
+
+    def features(self, summary: FileSummary) -> dict[str, Any]:
+        """Return the features by name, including nulls, which in an update remove a feature."""
+        fields = self.fields or {}
+        pairs = (
+            fields.items() if isinstance(fields, dict) else ((field.name, field.value) for field in fields)
+        )
+        return {name: read_feature(value, name, summary) for name, value in pairs}
+
+    def present_features(self, summary: FileSummary) -> dict[str, Any]:
+        """Return the features that are not null."""
+        return {name: value for name, value in self.features(summary).items() if value is not None}
+
+
+class MetarankItem(MetarankRecord):
+    """One item of a ranking event. `relevancy` is its upstream score."""
+
+    id: Id
+    relevancy: float | str | None = None
+
+
+class MetarankEvent(MetarankRecord):
+    """An event of any of the four kinds. Which attributes are required depends on the kind."""
+
+    timestamp: Id | None = None
+    id: Id | None = None
+    item: Id | None = None
+    user: Id | None = None
+    session: Id | None = None
+    ranking: Id | None = None
+    type: str | None = None
+    items: list[MetarankItem] | None = None
+
+
+def holds_events(records: JsonRecords, bad_rows: BadRows) -> bool:
+    """Return whether a JSON file starts with one of Metarank's events."""
+    for _, record in records(bad_rows.for_preview()):
+        return _kind_of(record) in _KINDS and not record.keys().isdisjoint(("fields", "items", "ranking"))
+    return False
+
+
+def stage_events(
+    stage: Stage, records: JsonRecords, bad_rows: BadRows, options: ReadOptions, *, only: Kind | None = None
+) -> dict[Kind, set[str]]:
+    """Stage a file's events, or `only` those of one kind, and return the names of items' and users' fields.
+
+    The file is read twice: first to infer the time format, then for the events.
+    """
+    summary = bad_rows.summary
+    summary.format = "Metarank events"
+    evidence = TimeEvidence()
+    for line, record in records(bad_rows.for_preview()):
+        evidence.add(line, record.get("timestamp"))
+    stager = _EventStager(stage, TimeReader(evidence, "timestamp", options, summary), summary)
+    readable: Counter[str] = Counter()
+
+    def advice(kind: str) -> str | None:
+        return (
+            f"fix it, as no {kind} event so far can be read"
+            if kind in _KINDS and not readable[kind]
+            else None
+        )
+
+    for line, record in bad_rows.counted(records(bad_rows)):
+        kind = _kind_of(record)
+        try:
+            if kind not in _KINDS:
+                raise BadValueError(
+                    record.get("event"), f"is not an `event` of Metarank's: {', '.join(_KINDS)}"
+                )
+            if only and kind != only:
+                summary.drop(f"that are not {only} events", line)
+            elif reason := stager.add(kind, msgspec.convert(record, MetarankEvent)):
+                summary.drop(reason, line)
+            readable[kind] += 1
+        except (BadValueError, msgspec.ValidationError) as error:
+            bad_rows.add(line, None, error, partial(advice, kind))
+    return stager.field_names
+
+
+def _kind_of(record: dict[str, Any]) -> str:
+    return str(record.get("event")).strip().lower()
+
+
+class _EventStager:
+    """Adds the events of one file to the stage."""
+
+    def __init__(self, stage: Stage, read_time: TimeReader, summary: FileSummary) -> None:
+        self.field_names: dict[Kind, set[str]] = {"item": set(), "user": set()}
+        self._stage = stage
+        self._read_time = read_time
+        self._summary = summary
+        self._id_readers = {
+            name: id_reader(name, summary) for name in ("id", "item", "user", "session", "ranking", "type")
+        }
+
+    def add(self, kind: str, event: MetarankEvent) -> str | None:
+        """Stage one event. Return the reason if it is dropped, and None otherwise."""
+        if kind in ("item", "user"):
+            return self._add_features("item" if kind == "item" else "user", event)
+        time_ms = self._read_time(event.timestamp)
+        if time_ms is None:
+            raise BadValueError("timestamp", "is missing")
+        return (self._add_ranking if kind == "ranking" else self._add_interaction)(event, time_ms)
+
+    def _optional(self, event: MetarankEvent, name: str) -> str | None:
+        return self._id_readers[name](getattr(event, name))
+
+    def _required(self, event: MetarankEvent, name: str) -> str:
+        if (value := self._optional(event, name)) is None:
+            raise BadValueError(name, "is missing")
+        return value
+
+    def _add_features(self, kind: Kind, event: MetarankEvent) -> str | None:
+        if getattr(event, kind) and self._optional(event, kind) is None:
+            return "without an id"
+        record_id = self._required(event, kind)
+        features = event.features(self._summary)
+        self.field_names[kind].update(features)
+        # A catalogue may be dated long before the log, so its times are not checked for plausibility.
+        time_ms = self._read_time.read(event.timestamp) or 0
+        return "repeated" if self._stage.add_features(kind, record_id, features, time_ms) is False else None
+
+    def _add_ranking(self, event: MetarankEvent, time_ms: int) -> str | None:
+        key = self._required(event, "id")
+        if self._stage.has_page(key):
+            return "repeated"
+        context = encode_features(event.present_features(self._summary))
+        user = self._optional(event, "user")
+        page = StagedPage(key, key, time_ms, user, self._optional(event, "session"), context)
+        slots = []
+        for position, item in enumerate(event.items or ()):
+            if (item_id := self._id_readers["item"](item.id)) is None:
+                raise BadValueError(item.id, "is not an item's id")
+            features = item.present_features(self._summary)
+            score = as_number(features.pop("relevancy", item.relevancy))
+            inline = encode_features(features) if features else None
+            slots.append(StagedSlot(key, item_id, position, time_ms, score=score, features=inline))
+        if not slots:
+            return "rankings with no items"
+        self._stage.add_page(page)
+        for slot in slots:
+            self._stage.add_slot(slot)
+        return None
+
+    def _add_interaction(self, event: MetarankEvent, time_ms: int) -> str | None:
+        action = self._required(event, "type").strip().lower()
+        user = self._optional(event, "user")
+        staged = StagedAction(
+            key=self._optional(event, "ranking") or unshown_key(user, time_ms),
+            item_id=self._required(event, "item"),
+            type=EXPOSURE if action == "impression" else action,
+            value=as_number(event.features(self._summary).get("value")),
+            time_ms=time_ms,
+            user_id=user,
+        )
+        return None if self._stage.add_action(staged) else "repeated"

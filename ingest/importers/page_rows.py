@@ -1,0 +1,233 @@
+"""Expands a log that has a whole page in each row into one that has a row for each item shown.
+
+A page's items are a list in the item column, or in the `--impressions` column beside the row's own item. An
+outcome is a list in step with them, a list of the ids that it happened to, or packed with each id as `N1-0`.
+"""
+
+import hashlib
+import re
+import shlex
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import islice
+from typing import Any, NamedTuple
+
+from ingest.readers.bad_rows import BadRows
+from ingest.readers.cells import is_absent, is_empty
+from ingest.readers.ids import as_id
+from ingest.readers.lists import is_bracketed, list_members
+from ingest.readers.options import ReadOptions
+from ingest.readers.rows import Rows, Table
+from ingest.readers.summary import BadValueError
+from mirec.errors import InvalidInputError
+from mirec.wire.decoding import clipped
+
+_PACKED = re.compile(r"(.+)[-:]([01])")
+_ROWS_SAMPLED = 200
+_ROWS_COMPARED = 5000
+
+
+class PageRows(NamedTuple):
+    """The expanded table, and the indexes of the columns that were added to it."""
+
+    table: Table
+    item_index: int
+    # The item's place in its list, and a digest of that list. Both are None in a row that had no list.
+    order_index: int
+    digest_index: int
+    # Whether the original item column now holds each item's outcome.
+    is_packed: bool
+
+
+class ColumnRoles(NamedTuple):
+    """The indexes of the columns whose cells can differ between a page's items."""
+
+    item: int
+    impressions: int | None
+    # The columns of labels, and of `--seen`.
+    outcomes: Collection[int]
+    # The columns of positions, scores, channels, item features and event types.
+    attributes: Collection[int]
+
+
+def expand_pages(table: Table, roles: ColumnRoles, options: ReadOptions) -> PageRows | None:
+    """Return the table with a row for each item shown, or None if it has that already."""
+    list_index = roles.item if roles.impressions is None else roles.impressions
+    name = table.columns[list_index]
+    separator = options.list_separator(name)
+    expander = _Expander(table.columns, roles, list_index, separator or "")
+    if roles.impressions is None:
+        cells = list(islice(_filled_cells(table, list_index), _ROWS_SAMPLED))
+        expander.is_packed = _is_packed(cells, expander.separator, is_label=roles.item in roles.outcomes)
+        if not (expander.is_packed or separator is not None or _are_lists(cells)):
+            _note_possible_lists(table, name, cells)
+            return None
+    table.summary.columns[name] = "list"
+    table.summary.infer(f"{name!r} lists a page's items" + ", each with its outcome" * expander.is_packed)
+    expander.classify_columns(table)
+    width = len(table.columns)
+    expanded = replace(table, columns=[*table.columns, *[name] * 3], expand=expander.expand)
+    return PageRows(expanded, width, width + 1, width + 2, expander.is_packed)
+
+
+def _filled_cells(table: Table, index: int) -> Iterator[Any]:
+    return (row[index] for _, row in table.preview() if not is_empty(row[index]))
+
+
+def _are_lists(cells: Sequence[Any]) -> bool:
+    in_brackets = [cell for cell in cells if isinstance(cell, str) and is_bracketed(cell)]
+    return list in map(type, cells) or any(len(list_members(cell)) > 1 for cell in in_brackets)
+
+
+def _is_packed(cells: Sequence[Any], separator: str, *, is_label: bool) -> bool:
+    """Return whether cells are like `N1-0 N2-1`. One such word alone is an id, unless it is also a label."""
+    pages = [list_members(cell, separator) for cell in cells]
+    packed = [page for page in pages if all(_PACKED.fullmatch(str(member)) for member in page)]
+    return len(packed) > 0.9 * len(pages) and (is_label or any(len(page) > 1 for page in packed))
+
+
+def _note_possible_lists(table: Table, name: str, cells: Sequence[Any]) -> None:
+    """Note if most item ids have a separator in them. They may be lists, or ids such as titles."""
+    pages = [list_members(cell) for cell in dict.fromkeys(cells) if isinstance(cell, str)]
+    several = [page for page in pages if len(page) > 1]
+    if len(several) > len(pages) / 2:
+        example = next(cell for cell in cells if len(list_members(cell)) > 1)
+        table.summary.note(
+            f"{clipped(example)!r} is read as one id; "
+            f"if {name!r} lists the items of a page, add --list {shlex.quote(name)}"
+        )
+
+
+def _ids(members: Sequence[Any]) -> list[str | None]:
+    return [as_id(member) for member in members]
+
+
+@dataclass
+class _Expander:
+    """Turns each row into one for each of its items."""
+
+    columns: Sequence[str]
+    roles: ColumnRoles
+    list_index: int
+    separator: str
+    is_packed: bool = False
+    # The columns with a list in step with the items, and those that list the ids of some of them.
+    parallel: set[int] = field(default_factory=set)
+    id_lists: set[int] = field(default_factory=set)
+
+    def classify_columns(self, table: Table) -> None:
+        """Decide from the first rows how each outcome and attribute relates to the page's items."""
+        rows = [
+            row for _, row in islice(table.preview(), _ROWS_COMPARED) if not is_empty(row[self.list_index])
+        ]
+        pages = [self._items(row)[0] for row in rows]
+        for index in {*self.roles.outcomes, *self.roles.attributes} - {self.list_index, self.roles.item}:
+            cells = [self._members(row[index]) for row in rows]
+            pairs = [(members, page) for members, page in zip(cells, pages, strict=True) if members]
+            if index in self.roles.outcomes and self.roles.impressions is None:
+                self._classify_outcome(table, index, pairs)
+            elif _mostly_in_step(pairs):
+                self.parallel.add(index)
+
+    def _classify_outcome(
+        self, table: Table, index: int, pairs: Sequence[tuple[list[Any], list[Any]]]
+    ) -> None:
+        name = self.columns[index]
+        filled = [(members, page) for members, page in pairs if not all(map(is_absent, members))]
+        among_items = sum(_is_among(members, page) for members, page in filled)
+        if _mostly_in_step(pairs) and (among_items < len(filled) or not filled or _are_flags(filled)):
+            self.parallel.add(index)
+        elif among_items or not filled:
+            self.id_lists.add(index)
+            table.summary.infer(f"{name!r} lists the ids of the items that it applies to")
+        else:
+            raise InvalidInputError(
+                f"{name!r} in {table.summary.file} has neither a value for each item of "
+                f"{self.columns[self.list_index]!r}, nor the ids of some of them"
+            )
+
+    def expand(self, rows: Rows, bad_rows: BadRows) -> Rows:
+        for line, row in rows:
+            try:
+                expanded = self._expand_row(line, row, bad_rows)
+            except BadValueError as error:
+                bad_rows.add(line, None, error)
+            else:
+                yield from ((line, cells) for cells in expanded)
+
+    def _members(self, cell: object) -> list[Any]:
+        """Split a cell beside the items, with their separator if it has that, and else with the usual."""
+        return list_members(cell, self.separator if isinstance(cell, str) and self.separator in cell else "")
+
+    def _items(self, row: Sequence[Any]) -> tuple[list[Any], list[str | None]]:
+        """Return the row's items, and the outcome packed with each, which is None if there is none."""
+        members = list_members(row[self.list_index], self.separator)
+        matches = [_PACKED.fullmatch(str(member)) if self.is_packed else None for member in members]
+        items = [match[1] if match else member for match, member in zip(matches, members, strict=True)]
+        return items, [match[2] if match else None for match in matches]
+
+    def _expand_row(self, line: int, row: Sequence[Any], bad_rows: BadRows) -> list[list[Any]]:
+        items, packed = self._items(row)
+        if self.is_packed and None in packed:
+            raise BadValueError(items[packed.index(None)], "has no -0 or -1 after it, as the other items do")
+        ids = _ids(items)
+        by_column: dict[int, Sequence[Any]] = {self.roles.item: packed} if self.is_packed else {}
+        for index in self.parallel if ids else ():
+            by_column[index] = self._in_step(row[index], index, len(ids))
+        for index in self.id_lists if ids else ():
+            listed = set(_ids([each for each in self._members(row[index]) if not is_absent(each)]))
+            by_column[index] = [int(item in listed) for item in ids]
+            for _ in listed.difference(ids):
+                bad_rows.summary.drop(f"ids in {self.columns[index]!r} that are not on their page", line)
+        digest = hashlib.blake2b(repr(ids).encode(), digest_size=8).hexdigest() if any(ids) else None
+        expanded = [[*row, item, order, digest] for order, item in enumerate(ids)]
+        for index, values in by_column.items():
+            for cells, value in zip(expanded, values, strict=True):
+                cells[index] = value
+        if self.roles.impressions is not None:
+            return self._with_own_item(row, expanded, digest)
+        return expanded or [[*row, None, None, None]]
+
+    def _in_step(self, cell: object, index: int, count: int) -> list[Any]:
+        members = self._members(cell) or [None] * count
+        if len(members) != count:
+            problem = f"in {self.columns[index]!r} has {len(members)} values for {count} items"
+            raise BadValueError(cell, problem)
+        return members
+
+    def _with_own_item(
+        self, row: Sequence[Any], shown: list[list[Any]], digest: str | None
+    ) -> list[list[Any]]:
+        """Give the row's outcomes and attributes to its own item alone, adding it if it is not listed."""
+        own = as_id(row[self.roles.item])
+        width = len(row)
+        shown = [cells for cells in shown if not is_absent(cells[width])]
+        digest = digest if shown else None
+        if not shown or (own and all(cells[width] != own for cells in shown)):
+            last = [*row, own, len(shown) if shown else None, digest]
+            for index in self.parallel if shown else ():
+                last[index] = None
+            shown.append(last)
+        for cells in shown:
+            if cells[width] != own:
+                for index in {*self.roles.outcomes, *self.roles.attributes} - self.parallel:
+                    cells[index] = None
+            cells[self.roles.item] = int(cells[width] == own)
+        return shown
+
+
+def _mostly_in_step(pairs: Sequence[tuple[list[Any], list[Any]]]) -> bool:
+    """Return whether most cells have a member for each item, judging by pages of several items if any."""
+    longer = [pair for pair in pairs if len(pair[1]) > 1] or pairs
+    return sum(len(members) == len(page) for members, page in longer) > len(longer) / 2
+
+
+def _is_among(members: Sequence[Any], page: Sequence[Any]) -> bool:
+    try:
+        return set(_ids(members)) <= set(_ids(page))
+    except BadValueError:
+        return False
+
+
+def _are_flags(pairs: Sequence[tuple[list[Any], list[Any]]]) -> bool:
+    return all(str(member) in ("0", "1") for members, _ in pairs for member in members)

@@ -1,0 +1,55 @@
+"""Reads ids, and tells them from the words that stand for no id."""
+
+import re
+from collections.abc import Callable
+
+from ingest.readers.cells import PLACEHOLDERS, as_text, is_empty
+from ingest.readers.summary import BadValueError, FileSummary
+from mirec.parsing.numbers import number_as_id
+
+IdReader = Callable[[object], str | None]
+_NO_ID = PLACEHOLDERS | {"undefined", "(none)", "(not set)", "<null>", "<nil>"}
+# What trackers write for a visitor who is not logged in. The UUID is a phone's id when tracking is refused.
+_NO_USER = _NO_ID | {"anonymous", "guest", "unknown", "-1", "00000000-0000-0000-0000-000000000000"}
+# Spreadsheets keep leading zeros as ="007" or '007, and data frames turn 7 into 7.0.
+_DECORATED_ID = re.compile(r'="(.*)"|\'(\d+)|(-?(?:0|[1-9]\d*))[.,]0')
+_SCIENTIFIC = re.compile(r"\d(?:[.,]\d+)?[eE]\+\d\d")
+
+
+def as_id(cell: object) -> str | None:
+    """Convert a cell to an id, or None if it is empty.
+
+    `7`, `7.0` and `"7"` are one id, and `007` is another.
+    """
+    if is_empty(cell):
+        return None
+    if isinstance(cell, str):
+        if cell.isalnum() and cell.isascii():
+            return cell
+        if _SCIENTIFIC.fullmatch(cell):
+            raise BadValueError(cell, "has lost digits, as in a spreadsheet; export the column as text")
+        decorated = _DECORATED_ID.fullmatch(cell)
+        return (decorated[decorated.lastindex or 0] if decorated else as_text(cell)) or None
+    if not isinstance(cell, int | float):
+        raise BadValueError(cell, "is not an id")
+    if (text := number_as_id(cell)) is None:
+        raise BadValueError(cell, "has lost digits as a float; export the column as text")
+    return text
+
+
+def id_reader(role: str, summary: FileSummary) -> IdReader:
+    """Return a function that reads the id of a user, item or other `role`.
+
+    A marker of absence such as `NA` gives None, and the summary says so.
+    """
+    markers = _NO_USER if role == "user" else _NO_ID
+
+    def read(cell: object) -> str | None:
+        text = as_id(cell)
+        if text is not None and text.lower() not in markers:
+            return text
+        if marker := text or (isinstance(cell, str) and cell):
+            summary.infer(f"{marker!r} is read as no {role}")
+        return None
+
+    return read
