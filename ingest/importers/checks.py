@@ -41,8 +41,6 @@ def note_actions(stage: Stage, summary: Summary, labels: Mapping[str, str]) -> N
     for action, label in labels.items():
         if action not in summary.actions:
             summary.notes.append(f"no item shown has {action!r}; check --label {action}={label}")
-    if summary.actions and "click" not in (*summary.actions, *labels):
-        summary.notes.append("no action is named 'click', so no history is built; --label can rename one")
     for action, count in summary.actions.items():
         if count < summary.shown:
             continue

@@ -54,6 +54,10 @@ def find_event_types(table: Table, event: str, columns: LogColumns, *, only_acti
         shown = frozenset([name for name in _SHOWN_TYPES if name in types][:1])
         for name in shown:
             table.summary.infer(f"the type {name!r} means shown")
+        if types and not shown and not columns.impressions:
+            flags = _flags(table, test.column, types)
+            advice = f"; if that is wrong, use {shlex.join(flags)}" if flags[1:] != [test.column] else ""
+            table.summary.note(f"no type is known to mean shown, so each row shows its own item{advice}")
     # Beside another type that means shown, an impression means that the item came into view.
     actions = {name: EXPOSURE if name == "impression" else name for name in types if name not in shown}
     for action, label in columns.labels.items():
@@ -83,19 +87,26 @@ def looks_like_types(words: Collection[str]) -> bool:
     return len(names) <= _MAX_TYPES and (is_known or ("click" in names and len(names) > 1))
 
 
+def _flags(table: Table, column: str, types: Collection[str]) -> list[str]:
+    """Return the likeliest arguments for reading `column`, which has these types."""
+    lists = [name for name in table.columns if normalise_name(name) in ("impression", "impressions")]
+    shown = [name for name in (_SHOWN_TYPES if lists else _SHOWN_TYPES + _VIEW_TYPES) if name in types]
+    event = ["--event", f"{column}={shown[0]}" if shown else column]
+    return [*event, "--impressions", lists[0]] if lists else event
+
+
 def event_flag(table: Table, column: str, words: Sequence[str], action: str = "click") -> str:
     """Return the flags that read `column`, whose distinct `words` are given commonest first."""
-    names = list(dict.fromkeys(filter(None, map(type_name, words))))
-    lists = [name for name in table.columns if normalise_name(name) in ("impression", "impressions")]
-    shown = next((name for name in (*_SHOWN_TYPES, *_VIEW_TYPES) if name in names), None)
-    if lists and shown not in _SHOWN_TYPES:
-        shown = None
-    flags = ["--event", f"{column}={shown}" if shown else column]
-    flags += ["--impressions", lists[0]] if lists else []
-    others = [name for name in names if name != shown]
+    types = list(dict.fromkeys(filter(None, map(type_name, words))))
+    flags = _flags(table, column, types)
+    others = [name for name in types if flags[1] != f"{column}={name}"]
     if others and action not in others:
-        return f"{shlex.join(flags)} (each other type becomes an action: {', '.join(others[:10])})"
+        return f"{shlex.join(flags)}, and {rename_advice(column, others[0], action)}"
     return shlex.join(flags)
+
+
+def rename_advice(column: str, name: str, action: str) -> str:
+    return f"if the type {name!r} is a {action}, add --label {shlex.quote(f'{action}={column}={name}')}"
 
 
 def event_advice(table: Table) -> str:

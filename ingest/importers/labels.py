@@ -5,30 +5,28 @@ import re
 import shlex
 from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
 from datetime import date
 from functools import lru_cache
-from itertools import islice
 from typing import NamedTuple
 
 from ingest.importers.event_types import event_flag, looks_like_types, type_name
 from ingest.importers.log_columns import ColumnTest
-from ingest.readers.cells import as_flag, is_absent
+from ingest.readers.cells import is_absent
 from ingest.readers.columns import CellReader
 from ingest.readers.rows import Table
 from ingest.readers.summary import BadValueError
 from ingest.readers.times import TIME_COLUMN_NAME, TimeReader, is_plausible
 from mirec.errors import InvalidInputError
-from mirec.parsing.numbers import lone_number
-from mirec.parsing.times import epoch_number_ms
+from mirec.parsing.numbers import MAX_TEXT_LENGTH, lone_number
+from mirec.parsing.times import epoch_number_ms, parse_written
 
 _COMPARISONS = {">=": operator.ge, ">": operator.gt, "<=": operator.le, "<": operator.lt}
 # Text with a whole date in it: a year, or a day, month and year in digits.
-_DATE = re.compile(r".*(?:\d{4}\D.*\d|\d\D+\d{4}|\d([-/.])\d\d?\1\d).*")
+_DATE = re.compile(r"\d{4}\D+\d|\d\D+\d{4}|\d([-/.])\d\d?\1\d")
 # What databases write for a time that was never set.
-_NEVER = re.compile(
-    r"(?:0000-00-00|0001-01-01|1753-01-01|1899-12-3|1900-01-01|1969-12-31|1970-01-01|9999-).*"
-)
-_ROWS_EXAMINED = 100_000
+_NEVER = re.compile(r"0000-00-00|0001-01-01|1753-01-01|1899-12-3|1900-01-01|1969-12-31|1970-01-01|9999-12")
+_CELLS_EXAMINED = 20_000
 
 
 class Outcome(NamedTuple):
@@ -44,7 +42,7 @@ _NO = Outcome(0)
 
 
 def outcome_reader(
-    table: Table, index: int, test: ColumnTest, read_amount: CellReader, read_time: TimeReader
+    table: Table, index: int, test: ColumnTest, read_amount: CellReader, read_time: TimeReader | None
 ) -> OutcomeReader:
     """Return a function that reads the cells of a label's column, giving None for an empty one."""
     if test.operator in _COMPARISONS:
@@ -55,7 +53,13 @@ def outcome_reader(
 
     def as_time(cell: object) -> Outcome:
         table.summary.infer(f"a time in {column!r} means yes, and a blank means no")
-        return _NO if _NEVER.fullmatch(str(cell)) else Outcome(1, read_time.read(cell))
+        if _NEVER.match(str(cell)):
+            return _NO
+        try:
+            return Outcome(1, read_time.read(cell) if read_time else None)
+        except BadValueError:
+            # It is written otherwise than the log's own times, so the page's time stands in.
+            return _YES
 
     holds_epochs = bool(TIME_COLUMN_NAME.search(column)) and _holds_epochs(table, index)
 
@@ -63,7 +67,7 @@ def outcome_reader(
         try:
             amount = read_amount(cell)
         except BadValueError:
-            if isinstance(cell, date) or (isinstance(cell, str) and _DATE.fullmatch(cell)):
+            if isinstance(cell, date) or (isinstance(cell, str) and _is_written_time(cell)):
                 return as_time(cell)
             raise
         if amount is None:
@@ -73,6 +77,16 @@ def outcome_reader(
         return as_time(cell) if holds_epochs else Outcome(amount)
 
     return read
+
+
+def _is_written_time(text: str) -> bool:
+    if _NEVER.match(text):
+        return True
+    for day_first in (False, True) if _DATE.search(text) and len(text) <= MAX_TEXT_LENGTH else ():
+        with suppress(ValueError, OverflowError):
+            parse_written(text, day_first=day_first, ignore_abbreviations=True)
+            return True
+    return False
 
 
 def _threshold_reader(test: ColumnTest, read_amount: CellReader) -> OutcomeReader:
@@ -123,13 +137,15 @@ def unreadable_label_advice(
     bad: Counter[str] = Counter()
     yes_count = 0
     packed_items = 0
-    for _, row in islice(table.preview(), _ROWS_EXAMINED):
+    for _, row in table.preview():
+        if bad.total() + yes_count >= _CELLS_EXAMINED:
+            break
         try:
             yes_count += (read(row[index]) or _NO).amount > 0
         except BadValueError:
             bad[str(row[index])] += 1
             packed_items += bool(re.search(r"[|;, ]", str(row[item_index])))
-    if yes_count and yes_count >= bad.total():
+    if yes_count >= bad.total():
         return None
     column = table.columns[index]
     words = [word for word, _ in bad.most_common()]
@@ -138,9 +154,9 @@ def unreadable_label_advice(
         return f"if {item!r} lists the items of a page, add --list {shlex.quote(item)}"
     if looks_like_types(words):
         return f"if the column has the types of events, add {event_flag(table, column, words, action)}"
-    # The commonest word is taken for a no, unless it is the only one or looks like the action.
-    alike = [word for word in reversed(words) if action.lower() in word.lower() and as_flag(word[:2]) is None]
-    word = min(alike, key=len, default=words[-1] if words else "")
+    # The shortest word that has the action in it, which tells `clicked` from `not clicked`, or the rarest.
+    alike = [word for word in words if action.lower() in word.lower()]
+    word = min(alike, key=len) if alike else words[-1]
     listed = shlex.quote(f"{action}={column}={word}")
     filled = shlex.quote(f"{action}={column}!=")
-    return f"name the values that mean yes, as in --label {listed}, or any value, with --label {filled}"
+    return f"name the values that mean yes, as in --label {listed}, or take any for yes: --label {filled}"

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import msgspec
@@ -28,6 +29,7 @@ from mirec.wire.events import EXPOSURE
 
 Id = str | int | float
 _KINDS = ("item", "user", "ranking", "interaction")
+_RECORDS_SNIFFED = 100
 
 
 class MetarankField(Struct):
@@ -76,10 +78,11 @@ class MetarankEvent(MetarankRecord):
 
 
 def holds_events(records: JsonRecords, bad_rows: BadRows) -> bool:
-    """Return whether a JSON file starts with one of Metarank's events."""
-    for _, record in records(bad_rows.for_preview()):
-        return _kind_of(record) in _KINDS and not record.keys().isdisjoint(("fields", "items", "ranking"))
-    return False
+    """Return whether a JSON file starts with Metarank's events."""
+    first = islice(records(bad_rows.for_preview()), _RECORDS_SNIFFED)
+    return any(
+        _kind_of(record) in _KINDS and ("fields" in record or "items" in record) for _, record in first
+    )
 
 
 def stage_events(

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 from ingest.readers.bad_rows import BadRows
 from ingest.readers.cells import is_absent, is_empty
 from ingest.readers.ids import as_id
-from ingest.readers.lists import is_bracketed, list_members
+from ingest.readers.lists import is_bracketed, list_members, parse_list_literal
 from ingest.readers.options import ReadOptions
 from ingest.readers.rows import Rows, Table
 from ingest.readers.summary import BadValueError
@@ -23,6 +23,8 @@ from mirec.errors import InvalidInputError
 from mirec.wire.decoding import clipped
 
 _PACKED = re.compile(r"(.+)[-:]([01])")
+# In a column of ids, these say that there is none, unless the page has such an item.
+_NO_ITEM = {"0", "-1"}
 _ROWS_SAMPLED = 200
 _ROWS_COMPARED = 5000
 
@@ -46,8 +48,9 @@ class ColumnRoles(NamedTuple):
     impressions: int | None
     # The columns of labels, and of `--seen`.
     outcomes: Collection[int]
-    # The columns of positions, scores, channels, item features and event types.
+    # The columns of positions, scores, channels and item features.
     attributes: Collection[int]
+    event: int | None
 
 
 def expand_pages(table: Table, roles: ColumnRoles, options: ReadOptions) -> PageRows | None:
@@ -75,8 +78,11 @@ def _filled_cells(table: Table, index: int) -> Iterator[Any]:
 
 
 def _are_lists(cells: Sequence[Any]) -> bool:
-    in_brackets = [cell for cell in cells if isinstance(cell, str) and is_bracketed(cell)]
-    return list in map(type, cells) or any(len(list_members(cell)) > 1 for cell in in_brackets)
+    """Return whether cells are lists beyond doubt. A title such as `[REC] 2 [2009]` among others is not."""
+    texts = [cell for cell in cells if isinstance(cell, str)]
+    if list in map(type, cells) or any(parse_list_literal(text) for text in texts):
+        return True
+    return all(map(is_bracketed, texts)) and any(len(list_members(text)) > 1 for text in texts)
 
 
 def _is_packed(cells: Sequence[Any], separator: str, *, is_label: bool) -> bool:
@@ -128,19 +134,21 @@ class _Expander:
                 self._classify_outcome(table, index, pairs)
             elif _mostly_in_step(pairs):
                 self.parallel.add(index)
+        table.summary.columns |= {self.columns[index]: "list" for index in self.parallel | self.id_lists}
 
     def _classify_outcome(
         self, table: Table, index: int, pairs: Sequence[tuple[list[Any], list[Any]]]
     ) -> None:
         name = self.columns[index]
-        filled = [(members, page) for members, page in pairs if not all(map(is_absent, members))]
+        filled = [(members, page) for members, page in pairs if not all(map(_names_no_item, members))]
         among_items = sum(_is_among(members, page) for members, page in filled)
         if _mostly_in_step(pairs) and (among_items < len(filled) or not filled or _are_flags(filled)):
             self.parallel.add(index)
-        elif among_items or not filled:
+        elif among_items >= len(filled) / 2:
             self.id_lists.add(index)
             table.summary.infer(f"{name!r} lists the ids of the items that it applies to")
-        else:
+        # In a log of events, a single value belongs to the row's action.
+        elif self.roles.event is None:
             raise InvalidInputError(
                 f"{name!r} in {table.summary.file} has neither a value for each item of "
                 f"{self.columns[self.list_index]!r}, nor the ids of some of them"
@@ -177,7 +185,7 @@ class _Expander:
         for index in self.id_lists if ids else ():
             listed = set(_ids([each for each in self._members(row[index]) if not is_absent(each)]))
             by_column[index] = [int(item in listed) for item in ids]
-            for _ in listed.difference(ids):
+            for _ in listed.difference(ids, _NO_ITEM):
                 bad_rows.summary.drop(f"ids in {self.columns[index]!r} that are not on their page", line)
         digest = hashlib.blake2b(repr(ids).encode(), digest_size=8).hexdigest() if any(ids) else None
         expanded = [[*row, item, order, digest] for order, item in enumerate(ids)]
@@ -189,6 +197,8 @@ class _Expander:
         return expanded or [[*row, None, None, None]]
 
     def _in_step(self, cell: object, index: int, count: int) -> list[Any]:
+        if count == 1 and isinstance(cell, str) and not is_bracketed(cell):
+            return [cell]
         members = self._members(cell) or [None] * count
         if len(members) != count:
             problem = f"in {self.columns[index]!r} has {len(members)} values for {count} items"
@@ -208,9 +218,11 @@ class _Expander:
             for index in self.parallel if shown else ():
                 last[index] = None
             shown.append(last)
+        events = () if self.roles.event is None else (self.roles.event,)
+        own_columns = {*self.roles.outcomes, *self.roles.attributes, *events} - self.parallel
         for cells in shown:
             if cells[width] != own:
-                for index in {*self.roles.outcomes, *self.roles.attributes} - self.parallel:
+                for index in own_columns:
                     cells[index] = None
             cells[self.roles.item] = int(cells[width] == own)
         return shown
@@ -220,6 +232,10 @@ def _mostly_in_step(pairs: Sequence[tuple[list[Any], list[Any]]]) -> bool:
     """Return whether most cells have a member for each item, judging by pages of several items if any."""
     longer = [pair for pair in pairs if len(pair[1]) > 1] or pairs
     return sum(len(members) == len(page) for members, page in longer) > len(longer) / 2
+
+
+def _names_no_item(member: object) -> bool:
+    return is_absent(member) or str(member) in _NO_ITEM
 
 
 def _is_among(members: Sequence[Any], page: Sequence[Any]) -> bool:

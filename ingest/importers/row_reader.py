@@ -112,10 +112,12 @@ class RowReader:
         item = self._ids["role", "item"]
         by_role = self._amounts | self._features | self._others
         outcomes = {*self._labels.values(), by_role.get(("role", "seen"))}
-        attributes = {by_role.get(("role", role)) for role in ("position", "score", "channel", "event")}
+        attributes = {by_role.get(("role", role)) for role in ("position", "score", "channel")}
         attributes |= {index for (group, _), index in self._features.items() if group == "inline"}
         impressions = self._role_columns(columns, "impressions").get(("role", "impressions"))
-        roles = ColumnRoles(item, impressions, _present(outcomes), _present(attributes))
+        roles = ColumnRoles(
+            item, impressions, _present(outcomes), _present(attributes), by_role.get(("role", "event"))
+        )
         pages = expand_pages(self._table, roles, self._options)
         if pages is None:
             return False
@@ -145,7 +147,9 @@ class RowReader:
         read_time = TimeReader(time_evidence, time_name, self._options, table.summary)
 
         def label_reader(action: str, index: int) -> CellReader:
-            return outcome_reader(table, index, self._tests[action], formats.amount_reader(index), read_time)
+            # A click's own time means nothing beside pages that are dated by their order.
+            clock = None if time_index is None else read_time
+            return outcome_reader(table, index, self._tests[action], formats.amount_reader(index), clock)
 
         def other_reader(role: str, index: int) -> CellReader:
             if role == "history":

@@ -8,7 +8,7 @@ from pathlib import Path
 from ingest.importers.action_files import ActionFile, action_columns
 from ingest.importers.assembly import count_without_features, write_staged
 from ingest.importers.checks import note_actions, note_channels
-from ingest.importers.event_types import event_advice
+from ingest.importers.event_types import event_advice, rename_advice
 from ingest.importers.log_columns import LogColumns, parse_test
 from ingest.importers.log_rows import UNDATED_START_MS, LogStager
 from ingest.importers.matching import match_actions
@@ -78,6 +78,8 @@ class _TableImport:
         self._unread_labels: dict[str, tuple[str, str]] = {}
         self._found_labels: set[str] = set()
         self._types: set[str] = set()
+        # The types that were taken to mean shown, as a set for each log.
+        self._shown_types: set[frozenset[str]] = set()
         self._has_pages = False
 
     def stage_side_file(self, kind: Kind, side: SideFile) -> None:
@@ -99,6 +101,7 @@ class _TableImport:
                     event_advice(table) or "or add --event or --actions if the actions are rows of their own"
                 )
                 raise InvalidInputError(f"name a column of outcomes with --label ACTION=COL; {advice}")
+            self._check_shown_types(reader)
             self._stager.add_log(reader, table.summary)
             self._remember(reader, table)
 
@@ -127,8 +130,8 @@ class _TableImport:
             )
         if total and not matched:
             raise InvalidInputError(
-                f"none of the {total:,} actions belongs to an item shown; each needs the --request of its "
-                "page, or else its --user and --item and a time no earlier than the page's"
+                f"none of the {total:,} actions belongs to an item shown; each needs its page's --request, "
+                "and its --item if the page has several; or else its --user and --item, and no earlier time"
             )
         for action, (file, advice) in self._unread_labels.items():
             if not self._stage.execute("SELECT 1 FROM actions WHERE type = ? LIMIT 1", (action,)).fetchone():
@@ -160,6 +163,11 @@ class _TableImport:
         is_split = columns.channel and self._options.list_separator(columns.channel)
         note_channels(self.summary, None if is_split else columns.channel)
         note_actions(self._stage, self.summary, columns.labels)
+        if columns.event and self.summary.actions and "click" not in self.summary.actions:
+            advice = rename_advice(
+                parse_test(columns.event).column, next(iter(self.summary.actions)), "click"
+            )
+            notes.append(f"no action is named 'click', so pages have no history; {advice}")
 
     def _tables(self, files: Sequence[Path], *, is_main: bool) -> Iterator[Table]:
         expected = self._columns.expected_names()
@@ -197,6 +205,14 @@ class _TableImport:
         return replace(
             columns, labels=labels, event=columns.event if has_types or None not in apart else None
         )
+
+    def _check_shown_types(self, reader: RowReader) -> None:
+        """Fail if the logs differ in the type inferred to mean shown, as when one has only clicks."""
+        if reader.event_types and reader.event_types.actions.keys() | reader.event_types.shown:
+            self._shown_types.add(reader.event_types.shown)
+        if len(self._shown_types) > 1:
+            flag = shlex.quote(f"{self._columns.event}={min(frozenset.union(*self._shown_types))}")
+            raise InvalidInputError(f"the files have different types; say which means shown: --event {flag}")
 
     def _remember(self, reader: RowReader, table: Table) -> None:
         self._has_pages |= reader.has_pages

@@ -179,7 +179,7 @@ class ColumnFormats:
     def feature_reader(self, index: int) -> CellReader:
         """Return a function that reads the column's cells as feature values, or None if empty."""
         column = self._evidence[index]
-        kind, from_text = self._infer_kind(column)
+        kind, from_text = self._infer_kind(index, column)
         self._table.summary.columns[column.name] = kind
         empty = self._empty | column.placeholders if kind in ("number", "boolean") else self._empty
         from_text = lru_cache(_MAX_CACHED_VALUES)(from_text)
@@ -222,10 +222,10 @@ class ColumnFormats:
 
         return read
 
-    def _infer_kind(self, column: ColumnEvidence) -> tuple[str, Callable[[str], Any]]:
+    def _infer_kind(self, index: int, column: ColumnEvidence) -> tuple[str, Callable[[str], Any]]:
         """Return the column's kind (list, boolean, number or text) and the parser for its text cells."""
         if (separator := self._options.list_separator(column.name)) is not None:
-            separator = self._check_separator(column, separator)
+            separator = self._check_separator(index, column, separator)
             return "list", self._list_parser(column, lambda text: lists.split_list(text, separator))
         if not column.text_count:
             return _native_kind(column.native_types), cells.as_text
@@ -247,24 +247,21 @@ class ColumnFormats:
 
         return parse
 
-    def _check_separator(self, column: ColumnEvidence, given: str) -> str:
+    def _check_separator(self, index: int, column: ColumnEvidence, given: str) -> str:
         """Return the separator of a `--list` column, or "" for the usual ones. Note if it splits nothing."""
         summary = self._table.summary
         signs = [given] if given else lists.SEPARATORS
-        if (
-            column.list_count
-            or not column.texts
-            or any(sign in text for text in column.texts for sign in signs)
-        ):
+        texts = (row[index] for _, row in self._table.preview() if isinstance(row[index], str))
+        if column.list_count or not column.texts or any(sign in text for text in texts for sign in signs):
             return given
         if not given and lists.spaces_separate(column.texts):
             summary.infer(f"the lists in {column.name!r} are split at spaces")
             return " "
-        if len(column.texts) < _MAX_CACHED_VALUES:
-            found = Counter(re.findall(r"[^\w.]+", "".join(column.texts))).most_common(1)
-            flag = shlex.quote(f"{column.name}={found[0][0].strip() or 'space'}") if found else None
-            advice = f"; if it should, name the separator, as in --list {flag}" if flag else ""
-            summary.note(f"--list splits no cell of {column.name!r}{advice}")
+        advice = ""
+        for sign, _ in Counter(re.findall(r"[^\w.]+", "".join(sorted(column.texts)))).most_common(1):
+            flag = shlex.quote(f"{column.name}={sign.strip() or 'space'}")
+            advice = f"; if it should, name the separator, as in --list {flag}"
+        summary.note(f"--list splits no cell of {column.name!r}{advice}")
         return given
 
     def _note_stray_words(self, column: ColumnEvidence) -> None:

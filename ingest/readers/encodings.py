@@ -41,6 +41,8 @@ _NOT_WESTERN = re.compile(
     r"|[a-z][ŽŠŸ]|[ŽŠŸ][a-z]*[\u2018-\u201aƒ„…]"
     # Two bytes to a character: runs with no ASCII letter, other than one sign repeated, as in €€€.
     r"|^(?![«“„¿¡])([^\0-\x7f])(?!\1|[»”…])[^\0-\x7f]$|([^\0-\x7f])(?!\2)[^\0-\x7f][^\0-\x7f»”…]"
+    # The same where the second byte is an ASCII letter, as in Big5.
+    r"|^[¤-ª¬-¾][@-~][¡-ÿ]"
     # Czech and Turkish letters, which come out as Western ones in places where those do not occur.
     r"|[ìùý][a-z]|ø.*[íáý]|[íáý].*ø"
 )

@@ -32,7 +32,7 @@ class ReadOptions:
 
     def list_separator(self, column: str) -> str | None:
         """Return a list column's separator, "" if that is to be inferred, or None if it is not a list."""
-        for given in self.lists:
+        for given in reversed(self.lists):
             name, _, separator = given.partition("=")
             if normalise_name(given) == normalise_name(column):
                 return ""

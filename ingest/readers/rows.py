@@ -78,7 +78,7 @@ class Table:
         hint = f"did you mean {similar[0]!r}? It" if similar else "it"
         listed = ", ".join(repr(clipped(column)) for column in self.columns[:30])
         if self.delimiter and len(self.columns) == 1:
-            advice = "--delimiter names the sign between its cells, as in --delimiter space"
+            advice = "name the sign between its cells, as in --delimiter space"
         message = f"{self.summary.file} has no column {name!r}; {hint} has {listed}"
         raise InvalidInputError(f"{message}; {advice}" if advice else message, field=flag)
 

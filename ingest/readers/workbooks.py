@@ -53,11 +53,15 @@ def _convert(path: Path, copy: Path, expected: Collection[str], summary: FileSum
 
 
 def _first_cells(sheet: Any) -> set[str]:
-    """Return the normalised text of the cells in a sheet's first rows."""
+    """Return the normalised text of the cells in a sheet's first rows, and its title in the singular.
+
+    The title lets a sheet named `Items` win over the log's sheet, which has the items' id column too.
+    """
     # Some programs record a wrong size for the sheet, which would cut rows and columns off.
     sheet.reset_dimensions()
     rows = islice(sheet.values, _ROWS_SEARCHED_FOR_HEADER)
-    return {normalise_name(str(cell)) for row in rows for cell in row if cell is not None}
+    cells = {normalise_name(str(cell)) for row in rows for cell in row if cell is not None}
+    return cells and cells | {normalise_name(sheet.title).removesuffix("s")}
 
 
 def _write_csv(rows: Iterable[Collection[object]], path: Path) -> None:

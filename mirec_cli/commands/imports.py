@@ -178,13 +178,18 @@ def table(
 
 
 def _parse_labels(flags: list[str]) -> dict[str, str]:
+    from ingest.importers.log_columns import parse_test
+
     labels: dict[str, str] = {}
     for flag in flags:
         action, _, column = (part.strip() for part in flag.partition("="))
         if not action or not column:
             raise InvalidInputError(f"expected ACTION=COL, such as click={flag.strip('=')}", field="--label")
-        if labels.setdefault(action, column) != column:
+        # A label may be given again with a condition, as an import's advice is added to its command.
+        earlier = labels.get(action, column)
+        if earlier != column and parse_test(column).column != earlier:
             raise InvalidInputError(f"{action} is given twice", field="--label")
+        labels[action] = column
     return labels
 
 
