@@ -8,8 +8,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ingest.readers import json_values as streaming
+from ingest.readers.bad_rows import BadRows
+from ingest.readers.delimited import delimited_rows
 from ingest.readers.ids import as_id
 from ingest.readers.layout import find_layout
+from ingest.readers.lists import list_members, parse_list_literal
+from ingest.readers.summary import FileSummary
 from mirec.parsing.numbers import parse_number
 
 RECORDS = st.lists(
@@ -79,3 +83,35 @@ def test_a_bad_line_costs_only_itself():
 def test_with_no_known_name_the_delimiter_is_the_one_that_fits_most_rows():
     layout = find_layout(io.StringIO("Prices\nsku;net;gross\na;1,5;1,8\nb;2,5;3,0\n"), ["id"], None)
     assert layout == (";", 2, ["sku", "net", "gross"], True)
+
+
+@given(
+    st.lists(st.floats(allow_nan=False, allow_infinity=False), max_size=6),
+    st.sampled_from([", ", ",", " ", "\n "]),
+)
+def test_a_vector_in_a_cell_keeps_every_number_in_order(vector, between):
+    assert parse_list_literal(f"[{between.join(map(repr, vector))}]") == vector
+
+
+@given(st.lists(st.text(max_size=5), max_size=4), st.sampled_from([", ", " "]))
+def test_quoted_words_in_a_cell_stay_apart(words, between):
+    assert parse_list_literal(f"[{between.join(map(repr, words))}]") == words
+
+
+@given(st.text(alphabet="[]{}'\", |-.01ean\\", max_size=12))
+def test_no_text_makes_the_list_parser_raise(text):
+    assert isinstance(list_members(f"[{text}]"), list)
+    assert isinstance(list_members(text), list)
+
+
+@given(
+    st.lists(st.tuples(st.integers(0, 99), st.text(alphabet='ab ,"', max_size=6)), min_size=1, max_size=5),
+    st.sampled_from(["\t", "::", "|~|"]),
+)
+def test_unquoted_rows_with_no_header_are_read_whole(rows, delimiter):
+    written = [[str(number), f"{title}.", "x"] for number, title in [(7, '"Open'), *rows]]
+    file = io.StringIO("".join(delimiter.join(row) + "\n" for row in written))
+    layout = find_layout(file, (), None, ["id", "title", "kind"])
+    file.seek(0)
+    read = delimited_rows(file, layout, BadRows(FileSummary("file"), skip=False))
+    assert [cells for _, cells in read] == [[cell.strip() for cell in row] for row in written]
