@@ -3,7 +3,7 @@
 import re
 import shlex
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from itertools import islice
 from typing import NamedTuple
 
@@ -19,9 +19,10 @@ from mirec.wire.events import EXPOSURE
 _SHOWN_TYPES = ("served", "impression", "impressions", "impr", "imp", "shown", "show", "display", EXPOSURE)
 # These may mean shown, or that the item's own page was opened.
 _VIEW_TYPES = ("view", "viewed", "pv", "pageview", "page_view", "seen")
-_TYPE_COLUMN_NAME = re.compile(r"(?:event|action|behaviou?r|interaction)(?:type|name)?|type")
+_TYPE_COLUMN_NAME = re.compile(r"(?:event|action|behaviou?r|interaction)(?:type|name)?")
+_ACTION_TYPE = re.compile("click|purchase|buy|order|cart|watch|like")
 _MAX_TYPES = 100
-_ROWS_SAMPLED = 5000
+_ROWS_SAMPLED = 1000
 
 
 class EventTypes(NamedTuple):
@@ -67,37 +68,48 @@ def find_event_types(table: Table, event: str, columns: LogColumns, *, only_acti
     return EventTypes(index, shown, actions)
 
 
-def _distinct_types(table: Table, index: int) -> set[str]:
-    cells: set[str] = set()
+def _distinct_types(table: Table, index: int) -> list[str]:
+    """Return the column's types, commonest first."""
+    counts: Counter[str] = Counter()
     for _, row in table.preview():
         if row[index] is not None:
-            cells.add(str(row[index]))
-        if len(cells) > _MAX_TYPES:
+            counts[str(row[index])] += 1
+        if len(counts) > _MAX_TYPES:
             raise InvalidInputError(
                 f"{table.columns[index]!r} has over {_MAX_TYPES} values, so it is not a column of types",
                 field="--event",
             )
-    return set(filter(None, map(type_name, cells)))
+    return _type_names([word for word, _ in counts.most_common()])
 
 
-def looks_like_types(words: Collection[str]) -> bool:
-    """Return whether a column's distinct words are likelier to be types of events than a yes and a no."""
-    names = set(map(type_name, words))
-    is_known = not names.isdisjoint((*_SHOWN_TYPES, *_VIEW_TYPES))
-    return len(names) <= _MAX_TYPES and (is_known or ("click" in names and len(names) > 1))
+def _type_names(words: Sequence[str]) -> list[str]:
+    return list(dict.fromkeys(filter(None, map(type_name, words))))
 
 
-def _flags(table: Table, column: str, types: Collection[str]) -> list[str]:
-    """Return the likeliest arguments for reading `column`, which has these types."""
+def is_named_for_types(column: str) -> bool:
+    return _TYPE_COLUMN_NAME.fullmatch(normalise_name(column)) is not None
+
+
+def has_shown_type(words: Sequence[str]) -> bool:
+    """Return whether a column's distinct words include one that usually means shown."""
+    return not set(_type_names(words)).isdisjoint(_SHOWN_TYPES + _VIEW_TYPES)
+
+
+def _flags(table: Table, column: str, types: Sequence[str]) -> list[str]:
+    """Return the likeliest arguments for reading `column`, which has these types, commonest first."""
     lists = [name for name in table.columns if normalise_name(name) in ("impression", "impressions")]
-    shown = [name for name in (_SHOWN_TYPES if lists else _SHOWN_TYPES + _VIEW_TYPES) if name in types]
+    shown = [name for name in _SHOWN_TYPES if name in types]
+    if not lists:
+        shown += [name for name in _VIEW_TYPES if name in types]
+        # Items are shown more often than they are acted on.
+        shown += [name for name in types[:1] if len(types) > 1 and not _ACTION_TYPE.search(name)]
     event = ["--event", f"{column}={shown[0]}" if shown else column]
     return [*event, "--impressions", lists[0]] if lists else event
 
 
 def event_flag(table: Table, column: str, words: Sequence[str], action: str = "click") -> str:
     """Return the flags that read `column`, whose distinct `words` are given commonest first."""
-    types = list(dict.fromkeys(filter(None, map(type_name, words))))
+    types = _type_names(words)
     flags = _flags(table, column, types)
     others = [name for name in types if flags[1] != f"{column}={name}"]
     if others and action not in others:
@@ -110,11 +122,11 @@ def rename_advice(column: str, name: str, action: str) -> str:
 
 
 def event_advice(table: Table) -> str:
-    """Name the flags that read the table as events, if a column is named like one of types."""
+    """Name the flags that read the table as events, if a column looks like one of types."""
+    rows = [row for _, row in islice(table.preview(), _ROWS_SAMPLED)]
     for index, column in enumerate(table.columns):
-        if _TYPE_COLUMN_NAME.fullmatch(normalise_name(column)):
-            counts = Counter(str(row[index] or "") for _, row in islice(table.preview(), _ROWS_SAMPLED))
-            words = [word for word, _ in counts.most_common()]
-            if normalise_name(column) != "type" or looks_like_types(words):
-                return f"if {column!r} has the types of events, use {event_flag(table, column, words)}"
+        counts = Counter(str(row[index]) for row in rows if row[index] is not None)
+        words = [word for word, _ in counts.most_common()]
+        if len(words) <= _MAX_TYPES and (is_named_for_types(column) or has_shown_type(words)):
+            return f"if {column!r} has the types of events, use {event_flag(table, column, words)}"
     return ""

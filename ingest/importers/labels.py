@@ -10,7 +10,13 @@ from datetime import date
 from functools import lru_cache
 from typing import NamedTuple
 
-from ingest.importers.event_types import event_flag, looks_like_types, type_name
+from ingest.importers.event_types import (
+    event_advice,
+    event_flag,
+    has_shown_type,
+    is_named_for_types,
+    type_name,
+)
 from ingest.importers.log_columns import ColumnTest
 from ingest.readers.cells import is_absent
 from ingest.readers.columns import CellReader
@@ -27,6 +33,8 @@ _DATE = re.compile(r"\d{4}\D+\d|\d\D+\d{4}|\d([-/.])\d\d?\1\d")
 # What databases write for a time that was never set.
 _NEVER = re.compile(r"0000-00-00|0001-01-01|1753-01-01|1899-12-3|1900-01-01|1969-12-31|1970-01-01|9999-12")
 _CELLS_EXAMINED = 20_000
+# A column with more distinct words than this holds something like URLs or order numbers.
+_MAX_OUTCOME_WORDS = 20
 
 
 class Outcome(NamedTuple):
@@ -50,6 +58,8 @@ def outcome_reader(
     if test.operator:
         return _equality_reader(test)
     column = table.columns[index]
+    if is_named_for_types(column):
+        table.summary.note(f"any number above zero in {column!r} is read as a yes; {event_advice(table)}")
 
     def as_time(cell: object) -> Outcome:
         table.summary.infer(f"a time in {column!r} means yes, and a blank means no")
@@ -152,11 +162,16 @@ def unreadable_label_advice(
     if packed_items > bad.total() / 2:
         item = table.columns[item_index]
         return f"if {item!r} lists the items of a page, add --list {shlex.quote(item)}"
-    if looks_like_types(words):
-        return f"if the column has the types of events, add {event_flag(table, column, words, action)}"
+    as_events = f"if the column has the types of events, add {event_flag(table, column, words, action)}"
+    if has_shown_type(words):
+        return as_events
     # The shortest word that has the action in it, which tells `clicked` from `not clicked`, or the rarest.
     alike = [word for word in words if action.lower() in word.lower()]
     word = min(alike, key=len) if alike else words[-1]
     listed = shlex.quote(f"{action}={column}={word}")
-    filled = shlex.quote(f"{action}={column}!=")
-    return f"name the values that mean yes, as in --label {listed}, or take any for yes: --label {filled}"
+    as_outcomes = f"if each row is an item shown, name the values that mean yes, as in --label {listed}"
+    if is_named_for_types(column):
+        return f"{as_events}; or {as_outcomes}"
+    if len(words) > _MAX_OUTCOME_WORDS:
+        return f"if any value means yes, use --label {shlex.quote(f'{action}={column}!=')}"
+    return f"{as_outcomes}; or {as_events}"

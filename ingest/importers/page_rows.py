@@ -65,6 +65,10 @@ def expand_pages(table: Table, roles: ColumnRoles, options: ReadOptions) -> Page
         if not (expander.is_packed or separator is not None or _are_lists(cells)):
             _note_possible_lists(table, name, cells)
             return None
+        if roles.item in roles.outcomes and not expander.is_packed:
+            raise InvalidInputError(
+                f"{name!r} lists items, but not with outcomes as in N1-0 N2-1", field="--label"
+            )
     table.summary.columns[name] = "list"
     table.summary.infer(f"{name!r} lists a page's items" + ", each with its outcome" * expander.is_packed)
     expander.classify_columns(table)

@@ -155,4 +155,5 @@ def _find_id_column(table: Table, names: Sequence[str], flag: str, *, guess: boo
     if guess and first is not None and re.search(r"(?i:[\W_]id|^sku)$|[a-z]I[dD]$", table.columns[first]):
         table.summary.infer(f"the ids are in {table.columns[first]!r} ({flag} names another column)")
         return first
-    return table.require(names[0], flag)
+    advice = f"if it has no header, --columns {table.summary.file}=NAMES gives it names"
+    return table.require(names[0], flag, advice if table.delimiter else "")

@@ -93,12 +93,14 @@ class _TableImport:
 
     def stage_logs(self, logs: Sequence[Path]) -> None:
         for table in self._tables(logs, is_main=True):
+            if table.delimiter and all(table.find(name) is None for name in self._columns.expected_names()):
+                table.require(self._columns.item, "--item", "if it has no header, --columns gives it names")
             self._require_unless_in_side_file(table, self._columns.channel, "--channel", "item")
             self._require_unless_in_side_file(table, self._columns.history, "--history", "user")
             reader = RowReader(table, self._log_columns(table, logs), self._options)
             if not (reader.has_labels or reader.event_types or self._action_files):
                 advice = (
-                    event_advice(table) or "or add --event or --actions if the actions are rows of their own"
+                    event_advice(table) or "if the actions are rows of their own, use --event or --actions"
                 )
                 raise InvalidInputError(f"name a column of outcomes with --label ACTION=COL; {advice}")
             self._check_shown_types(reader)

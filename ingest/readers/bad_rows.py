@@ -58,8 +58,11 @@ class BadRows:
         if self._first is None:
             return
         where, problem, adviser = self._first
-        advice = adviser() if adviser else None
-        if advice is None and self._bad_count > self._good_count:
+        parts = [problem]
+        if self._bad_count > max(1, self._good_count):
             total = self._bad_count + self._good_count
-            advice = f"{self._bad_count:,} of the {total:,} rows tried cannot be read"
-        raise InvalidInputError(f"{problem}; {advice or 'fix it, or add --skip-bad-rows'}", field=where)
+            parts.append(f"{self._bad_count:,} of the {total:,} rows tried cannot be read")
+        can_skip = self._bad_count <= self._good_count
+        advice = adviser() if adviser else None
+        parts.append(advice or ("fix it, or add --skip-bad-rows" if can_skip else "fix it"))
+        raise InvalidInputError("; ".join(parts), field=where)

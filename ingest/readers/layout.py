@@ -63,7 +63,7 @@ def find_layout(
                     best = score, Layout(delimiter, line, cells)
     layout = best[1]
     rows = [row for row in _sample(lines, layout.delimiter) if len(row[1]) == len(layout.columns)]
-    below = [cells for line, cells in rows if line != layout.header_line]
+    below = [cells for _, cells in rows if cells != layout.columns]
     if rows and not _is_header(layout.columns, below, wanted, if_unsure=not names):
         layout = layout._replace(header_line=0, columns=rows[0][1])
     body = chain(lines[max(0, layout.header_line - 1) :], file)
@@ -151,7 +151,9 @@ def _is_header(
     like_data = set()
     for index, cell in enumerate(row):
         values = [other[index] for other in others if not is_absent(other[index])]
-        if not _DIGITS.search(cell):
+        if cell in values:
+            like_data.add(cell)
+        elif not _DIGITS.search(cell):
             heads_numbers |= bool(values) and not is_absent(cell) and all(map(is_number, values))
         elif _DIGITS.sub("0", cell) in {_DIGITS.sub("0", value) for value in values}:
             like_data.add(cell)

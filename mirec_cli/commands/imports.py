@@ -187,7 +187,7 @@ def _parse_labels(flags: list[str]) -> dict[str, str]:
             raise InvalidInputError(f"expected ACTION=COL, such as click={flag.strip('=')}", field="--label")
         # A label may be given again with a condition, as an import's advice is added to its command.
         earlier = labels.get(action, column)
-        if earlier != column and parse_test(column).column != earlier:
+        if earlier != column and (parse_test(earlier).operator or not parse_test(column).operator):
             raise InvalidInputError(f"{action} is given twice", field="--label")
         labels[action] = column
     return labels

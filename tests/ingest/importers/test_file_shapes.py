@@ -53,6 +53,8 @@ def test_a_file_with_no_header_is_told_the_flag_that_names_its_columns(sign):
 def test_a_first_row_of_data_is_never_lost_as_a_header():
     write("log.csv", ROWS)
     assert "no header" in refusal("log.csv --user 41 --item p1 --time '2024-05-06 07:00:00' --label click=1")
+    write("log.csv", "ann,hat,yes\nbob,hat,no\nann,cap,yes\n")
+    assert "no header" in refusal("log.csv --user ann --item hat --label click=yes")
 
 
 @pytest.mark.parametrize("header", [HEADER, "visitor,sku,when,clicked\n"])

@@ -69,6 +69,23 @@ def test_types_with_other_names_are_told_how_to_name_the_shown_one_and_the_click
     assert "the types are purchase, tap, view" in refusal(f"log.csv {WHO} --event type=shown")
 
 
+def test_unknown_types_are_told_that_the_commonest_may_mean_shown():
+    write("log.csv", EVENTS.replace("type", "event").replace("impression", "drawn").replace("Click", "tap"))
+    flags = f"log.csv {WHO} --request req --label click=event"
+    message = refusal(flags)
+    assert imported(f"{flags} {advised(message, '--event')} {advised(message, '--label')}").clicks == CLICKS
+
+
+def test_types_that_are_numbers_are_not_silently_read_as_amounts():
+    write("log.csv", f"who,what,at,event_type\nann,a,{T},0\nann,b,{T},0\nann,b,{T + 1},1\n")
+    flags = f"log.csv {WHO} --label click=event_type"
+    said = imported(flags).said
+    assert sorted(imported(f"{flags} {advised(said, '--event')} {advised(said, '--label')}").clicks) == [
+        "a",
+        "b*",
+    ]
+
+
 def test_a_file_with_only_clicks_is_not_taken_for_items_shown():
     header, *rows = EVENTS.splitlines(keepends=True)
     write("a.csv", header + "".join(row for row in rows if "impression" not in row))
@@ -240,6 +257,7 @@ def test_outcomes_that_do_not_fit_their_page_are_not_guessed():
     assert "line 4: '[1, 0]' in 'acted' has 2 values for 3 items" in refusal(flags)
     write("log.tsv", "items\tacted\n[7, 8]\tyes\n[7, 9]\tno\n")
     assert "neither a value for each item" in refusal(flags)
+    assert "not with outcomes" in refusal("log.tsv --item items --label click=items")
     write("log.tsv", "items\tacted\n[7, 8]\t[8]\n[7, 9]\t[5]\n")
     assert imported(flags).summary["files"][0]["dropped"] == {"ids in 'acted' that are not on their page": 1}
 
