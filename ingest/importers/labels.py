@@ -145,26 +145,30 @@ def unreadable_label_advice(
 ) -> str | None:
     """Say how to read a label's column if skipping its bad cells would lose most of the actions."""
     bad: Counter[str] = Counter()
+    bad_count = 0
     yes_count = 0
     packed_items = 0
     for _, row in table.preview():
-        if bad.total() + yes_count >= _CELLS_EXAMINED:
+        if bad_count + yes_count >= _CELLS_EXAMINED:
             break
         try:
             yes_count += (read(row[index]) or _NO).amount > 0
         except BadValueError:
             bad[str(row[index])] += 1
+            bad_count += 1
             packed_items += bool(re.search(r"[|;, ]", str(row[item_index])))
-    if yes_count >= bad.total():
+    if yes_count >= bad_count:
         return None
     column = table.columns[index]
     words = [word for word, _ in bad.most_common()]
-    if packed_items > bad.total() / 2:
+    if packed_items > bad_count / 2:
         item = table.columns[item_index]
         return f"if {item!r} lists the items of a page, add --list {shlex.quote(item)}"
     as_events = f"if the column has the types of events, add {event_flag(table, column, words, action)}"
     if has_shown_type(words):
         return as_events
+    if yes_count or (bad_count == 1 and re.search(r"\d", words[0])):
+        return f"fix it, since skipping such rows could lose most of {action!r}"
     # The shortest word that has the action in it, which tells `clicked` from `not clicked`, or the rarest.
     alike = [word for word in words if action.lower() in word.lower()]
     word = min(alike, key=len) if alike else words[-1]

@@ -138,7 +138,7 @@ class _TableImport:
         for action, (file, advice) in self._unread_labels.items():
             if not self._stage.execute("SELECT 1 FROM actions WHERE type = ? LIMIT 1", (action,)).fetchone():
                 raise InvalidInputError(f"skipping the bad rows of {file} leaves no {action!r}; {advice}")
-        for action in columns.labels.keys() - self._found_labels:
+        for action in sorted(columns.labels.keys() - self._found_labels):
             self.summary.notes.append(f"no file has the column of --label {action}={columns.labels[action]}")
 
     def write(self, out: Path, *, overwrite: bool) -> None:

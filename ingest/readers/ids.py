@@ -45,6 +45,8 @@ def id_reader(role: str, summary: FileSummary) -> IdReader:
     markers = _NO_USER if role == "user" else _NO_ID
 
     def read(cell: object) -> str | None:
+        if type(cell) is str and cell.isdigit() and cell.isascii():
+            return cell
         text = as_id(cell)
         if text is not None and text.lower() not in markers:
             return text

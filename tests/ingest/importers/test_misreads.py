@@ -148,9 +148,10 @@ def test_western_words_need_no_flag(word):
         ("a,1700000000,1\nb,1700000000,eh\nc,1700000001,0\n", True),
         ("a,1700000000,1\nb,soon,0\nc,later,0\n", False),
         ("a,1700000000,0\nb,soon,1\nc,1700000001,0\n", False),
+        ("a,1700000000,0\nb,1700000000,1?\nc,1700000001,0\n", False),
         ("a,1700000000,0,x\nb,1700000000,1,x\n", False),
     ],
-    ids=["one time", "one label", "most rows", "the only click", "every row"],
+    ids=["one time", "one label", "most rows", "the only click's time", "the only click", "every row"],
 )
 def test_skipping_is_advised_only_where_it_leaves_most_rows_and_some_clicks(rows, is_advised):
     write("log.csv", "what,at,hit\n" + rows)
