@@ -2,7 +2,6 @@
 
 import hashlib
 from collections.abc import Iterator
-from itertools import count
 
 from ingest.importers.event_types import EventTypes
 from ingest.importers.feature_history import channel_name
@@ -33,20 +32,17 @@ class LogStager:
     def __init__(self, stage: Stage, columns: LogColumns) -> None:
         self._stage = stage
         self._columns = columns
-        self._row_numbers = count()
+        self._rows_before = 0
         self._has_actions = False
 
     def add_log(self, reader: RowReader, summary: FileSummary) -> None:
         """Stage a file of items shown, among which there may be events of other types."""
         types = reader.event_types
         needs_time = self._columns.time is not None
-        row_line = number = None
         for line, values in reader.rows(self._advice):
             roles = values["role"]
-            # The items of a page that is one row share its number.
-            if number is None or line != row_line or not reader.has_pages:
-                row_line = line
-                number = next(self._row_numbers)
+            # The summary counts the file's own rows, so the items of a page that is one row share a number.
+            number = self._rows_before + summary.rows - 1
             if not needs_time:
                 roles["time"] = UNDATED_START_MS + number * _UNDATED_STEP_MS
             if "item" not in roles or "time" not in roles:
@@ -57,6 +53,7 @@ class LogStager:
                 summary.drop("with no request", line)
             elif not self._add_shown(values, types, number):
                 summary.drop("repeated", line)
+        self._rows_before += summary.rows
 
     def add_actions(self, reader: RowReader, action: str | None, summary: FileSummary) -> None:
         """Stage a file in which every row is `action`, or if that is None, an action of the row's type."""

@@ -26,7 +26,7 @@ class BadRows:
         self.summary = summary
         self._skip = skip
         self._first: _BadRow | None = None
-        self._last_line = 0
+        self._last_row = (0, 0)
         self._bad_count = 0
         self._good_count = 0
 
@@ -37,8 +37,10 @@ class BadRows:
     def add(self, line: int, column: str | None, problem: object, adviser: Adviser | None = None) -> None:
         self.summary.drop(f"with a bad {column!r}" if column else "malformed", line)
         self._first = self._first or _BadRow(self.summary.where(line, column), str(problem), adviser)
-        self._bad_count += line != self._last_line
-        self._last_line = line
+        # A row may have several bad items, and a line of JSON may hold several rows.
+        row = line, self.summary.rows
+        self._bad_count += row != self._last_row
+        self._last_row = row
 
     def counted(self, rows: Iterable[Row]) -> Iterator[Row]:
         """Yield `rows`, counting them in the summary. Unless bad rows are skipped, raise soon after one."""

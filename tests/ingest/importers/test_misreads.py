@@ -158,3 +158,10 @@ def test_skipping_is_advised_only_where_it_leaves_most_rows_and_some_clicks(rows
     assert ("--skip-bad-rows" in refusal(f"{FLAGS} --time at")) == is_advised
     if is_advised:
         assert imported(f"{FLAGS} --time at --skip-bad-rows").clicks == ["a*", "c"]
+
+
+def test_the_rows_of_a_json_array_on_one_line_are_told_apart():
+    write("log.json", json.dumps([{"what": ["a", "b"], "hit": ["b"], "at": at} for at in (1.7e9, "x", "y")]))
+    flags = "log.json --item what --label click=hit"
+    assert imported(flags).clicks == ["a b*"] * 3
+    assert "2 of the 3 rows tried cannot be read" in refusal(f"{flags} --time at")
