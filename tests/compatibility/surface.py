@@ -7,6 +7,7 @@ records the facts that are new. It never removes one, and never edits the file o
 
 import ast
 import inspect
+import re
 
 import mirec
 from docs.generate import SECTIONS, commands
@@ -15,7 +16,7 @@ from tests.support.paths import FROZEN_V1
 
 RELEASED = FROZEN_V1 / "surface.txt"
 ADDED = FROZEN_V1.parent / "surface_additions.txt"
-_NEEDS = " needing only "
+_NEEDS = re.compile(" (?:needing|needs) only ")
 
 
 def facts_in(path):
@@ -27,18 +28,18 @@ def recorded():
 
 
 def lost(before, now):
-    """The facts that held `before` and no longer do. An object that needs fewer fields has lost nothing."""
-    needs = dict(map(_needed_fields, filter(lambda fact: _NEEDS in fact, now)))
+    """The facts that held `before` and no longer do. Needing fewer fields or flags loses nothing."""
+    needs = dict(map(_needed_fields, filter(_NEEDS.search, now)))
 
     def needs_fewer(fact):
         place, fields = _needed_fields(fact)
         return place in needs and needs[place] <= fields
 
-    return {fact for fact in before - now if not (_NEEDS in fact and needs_fewer(fact))}
+    return {fact for fact in before - now if not (_NEEDS.search(fact) and needs_fewer(fact))}
 
 
 def _needed_fields(fact):
-    place, _, fields = fact.partition(_NEEDS)
+    place, fields = _NEEDS.split(fact)
     return place, set(ast.literal_eval(fields))
 
 
