@@ -21,6 +21,7 @@ _UNSPACED_RUN = re.compile(f"[{_UNSPACED}]{{2,}}")
 # Letters and digits, with the accents and the Indic vowel signs that `\w` leaves out.
 _WORD = re.compile(r"[\w\u0300-\u036f\u0900-\u0963\u0966-\u0dff]+")
 _WORD_BREAK = re.compile(f"\\w\\W*\\s\\W*\\w|[{_UNSPACED}]{{3}}")
+_SEPARATORS_AS_SPACES = str.maketrans(",|", "  ")
 # Only the start of a text is read, so its length cannot slow a request down.
 _MAX_TEXT_CHARS = 600
 # A written time has a year or a date in digits. Without one, "May 5" or "2 h" would be read as some time too.
@@ -100,7 +101,7 @@ def as_vector(value: object, length: int | None = None) -> Floats | None:
     Any other `length` is None too, and is not converted, so a huge value cannot slow a request down.
     """
     if isinstance(value, str):
-        value = value.strip("[](){} \n").replace(",", " ").split(maxsplit=length or -1)
+        value = value.strip("[](){} \n").translate(_SEPARATORS_AS_SPACES).split(maxsplit=length or -1)
     if not isinstance(value, list) or length not in (None, len(value)):
         return None
     try:
