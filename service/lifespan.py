@@ -7,6 +7,7 @@ from contextlib import asynccontextmanager
 from functools import partial
 
 from mirec.store.data_loss import watch_for_data_loss
+from service.background.drift_reports import report_drift_forever
 from service.background.model_reload import ModelReloader
 from service.background.price_sync import PriceSync
 from service.state import FeedState, WorkerState
@@ -57,7 +58,7 @@ async def lifespan(worker: WorkerState) -> AsyncIterator[None]:
 
 
 async def _load_model(worker: WorkerState, feed: FeedState) -> list[BackgroundJob]:
-    """Load the feed's bundle if there is one, and return the job that reloads it when it changes."""
+    """Load the feed's bundle if there is one, and return the jobs that reload it and report its drift."""
     if feed.settings.model is None:
         return []
     reloader = ModelReloader(worker, feed, feed.settings.model)
@@ -65,7 +66,7 @@ async def _load_model(worker: WorkerState, feed: FeedState) -> list[BackgroundJo
     if feed.model_id is None and feed.model_error is None:
         extra = {"feed": feed.name, "path": feed.settings.model}
         logger.warning("no bundle yet: blending by the callers' scores until one appears", extra=extra)
-    return [reloader.run]
+    return [reloader.run, partial(report_drift_forever, feed)]
 
 
 async def _restart_on_error(job: BackgroundJob) -> None:

@@ -22,6 +22,7 @@ from mirec.store.served_slots import write_served_slots
 from mirec.structured_log import FailureLog
 from mirec.wire.decoding import clipped
 from service.background.outbox import Outbox
+from service.drift.samples import DriftSamples
 from service.http.admission import AdmissionControl
 from service.http.problems import Problem
 from service.http.rate_limit import RateLimiter
@@ -54,6 +55,8 @@ class FeedState:
         self.warming_item_cache: ItemCache | None = None
         # Why the bundle at the feed's path was refused, if it was.
         self.model_error: str | None = None
+        # None until the feed has a model.
+        self.drift_samples: DriftSamples | None = None
         self.model_failures = FailureLog(logger, "scoring with the model", feed=name)
         self.metrics = FeedMetrics(name)
         self.page_outbox: Outbox[PageEntry] = Outbox(

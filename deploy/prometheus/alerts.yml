@@ -132,3 +132,17 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: Pages of {{ $labels.feed }} are made without a bad {{ $labels.kind }}. The replies' warnings say why.
+
+      - alert: MirecFeatureDrift
+        expr: max by (feed) (mirec_drifted_features) > 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $value }} of the features of {{ $labels.feed }} are mostly absent, unreadable or out of range. The operators' page and mirec_feature_drift name them."
+
+      - alert: MirecClickDrift
+        expr: max by (feed) (mirec_click_drift) == 1
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: Clicks on {{ $labels.feed }} are far from what its model predicts. Check how they are reported, then retrain.

@@ -9,6 +9,7 @@ from itertools import compress
 
 from exposure_controller.context import FeedContext, best_effort_cleanup, run_forever
 from exposure_controller.counting.carryover import Carryover
+from exposure_controller.counting.click_drift import ClickDriftMonitor
 from exposure_controller.counting.counter import EventCounter, drop_oldest_windows
 from mirec.redis.connection import REDIS_ERRORS
 from mirec.redis.keys import partition_of
@@ -16,6 +17,7 @@ from mirec.redis.leases import Lease, LeaseLostError
 from mirec.redis.streams import entry_order
 from mirec.store.counts import MAX_LATEST_SET_ASIDE, PartitionEstimate, PartitionProgress, PartitionStore
 from mirec.store.data_loss import DataLossDetector
+from mirec.store.drift import PREDICTED_PARTITION
 from mirec.store.events import EventsRead, EventStream, append_events, register_partition_count
 from mirec.store.histories import add_clicks
 from mirec.store.status import span_at
@@ -58,6 +60,8 @@ class PartitionConsumer:
         self._history_failures = FailureLog(logger, "adding piped clicks to histories", **self._log_fields)
         self._estimate_failures = FailureLog(logger, "estimating views", **self._log_fields)
         self._unknown_fields = UnknownFieldLog(context.name)
+        is_predicted = partition == PREDICTED_PARTITION and context.feed.model is not None
+        self._click_drift = ClickDriftMonitor(context) if is_predicted else None
         # None while this consumer does not hold the lease.
         self._counter: EventCounter | None = None
         self._progress = PartitionProgress()
@@ -84,6 +88,8 @@ class PartitionConsumer:
             read = await self._stream.read(self._progress.cursor)
             if read.cursor != self._progress.cursor or read.rewound or self._is_stale(self._counter):
                 await self._count(self._counter, read)
+            if self._click_drift and read.caught_up:
+                await self._click_drift.compare_if_due(self._counter, read.through_ms)
             if time.monotonic() >= self._trim_due:
                 await self._expire_and_trim(self._counter, read)
         except LeaseLostError:
@@ -141,6 +147,8 @@ class PartitionConsumer:
             )
             if time.monotonic() >= self._estimate_due:
                 progress.estimate = self._estimate(counter, read)
+        if self._click_drift:
+            self._click_drift.note_clicks(counted.clicks, read.uncounted)
         read.set_aside += [Rejection(0, NO_CHANNEL_REASON)] * len(counted.unmatched)
         self._record_faults(read)
         progress.cursor = read.cursor

@@ -16,11 +16,12 @@ from exposure_controller.counting.dedup import (
     Fingerprints,
     hashes_of,
     remap_channels,
+    unpack_hashes,
 )
 from exposure_controller.counting.receipt_index import Matches, ReceiptIndex, joined
 from exposure_controller.views import ViewEstimator, ViewMemory
 from mirec.allocation.receipts import Receipts
-from mirec.arrays import Ints
+from mirec.arrays import Bools, Ints
 from mirec.settings import FeedSettings
 from mirec.store.counts import FingerprintChunk, Span, WindowCounts
 from mirec.store.events import remembered_ms
@@ -53,6 +54,7 @@ class BatchCounts:
     """
 
     exposures: int
+    clicks: int
     repeats: int
     changed: dict[Span, WindowCounts]
     fingerprints: FingerprintChunk | None
@@ -170,6 +172,7 @@ class EventCounter:
         packed = exposed.astype(FINGERPRINT_TYPE).tobytes(), clicked.astype(FINGERPRINT_TYPE).tobytes()
         return BatchCounts(
             exposures=len(exposed),
+            clicks=len(clicked),
             repeats=len(exposures) + len(clicks) - new - len(unknown),
             changed=self._changed,
             fingerprints=FingerprintChunk(self._channels, *packed, new_receipts)
@@ -177,6 +180,11 @@ class EventCounter:
             else None,
             unmatched=[each.event for each in unknown_events[:given_up]],
         )
+
+    def outcomes(self, items: bytes) -> tuple[Bools, Bools]:
+        """Whether an exposure has been counted for each of these `item_hashes`, and whether a click has."""
+        hashes = unpack_hashes(items)
+        return self._exposed.find(hashes).channels != UNSEEN, self._clicked.find(hashes).channels != UNSEEN
 
     def _add_receipts(self, batches: Sequence[Receipts], now_ms: int, through_ms: int) -> Receipts | None:
         """Index the receipts and match the exposures that came first. Return them if any slot was new."""

@@ -37,7 +37,13 @@ CHANNEL_MASK = np.uint64(255)
 
 def hashes_of(events: Sequence[CheckedEvent]) -> Fingerprints:
     """Return the events' fingerprints with a zero channel byte."""
-    hashes = item_hashes(map(attrgetter("request_id"), events), map(attrgetter("item_id"), events))
+    return unpack_hashes(
+        item_hashes(map(attrgetter("request_id"), events), map(attrgetter("item_id"), events))
+    )
+
+
+def unpack_hashes(hashes: bytes) -> Fingerprints:
+    """Return the result of `item_hashes` as fingerprints with a zero channel byte."""
     return np.frombuffer(hashes, FINGERPRINT_TYPE) & ~CHANNEL_MASK
 
 

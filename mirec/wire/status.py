@@ -2,9 +2,10 @@
 
 from typing import Literal
 
-from msgspec import Struct
+from msgspec import Struct, field
 
 from mirec.wire.completeness import Completeness, Loss
+from mirec.wire.drift import Drift
 from mirec.wire.events import Cause
 from mirec.wire.feeds import FeedBounds
 
@@ -111,12 +112,13 @@ class Rankers(Struct):
 
 
 class Overview(Struct):
-    """A feed's status, bounds and rankers in one reply. `now` is the server's clock, in epoch seconds."""
+    """A feed's status, bounds, rankers and models. `now` is the server's clock, in epoch seconds."""
 
     now: float
     status: FeedStatus
     bounds: FeedBounds
     rankers: Rankers
+    drift: Drift = field(default_factory=Drift)
 
 
 class SeriesPoint(Struct):

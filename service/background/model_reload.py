@@ -13,6 +13,7 @@ from mirec.bundle.compatibility import load_for_feed
 from mirec.daemon_thread import in_daemon_thread
 from mirec.errors import MirecError
 from mirec.structured_log import FailureLog
+from service.drift.samples import DriftSamples
 from service.items.cache import ItemCache
 from service.state import FeedState, WorkerState
 
@@ -143,6 +144,7 @@ class ModelReloader:
                 await asyncio.sleep(0.001)
         finally:
             feed.warming_item_cache = None
+        feed.drift_samples = DriftSamples(bundle)
         feed.item_cache = new_cache
         self._worker.item_loader.prefetch(remaining_ids)
         logger.info("serving a model", extra={"feed": feed.name, "model": bundle.id})

@@ -1,7 +1,7 @@
 // The banner at the top of the page: a feed's alerts, most severe first, each with advice.
 
 import { byId, h, badge, show } from "./dom.js";
-import { duration, floor, nameList, percent, secondsOf, sentence } from "./format.js";
+import { count, duration, floor, nameList, percent, secondsOf, sentence } from "./format.js";
 
 export const MAX_LAG_SECONDS = 10;
 // A channel that reaches this fraction of its floor is not reported: floors are soft, so small misses are
@@ -15,6 +15,7 @@ const LIGHT_ALERT_FRACTION = 0.05;
 const RECENT_SECONDS = 600;
 const MAX_LISTED_ALERTS = 6;
 const MAX_NAMED_CHANNELS = 3;
+const MAX_NAMED_FEATURES = 5;
 
 // `short_page` raises no alert, because it is the correct reply to a request with few candidates.
 const DEGRADED_TEXT = {
@@ -25,13 +26,28 @@ const DEGRADED_TEXT = {
   session_unavailable: "could not see their session, and may repeat items",
 };
 
+// For each problem of a feature: its name, and the advice.
+const DRIFT_TEXT = {
+  absent: ["absent", "Training had values that requests now lack. Look for a renamed or dropped field."],
+  unreadable: ["unreadable", "The model takes such values as absent. Look for a change of format."],
+  out_of_range: ["out of range", "Values lie beyond all that training saw. Look for a change of unit."],
+};
+
 const bad = (title, advice) => ({ level: "bad", title, advice });
 const warning = (title, advice) => ({ level: "warning", title, advice });
 
 /** The feed's alerts as `{ level, title, advice }`, with "bad" ones before warnings. */
 export function alertsOf(overview) {
   // Overdue views come before a floor that may be missed, because they can be its cause.
-  const checks = [controllerAlerts, viewAlerts, channelAlerts, eventAlerts, rankerAlerts, archiveAlerts];
+  const checks = [
+    controllerAlerts,
+    viewAlerts,
+    channelAlerts,
+    eventAlerts,
+    rankerAlerts,
+    driftAlerts,
+    archiveAlerts,
+  ];
   const found = checks.flatMap((check) => [...check(overview)]);
   return ["bad", "warning"].flatMap((level) => found.filter((alert) => alert.level === level));
 }
@@ -161,6 +177,23 @@ function* rankerAlerts({ rankers }) {
   if (flagged.length) {
     const parts = flagged.map((reason) => `${percent(degraded[reason], 0)} ${DEGRADED_TEXT[reason]}`);
     yield warning("Pages are degraded", `In the last minute ${parts.join("; ")}.`);
+  }
+}
+
+/** One alert for all the features that have the same problem, and one for clicks. */
+function* driftAlerts({ drift: { features, clicks } }) {
+  for (const [problem, [state, advice]] of Object.entries(DRIFT_TEXT)) {
+    const names = features.filter((drift) => drift.problem === problem).map((drift) => drift.feature);
+    if (!names.length) continue;
+    const [noun, verb] = names.length === 1 ? ["Feature", "is"] : ["Features", "are"];
+    yield warning(`${noun} ${nameList(names, MAX_NAMED_FEATURES)} ${verb} mostly ${state}`, advice);
+  }
+  if (clicks?.drifted) {
+    yield warning(
+      `Clicks are far ${clicks.observed < clicks.predicted ? "below" : "above"} the model's predictions`,
+      `A sample of ${count(clicks.items)} items got ${count(clicks.observed)}, where it predicted ` +
+        `${count(clicks.predicted)}. Check how clicks and exposures are reported, then retrain.`,
+    );
   }
 }
 

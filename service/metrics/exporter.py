@@ -25,6 +25,7 @@ from mirec.wire.events import Cause
 from mirec.wire.status import FeedStatus
 from mirec.wire.times import epoch_ms
 from service.metrics.files import read_metrics
+from service.metrics.models import ModelHealth, model_metrics, read_model_health
 from service.metrics.scrapes import answer_scrapes
 
 _RENDER_PAUSE_SECONDS = 0.0005
@@ -72,7 +73,8 @@ class MetricsExporter:
         return theirs
 
     async def _render(self) -> bytes:
-        collector = _ScrapeCollector(self._metrics_files, await _read_statuses(self._redis, self._settings))
+        statuses, models = await _read_feeds(self._redis, self._settings)
+        collector = _ScrapeCollector(self._metrics_files, statuses, models)
         return await asyncio.get_running_loop().run_in_executor(self._renderer, generate_latest, collector)
 
 
@@ -88,18 +90,22 @@ def _lower_thread_priority() -> None:
             os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 
-async def _read_statuses(redis: Client, settings: Settings) -> dict[str, FeedStatus] | None:
-    """Read each feed's status from Redis. Return None if any read fails."""
+async def _read_feeds(
+    redis: Client, settings: Settings
+) -> tuple[dict[str, FeedStatus] | None, dict[str, ModelHealth]]:
+    """Read each feed's status and its model's health from Redis. The statuses are None if any read fails."""
     keys = Keys(settings.namespace)
     statuses = {}
+    models = {}
     try:
         for name, file_settings in settings.feeds.items():
             store = FeedStore(redis, keys, name)
             feed, _ = feed_in_force(file_settings, await read_overrides(store))
             statuses[name] = await read_status(store, feed, now=time.time())
+            models[name] = await read_model_health(store, feed)
     except READ_ERRORS:
-        return None
-    return statuses
+        return None, {}
+    return statuses, models
 
 
 @dataclass
@@ -108,6 +114,7 @@ class _ScrapeCollector:
 
     metrics_files: Sequence[int]
     statuses: dict[str, FeedStatus] | None
+    models: dict[str, ModelHealth]
 
     def collect(self) -> Iterator[Metric]:
         """Yield the metrics, sleeping before each one to release the CPU.
@@ -126,6 +133,7 @@ class _ScrapeCollector:
         yield from _controller_metrics(self.statuses or {})
         yield from _event_metrics(self.statuses or {})
         yield from _channel_metrics(self.statuses or {})
+        yield from model_metrics(self.models)
 
 
 def _controller_metrics(statuses: dict[str, FeedStatus]) -> Iterator[Metric]:

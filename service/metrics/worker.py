@@ -75,6 +75,11 @@ class Stopwatch:
     def total_seconds(self) -> float:
         return perf_counter() - self._started_at
 
+    @property
+    def working_seconds(self) -> float:
+        """The time so far, without the stages that mostly wait."""
+        return self.total_seconds - (self.laps["features"] + self.laps["queue"]) / 1000
+
     def server_timing(self) -> bytes:
         """Format the laps and the total as a Server-Timing header value, in milliseconds."""
         return _timing_format(*self.laps) % (*self.laps.values(), self.total_seconds * 1000)

@@ -12,6 +12,7 @@ from mirec.page.scorers import ContextFreeScorer
 from mirec.wire.rank import Degradation, Explanation, RankedItem, RankReply, RunnerUp
 from service.http.time_slices import in_slices
 from service.metrics.worker import Stopwatch
+from service.ranking.drift_sampling import sample_for_drift
 from service.ranking.feature_values import FeatureValues
 from service.ranking.inputs import RankInputs
 from service.ranking.request import ParsedRequest
@@ -62,6 +63,8 @@ async def blend(
     )
 
     model = None if model_failed or bundle is None else bundle.id
+    if model is not None:
+        sample_for_drift(feed, request, inputs, filled, served, stopwatch)
     items = _ranked_items(page, request.candidate_ids, candidates.channel, feed.channels)
     degraded = [*_price_degradations(feed, filled.pricing), *inputs.degraded]
     if model_failed:

@@ -1,10 +1,13 @@
 """Fills a page by the feed's model: PCR and CAR on a shortlist, or the light scorer alone."""
 
 import time
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 from mirec.arrays import Floats
 from mirec.bundle import Bundle, RequestScorers, ScoringRequest
+from mirec.bundle.car import CarScorer
 from mirec.logs.records import decode_features
 from mirec.page import Candidates, Page, PricesAndQuotas, Shortlist, SlotScorer, fill_page
 from mirec.wire.rank import Scoring
@@ -25,6 +28,8 @@ class FilledPage(NamedTuple):
     # [candidates] the utilities for the controller's sample.
     pointwise: Floats
     scoring: Scoring = "full"
+    # Gives the full model's scorer as it was before the first slot. None if another scorer filled the page.
+    new_scorer: Callable[[], CarScorer] | None = None
 
 
 def fill_by(
@@ -85,7 +90,8 @@ async def fill_by_model(
         )
         if page is not None:
             scorers.calibrate_light(scorer, page.slots)
-            return FilledPage(page, now, pricing, scorer.pointwise)
+            new_scorer = partial(scorers.full, targets, chunks)
+            return FilledPage(page, now, pricing, scorer.pointwise, "full", new_scorer)
         stopwatch.lap("car")
 
 

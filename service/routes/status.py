@@ -14,6 +14,7 @@ from urllib.parse import quote
 from fastapi import APIRouter, Depends, Query, Request, Response
 from fastapi.responses import StreamingResponse
 
+from mirec.store.drift import read_drift
 from mirec.store.rankers import BUDGET_MS, LATENCY_EDGES_MS, RankerStatus, read_ranker_statuses
 from mirec.store.status import KEPT_WINDOWS, SeriesSpan, read_series, read_status, read_windows
 from mirec.wire.completeness import ClosedWindows, Completeness
@@ -77,9 +78,9 @@ async def get_overview(request: Request, feed: FeedName) -> Response:
     now = time.time()
     settings, bounds = await stored_feed.read_settings_and_bounds()
     status = await read_status(stored_feed.store, settings, now=now)
-    return JsonReply(
-        Overview(now, status, bounds, aggregate_rankers(await read_ranker_statuses(stored_feed.store)))
-    )
+    workers = await read_ranker_statuses(stored_feed.store)
+    drift = await read_drift(stored_feed.store, workers)
+    return JsonReply(Overview(now, status, bounds, aggregate_rankers(workers), drift))
 
 
 @router.get("/{feed}/series", **openapi_args(reply=Series, reply_example=examples.SERIES))

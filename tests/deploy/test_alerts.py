@@ -33,6 +33,8 @@ HEALTHY = {
     'mirec_model_refused{feed="home"}': "0x120",
     'mirec_archive_logged_fraction{feed="home"}': "1x120",
     'mirec_skipped_inputs_total{feed="home",kind="candidate"}': "0+6x120",
+    'mirec_drifted_features{feed="home"}': "0x114 1x5",
+    'mirec_click_drift{feed="home"}': "0x114 1x5",
 }
 
 # For each alert: a substring of the series that goes wrong, and that series' faulty values.
@@ -54,6 +56,8 @@ FAULTS = {
     "MirecBundleRefused": ("model_refused", "0x100 1x19"),
     "MirecLogsIncomplete": ("logged_fraction", "1x100 0.5x19"),
     "MirecInputsSkipped": ("skipped", "0+120x120"),
+    "MirecFeatureDrift": ("drifted_features", "0x100 2x19"),
+    "MirecClickDrift": ("click_drift", "0x100 1x19"),
 }
 
 

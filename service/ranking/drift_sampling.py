@@ -1,0 +1,76 @@
+"""Samples a page that a model has filled: its features, and the clicks that the model predicts for it."""
+
+from itertools import repeat
+from random import choice
+from time import thread_time
+
+from mirec.allocation.receipts import ServedPage, item_hashes
+from mirec.bundle.car import CarScorer
+from mirec.features.tokens import viewer_features
+from mirec.logs.records import decode_features
+from mirec.redis.keys import partition_of
+from mirec.store.drift import PREDICTED_PARTITION, PagePrediction
+from mirec.wire.events import CLICK
+from service.metrics.worker import Stopwatch
+from service.ranking.inputs import RankInputs
+from service.ranking.request import ParsedRequest
+from service.ranking.scoring import FilledPage
+from service.state import FeedState
+
+
+def sample_for_drift(
+    feed: FeedState,
+    request: ParsedRequest,
+    inputs: RankInputs,
+    filled: FilledPage,
+    served: ServedPage,
+    stopwatch: Stopwatch,
+) -> None:
+    """Take the samples that the budgets allow. A page without its stored features is left out."""
+    samples = feed.drift_samples
+    slots = filled.page.slots
+    if samples is None or samples.bundle is not inputs.cache.bundle:
+        return
+    if not slots or "features_unavailable" in inputs.degraded:
+        return
+    seconds = stopwatch.working_seconds
+    if samples.features_budget.allows_sample(seconds, filled.at):
+        started = thread_time()
+        # An item of the page and not any candidate, since training measured its features on the items shown.
+        item = decode_features(inputs.items.features[choice(slots)])
+        user = decode_features(inputs.user_features)
+        viewer = viewer_features(user, decode_features(request.context), request.timestamp)
+        samples.features.append(samples.check.sample(item, viewer, request.timestamp))
+        samples.features_budget.spend(thread_time() - started)
+    if (
+        samples.clicks_budget.allows_sample(seconds, filled.at)
+        and filled.new_scorer is not None
+        and served.earns
+        and CLICK in samples.bundle.actions
+        and partition_of(request.request_id, feed.settings.partitions) == PREDICTED_PARTITION
+    ):
+        started = thread_time()
+        probabilities = _click_probabilities(
+            filled.new_scorer(),
+            slots,
+            1 + samples.bundle.actions.index(CLICK),
+            if_seen=feed.settings.count == "viewed",
+        )
+        items = item_hashes(repeat(request.request_id), served.item_ids)
+        served_ms = int(served.served_at * 1000)
+        samples.predictions.append(PagePrediction(samples.bundle.id, served_ms, items, probabilities))
+        samples.clicks_budget.spend(thread_time() - started)
+
+
+def _click_probabilities(scorer: CarScorer, slots: list[int], output: int, *, if_seen: bool) -> list[float]:
+    """Each slot's P(click | seen), or else P(click).
+
+    The page is scored again, because its utilities mix in the weights, values and other actions.
+    """
+    probabilities = []
+    for slot, target in enumerate(scorer.targets.searchsorted(slots).tolist()):
+        heads = scorer.heads(slot)
+        probabilities.append(heads.item(output, target) * (1 if if_seen else heads.item(0, target)))
+        if slot + 1 < len(slots):
+            scorer.place(slots[slot])
+    return probabilities
