@@ -1,7 +1,7 @@
 """Samples a page that a model has filled: its features, and the clicks that the model predicts for it."""
 
 from itertools import repeat
-from random import choice
+from random import choice, random
 from time import thread_time
 
 from mirec.allocation.receipts import ServedPage, item_hashes
@@ -17,6 +17,9 @@ from service.ranking.request import ParsedRequest
 from service.ranking.scoring import FilledPage
 from service.state import FeedState
 
+# Only this share of the pages consults the budgets, which spreads their savings over more pages.
+_CHANCE = 1 / 3
+
 
 def sample_for_drift(
     feed: FeedState,
@@ -27,14 +30,17 @@ def sample_for_drift(
     stopwatch: Stopwatch,
 ) -> None:
     """Take the samples that the budgets allow. A page without its stored features is left out."""
+    if random() >= _CHANCE:
+        return
     samples = feed.drift_samples
     slots = filled.page.slots
     if samples is None or samples.bundle is not inputs.cache.bundle:
         return
     if not slots or "features_unavailable" in inputs.degraded:
         return
-    seconds = stopwatch.working_seconds
-    if samples.features_budget.allows_sample(seconds, filled.at):
+    # This page stands for those passed over. On a busy host its time is more than the CPU time that it got.
+    seconds = min(stopwatch.working_seconds / _CHANCE, samples.cpu_seconds_since_last_call())
+    if samples.features_budget.earn(seconds, filled.at):
         started = thread_time()
         # An item of the page and not any candidate, since training measured its features on the items shown.
         item = decode_features(inputs.items.features[choice(slots)])
@@ -43,7 +49,7 @@ def sample_for_drift(
         samples.features.append(samples.check.sample(item, viewer, request.timestamp))
         samples.features_budget.spend(thread_time() - started)
     if (
-        samples.clicks_budget.allows_sample(seconds, filled.at)
+        samples.clicks_budget.earn(seconds, filled.at)
         and filled.new_scorer is not None
         and served.earns
         and CLICK in samples.bundle.actions

@@ -66,7 +66,7 @@ def test_samples_take_their_share_of_the_requests_time():
     budget = CpuBudget(0.003, 0.03)
     samples = 0
     for number in range(100_000):
-        if budget.allows_sample(0.002, now=number * 0.002):
+        if budget.earn(0.002, now=number * 0.002):
             budget.spend(0.0001)
             samples += 1
     # Of 200 s: the share, a ten-thousandth of the clock's time, and the 0.03 s that it starts with.
