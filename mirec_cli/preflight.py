@@ -9,8 +9,8 @@ from typing import Any, Literal
 
 from msgspec import Struct
 
-from mirec.bundle import bundle_stamp
 from mirec.bundle.compatibility import load_for_feed
+from mirec.bundle.folder import RUNS_FILE
 from mirec.daemon_thread import in_daemon_thread
 from mirec.errors import MirecError
 from mirec.kernels import compiled
@@ -23,6 +23,7 @@ from mirec.store.data_loss import RESTARTS_UNDETECTED
 from mirec.store.feed import FeedStore
 from mirec.store.status import read_published
 from mirec_cli.processes.checks import require_safe_address
+from mirec_cli.retraining.requirements import missing_extra
 
 _REDIS_TIMEOUT_SECONDS = 3
 _MODEL_TIMEOUT_SECONDS = 20
@@ -48,6 +49,7 @@ async def preflight(config: Path) -> list[Finding]:
         _check_access(settings),
         _check_kernels(),
         *(_check_model_in_time(name, feed) for name, feed in settings.feeds.items()),
+        *(_check_retraining(name, settings) for name, feed in settings.feeds.items() if feed.retrain),
         *(await _check_redis(settings) if settings.redis_url else [_check_embedded_valkey(settings)]),
     ]
 
@@ -89,11 +91,16 @@ def _check_model(name: str, feed: FeedSettings) -> Finding:
     if path is None:
         return Finding("ok", check, "none: pages are blended by the callers' scores")
     try:
+        holds_no_model = not path.is_file() and {entry.name for entry in path.glob("[!.]*")} <= {RUNS_FILE}
+        if feed.retrain and holds_no_model:
+            return Finding(
+                "ok", check, f"none yet: callers' scores stand in until one is trained into {path}"
+            )
         if not path.exists():
             return Finding(
                 "failed", check, f"{path} does not exist; if a model is to come, make it an empty folder"
             )
-        if bundle_stamp(path) is None and path.is_dir() and not any(path.glob("[!.]*")):
+        if holds_no_model:
             return Finding(
                 "warning", check, f"{path} is empty: callers' scores stand in until it holds a bundle"
             )
@@ -105,6 +112,16 @@ def _check_model(name: str, feed: FeedSettings) -> Finding:
             "warning", check, f"{bundle.id} does not predict {', '.join(unknown)}, which has a weight"
         )
     return Finding("ok", check, f"{bundle.id} loads, and predicts {', '.join(bundle.actions)}")
+
+
+def _check_retraining(name: str, settings: Settings) -> Finding:
+    check = f"retraining of {name}"
+    feed = settings.feeds[name]
+    if problem := missing_extra():
+        # With a Redis of its own, the deployment may run `mirec retrain` from another installation.
+        return Finding("warning" if settings.redis_url else "failed", check, problem)
+    needed = f"{feed.retrain_min_pages:,} pages and {feed.retrain_min_actions:,} actions"
+    return Finding("ok", check, f"torch is installed; a run needs {needed} in the logs")
 
 
 def _check_embedded_valkey(settings: Settings) -> Finding:

@@ -29,6 +29,7 @@ from service.http.rate_limit import RateLimiter
 from service.items.cache import ItemCache
 from service.items.loader import ItemLoader
 from service.metrics.worker import FeedMetrics
+from service.model_history import ModelHistoryReader
 from service.ranking.circuit_breaker import CircuitBreaker
 
 _MEGABYTE = 2**20
@@ -57,6 +58,7 @@ class FeedState:
         self.model_error: str | None = None
         # None until the feed has a model.
         self.drift_samples: DriftSamples | None = None
+        self.model_history = ModelHistoryReader(feed.model)
         self.model_failures = FailureLog(logger, "scoring with the model", feed=name)
         self.metrics = FeedMetrics(name)
         self.page_outbox: Outbox[PageEntry] = Outbox(

@@ -15,6 +15,7 @@ from mirec.wire.events import Event, EventsReply
 from mirec.wire.features import Record, Stored, StoredRecord, StoredUser
 from mirec.wire.feeds import BoundsChange, BoundsUpdate, FeedBounds, FeedList, FeedSummary
 from mirec.wire.rank import RankReply, RankRequest
+from mirec.wire.status import Overview
 
 # Batches stay far below the server's limits, because a worker cannot rank while it decodes one.
 _MAX_BATCH_LENGTH = 500
@@ -103,6 +104,10 @@ class Calls:
     def completeness(self, feed: str, *, deadline: float | None = None) -> Steps[Completeness]:
         """Return each channel's share of the open window, beside its floor and cap."""
         return self._send_once("GET", _feed_path(feed, "completeness"), None, Completeness, deadline)
+
+    def overview(self, feed: str, *, deadline: float | None = None) -> Steps[Overview]:
+        """Return all that the operators' page shows of the present: shares, health, models and drift."""
+        return self._send_once("GET", _feed_path(feed, "overview"), None, Overview, deadline)
 
     def windows(self, feed: str, *, deadline: float | None = None) -> Steps[list[Completeness]]:
         """Return the completeness of the feed's closed windows, newest first."""

@@ -17,8 +17,20 @@ class FeedSettings(Section):
     """A `[feeds.NAME]` table: how the feed is scored, counted and priced, and its channels."""
 
     model: FilePath | None = Field(
-        None, description="Path of the model bundle to score with. Without one, callers' scores are used."
+        None,
+        description="Path of the model bundle to score with. Without one, callers' scores are used. "
+        "With `retrain`, the default is `<data_dir>/models/<feed>`.",
     )
+    retrain: Seconds | None = Field(
+        None,
+        description="Train on the feed's own logs once there are enough, and then this often, "
+        'such as `"1d"`. Default: never.',
+    )
+    retrain_min_pages: int = Field(1000, ge=1, description="Logged pages that retraining waits for.")
+    retrain_min_actions: int = Field(
+        200, ge=1, description="Logged clicks and other actions that retraining waits for."
+    )
+    retrain_window: Seconds = Field(28 * DAY_SECONDS, description="How far back retraining reads the logs.")
     page_size: int = Field(
         10, ge=1, description="Number of items on a page, unless a request says otherwise."
     )
@@ -84,6 +96,8 @@ class FeedSettings(Section):
     def _consistent(self) -> Self:
         if (self.controller == "me2a") != (self.step_size is not None):
             raise ValueError('step_size and controller = "me2a" go together')
+        if self.retrain and not self.log_sample:
+            raise ValueError("retrain needs logs, so log_sample cannot be 0")
         check_feasible(self.channels, self.page_size)
         return self
 

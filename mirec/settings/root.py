@@ -7,11 +7,19 @@ import tempfile
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    SecretStr,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from mirec.errors import require_version
 from mirec.settings.feeds import FeedSettings
-from mirec.settings.values import Bytes, FilePath, Name, Seconds, Section
+from mirec.settings.values import Bytes, FilePath, Name, Seconds, Section, folder_name
 
 SETTINGS_VERSION = 1
 # macOS allows 104 bytes in a socket's path, Linux 108.
@@ -139,7 +147,9 @@ class Settings(Section):
     host: str = Field("127.0.0.1", description="Address to listen on.")
     port: int = Field(8000, ge=1, le=65535, description="Port to listen on.")
     workers: int = Field(1, ge=1, le=256, description="Number of ranker processes. Use one for each core.")
-    data_dir: FilePath = Field(Path("mirec-data"), description="Folder for the embedded Valkey and the logs.")
+    data_dir: FilePath = Field(
+        Path("mirec-data"), description="Folder for the embedded Valkey, the logs and retrained models."
+    )
     api_keys: AccessKeys = Field((), description="Keys that may rank, report events and use the features.")
     viewer_keys: AccessKeys = Field((), description="Keys that may read shares, bounds, costs and metrics.")
     admin_keys: AccessKeys = Field((), description="Keys that may do everything, including changing bounds.")
@@ -177,6 +187,22 @@ class Settings(Section):
         if isinstance(values, dict) and isinstance(values.get("version"), int):
             require_version("the settings file", found=values["version"], supported=SETTINGS_VERSION)
         return values
+
+    @field_validator("feeds")
+    @classmethod
+    def _with_model_folders(
+        cls, feeds: dict[str, FeedSettings], info: ValidationInfo
+    ) -> dict[str, FeedSettings]:
+        """Give each retrained feed a model folder of its own."""
+        folders = info.data.get("data_dir", Path()) / "models"
+        owners: dict[Path, str] = {}
+        for name, feed in feeds.items():
+            if feed.retrain:
+                model = feed.model or folders / folder_name(name)
+                if (owner := owners.setdefault(model, name)) != name:
+                    raise ValueError(f"{owner} and {name} share a model, so only one of them may set retrain")
+                feeds[name] = feed.model_copy(update={"model": model})
+        return feeds
 
     @model_validator(mode="after")
     def _within_limits(self) -> Self:

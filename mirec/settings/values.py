@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 from typing import Annotated
+from urllib.parse import quote
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from pydantic import (
@@ -41,6 +42,12 @@ def time_zone(name: str) -> ZoneInfo:
         return ZoneInfo("UTC" if name.upper() == "UTC" else name)
     except (ZoneInfoNotFoundError, ValueError, OSError):
         raise ValueError(f'unknown time zone {name!r}; use a name such as "Europe/Berlin"') from None
+
+
+def folder_name(feed: str) -> str:
+    """A feed's name, escaped so that it is one visible folder."""
+    name = "".join(char if char.isalnum() or char in "-_. " else quote(char, safe="") for char in feed)
+    return "%2E" + name[1:] if name.startswith(".") else name
 
 
 def _resolve_path(path: Path, info: ValidationInfo) -> Path:

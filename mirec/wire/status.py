@@ -8,6 +8,7 @@ from mirec.wire.completeness import Completeness, Loss
 from mirec.wire.drift import Drift
 from mirec.wire.events import Cause
 from mirec.wire.feeds import FeedBounds
+from mirec.wire.models import ModelHistory, Retraining
 
 ArchiveLimit = Literal["reserve", "max_size"]
 
@@ -112,13 +113,18 @@ class Rankers(Struct):
 
 
 class Overview(Struct):
-    """A feed's status, bounds, rankers and models. `now` is the server's clock, in epoch seconds."""
+    """A feed's status, bounds, rankers and models. `now` is the server's clock, in epoch seconds.
+
+    `retraining` is null unless the feed has the `retrain` setting.
+    """
 
     now: float
     status: FeedStatus
     bounds: FeedBounds
     rankers: Rankers
     drift: Drift = field(default_factory=Drift)
+    models: ModelHistory = field(default_factory=ModelHistory)
+    retraining: Retraining | None = None
 
 
 class SeriesPoint(Struct):

@@ -56,24 +56,26 @@ def status(
     key: Key = None,
     as_json: AsJson = False,
 ) -> None:
-    """Show each channel's current share, floor, cap and price."""
+    """Show each channel's current share, floor, cap and price, and each feed's model."""
     from mirec import ApiError, Client
     from mirec.errors import MirecError
+    from mirec_cli.output.models import print_models
     from mirec_cli.output.status import print_completeness
     from mirec_cli.output.tables import print_json
 
     try:
         with Client(url, key) as client:
             names = [feed] if feed else [summary.name for summary in client.feeds()]
-            feeds = [client.completeness(name) for name in names]
+            overviews = [client.overview(name) for name in names]
     except ApiError as error:
         if error.status == 401:
             raise MirecError("the server wants a viewer or admin key: set MIREC_KEY or pass --key") from None
         raise
     if as_json:
-        print_json({"feeds": feeds})
+        print_json({"feeds": [overview.status.completeness for overview in overviews]})
         return
-    for number, completeness in enumerate(feeds):
+    for number, overview in enumerate(overviews):
         if number:
             print()
-        print_completeness(completeness)
+        print_completeness(overview.status.completeness)
+        print_models(overview)

@@ -47,6 +47,7 @@ def up(
     """Run all of mirec on this machine.
 
     Starts the rankers, the controller, the archiver and, unless redis_url is set, an embedded Valkey.
+    If a feed has the retrain setting, it starts the retrainer too.
     """
     from mirec.settings import load_settings
     from mirec.structured_log import start_logging

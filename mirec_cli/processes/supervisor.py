@@ -12,7 +12,7 @@ from collections.abc import Awaitable, Callable, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from types import TracebackType
-from typing import Any, Self
+from typing import IO, Any, Self
 
 from mirec.errors import MirecError
 from mirec.signals import STOP_SIGNALS, on_stop_signal
@@ -52,6 +52,8 @@ class Child:
     command: Sequence[str]
     env: Mapping[str, str] = field(default_factory=dict)
     standard_input: bytes | None = None
+    # A file for its standard output and error, in place of the supervisor's.
+    output: IO[bytes] | None = None
     # Called with the exit code when the process ends by itself. If it returns True, the cause is mended, and
     # the process is started again even during start-up.
     repair: Callable[[int], bool] | None = None
@@ -98,14 +100,14 @@ class Supervisor:
         # Wait for any restart under way, whose new process would otherwise miss its SIGTERM.
         async with self._restarting:
             for group in reversed(self._groups):
-                await asyncio.gather(*(_stop(child, self.hurried) for child in group))
+                await asyncio.gather(*(stop_child(child, self.hurried) for child in group))
         for monitor in self._monitors:
             monitor.cancel()
 
     async def start(self, *group: Child) -> None:
         self._groups.append(group)
         for child in group:
-            await _spawn(child)
+            await spawn(child)
             self._monitors.append(asyncio.create_task(self._restart_on_exit(child)))
 
     async def until(self, work: Awaitable[object]) -> bool:
@@ -166,12 +168,13 @@ class Supervisor:
             backoff = min(2 * backoff, _MAX_BACKOFF_SECONDS)
             try:
                 async with self._restarting:
-                    await _spawn(child)
+                    await spawn(child)
             except OSError as error:
                 logger.error("a process could not start", extra={"child": child.name, "error": str(error)})
 
 
-async def _spawn(child: Child) -> None:
+async def spawn(child: Child) -> asyncio.subprocess.Process:
+    """Start the child's process, in such a way that it does not outlive this one."""
     prctl = ctypes.CDLL(None).prctl if sys.platform == "linux" else None
     supervisor_pid = os.getpid()
 
@@ -195,6 +198,8 @@ async def _spawn(child: Child) -> None:
             *map(str, sockets),
             env={**os.environ, **child.env},
             stdin=asyncio.subprocess.PIPE if child.standard_input else asyncio.subprocess.DEVNULL,
+            stdout=child.output,
+            stderr=child.output,
             pass_fds=[*child.inherited_files, *sockets],
             # With its own process group, the child misses Ctrl-C. Only the supervisor gets it, and
             # stops the children in order.
@@ -204,16 +209,17 @@ async def _spawn(child: Child) -> None:
     if child.standard_input and child.process.stdin:
         child.process.stdin.write(child.standard_input)
         child.process.stdin.close()
+    return child.process
 
 
-async def _stop(child: Child, hurried: asyncio.Future[None]) -> None:
+async def stop_child(child: Child, hurried: asyncio.Future[None] | None = None) -> None:
     """Resume the child in case it is paused, send SIGTERM, and then SIGKILL if it does not exit in time."""
     if child.process is None:
         return
     with suppress(ProcessLookupError):
         child.process.send_signal(signal.SIGCONT)
         child.process.terminate()
-    if child.drains:
+    if child.drains and hurried is not None:
         hurried.add_done_callback(lambda _: _interrupt(child))
     try:
         await asyncio.wait_for(child.process.wait(), child.stop_seconds)

@@ -1,4 +1,4 @@
-"""`mirec up`: supervises Valkey, the controller, the archiver and the rankers on one machine."""
+"""`mirec up`: supervises Valkey, the controller, the archiver, the retrainer and the rankers."""
 
 import asyncio
 import fcntl
@@ -48,6 +48,8 @@ async def run_stack(
                 _mirec_child("controller", config, settings),
                 _mirec_child("archive", config, settings, niceness=10),
             )
+            if any(feed.retrain for feed in settings.feeds.values()):
+                await supervisor.start(_mirec_child("retrain", config, settings, niceness=10))
             await supervisor.start(_mirec_child("serve", config, settings, drains=True))
             if await supervisor.until(_wait_until_ready(url_of(settings))):
                 supervisor.started = True

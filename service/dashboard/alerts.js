@@ -46,6 +46,7 @@ export function alertsOf(overview) {
     eventAlerts,
     rankerAlerts,
     driftAlerts,
+    retrainingAlerts,
     archiveAlerts,
   ];
   const found = checks.flatMap((check) => [...check(overview)]);
@@ -194,6 +195,17 @@ function* driftAlerts({ drift: { features, clicks } }) {
       `A sample of ${count(clicks.items)} items got ${count(clicks.observed)}, where it predicted ` +
         `${count(clicks.predicted)}. Check how clicks and exposures are reported, then retrain.`,
     );
+  }
+}
+
+function* retrainingAlerts({ retraining, models }) {
+  const [latest] = models.runs;
+  if (retraining?.state === "blocked") {
+    yield warning("Retraining cannot run", sentence(retraining.detail));
+  } else if (retraining && latest?.outcome === "refused") {
+    yield warning("The latest training was refused", sentence(latest.reason));
+  } else if (retraining && latest?.outcome === "failed") {
+    yield warning("The latest training failed", sentence(latest.reason));
   }
 }
 

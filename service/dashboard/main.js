@@ -7,6 +7,7 @@ import { byId, h, badge, show } from "./dom.js";
 import { Editor } from "./editor.js";
 import { showFirstSteps } from "./first-steps.js";
 import { downloadWindows, showAudit, showWindows } from "./history.js";
+import { showModels } from "./models.js";
 import { showPositions } from "./positions.js";
 import { startTheme } from "./theme.js";
 import { showTiles } from "./tiles.js";
@@ -15,7 +16,16 @@ import { FeedPoller } from "./polling.js";
 import { countWithNoun, sentence } from "./format.js";
 
 const REFRESH_MS = 2000;
-const SECTIONS = [showTiles, showFirstSteps, showChannels, showPositions, showWindows, showAudit, showCharts];
+const SECTIONS = [
+  showTiles,
+  showFirstSteps,
+  showChannels,
+  showPositions,
+  showModels,
+  showWindows,
+  showAudit,
+  showCharts,
+];
 
 const pollers = new Map();
 let feeds = [];

@@ -16,6 +16,7 @@ from fastapi.responses import StreamingResponse
 
 from mirec.store.drift import read_drift
 from mirec.store.rankers import BUDGET_MS, LATENCY_EDGES_MS, RankerStatus, read_ranker_statuses
+from mirec.store.retraining import read_retraining
 from mirec.store.status import KEPT_WINDOWS, SeriesSpan, read_series, read_status, read_windows
 from mirec.wire.completeness import ClosedWindows, Completeness
 from mirec.wire.feeds import FeedList, FeedSummary
@@ -73,14 +74,16 @@ async def download_windows(request: Request, feed: FeedName, limit: WindowCount 
 
 @router.get("/{feed}/overview", **openapi_args(reply=Overview, reply_example=examples.OVERVIEW))
 async def get_overview(request: Request, feed: FeedName) -> Response:
-    """Get completeness, bounds, and the health of the controller and the rankers, in one reply."""
+    """Get completeness, bounds, the models, and the health of the controller and the rankers."""
     stored_feed = StoredFeed.from_request(request, feed)
     now = time.time()
     settings, bounds = await stored_feed.read_settings_and_bounds()
     status = await read_status(stored_feed.store, settings, now=now)
     workers = await read_ranker_statuses(stored_feed.store)
     drift = await read_drift(stored_feed.store, workers)
-    return JsonReply(Overview(now, status, bounds, aggregate_rankers(workers), drift))
+    retraining = await read_retraining(stored_feed.store, settings)
+    models = await worker_state(request).get_feed(feed).model_history.read()
+    return JsonReply(Overview(now, status, bounds, aggregate_rankers(workers), drift, models, retraining))
 
 
 @router.get("/{feed}/series", **openapi_args(reply=Series, reply_example=examples.SERIES))

@@ -145,7 +145,7 @@ def test_a_crashing_child_is_restarted_ever_more_slowly(caplog):
 
 def test_a_stop_during_a_restart_reaches_the_new_process(monkeypatch):
     child = Child("sleeper", ["sleep", "60"])
-    spawn = supervising._spawn
+    spawn = supervising.spawn
 
     async def supervise():
         restarting = asyncio.Event()
@@ -158,7 +158,7 @@ def test_a_stop_during_a_restart_reaches_the_new_process(monkeypatch):
         async with Supervisor() as supervisor:
             supervisor.started = True
             await supervisor.start(child)
-            monkeypatch.setattr(supervising, "_spawn", slow_spawn)
+            monkeypatch.setattr(supervising, "spawn", slow_spawn)
             child.process.kill()
             await restarting.wait()
         return child.process.returncode

@@ -1,0 +1,75 @@
+"""What operators read about a feed's models: those kept, the latest training runs, and retraining."""
+
+from typing import Literal
+
+from msgspec import Struct
+
+RunOutcome = Literal["accepted", "forced", "refused", "failed"]
+RetrainingState = Literal["waiting", "scheduled", "training", "blocked"]
+
+
+class ModelFigures(Struct):
+    """How well an action was predicted. `auc` is null if all items had the action, or none."""
+
+    log_loss: float
+    auc: float | None
+
+
+class ModelComparison(Struct):
+    """The new model, a constant guess and the model then in use, measured on the same pages.
+
+    - `rows`, `positives`: the items seen on those pages, and how many of them had the action.
+    - `current_may_be_fitted`: whether the model in use may have been fitted on them, which flatters it.
+    """
+
+    action: str
+    pages: int
+    rows: int
+    positives: int
+    new: ModelFigures
+    constant: ModelFigures
+    current: ModelFigures | None = None
+    current_model: str | None = None
+    current_may_be_fitted: bool = False
+
+
+class TrainingRun(Struct):
+    """One training run. `model` and `comparison` are null if it stopped before it had a model.
+
+    - `outcome`: `forced` went live although the gate refused it, and `failed` gave no model.
+    - `pages`: how many logged pages it read.
+    """
+
+    ended_ms: int
+    outcome: RunOutcome
+    reason: str | None = None
+    model: str | None = None
+    pages: int = 0
+    comparison: ModelComparison | None = None
+
+
+class ModelHistory(Struct):
+    """What a feed's model folder holds, newest first. `error` says why it could not be read."""
+
+    kept: list[str] = []
+    runs: list[TrainingRun] = []
+    error: str | None = None
+
+
+class Retraining(Struct):
+    """What `mirec retrain` is doing for a feed.
+
+    - `state`: `waiting` for enough logs, `scheduled`, `training`, or `blocked` by a fault.
+    - `detail`: what it is waiting for, or is blocked by.
+    - `next_at`: when the next run is due, in epoch seconds, if it is `scheduled`.
+    - `last_outcome`: that of the latest run, if there has been one.
+    """
+
+    state: RetrainingState
+    detail: str | None = None
+    next_at: float | None = None
+    last_outcome: RunOutcome | None = None
+
+    @property
+    def is_stalled(self) -> bool:
+        return self.state == "blocked" or self.last_outcome in ("refused", "failed")
