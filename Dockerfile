@@ -11,11 +11,19 @@ RUN python -m venv /opt/mirec \
     && /opt/mirec/bin/python -I -c "import mirec.kernels._compiled"
 
 
-FROM python:3.11-slim
+FROM build AS build-train
+
+# torch for the CPU comes first, or the extra would bring the CUDA build and its gigabytes.
+ARG TORCH_INDEX=https://download.pytorch.org/whl/cpu
+RUN /opt/mirec/bin/pip install --no-cache-dir -c requirements.lock --no-deps --index-url "${TORCH_INDEX}" torch \
+    && /opt/mirec/bin/pip install --no-cache-dir -c requirements.lock ".[train]" \
+    && /opt/mirec/bin/python -I -c "import mirec.kernels._compiled, torch; assert torch.version.cuda is None"
+
+
+FROM python:3.11-slim AS base
 
 RUN useradd --uid 10001 --user-group --no-create-home mirec \
     && install -d -o mirec -g mirec /data
-COPY --from=build /opt/mirec /opt/mirec
 COPY deploy/settings /etc/mirec
 
 # MIREC_HOST is not a loopback address, so mirec refuses to start until it is given keys.
@@ -38,3 +46,15 @@ HEALTHCHECK --interval=10s --timeout=5s --start-period=30s \
 
 ENTRYPOINT ["mirec"]
 CMD ["up"]
+
+
+# `--target train`: the same with torch, for `mirec retrain`, or for `mirec up` with the `retrain` setting.
+FROM base AS train
+
+COPY --from=build-train /opt/mirec /opt/mirec
+
+
+# The last stage is the default.
+FROM base AS serve
+
+COPY --from=build /opt/mirec /opt/mirec

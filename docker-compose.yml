@@ -46,6 +46,19 @@ services:
     # The archiver listens on no port, so the image's health check does not apply.
     healthcheck: { disable: true }
 
+  # For feeds with the `retrain` setting: docker compose --profile retrain up --build
+  retrainer:
+    <<: *mirec
+    profiles: [retrain]
+    build: { context: ., target: train }
+    command: [retrain]
+    # A small weight beside the default of 1024, since niceness counts only within a container.
+    cpu_shares: 64
+    environment:
+      <<: *environment
+      OMP_NUM_THREADS: "1"
+    healthcheck: { disable: true }
+
   redis:
     image: redis:7.2-alpine
     command: [redis-server, --appendonly, "yes", --appendfsync, everysec, --maxmemory-policy, noeviction, --save, ""]

@@ -11,6 +11,7 @@ data:
   mirec.toml: |
     [feeds.home]
     model = "/bundles/home"
+    retrain = "1d"
 
     [feeds.home.channels.products]
     min_share = 0.55

@@ -146,3 +146,11 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: Clicks on {{ $labels.feed }} are far from what its model predicts. Check how they are reported, then retrain.
+
+      # `for` outlasts a first retry after a refusal, and the time until a CronJob first reports.
+      - alert: MirecRetrainingStalled
+        expr: max by (feed) (mirec_retraining_stalled) == 1
+        for: 90m
+        labels: { severity: warning }
+        annotations:
+          summary: Retraining of {{ $labels.feed }} cannot run, fails or is refused, so its model is ageing. The operators' page says why.

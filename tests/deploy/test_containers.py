@@ -40,6 +40,8 @@ MANIFESTS = [
     for resource in yaml.safe_load_all(path.read_text())
 ]
 PODS = [manifest["spec"]["template"] for manifest in MANIFESTS if manifest["kind"] == "Deployment"]
+(CRON_JOB,) = [manifest["spec"] for manifest in MANIFESTS if manifest["kind"] == "CronJob"]
+PODS.append(CRON_JOB["jobTemplate"]["spec"]["template"])
 KEYS = {"MIREC_API_KEYS": "api-secret", "MIREC_ADMIN_KEYS": "admin-secret"}
 
 
@@ -178,6 +180,28 @@ def test_what_a_manifest_refers_to_exists(write_settings):
     settings = load_settings(write_settings(named["ConfigMap", "mirec"]["data"]["mirec.toml"]))
     mounts = named["Deployment", "mirec-ranker"]["spec"]["template"]["spec"]["containers"][0]["volumeMounts"]
     assert str(settings.feeds["home"].model.parent) in [mount["mountPath"] for mount in mounts]
+
+
+def test_the_retrainers_have_torch_and_write_where_the_rankers_read(write_settings):
+    stages = [arguments.split()[-1] for arguments in instruction("FROM")]
+    assert COMPOSE["retrainer"]["build"]["target"] in stages[:-1]
+    assert COMPOSE["retrainer"]["volumes"] == COMPOSE["ranker"]["volumes"] == COMPOSE["archiver"]["volumes"]
+    config = write_settings('[feeds.home]\nretrain = "1d"\nchannels.a = {}')
+    assert (
+        load_settings(config, environ=image_environment("/data")).feeds["home"].model.is_relative_to("/data")
+    )
+
+    def claims(name):
+        (pod,) = [pod["spec"] for pod in PODS if pod["spec"]["containers"][0]["name"] == name]
+        paths = {mount["name"]: mount["mountPath"] for mount in pod["containers"][0]["volumeMounts"]}
+        return {
+            paths[volume["name"]]: claim["claimName"]
+            for volume in pod["volumes"]
+            if (claim := volume.get("persistentVolumeClaim"))
+        }
+
+    assert claims("retrainer") == claims("ranker") | claims("archiver")
+    assert CRON_JOB["concurrencyPolicy"] == "Forbid"
 
 
 def test_a_ranker_has_time_to_drain_and_stop(write_settings):
