@@ -7,6 +7,7 @@ import argparse
 import gc
 import os
 import tempfile
+import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import cached_property, partial
@@ -16,7 +17,7 @@ from typing import Any
 import msgspec
 
 from benchmarks.speed import cores, largest, servers, workload
-from benchmarks.speed.ablations import ABLATIONS, NO_RECEIPT
+from benchmarks.speed.ablations import ABLATIONS, DRIFT_FILE_VARIABLE, MARK
 from benchmarks.speed.measures import Case, Measurement, measure
 from benchmarks.speed.plot import draw_latency
 from benchmarks.valkey import scratch_cluster
@@ -28,6 +29,8 @@ _OVERLOAD_RATE = 600
 # The length of one case's turn, in seconds.
 _TURN_SECONDS = 2
 _WARM_UP_SECONDS = 5
+_DRIFT_WARM_UP_SECONDS = 15
+_DRIFT_REPORT_SECONDS = 3.5
 # A baseline is not offered higher rates once its p99 is over this.
 _HOPELESS_MS = 200
 
@@ -44,6 +47,10 @@ class Benchmark:
         self._reference = load.traffic(load.reference, events=True)
         self._in_sessions = load.traffic(load.reference, events=True, edit=workload.in_sessions())
         self._without_events = load.traffic(load.reference, events=False)
+        start = b'"request_id":"'
+        self._marked = load.traffic(
+            load.reference, events=True, edit=lambda _, body: body.replace(start, start + MARK.encode(), 1)
+        )
         self.results: dict[str, object] = {}
 
     def compare(self) -> None:
@@ -139,7 +146,7 @@ class Benchmark:
         """Measure the CPU time of a page and its events without each of some mechanisms."""
         with ExitStack() as stack:
             running = {"mirec": stack.enter_context(self._mirec())}
-            for name in ABLATIONS.keys() - {"receipts"}:
+            for name in ABLATIONS:
                 running[f"without the {name}"] = stack.enter_context(self._mirec(without=name))
             self._cpu({name: Case(server, self._reference, _RATE) for name, server in running.items()})
 
@@ -150,20 +157,39 @@ class Benchmark:
         caps, which without receipts would be enforced in another way.
         """
         load = self._workload
-        start = b'"request_id":"'
-        unreceipted = load.traffic(
-            load.reference,
-            events=True,
-            edit=lambda _, body: body.replace(start, start + NO_RECEIPT.encode(), 1),
-        )
         settings = servers.reference_settings(caps=False)
         with servers.mirec_server(settings, load.world, without="receipts") as server:
-            baseline = Case(server, unreceipted, _RATE)
+            baseline = Case(server, self._marked, _RATE)
             measure({"warm-up": baseline}, seconds=_WARM_UP_SECONDS)
             had_view_rates = server.has_view_rates()
             self._cpu({"without receipts": baseline, "with receipts": Case(server, self._reference, _RATE)})
             if had_view_rates or not server.has_view_rates():
                 raise SystemExit("only one of the two kinds of request should have left receipts")
+
+    def drift(self) -> None:
+        """Compare the CPU time of a page with and without sampling for drift, on one worker in turns.
+
+        The difference is below most hosts' noise, so the worker also times the sampling itself.
+        """
+        file = self._scratch / "drift-seconds"
+        os.environ[DRIFT_FILE_VARIABLE] = str(file)
+        with self._mirec(without="drift samples") as server:
+            sampled = Case(server, self._reference, _RATE)
+            # Long enough to spend what the budgets start with.
+            measure({"warm-up": sampled}, seconds=_DRIFT_WARM_UP_SECONDS)
+            self._cpu({"without drift samples": Case(server, self._marked, _RATE), "with them": sampled})
+
+            def totals() -> tuple[float, float]:
+                # The worker writes the file when it next reports.
+                time.sleep(_DRIFT_REPORT_SECONDS)
+                return float(file.read_text()), servers.cpu_seconds(server.serving)
+
+            measure({"warm-up": sampled}, seconds=_WARM_UP_SECONDS)
+            own_before, all_before = totals()
+            measure({"sampled": Case(server, self._without_events, _RATE)}, seconds=self._seconds)
+            own, everything = totals()
+        share = self.results["drift"] = (own - own_before) / (everything - all_before)
+        print(f"sampling and reporting drift: {share:.2%} of the CPU time of pages without events")
 
     def largest(self) -> None:
         """Measure how long each of the largest requests holds up a worker's others, beside the release."""

@@ -5,14 +5,19 @@ The benchmark installs this file as `sitecustomize`, so it runs at the start of 
 
 import os
 import sys
+from collections.abc import Coroutine, Generator
 from importlib import import_module
 from itertools import repeat
+from time import thread_time
+from types import coroutine
 from typing import Any
 
 # The environment variable that names the mechanism.
 VARIABLE = "BENCHMARK_WITHOUT"
-# The start of the request ids that get no receipt. The benchmark's others are hexadecimal.
-NO_RECEIPT = "x"
+# The start of the request ids that go without receipts or drift samples. The others are hexadecimal.
+MARK = "x"
+# The environment variable that names the file in which a worker keeps the CPU seconds spent on drift.
+DRIFT_FILE_VARIABLE = "BENCHMARK_DRIFT_FILE"
 
 
 def _replace(module: str, name: str, value: object) -> None:
@@ -27,10 +32,45 @@ def _without_receipts() -> None:
     send = import_module("service.ranking.pipeline").send_receipt
 
     def send_unless_marked(feed: Any, page: Any, user_id: str | None) -> None:
-        if not page.request_id.startswith(NO_RECEIPT):
+        if not page.request_id.startswith(MARK):
             send(feed, page, user_id)
 
     _replace("service.ranking.pipeline", "send_receipt", send_unless_marked)
+
+
+def _without_drift_samples() -> None:
+    """Sample only unmarked requests, and add up the CPU time of sampling and of reporting the samples."""
+    sample = import_module("service.ranking.blend").sample_for_drift
+    report = import_module("service.lifespan").report_drift_forever
+    file = os.open(os.environ[DRIFT_FILE_VARIABLE], os.O_WRONLY | os.O_CREAT)
+    seconds = 0.0
+
+    def sample_unless_marked(feed: Any, request: Any, *others: Any) -> None:
+        nonlocal seconds
+        if not request.request_id.startswith(MARK):
+            started = thread_time()
+            sample(feed, request, *others)
+            seconds += thread_time() - started
+
+    @coroutine
+    def timed(job: Coroutine[Any, None, None]) -> Generator[Any, None, None]:
+        """Run an endless job, and time it from each resumption to its next wait."""
+        nonlocal seconds
+        error = None
+        while True:
+            started = thread_time()
+            awaited = job.throw(error) if error else job.send(None)
+            seconds += thread_time() - started
+            # Written in place, so that a reader never finds the file empty.
+            os.pwrite(file, b"%20.9f" % seconds, 0)
+            error = None
+            try:
+                yield awaited
+            except Exception as thrown:
+                error = thrown
+
+    _replace("service.ranking.blend", "sample_for_drift", sample_unless_marked)
+    _replace("service.lifespan", "report_drift_forever", lambda feed: timed(report(feed)))
 
 
 def _without_compiled_kernels() -> None:
@@ -76,8 +116,9 @@ def _without_item_table() -> None:
     _replace("service.items.cache", "CacheTable", PlainDict)
 
 
+# These leave the mechanism out of marked requests only.
+BY_REQUEST = {"receipts": _without_receipts, "drift samples": _without_drift_samples}
 ABLATIONS = {
-    "receipts": _without_receipts,
     "compiled kernels": _without_compiled_kernels,
     "shared Redis connection": _without_shared_connection,
     "item table": _without_item_table,
@@ -85,4 +126,4 @@ ABLATIONS = {
 }
 
 if VARIABLE in os.environ and any(argument.endswith("worker_main") for argument in sys.orig_argv):
-    ABLATIONS[os.environ[VARIABLE]]()
+    (ABLATIONS | BY_REQUEST)[os.environ[VARIABLE]]()

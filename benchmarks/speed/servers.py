@@ -118,7 +118,8 @@ def mirec_server(
         env = {"MIREC_REDIS_URL": redis_url} if redis_url else {}
         if without:
             shutil.copy(ablations.__file__, Path(folder, "sitecustomize.py"))
-            env |= {"PYTHONPATH": folder, ablations.VARIABLE: without}
+            paths = filter(None, [folder, os.environ.get("PYTHONPATH")])
+            env |= {"PYTHONPATH": os.pathsep.join(paths), ablations.VARIABLE: without}
         if installed_in:
             env |= {"PYTHONPATH": str(installed_in), "PYTHONSAFEPATH": "1"}
         with _start_server(["mirec_cli", "up", "--config", str(config)], "/readyz", env) as running:
