@@ -46,7 +46,7 @@ def _count_actions(logs: Path, span: TimeRange, enough: int) -> int:
     for day in reversed(day_folders(logs)):
         for part in live_parts(day, OUTCOMES, committed):
             with translate_read_errors(part):
-                count += scan([part]).filter(is_counted).select(pl.len()).collect().item()
+                count += int(scan([part]).filter(is_counted).select(pl.len()).collect().item())
             if count >= enough:
                 return count
     return count
