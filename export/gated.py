@@ -22,9 +22,18 @@ class GatedExport(NamedTuple):
 
 
 def export_through_gate(
-    trained: Trained, path: Path, current: Bundle | None, *, weights: Mapping[str, float], force: bool
+    trained: Trained,
+    path: Path,
+    current: Bundle | None,
+    *,
+    weights: Mapping[str, float],
+    is_unattended: bool,
+    force: bool,
 ) -> GatedExport:
-    """Make the model the current one at `path`, unless the gate refuses it and `force` is false."""
+    """Make the model the current one at `path`, unless the gate refuses it and `force` is false.
+
+    `is_unattended` means that nobody will read a warning, so a first model must beat a constant guess.
+    """
     checkpoint, holdout, dataset = trained
     assert holdout is not None
     files, bundle, difference = checked_files(checkpoint)
@@ -38,6 +47,8 @@ def export_through_gate(
     )
     verdict = judge(candidate, current, weights)
     reason = dataset.fault or verdict.refusal
+    if is_unattended and not (reason or current or verdict.beats_constant):
+        reason = "the model is not clearly better than a constant guess; it may need more logs"
     outcome: Outcome = "accepted" if reason is None else "forced" if force else "refused"
     if outcome != "refused":
         write_bundle(checkpoint, files, path)

@@ -9,7 +9,7 @@ from mirec.errors import InvalidInputError, MirecError
 from mirec.features.schema import Kind
 from mirec.features.values import as_time
 from mirec.logs.reading import ALL_TIME, TimeRange, count_pages
-from mirec.settings import load_settings
+from mirec.settings import FeedSettings, load_settings
 from mirec.settings.values import duration_seconds
 from mirec_cli.output.training import warn
 
@@ -49,22 +49,22 @@ def pages_in(logs: Path, span: TimeRange) -> int:
     return pages
 
 
-def feed_weights(config: Path | None, bundle: Path) -> dict[str, float]:
-    """The weights, other than 0, of the feeds that use `bundle`. Only named settings must be valid."""
+def feeds_using(bundle: Path, config: Path | None) -> list[FeedSettings]:
+    """The feeds whose model is `bundle`. Only settings that were named must exist and be valid."""
     path = config or Path(os.environ.get("MIREC_CONFIG") or "mirec.toml")
     if config is None and not path.is_file():
-        return {}
+        return []
     try:
         feeds = load_settings(path).feeds.values()
     except MirecError as error:
         if config:
             raise
         warn(f"the weights in {path} were not read: {error}")
-        return {}
+        return []
     users = [feed for feed in feeds if feed.model and feed.model.resolve() == bundle.resolve()]
     if config and not users:
         raise InvalidInputError(f"no feed in {config} has {bundle} as its model", field="--config")
-    return {name: weight for feed in users for name, weight in feed.weights.items() if weight}
+    return users
 
 
 def current_model(bundle: Path) -> "Bundle | None":

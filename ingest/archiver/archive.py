@@ -6,7 +6,6 @@ import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import IO
-from urllib.parse import quote
 
 import msgspec
 import polars as pl
@@ -41,6 +40,7 @@ from mirec.logs.tables import (
     write_batch,
 )
 from mirec.settings import Settings
+from mirec.settings.values import folder_name
 from mirec.store.erasures import MAX_READ, Erasure
 from mirec.wire.events import CheckedEvent
 
@@ -65,8 +65,7 @@ _MIN_SLICE_SECONDS = 0.25
 
 def feed_folder(settings: Settings, feed_name: str) -> Path:
     """Return a feed's log folder. The name is escaped so that it is one visible folder inside the archive."""
-    name = "".join(char if char.isalnum() or char in "-_. " else quote(char, safe="") for char in feed_name)
-    return settings.archive_dir / ("%2E" + name[1:] if name.startswith(".") else name)
+    return settings.archive_dir / folder_name(feed_name)
 
 
 def try_lock(folder: Path) -> IO[bytes] | None:

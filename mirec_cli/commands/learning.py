@@ -70,7 +70,7 @@ def train(
     from mirec.bundle.folder import require_writable
     from mirec_cli.training_inputs import (
         current_model,
-        feed_weights,
+        feeds_using,
         pages_in,
         parse_overrides,
         parse_span,
@@ -82,7 +82,8 @@ def train(
     pages = pages_in(logs, span)
     require_writable(out)
     named = tuple(action or ())
-    weights = feed_weights(config, out)
+    feeds = feeds_using(out, config)
+    weights = {name: weight for feed in feeds for name, weight in feed.weights.items() if weight}
     checkpoint = checkpoint or Path(f"{out.resolve()}.checkpoint")
 
     from export.gated import export_through_gate, record_broken_logs
@@ -115,7 +116,9 @@ def train(
     if worker.rank != 0:
         return
     weights = weights or dict.fromkeys(trained.checkpoint.source.actions.named or ["click"], 1.0)
-    result = export_through_gate(trained, out, current, weights=weights, force=force)
+    result = export_through_gate(
+        trained, out, current, weights=weights, is_unattended=any(feed.retrain for feed in feeds), force=force
+    )
     print_trained(result, trained.checkpoint.description, out, checkpoint, as_json=as_json)
     if result.run.outcome == "refused":
         raise MirecError(

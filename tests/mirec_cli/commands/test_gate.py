@@ -209,6 +209,14 @@ def test_a_model_of_coin_flips_is_called_one_and_evaluate_warns_of_pages_it_was_
     assert (later.json["pages"], later.json["pages_in_training_time"], later.stderr) == (50, 0, "")
 
 
+def test_a_feed_that_retrains_by_itself_gets_no_first_model_of_coin_flips(first, tmp_path):
+    settings = tmp_path / "settings.toml"
+    settings.write_text('[feeds.f]\nmodel = "live"\nretrain = "1d"\n[feeds.f.channels.shop]')
+    logs = logs_of(tmp_path / "logs", shop_pages(0, 100, actions=by_chance(0.25)))
+    assert "than a constant guess" in train(logs, tmp_path / "live", "--config", settings).error
+    assert train(first[0] / "logs", tmp_path / "live", "--config", settings).error is None
+
+
 @pytest.mark.parametrize(
     ("flags", "expected"),
     [
