@@ -89,7 +89,7 @@ def train(
     from export.gated import export_through_gate, record_broken_logs
     from mirec_cli.output.training import print_trained, progress_bars
     from models.dataset.actions import ActionChoice
-    from models.dataset.log_checks import BrokenLogsError
+    from models.dataset.log_checks import BrokenLogsError, NoActionsError
     from models.training import run
     from models.training.checkpoint import Source
     from models.training.distributed import join_workers
@@ -112,7 +112,8 @@ def train(
         except BrokenLogsError as error:
             if worker.rank == 0:
                 record_broken_logs(out, str(error), pages)
-            raise MirecError(f"no model was written: {error}") from None
+            advice = "" if isinstance(error, NoActionsError) else ". To train anyway, add --force"
+            raise MirecError(f"no model was written: {error}{advice}") from None
     if worker.rank != 0:
         return
     weights = weights or dict.fromkeys(trained.checkpoint.source.actions.named or ["click"], 1.0)

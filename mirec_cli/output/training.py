@@ -59,7 +59,7 @@ def print_trained(
     if run.comparison is None or not run.comparison.positives:
         warn("the latest pages hold no action to measure the model by")
     elif run.comparison.new.log_loss >= run.comparison.constant.log_loss:
-        warn("the new model is no better than a constant guess")
+        warn(f"the new model is no better than a constant guess of {run.comparison.action}")
     elif not result.beats_constant:
         warn("the new model is not clearly better than a constant guess")
     if run.outcome == "forced":

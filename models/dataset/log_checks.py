@@ -21,6 +21,10 @@ class BrokenLogsError(InvalidInputError):
     """The logs' outcomes would give a useless model."""
 
 
+class NoActionsError(BrokenLogsError):
+    """The logs have no action at all, so training cannot even be forced."""
+
+
 class OutcomeCounts:
     """The outcomes of some pages. `acted` counts the items with any action."""
 

@@ -18,7 +18,7 @@ from mirec.features.tokens import HOUR, viewer_features
 from mirec.logs.records import LoggedPage, decode_features
 from models.dataset.actions import ActionChoice, choose_actions
 from models.dataset.fields import EntitySample, Override, choose_vocabulary, infer_fields, quantile_knots
-from models.dataset.log_checks import BrokenLogsError
+from models.dataset.log_checks import NoActionsError
 from models.dataset.pages import was_seen
 
 # Memory bounds: the distinct items or viewers counted, and the scores or values sampled in one list.
@@ -154,7 +154,7 @@ def profile_logs(
     for page in pages:
         stats.add(page)
     if not stats.actions:
-        raise BrokenLogsError("the logs hold no clicks or other actions to learn from")
+        raise NoActionsError("the logs hold no clicks or other actions to learn from")
     items = stats.items.sample(lambda key, _: decode_features(key[1]))
     viewers = stats.viewers.sample(
         lambda key, timestamp: viewer_features(decode_features(key[1]), decode_features(key[2]), timestamp)

@@ -39,6 +39,7 @@ class Verdict(NamedTuple):
 
     comparison: Comparison | None
     refusal: str | None
+    # Whether the new model is clearly better than a constant guess on any weighted action.
     beats_constant: bool
 
 
@@ -79,7 +80,12 @@ def judge(candidate: Candidate, current: Bundle | None, weights: Mapping[str, fl
         comparison.current_model = rival.id
         comparison.current_may_be_fitted = candidate.current_may_be_fitted
         refusal = refusal or next(_objections(candidate, rival, predicted), None)
-    return Verdict(comparison, refusal, beats_constant=clear_lead(labels, new, constant) is not None)
+    return Verdict(comparison, refusal, any(map(_beats_constant, predicted.values())))
+
+
+def _beats_constant(predicted: _Predicted) -> bool:
+    labels, new, _ = predicted
+    return clear_lead(labels, new, np.full(len(new), labels.rate)) is not None
 
 
 def _lost_action(candidate: Candidate, current: Bundle, weights: Mapping[str, float]) -> str | None:
@@ -114,7 +120,7 @@ def _objections(candidate: Candidate, current: Bundle, predicted: Mapping[str, _
             lead = _lead_on_fitted_pages(candidate, current, action)
         if lead:
             yield f"model {current.id} is clearly better: its log loss on {action} is {lead:.1%} lower"
-        if has_lost_its_lead(labels, old) and not clear_lead(labels, new, np.full(len(new), labels.rate)):
+        if has_lost_its_lead(labels, old) and not _beats_constant(predicted[action]):
             yield (
                 f"the {action} events look random: they follow neither model {current.id} nor the new one; "
                 "check that they name the right items"

@@ -184,6 +184,7 @@ def only_clicks_reported(pages):
 def test_broken_logs_write_no_first_model(tmp_path, pages, cause):
     outcome = train(logs_of(tmp_path / "logs", pages()), tmp_path / "bundle")
     assert cause in outcome.error
+    assert ("--force" in outcome.error) == ("no clicks" not in cause)
     assert [entry.name for entry in tmp_path.iterdir()] == ["logs"]
     # A folder that is waiting for its first model is told why.
     (tmp_path / "bundle").mkdir()
