@@ -63,6 +63,8 @@ def test_a_run_reports_exposures_and_cannot_hide_a_freeze(start_server, write_se
     # Without a freeze only the plumbing is tested, so the budget is loose. A freeze of 1 s must exceed a
     # budget of 800 ms.
     options = ["--rate", "30", "--duration", "4", "--budget-ms", "800" if frozen else "5000", "--json"]
+    # At random times, one run in sixty would have too few requests due in the freeze's first 200 ms.
+    options += ["--even"] if frozen else []
     url = server.url if frozen else server.url.removeprefix("http://")
     run = subprocess.Popen([*MIREC, "loadtest", "--url", url, *options], stdout=subprocess.PIPE)
     if frozen:
