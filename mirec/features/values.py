@@ -24,8 +24,9 @@ _WORD_BREAK = re.compile(f"\\w\\W*\\s\\W*\\w|[{_UNSPACED}]{{3}}")
 _SEPARATORS_AS_SPACES = str.maketrans(",|", "  ")
 # Only the start of a text is read, so its length cannot slow a request down.
 _MAX_TEXT_CHARS = 600
-# A written time has a year or a date in digits. Without one, "May 5" or "2 h" would be read as some time too.
-_DATE_DIGITS = re.compile(r"(?:1[89]|2[01])\d\d|\d[/.-]\d\d?[/.-]\d\d")
+# A written time has a year of four digits, or is like 3/25/26. Otherwise "May 5", "2 h" or the version
+# "10.2.15" would be read as some time too.
+_DATE_DIGITS = re.compile(r"(?:1[89]|2[01])\d\d|\d[/-]\d\d?[/-]\d\d")
 # Parsing a written time is slow, and no time needs more characters than this.
 _MAX_TIME_CHARS = 80
 # About the year 1800. A birthday or a release date can be before 1970.

@@ -29,6 +29,7 @@ COLUMNS = {
         "postcode": [f"{n // 2 * 2:02}123" for n in INDICES],
         "range": [("[10,100)", "[100,1k)", "0")[n % 3] for n in INDICES],
         "author": [f"Ann Writer{n % 30}" for n in INDICES],
+        "app_version": [f"10.{1 + n % 3}.{10 + n % 7}" for n in INDICES],
         "month": [("May", "June", "July")[n % 3] for n in INDICES],
     },
     "list": {
