@@ -5,6 +5,7 @@ import time
 from itertools import islice
 
 import pytest
+from msgspec.structs import replace
 
 from mirec.logs.reading import read_pages
 from mirec.logs.writing import write_pages
@@ -56,9 +57,18 @@ def serve(write_settings, start_server):
     return start
 
 
+def stamped_now(logs):
+    """A copy of the logs with the times that a replay gives them, since a film's age is a feature."""
+    now_ms = round(time.time() * 1000)
+    copy = logs.with_name("stamped-now")
+    write_pages(copy, (replace(page, timestamp_ms=now_ms) for page in read_pages(logs)))
+    return copy
+
+
 def replay_free(server, logs, bundle):
     report = mirec_json("replay", logs, "--url", server.url, "--feed", "free", "--rate", 2 * RATE)
-    assert report["ndcg_at_10"] == pytest.approx(mirec_json("evaluate", bundle, logs)["ndcg_at_10"], abs=1e-3)
+    evaluated = mirec_json("evaluate", bundle, stamped_now(logs))
+    assert report["ndcg_at_10"] == pytest.approx(evaluated["ndcg_at_10"], abs=1e-3)
     assert report["shares"]["horror"] < 0.8 * HORROR_FLOOR, "the floor would not bind"
     assert report["shares"]["drama"] > 1.2 * DRAMA_CAP, "the cap would not bind"
     return report
