@@ -14,6 +14,8 @@ SETTINGS = f"""
 {GENEROUS_TIMEOUTS}
 [feeds.home]
 retrain = "20s"
+# Enough for a first model to be clearly better than a constant guess on the gate's pages.
+retrain_min_pages = 5000
 channels = {{ products = {{}}, videos = {{}}, live = {{}}, ads = {{}} }}
 """
 
@@ -43,10 +45,10 @@ def test_a_feed_gets_its_own_model_and_keeps_it_when_clicks_stop(start_server, w
     with Client(server.url, deadline=30) as client:
         client.put_items(world.item_records())
         client.put_users(world.user_records())
-        assert serve(999, clicks=True) is None
+        assert serve(4999, clicks=True) is None
         wait_for(
             lambda: (
-                client.overview("home").retraining.detail == "the logs have 999 of the 1,000 pages needed"
+                client.overview("home").retraining.detail == "the logs have 4,999 of the 5,000 pages needed"
             ),
             60,
         )
@@ -54,7 +56,7 @@ def test_a_feed_gets_its_own_model_and_keeps_it_when_clicks_stop(start_server, w
         accepted = wait_for(lambda: latest_run("accepted"), timeout=300, interval=1)
         wait_for(lambda: serve(1, clicks=True) == accepted.model)
 
-        serve(400, clicks=False)
+        serve(1500, clicks=False)
         refused = wait_for(lambda: latest_run("refused"), timeout=300, interval=1)
         assert "click" in refused.reason
         assert serve(1, clicks=False) == accepted.model
