@@ -11,6 +11,7 @@ import numpy as np
 from export.parity import check_parity
 from export.pcr_graph import pcr_graph
 from mirec.bundle import Bundle
+from mirec.bundle.car import NEIGHBOUR_WEIGHTS
 from mirec.bundle.description import ARRAYS_FILE, DESCRIPTION_FILE, GRAPH_FILE, feature_arrays
 from mirec.bundle.folder import model_id, write_files
 from mirec.bundle.light import LIGHT_WEIGHTS
@@ -48,6 +49,8 @@ def bundle_files(checkpoint: Checkpoint) -> dict[str, bytes]:
     calibration = {f"calibration.{name}": array for name, array in checkpoint.calibration._asdict().items()}
     if checkpoint.light is not None:
         weights[LIGHT_WEIGHTS] = checkpoint.light
+    if (neighbours := checkpoint.best_network().car.neighbours) is not None:
+        weights[NEIGHBOUR_WEIGHTS] = neighbours.weight.numpy()
     arrays = io.BytesIO()
     features = feature_arrays(checkpoint.encoder, checkpoint.effects)
     np.savez_compressed(arrays, allow_pickle=False, **weights, **calibration, **features)

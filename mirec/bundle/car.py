@@ -15,8 +15,12 @@ V_L. The first layer maps each cross to
 
 For fixed contexts, the whole layer is therefore one matrix applied to the candidate's column
 [embedding, V_L, PCR's outputs, 1], and each slot only has to rebuild that matrix.
+
+The paper's CAR ends there. Ours adds a linear model of what the candidate shares with each of its neighbours
+(`mirec.features.neighbours`), which modest logs can teach where they cannot teach the crosses.
 """
 
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -25,10 +29,13 @@ from mirec.arrays import Floats, Ints
 from mirec.bundle.description import Arrays
 from mirec.bundle.embedding import EmbeddedRequest
 from mirec.bundle.utility import POINTWISE, Utility, slot_offsets
+from mirec.features.neighbours import Neighbours, with_channel_key
 from mirec.features.schema import Schema
 from mirec.kernels import kernels
 from mirec.kernels.fallback import CONSTANT, CONTEXTS, LAST, PLACED, REMAINING, VIEWER
 
+# The name of the neighbours' weights in a bundle, [distances, fields, outputs].
+NEIGHBOUR_WEIGHTS = "car.neighbours.weight"
 # A candidate's two vectors.
 _EMBEDDING, _V_L = range(2)
 # The (context, vector) crosses in the order of H_all. Each gives a sum, a product and a difference. The item
@@ -45,8 +52,13 @@ CROSSES = (
 class FoldedCar:
     """CAR's trained weights, rearranged as in the module's formula once when the bundle loads."""
 
-    def __init__(self, schema: Schema, arrays: Arrays) -> None:
+    def __init__(self, schema: Schema, neighbours: Neighbours, arrays: Arrays) -> None:
         self.schema = schema
+        self.add_neighbour = (
+            partial(kernels.add_neighbour, arrays[NEIGHBOUR_WEIGHTS], neighbours.key_starts)
+            if schema.neighbours
+            else None
+        )
         self.slopes = arrays["calibration.slopes"]
         self.offsets = slot_offsets(arrays)
         weight = arrays["car.hidden.weight"]
@@ -97,17 +109,31 @@ class CarScorer:
     """
 
     def __init__(
-        self, car: FoldedCar, utility: Utility, request: EmbeddedRequest, targets: Ints, columns: Floats
+        self,
+        car: FoldedCar,
+        utility: Utility,
+        request: EmbeddedRequest,
+        targets: Ints,
+        columns: Floats,
+        live_offsets: Floats | None = None,
     ) -> None:
-        """columns: PCR's result for the targets, [embedding + V_L + outputs + 1, targets]."""
+        """columns: PCR's result for the targets, [embedding + V_L + outputs + 1, targets].
+
+        live_offsets: what to add to every slot's raw outputs, [outputs, candidates].
+        """
         self._car = car
         self._utility = utility
         self._request = request
         self.targets = targets
         self._columns = columns
+        self._live_offsets = None if live_offsets is None else live_offsets.take(targets, axis=1)
+        if car.add_neighbour:
+            self._keys = with_channel_key(request.neighbour_keys, request.channel_rows)
+            self._target_keys = self._keys.take(targets, axis=0)
         self._start_page()
-        self._pcr_outputs = columns[-1 - car.schema.outputs : -1]
-        self._outputs = np.empty_like(self._pcr_outputs)
+        self._pcr_outputs = self._with_live_offsets(columns[-1 - car.schema.outputs : -1])
+        # The bundle's own raw outputs at each slot that has been scored, [outputs, targets].
+        self._own_outputs: dict[int, Floats] = {}
         self.pointwise: Floats = np.zeros(len(request.candidates))
         self._slot_utility = np.zeros(len(request.candidates))
         self._seen = np.zeros(len(request.candidates))
@@ -123,11 +149,10 @@ class CarScorer:
 
     def score(self, slot: int) -> tuple[Floats, Floats]:
         """Each candidate's utility if seen, and P(seen), at this slot. The next call overwrites both."""
-        row = self._run(slot)
         self._utility(
             self._car.offsets,
-            row,
-            self._outputs,
+            self._utility.offset_row(slot),
+            self._run(slot),
             self.targets,
             self._request.channel_rows,
             self._slot_utility,
@@ -138,8 +163,9 @@ class CarScorer:
     def heads(self, slot: int) -> Floats:
         """P(seen), each P(action | seen) and each value / mean value at this slot. [outputs, targets]."""
         car = self._car
-        offsets = car.offsets[self._run(slot)].take(self._request.channel_rows.take(self.targets), axis=0)
-        heads: Floats = np.exp(car.slopes[:, None] * self._outputs + offsets.T, dtype=float)
+        channel_rows = self._request.channel_rows.take(self.targets)
+        offsets = car.offsets[self._utility.offset_row(slot)].take(channel_rows, axis=0)
+        heads: Floats = np.exp(car.slopes[:, None] * self._run(slot) + offsets.T, dtype=float)
         probabilities = heads[: 1 + len(car.schema.actions)]
         probabilities /= 1 + probabilities
         if not car.schema.has_views:
@@ -153,16 +179,32 @@ class CarScorer:
         kernels.update_contexts(
             self._request.candidates, candidate, self._placed, self._remaining, self._contexts
         )
+        if self._car.add_neighbour:
+            self._car.add_neighbour(self._target_keys, self._keys[candidate], self._neighbour_effects)
         self._placed += 1
         self._remaining -= 1
+
+    def own_logits(self, page: Sequence[int], slots: Sequence[int]) -> Floats:
+        """The calibrated outputs of these candidates, without live offsets. [candidates, outputs].
+
+        Each is taken at its slot, as that was last scored.
+        """
+        columns = self.targets.searchsorted(page).tolist()
+        outputs = np.array(
+            [self._own_outputs[slot][:, column] for slot, column in zip(slots, columns, strict=True)]
+        )
+        rows = [self._utility.offset_row(slot) for slot in slots]
+        logits: Floats = (
+            self._car.slopes * outputs + self._car.offsets[rows, self._request.channel_rows.take(page)]
+        )
+        return logits
 
     def outputs_along(self, page: list[int]) -> Floats:
         """PCR's raw outputs, and then CAR's at each slot of a page. [1 + slots, outputs, targets]."""
         self._start_page()
         outputs = [self._pcr_outputs]
         for slot, candidate in enumerate(page[: self._car.schema.slots]):
-            self._run(slot)
-            outputs.append(self._outputs.copy())
+            outputs.append(self._run(slot))
             self.place(candidate)
         return np.array(outputs)
 
@@ -170,9 +212,19 @@ class CarScorer:
         self._contexts = self._car.first_contexts(self._request)
         self._placed = len(self._request.earlier)
         self._remaining = len(self._request.candidates)
+        if self._car.add_neighbour:
+            shape = self._car.schema.neighbours, self._car.schema.outputs, len(self.targets)
+            self._neighbour_effects = np.zeros(shape, np.float32)
+            for keys in self._request.earlier_keys:
+                self._car.add_neighbour(self._target_keys, keys, self._neighbour_effects)
 
-    def _run(self, slot: int) -> int:
-        """Compute the raw outputs at a slot, and return its index in a table of offsets."""
-        row = self._utility.offset_row(slot)
-        self._car.outputs(self._columns, self._contexts, row - 1, self._outputs)
-        return row
+    def _run(self, slot: int) -> Floats:
+        """The raw outputs at a slot, [outputs, targets]."""
+        outputs = self._own_outputs[slot] = np.empty_like(self._pcr_outputs)
+        self._car.outputs(self._columns, self._contexts, self._utility.offset_row(slot) - 1, outputs)
+        if self._car.add_neighbour:
+            outputs += self._neighbour_effects[0]
+        return self._with_live_offsets(outputs)
+
+    def _with_live_offsets(self, outputs: Floats) -> Floats:
+        return outputs if self._live_offsets is None else outputs + self._live_offsets

@@ -12,7 +12,11 @@ from mirec.arrays import Floats, Ints
 from mirec.bundle.description import Arrays, ModelDescription, read_features
 from mirec.bundle.tower import CompiledTower, NumpyTower
 from mirec.features.encoder import channel_effects, channel_hashes, history_size
-from mirec.features.tokens import viewer_features
+from mirec.features.neighbours import with_channel_key
+from mirec.features.tokens import find, viewer_features
+from mirec.kernels.fallback import ITEM_COLUMNS
+from mirec.live import LiveInputs
+from mirec.live.items import item_columns
 
 # How many lists of channels are remembered. A feed has one; logs that are evaluated may have many.
 _KEPT_CHANNEL_LISTS = 64
@@ -41,6 +45,8 @@ class ScoringRequest:
     # The session's previous page.
     earlier_rows: Floats
     earlier_channels: Sequence[str]
+    # None scores by the bundle alone.
+    live: LiveInputs | None = None
 
 
 class EmbeddedRequest(NamedTuple):
@@ -62,6 +68,10 @@ class EmbeddedRequest(NamedTuple):
     viewer: Floats
     # [items, embedding]: the session's previous page.
     earlier: Floats
+    # The keys that CAR compares, without the channel's, [candidates, keys]; and with it, those of the last
+    # items of the previous page, [items, keys + 1].
+    neighbour_keys: Floats
+    earlier_keys: Floats
 
 
 # The fields of `EmbeddedRequest` from `channel_rows` to `mean_candidate`, without pair features.
@@ -80,9 +90,13 @@ class Embedding:
         self._viewer_tower = NumpyTower(arrays, "embedding.viewers", encoder.viewers, effects.viewer)
         self._channel_embeddings = arrays["embedding.channels.weight"]
         self._upstream_weights = arrays["embedding.upstream.weight"].T.copy()
-        # An item's row holds its embedding, its pair features' columns, its effects and its overlap keys.
+        self.neighbours = encoder.neighbours
+        # An item's row holds its embedding, its columns for pair features and for live learning, its
+        # neighbour keys, its effects and its overlap keys.
         self._size = description.architecture.embedding
-        self._effects_start = self._size + encoder.pairs.column_width
+        self.live_start = self._size + encoder.pairs.column_width
+        self._neighbours_start = self.live_start + ITEM_COLUMNS
+        self._effects_start = self._neighbours_start + encoder.neighbours.key_width
         self._keys_start = self._effects_start + len(schema.actions)
         self.row_width = self._keys_start + encoder.overlap.key_width
 
@@ -90,8 +104,17 @@ class Embedding:
         """Everything that depends only on the item, for callers to cache. [items, row_width] float32."""
         tokens = self._encoder.items.tokenize(ids, features)
         embeddings, effects = self._item_tower(tokens, np.empty((len(ids), 0), np.float32))
-        columns = self._encoder.pairs.columns(features, tokens)
-        return np.concatenate([embeddings, columns, effects, self._encoder.overlap.keys(tokens)], axis=1)
+        id_tokens = tokens.hashes[:, 0]
+        frequency = self._effects.item.frequency.take(find(self._effects.item.tokens, id_tokens))
+        parts = [
+            embeddings,
+            self._encoder.pairs.columns(features, tokens),
+            item_columns(id_tokens, frequency),
+            self.neighbours.keys(tokens),
+            effects,
+            self._encoder.overlap.keys(tokens),
+        ]
+        return np.concatenate(parts, axis=1)
 
     def __call__(self, request: ScoringRequest) -> EmbeddedRequest:
         features = viewer_features(request.user_features, request.context, request.timestamp)
@@ -99,9 +122,12 @@ class Embedding:
         behaviours = len(request.history_rows)
         viewer, viewer_effect = self._viewer_tower(tokens, _history_size(behaviours))
         earlier = request.earlier_rows[:, : self._size]
+        keys = np.s_[:, self._neighbours_start : self._effects_start]
+        earlier_keys = request.earlier_rows[keys]
         if len(earlier):
             earlier_rows = self._encoder.channel_rows(request.earlier_channels)
             earlier = earlier + self._channel_embeddings.take(earlier_rows, 0)
+            earlier_keys = with_channel_key(earlier_keys, earlier_rows)[-self.neighbours.distances :]
         channel_rows, match, candidates, mean = self._embed_candidates(
             request, tokens.hashes.item(0), viewer_effect
         )
@@ -116,11 +142,13 @@ class Embedding:
             request.history_rows[:, : self._size].copy() if behaviours else np.zeros_like(viewer),
             viewer,
             earlier,
+            request.rows[keys],
+            earlier_keys,
         )
 
     def _pair_features(self, request: ScoringRequest) -> tuple[Floats, Floats]:
         pairs = self._encoder.pairs
-        columns = np.s_[:, self._size : self._effects_start]
+        columns = np.s_[:, self._size : self.live_start]
         return (
             pairs.ages(request.rows[columns], request.timestamp, self._effects.channel),
             pairs.likeness(request.rows[columns], request.history_rows[columns]),

@@ -16,6 +16,9 @@ from mirec.bundle.light import LIGHT_WEIGHTS, LightCalibration, LightScorer, lin
 from mirec.bundle.pcr import PcrSession
 from mirec.bundle.utility import Utility
 from mirec.kernels import compiled, kernels
+from mirec.kernels.fallback import ITEM_COLUMNS
+from mirec.live import PredictedPage
+from mirec.live.offsets import candidate_offsets
 
 
 class Bundle:
@@ -25,6 +28,8 @@ class Bundle:
         self.id = model_id
         self.description = description = msgspec.json.decode(files[DESCRIPTION_FILE], type=ModelDescription)
         self.actions = description.schema.actions
+        # The length of the per-channel tables, whose first row is for unknown channels.
+        self.channel_rows = 1 + len(description.schema.channels)
         stored = np.load(io.BytesIO(files[ARRAYS_FILE]), allow_pickle=False)
         self.arrays = arrays = {name: np.ascontiguousarray(array) for name, array in stored.items()}
         self.embed = (
@@ -33,7 +38,7 @@ class Bundle:
         self.row_width = self.embed.row_width
         self.light_weights = arrays[LIGHT_WEIGHTS] if LIGHT_WEIGHTS in arrays else linear_part(arrays)
         self.pcr = PcrSession(files[GRAPH_FILE], description.architecture.list_context)
-        self.car = FoldedCar(description.schema, arrays)
+        self.car = FoldedCar(description.schema, self.embed.neighbours, arrays)
         self.light_calibration = LightCalibration(self.car.slopes, self.car.offsets)
         self._utilities: dict[tuple[tuple[str, float], ...], Utility] = {}
 
@@ -69,6 +74,18 @@ class RequestScorers:
             embedded.history,
             self._light_outputs,
         )
+        self._rows = request.rows
+        self._live_offsets = None
+        if request.live is not None:
+            self._live_offsets = candidate_offsets(
+                request.live,
+                request.rows,
+                bundle.embed.live_start,
+                embedded.channel_rows,
+                self._utility.signs,
+                bundle.car.slopes,
+            )
+            self._light_outputs += self._live_offsets
 
     def light(self, *, calibrated: bool = False) -> LightScorer:
         """The light scorer. If `calibrated`, its scores depend on what `calibrate_light` has seen."""
@@ -83,7 +100,24 @@ class RequestScorers:
         """The full model's scorer of these candidates. It runs PCR, unless it is given the results."""
         chunks = list(self.pcr_chunks(targets) if pcr_chunks is None else pcr_chunks)
         columns = chunks[0] if len(chunks) == 1 else np.hstack([self._bundle.car.no_columns, *chunks])
-        return CarScorer(self._bundle.car, self._utility, self._request, targets, columns)
+        return CarScorer(self._bundle.car, self._utility, self._request, targets, columns, self._live_offsets)
+
+    def predicted_page(
+        self, full: CarScorer, page: Sequence[int], *, slots: Sequence[int] = (), if_seen: bool = True
+    ) -> PredictedPage:
+        """What live learning needs of a page that `full` has scored, at these `slots` or else from the top.
+
+        The predictions are of P(action | seen), or without `if_seen` of P(action).
+        """
+        values = full.own_logits(page, slots or range(len(page)))[:, : 1 + len(self._bundle.actions)]
+        if not if_seen and self._bundle.description.schema.has_views:
+            # The odds against both are (1 + a)(1 + b) − 1, with a and b the odds against each.
+            against = np.exp(-values, dtype=float)
+            values[:, 1:] = -np.log(against[:, 1:] + against[:, :1] * (1 + against[:, 1:]))
+        start = self._bundle.embed.live_start
+        high, low, values[:, 0] = self._rows[page, start : start + ITEM_COLUMNS].T.tolist()
+        items = [int(first) << 16 | int(second) for first, second in zip(high, low, strict=True)]
+        return PredictedPage(items, self._request.channel_rows.take(page).tolist(), values)
 
     def calibrate_light(self, full: CarScorer, page: list[int]) -> None:
         """Now and then, compare the two scorers on a page that `full` has filled, and correct the light one.

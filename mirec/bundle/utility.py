@@ -30,6 +30,8 @@ class Utility:
     def __init__(self, model_id: str, schema: Schema, slopes: Floats, weights: Mapping[str, float]) -> None:
         self._model_id = model_id
         self.slots = schema.slots
+        # [actions]
+        self.signs = np.sign([weights.get(action, 0) for action in schema.actions]).astype(np.float32)
         weighted = [action for action in schema.actions if weights.get(action)]
         value_outputs = {
             action: output for output, action in enumerate(schema.mean_values, 1 + len(schema.actions))

@@ -8,6 +8,7 @@ import numpy as np
 
 from mirec.arrays import Floats, Ints
 from mirec.features.effects import Effects, channel_tokens
+from mirec.features.neighbours import Neighbours
 from mirec.features.overlap import Overlap
 from mirec.features.pairs import PairFeatures
 from mirec.features.schema import Field, Schema
@@ -60,13 +61,14 @@ class EntityEncoder:
 
 
 class Encoder:
-    """All of a model's feature encoding: items, viewers, channels, upstream scores, overlap and pairs."""
+    """All of a model's feature encoding: items, viewers, channels, upstream scores and comparisons."""
 
     def __init__(self, schema: Schema, item_vocabulary: Ints, viewer_vocabulary: Ints) -> None:
         self.schema = schema
         self.items = EntityEncoder(schema.static_item_fields, item_vocabulary)
         self.viewers = EntityEncoder(schema.viewer_fields, viewer_vocabulary)
         self.overlap = Overlap(self.items.tokenize)
+        self.neighbours = Neighbours(self.items.tokenize, schema.neighbours)
         self.pairs = PairFeatures(schema.item_fields, self.items.tokenize, len(schema.actions))
         self._channel_rows = {name: row for row, name in enumerate(schema.channels, 1)}
         # By channel: interpolation points that map a score to its quantile, rescaled to [−1.5, 1.5].

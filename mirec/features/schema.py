@@ -60,6 +60,9 @@ class Schema(Struct, frozen=True):
     has_lists: bool
     has_ranks: bool
     has_views: bool
+    # How many of the items above a slot CAR compares a candidate with. 0 if the logs have no display order,
+    # and in a bundle that predates it.
+    neighbours: int = 0
 
     @property
     def outputs(self) -> int:
@@ -74,4 +77,4 @@ class Schema(Struct, frozen=True):
     def format_version(self) -> int:
         """The oldest format of bundles and checkpoints that can hold this schema."""
         kinds = {field.kind for field in (*self.item_fields, *self.viewer_fields)}
-        return 1 if kinds <= {"number", "category", "list"} else 2
+        return 1 if kinds <= {"number", "category", "list"} and not self.neighbours else 2

@@ -20,6 +20,11 @@ CONTEXTS = 5
 _MAX_EXPONENT = 30
 # The slot of a cache table that absent keys map to.
 NULL_SLOT = 0
+# The two sums of live learning's evidence, and the limit on an offset in logits. See `mirec.live`.
+WEIGHTED_SUM, PRECISION = range(2)
+MAX_OFFSET = 3
+# The number of `mirec.live.items.item_columns`.
+ITEM_COLUMNS = 3
 
 
 def find_entries(
@@ -108,6 +113,58 @@ def update_contexts(
     contexts[LAST] = item = candidates[candidate]
     contexts[PLACED] = (placed * contexts[PLACED] + item) / (placed + 1)
     contexts[REMAINING] = (remaining * contexts[REMAINING] - item) / max(remaining - 1, 1)
+
+
+def add_neighbour(weights: Floats, key_starts: Ints, keys: Floats, placed: Floats, effects: Floats) -> None:
+    """Move on by one slot, and add what the item just placed does to each target in the slots below it.
+
+        effects[distance] += Σ weights[distance, field] × log2(1 + matching keys), over the fields
+
+    weights: [distances, fields, outputs]. keys: [targets, keys], and placed: [keys], as in
+    `mirec.features.neighbours`. effects: [distances, outputs, targets], starting with the next slot's.
+    """
+    field_of_key = np.arange(len(key_starts) - 1).repeat(np.diff(key_starts))
+    same_field = field_of_key[:, None] == field_of_key
+    matches = ((keys[:, :, None] == placed) & same_field).any(axis=2) & (keys != 0)
+    shared = np.log2(1 + np.add.reduceat(matches, key_starts[:-1], axis=1, dtype=np.float32))
+    effects[:-1] = effects[1:]
+    effects[-1] = 0
+    effects += (shared @ weights).mT
+
+
+def live_offsets(
+    tokens: Ints,
+    evidence: Floats,
+    times: Floats,
+    parameters: Floats,
+    user_offsets: Floats,
+    signs: Floats,
+    slopes: Floats,
+    rows: Floats,
+    first_column: int,
+    channel_rows: Ints,
+    offsets: Floats,
+) -> None:
+    """Each candidate's offsets, [outputs, candidates]. `mirec.live.offsets` describes the arguments.
+
+        bonus = explore / √(prior precision + the precision of the item's best-known action)
+
+    parameters: now, the half-life and explore. user_offsets: [channel rows, actions], with no rows if the
+    user is unknown.
+    """
+    now, half_life, explore = parameters
+    high, low, prior_precision = rows[:, first_column : first_column + ITEM_COLUMNS].T
+    items = high.astype(np.uint32) << 16 | low.astype(np.uint32)
+    found = tokens.searchsorted(items)
+    found[tokens.take(found, mode="clip") != items] = 0
+    left = evidence[found] * np.exp2(-np.maximum(now - times[found], 0) / half_life)[:, None, None]
+    precision = left[:, PRECISION] + prior_precision[:, None]
+    total = (left[:, WEIGHTED_SUM] / precision).clip(-MAX_OFFSET, MAX_OFFSET)
+    total += explore * signs / np.sqrt(precision.max(axis=1, keepdims=True))
+    if len(user_offsets):
+        total += user_offsets[channel_rows]
+    offsets.fill(0)
+    offsets[1 : 1 + len(signs)] = (total / slopes[1 : 1 + len(signs)]).T
 
 
 def utilities(

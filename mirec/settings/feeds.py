@@ -11,6 +11,7 @@ from mirec.settings.values import FilePath, Name, Seconds, Section, Share, setti
 
 DAY_SECONDS = 86400
 SHORTLIST_PER_SLOT = 4
+LIVE_HALF_LIFE = 3 * DAY_SECONDS
 
 
 class FeedSettings(Section):
@@ -31,6 +32,19 @@ class FeedSettings(Section):
         200, ge=1, description="Logged clicks and other actions that retraining waits for."
     )
     retrain_window: Seconds = Field(28 * DAY_SECONDS, description="How far back retraining reads the logs.")
+    learn_live: bool = Field(
+        True, description="Whether events adjust the model's scores for items and users between trainings."
+    )
+    live_half_life: Seconds = Field(
+        LIVE_HALF_LIFE, description="The time in which an event loses half of its weight in live learning."
+    )
+    explore: float = Field(
+        0,
+        ge=0,
+        le=10,
+        description="A bonus for items of which little is known, in standard deviations of what is unknown. "
+        "Try 1. It needs `learn_live`.",
+    )
     page_size: int = Field(
         10, ge=1, description="Number of items on a page, unless a request says otherwise."
     )
@@ -98,6 +112,8 @@ class FeedSettings(Section):
             raise ValueError('step_size and controller = "me2a" go together')
         if self.retrain and not self.log_sample:
             raise ValueError("retrain needs logs, so log_sample cannot be 0")
+        if self.explore and not self.learn_live:
+            raise ValueError("explore needs learn_live, or an item's bonus would never fade")
         check_feasible(self.channels, self.page_size)
         return self
 

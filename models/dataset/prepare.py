@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 from mirec.errors import InvalidInputError
 from mirec.features.effects import AllEffects
+from mirec.features.encoder import Encoder
 from mirec.logs.records import LoggedItems, LoggedPage
 from models.dataset.actions import ActionChoice
 from models.dataset.effects import EffectEstimator
@@ -78,10 +79,12 @@ def prepare(
     overrides: Mapping[str, Override] | None = None,
     actions: ActionChoice | None = None,
     refuse_broken: bool = False,
+    encoder: Encoder | None = None,
 ) -> Dataset:
     """Encode the first `count` pages as shards in `folder`.
 
-    `read` is called once for each of the two passes, and must yield the pages in time order.
+    `read` is called once for each of the two passes, and must yield the pages in time order. Without an
+    `encoder`, one is inferred.
     """
     if count < MIN_PAGES:
         raise InvalidInputError(f"training needs at least {MIN_PAGES} pages, but the logs hold {count}")
@@ -100,7 +103,7 @@ def prepare(
                     validation_keys.append((page.request_id, page.timestamp_ms))
                 yield page
 
-    profile = profile_logs(counted_pages(), overrides or {}, actions)
+    profile = profile_logs(counted_pages(), overrides or {}, actions, encoder)
     schema = profile.encoder.schema
     watched = [name for name in schema.actions if name in (default_action(schema.actions), *actions.wanted)]
     fault = find_fault(whole, latest, watched=watched, with_values=schema.mean_values)

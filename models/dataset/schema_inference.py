@@ -35,6 +35,8 @@ _SCORE_KNOT_COUNT = 33
 _MIN_LIST_SHARE = 0.05
 # The model tells apart enough slots to cover this share of pages in full.
 _PAGE_LENGTH_QUANTILE = 0.98
+# How many of the items above a slot CAR compares a candidate with.
+_NEIGHBOURS = 4
 # The hour of the day is a feature only if the logs span two days. In shorter logs it would only tell where in
 # the logs a page comes.
 _MIN_SPAN_FOR_HOUR_MS = 2 * 86_400_000
@@ -143,12 +145,15 @@ class _LogStatistics:
 
 
 def profile_logs(
-    pages: Iterable[LoggedPage], overrides: Mapping[str, Override], choice: ActionChoice
+    pages: Iterable[LoggedPage],
+    overrides: Mapping[str, Override],
+    choice: ActionChoice,
+    encoder: Encoder | None = None,
 ) -> LogProfile:
     """Infer the schema, the vocabularies and the average outcomes from the pages.
 
     `overrides` sets the kind of a feature. Its keys are an item feature's name, `user.NAME` or
-    `context.NAME`.
+    `context.NAME`. A resumed run gives its `encoder`, since another release may have inferred it.
     """
     stats = _LogStatistics()
     for page in pages:
@@ -175,17 +180,15 @@ def profile_logs(
     viewer_fields, ignored_of_viewers = infer_fields(viewers, {HOUR: hour, **overrides})
     # The hour is our own feature, so there is nothing to tell the user.
     ignored |= {name: reason for name, reason in ignored_of_viewers.items() if name != HOUR}
-    schema = _infer_schema(stats, item_fields, viewer_fields, actions, mean_values)
-    vocabularies = (
-        choose_vocabulary(items, schema.static_item_fields),
-        choose_vocabulary(viewers, schema.viewer_fields),
-    )
+    if encoder is None:
+        schema = _infer_schema(stats, item_fields, viewer_fields, actions, mean_values)
+        item_vocabulary = choose_vocabulary(items, schema.static_item_fields)
+        encoder = Encoder(schema, item_vocabulary, choose_vocabulary(viewers, schema.viewer_fields))
     step = max(1, len(items.ids) // _EXAMPLE_COUNT)
     examples = {str(items.ids[n]): dict(items.features[n]) for n in range(0, len(items.ids), step)}
-    encoder = Encoder(schema, *vocabularies)
     return LogProfile(
         encoder,
-        _base_outputs(stats, schema),
+        _base_outputs(stats, encoder.schema),
         examples,
         stats.channels.total(),
         stats.fingerprint,
@@ -220,6 +223,7 @@ def _infer_schema(
         has_lists=has_lists,
         has_ranks=has_lists and stats.ranked_pages > 0,
         has_views=bool(stats.views[:, 0].any()),
+        neighbours=_NEIGHBOURS if has_lists and usual_length > 1 else 0,
     )
 
 

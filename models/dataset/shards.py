@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from mirec.arrays import Floats, Ints
 from mirec.features.effects import AllEffects, channel_tokens
 from mirec.features.encoder import Encoded, Encoder, channel_effects, channel_hashes
+from mirec.features.neighbours import Neighbours, with_channel_key
 from mirec.features.schema import Schema
 from mirec.features.tokens import NO_TOKEN, Tokenizer, Tokens, viewer_features
 from mirec.logs.records import HISTORY_LENGTH, LoggedItems, LoggedPage, decode_features
@@ -75,12 +76,14 @@ def encode_shard(
     shard |= _entity_columns("viewers", encoder.viewers.encode(visible, effects.viewer))
 
     page = np.repeat(np.arange(len(masked_pages)), shard["pages.targets"])
-    item = shard["candidates.item"][starts(shard["pages.candidates"])[page] + shard["targets.candidate"]]
+    candidate = starts(shard["pages.candidates"])[page] + shard["targets.candidate"]
+    item = shard["candidates.item"][candidate]
     channel = channel_hashes([shown.channel for masked in masked_pages for shown in masked.page.shown])
     shard["targets.channel_effects"] = channel_effects(channel, visible.hashes[page, 0], effects.channel)
     shard["targets.overlap"] = _against_history(
         shard, encoder.overlap, encoder.overlap.keys(item_tokens), item
     )
+    shard["targets.neighbours"] = _against_neighbours(shard, encoder.neighbours, item_tokens, page, candidate)
     columns = encoder.pairs.columns(item_features, item_tokens)
     timestamps = np.array([masked.page.timestamp_ms / 1000 for masked in masked_pages])[page]
     shard["targets.pairs"] = np.hstack(
@@ -219,6 +222,30 @@ def _against_history(
     targets = np.split(target_items, shard["pages.targets"].cumsum()[:-1])
     histories = np.split(shard["history.item"], shard["pages.history"].cumsum()[:-1])
     return np.concatenate([compare(columns[t], columns[h]) for t, h in zip(targets, histories, strict=True)])
+
+
+def _against_neighbours(
+    shard: Shard, neighbours: Neighbours, items: Tokens, page: Ints, candidate: Ints
+) -> Ints:
+    """What each target shares with the items above it, nearest first. [targets, distances, fields].
+
+    page, candidate: [targets], each one's rows in those tables.
+    """
+    item_keys = neighbours.keys(items)
+    own = with_channel_key(
+        item_keys[shard["candidates.item"][candidate]], shard["candidates.channel"][candidate]
+    )
+    earlier = with_channel_key(item_keys[shard["earlier.item"]], shard["earlier.channel"])
+    keys = np.vstack([own, earlier])
+    target = np.arange(len(page))
+    position = target - starts(shard["pages.targets"])[page]
+    earlier_end = len(own) + shard["pages.earlier"].cumsum()[page]
+    shared = np.zeros((len(page), neighbours.distances, len(neighbours.names)), np.uint8)
+    for distance in range(1, neighbours.distances + 1):
+        above = np.where(position >= distance, target, earlier_end + position) - distance
+        exists = (position + shard["pages.earlier"][page] >= distance) & (shard["pages.ordered"][page] > 0)
+        shared[exists, distance - 1] = neighbours.shared(own[exists], keys[above[exists]])
+    return shared
 
 
 def _prior_stds(encoder: Encoder) -> tuple[Floats, Floats]:

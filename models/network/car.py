@@ -2,15 +2,44 @@
 
 CAR corrects PCR's outputs using three contexts: h_pre, the mean embedding of the items above the target and
 on the session's previous page; h_can, the mean embedding of the remaining candidates; and the item placed
-last. `mirec.bundle.car` is the serving implementation.
+last. It adds the effects of the fields that the target shares with its neighbours above.
+`mirec.bundle.car` is the serving implementation.
 """
 
 import torch
 from torch import Tensor, nn
 
 from mirec.bundle.car import CROSSES
+from mirec.features.encoder import Encoder
 from models.network.batch import Batch
 from models.network.embedding import EmbeddedBatch
+
+# A neighbour's effect starts as this part of that of the neighbour one slot nearer.
+_INITIAL_FADING = 0.6
+
+
+class NeighbourEffects(nn.Module):
+    """A linear model of what a target shares with each of the items above it.
+
+    weight[distance, field] = fading[distance] × strength[field] + deviation[distance, field]
+
+    All distances thus teach each field's strength together. Only ample logs move the deviations, which decay.
+    """
+
+    def __init__(self, distances: int, fields: int, outputs: int) -> None:
+        super().__init__()
+        self.fading = nn.Parameter(_INITIAL_FADING ** torch.arange(distances, dtype=torch.float))
+        self.strength = nn.Parameter(torch.zeros(fields, outputs))
+        self.deviation = nn.Parameter(torch.zeros(distances, fields, outputs))
+
+    @property
+    def weight(self) -> Tensor:
+        """[distances, fields, outputs]"""
+        return self.fading[:, None, None] * self.strength + self.deviation
+
+    def forward(self, shared: Tensor) -> Tensor:
+        """shared: [pages, targets, distances, fields], matching keys. Result: [pages, targets, outputs]."""
+        return (1 + shared.float()).log2().flatten(2) @ self.weight.flatten(0, 1)
 
 
 class Car(nn.Module):
@@ -19,14 +48,18 @@ class Car(nn.Module):
     The last layer starts at zero, so an untrained CAR changes nothing.
     """
 
-    def __init__(self, size: int, hidden: int, outputs: int, slots: int, *, has_lists: bool) -> None:
+    def __init__(self, encoder: Encoder, size: int, hidden: int) -> None:
         super().__init__()
-        self.has_lists = has_lists
+        schema = encoder.schema
+        outputs = schema.outputs
+        self.has_lists = schema.has_lists
         self.hidden = nn.Linear((3 * len(CROSSES) + 3) * size + outputs, hidden)
-        self.slots = nn.Embedding(slots, hidden)
+        self.slots = nn.Embedding(schema.slots, hidden)
         self.last = nn.Linear(hidden, outputs, bias=False)
         nn.init.zeros_(self.slots.weight)
         nn.init.zeros_(self.last.weight)
+        fields = len(encoder.neighbours.names)
+        self.neighbours = NeighbourEffects(schema.neighbours, fields, outputs) if schema.neighbours else None
 
     def forward(self, embedded: EmbeddedBatch, batch: Batch, pcr: Tensor, channel_summary: Tensor) -> Tensor:
         """The correction to add to PCR's outputs, [pages, targets, outputs].
@@ -40,6 +73,8 @@ class Car(nn.Module):
             parts += [context + vector, context * vector, context - vector]
         parts += [contexts[0], contexts[1], embedded.viewer[:, None].expand_as(channel_summary), pcr]
         correction: Tensor = self.last((self.hidden(torch.cat(parts, -1)) + self.slots(batch.slots)).relu())
+        if self.neighbours is not None:
+            correction = correction + self.neighbours(batch.neighbours)
         return correction
 
     def _contexts(self, embedded: EmbeddedBatch, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:

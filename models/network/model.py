@@ -41,9 +41,7 @@ class PcrCarNetwork(Network):
         super().__init__(encoder, sizes)
         schema = self.schema
         self.pcr = Pcr(sizes, self.embedding.match_width, schema.outputs, has_lists=schema.has_lists)
-        self.car = Car(
-            sizes.embedding, sizes.car_hidden, schema.outputs, schema.slots, has_lists=schema.has_lists
-        )
+        self.car = Car(encoder, sizes.embedding, sizes.car_hidden)
 
     def forward(self, batch: Batch) -> Tensor:
         embedded = self.embedding(batch)

@@ -196,10 +196,10 @@ def _parameter_groups(network: Network, recipe: Recipe, steps: int) -> list[dict
     tables: list[Tensor] = []
     others: list[Tensor] = []
     for name, parameter in network.named_parameters():
-        if name.endswith(("trust", "slot_bias")) or ".prior." in name:
+        if name.endswith(("trust", "slot_bias", "fading", "strength")) or ".prior." in name:
             linear.append(parameter)
         else:
-            (tables if name.endswith("table.weight") else others).append(parameter)
+            (tables if name.endswith(("table.weight", "deviation")) else others).append(parameter)
     per_step = 1 / (recipe.learning_rate * max(steps, _DESIRED_STEPS_PER_EPOCH))
     return [
         {"params": linear, "weight_decay": 0.0, "lr": _LINEAR_RATE_FACTOR * recipe.learning_rate},

@@ -13,6 +13,7 @@ from rich.progress import Progress
 
 from mirec.bundle.description import Architecture, ModelDescription
 from mirec.errors import InvalidInputError
+from mirec.features.encoder import Encoder
 from mirec.logs.reading import read_pages
 from mirec.logs.records import LoggedPage
 from models.dataset.prepare import Dataset, prepare
@@ -54,7 +55,7 @@ def train(
     source = resumed.source if resumed else source
     holdout = None
     with _scratch_folder(checkpoint_path, worker) as scratch:
-        dataset = _prepare(logs, source, scratch, bars, refuse_broken)
+        dataset = _prepare(logs, source, scratch, bars, refuse_broken, resumed.encoder if resumed else None)
         if resumed and dataset.profile.fingerprint != source.fingerprint:
             raise InvalidInputError(f"{checkpoint_path} was made from other pages than {logs} starts with")
         source.fingerprint = dataset.profile.fingerprint
@@ -134,7 +135,9 @@ def _scratch_folder(checkpoint_path: Path, worker: TrainingWorker) -> Iterator[P
         shutil.rmtree(folder)
 
 
-def _prepare(logs: Path, source: Source, scratch: Path, bars: Progress, refuse_broken: bool) -> Dataset:
+def _prepare(
+    logs: Path, source: Source, scratch: Path, bars: Progress, refuse_broken: bool, encoder: Encoder | None
+) -> Dataset:
     """Run `prepare` with a progress bar for each of its two passes."""
     descriptions = iter(("Surveying the logs", "Encoding the logs"))
 
@@ -151,4 +154,5 @@ def _prepare(logs: Path, source: Source, scratch: Path, bars: Progress, refuse_b
         overrides=source.overrides,
         actions=source.actions,
         refuse_broken=refuse_broken,
+        encoder=encoder,
     )

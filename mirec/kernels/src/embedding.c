@@ -10,15 +10,6 @@
 #define ODD_MULTIPLIER 0x9E3779B1u
 #define UPSTREAM_WIDTH 3
 
-/* The index of a token among sorted ones, or 0 if it is absent. */
-INLINE Py_ssize_t find(const uint32_t *sorted, Py_ssize_t size, uint32_t token) {
-    const uint32_t *first = sorted;
-    for (; size > 1; size -= size / 2) {
-        if (first[size / 2] <= token) first += size / 2;
-    }
-    return *first == token ? first - sorted : 0;
-}
-
 /* Fails the call unless the channels' sizes add up to the number of candidates. */
 static void require_sizes(Call *call, const int64_t *sizes) {
     int64_t total = 0;

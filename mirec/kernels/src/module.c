@@ -12,6 +12,8 @@
     apply(pad_lists) \
     apply(car_outputs) \
     apply(update_contexts) \
+    apply(add_neighbour) \
+    apply(live_offsets) \
     apply(utilities) \
     apply(slot_scores) \
     apply(choose_shortlist) \

@@ -146,6 +146,47 @@ KERNEL(update_contexts) {
     return end_call(&call, 0);
 }
 
+KERNEL(add_neighbour) {
+    Call call;
+    begin_call(&call, arguments, count);
+    const float *weights = read_input(&call, "weights", FLOAT32, "dfo");
+    const int64_t *key_starts = read_input(&call, "key_starts", INT64, "s");
+    const float *keys = read_input(&call, "keys", FLOAT32, "nk");
+    const float *placed = read_input(&call, "placed", FLOAT32, "k");
+    float *effects = read_output(&call, "effects", FLOAT32, "don");
+    const Py_ssize_t distances = length(&call, 'd');
+    const Py_ssize_t fields = length(&call, 'f');
+    const Py_ssize_t heads = length(&call, 'o');
+    const Py_ssize_t total = length(&call, 'n');
+    require(&call, distances > 0 && length(&call, 's') == fields + 1, "the arrays do not fit together");
+    require_indices(&call, key_starts, fields + 1, 0, length(&call, 'k') + 1);
+    if (call.failed) return end_call(&call, 0);
+
+    const Py_ssize_t per_slot = heads * total;
+    memmove(effects, effects + per_slot, (distances - 1) * per_slot * sizeof(float));
+    memset(effects + (distances - 1) * per_slot, 0, per_slot * sizeof(float));
+    for (Py_ssize_t target = 0; target < total; target++, keys += length(&call, 'k')) {
+        for (Py_ssize_t field = 0; field < fields; field++) {
+            int matches = 0;
+            for (int64_t key = key_starts[field]; key < key_starts[field + 1]; key++) {
+                bool found = false;
+                for (int64_t other = key_starts[field]; other < key_starts[field + 1]; other++)
+                    found |= keys[key] == placed[other];
+                matches += found && keys[key] != 0;
+            }
+            if (!matches) continue;
+            const float shared = matches == 1 ? 1 : log2f(1 + matches);
+            for (Py_ssize_t distance = 0; distance < distances; distance++) {
+                for (Py_ssize_t output = 0; output < heads; output++) {
+                    effects[distance * per_slot + output * total + target] +=
+                        shared * weights[(distance * fields + field) * heads + output];
+                }
+            }
+        }
+    }
+    return end_call(&call, 0);
+}
+
 INLINE float capped_exp(float exponent) { return expf(exponent > MAX_EXPONENT ? MAX_EXPONENT : exponent); }
 
 KERNEL(utilities) {

@@ -1,4 +1,4 @@
-/* The vector arithmetic that the kernels share. */
+/* The search and the vector arithmetic that the kernels share. */
 #pragma once
 
 #include "arguments.h"
@@ -18,6 +18,15 @@
 /* `add_products` keeps this many sums in registers, for each of at most this many vectors. */
 #define BLOCK 32
 #define MAX_VECTORS 4
+
+/* The index of a token among sorted ones, or 0 if it is absent. */
+INLINE Py_ssize_t find(const uint32_t *sorted, Py_ssize_t size, uint32_t token) {
+    const uint32_t *first = sorted;
+    for (; size > 1; size -= size / 2) {
+        if (first[size / 2] <= token) first += size / 2;
+    }
+    return *first == token ? first - sorted : 0;
+}
 
 /* sum += scale × vector */
 INLINE void add_scaled(float *restrict sum, float scale, const float *restrict vector, Py_ssize_t size) {

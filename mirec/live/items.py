@@ -1,0 +1,77 @@
+"""The table of what events have shown about each item."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mirec.arrays import Floats, Ints
+from mirec.features.tokens import NO_TOKEN, find
+from mirec.kernels.fallback import PRECISION
+from mirec.live.evidence import fading, limited
+
+# A table that grows past this many items keeps the share of them that has the most evidence.
+MAX_ITEMS = 100_000
+_KEPT_SHARE = 0.9
+# The prior precisions of an item's offset: if the bundle never saw the item, and in the limit of seeing it
+# very often. They are standard deviations of 0.45 and 0.22 logits.
+_NEW_ITEM_PRECISION = 5
+_KNOWN_ITEM_PRECISION = 20
+
+
+@dataclass(slots=True)
+class ItemEvidence:
+    """Evidence by the token of an item's id. The same class holds a whole table, or increments to one.
+
+    Increments can be added in any order, so several learners may each send theirs to every reader.
+    """
+
+    # [items] uint32, sorted. The first is NO_TOKEN, whose row of zeros stands for any other item.
+    tokens: Ints
+    # [items, 2, actions] float32, as of `times`, [items] in Unix seconds.
+    evidence: Floats
+    times: Floats
+
+    @classmethod
+    def empty(cls, actions: int) -> "ItemEvidence":
+        return cls(np.array([NO_TOKEN], np.uint32), np.zeros((1, 2, actions), np.float32), np.zeros(1))
+
+    def at(self, tokens: Ints, now: float, half_life: float) -> Floats:
+        """What is left of these items' evidence at `now`, [tokens, 2, actions]."""
+        rows = find(self.tokens, tokens)
+        return self.evidence.take(rows, 0) * fading(now - self.times.take(rows), half_life)[:, None, None]
+
+    def add(self, increments: "ItemEvidence", half_life: float) -> None:
+        tokens = increments.tokens[1:]
+        if len(new := tokens[find(self.tokens, tokens) == 0]):
+            places = self.tokens.searchsorted(new)
+            self.tokens = np.insert(self.tokens, places, new)
+            self.evidence = np.insert(self.evidence, places, 0, axis=0)
+            self.times = np.insert(self.times, places, 0)
+        rows = self.tokens.searchsorted(tokens)
+        times = np.maximum(self.times[rows], increments.times[1:])
+        self.evidence[rows] = limited(
+            self.evidence[rows] * fading(times - self.times[rows], half_life)[:, None, None]
+            + increments.evidence[1:] * fading(times - increments.times[1:], half_life)[:, None, None]
+        )
+        self.times[rows] = times
+        if len(self.tokens) > MAX_ITEMS:
+            self._drop_least_known(half_life)
+
+    def _drop_least_known(self, half_life: float) -> None:
+        known = self.evidence[:, PRECISION].max(axis=1) * fading(self.times.max() - self.times, half_life)
+        known[0] = np.inf
+        count = int(_KEPT_SHARE * MAX_ITEMS)
+        kept = np.sort(np.argpartition(-known, count)[:count])
+        self.tokens = self.tokens[kept]
+        self.evidence = self.evidence[kept]
+        self.times = self.times[kept]
+
+
+def item_columns(tokens: Ints, frequency: Floats) -> Floats:
+    """What an item's cached row holds for live learning, [items, `ITEM_COLUMNS`].
+
+    The columns are the two halves of its id's token, which one float32 could not hold, and its prior
+    precision. frequency: [items], as in `mirec.features.effects.Effects`.
+    """
+    precision = _NEW_ITEM_PRECISION + (_KNOWN_ITEM_PRECISION - _NEW_ITEM_PRECISION) * frequency
+    return np.stack([tokens >> 16, tokens & 0xFFFF, precision], axis=1, dtype=np.float32, casting="unsafe")

@@ -1,0 +1,152 @@
+"""Turns the outcomes of served pages into evidence about their items and users."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from mirec.arrays import Floats, Ints
+from mirec.features.tokens import NO_TOKEN
+from mirec.kernels.fallback import PRECISION, WEIGHTED_SUM
+from mirec.live.evidence import limited, offsets_of
+from mirec.live.items import ItemEvidence
+from mirec.live.users import AFFINITY_PRECISION, USER_PRECISION, UserEvidence
+
+# In place of an action's index: the item was seen.
+VIEW = -1
+# The bits of a slot's `progress`: its view has been counted; its item learns from it; and from
+# `_FIRST_ACTION` up, each action has been counted.
+_VIEWED = 1
+_ADMITTED = 2
+_FIRST_ACTION = 4
+# A channel's level takes up what all of its items have in common, such as a model that predicts too many
+# clicks, or clicks that stop being reported. It is learned but never served: otherwise the items that have
+# been seen would rise or sink together against those that have not. It is a row of the items' table, whose
+# token is 1 + the channel's row.
+_LEVEL_PRECISION = 25
+
+
+@dataclass(slots=True)
+class PredictedPage:
+    """A served page, with what the bundle predicted for it. Lists and arrays go by slot."""
+
+    # The tokens of the items' ids.
+    items: list[int]
+    channel_rows: list[int]
+    # [slots, 1 + actions]: the item's prior precision, then the bundle's own logit of each action.
+    values: Floats
+    # Which of each slot's events have been counted. `learn` updates it.
+    progress: list[int] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.progress = self.progress or [0] * len(self.items)
+
+
+class Outcome(NamedTuple):
+    """One event. `user` is None for a page that had no user, and is one object for all of a user's events."""
+
+    page: PredictedPage
+    user: UserEvidence | None
+    slot: int
+    # The index among the model's actions, or VIEW.
+    action: int
+
+
+def learn(items: ItemEvidence, outcomes: Iterable[Outcome], now: float, half_life: float) -> ItemEvidence:
+    """Update the outcomes' pages and users in place, and return the increments to `items`.
+
+    An event that its page has counted before is ignored. An action counts as its item's view too.
+    """
+    new, admitted = _new_outcomes(outcomes, now, half_life)
+    if not new:
+        return ItemEvidence.empty(items.evidence.shape[2])
+    tokens = np.array([each.page.items[each.slot] for each in new], np.uint32)
+    channel_rows = np.array([each.page.channel_rows[each.slot] for each in new], np.uint32)
+    values = np.array([each.page.values[each.slot] for each in new], float)
+    actions = np.array([each.action for each in new])
+    item = offsets_of(items.at(tokens, now, half_life), values[:, :1])
+    level = offsets_of(items.at(1 + channel_rows, now, half_life), _LEVEL_PRECISION)
+    users = _UserBatch(new, channel_rows, items.evidence.shape[2])
+
+    probability = 1 / (1 + np.exp(-(values[:, 1:] + item + level + users.own + users.affinity)))
+    probability *= (actions == VIEW)[:, None]
+    residual = np.equal.outer(actions, range(probability.shape[1])) - probability
+    weight = probability * (1 - probability)
+
+    def increments(offsets: Floats) -> Floats:
+        evidence = np.empty((len(new), 2, offsets.shape[1]))
+        evidence[:, WEIGHTED_SUM] = residual + weight * offsets
+        evidence[:, PRECISION] = weight
+        return evidence
+
+    users.add(increments(users.own), increments(users.affinity))
+    return _by_token(
+        np.concatenate([tokens[admitted], 1 + channel_rows[admitted]]),
+        np.concatenate([increments(item)[admitted], increments(level)[admitted]]),
+        now,
+    )
+
+
+def _new_outcomes(outcomes: Iterable[Outcome], now: float, half_life: float) -> tuple[list[Outcome], Ints]:
+    """Mark the outcomes as counted. Return the new ones, and the indices of those that items learn from."""
+    new: list[Outcome] = []
+    admitted = []
+    for outcome in outcomes:
+        page, user, slot, action = outcome
+        if user is not None and user.time < now:
+            user.advance(now, half_life)
+        progress = page.progress[slot]
+        if not progress & _VIEWED:
+            progress = _VIEWED
+            if user is None or user.admit_view(page.items[slot]):
+                progress |= _ADMITTED
+                admitted.append(len(new))
+            new.append(outcome if action == VIEW else Outcome(page, user, slot, VIEW))
+        if action != VIEW and not progress & _FIRST_ACTION << action:
+            is_first = progress == _VIEWED | _ADMITTED
+            if is_first and user is not None and not user.admit_action(page.items[slot]):
+                progress = _VIEWED
+            progress |= _FIRST_ACTION << action
+            if progress & _ADMITTED:
+                admitted.append(len(new))
+            new.append(outcome)
+        page.progress[slot] = progress
+    return new, np.array(admitted, np.intp)
+
+
+class _UserBatch:
+    """The users of some outcomes. `own` and `affinity` are each outcome's offsets, [outcomes, actions]."""
+
+    def __init__(self, outcomes: list[Outcome], channel_rows: Ints, actions: int) -> None:
+        self._users = list({id(each.user): each.user for each in outcomes if each.user}.values())
+        self.own = np.zeros((len(outcomes), actions))
+        self.affinity = np.zeros_like(self.own)
+        if not self._users:
+            return
+        index = {id(user): number for number, user in enumerate(self._users)}
+        self._has_user = np.array([each.user is not None for each in outcomes])
+        user = np.array([index[id(each.user)] for each in outcomes if each.user])
+        self._own_cells = user, np.zeros_like(user)
+        self._affinity_cells = user, 1 + channel_rows[self._has_user]
+        self._evidence = np.array([each.evidence for each in self._users])
+        self.own[self._has_user] = offsets_of(self._evidence[self._own_cells], USER_PRECISION)
+        self.affinity[self._has_user] = offsets_of(self._evidence[self._affinity_cells], AFFINITY_PRECISION)
+
+    def add(self, own: Floats, affinity: Floats) -> None:
+        """Give each user their outcomes' increments, [outcomes, 2, actions]."""
+        if not self._users:
+            return
+        np.add.at(self._evidence, self._own_cells, own[self._has_user])
+        np.add.at(self._evidence, self._affinity_cells, affinity[self._has_user])
+        for user, evidence in zip(self._users, limited(self._evidence), strict=True):
+            user.evidence = evidence
+
+
+def _by_token(tokens: Ints, increments: Floats, now: float) -> ItemEvidence:
+    """Sum the increments, [outcomes, 2, actions], of each token."""
+    distinct, rows = np.unique(np.append(np.uint32(NO_TOKEN), tokens), return_inverse=True)
+    evidence = np.zeros((len(distinct), *increments.shape[1:]))
+    np.add.at(evidence, rows[1:], increments)
+    evidence[0] = 0
+    return ItemEvidence(distinct, evidence.astype(np.float32), np.full(len(distinct), now))

@@ -1,0 +1,61 @@
+"""What events have shown about one user, and how much that user has already said about each item."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mirec.arrays import Floats
+from mirec.live.evidence import fading, offsets_of
+
+# The prior precisions of a user's own offset, and of their affinity for a channel.
+USER_PRECISION = 4
+AFFINITY_PRECISION = 12
+# Items are told apart by hash bucket, so that the record has a fixed size. A user who sees very many items
+# fills the buckets, and then stops affecting any item.
+BUCKETS = 256
+# In each half-life, an item learns from at most this many of one user's views, and from none after an action.
+_MAX_VIEWS = 8
+_ACTED = 255
+
+
+@dataclass(slots=True)
+class UserEvidence:
+    """One user's state under one model."""
+
+    # [1 + the model's channel rows, 2, actions] float32: the user's own evidence, then each affinity's.
+    evidence: Floats
+    # Unix seconds: when `evidence` was last faded, and when `views` was last cleared.
+    time: float
+    views_since: float
+    # [BUCKETS]: how many views the items of each bucket have learned from, or `_ACTED`.
+    views: bytearray
+
+    @classmethod
+    def empty(cls, channel_rows: int, actions: int) -> "UserEvidence":
+        return cls(np.zeros((1 + channel_rows, 2, actions), np.float32), 0, 0, bytearray(BUCKETS))
+
+    def offsets(self, now: float, half_life: float) -> Floats:
+        """The user's own offset plus each affinity, [channel rows, actions]."""
+        evidence = self.evidence * float(fading(now - self.time, half_life))
+        return offsets_of(evidence[1:], AFFINITY_PRECISION) + offsets_of(evidence[0], USER_PRECISION)
+
+    def advance(self, now: float, half_life: float) -> None:
+        """Bring the record up to `now`, before it takes more events."""
+        if now > self.time:
+            self.evidence = self.evidence * float(fading(now - self.time, half_life))
+            self.time = now
+        if now >= self.views_since + half_life:
+            self.views = bytearray(BUCKETS)
+            self.views_since = now
+
+    def admit_view(self, item: int) -> bool:
+        """Count a view of the item with this token, and return whether the item may learn from it."""
+        admitted = self.views[item % BUCKETS] < _MAX_VIEWS
+        self.views[item % BUCKETS] += admitted
+        return admitted
+
+    def admit_action(self, item: int) -> bool:
+        """Like `admit_view`, for the first action that follows an admitted view."""
+        admitted = self.views[item % BUCKETS] != _ACTED
+        self.views[item % BUCKETS] = _ACTED
+        return admitted
