@@ -11,10 +11,10 @@ import numpy as np
 from export.parity import check_parity
 from export.pcr_graph import pcr_graph
 from mirec.bundle import Bundle
-from mirec.bundle.car import NEIGHBOUR_WEIGHTS
 from mirec.bundle.description import ARRAYS_FILE, DESCRIPTION_FILE, GRAPH_FILE, feature_arrays
 from mirec.bundle.folder import model_id, write_files
 from mirec.bundle.light import LIGHT_WEIGHTS
+from mirec.bundle.neighbours import NEIGHBOUR_WEIGHTS
 from models.training.checkpoint import Checkpoint
 
 

@@ -17,7 +17,7 @@ For fixed contexts, the whole layer is therefore one matrix applied to the candi
 [embedding, V_L, PCR's outputs, 1], and each slot only has to rebuild that matrix.
 
 The paper's CAR ends there. Ours adds a linear model of what the candidate shares with each of its neighbours
-(`mirec.features.neighbours`), which modest logs can teach where they cannot teach the crosses.
+above (`mirec.bundle.neighbours`). Modest logs can teach that, where they cannot teach the crosses.
 """
 
 from collections.abc import Sequence
@@ -28,14 +28,13 @@ import numpy as np
 from mirec.arrays import Floats, Ints
 from mirec.bundle.description import Arrays
 from mirec.bundle.embedding import EmbeddedRequest
+from mirec.bundle.neighbours import NEIGHBOUR_WEIGHTS, NeighbourEffects
 from mirec.bundle.utility import POINTWISE, Utility, slot_offsets
-from mirec.features.neighbours import Neighbours, with_channel_key
+from mirec.features.field_keys import FieldKeys
 from mirec.features.schema import Schema
 from mirec.kernels import kernels
 from mirec.kernels.fallback import CONSTANT, CONTEXTS, LAST, PLACED, REMAINING, VIEWER
 
-# The name of the neighbours' weights in a bundle, [distances, fields, outputs].
-NEIGHBOUR_WEIGHTS = "car.neighbours.weight"
 # A candidate's two vectors.
 _EMBEDDING, _V_L = range(2)
 # The (context, vector) crosses in the order of H_all. Each gives a sum, a product and a difference. The item
@@ -52,13 +51,10 @@ CROSSES = (
 class FoldedCar:
     """CAR's trained weights, rearranged as in the module's formula once when the bundle loads."""
 
-    def __init__(self, schema: Schema, neighbours: Neighbours, arrays: Arrays) -> None:
+    def __init__(self, schema: Schema, keys: FieldKeys, arrays: Arrays) -> None:
         self.schema = schema
-        self.add_neighbour = (
-            partial(kernels.add_neighbour, arrays[NEIGHBOUR_WEIGHTS], neighbours.key_starts)
-            if schema.neighbours
-            else None
-        )
+        self.neighbour_weights = arrays[NEIGHBOUR_WEIGHTS] if schema.neighbours else None
+        self.key_starts = keys.starts
         self.slopes = arrays["calibration.slopes"]
         self.offsets = slot_offsets(arrays)
         weight = arrays["car.hidden.weight"]
@@ -127,9 +123,7 @@ class CarScorer:
         self.targets = targets
         self._columns = columns
         self._live_offsets = None if live_offsets is None else live_offsets.take(targets, axis=1)
-        if car.add_neighbour:
-            self._keys = with_channel_key(request.neighbour_keys, request.channel_rows)
-            self._target_keys = self._keys.take(targets, axis=0)
+        self._neighbours: NeighbourEffects | None = None
         self._start_page()
         self._pcr_outputs = self._with_live_offsets(columns[-1 - car.schema.outputs : -1])
         # The bundle's own raw outputs at each slot that has been scored, [outputs, targets].
@@ -179,8 +173,8 @@ class CarScorer:
         kernels.update_contexts(
             self._request.candidates, candidate, self._placed, self._remaining, self._contexts
         )
-        if self._car.add_neighbour:
-            self._car.add_neighbour(self._target_keys, self._keys[candidate], self._neighbour_effects)
+        if self._neighbours:
+            self._neighbours.place(candidate)
         self._placed += 1
         self._remaining -= 1
 
@@ -212,18 +206,16 @@ class CarScorer:
         self._contexts = self._car.first_contexts(self._request)
         self._placed = len(self._request.earlier)
         self._remaining = len(self._request.candidates)
-        if self._car.add_neighbour:
-            shape = self._car.schema.neighbours, self._car.schema.outputs, len(self.targets)
-            self._neighbour_effects = np.zeros(shape, np.float32)
-            for keys in self._request.earlier_keys:
-                self._car.add_neighbour(self._target_keys, keys, self._neighbour_effects)
+        weights = self._car.neighbour_weights
+        if weights is not None:
+            self._neighbours = NeighbourEffects(weights, self._car.key_starts, self._request, self.targets)
 
     def _run(self, slot: int) -> Floats:
         """The raw outputs at a slot, [outputs, targets]."""
         outputs = self._own_outputs[slot] = np.empty_like(self._pcr_outputs)
         self._car.outputs(self._columns, self._contexts, self._utility.offset_row(slot) - 1, outputs)
-        if self._car.add_neighbour:
-            outputs += self._neighbour_effects[0]
+        if self._neighbours:
+            outputs += self._neighbours.next_slot
         return self._with_live_offsets(outputs)
 
     def _with_live_offsets(self, outputs: Floats) -> Floats:

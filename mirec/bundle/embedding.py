@@ -12,7 +12,7 @@ from mirec.arrays import Floats, Ints
 from mirec.bundle.description import Arrays, ModelDescription, read_features
 from mirec.bundle.tower import CompiledTower, NumpyTower
 from mirec.features.encoder import channel_effects, channel_hashes, history_size
-from mirec.features.neighbours import with_channel_key
+from mirec.features.field_keys import with_channel_key
 from mirec.features.tokens import find, viewer_features
 from mirec.kernels.fallback import ITEM_COLUMNS
 from mirec.live import LiveInputs
@@ -56,7 +56,8 @@ class EmbeddedRequest(NamedTuple):
     sizes: Sequence[int]
     # [candidates]: each candidate's row in the model's per-channel tables.
     channel_rows: Ints
-    # [candidates, match width]: the effects on each action, the history overlap and the pair features.
+    # [candidates, match width]: the effects on each action, the history overlap, and the pair and taste
+    # features.
     match: Floats
     # [candidates, embedding], and their mean.
     candidates: Floats
@@ -68,13 +69,13 @@ class EmbeddedRequest(NamedTuple):
     viewer: Floats
     # [items, embedding]: the session's previous page.
     earlier: Floats
-    # The keys that CAR compares, without the channel's, [candidates, keys]; and with it, those of the last
-    # items of the previous page, [items, keys + 1].
-    neighbour_keys: Floats
-    earlier_keys: Floats
+    # The field keys, with the channel's, of the candidates and of the previous page's last items.
+    # [items, keys]. None if the model has no use for them.
+    keys: Floats | None
+    earlier_keys: Floats | None
 
 
-# The fields of `EmbeddedRequest` from `channel_rows` to `mean_candidate`, without pair features.
+# The fields of `EmbeddedRequest` from `channel_rows` to `mean_candidate`, without pair and taste features.
 _EmbeddedCandidates = tuple[Ints, Floats, Floats, Floats]
 
 
@@ -90,13 +91,13 @@ class Embedding:
         self._viewer_tower = NumpyTower(arrays, "embedding.viewers", encoder.viewers, effects.viewer)
         self._channel_embeddings = arrays["embedding.channels.weight"]
         self._upstream_weights = arrays["embedding.upstream.weight"].T.copy()
-        self.neighbours = encoder.neighbours
+        self.field_keys = encoder.field_keys
         # An item's row holds its embedding, its columns for pair features and for live learning, its
-        # neighbour keys, its effects and its overlap keys.
+        # field keys, its effects and its overlap keys.
         self._size = description.architecture.embedding
         self.live_start = self._size + encoder.pairs.column_width
-        self._neighbours_start = self.live_start + ITEM_COLUMNS
-        self._effects_start = self._neighbours_start + encoder.neighbours.key_width
+        self._field_keys_start = self.live_start + ITEM_COLUMNS
+        self._effects_start = self._field_keys_start + encoder.field_keys.width
         self._keys_start = self._effects_start + len(schema.actions)
         self.row_width = self._keys_start + encoder.overlap.key_width
 
@@ -110,7 +111,7 @@ class Embedding:
             embeddings,
             self._encoder.pairs.columns(features, tokens),
             item_columns(id_tokens, frequency),
-            self.neighbours.keys(tokens),
+            self.field_keys(tokens),
             effects,
             self._encoder.overlap.keys(tokens),
         ]
@@ -122,17 +123,22 @@ class Embedding:
         behaviours = len(request.history_rows)
         viewer, viewer_effect = self._viewer_tower(tokens, _history_size(behaviours))
         earlier = request.earlier_rows[:, : self._size]
-        keys = np.s_[:, self._neighbours_start : self._effects_start]
-        earlier_keys = request.earlier_rows[keys]
+        earlier_keys = keys = None
         if len(earlier):
             earlier_rows = self._encoder.channel_rows(request.earlier_channels)
             earlier = earlier + self._channel_embeddings.take(earlier_rows, 0)
-            earlier_keys = with_channel_key(earlier_keys, earlier_rows)[-self.neighbours.distances :]
+            if neighbours := self._schema.neighbours:
+                earlier_keys = self._keys(request.earlier_rows[-neighbours:], earlier_rows[-neighbours:])
         channel_rows, match, candidates, mean = self._embed_candidates(
             request, tokens.hashes.item(0), viewer_effect
         )
-        if self._encoder.pairs.width:
-            match = np.concatenate([match, *self._pair_features(request)], axis=1)
+        more = [*self._pair_features(request)] if self._encoder.pairs.width else []
+        if self._schema.has_field_keys:
+            keys = self._keys(request.rows, channel_rows)
+            if self._encoder.taste.width:
+                more.append(self._encoder.taste(keys, np.array(request.sizes), features))
+        if more:
+            match = np.concatenate([match, *more], axis=1)
         return EmbeddedRequest(
             [size for size in request.sizes if size],
             channel_rows,
@@ -142,9 +148,12 @@ class Embedding:
             request.history_rows[:, : self._size].copy() if behaviours else np.zeros_like(viewer),
             viewer,
             earlier,
-            request.rows[keys],
+            keys,
             earlier_keys,
         )
+
+    def _keys(self, rows: Floats, channel_rows: Ints) -> Floats:
+        return with_channel_key(rows[:, self._field_keys_start : self._effects_start], channel_rows)
 
     def _pair_features(self, request: ScoringRequest) -> tuple[Floats, Floats]:
         pairs = self._encoder.pairs

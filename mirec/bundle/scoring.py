@@ -38,7 +38,7 @@ class Bundle:
         self.row_width = self.embed.row_width
         self.light_weights = arrays[LIGHT_WEIGHTS] if LIGHT_WEIGHTS in arrays else linear_part(arrays)
         self.pcr = PcrSession(files[GRAPH_FILE], description.architecture.list_context)
-        self.car = FoldedCar(description.schema, self.embed.neighbours, arrays)
+        self.car = FoldedCar(description.schema, self.embed.field_keys, arrays)
         self.light_calibration = LightCalibration(self.car.slopes, self.car.offsets)
         self._utilities: dict[tuple[tuple[str, float], ...], Utility] = {}
 

@@ -8,10 +8,11 @@ import numpy as np
 
 from mirec.arrays import Floats, Ints
 from mirec.features.effects import Effects, channel_tokens
-from mirec.features.neighbours import Neighbours
+from mirec.features.field_keys import FieldKeys
 from mirec.features.overlap import Overlap
 from mirec.features.pairs import PairFeatures
 from mirec.features.schema import Field, Schema
+from mirec.features.taste import TasteFeatures
 from mirec.features.tokens import Tokenizer, Tokens, find, token
 
 # The row of the per-channel tables that is used for any channel outside the schema.
@@ -68,7 +69,8 @@ class Encoder:
         self.items = EntityEncoder(schema.static_item_fields, item_vocabulary)
         self.viewers = EntityEncoder(schema.viewer_fields, viewer_vocabulary)
         self.overlap = Overlap(self.items.tokenize)
-        self.neighbours = Neighbours(self.items.tokenize, schema.neighbours)
+        self.field_keys = FieldKeys(self.items.tokenize, is_used=schema.has_field_keys)
+        self.taste = TasteFeatures(schema, self.field_keys)
         self.pairs = PairFeatures(schema.item_fields, self.items.tokenize, len(schema.actions))
         self._channel_rows = {name: row for row, name in enumerate(schema.channels, 1)}
         # By channel: interpolation points that map a score to its quantile, rescaled to [−1.5, 1.5].

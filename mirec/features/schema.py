@@ -60,9 +60,12 @@ class Schema(Struct, frozen=True):
     has_lists: bool
     has_ranks: bool
     has_views: bool
-    # How many of the items above a slot CAR compares a candidate with. 0 if the logs have no display order,
-    # and in a bundle that predates it.
+    # The rest are empty in a bundle that predates them.
+    # How many of the items above a slot CAR compares a candidate with.
     neighbours: int = 0
+    # The features of `mirec.features.taste`. A link names a viewer field and an item field.
+    has_peer_ranks: bool = False
+    links: tuple[tuple[str, str], ...] = ()
 
     @property
     def outputs(self) -> int:
@@ -74,7 +77,12 @@ class Schema(Struct, frozen=True):
         return [field for field in self.item_fields if field.kind != "time"]
 
     @property
+    def has_field_keys(self) -> bool:
+        """Whether anything uses `mirec.features.field_keys`."""
+        return bool(self.neighbours or self.has_peer_ranks or self.links)
+
+    @property
     def format_version(self) -> int:
         """The oldest format of bundles and checkpoints that can hold this schema."""
         kinds = {field.kind for field in (*self.item_fields, *self.viewer_fields)}
-        return 1 if kinds <= {"number", "category", "list"} and not self.neighbours else 2
+        return 1 if kinds <= {"number", "category", "list"} and not self.has_field_keys else 2

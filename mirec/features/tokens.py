@@ -60,11 +60,16 @@ def read_value(field: Field, value: object, timestamp: float) -> float | bool | 
             return age(value, timestamp)
         case "vector":
             is_readable = as_vector(value, len(field.center)) is not None
-        case "category":
-            is_readable = as_category(value) is not None
-        case "list" | "text":
-            is_readable = bool(_SPLITTERS[field.kind](value, field.longest))
+        case "category" | "list" | "text":
+            is_readable = bool(text_values(field, value))
     return is_readable or None
+
+
+def text_values(field: Field, value: object) -> list[str]:
+    """The category, the list's values or the words that a field of one of those kinds reads in a value."""
+    if field.kind == "category":
+        return [] if (category := as_category(value)) is None else [category]
+    return _SPLITTERS[field.kind](value, field.longest)
 
 
 def age(value: object, timestamp: float) -> float | None:
@@ -75,7 +80,7 @@ def age(value: object, timestamp: float) -> float | None:
 
 def number_tokens(field: Field, numbers: Floats) -> Tokens:
     """The field's tokens for many numbers at once, as `_write_number` gives them. NaN is absent."""
-    salt = _salt(field)
+    salt = field_salt(field)
     spans = len(field.knots) - 1
     is_absent = np.isnan(numbers)
     position = np.interp(np.where(is_absent, 0, numbers), field.knots, np.arange(spans + 1.0))
@@ -110,7 +115,7 @@ class Tokenizer:
         self.starts = [0, *accumulate(widths)][:-1]
         self.field_of_slot = np.repeat(np.arange(len(widths)), widths)
         self._layout = {
-            field.name: (field, start, _salt(field), _writer(field))
+            field.name: (field, start, field_salt(field), _writer(field))
             for field, start in zip(fields, self.starts[1:], strict=True)
         }
         self._absent_hashes = [NO_TOKEN] * sum(widths)
@@ -150,7 +155,8 @@ class Tokenizer:
         )
 
 
-def _salt(field: Field) -> int:
+def field_salt(field: Field) -> int:
+    """What the hashes of a field's values start from, so that they differ from another field's."""
     return token(field.name + "=")
 
 

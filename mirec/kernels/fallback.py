@@ -18,6 +18,9 @@ PLACED, REMAINING, LAST, CONSTANT, VIEWER = range(5)
 CONTEXTS = 5
 # Exponents are capped so that an exponential, and the product of two, fit in a float32.
 _MAX_EXPONENT = 30
+# A peer rank is shrunk towards 0 by this many imaginary peers, and scaled to vary by about a half.
+_PRIOR_PEERS = 2
+_PEER_RANK_SCALE = 3
 # The slot of a cache table that absent keys map to.
 NULL_SLOT = 0
 # The two sums of live learning's evidence, and the limit on an offset in logits. See `mirec.live`.
@@ -57,6 +60,32 @@ def find_entries(
     referenced[slots] = True
     rows.take(slots, axis=0, out=found_rows, mode="clip")
     found_features += features.take(slots).tolist()
+
+
+def taste_features(
+    key_starts: Ints, linked_fields: Ints, wanted: Floats, sizes: Ints, keys: Floats, features: Floats
+) -> None:
+    """The features of `mirec.features.taste`, [candidates, fields that have a peer rank + links].
+
+        height = 1 − (2 × rank + 1) / the length of the candidate's list
+        peer rank = scale × Σ the heights of the other candidates with one of its keys / (their count + prior)
+
+    wanted: [links, keys], the viewer's keys for each of the `linked_fields`, padded with zeros.
+    """
+    height = np.concatenate([1 - (2 * np.arange(size) + 1) / max(size, 1) for size in sizes.tolist()])
+    ranked_fields = features.shape[1] - len(wanted)
+    for field in range(ranked_fields):
+        own = keys[:, key_starts[field] : key_starts[field + 1]]
+        values = np.unique(own.ravel(), return_inverse=True)[1]
+        sums = np.bincount(values, height.repeat(own.shape[1]))[values].reshape(own.shape) - height[:, None]
+        peers = np.bincount(values)[values].reshape(own.shape) - 1
+        present = own != 0
+        features[:, field] = (
+            _PEER_RANK_SCALE * (sums * present).sum(1) / ((peers * present).sum(1) + _PRIOR_PEERS)
+        )
+    for link, field in enumerate(linked_fields.tolist()):
+        own = keys[:, key_starts[field] : key_starts[field + 1]]
+        features[:, ranked_fields + link] = (np.isin(own, wanted[link]) & (own != 0)).any(axis=1)
 
 
 def light_outputs(
@@ -121,7 +150,7 @@ def add_neighbour(weights: Floats, key_starts: Ints, keys: Floats, placed: Float
         effects[distance] += Σ weights[distance, field] × log2(1 + matching keys), over the fields
 
     weights: [distances, fields, outputs]. keys: [targets, keys], and placed: [keys], as in
-    `mirec.features.neighbours`. effects: [distances, outputs, targets], starting with the next slot's.
+    `mirec.features.field_keys`. effects: [distances, outputs, targets], starting with the next slot's.
     """
     field_of_key = np.arange(len(key_starts) - 1).repeat(np.diff(key_starts))
     same_field = field_of_key[:, None] == field_of_key

@@ -9,15 +9,18 @@ from zlib import crc32
 
 import msgspec
 import numpy as np
+from msgspec.structs import replace
 
 from mirec.arrays import Floats
 from mirec.errors import InvalidInputError
 from mirec.features.encoder import Encoder
+from mirec.features.field_keys import FieldKeys
 from mirec.features.schema import Field, Schema
-from mirec.features.tokens import HOUR, viewer_features
+from mirec.features.tokens import HOUR, Tokenizer, viewer_features
 from mirec.logs.records import LoggedPage, decode_features
 from models.dataset.actions import ActionChoice, choose_actions
 from models.dataset.fields import EntitySample, Override, choose_vocabulary, infer_fields, quantile_knots
+from models.dataset.links import infer_links
 from models.dataset.log_checks import NoActionsError
 from models.dataset.pages import was_seen
 
@@ -182,6 +185,8 @@ def profile_logs(
     ignored |= {name: reason for name, reason in ignored_of_viewers.items() if name != HOUR}
     if encoder is None:
         schema = _infer_schema(stats, item_fields, viewer_fields, actions, mean_values)
+        compared = FieldKeys(Tokenizer(schema.static_item_fields)).fields
+        schema = replace(schema, links=infer_links(viewers, viewer_fields, items, compared))
         item_vocabulary = choose_vocabulary(items, schema.static_item_fields)
         encoder = Encoder(schema, item_vocabulary, choose_vocabulary(viewers, schema.viewer_fields))
     step = max(1, len(items.ids) // _EXAMPLE_COUNT)
@@ -224,6 +229,7 @@ def _infer_schema(
         has_ranks=has_lists and stats.ranked_pages > 0,
         has_views=bool(stats.views[:, 0].any()),
         neighbours=_NEIGHBOURS if has_lists and usual_length > 1 else 0,
+        has_peer_ranks=has_lists and stats.ranked_pages > 0,
     )
 
 

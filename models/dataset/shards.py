@@ -1,7 +1,7 @@
 """Shards: consecutive pages as flat arrays, encoded once and kept on disk between epochs."""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from mirec.arrays import Floats, Ints
 from mirec.features.effects import AllEffects, channel_tokens
 from mirec.features.encoder import Encoded, Encoder, channel_effects, channel_hashes
-from mirec.features.neighbours import Neighbours, with_channel_key
+from mirec.features.field_keys import with_channel_key
 from mirec.features.schema import Schema
 from mirec.features.tokens import NO_TOKEN, Tokenizer, Tokens, viewer_features
 from mirec.logs.records import HISTORY_LENGTH, LoggedItems, LoggedPage, decode_features
@@ -69,7 +69,10 @@ def encode_shard(
     shard = _page_columns(masked_pages, encoder, items)
     item_features = items.features()
     item_tokens = encoder.items.tokenize(items.ids(), item_features)
-    viewer_tokens = _viewer_tokens([masked.page for masked in masked_pages], encoder)
+    pages = [masked.page for masked in masked_pages]
+    viewers = [_viewer_features(page) for page in pages]
+    page_times = [page.timestamp_ms / 1000 for page in pages]
+    viewer_tokens = encoder.viewers.tokenize([page.user_id for page in pages], viewers, page_times)
     visible = Tokens(viewer_tokens.hashes.copy(), viewer_tokens.weights)
     visible.hashes[[not masked.knows_user for masked in masked_pages], 0] = NO_TOKEN
     shard |= _entity_columns("items", encoder.items.encode(item_tokens, effects.item))
@@ -83,9 +86,13 @@ def encode_shard(
     shard["targets.overlap"] = _against_history(
         shard, encoder.overlap, encoder.overlap.keys(item_tokens), item
     )
-    shard["targets.neighbours"] = _against_neighbours(shard, encoder.neighbours, item_tokens, page, candidate)
+    item_keys = encoder.field_keys(item_tokens)
+    keys = with_channel_key(item_keys[shard["candidates.item"]], shard["candidates.channel"])
+    earlier_keys = with_channel_key(item_keys[shard["earlier.item"]], shard["earlier.channel"])
+    shard["targets.neighbours"] = _against_neighbours(shard, encoder, keys[candidate], earlier_keys, page)
+    shard["targets.taste"] = _taste(shard, encoder, keys, pages, viewers)[candidate]
     columns = encoder.pairs.columns(item_features, item_tokens)
-    timestamps = np.array([masked.page.timestamp_ms / 1000 for masked in masked_pages])[page]
+    timestamps = np.array(page_times)[page]
     shard["targets.pairs"] = np.hstack(
         [
             encoder.pairs.ages(columns[item], timestamps, effects.channel),
@@ -199,15 +206,9 @@ def _labels(masked_pages: Sequence[MaskedPage], schema: Schema) -> Shard:
     }
 
 
-def _viewer_tokens(pages: Sequence[LoggedPage], encoder: Encoder) -> Tokens:
-    features = [
-        viewer_features(
-            decode_features(page.user_features), decode_features(page.context), page.timestamp_ms / 1000
-        )
-        for page in pages
-    ]
-    timestamps = [page.timestamp_ms / 1000 for page in pages]
-    return encoder.viewers.tokenize([page.user_id for page in pages], features, timestamps)
+def _viewer_features(page: LoggedPage) -> dict[str, object]:
+    user = decode_features(page.user_features)
+    return viewer_features(user, decode_features(page.context), page.timestamp_ms / 1000)
 
 
 def _entity_columns(name: str, entities: Encoded) -> Shard:
@@ -224,27 +225,42 @@ def _against_history(
     return np.concatenate([compare(columns[t], columns[h]) for t, h in zip(targets, histories, strict=True)])
 
 
-def _against_neighbours(
-    shard: Shard, neighbours: Neighbours, items: Tokens, page: Ints, candidate: Ints
-) -> Ints:
+def _taste(
+    shard: Shard,
+    encoder: Encoder,
+    keys: Floats,
+    pages: Sequence[LoggedPage],
+    viewers: Sequence[Mapping[str, object]],
+) -> Floats:
+    """The taste features of all the candidates, whose `keys` are given. [candidates, features]."""
+    if not encoder.taste.width:
+        return np.empty((len(keys), 0), np.float32)
+    keys_by_page = np.split(keys, shard["pages.candidates"].cumsum()[:-1])
+    return np.concatenate(
+        [
+            encoder.taste(
+                page_keys, np.array([*channel_sizes(page).values()]), viewer, is_ranked=page.upstream_order
+            )
+            for page_keys, page, viewer in zip(keys_by_page, pages, viewers, strict=True)
+        ]
+    )
+
+
+def _against_neighbours(shard: Shard, encoder: Encoder, own: Floats, earlier: Floats, page: Ints) -> Ints:
     """What each target shares with the items above it, nearest first. [targets, distances, fields].
 
-    page, candidate: [targets], each one's rows in those tables.
+    own, earlier: the keys of the targets and of the previous pages' items. page: [targets], each one's page.
     """
-    item_keys = neighbours.keys(items)
-    own = with_channel_key(
-        item_keys[shard["candidates.item"][candidate]], shard["candidates.channel"][candidate]
-    )
-    earlier = with_channel_key(item_keys[shard["earlier.item"]], shard["earlier.channel"])
+    distances = encoder.schema.neighbours
     keys = np.vstack([own, earlier])
     target = np.arange(len(page))
     position = target - starts(shard["pages.targets"])[page]
     earlier_end = len(own) + shard["pages.earlier"].cumsum()[page]
-    shared = np.zeros((len(page), neighbours.distances, len(neighbours.names)), np.uint8)
-    for distance in range(1, neighbours.distances + 1):
+    shared = np.zeros((len(page), distances, len(encoder.field_keys.fields) + 1), np.uint8)
+    for distance in range(1, distances + 1):
         above = np.where(position >= distance, target, earlier_end + position) - distance
         exists = (position + shard["pages.earlier"][page] >= distance) & (shard["pages.ordered"][page] > 0)
-        shared[exists, distance - 1] = neighbours.shared(own[exists], keys[above[exists]])
+        shared[exists, distance - 1] = encoder.field_keys.shared(own[exists], keys[above[exists]])
     return shared
 
 

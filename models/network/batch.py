@@ -66,6 +66,7 @@ class Batch(NamedTuple):
     channel_effects: Tensor
     overlap: Tensor
     pairs: Tensor
+    taste: Tensor
     neighbours: Tensor
     labels: Labels
 
@@ -112,6 +113,7 @@ def make_batch(shard: Shard, pages: Ints, list_context: int, device: torch.devic
         channel_effects=tensor(shard["targets.channel_effects"][target_rows]),
         overlap=tensor(shard["targets.overlap"][target_rows]),
         pairs=tensor(shard["targets.pairs"][target_rows]),
+        taste=tensor(shard["targets.taste"][target_rows]),
         neighbours=tensor(shard["targets.neighbours"][target_rows]),
         labels=Labels(*map(tensor, _labels(shard, target_rows, is_target))),
     )

@@ -58,7 +58,7 @@ class Car(nn.Module):
         self.last = nn.Linear(hidden, outputs, bias=False)
         nn.init.zeros_(self.slots.weight)
         nn.init.zeros_(self.last.weight)
-        fields = len(encoder.neighbours.names)
+        fields = len(encoder.field_keys.fields) + 1
         self.neighbours = NeighbourEffects(schema.neighbours, fields, outputs) if schema.neighbours else None
 
     def forward(self, embedded: EmbeddedBatch, batch: Batch, pcr: Tensor, channel_summary: Tensor) -> Tensor:

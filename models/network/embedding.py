@@ -32,7 +32,7 @@ class EmbeddedBatch(NamedTuple):
     earlier: Tensor
     lists: Tensor
     targets: Tensor
-    # [pages, targets, match_width]: the effects on each action, the overlap and the pair features.
+    # [pages, targets, match_width]: the effects on each action, the overlap, pair and taste features.
     match: Tensor
     # [pages, targets, outputs]: a linear model of `match`. Later layers only have to correct it.
     prior: Tensor
@@ -100,7 +100,7 @@ class EmbeddingLayer(nn.Module):
         self.upstream = nn.Linear(UPSTREAM_WIDTH, size, bias=False)
         # Three effects per action: item plus viewer, channel, and the user's affinity for the channel.
         pairs_start = 3 * actions + encoder.overlap.width
-        self.match_width = pairs_start + encoder.pairs.width
+        self.match_width = pairs_start + encoder.pairs.width + encoder.taste.width
         self.prior = nn.Linear(self.match_width, schema.outputs)
         # Start as the plain sum of the effects, which is the regression that they were estimated in.
         with torch.no_grad():
@@ -120,7 +120,7 @@ class EmbeddingLayer(nn.Module):
             _take(items, batch.candidate_items) + self.channels(channels) + self.upstream(batch.upstream)
         )
         effects = _take(item_effects, batch.candidate_items[batch.targets.indices]) + viewer_effects[:, None]
-        match = torch.cat([effects, batch.channel_effects, batch.overlap, batch.pairs], -1)
+        match = torch.cat([effects, batch.channel_effects, batch.overlap, batch.pairs, batch.taste], -1)
         earlier = _take(items, batch.earlier.indices) + self.channels(batch.earlier_channels)
         return EmbeddedBatch(
             viewer=viewer,

@@ -9,6 +9,8 @@
 #define NO_TOKEN 0
 #define ODD_MULTIPLIER 0x9E3779B1u
 #define UPSTREAM_WIDTH 3
+#define PRIOR_PEERS 2
+#define PEER_RANK_SCALE 3
 
 /* Fails the call unless the channels' sizes add up to the number of candidates. */
 static void require_sizes(Call *call, const int64_t *sizes) {
@@ -153,11 +155,19 @@ VECTORISED KERNEL(embed_candidates) {
     return end_call(&call, 0);
 }
 
-/* An entry of a hash table that counts the history's overlap keys. */
+/* An entry of a hash table that counts keys. For peer ranks it also sums their candidates' heights. */
 typedef struct {
     float key;
     float count;
+    float sum;
 } KeyCount;
+
+/* The size of a hash table that is less than half full with this many keys: a power of two. */
+static size_t table_size(Py_ssize_t keys) {
+    size_t entries = 1;
+    while (entries <= (size_t)(2 * keys)) entries *= 2;
+    return entries;
+}
 
 /* A key's entry, or the empty one where it belongs. `mask` + 1 is the table's size, a power of two. */
 INLINE KeyCount *entry_of(KeyCount *table, uint32_t mask, float key) {
@@ -192,8 +202,7 @@ KERNEL(match_features) {
             "the arrays do not fit together");
     require_indices(&call, field_of_key, keys, 0, fields);
     require_sizes(&call, sizes);
-    size_t entries = 1;
-    while (!call.failed && entries <= (size_t)(2 * behaviours * keys)) entries *= 2;
+    const size_t entries = call.failed ? 1 : table_size(behaviours * keys);
     KeyCount *counts = scratch(&call, entries * sizeof(KeyCount));
     if (call.failed) return end_call(&call, 0);
 
@@ -228,6 +237,83 @@ KERNEL(match_features) {
                 overlap[fields + field] = logf(1 + overlap[field] * 2 / behaviours);
                 overlap[field] = logf(1 + overlap[field]);
             }
+        }
+    }
+    return end_call(&call, 0);
+}
+
+/* Writes one field's peer ranks into a column of `features`. The field's keys are `first` to `last` in a row.
+ * The table must be empty, and larger than twice the number of those keys in all rows. */
+static void peer_ranks(const float *keys, Py_ssize_t width, int64_t first, int64_t last, const float *heights,
+                       Py_ssize_t total, KeyCount *table, uint32_t mask, float *features, Py_ssize_t stride) {
+    for (Py_ssize_t candidate = 0; candidate < total; candidate++) {
+        for (const float *key = keys + candidate * width + first; key < keys + candidate * width + last; key++) {
+            if (*key == NO_TOKEN) continue;
+            KeyCount *entry = entry_of(table, mask, *key);
+            *entry = (KeyCount){*key, entry->count + 1, entry->sum + heights[candidate]};
+        }
+    }
+    for (Py_ssize_t candidate = 0; candidate < total; candidate++) {
+        float sum = 0;
+        float peers = PRIOR_PEERS;
+        for (const float *key = keys + candidate * width + first; key < keys + candidate * width + last; key++) {
+            if (*key == NO_TOKEN) continue;
+            const KeyCount *entry = entry_of(table, mask, *key);
+            sum += entry->sum - heights[candidate];
+            peers += entry->count - 1;
+        }
+        features[candidate * stride] = PEER_RANK_SCALE * sum / peers;
+    }
+}
+
+KERNEL(taste_features) {
+    Call call;
+    begin_call(&call, arguments, count);
+    const int64_t *key_starts = read_input(&call, "key_starts", INT64, "s");
+    const int64_t *linked_fields = read_input(&call, "linked_fields", INT64, "l");
+    const float *wanted = read_input(&call, "wanted", FLOAT32, "lv");
+    const int64_t *sizes = read_input(&call, "sizes", INT64, "c");
+    const float *keys = read_input(&call, "keys", FLOAT32, "nk");
+    float *features = read_output(&call, "features", FLOAT32, "nf");
+    const Py_ssize_t total = length(&call, 'n');
+    const Py_ssize_t width = length(&call, 'k');
+    const Py_ssize_t stride = length(&call, 'f');
+    const Py_ssize_t ranked_fields = stride - length(&call, 'l');
+    require_index(&call, ranked_fields, 0, length(&call, 's'));
+    require_indices(&call, key_starts, length(&call, 's'), 0, width + 1);
+    require_indices(&call, linked_fields, length(&call, 'l'), 0, length(&call, 's') - 1);
+    require_sizes(&call, sizes);
+    int64_t widest = 0;
+    for (Py_ssize_t field = 0; !call.failed && field < ranked_fields; field++) {
+        const int64_t field_keys = key_starts[field + 1] - key_starts[field];
+        require(&call, field_keys > 0, "key_starts must rise");
+        if (field_keys > widest) widest = field_keys;
+    }
+    if (call.failed) return end_call(&call, 0);
+    float *heights = scratch(&call, total * sizeof(float) + table_size(total * widest) * sizeof(KeyCount));
+    if (call.failed) return end_call(&call, 0);
+
+    KeyCount *table = (KeyCount *)(heights + total);
+    for (Py_ssize_t channel = 0, candidate = 0; channel < length(&call, 'c'); channel++) {
+        for (int64_t rank = 0; rank < sizes[channel]; rank++)
+            heights[candidate++] = 1 - (2.0f * rank + 1) / sizes[channel];
+    }
+    for (Py_ssize_t field = 0; field < ranked_fields; field++) {
+        const size_t entries = table_size(total * (key_starts[field + 1] - key_starts[field]));
+        memset(table, 0, entries * sizeof(KeyCount));
+        peer_ranks(keys, width, key_starts[field], key_starts[field + 1], heights, total, table, entries - 1,
+                   features + field, stride);
+    }
+    for (Py_ssize_t link = 0; link < length(&call, 'l'); link++, wanted += length(&call, 'v')) {
+        const int64_t *span = key_starts + linked_fields[link];
+        for (Py_ssize_t candidate = 0; candidate < total; candidate++) {
+            bool found = false;
+            for (int64_t key = span[0]; key < span[1]; key++) {
+                const float own = keys[candidate * width + key];
+                for (Py_ssize_t value = 0; own != NO_TOKEN && value < length(&call, 'v'); value++)
+                    found |= own == wanted[value];
+            }
+            features[candidate * stride + ranked_fields + link] = found;
         }
     }
     return end_call(&call, 0);

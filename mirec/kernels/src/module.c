@@ -8,6 +8,7 @@
     apply(tower) \
     apply(embed_candidates) \
     apply(match_features) \
+    apply(taste_features) \
     apply(light_outputs) \
     apply(pad_lists) \
     apply(car_outputs) \

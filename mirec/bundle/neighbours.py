@@ -1,0 +1,34 @@
+"""The part of CAR that is linear in what a candidate shares with its neighbours, the last few items above it.
+
+    effect = Σ weight[distance, field] × log2(1 + the keys of that field that the two items have in common)
+
+`models.network.car.NeighbourEffects` is its counterpart in training.
+"""
+
+import numpy as np
+
+from mirec.arrays import Floats, Ints
+from mirec.bundle.embedding import EmbeddedRequest
+from mirec.kernels import kernels
+
+# The name of the weights in a bundle, [distances, fields, outputs].
+NEIGHBOUR_WEIGHTS = "car.neighbours.weight"
+
+
+class NeighbourEffects:
+    """The effects on one request's targets as its page fills. It starts below the session's previous page.
+
+    `next_slot` is what to add to their raw outputs at the slot to be filled, [outputs, targets].
+    """
+
+    def __init__(self, weights: Floats, key_starts: Ints, request: EmbeddedRequest, targets: Ints) -> None:
+        assert request.keys is not None
+        self._keys = request.keys
+        self._arguments = weights, key_starts, request.keys.take(targets, axis=0)
+        self._effects = np.zeros((len(weights), weights.shape[2], len(targets)), np.float32)
+        self.next_slot = self._effects[0]
+        for keys in () if request.earlier_keys is None else request.earlier_keys:
+            kernels.add_neighbour(*self._arguments, keys, self._effects)
+
+    def place(self, candidate: int) -> None:
+        kernels.add_neighbour(*self._arguments, self._keys[candidate], self._effects)
