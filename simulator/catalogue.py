@@ -6,6 +6,7 @@ from typing import Literal
 
 import numpy as np
 
+from mirec.arrays import Ints
 from mirec.wire.decoding import Features
 
 TOPICS = (
@@ -97,20 +98,26 @@ class Catalogue:
     holds each channel's item count and `starts` the index of its first item.
     """
 
-    def __init__(self, seed: int, size: int, kinds: Sequence[ChannelKind]) -> None:
+    def __init__(
+        self, seed: int, size: int, kinds: Sequence[ChannelKind], generations: Ints | None = None
+    ) -> None:
+        """generations: [items], how often each has been replaced by a new item of the same popularity."""
         self.kinds = kinds
         self.sizes = [max(1, round(size * kind.fraction)) for kind in kinds]
         self.starts = np.cumsum([0, *self.sizes])
         self.channel = np.repeat(np.arange(len(kinds)), self.sizes)
+        generations = np.zeros_like(self.channel) if generations is None else generations
+        ranks = np.arange(len(self.channel)) - self.starts[self.channel]
         self.ids = [
-            f"{kind.prefix}{rank}"
-            for kind, count in zip(kinds, self.sizes, strict=True)
-            for rank in range(count)
+            f"{kinds[channel].prefix}{rank}" + (f"-{generation}" if generation else "")
+            for channel, rank, generation in np.stack([self.channel, ranks, generations], axis=1).tolist()
         ]
-        rngs = [(_trait_rng(seed, 0, index), _trait_rng(seed, 1, index)) for index in range(len(kinds))]
-        rngs_and_sizes = list(zip(rngs, self.sizes, strict=True))
-        uniform = np.concatenate([rng.random((count, 3)) for (rng, _), count in rngs_and_sizes]).T
-        normal = np.concatenate([rng.standard_normal((count, 3)) for (_, rng), count in rngs_and_sizes]).T
+        # Every generation is drawn, so that an item's traits do not depend on those of the others.
+        shapes = list(enumerate((generations.max() + 1, count, 3) for count in self.sizes))
+        current = generations, np.arange(len(generations))
+        uniform = np.hstack([_trait_rng(seed, 0, index).random(shape) for index, shape in shapes])[current].T
+        normals = [_trait_rng(seed, 1, index).standard_normal(shape) for index, shape in shapes]
+        normal = np.hstack(normals)[current].T
         self.topic = (uniform[0] * len(TOPICS)).astype(np.intp)
         self.side_topic = (uniform[1] * len(TOPICS)).astype(np.intp)
         # Squaring gives the first few creators many of the items.

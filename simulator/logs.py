@@ -8,9 +8,9 @@ import numpy as np
 
 from mirec.logs.records import HISTORY_LENGTH, LoggedChannel, LoggedItems, LoggedPage, Shown
 from mirec.wire.rank import RankRequest
-from simulator.world import World, arrival_times
+from simulator.world import FIRST_DAY, World, arrival_times
 
-_DAYS = 7
+LOGGED_DAYS = 7
 _PAGE_SIZE = 10
 # Standard deviation of the log of the random factors that scores are multiplied by, for exploration.
 _LOG_JITTER_SD = 0.4
@@ -22,12 +22,14 @@ def simulated_pages(world: World, count: int, *, seed: int = 0, candidates: int 
     A user who scrolls to the end of their first page asks for a second.
     """
     rng = np.random.default_rng(seed)
-    recorder = _PageRecorder(world)
+    recorder = _PageRecorder(world.at(FIRST_DAY))
     users = len(world.population.ids)
     previous: LoggedPage | None = None
-    for now in arrival_times(rng, count, days=_DAYS).tolist():
+    for now in arrival_times(rng, count, days=LOGGED_DAYS).tolist():
         user_id = previous.user_id if previous else world.population.ids[rng.integers(users)]
-        request = world.request(rng, candidates=candidates, now=now, user_id=user_id)
+        if previous is None:
+            recorder.use(world.at(now))
+        request = recorder.world.request(rng, candidates=candidates, now=now, user_id=user_id)
         page = recorder.serve_page(rng, request, str(user_id), now, previous)
         yield page
         previous = page if previous is None and page.shown[-1].seen else None
@@ -37,10 +39,16 @@ class _PageRecorder:
     """Builds logged pages. Like a ranker, it keeps the stored features and each user's click history."""
 
     def __init__(self, world: World) -> None:
-        self._world = world
-        self._features = {record.id: _as_json(record.features) for record in world.item_records()}
+        self.world = world
+        self._features = _item_features(world)
         self._user_features = {record.id: _as_json(record.features) for record in world.user_records()}
         self._clicks: dict[str, list[str]] = defaultdict(list)
+
+    def use(self, world: World) -> None:
+        """Go on in a later state of the world. Items that have left it stay in users' histories."""
+        if world is not self.world:
+            self.world = world
+            self._features |= _item_features(world)
 
     def serve_page(
         self,
@@ -70,7 +78,7 @@ class _PageRecorder:
             earlier=self._items(earlier),
             earlier_channels=[shown.channel for shown in previous.shown] if previous else [],
         )
-        reactions = self._world.react(rng, request, page.shown_ids(), earlier)
+        reactions = self.world.react(rng, request, page.shown_ids(), earlier)
         for shown, reaction in zip(page.shown, reactions, strict=True):
             shown.seen = reaction.seen
             shown.actions = reaction.actions
@@ -100,6 +108,10 @@ def _jittered_page(
             if item not in earlier
         ]
     return [Shown(name, rank) for _, name, rank in sorted(ranked)[:_PAGE_SIZE]]
+
+
+def _item_features(world: World) -> dict[str | int, msgspec.Raw]:
+    return {record.id: _as_json(record.features) for record in world.item_records()}
 
 
 def _as_json(features: object) -> msgspec.Raw:

@@ -101,6 +101,10 @@ class World:
         ]
         self._popularity = [weight / weight.sum() for weight in weights]
 
+    def at(self, now: float) -> "World":
+        """Return the world as it is at this time. This one never changes."""
+        return self
+
     def item_records(self) -> list[Record]:
         return [
             Record(item_id, self.catalogue.features(item)) for item, item_id in enumerate(self.catalogue.ids)
@@ -178,16 +182,28 @@ class World:
         hour = np.array((request.context or {}).get("hour", 0))
         items = np.array([self.item_index[item_id] for item_id in (*earlier, *page)], dtype=np.intp)
         log_odds = self.log_odds(user, items, hour)
-        for trait, losses in (
-            (self.catalogue.topic, _TOPIC_FATIGUE),
-            (self.catalogue.channel, _CHANNEL_FATIGUE),
-        ):
+        for trait, losses in self.fatigue:
             values = trait[items]
             for distance, loss in enumerate(losses, 1):
                 log_odds[distance:] -= loss * (values[distance:] == values[:-distance])
         slots = np.arange(len(page))
         p_click = sigmoid(log_odds[len(earlier) :] - _POSITION_BIAS * slots)
         return self.population.p_scroll[user] ** slots, p_click
+
+    def in_slot(self, user: int, items: Ints, log_odds: Floats, above: Sequence[int]) -> tuple[float, Floats]:
+        """Like `true_probabilities`, for each of these items in the slot below the items `above`.
+
+        log_odds: the items' own, from `log_odds`.
+        """
+        for trait, losses in self.fatigue:
+            for other, loss in zip(reversed(above), losses, strict=False):
+                log_odds = log_odds - loss * (trait[items] == trait[other])
+        return self.population.p_scroll[user] ** len(above), sigmoid(log_odds - _POSITION_BIAS * len(above))
+
+    @property
+    def fatigue(self) -> list[tuple[Ints, Sequence[float]]]:
+        """Each trait of the items that users tire of, and the log-odds lost at each distance."""
+        return [(self.catalogue.topic, _TOPIC_FATIGUE), (self.catalogue.channel, _CHANNEL_FATIGUE)]
 
     def log_odds(self, users: Ints, items: Ints, hour: Floats | None) -> Floats:
         """Return the log-odds of a click on each item, ignoring its slot and its neighbours.
