@@ -143,16 +143,37 @@ class CarScorer:
 
     def score(self, slot: int) -> tuple[Floats, Floats]:
         """Each candidate's utility if seen, and P(seen), at this slot. The next call overwrites both."""
+        row, outputs = self._last_scored = self._utility.offset_row(slot), self._run(slot)
         self._utility(
             self._car.offsets,
-            self._utility.offset_row(slot),
-            self._run(slot),
+            row,
+            outputs,
             self.targets,
             self._request.channel_rows,
             self._slot_utility,
             self._seen,
         )
         return self._slot_utility, self._seen
+
+    def look_ahead(self, price: Floats, scores: Floats) -> int | None:
+        """The candidate that is best for the slot last scored and the next together, if that can be told.
+
+        price, scores: [candidates]. The scores are that slot's, and -inf for a candidate that cannot take it.
+        """
+        if self._neighbours is None:
+            return None
+        row, outputs = self._last_scored
+        best = kernels.look_ahead(
+            *self._utility.formula,
+            *self._neighbours.state,
+            self._car.offsets[row],
+            outputs,
+            self.targets,
+            self._request.channel_rows,
+            price,
+            scores,
+        )
+        return None if best < 0 else best
 
     def heads(self, slot: int) -> Floats:
         """P(seen), each P(action | seen) and each value / mean value at this slot. [outputs, targets]."""

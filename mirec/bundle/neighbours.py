@@ -27,6 +27,8 @@ class NeighbourEffects:
         self._arguments = weights, key_starts, request.keys.take(targets, axis=0)
         self._effects = np.zeros((len(weights), weights.shape[2], len(targets)), np.float32)
         self.next_slot = self._effects[0]
+        # What `kernels.look_ahead` needs of them.
+        self.state = *self._arguments, self._effects
         for keys in () if request.earlier_keys is None else request.earlier_keys:
             kernels.add_neighbour(*self._arguments, keys, self._effects)
 

@@ -37,14 +37,15 @@ class Utility:
             action: output for output, action in enumerate(schema.mean_values, 1 + len(schema.actions))
         }
         terms = [(1 + schema.actions.index(action), value_outputs.get(action, 0)) for action in weighted]
-        self._kernel = partial(
-            kernels.utilities,
+        # The first arguments of the kernels that compute utilities.
+        self.formula = (
             slopes,
             np.array(terms, np.int64).reshape(-1, 2),
             # The value outputs are relative to the mean value, so the mean is folded into the weight.
             np.array([weights[action] * schema.mean_values.get(action, 1) for action in weighted], float),
             schema.has_views,
         )
+        self._kernel = partial(kernels.utilities, *self.formula)
 
     def __call__(
         self,

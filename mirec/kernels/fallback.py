@@ -21,6 +21,10 @@ _MAX_EXPONENT = 30
 # A peer rank is shrunk towards 0 by this many imaginary peers, and scaled to vary by about a half.
 _PRIOR_PEERS = 2
 _PEER_RANK_SCALE = 3
+# Looking ahead compares this many candidates, and counts the next slot at this weight. A weight under 1 puts
+# the better of two items first if neither affects the other.
+_CONTENDERS = 6
+_NEXT_SLOT_WEIGHT = 0.9
 # The slot of a cache table that absent keys map to.
 NULL_SLOT = 0
 # The two sums of live learning's evidence, and the limit on an offset in logits. See `mirec.live`.
@@ -159,6 +163,47 @@ def add_neighbour(weights: Floats, key_starts: Ints, keys: Floats, placed: Float
     effects[:-1] = effects[1:]
     effects[-1] = 0
     effects += (shared @ weights).mT
+
+
+def look_ahead(
+    slopes: Floats,
+    terms: Ints,
+    term_weights: Floats,
+    has_views: bool,
+    weights: Floats,
+    key_starts: Ints,
+    keys: Floats,
+    effects: Floats,
+    offsets: Floats,
+    outputs: Floats,
+    targets: Ints,
+    channel_rows: Ints,
+    price: Floats,
+    scores: Floats,
+) -> int:
+    """The candidate that is best for this slot and the next together, or -1 if fewer than two have a score.
+
+    The contenders are the targets with the best `scores`. Each is credited with the best score that another
+    would have in the slot below it, where only the neighbours' effects are taken to differ.
+
+    The first four arguments are as in `utilities`, and the next four as in `add_neighbour`. offsets: this
+    slot's, [channel rows, outputs]. outputs: the raw ones at this slot, [outputs, targets].
+    """
+    order = (-scores[targets]).argsort(kind="stable")
+    chosen = order[np.isfinite(scores[targets[order]])][:_CONTENDERS]
+    count = len(chosen)
+    if count < 2:
+        return -1
+    candidates = targets[chosen]
+    model = slopes, terms, term_weights, has_views, offsets[None], 0
+    utility, seen, sums = np.empty(count), np.empty(count), scores[candidates]
+    for first in range(count):
+        after = effects[..., chosen]
+        add_neighbour(weights, key_starts, keys[chosen], keys[chosen[first]], after)
+        below = outputs[:, chosen] - effects[0][:, chosen] + after[0]
+        utilities(*model, below, np.arange(count), channel_rows[candidates], utility, seen)
+        sums[first] += _NEXT_SLOT_WEIGHT * np.delete(seen * (utility - price[candidates]), first).max()
+    return int(candidates[sums.argmax()])
 
 
 def live_offsets(

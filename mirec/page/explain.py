@@ -13,7 +13,8 @@ from mirec.page.inputs import Candidates
 class Contender:
     """A candidate that lost a slot.
 
-    `reason` is "score", "price" (it would have won if prices were zero), or the setting that barred it.
+    `reason` is "score", "price" (it would have won if prices were zero), "next_slot" (it scored higher, but
+    the winner is better for this slot and the next together), or the setting that barred it.
     """
 
     index: int
@@ -52,8 +53,9 @@ def runner_up(
     best = int(others.argmax())
     if others[best] == -np.inf:
         return None
-    worth_more = p_seen[best] * utility[best] > p_seen[winner] * utility[winner]
-    reason = (constraints.refusal(best, winner) if constraints else None) or (
-        "price" if worth_more else "score"
-    )
+    reason = constraints.refusal(best, winner) if constraints else None
+    if reason is None and value[best] > value[winner]:
+        reason = "next_slot"
+    elif reason is None:
+        reason = "price" if p_seen[best] * utility[best] > p_seen[winner] * utility[winner] else "score"
     return Contender(best, utility.item(best), others.item(best), reason)

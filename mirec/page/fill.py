@@ -1,4 +1,7 @@
-"""Fills a page greedily, giving each slot to the best P(seen) × (utility − price) that the rules allow."""
+"""Fills a page from the top, giving each slot to the best P(seen) × (utility − price) that the rules allow.
+
+If the scorer knows what an item does to the one below it, the best is judged over the next slot too.
+"""
 
 import math
 from collections.abc import Sequence
@@ -86,6 +89,7 @@ def _fill_slot_by_slot(
 ) -> Page:
     page = Page(page_size)
     value = np.empty(len(price))
+    look_ahead = getattr(scorer, "look_ahead", None)
     for slot in range(min(page_size, len(price))):
         utility, p_seen = scorer.score(slot)
         best = kernels.slot_scores(utility, p_seen, price, available, value)
@@ -94,9 +98,14 @@ def _fill_slot_by_slot(
             if top == -math.inf:
                 break
             raise FloatingPointError("the model gave a score that is not finite")
-        winner = constraints.choose(value.copy() if explain else value, best) if constraints else best
+        allowed = value.copy() if explain else value
+        winner = constraints.choose(allowed, best) if constraints else best
         if winner is None:
             break
+        if look_ahead and slot + 1 < page_size:
+            other = look_ahead(price, allowed)
+            if other not in (None, winner) and not (constraints and constraints.refusal(other, winner)):
+                winner = other
         if explain:
             second = runner_up(winner, candidates, constraints, utility=utility, p_seen=p_seen, value=value)
             page.explanations.append(

@@ -15,7 +15,8 @@ from mirec.arrays import Floats
 class SlotScorer(Protocol):
     """Scores one request's candidates, one slot at a time.
 
-    Arrays are [candidates] of float64, grouped by channel.
+    Arrays are [candidates] of float64, grouped by channel. A scorer may also have a method `look_ahead`, like
+    that of `mirec.bundle.car.CarScorer`.
     """
 
     @property

@@ -67,8 +67,9 @@ class RankRequest(Struct, forbid_unknown_fields=True, omit_defaults=True):
 class RunnerUp(Struct):
     """The other candidate with the best slot score for a slot.
 
-    `reason` says why it lost: `score` if it was worth less, `price` if it would have won at equal prices, or
-    else the name of the setting that barred it.
+    `reason` says why it lost: `score` if it was worth less, `price` if it would have won at equal prices,
+    `next_slot` if the winner is better for this slot and the next together, or else the name of the setting
+    that barred it.
     """
 
     id: str

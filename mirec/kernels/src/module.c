@@ -14,6 +14,7 @@
     apply(car_outputs) \
     apply(update_contexts) \
     apply(add_neighbour) \
+    apply(look_ahead) \
     apply(live_offsets) \
     apply(utilities) \
     apply(slot_scores) \

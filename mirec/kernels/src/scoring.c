@@ -3,11 +3,11 @@
 #include <math.h>
 #include <string.h>
 
+#include "utility.h"
 #include "vectors.h"
 
 /* As in `fallback.py`. */
 enum { PLACED, REMAINING, LAST, CONSTANT, VIEWER, CONTEXTS };
-#define MAX_EXPONENT 30
 #define TARGETS_AT_ONCE MAX_VECTORS
 
 VECTORISED KERNEL(light_outputs) {
@@ -146,49 +146,6 @@ KERNEL(update_contexts) {
     return end_call(&call, 0);
 }
 
-KERNEL(add_neighbour) {
-    Call call;
-    begin_call(&call, arguments, count);
-    const float *weights = read_input(&call, "weights", FLOAT32, "dfo");
-    const int64_t *key_starts = read_input(&call, "key_starts", INT64, "s");
-    const float *keys = read_input(&call, "keys", FLOAT32, "nk");
-    const float *placed = read_input(&call, "placed", FLOAT32, "k");
-    float *effects = read_output(&call, "effects", FLOAT32, "don");
-    const Py_ssize_t distances = length(&call, 'd');
-    const Py_ssize_t fields = length(&call, 'f');
-    const Py_ssize_t heads = length(&call, 'o');
-    const Py_ssize_t total = length(&call, 'n');
-    require(&call, distances > 0 && length(&call, 's') == fields + 1, "the arrays do not fit together");
-    require_indices(&call, key_starts, fields + 1, 0, length(&call, 'k') + 1);
-    if (call.failed) return end_call(&call, 0);
-
-    const Py_ssize_t per_slot = heads * total;
-    memmove(effects, effects + per_slot, (distances - 1) * per_slot * sizeof(float));
-    memset(effects + (distances - 1) * per_slot, 0, per_slot * sizeof(float));
-    for (Py_ssize_t target = 0; target < total; target++, keys += length(&call, 'k')) {
-        for (Py_ssize_t field = 0; field < fields; field++) {
-            int matches = 0;
-            for (int64_t key = key_starts[field]; key < key_starts[field + 1]; key++) {
-                bool found = false;
-                for (int64_t other = key_starts[field]; other < key_starts[field + 1]; other++)
-                    found |= keys[key] == placed[other];
-                matches += found && keys[key] != 0;
-            }
-            if (!matches) continue;
-            const float shared = matches == 1 ? 1 : log2f(1 + matches);
-            for (Py_ssize_t distance = 0; distance < distances; distance++) {
-                for (Py_ssize_t output = 0; output < heads; output++) {
-                    effects[distance * per_slot + output * total + target] +=
-                        shared * weights[(distance * fields + field) * heads + output];
-                }
-            }
-        }
-    }
-    return end_call(&call, 0);
-}
-
-INLINE float capped_exp(float exponent) { return expf(exponent > MAX_EXPONENT ? MAX_EXPONENT : exponent); }
-
 KERNEL(utilities) {
     Call call;
     begin_call(&call, arguments, count);
@@ -209,22 +166,17 @@ KERNEL(utilities) {
     require_indices(&call, terms, 2 * length(&call, 't'), 0, heads);
     require_index(&call, slot, 0, length(&call, 's'));
     require_indices(&call, targets, total, 0, length(&call, 'a'));
+    float *calibrated = scratch(&call, heads * sizeof(float));
     bool finite = true;
     for (Py_ssize_t index = 0; index < total && !call.failed; index++) {
         const int64_t candidate = targets[index];
         require_index(&call, channel_rows[candidate], 0, length(&call, 'r'));
         if (call.failed) break;
         const float *offset = offsets + (slot * length(&call, 'r') + channel_rows[candidate]) * heads;
-#define CALIBRATED(output) (slopes[output] * outputs[(output) * total + index] + offset[output])
-        seen[candidate] = has_views ? 1 / (1 + capped_exp(-CALIBRATED(0))) : 1;
-        utility[candidate] = 0;
-        for (Py_ssize_t term = 0; term < length(&call, 't'); term++) {
-            const int64_t action = terms[2 * term];
-            const int64_t value = terms[2 * term + 1];
-            const float expected = value ? capped_exp(CALIBRATED(value)) : 1;
-            utility[candidate] += weights[term] * (expected / (1 + capped_exp(-CALIBRATED(action))));
-        }
-#undef CALIBRATED
+        for (Py_ssize_t output = 0; output < heads; output++)
+            calibrated[output] = slopes[output] * outputs[output * total + index] + offset[output];
+        seen[candidate] = has_views ? sigmoid(calibrated[0]) : 1;
+        utility[candidate] = utility_of(calibrated, terms, weights, length(&call, 't'));
         for (Py_ssize_t output = 0; output < heads; output++)
             finite &= isfinite(outputs[output * total + index]) != 0;
     }
