@@ -32,6 +32,8 @@ WEIGHTED_SUM, PRECISION = range(2)
 MAX_OFFSET = 3
 # The number of `mirec.live.items.item_columns`.
 ITEM_COLUMNS = 3
+# An item's first age group ends this many seconds after its first view. Each later one ends at twice the age.
+FIRST_AGE = 3 * 3600
 
 
 def find_entries(
@@ -210,7 +212,9 @@ def live_offsets(
     tokens: Ints,
     evidence: Floats,
     times: Floats,
+    first_seen: Floats,
     parameters: Floats,
+    age_offsets: Floats,
     user_offsets: Floats,
     signs: Floats,
     slopes: Floats,
@@ -223,8 +227,8 @@ def live_offsets(
 
         bonus = explore / √(prior precision + the precision of the item's best-known action)
 
-    parameters: now, the half-life and explore. user_offsets: [channel rows, actions], with no rows if the
-    user is unknown.
+    parameters: now, the half-life and explore. age_offsets: [age groups, actions]. user_offsets: [channel
+    rows, actions], with no rows if the user is unknown.
     """
     now, half_life, explore = parameters
     high, low, prior_precision = rows[:, first_column : first_column + ITEM_COLUMNS].T
@@ -234,6 +238,8 @@ def live_offsets(
     left = evidence[found] * np.exp2(-np.maximum(now - times[found], 0) / half_life)[:, None, None]
     precision = left[:, PRECISION] + prior_precision[:, None]
     total = (left[:, WEIGHTED_SUM] / precision).clip(-MAX_OFFSET, MAX_OFFSET)
+    ages = np.where(found, now - first_seen[found], 0)
+    total += age_offsets[(FIRST_AGE * 2 ** np.arange(len(age_offsets) - 1)).searchsorted(ages, "right")]
     total += explore * signs / np.sqrt(precision.max(axis=1, keepdims=True))
     if len(user_offsets):
         total += user_offsets[channel_rows]

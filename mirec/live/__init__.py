@@ -1,6 +1,6 @@
 """Live learning: offsets to a bundle's logits that follow the events between two trainings. No I/O, no clock.
 
-    logit = the bundle's logit + the item's offset + the user's + that of the user's affinity for the channel
+    logit = the bundle's logit + the offsets of the item, its age group, the user, and the user in the channel
 
 Each offset is a logistic regression's estimate with a Gaussian prior at 0, kept as two sums over its views:
 

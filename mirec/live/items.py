@@ -1,13 +1,13 @@
 """The table of what events have shown about each item."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from mirec.arrays import Floats, Ints
 from mirec.features.tokens import NO_TOKEN, find
-from mirec.kernels.fallback import PRECISION
-from mirec.live.evidence import fading, limited
+from mirec.kernels.fallback import FIRST_AGE, PRECISION, WEIGHTED_SUM
+from mirec.live.evidence import fading, limited, offsets_of
 
 # A table that grows past this many items keeps the share of them that has the most evidence.
 MAX_ITEMS = 100_000
@@ -16,6 +16,11 @@ _KEPT_SHARE = 0.9
 # very often. They are standard deviations of 0.45 and 0.22 logits.
 _NEW_ITEM_PRECISION = 5
 _KNOWN_ITEM_PRECISION = 20
+# Items are grouped by the time since their first view, from under three hours to over eight days. Each group
+# has an offset, so that a new item starts where new items have been found to be. They are rows of the table.
+AGE_TOKENS = np.arange(1, 9, dtype=np.uint32)
+_AGE_GROUP_ENDS = FIRST_AGE * 2 ** np.arange(len(AGE_TOKENS) - 1)
+_AGE_PRECISION = 25
 
 
 @dataclass(slots=True)
@@ -30,10 +35,32 @@ class ItemEvidence:
     # [items, 2, actions] float32, as of `times`, [items] in Unix seconds.
     evidence: Floats
     times: Floats
+    # [items]: when each was first learned from.
+    first_seen: Floats
+    # The last result of `age_offsets`, and the minute that it is for.
+    _age_offsets: tuple[float, Floats] | None = field(default=None, init=False, repr=False, compare=False)
 
     @classmethod
     def empty(cls, actions: int) -> "ItemEvidence":
-        return cls(np.array([NO_TOKEN], np.uint32), np.zeros((1, 2, actions), np.float32), np.zeros(1))
+        evidence = np.zeros((1, 2, actions), np.float32)
+        return cls(np.array([NO_TOKEN], np.uint32), evidence, np.zeros(1), np.zeros(1))
+
+    def copy(self) -> "ItemEvidence":
+        return ItemEvidence(*map(np.copy, (self.tokens, self.evidence, self.times, self.first_seen)))
+
+    def age_groups(self, tokens: Ints, now: float) -> Ints:
+        """These items' age groups. One that has never been seen is in the first."""
+        rows = find(self.tokens, tokens)
+        return _AGE_GROUP_ENDS.searchsorted(np.where(rows, now - self.first_seen.take(rows), 0), "right")
+
+    def age_offsets(self, now: float, half_life: float) -> Floats:
+        """The age groups' offsets, [groups, actions]. What they have in common is left to the channels' levels."""
+        if self._age_offsets is None or self._age_offsets[0] != now // 60:
+            evidence = self.at(AGE_TOKENS, now, half_life)
+            common = offsets_of(evidence.sum(axis=0), np.finfo(np.float32).tiny)
+            evidence[:, WEIGHTED_SUM] -= common * evidence[:, PRECISION]
+            self._age_offsets = now // 60, offsets_of(evidence, _AGE_PRECISION).astype(np.float32)
+        return self._age_offsets[1]
 
     def at(self, tokens: Ints, now: float, half_life: float) -> Floats:
         """What is left of these items' evidence at `now`, [tokens, 2, actions]."""
@@ -47,7 +74,10 @@ class ItemEvidence:
             self.tokens = np.insert(self.tokens, places, new)
             self.evidence = np.insert(self.evidence, places, 0, axis=0)
             self.times = np.insert(self.times, places, 0)
+            self.first_seen = np.insert(self.first_seen, places, np.inf)
         rows = self.tokens.searchsorted(tokens)
+        self.first_seen[rows] = np.minimum(self.first_seen[rows], increments.first_seen[1:])
+        self._age_offsets = None
         times = np.maximum(self.times[rows], increments.times[1:])
         self.evidence[rows] = limited(
             self.evidence[rows] * fading(times - self.times[rows], half_life)[:, None, None]
@@ -65,6 +95,7 @@ class ItemEvidence:
         self.tokens = self.tokens[kept]
         self.evidence = self.evidence[kept]
         self.times = self.times[kept]
+        self.first_seen = self.first_seen[kept]
 
 
 def item_columns(tokens: Ints, frequency: Floats) -> Floats:

@@ -10,20 +10,22 @@ from mirec.arrays import Floats, Ints
 from mirec.features.tokens import NO_TOKEN
 from mirec.kernels.fallback import PRECISION, WEIGHTED_SUM
 from mirec.live.evidence import limited, offsets_of
-from mirec.live.items import ItemEvidence
+from mirec.live.items import AGE_TOKENS, ItemEvidence
 from mirec.live.users import AFFINITY_PRECISION, USER_PRECISION, UserEvidence
 
 # In place of an action's index: the item was seen.
 VIEW = -1
-# The bits of a slot's `progress`: its view has been counted; its item learns from it; and from
-# `_FIRST_ACTION` up, each action has been counted.
+# The bits of a slot's `progress`: its view has been counted; its item learns from it; the item's age group at
+# that view, which a late action goes to as well; and from `_FIRST_ACTION` up, each action has been counted.
 _VIEWED = 1
 _ADMITTED = 2
-_FIRST_ACTION = 4
+_AGE_SHIFT = 2
+_FIRST_ACTION = len(AGE_TOKENS) << _AGE_SHIFT
 # A channel's level takes up what all of its items have in common, such as a model that predicts too many
 # clicks, or clicks that stop being reported. It is learned but never served: otherwise the items that have
 # been seen would rise or sink together against those that have not. It is a row of the items' table, whose
-# token is 1 + the channel's row.
+# token is this one + the channel's row.
+_FIRST_LEVEL_TOKEN = AGE_TOKENS[-1] + 1
 _LEVEL_PRECISION = 25
 
 
@@ -66,10 +68,13 @@ def learn(items: ItemEvidence, outcomes: Iterable[Outcome], now: float, half_lif
     values = np.array([each.page.values[each.slot] for each in new], float)
     actions = np.array([each.action for each in new])
     item = offsets_of(items.at(tokens, now, half_life), values[:, :1])
-    level = offsets_of(items.at(1 + channel_rows, now, half_life), _LEVEL_PRECISION)
+    level_tokens = _FIRST_LEVEL_TOKEN + channel_rows
+    level = offsets_of(items.at(level_tokens, now, half_life), _LEVEL_PRECISION)
+    age_groups = _age_groups_at_view(new, items.age_groups(tokens, now))
+    age = items.age_offsets(now, half_life)[age_groups]
     users = _UserBatch(new, channel_rows, items.evidence.shape[2])
 
-    probability = 1 / (1 + np.exp(-(values[:, 1:] + item + level + users.own + users.affinity)))
+    probability = 1 / (1 + np.exp(-(values[:, 1:] + item + age + level + users.own + users.affinity)))
     probability *= (actions == VIEW)[:, None]
     residual = np.equal.outer(actions, range(probability.shape[1])) - probability
     weight = probability * (1 - probability)
@@ -82,10 +87,15 @@ def learn(items: ItemEvidence, outcomes: Iterable[Outcome], now: float, half_lif
 
     users.add(increments(users.own), increments(users.affinity))
     return _by_token(
-        np.concatenate([tokens[admitted], 1 + channel_rows[admitted]]),
-        np.concatenate([increments(item)[admitted], increments(level)[admitted]]),
+        np.concatenate([each[admitted] for each in (tokens, AGE_TOKENS[age_groups], level_tokens)]),
+        np.concatenate([increments(offsets)[admitted] for offsets in (item, age, level)]),
         now,
     )
+
+
+def counted_events(progress: Iterable[int]) -> int:
+    """How many events a page with this `progress` has counted."""
+    return sum((flags & _VIEWED) + (flags // _FIRST_ACTION).bit_count() for flags in progress)
 
 
 def _new_outcomes(outcomes: Iterable[Outcome], now: float, half_life: float) -> tuple[list[Outcome], Ints]:
@@ -104,15 +114,23 @@ def _new_outcomes(outcomes: Iterable[Outcome], now: float, half_life: float) -> 
                 admitted.append(len(new))
             new.append(outcome if action == VIEW else Outcome(page, user, slot, VIEW))
         if action != VIEW and not progress & _FIRST_ACTION << action:
-            is_first = progress == _VIEWED | _ADMITTED
+            is_first = progress & _ADMITTED and progress < _FIRST_ACTION
             if is_first and user is not None and not user.admit_action(page.items[slot]):
-                progress = _VIEWED
+                progress &= ~_ADMITTED
             progress |= _FIRST_ACTION << action
             if progress & _ADMITTED:
                 admitted.append(len(new))
             new.append(outcome)
         page.progress[slot] = progress
     return new, np.array(admitted, np.intp)
+
+
+def _age_groups_at_view(outcomes: list[Outcome], present: Ints) -> list[int]:
+    """Note each view's `present` age group in its page, and return the noted one of every outcome."""
+    for (page, _, slot, action), group in zip(outcomes, present.tolist(), strict=True):
+        if action == VIEW:
+            page.progress[slot] |= group << _AGE_SHIFT
+    return [page.progress[slot] % _FIRST_ACTION >> _AGE_SHIFT for page, _, slot, _ in outcomes]
 
 
 class _UserBatch:
@@ -149,4 +167,5 @@ def _by_token(tokens: Ints, increments: Floats, now: float) -> ItemEvidence:
     evidence = np.zeros((len(distinct), *increments.shape[1:]))
     np.add.at(evidence, rows[1:], increments)
     evidence[0] = 0
-    return ItemEvidence(distinct, evidence.astype(np.float32), np.full(len(distinct), now))
+    times = np.full(len(distinct), now, float)
+    return ItemEvidence(distinct, evidence.astype(np.float32), times, times)
