@@ -153,6 +153,13 @@ def evaluate(
     ] = None,
     since: Since = None,
     until: Until = None,
+    live: Annotated[
+        bool,
+        typer.Option(
+            "--live",
+            help="Learn live from each page's outcomes a minute after it, and compare with not doing so.",
+        ),
+    ] = False,
     as_json: AsJson = False,
 ) -> None:
     """Measure a model on logs. Reports AUC, log loss, NDCG and calibration, using the rankers' code."""
@@ -167,7 +174,7 @@ def evaluate(
     action = report.main_action(loaded, action)
     with progress_bars(shown=sys.stderr.isatty()) as bars:
         pages = bars.track(read_pages(logs, span), pages_in(logs, span), description="Scoring the logs")
-        measured = report.evaluate(loaded, pages, action)
+        measured = report.evaluate(loaded, pages, action, live=live)
     print_report(measured, loaded.description, as_json=as_json)
 
 

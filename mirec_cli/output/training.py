@@ -138,13 +138,20 @@ def print_report(report: Report, description: ModelDescription, *, as_json: bool
         print_json(report)
         return
     print_lines([f"Model {report.model} on {report.pages:,} pages, judged by {report.action}"])
-    headline = {"AUC": report.auc, "log loss": report.log_loss, "NDCG@10": report.ndcg_at_10}
-    print("   ".join(f"{name} {_format_number(number)}" for name, number in headline.items()))
+    if report.frozen:
+        print_lines([f"Bundle alone    {_headline(report.frozen)}", f"Learning live   {_headline(report)}"])
+    else:
+        print(_headline(report))
     rows = [_row(name, measured) for name, measured in report.actions.items()]
     rows += [_row(f"{name} value", measured) for name, measured in report.values.items()]
     rows += [_row("seen", report.seen)] if report.seen else []
     rows += [_row(f"{report.action} in {name}", measured) for name, measured in report.channels.items()]
     print_table(("", ">Rows", ">Observed", ">Predicted / observed", ">AUC", ">Log loss"), rows)
+
+
+def _headline(report: Report) -> str:
+    figures = {"AUC": report.auc, "log loss": report.log_loss, "NDCG@10": report.ndcg_at_10}
+    return "   ".join(f"{name} {_format_number(number)}" for name, number in figures.items())
 
 
 def _row(name: str, measured: Quality) -> list[str]:

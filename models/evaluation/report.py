@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 from msgspec import Struct
+from msgspec.structs import replace
 
 from mirec.arrays import Floats
 from mirec.bundle import Bundle
@@ -13,11 +14,12 @@ from mirec.logs.records import LoggedPage, Shown
 from mirec.ranking_metrics import NDCG_DEPTH, ndcg
 from models.dataset.log_checks import default_action
 from models.dataset.pages import shown_candidates, was_seen
+from models.evaluation.live import LiveReplay
 from models.evaluation.metrics import Quality, quality, totals
 from models.evaluation.scoring import PageScorer
 
 
-class Report(Struct):
+class Report(Struct, omit_defaults=True):
     """A bundle's metrics on some logs.
 
     The top-level and per-channel metrics are for `action`, over the items that were seen.
@@ -40,6 +42,8 @@ class Report(Struct):
     # For each action that carries a value: the totals of that value, where the action was taken.
     values: dict[str, Quality]
     seen: Quality | None
+    # Present if the metrics above are with live learning: those of the bundle alone, on the same pages.
+    frozen: "Report | None" = None
 
 
 def main_action(bundle: Bundle, asked: str | None) -> str:
@@ -49,48 +53,70 @@ def main_action(bundle: Bundle, asked: str | None) -> str:
     return asked or default_action(bundle.actions)
 
 
-def evaluate(bundle: Bundle, pages: Iterable[LoggedPage], action: str) -> Report:
+def evaluate(bundle: Bundle, pages: Iterable[LoggedPage], action: str, *, live: bool = False) -> Report:
+    """Measure the bundle. With `live` it learns from the pages as it goes, so they must be in time order."""
     scorer = PageScorer(bundle, {action: 1.0})
-    results = _LabelledPredictions(bundle)
-    fitted = bundle.description.fitted_ms
-    page_count = fitted_count = 0
-    ndcgs = array("d")
+    replay = LiveReplay(bundle, {action: 1.0}) if live else None
+    frozen = _Measurement(bundle, action)
+    learning = _Measurement(bundle, action)
     for page in pages:
         if page.shown:
-            page_count += 1
-            fitted_count += fitted is not None and fitted[0] <= page.timestamp_ms <= fitted[1]
-            results.add(page.shown, scorer.heads_as_shown(page))
-            if (value := page_ndcg(scorer, page, action)) is not None:
-                ndcgs.append(value)
-    if not page_count:
-        raise InvalidInputError("the logs hold no pages")
-    schema = bundle.description.schema
-    actions = {name: quality(*results.select(output)) for output, name in enumerate(schema.actions, 1)}
-    means = enumerate(schema.mean_values.items(), 1 + len(actions))
-    main = actions[action]
-    seen = quality(*results.select(0))
-    return Report(
-        model=bundle.id,
-        action=action,
-        pages=page_count,
-        pages_in_training_time=fitted_count if fitted else None,
-        rows=main.rows,
-        auc=main.auc,
-        log_loss=main.log_loss,
-        ndcg_at_10=float(np.mean(ndcgs)) if ndcgs else None,
-        ndcg_pages=len(ndcgs),
-        predicted_over_observed=main.predicted_over_observed,
-        channels={
-            channel: quality(*results.select(1 + schema.actions.index(action), channel))
-            for channel in sorted(results.channels)
-        },
-        actions=actions,
-        values={
-            name: totals(results.select(output)[0], results.select(output)[1] * mean)
-            for output, (name, mean) in means
-        },
-        seen=seen if schema.has_views and seen.rows else None,
-    )
+            frozen.add(page, scorer.heads_as_shown(page), page_ndcg(scorer, page, action))
+            if replay:
+                heads = replay.advance(page)
+                learning.add(page, heads, page_ndcg(replay.scorer, page, action))
+    return replace(learning.report(), frozen=frozen.report()) if live else frozen.report()
+
+
+class _Measurement:
+    """Collects one scorer's results on pages, and makes the report of them."""
+
+    def __init__(self, bundle: Bundle, action: str) -> None:
+        self._bundle = bundle
+        self._action = action
+        self._results = _LabelledPredictions(bundle)
+        self._pages = self._fitted_pages = 0
+        self._ndcgs = array("d")
+
+    def add(self, page: LoggedPage, heads: Floats, ndcg_of_page: float | None) -> None:
+        fitted = self._bundle.description.fitted_ms
+        self._pages += 1
+        self._fitted_pages += fitted is not None and fitted[0] <= page.timestamp_ms <= fitted[1]
+        self._results.add(page.shown, heads)
+        if ndcg_of_page is not None:
+            self._ndcgs.append(ndcg_of_page)
+
+    def report(self) -> Report:
+        if not self._pages:
+            raise InvalidInputError("the logs hold no pages")
+        results = self._results
+        schema = self._bundle.description.schema
+        actions = {name: quality(*results.select(output)) for output, name in enumerate(schema.actions, 1)}
+        means = enumerate(schema.mean_values.items(), 1 + len(actions))
+        main = actions[self._action]
+        seen = quality(*results.select(0))
+        return Report(
+            model=self._bundle.id,
+            action=self._action,
+            pages=self._pages,
+            pages_in_training_time=self._fitted_pages if self._bundle.description.fitted_ms else None,
+            rows=main.rows,
+            auc=main.auc,
+            log_loss=main.log_loss,
+            ndcg_at_10=float(np.mean(self._ndcgs)) if self._ndcgs else None,
+            ndcg_pages=len(self._ndcgs),
+            predicted_over_observed=main.predicted_over_observed,
+            channels={
+                channel: quality(*results.select(1 + schema.actions.index(self._action), channel))
+                for channel in sorted(results.channels)
+            },
+            actions=actions,
+            values={
+                name: totals(results.select(output)[0], results.select(output)[1] * mean)
+                for output, (name, mean) in means
+            },
+            seen=seen if schema.has_views and seen.rows else None,
+        )
 
 
 def page_ndcg(scorer: PageScorer, page: LoggedPage, action: str) -> float | None:

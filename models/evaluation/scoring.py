@@ -8,6 +8,8 @@ import numpy as np
 
 from mirec.arrays import Floats
 from mirec.bundle import Bundle, RequestScorers, ScoringRequest
+from mirec.bundle.car import CarScorer
+from mirec.live import LiveInputs, PredictedPage
 from mirec.logs.records import HISTORY_LENGTH, LoggedItems, LoggedPage, decode_features
 from mirec.page import Candidates, Page, PageRules, PricesAndQuotas, Shortlist
 from mirec.settings.feeds import SHORTLIST_PER_SLOT
@@ -29,6 +31,8 @@ class PageScorer:
         self._per_slot = shortlist_per_slot
         self._weights = weights or {}
         self._rows: dict[tuple[str, bytes], Floats] = {}
+        # The state of live learning to score with. None scores by the bundle alone.
+        self.live: LiveInputs | None = None
 
     def request(self, page: LoggedPage) -> ScoringRequest:
         """Rebuild the page's scoring request."""
@@ -45,17 +49,21 @@ class PageScorer:
             timestamp=page.timestamp_ms / 1000,
             earlier_rows=self._item_rows(page.earlier),
             earlier_channels=page.earlier_channels,
+            live=self.live,
         )
 
     def heads_as_shown(self, page: LoggedPage) -> Floats:
         """The predictions for each shown item at its logged slot, given the items above. [shown, outputs]."""
-        scorer = self._bundle.scorer(self.request(page), self._weights)
-        heads = []
-        for slot, candidate in enumerate(shown_candidates(page)):
-            heads.append(scorer.heads(slot * page.has_positions)[:, candidate])
-            if page.has_positions:
-                scorer.place(candidate)
-        return np.array(heads)
+        return _heads_along(self._bundle.scorer(self.request(page), self._weights), page)
+
+    def predictions_as_shown(self, page: LoggedPage) -> tuple[Floats, PredictedPage]:
+        """`heads_as_shown`, and the bundle's own predictions for live learning."""
+        request = self.request(page)
+        scorers = RequestScorers(self._bundle, request, self._weights)
+        full = scorers.full(np.arange(len(request.rows)))
+        heads = _heads_along(full, page)
+        slots = [slot * page.has_positions for slot in range(len(page.shown))]
+        return heads, scorers.predicted_page(full, shown_candidates(page), slots=slots)
 
     def fill(self, page: LoggedPage, page_size: int, among: Sequence[int] | None = None) -> Page:
         """Fill a page as a feed without bounds or rules would.
@@ -87,3 +95,12 @@ class PageScorer:
             )
             self._rows.update(zip(missing, rows, strict=True))
         return np.array([self._rows[key] for key in keys], np.float32).reshape(-1, self._bundle.row_width)
+
+
+def _heads_along(scorer: CarScorer, page: LoggedPage) -> Floats:
+    heads = []
+    for slot, candidate in enumerate(shown_candidates(page)):
+        heads.append(scorer.heads(slot * page.has_positions)[:, candidate])
+        if page.has_positions:
+            scorer.place(candidate)
+    return np.array(heads)
