@@ -1,5 +1,6 @@
 """The paper's Table 3 and Figure 4: allocation with a trained model, measured by the true click rate."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -7,19 +8,17 @@ from msgspec import Struct
 
 from exposure_controller.pricing.bounds import bounds_of
 from mirec.arrays import Floats, Ints
-from mirec.bundle import ScoringRequest, load_bundle
+from mirec.bundle import load_bundle
 from mirec.page import SlotScorer
 from mirec.settings import FeedSettings
-from mirec.wire.rank import User
 from simulator.methods import DEFAULT, make_method, tune
 from simulator.metrics import Evaluator
 from simulator.run import run
 from simulator.scenarios import DAYS, SETTINGS, feed_of
+from simulator.scorers import TRUTH, BundleScorers, TrueScorer, draw_request
 from simulator.workload import Workload
 from simulator.world import World, arrival_times
 
-_CANDIDATES_PER_REQUEST = 60
-_HISTORY_LENGTH = 10
 # Approximate: the number of updates is rounded to a whole number an hour.
 _PAGES_PER_UPDATE = 35
 
@@ -48,37 +47,24 @@ class ScoredRequests:
     def __init__(self, bundle: Path, pages: int, seed: int) -> None:
         rng = np.random.default_rng(seed)
         self.world = World()
-        self._bundle = load_bundle(bundle)
-        records = self.world.item_records()
-        self._rows = self._bundle.item_rows(
-            self.world.catalogue.ids, [record.features or {} for record in records]
-        )
+        self._scorers = BundleScorers(load_bundle(bundle))
         self.times = arrival_times(rng, pages * DAYS, days=DAYS)
-        self.requests = [
-            self.world.request(rng, candidates=_CANDIDATES_PER_REQUEST, now=now, history=_HISTORY_LENGTH)
-            for now in self.times
-        ]
-        candidates_by_page = [
-            [candidate for offered in request.channels.values() for candidate in offered or ()]
-            for request in self.requests
-        ]
-        self.items = np.array(
-            [[self.world.item_index[str(candidate.id)] for candidate in page] for page in candidates_by_page]
-        )
-        self._upstream_scores = np.array(
-            [[candidate.score for candidate in page] for page in candidates_by_page], dtype=float
-        )
-        self.channel = self.world.catalogue.channel[self.items[0]]
-        self._users = [self.world.user_of(request) for request in self.requests]
-        self.depth = rng.geometric(1 - self.world.population.p_scroll[self._users])
-        self.pointwise = np.array(
-            [self.scorer(page).pointwise for page in range(len(candidates_by_page))], dtype=float
-        )
+        self._drawn = [draw_request(self.world, rng, now) for now in self.times.tolist()]
+        self.requests = [drawn.request for drawn in self._drawn]
+        self.items = np.array([drawn.items for drawn in self._drawn])
+        self.channel = self._drawn[0].channel
+        self.depth = rng.geometric(1 - self.world.population.p_scroll[[drawn.user for drawn in self._drawn]])
+        self.pointwise = np.array([self.scorer(page).pointwise for page in range(len(self.times))], float)
 
     def workload(self, feed: FeedSettings) -> Workload:
         """Return the requests as a workload whose exposures are counted one update late."""
         delay = feed.update_interval
         return Workload(feed, self.times, self.channel, self.pointwise, self.depth, delay, model=self.scorer)
+
+    def with_truth(self, workload: Workload) -> Workload:
+        """Return the workload with the world's own probabilities in place of the bundle's."""
+        scores = np.array([TrueScorer(drawn).pointwise for drawn in self._drawn])
+        return replace(workload, scores=scores, model=lambda page: TrueScorer(self._drawn[page]))
 
     def true_probabilities(self, pages: slice, slots: Ints) -> Floats:
         """Return P(seen) and P(click | seen) of filled pages, stacked as [2, pages, slots]."""
@@ -92,29 +78,14 @@ class ScoredRequests:
 
     def scorer(self, page: int) -> SlotScorer:
         """Return the bundle's scorer for one request, with clicks as the utility."""
-        request = self.requests[page]
-        user = self._users[page]
-        history = [self.world.item_index[str(item_id)] for item_id in (request.user or User()).history or ()]
-        scoring = ScoringRequest(
-            channels=self.world.channels,
-            sizes=np.bincount(self.channel).tolist(),
-            rows=self._rows[self.items[page]],
-            scores=self._upstream_scores[page],
-            history_rows=self._rows[history],
-            user_id=self.world.population.ids[user],
-            user_features=self.world.population.features(user),
-            context=request.context or {},
-            timestamp=self.times.item(page),
-            earlier_rows=self._rows[:0],
-            earlier_channels=(),
-        )
-        return self._bundle.scorer(scoring, {"click": 1.0})
+        return self._scorers(self._drawn[page]).full(np.arange(len(self.channel)))
 
 
 def compare_with_model(bundle: Path, setting: str, pages: int, seed: int) -> list[ModelRow]:
     """Run mirec and three baselines on the same model-scored requests, and return a row for each.
 
-    The baselines use PCR's scores, and are tuned on these same requests. mirec also uses CAR.
+    The baselines use PCR's scores, and are tuned on these same requests. mirec also uses CAR. The last row
+    is the ceiling: mirec's prices with the true probabilities.
     """
     scored = ScoredRequests(bundle, pages, seed)
     bounds = dict(zip(scored.world.channels, SETTINGS[setting].bounds, strict=True))
@@ -127,6 +98,9 @@ def compare_with_model(bundle: Path, setting: str, pages: int, seed: int) -> lis
         parameters = {} if name == DEFAULT else tune(name, workload, evaluator)
         slots = run(workload, make_method(name, workload, parameters))
         rows.append(_row(setting, name, scored, workload, last_day, slots[last_day]))
+    knowing = scored.with_truth(workload)
+    slots = run(knowing, make_method(DEFAULT, knowing, {}))
+    rows.append(_row(setting, TRUTH, scored, workload, last_day, slots[last_day]))
     for row in rows:
         row.lift = row.click_rate / rows[0].click_rate - 1
     return rows

@@ -71,7 +71,7 @@ def _positions_figure(rows: Sequence[ModelRow]) -> Figure:
     figure = Figure((10, 3.8), layout="constrained")
     share, clicks = figure.subplots(1, 2)
     for row in rows:
-        if row.setting == rows[0].setting:
+        if row.setting == rows[0].setting and row.method in _STYLES:
             colour, marker = _STYLES[row.method]
             share.plot(row.share_by_slot["ads"], color=colour, marker=marker, label=row.method)
             clicks.plot(row.click_rate_by_slot, color=colour, marker=marker)

@@ -14,25 +14,23 @@ from mirec.page.scorers import ContextFreeScorer
 from mirec.settings.feeds import DAY_SECONDS, LIVE_HALF_LIFE, SHORTLIST_PER_SLOT
 from simulator.changing_world import ChangingWorld
 from simulator.logs import LOGGED_DAYS
-from simulator.scorers import BundleScorers, DrawnRequest, TrueScorer, draw_request
+from simulator.scorers import TRUTH, BundleScorers, DrawnRequest, TrueScorer, draw_request
 from simulator.world import FIRST_DAY, World, arrival_times
 
 WORLDS = {"demo": World, "changing": ChangingWorld}
-UPSTREAM, PCR, FROZEN, LIVE, EXPLORING, TRUTH = RANKERS = (
-    "Upstream scores",
-    "PCR",
-    "PCR + CAR",
-    "Learning live",
-    "Live and exploring",
-    "Truth",
-)
+UPSTREAM = "Upstream scores"
+PCR = "PCR"
+FROZEN = "PCR + CAR"
+LIVE = "Learning live"
+EXPLORING = "Live and exploring"
+RANKERS = UPSTREAM, PCR, FROZEN, LIVE, EXPLORING, TRUTH
 # The days after those of the training logs. Live learning starts empty, and the first day is not measured.
 _DAYS = 3
 _PAGE_SIZE = 10
 # Seconds from a page until its events have been learned.
 _EVENT_DELAY = 60
 # The value of `explore` that its description suggests.
-_EXPLORE = 1
+_EXPLORE = 0.5
 _NO_RULES = PageRules()
 
 Ranker = Callable[[DrawnRequest], list[int]]
@@ -52,7 +50,9 @@ def compare_rankers(bundle: Path, world: str, pages: int, seed: int) -> RankingR
     scorers = BundleScorers(load_bundle(bundle))
     frozen: dict[str, Ranker] = {
         UPSTREAM: lambda drawn: _filled(ContextFreeScorer(drawn.upstream_scores), drawn),
-        PCR: lambda drawn: _filled(ContextFreeScorer(scorers(drawn).full(np.arange(len(drawn.items))).pointwise), drawn),
+        PCR: lambda drawn: _filled(
+            ContextFreeScorer(scorers(drawn).full(np.arange(len(drawn.items))).pointwise), drawn
+        ),
         FROZEN: lambda drawn: _served(scorers(drawn), drawn)[0],
         TRUTH: lambda drawn: _filled(TrueScorer(drawn), drawn),
     }

@@ -10,6 +10,9 @@ from mirec.live import LiveInputs
 from mirec.wire.rank import RankRequest, User
 from simulator.world import World, sigmoid
 
+# The name of `TrueScorer` in reports.
+TRUTH = "Truth"
+
 
 class DrawnRequest(NamedTuple):
     """A request, with its user and items as indices into the world of its time."""

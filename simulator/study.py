@@ -12,10 +12,11 @@ from msgspec import Struct
 from simulator.methods import DEFAULT, GRIDS, Parameters, make_method, tune
 from simulator.metrics import AllocationMetrics, Evaluator
 from simulator.model_study import ModelRow, compare_with_model
+from simulator.ranking_study import WORLDS, RankingRow, compare_rankers
 from simulator.run import run
 from simulator.scenarios import PAGES, SCENARIOS, SETTINGS, Scenario, build_workload
 
-PARTS = ("targets", "methods", "model", "regret")
+PARTS = ("targets", "methods", "model", "ranking", "regret")
 # The target for `AllocationMetrics.stray`. It applies only to the steady scenario.
 _MAX_TENTH_DEVIATION = 0.1
 # Added to the first seed, so that the baselines are tuned on a seed that is not reported.
@@ -33,7 +34,7 @@ class Study:
     scenarios: Sequence[str]
     settings: Sequence[str]
     seeds: Sequence[int]
-    # Pages in each window, for the scenarios and for the comparison with a trained model.
+    # Pages in each window, for the scenarios and for the two parts that use a trained model.
     pages: int
     model_pages: int
     bundle: Path
@@ -80,6 +81,7 @@ class Results(Struct):
     methods: list[MethodRow] = []
     model: list[ModelRow] = []
     regret: list[RegretRow] = []
+    ranking: list[RankingRow] = []
 
 
 def run_study(study: Study, runner: Runner) -> Results:
@@ -91,6 +93,9 @@ def run_study(study: Study, runner: Runner) -> Results:
             for setting in ("paper-1", "paper-2")
         ]
         results.model = [row for rows in runner("With the model", jobs) for row in rows]
+    if "ranking" in study.parts:
+        cases = [(world, study.model_pages, seed) for world in WORLDS for seed in study.seeds]
+        results.ranking = runner("Ranking", [partial(compare_rankers, study.bundle, *case) for case in cases])
     if "methods" in study.parts:
         steady = _scenario("steady", study), study.settings[0], study.seeds[0] + _TUNING_SEED_OFFSET
         best = runner("Tuning the rivals", [partial(_tune, name, *steady) for name in GRIDS])

@@ -43,7 +43,7 @@ class FeedSettings(Section):
         ge=0,
         le=10,
         description="A bonus for items of which little is known, in standard deviations of what is unknown. "
-        "Try 1. It needs `learn_live`.",
+        "Try 0.5. It needs `learn_live`.",
     )
     page_size: int = Field(
         10, ge=1, description="Number of items on a page, unless a request says otherwise."

@@ -29,7 +29,8 @@ def simulate(
     only: Annotated[
         Names,
         typer.Option(
-            metavar="PART", help="Run only this part: targets, methods, model or regret. May be repeated."
+            metavar="PART",
+            help="Run only this part: targets, methods, model, ranking or regret. May be repeated.",
         ),
     ] = None,
     scenario: Annotated[

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from importlib.util import find_spec
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 from rich.console import Console
@@ -17,6 +18,8 @@ from mirec.bundle import load_bundle
 from mirec_cli.output.tables import print_json, print_lines, print_table, printable
 from simulator.logs import simulated_pages
 from simulator.model_study import ModelRow
+from simulator.ranking_study import RANKERS, WORLDS, RankingRow
+from simulator.scorers import TRUTH
 from simulator.study import MethodRow, RegretRow, Results, Study, TargetRow, run_study
 from simulator.world import World
 
@@ -32,7 +35,7 @@ def write_simulated_logs(folder: Path, pages: int, seed: int, *, as_json: bool) 
 
 
 def run_and_report(study: Study, plots: Path, jobs: int, *, as_json: bool) -> None:
-    if "model" in study.parts:
+    if {"model", "ranking"} & set(study.parts):
         load_bundle(study.bundle)
     results = _run_in_pool(study, jobs)
     if as_json:
@@ -82,6 +85,8 @@ def _print_results(results: Results) -> None:
             )
     if results.model:
         _print_model(results.model)
+    if results.ranking:
+        _print_ranking(results.ranking)
     if results.regret:
         _print_regret(results.regret)
 
@@ -137,6 +142,20 @@ def _print_model(rows: Sequence[ModelRow]) -> None:
             )
             for row in rows
         ),
+    )
+
+
+def _print_ranking(rows: Sequence[RankingRow]) -> None:
+    def cell(ranker: str, world: str) -> str:
+        clicks, truth = (
+            fmean(row.clicks[name] for row in rows if row.world == world) for name in (ranker, TRUTH)
+        )
+        return f"{clicks:.3f} ({clicks / truth:.1%})"
+
+    print("\nWith no bounds: true clicks a page, and their part of those of the ranker that knows the truth")
+    print_table(
+        ("Ranker", *(f">The {world} world" for world in WORLDS)),
+        ((ranker, *(cell(ranker, world) for world in WORLDS)) for ranker in RANKERS),
     )
 
 
