@@ -71,7 +71,7 @@ class TrueScorer:
 
 
 class BundleScorers:
-    """Gives a bundle's scorers for requests, with clicks as the utility. It caches item rows, as a ranker does."""
+    """Gives a bundle's scorers for requests, with clicks as the utility, and caches the items' rows."""
 
     def __init__(self, bundle: Bundle) -> None:
         self.bundle = bundle

@@ -54,7 +54,7 @@ class ItemEvidence:
         return _AGE_GROUP_ENDS.searchsorted(np.where(rows, now - self.first_seen.take(rows), 0), "right")
 
     def age_offsets(self, now: float, half_life: float) -> Floats:
-        """The age groups' offsets, [groups, actions]. What they have in common is left to the channels' levels."""
+        """The age groups' offsets, [groups, actions]. What they have in common is left to the levels."""
         if self._age_offsets is None or self._age_offsets[0] != now // 60:
             evidence = self.at(AGE_TOKENS, now, half_life)
             common = offsets_of(evidence.sum(axis=0), np.finfo(np.float32).tiny)
