@@ -29,6 +29,7 @@ from torch import Tensor, nn
 
 from mirec.bundle import load_bundle
 from mirec.bundle.description import ModelDescription
+from mirec.bundle.neighbours import NEIGHBOUR_WEIGHTS
 
 
 class _Equations(nn.Module):
@@ -120,14 +121,22 @@ class ReferencePcr(_Equations):
 
 
 class ReferenceCar(_Equations):
-    """CAR, Eq. 19 and 20, for one slot."""
+    """CAR, Eq. 19 and 20, for one slot, and our effects of neighbours."""
 
     def forward(
-        self, e_i: Tensor, v_l: Tensor, y_pcr: Tensor, contexts: Tensor, e_u: Tensor, slot: Tensor
+        self,
+        e_i: Tensor,
+        v_l: Tensor,
+        y_pcr: Tensor,
+        contexts: Tensor,
+        e_u: Tensor,
+        slot: Tensor,
+        shared: Tensor,
     ) -> Tensor:
         """Y_CAR's logits, [targets, outputs].
 
-        contexts: [3, d], which are h_pre, h_can and the item placed last. slot: [1].
+        contexts: [3, d], which are h_pre, h_can and the item placed last. slot: [1]. shared: [targets,
+        distances, fields], the keys that each target has in common with each of its neighbours above.
         """
         h_pre, h_can, h_last = (context.expand_as(e_i) for context in contexts.unbind())
         crosses = (
@@ -139,7 +148,8 @@ class ReferenceCar(_Equations):
         )
         h_all = torch.cat([*crosses, h_pre, h_can, e_u.expand_as(e_i), y_pcr], 1)
         hidden = (self.linear("car.hidden", h_all) + self.weights["car.slots.weight"][slot]).relu()
-        return y_pcr + self.linear("car.last", hidden) + self.weights["slot_bias"][slot]
+        neighbours = (1 + shared).log2().flatten(1) @ self.weights[NEIGHBOUR_WEIGHTS].flatten(0, 1)
+        return y_pcr + self.linear("car.last", hidden) + neighbours + self.weights["slot_bias"][slot]
 
 
 def _eq19(context: Tensor, vector: Tensor) -> Tensor:
@@ -179,6 +189,7 @@ def export_reference(bundle: Path, folder: Path, *, whole_lists: bool) -> None:
         "contexts": (torch.zeros(3, size), {}),
         "e_u": (torch.zeros(1, size), {}),
         "slot": (torch.zeros(1, dtype=torch.int64), {}),
+        "shared": (torch.zeros(90, *pcr.weights[NEIGHBOUR_WEIGHTS].shape[:2]), {0: "targets"}),
     }
     folder.mkdir(parents=True, exist_ok=True)
     for name, model, inputs in (("pcr", pcr, pcr_inputs), ("car", car, car_inputs)):

@@ -49,6 +49,14 @@ class ReferenceScorer:
         self._slopes = bundle.arrays["calibration.slopes"]
         self._offsets = bundle.arrays["calibration.offsets"][inputs.channel_rows]
         self._placed = list(inputs.earlier) if self._schema.slots > 1 else []
+        assert inputs.keys is not None, "the model must have been trained on pages"
+        self._keys = inputs.keys
+        self._field_keys = bundle.embed.field_keys
+        # What each candidate shares with each of the last few items placed, nearest first.
+        shape = len(inputs.candidates), self._schema.neighbours, len(self._field_keys.fields) + 1
+        self._shared = np.zeros(shape, np.float32)
+        for keys in () if inputs.earlier_keys is None else inputs.earlier_keys:
+            self._add_neighbour(keys)
         self._remaining = np.ones(len(inputs.candidates), bool)
         self.pointwise = self._utility_and_seen(self._y_pcr)[0]
 
@@ -62,13 +70,19 @@ class ReferenceScorer:
         if self._schema.has_lists:
             contexts[1] = candidates[self._remaining].mean(axis=0)
         slot_index = np.array([min(slot, self._schema.slots - 1)])
-        (y_car,) = self._car(candidates, self._v_l, self._y_pcr, contexts, self._inputs.viewer, slot_index)
+        viewer = self._inputs.viewer
+        (y_car,) = self._car(candidates, self._v_l, self._y_pcr, contexts, viewer, slot_index, self._shared)
         return self._utility_and_seen(y_car)
 
     def place(self, candidate: int) -> None:
         if self._schema.slots > 1:
             self._placed.append(self._inputs.candidates[candidate])
             self._remaining[candidate] = False
+            self._add_neighbour(self._keys[candidate])
+
+    def _add_neighbour(self, keys: Floats) -> None:
+        self._shared = np.roll(self._shared, 1, axis=1)
+        self._shared[:, 0] = self._field_keys.shared(self._keys, keys[None])
 
     def _utility_and_seen(self, logits: Floats) -> tuple[Floats, Floats]:
         schema = self._schema

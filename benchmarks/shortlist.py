@@ -110,7 +110,7 @@ class SimulatedPages:
 
         best, light = (
             fill_page(scorer, candidates, pricing, case.rules, page_size=case.page_size)
-            for scorer in (scorers.full(everyone, columns), scorers.light(calibrated=True))
+            for scorer in (scorers.full(everyone, columns), scorers.light_for_page())
         )
         shortlist = Shortlist(
             scorers.light(), candidates, pricing, case.rules, page_size=case.page_size, per_slot=per_slot

@@ -53,8 +53,10 @@ class FoldedCar:
 
     def __init__(self, schema: Schema, keys: FieldKeys, arrays: Arrays) -> None:
         self.schema = schema
-        self.neighbour_weights = arrays[NEIGHBOUR_WEIGHTS] if schema.neighbours else None
-        self.key_starts = keys.starts
+        # Makes the `NeighbourEffects` of a request's targets. None if the model has no such effects.
+        self.neighbours = (
+            partial(NeighbourEffects, arrays[NEIGHBOUR_WEIGHTS], keys.starts) if schema.neighbours else None
+        )
         self.slopes = arrays["calibration.slopes"]
         self.offsets = slot_offsets(arrays)
         weight = arrays["car.hidden.weight"]
@@ -163,17 +165,7 @@ class CarScorer:
         if self._neighbours is None:
             return None
         row, outputs = self._last_scored
-        best = kernels.look_ahead(
-            *self._utility.formula,
-            *self._neighbours.state,
-            self._car.offsets[row],
-            outputs,
-            self.targets,
-            self._request.channel_rows,
-            price,
-            scores,
-        )
-        return None if best < 0 else best
+        return self._neighbours.look_ahead(self._utility, self._car.offsets[row], outputs, price, scores)
 
     def heads(self, slot: int) -> Floats:
         """P(seen), each P(action | seen) and each value / mean value at this slot. [outputs, targets]."""
@@ -215,11 +207,14 @@ class CarScorer:
         return logits
 
     def outputs_along(self, page: list[int]) -> Floats:
-        """PCR's raw outputs, and then CAR's at each slot of a page. [1 + slots, outputs, targets]."""
+        """PCR's raw outputs, and then CAR's at each slot of a page. [1 + slots, outputs, targets].
+
+        They leave out the neighbours' effects, which the light scorer has too.
+        """
         self._start_page()
         outputs = [self._pcr_outputs]
         for slot, candidate in enumerate(page[: self._car.schema.slots]):
-            outputs.append(self._run(slot))
+            outputs.append(self._run(slot) - (self._neighbours.next_slot if self._neighbours else 0))
             self.place(candidate)
         return np.array(outputs)
 
@@ -227,9 +222,8 @@ class CarScorer:
         self._contexts = self._car.first_contexts(self._request)
         self._placed = len(self._request.earlier)
         self._remaining = len(self._request.candidates)
-        weights = self._car.neighbour_weights
-        if weights is not None:
-            self._neighbours = NeighbourEffects(weights, self._car.key_starts, self._request, self.targets)
+        if self._car.neighbours:
+            self._neighbours = self._car.neighbours(self._request, self.targets)
 
     def _run(self, slot: int) -> Floats:
         """The raw outputs at a slot, [outputs, targets]."""

@@ -3,10 +3,11 @@
     outputs = weights · [match, t, viewer ⊙ t, pooled ⊙ t, viewer, pooled, 1]
 
 t is the candidate's embedding, and pooled = Σ history / √(its length). `models.training.distillation` fits
-the weights. The scorer chooses the shortlist, and fills pages alone when a worker is short of time.
+the weights. The scorer chooses the shortlist. With CAR's effects of neighbours added, it fills pages alone
+when a worker is short of time.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mirec.arrays import Floats, Ints
+from mirec.bundle.neighbours import NeighbourEffects
 from mirec.bundle.utility import POINTWISE, Utility
 
 # The name of the weights, [outputs, inputs], in checkpoints and bundles.
@@ -51,29 +53,69 @@ def linear_part(weights: Mapping[str, NDArray[Any]]) -> Floats:
 class LightScorer:
     """A `SlotScorer` whose scores depend on the slot, but not on the rest of the page."""
 
-    def __init__(self, utility: Utility, outputs: Floats, channel_rows: Ints, offsets: Floats) -> None:
+    def __init__(
+        self,
+        utility: Utility,
+        outputs: Floats,
+        channel_rows: Ints,
+        offsets: Floats,
+        neighbours: Callable[[Ints], NeighbourEffects] | None = None,
+    ) -> None:
         """outputs: [outputs, candidates]. offsets: as `slot_offsets` gives them."""
-        self._utility = utility
-        self._outputs = outputs
+        self.utility = utility
+        self.outputs = outputs
+        self.offsets = offsets
         self._channel_rows = channel_rows
-        self._offsets = offsets
+        self._neighbours = neighbours
         self._everyone = np.arange(len(channel_rows))
 
     @cached_property
     def pointwise(self) -> Floats:
-        return self._scores(POINTWISE)[0]
+        return self.scores_of(self._everyone, self.outputs, POINTWISE)[0]
 
     def score(self, slot: int) -> tuple[Floats, Floats]:
-        return self._scores(self._utility.offset_row(slot))
+        return self.scores_of(self._everyone, self.outputs, self.utility.offset_row(slot))
 
     def place(self, candidate: int) -> None:
         """Do nothing, since the scores do not depend on the page."""
 
-    def _scores(self, row: int) -> tuple[Floats, Floats]:
-        utility = np.empty(len(self._everyone))
-        seen = np.empty(len(self._everyone))
-        self._utility(self._offsets, row, self._outputs, self._everyone, self._channel_rows, utility, seen)
+    def with_neighbours(self, targets: Ints) -> "LightPageScorer | None":
+        """A scorer of these candidates that follows the page, if the model has effects of neighbours."""
+        return LightPageScorer(self, targets, self._neighbours(targets)) if self._neighbours else None
+
+    def scores_of(self, targets: Ints, outputs: Floats, row: int) -> tuple[Floats, Floats]:
+        """Utility and P(seen) from the targets' outputs, at a row of the offsets. Other candidates get 0."""
+        utility, seen = np.zeros((2, len(self._everyone)))
+        self.utility(self.offsets, row, outputs, targets, self._channel_rows, utility, seen)
         return utility, seen
+
+
+class LightPageScorer:
+    """The `SlotScorer` that adds the neighbours' effects to the light scorer's outputs."""
+
+    def __init__(self, light: LightScorer, targets: Ints, neighbours: NeighbourEffects) -> None:
+        self._light = light
+        self._targets = targets
+        self._outputs = light.outputs.take(targets, axis=1)
+        self._neighbours = neighbours
+
+    @property
+    def pointwise(self) -> Floats:
+        return self._light.pointwise
+
+    def score(self, slot: int) -> tuple[Floats, Floats]:
+        self._last_scored = self._light.utility.offset_row(slot), self._outputs + self._neighbours.next_slot
+        row, outputs = self._last_scored
+        return self._light.scores_of(self._targets, outputs, row)
+
+    def place(self, candidate: int) -> None:
+        self._neighbours.place(candidate)
+
+    def look_ahead(self, price: Floats, scores: Floats) -> int | None:
+        """As `mirec.bundle.car.CarScorer.look_ahead`."""
+        row, outputs = self._last_scored
+        light = self._light
+        return self._neighbours.look_ahead(light.utility, light.offsets[row], outputs, price, scores)
 
 
 class LightCalibration:

@@ -9,6 +9,7 @@ import numpy as np
 
 from mirec.arrays import Floats, Ints
 from mirec.bundle.embedding import EmbeddedRequest
+from mirec.bundle.utility import Utility
 from mirec.kernels import kernels
 
 # The name of the weights in a bundle, [distances, fields, outputs].
@@ -24,13 +25,21 @@ class NeighbourEffects:
     def __init__(self, weights: Floats, key_starts: Ints, request: EmbeddedRequest, targets: Ints) -> None:
         assert request.keys is not None
         self._keys = request.keys
-        self._arguments = weights, key_starts, request.keys.take(targets, axis=0)
+        self._candidates = targets, request.channel_rows
         self._effects = np.zeros((len(weights), weights.shape[2], len(targets)), np.float32)
+        self._model = weights, key_starts, request.keys.take(targets, axis=0)
         self.next_slot = self._effects[0]
-        # What `kernels.look_ahead` needs of them.
-        self.state = *self._arguments, self._effects
         for keys in () if request.earlier_keys is None else request.earlier_keys:
-            kernels.add_neighbour(*self._arguments, keys, self._effects)
+            kernels.add_neighbour(*self._model, keys, self._effects)
 
     def place(self, candidate: int) -> None:
-        kernels.add_neighbour(*self._arguments, self._keys[candidate], self._effects)
+        kernels.add_neighbour(*self._model, self._keys[candidate], self._effects)
+
+    def look_ahead(
+        self, utility: Utility, offsets: Floats, outputs: Floats, price: Floats, scores: Floats
+    ) -> int | None:
+        """The best candidate for this slot and the next, as `mirec.kernels.fallback.look_ahead` describes."""
+        best = kernels.look_ahead(
+            *utility.formula, *self._model, self._effects, offsets, outputs, *self._candidates, price, scores
+        )
+        return None if best < 0 else best

@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 
 import msgspec
@@ -12,7 +13,7 @@ from mirec.bundle.car import CarScorer, FoldedCar
 from mirec.bundle.description import ARRAYS_FILE, DESCRIPTION_FILE, GRAPH_FILE, BundleError, ModelDescription
 from mirec.bundle.embedding import CompiledEmbedding, Embedding, ScoringRequest
 from mirec.bundle.folder import read_files
-from mirec.bundle.light import LIGHT_WEIGHTS, LightCalibration, LightScorer, linear_part
+from mirec.bundle.light import LIGHT_WEIGHTS, LightCalibration, LightPageScorer, LightScorer, linear_part
 from mirec.bundle.pcr import PcrSession
 from mirec.bundle.utility import Utility
 from mirec.kernels import compiled, kernels
@@ -89,8 +90,17 @@ class RequestScorers:
 
     def light(self, *, calibrated: bool = False) -> LightScorer:
         """The light scorer. If `calibrated`, its scores depend on what `calibrate_light` has seen."""
-        offsets = self._bundle.light_calibration.offsets if calibrated else self._bundle.car.offsets
-        return LightScorer(self._utility, self._light_outputs, self._request.channel_rows, offsets)
+        car = self._bundle.car
+        offsets = self._bundle.light_calibration.offsets if calibrated else car.offsets
+        neighbours = partial(car.neighbours, self._request) if car.neighbours else None
+        return LightScorer(
+            self._utility, self._light_outputs, self._request.channel_rows, offsets, neighbours
+        )
+
+    def light_for_page(self) -> LightScorer | LightPageScorer:
+        """The scorer that fills a page in place of the full model."""
+        light = self.light(calibrated=True)
+        return light.with_neighbours(np.arange(len(self._rows))) or light
 
     def pcr_chunks(self, targets: Ints) -> Iterator[Floats]:
         """Run PCR on the candidates with these indices, a few milliseconds' work at a time."""

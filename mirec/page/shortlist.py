@@ -27,6 +27,9 @@ _MIN_SLOTS = 6
 _MAX_SLOT_SCORES = 250_000
 # After this many widenings, the next takes all the candidates of the channels that ran dry.
 _SELECTIVE_WIDENINGS = 2
+# The best of very many candidates are much alike, and would lower each other's scores on a page. With more
+# than this many candidates for each place, the light scorer first fills two pages from that many of the best.
+_POOL_PER_PLACE = 10
 
 
 class Shortlist:
@@ -64,6 +67,8 @@ class Shortlist:
         limits = _channel_limits(pricing, rules, page_size, places)
         if total <= places:
             limits.fill(total)
+        elif (pool := _POOL_PER_PLACE * places) < total and 2 * page_size * pool <= _MAX_SLOT_SCORES // 4:
+            self._put_varied_first(light, pricing, pool)
         kernels.choose_shortlist(self._scores, candidates.channel, limits, places, self._chosen, counts)
         # By channel: its candidates on the shortlist, and its open ones that are not.
         self._listed, self._unlisted = counts.tolist()
@@ -100,6 +105,19 @@ class Shortlist:
             among=self._chosen,
         )
         return None if self._widen(page.slots) else page
+
+    def _put_varied_first(self, light: SlotScorer, pricing: PricesAndQuotas, pool: int) -> None:
+        """Raise the scores of the candidates that are best once they feel their neighbours, if they do."""
+        with_neighbours = getattr(light, "with_neighbours", None)
+        targets = np.argpartition(-self._scores, pool)[:pool]
+        if with_neighbours and (scorer := with_neighbours(targets)):
+            among = np.zeros_like(self._chosen)
+            among[targets] = self._candidates.open[targets]
+            unlimited = PricesAndQuotas(pricing.prices)
+            pages = fill_page(
+                scorer, self._candidates, unlimited, PageRules(), page_size=2 * self._page_size, among=among
+            )
+            self._scores[pages.slots] = self._scores.max()
 
     def _widen(self, page: Sequence[int]) -> bool:
         """Add candidates of the channels that ran dry on a page, and return whether there were any."""

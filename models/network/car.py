@@ -23,7 +23,7 @@ class NeighbourEffects(nn.Module):
 
     weight[distance, field] = fading[distance] × strength[field] + deviation[distance, field]
 
-    All distances thus teach each field's strength together. Only ample logs move the deviations, which decay.
+    All distances thus teach each field's strength together. The deviations learn more slowly, and decay.
     """
 
     def __init__(self, distances: int, fields: int, outputs: int) -> None:

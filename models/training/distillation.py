@@ -8,6 +8,7 @@ from mirec.arrays import Floats
 from mirec.bundle.light import linear_part
 from models.dataset.prepare import Dataset
 from models.network.batch import Batch
+from models.network.car import NeighbourEffects
 from models.network.model import Network
 from models.training.calibration import recent_shards
 from models.training.loop import predictions
@@ -19,13 +20,18 @@ _MIN_VARIANCE = 1e-3
 
 
 def distil_light_scorer(network: Network, dataset: Dataset) -> Floats:
-    """The weights, [outputs, inputs], that best give the outputs of PCR and CAR, less each slot's bias."""
+    """The weights, [outputs, inputs], that best give the outputs of PCR and CAR, less each slot's bias.
+
+    They leave out the neighbours' effects too, which the light scorer can add as they are.
+    """
     prior = linear_part({name: tensor.cpu().numpy() for name, tensor in network.state_dict().items()})
     inputs_by_inputs = np.zeros((prior.shape[1], prior.shape[1]))
     inputs_by_errors = np.zeros(prior.T.shape)
+    effects = [module for module in network.modules() if isinstance(module, NeighbourEffects)]
     for batch, outputs in predictions(network, recent_shards(dataset)):
         with torch.no_grad():
-            tensors = _light_inputs(network, batch), outputs - network.slot_bias[batch.slots]
+            context = network.slot_bias[batch.slots] + sum(each(batch.neighbours) for each in effects)
+            tensors = _light_inputs(network, batch), outputs - context
         inputs, wanted = (tensor[batch.targets.mask].cpu().double().numpy() for tensor in tensors)
         inputs_by_inputs += inputs.T @ inputs
         inputs_by_errors += inputs.T @ (wanted - inputs @ prior.T)

@@ -199,7 +199,7 @@ def _parameter_groups(network: Network, recipe: Recipe, steps: int) -> list[dict
         if name.endswith(("trust", "slot_bias", "fading", "strength")) or ".prior." in name:
             linear.append(parameter)
         else:
-            (tables if name.endswith(("table.weight", "deviation")) else others).append(parameter)
+            (tables if name.endswith("table.weight") else others).append(parameter)
     per_step = 1 / (recipe.learning_rate * max(steps, _DESIRED_STEPS_PER_EPOCH))
     return [
         {"params": linear, "weight_decay": 0.0, "lr": _LINEAR_RATE_FACTOR * recipe.learning_rate},

@@ -64,9 +64,7 @@ async def fill_by_model(
     scorers = RequestScorers(bundle, _scoring_request(feed, request, inputs), feed.settings.weights)
     if light:
         stopwatch.lap("light")
-        return fill_by(scorers.light(calibrated=True), feed, request, inputs, candidates)._replace(
-            scoring="light"
-        )
+        return fill_by(scorers.light_for_page(), feed, request, inputs, candidates)._replace(scoring="light")
     now, pricing = _read_pricing(feed, request)
     shortlist = Shortlist(
         scorers.light(),

@@ -74,7 +74,9 @@ def news_pages(count, seed=0):
             page.earlier = LoggedItems(*_logged([int(item[1:]) for item in previous.shown_ids()]))
             page.earlier_channels = [shown.channel for shown in previous.shown]
         items, above = items_of(page)
-        jittered = np.log([s for channel in channels.values() for s in channel.scores]) + rng.normal(0, 0.4, 30)
+        jittered = np.log([s for channel in channels.values() for s in channel.scores]) + rng.normal(
+            0, 0.4, 30
+        )
         for candidate in np.argsort(-jittered)[:PAGE_SIZE].tolist():
             clicked = rng.random() < click_probability([items[candidate]], above)[0]
             actions = {"click": None} if clicked else {}
