@@ -95,9 +95,17 @@ def test_command_reports_and_plots_the_model_against_its_rivals(tmp_path):
     arguments = ["--only", "model", "--only", "targets", "--scenario", "steady", "--pages", 300, "--jobs", 1]
     results = json.loads(run_mirec("simulate", *arguments, "--json", cwd=tmp_path).stdout)
     lifts = {row["method"]: row["lift"] for row in results["model"] if row["setting"] == "paper-1"}
-    assert lifts["mirec"] > 0.05
+    assert lifts["Truth"] > lifts["mirec"] > max(0.05, lifts["HCA2E"])
     assert [row["worst"]["windows"] for row in results["targets"]] == [2]
     assert (tmp_path / "mirec-plots" / "exposure-by-position.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_command_shows_each_ranker_beside_the_truth(tmp_path):
+    printed = run_mirec("simulate", "--only", "ranking", "--pages", 100, "--jobs", 1, cwd=tmp_path).stdout
+    *_, exploring, truth = printed.splitlines()
+    assert exploring.startswith("Live and exploring")
+    assert truth.startswith("Truth")
+    assert truth.count("(100.0%)") == 2
 
 
 @pytest.mark.parametrize(

@@ -94,6 +94,11 @@ def test_two_stages_lose_under_a_thousandth_and_light_pages_are_in_the_same_unit
     assert losses.light_over_full == pytest.approx(1, abs=0.04)
 
 
+def test_a_shortlist_of_thousands_is_varied_enough_for_the_page(demo_bundle):
+    losses = SimulatedPages(demo_bundle, seed=2).losses(CASES["3,000 candidates"], 15, SHORTLIST_PER_SLOT)
+    assert losses.shortlist < 0.001
+
+
 def test_calibration_removes_a_bias_of_the_light_scorer_and_leaves_the_shortlists_scorer_alone():
     bundle = load_bundle(DEMO_BUNDLE)
     bundle.light_weights[:, -1] += 0.7

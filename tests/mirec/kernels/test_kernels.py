@@ -13,6 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mirec.kernels import compiled, fallback
+from mirec.live.items import item_columns
 from tests.support.paths import ROOT
 
 needs_compiler = pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
@@ -80,6 +81,48 @@ def utilities(rng):
     return *model, outputs, rng.permutation(20)[:8], rng.integers(4, size=20), np.zeros(20), np.zeros(20)
 
 
+def field_keys(rng, count):
+    """Where the keys of four fields start, and the keys of `count` items. Some are absent."""
+    return np.array([0, 1, 2, 5, 6]), rng.integers(0, 4, (count, 6)).astype(np.float32)
+
+
+def taste_features(rng):
+    sizes = rng.integers(1, 12, 3)
+    starts, keys = field_keys(rng, sizes.sum())
+    wanted = rng.integers(0, 4, (2, 2)).astype(np.float32)
+    return starts, np.array([2, 0]), wanted, sizes, keys, floats(rng, len(keys), rng.choice([2, 5]))
+
+
+def add_neighbour(rng):
+    starts, keys = field_keys(rng, 9)
+    return floats(rng, 3, 4, 6), starts, keys, keys[0].copy(), floats(rng, 3, 6, 9)
+
+
+def look_ahead(rng):
+    *formula, offsets, _, _, targets, channel_rows, _, _ = utilities(rng)
+    neighbours = floats(rng, 3, 4, 6), *field_keys(rng, 8), floats(rng, 3, 6, 8)
+    scores = np.where(rng.random(20) < rng.random(), rng.normal(0, 0.03, 20), -np.inf)
+    return *formula, *neighbours, offsets[0], floats(rng, 6, 8), targets, channel_rows, rng.random(20), scores
+
+
+def live_offsets(rng):
+    tokens = np.uint32([0, 5, 70_000, 2**32 - 1])
+    evidence = np.abs(floats(rng, 4, 2, 2)) * np.float32([[rng.choice([-90, 9])], [30]])
+    evidence[0] = 0
+    table = tokens, evidence, rng.uniform(0, 1e6, 4), rng.uniform(7e5, 9e5, 4)
+    parameters = np.array([8.5e5, 3e5, rng.choice([0, 0.5])])
+    tables = (
+        floats(rng, 4, 2),
+        floats(rng, rng.choice([0, 3]), 2),
+        np.float32([1, -1]),
+        1 + floats(rng, 4) / 3,
+    )
+    rows = np.hstack(
+        [floats(rng, 7, 2), item_columns(rng.choice(np.uint32([*tokens[1:], 6]), 7), rng.random(7))]
+    )
+    return *table, parameters, *tables, rows, 2, rng.integers(3, size=7), floats(rng, 4, 7)
+
+
 def slot_scores(rng):
     utility = rng.choice([0.1, 0.2, -0.3, np.nan], 12, p=[0.4, 0.4, 0.17, 0.03])
     return utility, np.full(12, 0.5), rng.choice([0, 0.1], 12), rng.random(12) < rng.random(), np.zeros(12)
@@ -104,6 +147,10 @@ CALLS = [
     car_outputs,
     update_contexts,
     utilities,
+    taste_features,
+    add_neighbour,
+    look_ahead,
+    live_offsets,
     slot_scores,
     choose_shortlist,
     estimate_unscored,
@@ -164,7 +211,7 @@ def test_an_argument_of_the_wrong_type_or_layout_or_a_missing_one_is_refused(cal
 @needs_compiler
 @pytest.mark.parametrize("bad", [-1, 10**6])
 @pytest.mark.parametrize(
-    "call", [find_entries, pad_lists, car_outputs, update_contexts, utilities, choose_shortlist]
+    "call", [call for call in CALLS if call not in (light_outputs, slot_scores, estimate_unscored)]
 )
 def test_an_index_out_of_range_is_refused(call, bad):
     indices = {
@@ -173,6 +220,9 @@ def test_an_index_out_of_range_is_refused(call, bad):
         car_outputs: [7],
         update_contexts: [1],
         utilities: [1, 5, 7, 8],
+        taste_features: [0, 1, 3],
+        look_ahead: [5, 10, 11],
+        live_offsets: [10],
     }
     for index in indices.get(call, [1]):
         arguments = list(call(np.random.default_rng(3)))

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 
@@ -122,6 +123,16 @@ def test_a_checkpoint_holds_no_objects_and_is_refused_if_damaged_or_newer(tmp_pa
     torch.save({"version": 3}, path)
     with pytest.raises(NewerFormatError, match="format version 3"):
         load_checkpoint(path)
+
+
+def test_a_released_checkpoint_is_resumed_with_the_network_that_it_began_with(tmp_path):
+    shutil.copy(FROZEN_V1 / "model.checkpoint", tmp_path / "checkpoint")
+    before = load_checkpoint(tmp_path / "checkpoint")
+    write_pages(tmp_path / "logs", planted_pages(before.source.pages))
+    after = run(tmp_path / "logs", tmp_path / "checkpoint", epochs=before.progress.epochs + 1, resume=True)
+    assert after.progress.losses[:-1] == before.progress.losses
+    assert after.description.schema == before.description.schema
+    export_bundle(after, tmp_path / "bundle")
 
 
 def test_the_first_formats_of_bundle_and_checkpoint_still_give_their_scores(tmp_path):
