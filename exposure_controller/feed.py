@@ -8,6 +8,7 @@ from functools import partial
 
 from exposure_controller.context import FeedContext, best_effort_cleanup, run_forever
 from exposure_controller.counting.consumer import PartitionConsumer
+from exposure_controller.learning.learner import LiveLearner
 from exposure_controller.publishing.cost_queries import answer_cost_query
 from exposure_controller.publishing.leader import Leader
 from mirec.store.controllers import join_controllers, leave_controllers
@@ -33,13 +34,14 @@ def assigned_partitions(
 
 
 class FeedController:
-    """Owns one feed's tasks in this process: a heartbeat, partition consumers and a `Leader`."""
+    """Owns one feed's tasks in this process: a heartbeat, partition consumers, a learner and a `Leader`."""
 
     def __init__(self, context: FeedContext) -> None:
         self._context = context
         self._id = secrets.token_hex(8)
         self._store = context.store
         self._leader = Leader(context)
+        self._learner = LiveLearner(context) if context.feed.learn_live and context.feed.model else None
         self._loss_detector = DataLossDetector(self._store)
         self._consumers: dict[int, asyncio.Task[None]] = {}
         # True once the first heartbeat has succeeded, and has started the other tasks.
@@ -53,6 +55,8 @@ class FeedController:
             await best_effort_cleanup(
                 partial(leave_controllers, self._store, self._id), self._loss_detector.leave
             )
+            if self._learner:
+                await best_effort_cleanup(self._learner.close)
 
     async def _heartbeat(self, tasks: asyncio.TaskGroup) -> float:
         """Register this controller, rebalance its partitions, and return the seconds to sleep."""
@@ -67,11 +71,14 @@ class FeedController:
         for partition in self._consumers.keys() - assigned:
             self._consumers.pop(partition).cancel()
         for partition in assigned - self._consumers.keys():
-            self._consumers[partition] = tasks.create_task(PartitionConsumer(context, partition).run())
+            consumer = PartitionConsumer(context, partition, self._learner)
+            self._consumers[partition] = tasks.create_task(consumer.run())
         # The leader starts after the first heartbeat, which finds out how many partitions it has to sum.
         if not self.started:
             self.started = True
             tasks.create_task(leader.run())
+            if self._learner:
+                tasks.create_task(self._learner.run())
             answer = partial(answer_cost_query, context, leader)
             tasks.create_task(run_forever(answer, "answering questions of cost", feed=context.name))
         return _HEARTBEAT_SECONDS

@@ -8,6 +8,7 @@ from functools import partial
 
 from mirec.store.data_loss import watch_for_data_loss
 from service.background.drift_reports import report_drift_forever
+from service.background.live_sync import LiveSync
 from service.background.model_reload import ModelReloader
 from service.background.price_sync import PriceSync
 from service.state import FeedState, WorkerState
@@ -21,12 +22,13 @@ _FINAL_FLUSH_SECONDS = 5
 
 @asynccontextmanager
 async def lifespan(worker: WorkerState) -> AsyncIterator[None]:
-    """Load the models and prices, then run the background jobs for the duration of the block.
+    """Load the models, prices and live learning, then run the background jobs for the duration of the block.
 
     On exit, flush the outboxes, send a final report to the controller and close the Redis connections.
     """
     feeds = list(worker.feeds.values())
     price_syncs = [PriceSync(worker, feed) for feed in feeds]
+    live_syncs = [LiveSync(feed) for feed in feeds if feed.settings.learn_live and feed.settings.model]
     jobs: list[BackgroundJob] = [
         partial(worker.item_loader.follow_item_changes, worker.redis),
         partial(worker.item_loader.prefetch_when_idle, worker.redis, lambda: worker.admission.in_flight == 0),
@@ -37,7 +39,8 @@ async def lifespan(worker: WorkerState) -> AsyncIterator[None]:
         jobs += [partial(watch_for_data_loss, feed.store, feed.settings)]
     for reload_jobs in await asyncio.gather(*(_load_model(worker, feed) for feed in feeds)):
         jobs += reload_jobs
-    await asyncio.gather(*(sync.read() for sync in price_syncs))
+    jobs += [sync.run for sync in live_syncs]
+    await asyncio.gather(*(sync.read() for sync in price_syncs), *(sync.read() for sync in live_syncs))
     tasks = [asyncio.create_task(_restart_on_error(job)) for job in jobs]
     try:
         yield

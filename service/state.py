@@ -11,6 +11,7 @@ from fastapi import Request
 
 from mirec.allocation import Allocator
 from mirec.allocation.receipts import ServedPage
+from mirec.live import ItemEvidence
 from mirec.page import PageRules
 from mirec.redis.connection import connect, multiplexed
 from mirec.redis.keys import Keys
@@ -58,6 +59,8 @@ class FeedState:
         self.model_error: str | None = None
         # None until the feed has a model.
         self.drift_samples: DriftSamples | None = None
+        # What live learning knows of the items, by model. Empty while that cannot be read from Redis.
+        self.live_items: dict[str, ItemEvidence] = {}
         self.model_history = ModelHistoryReader(feed.model)
         self.model_failures = FailureLog(logger, "scoring with the model", feed=name)
         self.metrics = FeedMetrics(name)

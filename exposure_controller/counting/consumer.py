@@ -11,6 +11,7 @@ from exposure_controller.context import FeedContext, best_effort_cleanup, run_fo
 from exposure_controller.counting.carryover import Carryover
 from exposure_controller.counting.click_drift import ClickDriftMonitor
 from exposure_controller.counting.counter import EventCounter, drop_oldest_windows
+from exposure_controller.learning.learner import REPLAY_MS, LiveLearner
 from mirec.redis.connection import REDIS_ERRORS
 from mirec.redis.keys import partition_of
 from mirec.redis.leases import Lease, LeaseLostError
@@ -48,8 +49,9 @@ class PartitionConsumer:
     lease.
     """
 
-    def __init__(self, context: FeedContext, partition: int) -> None:
+    def __init__(self, context: FeedContext, partition: int, learner: LiveLearner | None = None) -> None:
         self._context = context
+        self._learner = learner
         self._partition = partition
         self._log_fields = {"feed": context.name, "partition": partition}
         self._store = PartitionStore(context.store, partition)
@@ -122,6 +124,10 @@ class PartitionConsumer:
                     await self._lease.renew()
         for _ in counter.restore_views(entry_order(stored.progress.cursor.entry_id)[0] / 1000):
             await self._lease.renew()
+        if self._learner:
+            async for events in self._stream.read_again(stored.progress.cursor, REPLAY_MS):
+                self._learner.add(events)
+                await self._lease.renew()
         self._progress = stored.progress
         self._progress.epoch = secrets.token_hex(8)
         await self._lease.commit(self._store.count_writes(self._progress, {}))
@@ -134,6 +140,8 @@ class PartitionConsumer:
             await self._lease.renew()
         await self._forward_misrouted(read)
         await self._add_to_histories(read.piped)
+        if self._learner:
+            self._learner.add(read.events)
         progress = self._progress
         async with self._context.counting_lock:
             await asyncio.sleep(0 if read.caught_up else _BACKLOG_PAUSE_SECONDS)
@@ -263,4 +271,4 @@ class PartitionConsumer:
                 for partitions in self._partition_counts
             ]
         )
-        await self._stream.trim(read)
+        await self._stream.trim(read, keep_ms=REPLAY_MS if self._learner else 0)

@@ -29,6 +29,8 @@ class ServedPage:
     # The partition and the stream entry that hold the page's receipt, once Redis has it.
     stored_in: tuple[int, EntryId] | None = None
     user_id: str | None = None
+    # What live learning needs of the page, packed. Empty if it is not to be learned from.
+    live_record: bytes = b""
 
 
 class Receipts(Struct, array_like=True):

@@ -12,6 +12,8 @@ from urllib.parse import quote
 LAYOUT_VERSION = 1
 # Records are spread over this many hash tags: enough to use a cluster's shards, few enough to batch reads.
 RECORD_BUCKETS = 16
+# The length of a `hashed_id`.
+HASHED_ID_BYTES = 13
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,8 +39,11 @@ class Keys:
 
     def hashed_record(self, kind: str, record_id: str) -> str:
         """Like `record`, and with the same hash tag, but the key holds a hash of the id in its place."""
-        digest = hashlib.blake2b(record_id.encode(), digest_size=12).hexdigest()
-        return self.record(kind, record_id).removesuffix(record_id) + digest
+        return self.record_by_hash(kind, hashed_id(record_id))
+
+    def record_by_hash(self, kind: str, hashed: bytes) -> str:
+        """The key that `hashed_record` gives, for a caller that has only the `hashed_id`."""
+        return f"{self.namespace}:v{LAYOUT_VERSION}:{{records/{hashed[0]}}}:{kind}:{hashed[1:].hex()}"
 
     def record_pattern(self, kind: str) -> str:
         """A SCAN pattern for the records of one kind."""
@@ -47,6 +52,13 @@ class Keys:
     def shared(self, name: str) -> str:
         """The key of a value that all feeds share."""
         return f"{self.namespace}:v{LAYOUT_VERSION}:{{shared}}:{name}"
+
+
+def hashed_id(record_id: str) -> bytes:
+    """Stands for an id without naming it: one byte for its records' hash tag, then its digest."""
+    encoded = record_id.encode()
+    digest = hashlib.blake2b(encoded, digest_size=HASHED_ID_BYTES - 1).digest()
+    return bytes([zlib.crc32(encoded) % RECORD_BUCKETS]) + digest
 
 
 @lru_cache(maxsize=1024)

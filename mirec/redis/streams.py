@@ -121,6 +121,45 @@ def entry_order(entry_id: str | bytes) -> tuple[int, int]:
     return int(milliseconds), int(sequence)
 
 
+async def advance(
+    redis: Commands, key: str, result: StreamRead, consume: Callable[[list[bytes]], bool]
+) -> None:
+    """Read the entries after `result.cursor`, and update `result` in place.
+
+    `consume` is given each entry's fields, and returns True to end the read after that entry.
+    """
+    cursor = result.cursor
+    now, added, length, first_id, last_id, entries, more = await _READ(
+        redis, [key], cursor.entry_id, BYTES_PER_CALL
+    )
+    result.now_ms = int(now[0]) * 1000 + int(now[1]) // 1000
+    result.oldest_ms = entry_order(first_id)[0] if length else result.now_ms
+    result.length = length
+    if added < cursor.entries or entry_order(last_id) < entry_order(cursor.entry_id):
+        result.cursor = Cursor("0-0", added - length)
+        result.rewound = True
+        return
+    consumed = 0
+    for entry_id, fields in entries:
+        # A writer may choose an entry's id, so a time in the future is clamped to now.
+        result.through_ms = min(int(entry_id.partition(b"-")[0]), result.now_ms)
+        consumed += 1
+        if consume(fields):
+            break
+    result.caught_up = consumed == len(entries) and not more
+    # An entry that was added but can no longer be read is lost. A negative count means a rollback.
+    if result.caught_up:
+        result.through_ms = result.now_ms
+        result.lost_entries = added - cursor.entries - consumed
+    elif entry_order(first_id) > entry_order(cursor.entry_id):
+        result.lost_entries = added - length - cursor.entries
+    reached_id = entries[consumed - 1][0].decode() if consumed else cursor.entry_id
+    result.cursor = Cursor(reached_id, cursor.entries + consumed + result.lost_entries)
+    if result.lost_entries < 0:
+        result.lost_entries = 0
+        result.rewound = True
+
+
 class Stream:
     """The base of the event and page streams. `readers_key` is the hash of registered readers' cursors."""
 
@@ -132,42 +171,6 @@ class Stream:
     async def register_reader(self, reader: str, cursor: Cursor) -> None:
         """Register the reader's cursor. Later entries are not trimmed unless it stops calling this."""
         await _REGISTER_READER(self._redis, [self._readers_key], reader, cursor.entry_id)
-
-    async def _advance(self, result: StreamRead, consume: Callable[[list[bytes]], bool]) -> None:
-        """Read the entries after `result.cursor`, and update `result` in place.
-
-        `consume` is given each entry's fields, and returns True to end the read after that entry.
-        """
-        cursor = result.cursor
-        now, added, length, first_id, last_id, entries, more = await _READ(
-            self._redis, [self._key], cursor.entry_id, BYTES_PER_CALL
-        )
-        result.now_ms = int(now[0]) * 1000 + int(now[1]) // 1000
-        result.oldest_ms = entry_order(first_id)[0] if length else result.now_ms
-        result.length = length
-        if added < cursor.entries or entry_order(last_id) < entry_order(cursor.entry_id):
-            result.cursor = Cursor("0-0", added - length)
-            result.rewound = True
-            return
-        consumed = 0
-        for entry_id, fields in entries:
-            # A writer may choose an entry's id, so a time in the future is clamped to now.
-            result.through_ms = min(int(entry_id.partition(b"-")[0]), result.now_ms)
-            consumed += 1
-            if consume(fields):
-                break
-        result.caught_up = consumed == len(entries) and not more
-        # An entry that was added but can no longer be read is lost. A negative count means a rollback.
-        if result.caught_up:
-            result.through_ms = result.now_ms
-            result.lost_entries = added - cursor.entries - consumed
-        elif entry_order(first_id) > entry_order(cursor.entry_id):
-            result.lost_entries = added - length - cursor.entries
-        reached_id = entries[consumed - 1][0].decode() if consumed else cursor.entry_id
-        result.cursor = Cursor(reached_id, cursor.entries + consumed + result.lost_entries)
-        if result.lost_entries < 0:
-            result.lost_entries = 0
-            result.rewound = True
 
     async def _trim(self, done: Cursor, *, unclaimed_ms: int, forget_reader_ms: int) -> None:
         """Delete the entries before `done` that no registered reader still needs.

@@ -1,4 +1,4 @@
-"""The users who have been erased, for the archivers to remove from their logs."""
+"""The users who have been erased, for the archivers to remove from their logs, and for late events."""
 
 from typing import NamedTuple
 
@@ -33,6 +33,11 @@ return redis.call('ZRANGE', erasures_key, from_ms, '+inf', 'BYSCORE', 'LIMIT', 0
 class Erasure(NamedTuple):
     user_id: str
     erased_ms: int
+
+
+def erased_at_key(keys: Keys, hashed_user_id: bytes) -> str:
+    """The key of a user's last erasure time, in epoch milliseconds. It has their records' hash tag."""
+    return keys.record_by_hash("erased", hashed_user_id)
 
 
 async def record_erasure(redis: Commands, keys: Keys, erasure: Erasure, *, keep_seconds: float) -> None:

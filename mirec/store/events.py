@@ -2,7 +2,7 @@
 
 import asyncio
 from collections import Counter, defaultdict
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TypeVar
 
@@ -14,7 +14,7 @@ from mirec.errors import InvalidInputError, NewerFormatError
 from mirec.redis.codec import VersionedCodec
 from mirec.redis.connection import Script, call
 from mirec.redis.keys import Keys, partition_of
-from mirec.redis.streams import Cursor, Stream, StreamRead
+from mirec.redis.streams import Cursor, Stream, StreamRead, advance, entry_order
 from mirec.settings import FeedSettings, Limits
 from mirec.store.feed import FeedStore
 from mirec.wire.decoding import as_utf8
@@ -192,17 +192,30 @@ class EventStream(Stream):
             return is_full()
 
         for _ in range(_CALLS_PER_READ):
-            await self._advance(result, consume)
+            await advance(self._redis, self._key, result, consume)
             if result.caught_up or result.lost_entries or result.rewound or is_full():
                 break
         return result
 
-    async def trim(self, counted: StreamRead) -> None:
-        """Delete the entries that the controller has counted and no registered reader still needs."""
+    async def read_again(self, cursor: Cursor, span_ms: int) -> AsyncIterator[list[CheckedEvent]]:
+        """Yield the events still stored of the `span_ms` up to `cursor`. Some later ones may follow."""
+        read = EventsRead(_earlier(cursor, span_ms))
+        while not read.caught_up and entry_order(read.cursor.entry_id) < entry_order(cursor.entry_id):
+            read = await self.read(Cursor(read.cursor.entry_id))
+            if read.rewound:
+                return
+            yield read.events
+
+    async def trim(self, counted: StreamRead, *, keep_ms: int = 0) -> None:
+        """Delete the entries that the controller has counted and no registered reader still needs.
+
+        The last `keep_ms` of the counted ones stay, for `read_again`.
+        """
         # Logged pages are useless without their events, and the archiver may not have started yet.
         archiver_expected = self._feed.log_sample > 0 and counted.length <= _UNCLAIMED_ENTRIES
         unclaimed_ms = max(_UNCLAIMED_MS, round(self._feed.late_events * 1000) if archiver_expected else 0)
-        await self._trim(counted.cursor, unclaimed_ms=unclaimed_ms, forget_reader_ms=_FORGET_READER_MS)
+        done = _earlier(counted.cursor, keep_ms) if keep_ms else counted.cursor
+        await self._trim(done, unclaimed_ms=unclaimed_ms, forget_reader_ms=_FORGET_READER_MS)
         # Log pipelines append without a cap, so it is enforced here too.
         if counted.length > EMERGENCY_ENTRIES:
             await call(self._redis, "XTRIM", self._key, "MAXLEN", "~", EMERGENCY_ENTRIES)
@@ -229,6 +242,11 @@ class EventStream(Stream):
                 result.unknown_fields.update(batch.unknown_fields)
         result.events += events
         result.arrived_ms += [result.through_ms] * len(events)
+
+
+def _earlier(cursor: Cursor, span_ms: int) -> Cursor:
+    """The place in the stream that is `span_ms` before `cursor`. It has no count of entries."""
+    return Cursor(f"{max(entry_order(cursor.entry_id)[0] - span_ms, 0)}-0")
 
 
 def _decode_receipts(packed: bytes, *, retries: bytes) -> Receipts:

@@ -7,10 +7,12 @@ import msgspec
 
 from mirec.logs.records import HISTORY_LENGTH
 from mirec.redis.connection import Commands, Script
-from mirec.redis.keys import Keys
+from mirec.redis.keys import Keys, hashed_id
 from mirec.settings import Settings
+from mirec.store.erasures import erased_at_key
 from mirec.store.events import remembered_ms
 from mirec.store.features import batches_by_hash_tag, user_key
+from mirec.store.live.users import LiveUser
 from mirec.wire.events import CLICK, CheckedEvent
 
 # Merges new clicks into users' histories. Returns nothing. A history is the JSON [[item, milliseconds], ...],
@@ -56,14 +58,14 @@ for user = 0, #KEYS / keys_per_user - 1 do
 end
 """)
 
-# Deletes a user's features and history, and leaves what is needed to refuse their earlier clicks: the time;
-# for clicks with no time of their own, the SHA-1 of each item; and for clicks that were stamped ahead, the
-# SHA-1 of their time and item. Returns nothing.
+# Deletes a user's records, and leaves what is needed to refuse their earlier clicks: the time; for clicks
+# with no time of their own, the SHA-1 of each item; and for clicks that were stamped ahead, the SHA-1 of
+# their time and item. Returns nothing.
 _ERASE = Script("""#!lua flags=allow-oom
 local history_key = KEYS[1]
 local erased_at_key = KEYS[2]
 local erased_items_key = KEYS[3]
-local user_key = KEYS[4]
+local first_other_key = 4  -- The rest of KEYS are the user's features, and each feed's live learning.
 local now_ms = ARGV[1]
 local erased_at_ttl_ms = ARGV[2]
 local erased_items_ttl_ms = ARGV[3]
@@ -82,7 +84,7 @@ if #digests > 0 then
   redis.call('SET', erased_items_key, table.concat(digests) .. earlier, 'PX', erased_items_ttl_ms)
 end
 redis.call('SET', erased_at_key, now_ms, 'PX', erased_at_ttl_ms)
-redis.call('DEL', history_key, user_key)
+redis.call('DEL', history_key, unpack(KEYS, first_other_key))
 """)
 
 _decode_clicks = msgspec.json.Decoder(list[tuple[str, int]]).decode
@@ -119,14 +121,15 @@ async def add_clicks(redis: Commands, keys: Keys, events: Iterable[CheckedEvent]
 
 
 async def erase_user(redis: Commands, settings: Settings, user_id: str, *, now_ms: int) -> None:
-    """Delete a user's features and click history, so that no retry of an earlier click brings it back."""
+    """Delete a user's features, history and live learning, so that no earlier event brings them back."""
     keys = Keys(settings.namespace)
     retry_ms = max(map(remembered_ms, settings.feeds.values()))
     late_ms = round(1000 * max(feed.late_actions for feed in settings.feeds.values()))
     script_keys = [history_key(keys, user_id), *_erasure_keys(keys, user_id), user_key(keys, user_id)]
+    script_keys += [LiveUser(hashed_id(user_id)).key(keys, feed_name) for feed_name in settings.feeds]
     await _ERASE(redis, script_keys, now_ms, late_ms + retry_ms, retry_ms)
 
 
 def _erasure_keys(keys: Keys, user_id: str) -> tuple[str, str]:
     """The keys that record an erasure. They share the history's hash tag, and do not name the user."""
-    return keys.hashed_record("erased", user_id), keys.hashed_record("erased-items", user_id)
+    return erased_at_key(keys, hashed_id(user_id)), keys.hashed_record("erased-items", user_id)

@@ -13,7 +13,7 @@ from mirec.logs.records import LoggedPage
 from mirec.parsing.times import LATEST_MS
 from mirec.redis.connection import Script
 from mirec.redis.keys import Keys, partition_of
-from mirec.redis.streams import BYTES_PER_CALL, Cursor, Stream, StreamRead
+from mirec.redis.streams import BYTES_PER_CALL, Cursor, Stream, StreamRead, advance
 from mirec.settings import FeedSettings
 from mirec.store.feed import FeedStore
 
@@ -140,7 +140,7 @@ class PageStream(Stream):
                 result.pages.append((page, result.through_ms))
             return False
 
-        await self._advance(result, consume)
+        await advance(self._redis, self._key, result, consume)
         return result
 
     async def release(self, reader: str, archived: Cursor) -> None:

@@ -5,6 +5,7 @@ import msgspec
 from mirec.redis.codec import VersionedCodec
 from mirec.redis.heartbeats import read_heartbeats, write_heartbeat
 from mirec.store.feed import FeedStore
+from mirec.wire.models import LiveLearning
 
 # Upper edges of the latency histogram; one more bucket holds everything slower.
 LATENCY_EDGES_MS = (0.5, 1, 1.5, 2, 3, 4, 5, 7.5, 10, 15, 20, 30, 50, 100, 250, 1000)
@@ -32,6 +33,7 @@ class RankerStatus(msgspec.Struct):
     degraded: dict[str, int]
     # The pages that were filled by the light scorer alone.
     light: int = 0
+    live: LiveLearning | None = None
 
 
 _STATUS = VersionedCodec("a ranker's status in Redis", RankerStatus)

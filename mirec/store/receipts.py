@@ -26,7 +26,8 @@ from mirec.wire.events import EXPOSURE, CheckedEvent
 # again this often, up to this many times.
 _LOOKUP_PAUSE_SECONDS = 0.05
 _LOOKUPS = 11
-# The kind of record that marks a request id as served.
+# The kind of record that marks a request id as served. Its value is a token of digits, by which a page that
+# is sent again after a lost reply knows its own marker. A space and the page's `live_record` may follow.
 _MARKERS = "served"
 
 # Marks request ids as served, and appends one stream entry with their pages' receipts. Returns {the entry's
@@ -38,17 +39,16 @@ local max_entries = ARGV[1]
 local ttl_ms = ARGV[2]
 local events = ARGV[3]
 local receipts = ARGV[4]
--- The rest of KEYS are the pages' markers. The rest of ARGV are their tokens, by which a page that is sent
--- again after a lost reply knows its own marker.
+-- The rest of KEYS are the pages' markers, and the rest of ARGV are their values.
 local first_marker = 2
-local first_token = 5
+local first_value = 5
 
 local retries = {}
 local repeats = {}
 for page = 0, #KEYS - first_marker do
-  local token = ARGV[first_token + page]
-  local owner = redis.call('SET', KEYS[first_marker + page], token, 'NX', 'GET', 'PX', ttl_ms)
-  retries[page + 1] = owner and owner ~= token and '1' or '0'
+  local value = ARGV[first_value + page]
+  local owner = redis.call('SET', KEYS[first_marker + page], value, 'NX', 'GET', 'PX', ttl_ms)
+  retries[page + 1] = owner and owner:match('^%d*') ~= value:match('^%d*') and '1' or '0'
   -- To the controller, a page that is sent again is a retry too.
   repeats[page + 1] = owner and '1' or '0'
 end
@@ -80,7 +80,7 @@ async def append_receipts(
     salt = zlib.crc32(worker_id.encode())
 
     async def append(partition: int, pages: list[ServedPage]) -> None:
-        markers = [page_key(store, feed, _MARKERS, page.request_id) for page in pages]
+        markers = [marker_key(store, feed, page.request_id) for page in pages]
         entry_id, retries = await _APPEND(
             store.redis,
             [events_key(store.keys, store.name, partition), *markers],
@@ -88,13 +88,27 @@ async def append_receipts(
             remembered_ms(feed),
             EVENTS_CODEC.pack(exposures_of(pages, channels) if served else []),
             b"" if served else RECEIPTS_CODEC.pack(receipts_of(pages, channels)),
-            *(int(page.served_at * 1e6) ^ salt for page in pages),
+            *(marker_with(b"%d" % (int(page.served_at * 1e6) ^ salt), page.live_record) for page in pages),
         )
         stored_as = entry_order(entry_id)
         for page, flag in zip(pages, retries.decode(), strict=True):
             on_stored(page, partition, stored_as, is_retry=flag == "1")
 
     await to_each_partition(append, by_partition)
+
+
+def marker_key(store: FeedStore, feed: FeedSettings, request_id: str) -> str:
+    return page_key(store, feed, _MARKERS, request_id)
+
+
+def marker_with(marker: bytes, live_record: bytes) -> bytes:
+    """The marker's token, followed by this record if it is not empty."""
+    token = marker.partition(b" ")[0]
+    return b"%b %b" % (token, live_record) if live_record else token
+
+
+def record_in(marker: bytes) -> bytes:
+    return marker.partition(b" ")[2]
 
 
 def exposures_of(pages: Sequence[ServedPage], channels: Sequence[str]) -> list[CheckedEvent]:

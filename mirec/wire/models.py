@@ -1,4 +1,4 @@
-"""What operators read about a feed's models: those kept, the latest training runs, and retraining."""
+"""What operators read about a feed's models: those kept, training runs, retraining and live learning."""
 
 from typing import Literal
 
@@ -54,6 +54,17 @@ class ModelHistory(Struct):
     kept: list[str] = []
     runs: list[TrainingRun] = []
     error: str | None = None
+
+
+class LiveLearning(Struct):
+    """What live learning has taken in under the model in use.
+
+    - `events`: the views and actions that it has learned from.
+    - `items`: the items that it knows something about.
+    """
+
+    events: int
+    items: int
 
 
 class Retraining(Struct):

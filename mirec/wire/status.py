@@ -8,7 +8,7 @@ from mirec.wire.completeness import Completeness, Loss
 from mirec.wire.drift import Drift
 from mirec.wire.events import Cause
 from mirec.wire.feeds import FeedBounds
-from mirec.wire.models import ModelHistory, Retraining
+from mirec.wire.models import LiveLearning, ModelHistory, Retraining
 
 ArchiveLimit = Literal["reserve", "max_size"]
 
@@ -100,6 +100,7 @@ class Rankers(Struct):
     - `models`: the ids of the bundles in use, with null for workers that have none.
     - `model_errors`: the reasons why workers have refused a bundle.
     - `light`: the fraction of pages that load left to the light scorer alone.
+    - `live`: as the worker that knows of the most events has it. Null if none scores with live learning.
     """
 
     workers: int
@@ -110,6 +111,7 @@ class Rankers(Struct):
     models: list[str | None]
     model_errors: list[str]
     light: float = 0.0
+    live: LiveLearning | None = None
 
 
 class Overview(Struct):

@@ -28,6 +28,8 @@ export function showModels({ overview, clock }) {
   show(
     byId("models-note"),
     models.kept.length > 0 && h("span", {}, `Kept: ${models.kept.join(", ")}`),
+    rankers.live &&
+      h("span", {}, `Learned live: ${count(rankers.live.events)} events, ${count(rankers.live.items)} items`),
     clicks &&
       h(
         "span",

@@ -14,6 +14,7 @@ from typing import get_args
 import prometheus_client as prometheus
 
 from mirec.store.rankers import LATENCY_EDGES_MS, RankerStatus
+from mirec.wire.models import LiveLearning
 from mirec.wire.rank import Degradation, RankReply
 from mirec.wire.unknown_fields import UnknownFieldLog
 
@@ -53,6 +54,12 @@ _MODEL_REFUSED = prometheus.Gauge(
     "1 while the bundle at the feed's path is refused.",
     ["feed"],
     multiprocess_mode="livemax",
+)
+_LIVE_EVENTS = prometheus.Gauge(
+    "mirec_live_events", "Events learned live under the model in use.", ["feed"], multiprocess_mode="livemax"
+)
+_LIVE_ITEMS = prometheus.Gauge(
+    "mirec_live_items", "Items that live learning knows of.", ["feed"], multiprocess_mode="livemax"
 )
 
 
@@ -109,6 +116,7 @@ class FeedMetrics:
         self.rate_limited = _RATE_LIMITED.labels(feed)
         self.dropped = {kind: _DROPPED.labels(feed, kind) for kind in ("pages", "exposures", "receipts")}
         self.model_refused = _MODEL_REFUSED.labels(feed)
+        self._live: LiveLearning | None = None
         # (start time, counts) for each interval between calls to `status`; the last is the current interval.
         # Counts are keyed by latency bucket index, degradation reason, failure outcome, or "light".
         self._recent_counts: deque[tuple[float, Counter[int | str]]] = deque([(time.time(), Counter())])
@@ -143,6 +151,12 @@ class FeedMetrics:
         for name, count in self._unknown_fields.add(fields).items():
             _UNKNOWN_FIELDS.labels(self._feed, name).inc(count)
 
+    def record_live(self, live: LiveLearning | None) -> None:
+        """Note the state of live learning that pages are scored with, if any."""
+        self._live = live
+        _LIVE_EVENTS.labels(self._feed).set(live.events if live else 0)
+        _LIVE_ITEMS.labels(self._feed).set(live.items if live else 0)
+
     def status(self, worker_id: str, *, model: str | None, model_error: str | None) -> RankerStatus:
         """Summarise the last `_RECENT_SECONDS` for the worker's heartbeat, and start a new interval."""
         now = time.time()
@@ -158,5 +172,15 @@ class FeedMetrics:
         pages = sum(latency_counts)
         shed = total["shed"]
         return RankerStatus(
-            worker_id, now, model, model_error, seconds, pages, shed, latency_counts, degraded, total["light"]
+            worker_id,
+            now,
+            model,
+            model_error,
+            seconds,
+            pages,
+            shed,
+            latency_counts,
+            degraded,
+            total["light"],
+            self._live,
         )

@@ -15,6 +15,7 @@ from service.metrics.worker import Stopwatch
 from service.ranking.drift_sampling import sample_for_drift
 from service.ranking.feature_values import FeatureValues
 from service.ranking.inputs import RankInputs
+from service.ranking.live import page_record
 from service.ranking.request import ParsedRequest
 from service.ranking.scoring import fill_by, fill_by_model
 from service.state import FeedState
@@ -65,6 +66,10 @@ async def blend(
     model = None if model_failed or bundle is None else bundle.id
     if model is not None:
         sample_for_drift(feed, request, inputs, filled, served, stopwatch)
+    # Without its features, the bundle's errors on a page say nothing about the page's items.
+    can_teach = feed.settings.learn_live and page.slots and "features_unavailable" not in inputs.degraded
+    if can_teach and bundle and filled.predict:
+        served.live_record = page_record(bundle, filled.predict(), inputs.live_user, served.served_at)
     items = _ranked_items(page, request.candidate_ids, candidates.channel, feed.channels)
     degraded = [*_price_degradations(feed, filled.pricing), *inputs.degraded]
     if model_failed:

@@ -4,8 +4,9 @@ from itertools import repeat
 from random import choice, random
 from time import thread_time
 
+import numpy as np
+
 from mirec.allocation.receipts import ServedPage, item_hashes
-from mirec.bundle.car import CarScorer
 from mirec.features.tokens import viewer_features
 from mirec.logs.records import decode_features
 from mirec.redis.keys import partition_of
@@ -50,33 +51,16 @@ def sample_for_drift(
         samples.features_budget.spend(thread_time() - started)
     if (
         samples.clicks_budget.earn(seconds, filled.at)
-        and filled.new_scorer is not None
+        and filled.predict is not None
         and served.earns
         and CLICK in samples.bundle.actions
         and partition_of(request.request_id, feed.settings.partitions) == PREDICTED_PARTITION
     ):
         started = thread_time()
-        probabilities = _click_probabilities(
-            filled.new_scorer(),
-            slots,
-            1 + samples.bundle.actions.index(CLICK),
-            if_seen=feed.settings.count == "viewed",
-        )
+        # Without live offsets, which would hide a drift by following it.
+        logits = filled.predict().values[:, 1 + samples.bundle.actions.index(CLICK)]
+        probabilities = (1 / (1 + np.exp(-logits, dtype=float))).tolist()
         items = item_hashes(repeat(request.request_id), served.item_ids)
         served_ms = int(served.served_at * 1000)
         samples.predictions.append(PagePrediction(samples.bundle.id, served_ms, items, probabilities))
         samples.clicks_budget.spend(thread_time() - started)
-
-
-def _click_probabilities(scorer: CarScorer, slots: list[int], output: int, *, if_seen: bool) -> list[float]:
-    """Each slot's P(click | seen), or else P(click).
-
-    The page is scored again, because its utilities mix in the weights, values and other actions.
-    """
-    probabilities = []
-    for slot, target in enumerate(scorer.targets.searchsorted(slots).tolist()):
-        heads = scorer.heads(slot)
-        probabilities.append(heads.item(output, target) * (1 if if_seen else heads.item(0, target)))
-        if slot + 1 < len(slots):
-            scorer.place(slots[slot])
-    return probabilities

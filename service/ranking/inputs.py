@@ -1,4 +1,4 @@
-"""Loads the stored inputs of a rank request: item and user features, click history and the session."""
+"""Loads the stored inputs of a rank request: features, click history, the session and live learning."""
 
 from collections.abc import Awaitable
 from contextlib import suppress
@@ -6,15 +6,18 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from mirec.errors import NewerFormatError
+from mirec.live import LiveInputs
 from mirec.logs.records import NO_FEATURES_JSON
 from mirec.redis.connection import mget
 from mirec.store.features import user_key
 from mirec.store.histories import decode_history, history_key
+from mirec.store.live.users import LiveUser
 from mirec.store.sessions import SessionPage, decode_session, session_key
 from mirec.wire.rank import Degradation
 from service.http.time_slices import in_slices
 from service.items.cache import ItemBatch, ItemCache, merge_features
 from service.ranking.circuit_breaker import RedisUnavailableError
+from service.ranking.live import live_inputs
 from service.ranking.request import ParsedRequest, checked_inline_features
 from service.state import FeedState, WorkerState
 
@@ -45,6 +48,10 @@ class RankInputs:
     user_features: bytes = NO_FEATURES_JSON
     # None if the request names no session, or its session could not be read.
     session: Session | None = None
+    # None if the request names neither a user nor a session, or the feed does not learn live.
+    live_user: LiveUser | None = None
+    # None if the bundle is to score alone.
+    live: LiveInputs | None = None
     degraded: list[Degradation] = field(default_factory=list)
 
     @property
@@ -75,7 +82,13 @@ async def gather_inputs(worker: WorkerState, feed: FeedState, request: ParsedReq
     items = feed.item_cache.find(request.candidate_ids + (request.history or []))
     inputs = RankInputs(feed.item_cache, items, len(request.candidate_ids), len(items.ids))
     keys = _user_and_session_keys(worker, feed, request)
+    live_bundle = inputs.cache.bundle if feed.settings.learn_live else None
+    if live_bundle and (user := LiveUser.from_ids(feed.name, request.user_id, request.session_id)):
+        inputs.live_user = user
+        keys["live"] = user.key(worker.keys, feed.name)
     records = await _fetch_from_redis(worker, inputs, items, keys)
+    if live_bundle and worker.circuit_breaker.healthy:
+        inputs.live = live_inputs(feed, live_bundle, records.get("live"))
     if request.inline_features:
         check = partial(checked_inline_features, request, feed.channels, worker.settings.limits)
         await in_slices(inputs.cache.override(items, request.inline_features, check))

@@ -22,7 +22,8 @@ _FEW_ITEMS = 500
 def send_receipt(feed: FeedState, page: ServedPage, user_id: str | None) -> None:
     if page.item_ids:
         page.user_id = user_id
-        feed.receipt_outbox.add(page, _RECEIPT_BYTES + _RECEIPT_ITEM_BYTES * len(page.item_ids))
+        size_bytes = _RECEIPT_BYTES + _RECEIPT_ITEM_BYTES * len(page.item_ids) + len(page.live_record)
+        feed.receipt_outbox.add(page, size_bytes)
 
 
 def log_page(

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from mirec.arrays import Floats
 from mirec.bundle import Bundle, RequestScorers, ScoringRequest
-from mirec.bundle.car import CarScorer
+from mirec.live import PredictedPage
 from mirec.logs.records import decode_features
 from mirec.page import Candidates, Page, PricesAndQuotas, Shortlist, SlotScorer, fill_page
 from mirec.wire.rank import Scoring
@@ -28,8 +28,8 @@ class FilledPage(NamedTuple):
     # [candidates] the utilities for the controller's sample.
     pointwise: Floats
     scoring: Scoring = "full"
-    # Gives the full model's scorer as it was before the first slot. None if another scorer filled the page.
-    new_scorer: Callable[[], CarScorer] | None = None
+    # Gives the bundle's own predictions for the page. None unless the full model filled it.
+    predict: Callable[[], PredictedPage] | None = None
 
 
 def fill_by(
@@ -88,8 +88,9 @@ async def fill_by_model(
         )
         if page is not None:
             scorers.calibrate_light(scorer, page.slots)
-            new_scorer = partial(scorers.full, targets, chunks)
-            return FilledPage(page, now, pricing, scorer.pointwise, "full", new_scorer)
+            if_seen = feed.settings.count == "viewed"
+            predict = partial(scorers.predicted_page, scorer, page.slots, if_seen=if_seen)
+            return FilledPage(page, now, pricing, scorer.pointwise, "full", predict)
         stopwatch.lap("car")
 
 
@@ -117,4 +118,5 @@ def _scoring_request(feed: FeedState, request: ParsedRequest, inputs: RankInputs
         timestamp=request.timestamp,
         earlier_rows=rows[inputs.previous_page],
         earlier_channels=inputs.previous_page_channels,
+        live=inputs.live,
     )

@@ -98,7 +98,7 @@ async def get_user(request: Request, user_id: str) -> Response:
 
 @router.delete("/v1/users/{user_id:path}", dependencies=_API_KEY, **openapi_args(status=204))
 async def delete_user(request: Request, user_id: str) -> Response:
-    """Erase a user's features and click history at once, and their archived pages within a day."""
+    """Erase a user's features, history and live learning at once, and their archived pages within a day."""
     worker = worker_state(request)
     settings = worker.settings
     erasure = Erasure(checked_id(user_id, settings.limits, "user_id"), int(time.time() * 1000))

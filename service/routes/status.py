@@ -8,6 +8,7 @@ from bisect import bisect_left
 from collections import Counter
 from collections.abc import Sequence
 from itertools import accumulate
+from operator import attrgetter
 from typing import Annotated
 from urllib.parse import quote
 
@@ -127,6 +128,7 @@ def aggregate_rankers(workers: Sequence[RankerStatus]) -> Rankers:
         models=list(dict.fromkeys(worker.model for worker in workers)),
         model_errors=sorted({worker.model_error for worker in workers if worker.model_error}),
         light=sum(worker.light for worker in workers) / max(pages, 1),
+        live=max((worker.live for worker in workers if worker.live), key=attrgetter("events"), default=None),
     )
 
 

@@ -10,8 +10,8 @@ import pytest
 
 from mirec.logs.reading import read_pages
 from tests.support.calls import offered, rank
-from tests.support.paths import ROOT
-from tests.support.processes import GENEROUS_TIMEOUTS, Process, Server
+from tests.support.paths import FROZEN_V1, ROOT
+from tests.support.processes import GENEROUS_TIMEOUTS, Process, Server, run_mirec
 from tests.support.waiting import wait_for
 
 VERSION_1 = "be8079a"
@@ -104,3 +104,42 @@ def test_released_controller_and_archiver_pass_over_receipts(
     server.stop()
     subprocess.run([*released, "archive", "--config", config, "--once"], check=True, capture_output=True)
     assert len(list(read_pages(tmp_path / "mirec-data/logs/home"))) == 20
+
+
+@pytest.mark.long
+def test_live_learning_takes_the_new_rankers_pages_and_leaves_the_released_ones_alone(
+    released, valkey, write_settings, started, start_command, start_server, tmp_path
+):
+    with_model = SETTINGS.replace("[feeds.home]", f'[feeds.home]\nmodel = "{FROZEN_V1 / "bundle"}"')
+    config = write_settings(f'redis_url = "{valkey.url}"\n' + GENEROUS_TIMEOUTS + with_model)
+    old_controller = started(Process([*released, "controller", "--config", config], tmp_path / "first.log"))
+    old = started(
+        Server("serve", "--config", config, log=tmp_path / "old.log", cwd=tmp_path, program=released)
+    )
+    new = start_server("serve", "--config", config)
+    old.wait_until_ready()
+    seen = Counter()
+
+    def visit_both():
+        for server in [old, new] * 10:
+            visit(server, seen)
+        for server in (old, new):
+            wait_until_counted(server, seen)
+
+    def learned():
+        return new.http.get(f"{FEED}/overview").json()["rankers"]["live"]["events"]
+
+    visit_both()
+    assert valkey.client.keys("*:live*") == []
+    assert old_controller.stop() == 0
+    # Otherwise the new controller would learn from those of the events that are recent enough.
+    valkey.client.delete(*valkey.client.keys("*:served/*"))
+    controller = start_command("controller", "--config", config)
+    visit_both()
+    wait_for(lambda: learned() == 100)
+    assert old.http.get(f"{FEED}/overview").json()["rankers"]["workers"] == 2
+    for process in (old, new, controller, old_controller):
+        assert process.stop() == 0
+        assert "Traceback" not in process.output()
+    run_mirec("archive", "--config", config, "--once", cwd=tmp_path)
+    assert len(list(read_pages(tmp_path / "mirec-data/logs/home"))) == 40

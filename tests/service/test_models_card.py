@@ -48,6 +48,7 @@ def test_the_runs_are_shown_with_their_figures_and_the_reason_for_a_refusal(serv
         expect(rows.first).to_contain_text("RefusedThe <img src=x onerror=alert(1)> rate has collapsed.")
         cells = [f"{model} in use", "Accepted", "1,000", "0.820", "–", "0.3100", "–", "0.3800"]
         expect(rows.nth(1).locator("td")).to_have_text(cells)
+        expect(page.locator("#models-note")).to_contain_text("Learned live: 0 events, 0 items")
         expect(page.locator("#banner")).to_contain_text("No `mirec retrain` is running")
 
     printed = run_mirec("status", "--url", server.url, "--feed", "home").stdout

@@ -6,6 +6,7 @@ import time
 
 from exposure_controller.context import FeedContext
 from exposure_controller.counting.consumer import PartitionConsumer
+from exposure_controller.learning.learner import LiveLearner
 from exposure_controller.publishing.leader import Leader
 from mirec.redis.keys import Keys
 from mirec.settings import Settings
@@ -49,6 +50,7 @@ class Rig:
         self.store = FeedStore(redis, KEYS, "home")
         self.context = FeedContext(self.settings, self.store, self.feed, asyncio.Lock())
         self.leader = Leader(self.context)
+        self.learner = LiveLearner(self.context) if self.feed.model else None
         self.consumers = {}
 
     async def send(self, *events):
@@ -65,7 +67,9 @@ class Rig:
         self.leader.partitions = (await register_partition_count(self.store, self.feed))[-1]
         # Two passes, to count the events that one partition forwards to another.
         for partition in [*range(self.leader.partitions)] * 2:
-            consumer = self.consumers.setdefault(partition, PartitionConsumer(self.context, partition))
+            consumer = self.consumers.setdefault(
+                partition, PartitionConsumer(self.context, partition, self.learner)
+            )
             while await consumer.step() == 0:
                 pass
 

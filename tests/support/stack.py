@@ -59,14 +59,14 @@ class Stack:
 
 
 @contextmanager
-def running(folder, feeds):
+def running(folder, feeds, **variables):
     """Start the processes with `feeds` as their TOML settings, and yield once every feed has a controller."""
     config = folder / "mirec.toml"
     config.write_text(GENEROUS_TIMEOUTS + feeds)
     with ExitStack() as cleanup:
         valkey = Valkey(folder / "valkey")
         cleanup.callback(valkey.stop)
-        env = {**_KEYS, "MIREC_REDIS_URL": valkey.url}
+        env = {**_KEYS, "MIREC_REDIS_URL": valkey.url, **variables}
         controller = Process([*MIREC, "controller", "--config", config], folder / "controller.log", env)
         cleanup.callback(controller.stop)
         server = Server("serve", "--config", config, log=folder / "serve.log", env=env)

@@ -1,0 +1,1 @@
+"""Runs live learning: joins events to their pages' records, and stores what they teach."""
