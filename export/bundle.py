@@ -50,6 +50,7 @@ def bundle_files(checkpoint: Checkpoint) -> dict[str, bytes]:
     if checkpoint.light is not None:
         weights[LIGHT_WEIGHTS] = checkpoint.light
     if (neighbours := checkpoint.best_network().car.neighbours) is not None:
+        weights = {name: array for name, array in weights.items() if not name.startswith("car.neighbours.")}
         weights[NEIGHBOUR_WEIGHTS] = neighbours.weight.numpy()
     arrays = io.BytesIO()
     features = feature_arrays(checkpoint.encoder, checkpoint.effects)

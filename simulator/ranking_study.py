@@ -67,7 +67,7 @@ def compare_rankers(bundle: Path, world: str, pages: int, seed: int) -> RankingR
             served |= {name: ranker(drawn) for name, ranker in frozen.items()}
             for name, slots in served.items():
                 p_seen, p_click = drawn.world.true_probabilities(drawn.request, drawn.ids(slots))
-                clicks[name].append(p_seen @ p_click)
+                clicks[name].append(float(p_seen @ p_click))
     return RankingRow(world, seed, {name: float(np.mean(values)) for name, values in clicks.items()})
 
 

@@ -74,7 +74,8 @@ def _import_arguments(folder: Path, part: str) -> Sequence[str | Path]:
 def kuairand_arguments(folder: Path, *parts: str) -> Sequence[str | Path]:
     """The arguments of `mirec import` that read these parts of KuaiRand as one log."""
     return [
-        *("table", *(folder / f"{part}.csv" for part in parts)),
+        "table",
+        *(folder / f"{part}.csv" for part in parts),
         *("--user", "user_id", "--item", "video_id", "--time", "time_ms"),
         *("--label", "click=is_click", "--channel", "upload_type", "--context", "tab"),
         *("--items", folder / "videos.csv", "--users", folder / "users.csv"),

@@ -21,6 +21,7 @@ _KNOWN_ITEM_PRECISION = 20
 AGE_TOKENS = np.arange(1, 9, dtype=np.uint32)
 _AGE_GROUP_ENDS = FIRST_AGE * 2 ** np.arange(len(AGE_TOKENS) - 1)
 _AGE_PRECISION = 25
+_TINY = 1e-6
 
 
 @dataclass(slots=True)
@@ -46,7 +47,9 @@ class ItemEvidence:
         return cls(np.array([NO_TOKEN], np.uint32), evidence, np.zeros(1), np.zeros(1))
 
     def copy(self) -> "ItemEvidence":
-        return ItemEvidence(*map(np.copy, (self.tokens, self.evidence, self.times, self.first_seen)))
+        return ItemEvidence(
+            self.tokens.copy(), self.evidence.copy(), self.times.copy(), self.first_seen.copy()
+        )
 
     def age_groups(self, tokens: Ints, now: float) -> Ints:
         """These items' age groups. One that has never been seen is in the first."""
@@ -57,7 +60,8 @@ class ItemEvidence:
         """The age groups' offsets, [groups, actions]. What they have in common is left to the levels."""
         if self._age_offsets is None or self._age_offsets[0] != now // 60:
             evidence = self.at(AGE_TOKENS, now, half_life)
-            common = offsets_of(evidence.sum(axis=0), np.finfo(np.float32).tiny)
+            total = evidence.sum(axis=0)
+            common = total[WEIGHTED_SUM] / (total[PRECISION] + _TINY)
             evidence[:, WEIGHTED_SUM] -= common * evidence[:, PRECISION]
             self._age_offsets = now // 60, offsets_of(evidence, _AGE_PRECISION).astype(np.float32)
         return self._age_offsets[1]

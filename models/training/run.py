@@ -59,7 +59,8 @@ def train(
         if resumed and dataset.profile.fingerprint != source.fingerprint:
             raise InvalidInputError(f"{checkpoint_path} was made from other pages than {logs} starts with")
         source.fingerprint = dataset.profile.fingerprint
-        trainer = new_trainer(dataset, replace(recipe, seed=source.seed), worker)
+        sizes = resumed.description.architecture if resumed else None
+        trainer = new_trainer(dataset, replace(recipe, seed=source.seed), worker, sizes)
         if resumed:
             trainer.restore(resumed.trainer_state, resumed.progress)
         while not trainer.finished:
@@ -81,10 +82,12 @@ def train(
     return Trained(checkpoint, holdout, dataset)
 
 
-def new_trainer(dataset: Dataset, recipe: Recipe, worker: TrainingWorker | None = None) -> Trainer:
+def new_trainer(
+    dataset: Dataset, recipe: Recipe, worker: TrainingWorker | None = None, sizes: Architecture | None = None
+) -> Trainer:
     """A trainer for a new network, initialised from the recipe's seed."""
     torch.manual_seed(recipe.seed)
-    return Trainer(PcrCarNetwork(dataset.profile.encoder, Architecture()), dataset, recipe, worker)
+    return Trainer(PcrCarNetwork(dataset.profile.encoder, sizes or Architecture()), dataset, recipe, worker)
 
 
 def make_checkpoint(

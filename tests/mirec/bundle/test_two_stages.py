@@ -60,7 +60,8 @@ def test_the_compiled_embedding_is_that_of_the_training_encoder(demo_bundle, see
         for embed in (CompiledEmbedding(*arguments, compiled), Embedding(*arguments))
     )
     for name, found, expected in zip(ours._fields, ours, oracle, strict=True):
-        np.testing.assert_allclose(found, expected, atol=1e-5, err_msg=name)
+        if found is not None or expected is not None:
+            np.testing.assert_allclose(found, expected, atol=1e-5, err_msg=name)
 
 
 @given(seeds)

@@ -106,6 +106,15 @@ def test_an_item_that_was_never_seen_starts_where_new_items_have_been():
     assert unseen - old > 0.5
 
 
+def test_a_burst_of_clicks_on_one_item_leaves_the_items_never_seen_alone():
+    feed = Feed()
+    feed.show({100: 0}, pages=1)
+    items = feed.learner.inputs(None, feed.now).items
+    burst = [Outcome(page_of([100]), None, 0, CLICK) for _ in range(200)]
+    items.add(learn(items, burst, feed.now, HALF_LIFE), HALF_LIFE)
+    assert feed.offsets([100, 9999]) == pytest.approx([3, 0], abs=0.001)
+
+
 def test_a_late_action_goes_to_the_age_group_of_its_view():
     items, page = ItemEvidence.empty(1), page_of([100])
     on_view = learn(items, [Outcome(page, None, 0, VIEW)], 0, HALF_LIFE)
