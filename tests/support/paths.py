@@ -10,6 +10,8 @@ import mirec_cli
 ROOT = Path(__file__).parents[2]
 FROZEN_V1 = ROOT / "tests" / "fixtures" / "v1"
 FROZEN_V2 = ROOT / "tests" / "fixtures" / "v2"
+# The first release's demo bundle, which has no light scorer and no effects of neighbours.
+RELEASED_DEMO_BUNDLE = ROOT / "tests" / "fixtures" / "released_demo_bundle"
 DEMO_BUNDLE = Path(mirec_cli.__file__).parent / "demo" / "bundle"
 
 

@@ -14,7 +14,7 @@ from mirec.bundle.light import LIGHT_WEIGHTS, linear_part
 from mirec.kernels import compiled
 from mirec.settings.feeds import SHORTLIST_PER_SLOT
 from simulator.world import World
-from tests.support.paths import DEMO_BUNDLE, FROZEN_V1
+from tests.support.paths import DEMO_BUNDLE, FROZEN_V1, RELEASED_DEMO_BUNDLE
 
 WORLD = World()
 ITEMS = WORLD.item_records()[::50]
@@ -84,11 +84,9 @@ def test_a_released_bundle_uses_its_linear_part():
     np.testing.assert_array_equal(bundle.light_weights, linear_part(bundle.arrays))
 
 
-@pytest.mark.parametrize(("trained", "light_loss"), [(True, 0.008), (False, 0.025)])
-def test_two_stages_lose_under_a_thousandth_and_light_pages_are_in_the_same_units(trained, light_loss):
-    bundle = load_bundle(DEMO_BUNDLE)
-    if not trained:
-        bundle.light_weights = linear_part(bundle.arrays)
+@pytest.mark.parametrize(("path", "light_loss"), [(DEMO_BUNDLE, 0.008), (RELEASED_DEMO_BUNDLE, 0.025)])
+def test_two_stages_lose_under_a_thousandth_and_light_pages_are_in_the_same_units(path, light_loss):
+    bundle = load_bundle(path)
     losses = SimulatedPages(bundle, seed=2).losses(CASES["prices and rules"], 150, SHORTLIST_PER_SLOT)
     assert losses.shortlist < 0.001
     assert losses.shortlist < losses.light_alone < light_loss
