@@ -110,11 +110,11 @@ def mirec_server(
 ) -> Iterator[RunningServer]:
     """Run `mirec up`, with the world's features stored.
 
-    without: the name of an ablation. installed_in: a folder with another version of mirec to run, which
-    serves its own demo bundle.
+    without: the name of an ablation. installed_in: a folder with the first release, to run with its own
+    demo bundle.
     """
     if installed_in:
-        settings = settings.replace(str(BUNDLE), str(installed_in / "mirec_cli" / "demo" / "bundle"))
+        settings = settings.replace(str(BUNDLE), str(installed_in / "mirec_cli" / "demo_bundle"))
     with tempfile.TemporaryDirectory() as folder:
         config = Path(folder, "mirec.toml")
         config.write_text(settings)

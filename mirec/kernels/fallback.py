@@ -30,6 +30,9 @@ NULL_SLOT = 0
 # The two sums of live learning's evidence, and the limit on an offset in logits. See `mirec.live`.
 WEIGHTED_SUM, PRECISION = range(2)
 MAX_OFFSET = 3
+# The prior precisions of a user's own offset, and of their affinity for a channel.
+USER_PRECISION = 4
+AFFINITY_PRECISION = 12
 # The number of `mirec.live.items.item_columns`.
 ITEM_COLUMNS = 3
 # An item's first age group ends this many seconds after its first view. Each later one ends at twice the age.
@@ -215,7 +218,7 @@ def live_offsets(
     first_seen: Floats,
     parameters: Floats,
     age_offsets: Floats,
-    user_offsets: Floats,
+    user_evidence: Floats,
     signs: Floats,
     slopes: Floats,
     rows: Floats,
@@ -227,10 +230,10 @@ def live_offsets(
 
         bonus = explore / √(prior precision + the precision of the item's best-known action)
 
-    parameters: now, the half-life and explore. age_offsets: [age groups, actions]. user_offsets: [channel
-    rows, actions], with no rows if the user is unknown.
+    parameters: now, the half-life, explore and the time of `user_evidence`. That is [1 + channel rows, 2,
+    actions], with no rows if the user is unknown. age_offsets: [age groups, actions].
     """
-    now, half_life, explore = parameters
+    now, half_life, explore, user_time = parameters
     high, low, prior_precision = rows[:, first_column : first_column + ITEM_COLUMNS].T
     items = high.astype(np.uint32) << 16 | low.astype(np.uint32)
     found = tokens.searchsorted(items)
@@ -241,8 +244,11 @@ def live_offsets(
     ages = np.where(found, now - first_seen[found], 0)
     total += age_offsets[(FIRST_AGE * 2 ** np.arange(len(age_offsets) - 1)).searchsorted(ages, "right")]
     total += explore * signs / np.sqrt(precision.max(axis=1, keepdims=True))
-    if len(user_offsets):
-        total += user_offsets[channel_rows]
+    if len(user_evidence):
+        left = user_evidence * np.exp2(-max(now - user_time, 0) / half_life)
+        own = left[0, WEIGHTED_SUM] / (left[0, PRECISION] + USER_PRECISION)
+        affinity = left[1:, WEIGHTED_SUM] / (left[1:, PRECISION] + AFFINITY_PRECISION)
+        total += own.clip(-MAX_OFFSET, MAX_OFFSET) + affinity.clip(-MAX_OFFSET, MAX_OFFSET)[channel_rows]
     offsets.fill(0)
     offsets[1 : 1 + len(signs)] = (total / slopes[1 : 1 + len(signs)]).T
 

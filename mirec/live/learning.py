@@ -8,10 +8,10 @@ import numpy as np
 
 from mirec.arrays import Floats, Ints
 from mirec.features.tokens import NO_TOKEN
-from mirec.kernels.fallback import PRECISION, WEIGHTED_SUM
+from mirec.kernels.fallback import AFFINITY_PRECISION, PRECISION, USER_PRECISION, WEIGHTED_SUM
 from mirec.live.evidence import limited, offsets_of
 from mirec.live.items import AGE_TOKENS, ItemEvidence
-from mirec.live.users import AFFINITY_PRECISION, USER_PRECISION, UserEvidence
+from mirec.live.users import UserEvidence
 
 # In place of an action's index: the item was seen.
 VIEW = -1

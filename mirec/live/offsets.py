@@ -33,17 +33,15 @@ def candidate_offsets(
     """
     items = live.items
     offsets = np.empty((len(slopes), len(rows)), np.float32)
-    user_offsets = (
-        live.user.offsets(live.now, live.half_life) if live.user else np.empty((0, len(signs)), np.float32)
-    )
+    user = live.user
     kernels.live_offsets(
         items.tokens,
         items.evidence,
         items.times,
         items.first_seen,
-        np.array([live.now, live.half_life, live.explore], float),
+        np.array([live.now, live.half_life, live.explore, user.time if user else 0], float),
         items.age_offsets(live.now, live.half_life),
-        user_offsets,
+        user.evidence if user else np.empty((0, 2, len(signs)), np.float32),
         signs,
         slopes,
         rows,

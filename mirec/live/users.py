@@ -5,11 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mirec.arrays import Floats
-from mirec.live.evidence import fading, offsets_of
+from mirec.live.evidence import fading
 
-# The prior precisions of a user's own offset, and of their affinity for a channel.
-USER_PRECISION = 4
-AFFINITY_PRECISION = 12
 # Items are told apart by hash bucket, so that the record has a fixed size. A user who sees very many items
 # fills the buckets, and then stops affecting any item.
 BUCKETS = 256
@@ -33,11 +30,6 @@ class UserEvidence:
     @classmethod
     def empty(cls, channel_rows: int, actions: int) -> "UserEvidence":
         return cls(np.zeros((1 + channel_rows, 2, actions), np.float32), 0, 0, bytearray(BUCKETS))
-
-    def offsets(self, now: float, half_life: float) -> Floats:
-        """The user's own offset plus each affinity, [channel rows, actions]."""
-        evidence = self.evidence * float(fading(now - self.time, half_life))
-        return offsets_of(evidence[1:], AFFINITY_PRECISION) + offsets_of(evidence[0], USER_PRECISION)
 
     def advance(self, now: float, half_life: float) -> None:
         """Bring the record up to `now`, before it takes more events."""

@@ -8,8 +8,19 @@
 /* As in `fallback.py`. */
 enum { WEIGHTED_SUM, PRECISION };
 #define MAX_OFFSET 3
+#define USER_PRECISION 4
+#define AFFINITY_PRECISION 12
 #define ITEM_COLUMNS 3
 #define FIRST_AGE (3 * 3600)
+
+/* One action's offset, from the part `left` of a row's evidence, [2, actions]. */
+INLINE float offset_of(const float *evidence, Py_ssize_t actions, Py_ssize_t action, float left, float prior) {
+    const float precision = prior + left * evidence[PRECISION * actions + action];
+    const float offset = left * evidence[WEIGHTED_SUM * actions + action] / precision;
+    return offset < -MAX_OFFSET ? -MAX_OFFSET : offset > MAX_OFFSET ? MAX_OFFSET : offset;
+}
+
+INLINE float fading(double age, double half_life) { return age > 0 ? exp2f(-age / half_life) : 1; }
 
 KERNEL(live_offsets) {
     Call call;
@@ -20,7 +31,7 @@ KERNEL(live_offsets) {
     const double *first_seen = read_input(&call, "first_seen", FLOAT64, "t");
     const double *parameters = read_input(&call, "parameters", FLOAT64, "p");
     const float *age_offsets = read_input(&call, "age_offsets", FLOAT32, "ga");
-    const float *user_offsets = read_input(&call, "user_offsets", FLOAT32, "ra");
+    const float *user_evidence = read_input(&call, "user_evidence", FLOAT32, "rea");
     const float *signs = read_input(&call, "signs", FLOAT32, "a");
     const float *slopes = read_input(&call, "slopes", FLOAT32, "o");
     const float *rows = read_input(&call, "rows", FLOAT32, "nw");
@@ -31,36 +42,43 @@ KERNEL(live_offsets) {
     const Py_ssize_t total = length(&call, 'n');
     const bool has_user = length(&call, 'r') > 0;
     require(&call,
-            length(&call, 't') > 0 && length(&call, 'e') == 2 && length(&call, 'p') == 3 &&
+            length(&call, 't') > 0 && length(&call, 'e') == 2 && length(&call, 'p') == 4 &&
                 length(&call, 'g') > 0 && length(&call, 'o') > actions,
             "the arrays do not fit together");
     require_index(&call, first_column, 0, length(&call, 'w') - ITEM_COLUMNS + 1);
-    if (has_user) require_indices(&call, channel_rows, total, 0, length(&call, 'r'));
+    if (has_user) require_indices(&call, channel_rows, total, 0, length(&call, 'r') - 1);
+    float *user_offsets = scratch(&call, (1 + length(&call, 'r')) * actions * sizeof(float));
     if (call.failed) return end_call(&call, 0);
 
     const double now = parameters[0];
     const double half_life = parameters[1];
     const float explore = parameters[2];
+    const float user_left = fading(now - parameters[3], half_life);
+    for (Py_ssize_t row = 0; row < length(&call, 'r'); row++) {
+        const float prior = row ? AFFINITY_PRECISION : USER_PRECISION;
+        for (Py_ssize_t action = 0; action < actions; action++) {
+            user_offsets[row * actions + action] =
+                offset_of(user_evidence + 2 * row * actions, actions, action, user_left, prior);
+        }
+    }
     memset(offsets, 0, length(&call, 'o') * total * sizeof(float));
     for (Py_ssize_t candidate = 0; candidate < total; candidate++) {
         const float *columns = rows + candidate * length(&call, 'w') + first_column;
         const uint32_t item = (uint32_t)columns[0] << 16 | (uint32_t)columns[1];
         const Py_ssize_t row = find(tokens, length(&call, 't'), item);
-        const float left = row ? exp2f(-fmax(now - times[row], 0) / half_life) : 0;
-        const float *sums = evidence + (2 * row + WEIGHTED_SUM) * actions;
-        const float *precisions = evidence + (2 * row + PRECISION) * actions;
+        const float left = row ? fading(now - times[row], half_life) : 0;
+        const float *sums = evidence + 2 * row * actions;
         const double age = row ? now - first_seen[row] : 0;
         Py_ssize_t group = 0;
         for (double end = FIRST_AGE; age >= end && group + 1 < length(&call, 'g'); end *= 2) group++;
         float best_known = 0;
-        for (Py_ssize_t action = 0; action < actions; action++)
-            best_known = fmaxf(best_known, precisions[action]);
+        for (Py_ssize_t action = 0; explore && action < actions; action++)
+            best_known = fmaxf(best_known, sums[PRECISION * actions + action]);
         const float bonus = explore ? explore / sqrtf(columns[2] + left * best_known) : 0;
+        const float *affinity = user_offsets + (has_user ? 1 + channel_rows[candidate] : 0) * actions;
         for (Py_ssize_t action = 0; action < actions; action++) {
-            float offset = left * sums[action] / (columns[2] + left * precisions[action]);
-            offset = fminf(fmaxf(offset, -MAX_OFFSET), MAX_OFFSET) + signs[action] * bonus;
-            offset += age_offsets[group * actions + action];
-            if (has_user) offset += user_offsets[channel_rows[candidate] * actions + action];
+            const float offset = offset_of(sums, actions, action, left, columns[2]) + signs[action] * bonus +
+                                 age_offsets[group * actions + action] + user_offsets[action] + affinity[action];
             offsets[(1 + action) * total + candidate] = offset / slopes[1 + action];
         }
     }

@@ -110,10 +110,10 @@ def live_offsets(rng):
     evidence = np.abs(floats(rng, 4, 2, 2)) * np.float32([[rng.choice([-90, 9])], [30]])
     evidence[0] = 0
     table = tokens, evidence, rng.uniform(0, 1e6, 4), rng.uniform(7e5, 9e5, 4)
-    parameters = np.array([8.5e5, 3e5, rng.choice([0, 0.5])])
+    parameters = np.array([8.5e5, 3e5, rng.choice([0, 0.5]), rng.uniform(0, 1e6)])
     tables = (
         floats(rng, 4, 2),
-        floats(rng, rng.choice([0, 3]), 2),
+        evidence[::-1][: rng.choice([0, 4])].copy(),
         np.float32([1, -1]),
         1 + floats(rng, 4) / 3,
     )

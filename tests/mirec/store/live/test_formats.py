@@ -138,7 +138,7 @@ def test_a_damaged_page_is_refused_or_can_be_learned_from():
 def test_a_damaged_user_is_refused_or_has_finite_offsets():
     record = with_evidence(b"", "m", random_user(np.random.default_rng(0)))
     for user in accepted(lambda each: decode_evidence(each, "m", CHANNEL_ROWS, len(ACTIONS)), record):
-        assert np.isfinite(user.offsets(NOW, HALF_LIFE)).all()
+        assert np.isfinite(offsets_of(user.evidence, 1)).all()
         assert len(user.views) == BUCKETS
 
 
