@@ -54,8 +54,9 @@ class FoldedCar:
     def __init__(self, schema: Schema, keys: FieldKeys, arrays: Arrays) -> None:
         self.schema = schema
         # Makes the `NeighbourEffects` of a request's targets. None if the model has no such effects.
+        has_effects = schema.neighbours and arrays[NEIGHBOUR_WEIGHTS].any()
         self.neighbours = (
-            partial(NeighbourEffects, arrays[NEIGHBOUR_WEIGHTS], keys.starts) if schema.neighbours else None
+            partial(NeighbourEffects, arrays[NEIGHBOUR_WEIGHTS], keys.starts) if has_effects else None
         )
         self.slopes = arrays["calibration.slopes"]
         self.offsets = slot_offsets(arrays)

@@ -13,11 +13,13 @@ from torch import Tensor
 
 from models.dataset.prepare import Dataset, ShardFile
 from models.network.batch import Batch, make_batch
+from models.network.car import NeighbourEffects
 from models.network.model import Network
 from models.network.pcr import Head
 from models.training.batches import batch_count, in_order, shuffled
 from models.training.distributed import TrainingWorker
 from models.training.losses import summed_loss
+from models.training.pruning import NeighbourEvidence
 
 # On small logs, batches shrink to give an epoch about this many steps, but not below `_MIN_BATCH_TARGETS`.
 _DESIRED_STEPS_PER_EPOCH = 80
@@ -160,18 +162,32 @@ class Trainer:
                 mean.lerp_(parameter, averaging_rate)
 
     def _validate(self) -> None:
-        """Record the averaged network's validation loss per target, and keep the best weights so far."""
+        """Record the averaged network's validation loss per target, and keep the best weights so far.
+
+        Those are kept without the neighbours' effects that may be noise.
+        """
         files = self._dataset.validation
         worker = self.worker
-        loss = sum(
-            float(summed_loss(outputs, batch.labels, self.averaged.schema))
-            for batch, outputs in predictions(self.averaged, files, worker.rank, worker.world_size)
-        )
+        network = self.averaged
+        evidence = {
+            name: NeighbourEvidence(module, network.schema)
+            for name, module in network.named_modules()
+            if isinstance(module, NeighbourEffects)
+        }
+        loss = 0.0
+        for batch, outputs in predictions(network, files, worker.rank, worker.world_size):
+            loss += float(summed_loss(outputs, batch.labels, network.schema))
+            for each in evidence.values():
+                each.add(batch, outputs)
         loss = worker.sum_over_workers(loss) / sum(file.targets for file in files)
         if loss < min(self.progress.losses, default=math.inf):
-            self.progress.best = {
-                name: t.to("cpu", copy=True) for name, t in self.averaged.state_dict().items()
+            best = self.progress.best = {
+                name: t.to("cpu", copy=True) for name, t in network.state_dict().items()
             }
+            for name, each in evidence.items():
+                supported = each.supported(sum(file.targets for file in self._dataset.training)).cpu()
+                best[f"{name}.strength"] *= supported
+                best[f"{name}.deviation"] *= supported
         self.progress.losses.append(loss)
 
 

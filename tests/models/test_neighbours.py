@@ -64,7 +64,7 @@ def test_it_learns_which_fields_matter_and_in_which_direction(bundle):
     assert weights["outlet"][:3] == pytest.approx([-1, -0.6, -0.3], abs=0.3)
     assert weights["story"][:3] == pytest.approx([0.8, 0.4, 0], abs=0.3)
     assert weights["layout"].argmin() == 1
-    assert np.abs([weights["region"], weights["colour"]]).max() < 0.2
+    assert not np.any([weights["region"], weights["colour"]])
 
 
 def test_pages_get_nearly_the_clicks_of_the_truth_and_looking_ahead_adds_to_them(bundle):

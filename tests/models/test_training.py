@@ -45,6 +45,11 @@ def test_a_taste_is_learned_and_carries_over_to_new_users(bundle):
     assert report.seen.predicted_over_observed == pytest.approx(1, abs=0.06)
 
 
+def test_where_neighbours_do_not_matter_the_model_has_no_effects_of_them(bundle):
+    assert bundle.description.schema.neighbours
+    assert bundle.car.neighbours is None
+
+
 def test_being_seen_depends_on_the_slot(bundle):
     seen = np.mean(
         [PageScorer(bundle).heads_as_shown(page)[:, 0] for page in planted_pages(20, seed=1)], axis=0
