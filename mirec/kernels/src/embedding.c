@@ -247,7 +247,8 @@ KERNEL(match_features) {
 static void peer_ranks(const float *keys, Py_ssize_t width, int64_t first, int64_t last, const float *heights,
                        Py_ssize_t total, KeyCount *table, uint32_t mask, float *features, Py_ssize_t stride) {
     for (Py_ssize_t candidate = 0; candidate < total; candidate++) {
-        for (const float *key = keys + candidate * width + first; key < keys + candidate * width + last; key++) {
+        const float *row = keys + candidate * width;
+        for (const float *key = row + first; key < row + last; key++) {
             if (*key == NO_TOKEN) continue;
             KeyCount *entry = entry_of(table, mask, *key);
             *entry = (KeyCount){*key, entry->count + 1, entry->sum + heights[candidate]};
@@ -256,7 +257,8 @@ static void peer_ranks(const float *keys, Py_ssize_t width, int64_t first, int64
     for (Py_ssize_t candidate = 0; candidate < total; candidate++) {
         float sum = 0;
         float peers = PRIOR_PEERS;
-        for (const float *key = keys + candidate * width + first; key < keys + candidate * width + last; key++) {
+        const float *row = keys + candidate * width;
+        for (const float *key = row + first; key < row + last; key++) {
             if (*key == NO_TOKEN) continue;
             const KeyCount *entry = entry_of(table, mask, *key);
             sum += entry->sum - heights[candidate];

@@ -14,7 +14,8 @@ enum { WEIGHTED_SUM, PRECISION };
 #define FIRST_AGE (3 * 3600)
 
 /* One action's offset, from the part `left` of a row's evidence, [2, actions]. */
-INLINE float offset_of(const float *evidence, Py_ssize_t actions, Py_ssize_t action, float left, float prior) {
+INLINE float offset_of(const float *evidence, Py_ssize_t actions, Py_ssize_t action, float left,
+                       float prior) {
     const float precision = prior + left * evidence[PRECISION * actions + action];
     const float offset = left * evidence[WEIGHTED_SUM * actions + action] / precision;
     return offset < -MAX_OFFSET ? -MAX_OFFSET : offset > MAX_OFFSET ? MAX_OFFSET : offset;
@@ -78,7 +79,8 @@ KERNEL(live_offsets) {
         const float *affinity = user_offsets + (has_user ? 1 + channel_rows[candidate] : 0) * actions;
         for (Py_ssize_t action = 0; action < actions; action++) {
             const float offset = offset_of(sums, actions, action, left, columns[2]) + signs[action] * bonus +
-                                 age_offsets[group * actions + action] + user_offsets[action] + affinity[action];
+                                 age_offsets[group * actions + action] + user_offsets[action] +
+                                 affinity[action];
             offsets[(1 + action) * total + candidate] = offset / slopes[1 + action];
         }
     }

@@ -93,7 +93,8 @@ KERNEL(look_ahead) {
     const Py_ssize_t total = length(&call, 'n');
     const Py_ssize_t width = length(&call, 'k');
     require(&call,
-            length(&call, 'p') == 2 && heads > 0 && length(&call, 'd') > 1 && length(&call, 's') == fields + 1,
+            length(&call, 'p') == 2 && heads > 0 && length(&call, 'd') > 1 &&
+                length(&call, 's') == fields + 1,
             "the arrays do not fit together");
     require_indices(&call, terms, 2 * length(&call, 't'), 0, heads);
     require_indices(&call, key_starts, fields + 1, 0, width + 1);

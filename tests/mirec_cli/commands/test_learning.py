@@ -20,7 +20,7 @@ from models.training.checkpoint import Source, load_checkpoint
 from models.training.distributed import TrainingWorker
 from models.training.loop import Recipe
 from models.training.run import train
-from tests.support.paths import FROZEN_V1
+from tests.support.paths import FROZEN_V1, FROZEN_V2
 from tests.support.planted import planted_pages
 from tests.support.processes import run_mirec
 from tests.support.waiting import free_port
@@ -135,10 +135,14 @@ def test_a_released_checkpoint_is_resumed_with_the_network_that_it_began_with(tm
     export_bundle(after, tmp_path / "bundle")
 
 
-def test_the_first_formats_of_bundle_and_checkpoint_still_give_their_scores(tmp_path):
-    export_bundle(load_checkpoint(FROZEN_V1 / "model.checkpoint"), tmp_path)
-    expected = json.loads((FROZEN_V1 / "model_scores.json").read_text())
-    for path in (FROZEN_V1 / "bundle", tmp_path):
-        page = PageScorer(load_bundle(path), {"click": 1, "purchase": 0.02}).fill(planted_pages(100)[-1], 6)
+@pytest.mark.parametrize(
+    ("folder", "weights"),
+    [(FROZEN_V1, {"click": 1, "purchase": 0.02}), (FROZEN_V2 / "neighbours", {"click": 1})],
+)
+def test_stored_bundles_and_checkpoints_still_give_their_scores(folder, weights, tmp_path):
+    export_bundle(load_checkpoint(folder / "model.checkpoint"), tmp_path)
+    expected = json.loads((folder / "model_scores.json").read_text())
+    for path in (folder / "bundle", tmp_path):
+        page = PageScorer(load_bundle(path), weights).fill(planted_pages(100)[-1], 6)
         assert page.slots == expected["slots"]
         assert page.utility == pytest.approx(expected["utility"], rel=1e-4)
