@@ -1,4 +1,4 @@
-"""LightGBM baselines on our features: each field's effect, numbers, small categories, overlap, ages, slot."""
+"""LightGBM baselines on our features: effects, numbers, small categories, overlap, ages, taste and slot."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -89,6 +89,7 @@ def _feature_table(files: Sequence[ShardFile], encoder: Encoder) -> _FeatureTabl
             channel_effects,
             batch.overlap[seen],
             pairs,
+            batch.taste[seen],
             batch.upstream[candidate],
         )
         tensors = torch.cat(features, 1), batch.labels.values[..., 1 + click][seen], seen.sum(1)
