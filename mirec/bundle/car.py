@@ -28,7 +28,7 @@ import numpy as np
 from mirec.arrays import Floats, Ints
 from mirec.bundle.description import Arrays
 from mirec.bundle.embedding import EmbeddedRequest
-from mirec.bundle.neighbours import NEIGHBOUR_WEIGHTS, NeighbourEffects
+from mirec.bundle.neighbours import NEIGHBOUR_WEIGHTS, NeighbourEffects, NeighbourModel
 from mirec.bundle.utility import POINTWISE, Utility, slot_offsets
 from mirec.features.field_keys import FieldKeys
 from mirec.features.schema import Schema
@@ -54,10 +54,11 @@ class FoldedCar:
     def __init__(self, schema: Schema, keys: FieldKeys, arrays: Arrays) -> None:
         self.schema = schema
         # Makes the `NeighbourEffects` of a request's targets. None if the model has no such effects.
-        has_effects = schema.neighbours and arrays[NEIGHBOUR_WEIGHTS].any()
-        self.neighbours = (
-            partial(NeighbourEffects, arrays[NEIGHBOUR_WEIGHTS], keys.starts) if has_effects else None
-        )
+        self.neighbours = None
+        if schema.neighbours and arrays[NEIGHBOUR_WEIGHTS].any():
+            self.neighbours = partial(
+                NeighbourEffects, NeighbourModel(arrays[NEIGHBOUR_WEIGHTS], keys.starts)
+            )
         self.slopes = arrays["calibration.slopes"]
         self.offsets = slot_offsets(arrays)
         weight = arrays["car.hidden.weight"]

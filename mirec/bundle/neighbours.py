@@ -16,20 +16,31 @@ from mirec.kernels import kernels
 NEIGHBOUR_WEIGHTS = "car.neighbours.weight"
 
 
+class NeighbourModel:
+    """A bundle's weights, without the fields that have no effect."""
+
+    def __init__(self, weights: Floats, key_starts: Ints) -> None:
+        (fields,) = weights.any(axis=(0, 2)).nonzero()
+        self.weights = weights.take(fields, axis=1)
+        # Which of an item's keys belong to those fields, and where each field's then start.
+        self.columns = np.concatenate([np.arange(*key_starts[field : field + 2]) for field in fields])
+        self.key_starts = np.cumsum([0, *np.diff(key_starts)[fields]])
+
+
 class NeighbourEffects:
     """The effects on one request's targets as its page fills. It starts below the session's previous page.
 
     `next_slot` is what to add to their raw outputs at the slot to be filled, [outputs, targets].
     """
 
-    def __init__(self, weights: Floats, key_starts: Ints, request: EmbeddedRequest, targets: Ints) -> None:
+    def __init__(self, model: NeighbourModel, request: EmbeddedRequest, targets: Ints) -> None:
         assert request.keys is not None
-        self._keys = request.keys
+        self._keys = request.keys.take(model.columns, axis=1)
         self._candidates = targets, request.channel_rows
-        self._effects = np.zeros((len(weights), weights.shape[2], len(targets)), np.float32)
-        self._model = weights, key_starts, request.keys.take(targets, axis=0)
+        self._effects = np.zeros((len(model.weights), model.weights.shape[2], len(targets)), np.float32)
+        self._model = model.weights, model.key_starts, self._keys.take(targets, axis=0)
         self.next_slot = self._effects[0]
-        for keys in () if request.earlier_keys is None else request.earlier_keys:
+        for keys in () if request.earlier_keys is None else request.earlier_keys.take(model.columns, axis=1):
             kernels.add_neighbour(*self._model, keys, self._effects)
 
     def place(self, candidate: int) -> None:

@@ -23,6 +23,17 @@ INLINE float offset_of(const float *evidence, Py_ssize_t actions, Py_ssize_t act
 
 INLINE float fading(double age, double half_life) { return age > 0 ? exp2f(-age / half_life) : 1; }
 
+/* `find` for many tokens. All take each step of the bisection together, so their waits for memory overlap.
+ * `found` must start as zeros. */
+INLINE void find_all(const uint32_t *sorted, Py_ssize_t size, const uint32_t *tokens, Py_ssize_t count,
+                     uint32_t *found) {
+    for (; size > 1; size -= size / 2) {
+        for (Py_ssize_t at = 0; at < count; at++)
+            found[at] += (sorted[found[at] + size / 2] <= tokens[at]) * (size / 2);
+    }
+    for (Py_ssize_t at = 0; at < count; at++) found[at] *= sorted[found[at]] == tokens[at];
+}
+
 KERNEL(live_offsets) {
     Call call;
     begin_call(&call, arguments, count);
@@ -48,8 +59,22 @@ KERNEL(live_offsets) {
             "the arrays do not fit together");
     require_index(&call, first_column, 0, length(&call, 'w') - ITEM_COLUMNS + 1);
     if (has_user) require_indices(&call, channel_rows, total, 0, length(&call, 'r') - 1);
-    float *user_offsets = scratch(&call, (1 + length(&call, 'r')) * actions * sizeof(float));
+    const size_t user_bytes = (1 + length(&call, 'r')) * actions * sizeof(float);
+    uint32_t *items = scratch(&call, 2 * total * sizeof(uint32_t) + user_bytes);
     if (call.failed) return end_call(&call, 0);
+
+    uint32_t *found = items + total;
+    float *user_offsets = (float *)(found + total);
+    for (Py_ssize_t candidate = 0; candidate < total; candidate++) {
+        const float *columns = rows + candidate * length(&call, 'w') + first_column;
+        items[candidate] = (uint32_t)columns[0] << 16 | (uint32_t)columns[1];
+    }
+    find_all(tokens, length(&call, 't'), items, total, found);
+    for (Py_ssize_t candidate = 0; candidate < total; candidate++) {
+        __builtin_prefetch(evidence + 2 * found[candidate] * actions);
+        __builtin_prefetch(times + found[candidate]);
+        __builtin_prefetch(first_seen + found[candidate]);
+    }
 
     const double now = parameters[0];
     const double half_life = parameters[1];
@@ -65,8 +90,7 @@ KERNEL(live_offsets) {
     memset(offsets, 0, length(&call, 'o') * total * sizeof(float));
     for (Py_ssize_t candidate = 0; candidate < total; candidate++) {
         const float *columns = rows + candidate * length(&call, 'w') + first_column;
-        const uint32_t item = (uint32_t)columns[0] << 16 | (uint32_t)columns[1];
-        const Py_ssize_t row = find(tokens, length(&call, 't'), item);
+        const Py_ssize_t row = found[candidate];
         const float left = row ? fading(now - times[row], half_life) : 0;
         const float *sums = evidence + 2 * row * actions;
         const double age = row ? now - first_seen[row] : 0;
