@@ -126,12 +126,16 @@ class CarScorer:
         self._request = request
         self.targets = targets
         self._columns = columns
-        self._live_offsets = None if live_offsets is None else live_offsets.take(targets, axis=1)
+        self._pcr_outputs = columns[-1 - car.schema.outputs : -1]
+        # Both are [outputs, targets], or have no rows if there are none.
+        self._effects = self.live_offsets = columns[:0]
+        if live_offsets is not None:
+            self.live_offsets = live_offsets.take(targets, axis=1)
+            self._pcr_outputs = self._pcr_outputs + self.live_offsets
         self._neighbours: NeighbourEffects | None = None
         self._start_page()
-        self._pcr_outputs = self._with_live_offsets(columns[-1 - car.schema.outputs : -1])
-        # The bundle's own raw outputs at each slot that has been scored, [outputs, targets].
-        self._own_outputs: dict[int, Floats] = {}
+        # The raw outputs at each slot that has been scored, [outputs, targets].
+        self._outputs: dict[int, Floats] = {}
         self.pointwise: Floats = np.zeros(len(request.candidates))
         self._slot_utility = np.zeros(len(request.candidates))
         self._seen = np.zeros(len(request.candidates))
@@ -193,20 +197,9 @@ class CarScorer:
         self._placed += 1
         self._remaining -= 1
 
-    def own_logits(self, page: Sequence[int], slots: Sequence[int]) -> Floats:
-        """The calibrated outputs of these candidates, without live offsets. [candidates, outputs].
-
-        Each is taken at its slot, as that was last scored.
-        """
-        columns = self.targets.searchsorted(page).tolist()
-        outputs = np.array(
-            [self._own_outputs[slot][:, column] for slot, column in zip(slots, columns, strict=True)]
-        )
-        rows = [self._utility.offset_row(slot) for slot in slots]
-        logits: Floats = (
-            self._car.slopes * outputs + self._car.offsets[rows, self._request.channel_rows.take(page)]
-        )
-        return logits
+    def outputs_at(self, slots: Sequence[int]) -> tuple[Floats, list[int]]:
+        """The raw outputs that these slots last had, [slots, outputs, targets], and their offset rows."""
+        return np.array([self._outputs[slot] for slot in slots]), list(map(self._utility.offset_row, slots))
 
     def outputs_along(self, page: list[int]) -> Floats:
         """PCR's raw outputs, and then CAR's at each slot of a page. [1 + slots, outputs, targets].
@@ -216,7 +209,7 @@ class CarScorer:
         self._start_page()
         outputs = [self._pcr_outputs]
         for slot, candidate in enumerate(page[: self._car.schema.slots]):
-            outputs.append(self._run(slot) - (self._neighbours.next_slot if self._neighbours else 0))
+            outputs.append(self._run(slot) - (self._effects if self._neighbours else 0))
             self.place(candidate)
         return np.array(outputs)
 
@@ -226,14 +219,11 @@ class CarScorer:
         self._remaining = len(self._request.candidates)
         if self._car.neighbours:
             self._neighbours = self._car.neighbours(self._request, self.targets)
+            self._effects = self._neighbours.next_slot
 
     def _run(self, slot: int) -> Floats:
         """The raw outputs at a slot, [outputs, targets]."""
-        outputs = self._own_outputs[slot] = np.empty_like(self._pcr_outputs)
-        self._car.outputs(self._columns, self._contexts, self._utility.offset_row(slot) - 1, outputs)
-        if self._neighbours:
-            outputs += self._neighbours.next_slot
-        return self._with_live_offsets(outputs)
-
-    def _with_live_offsets(self, outputs: Floats) -> Floats:
-        return outputs if self._live_offsets is None else outputs + self._live_offsets
+        outputs = self._outputs[slot] = np.empty_like(self._pcr_outputs)
+        row = self._utility.offset_row(slot) - 1
+        self._car.outputs(self._columns, self._contexts, row, self._effects, self.live_offsets, outputs)
+        return outputs

@@ -17,7 +17,6 @@ from mirec.bundle.light import LIGHT_WEIGHTS, LightCalibration, LightPageScorer,
 from mirec.bundle.pcr import PcrSession
 from mirec.bundle.utility import Utility
 from mirec.kernels import compiled, kernels
-from mirec.kernels.fallback import ITEM_COLUMNS
 from mirec.live import PredictedPage
 from mirec.live.offsets import candidate_offsets
 
@@ -119,15 +118,26 @@ class RequestScorers:
 
         The predictions are of P(action | seen), or without `if_seen` of P(action).
         """
-        values = full.own_logits(page, slots or range(len(page)))[:, : 1 + len(self._bundle.actions)]
-        if not if_seen and self._bundle.description.schema.has_views:
-            # The odds against both are (1 + a)(1 + b) − 1, with a and b the odds against each.
-            against = np.exp(-values, dtype=float)
-            values[:, 1:] = -np.log(against[:, 1:] + against[:, :1] * (1 + against[:, 1:]))
-        start = self._bundle.embed.live_start
-        high, low, values[:, 0] = self._rows[page, start : start + ITEM_COLUMNS].T.tolist()
-        items = [int(first) << 16 | int(second) for first, second in zip(high, low, strict=True)]
-        return PredictedPage(items, self._request.channel_rows.take(page).tolist(), values)
+        bundle = self._bundle
+        outputs, offset_rows = full.outputs_at(slots or range(len(page)))
+        values = np.empty((len(page), 1 + len(bundle.actions)), np.float32)
+        items = np.empty((2, len(page)), np.int64)
+        kernels.page_predictions(
+            bundle.car.slopes,
+            bundle.car.offsets,
+            outputs,
+            full.live_offsets,
+            full.targets,
+            self._request.channel_rows,
+            self._rows,
+            bundle.embed.live_start,
+            not if_seen and bundle.description.schema.has_views,
+            np.array([page, offset_rows]),
+            values,
+            items,
+        )
+        tokens, channel_rows = items.tolist()
+        return PredictedPage(tokens, channel_rows, values)
 
     def calibrate_light(self, full: CarScorer, page: list[int]) -> None:
         """Now and then, compare the two scorers on a page that `full` has filled, and correct the light one.

@@ -133,15 +133,22 @@ def car_outputs(
     columns: Floats,
     contexts: Floats,
     slot: int,
+    effects: Floats,
+    live: Floats,
     outputs: Floats,
 ) -> None:
-    """PCR's outputs plus CAR's correction at a slot, [outputs, targets]. See `mirec.bundle.car`."""
+    """PCR's outputs plus CAR's correction at a slot, [outputs, targets]. See `mirec.bundle.car`.
+
+    effects, live: the neighbours' effects and the live offsets. Each is added too, unless it has no rows.
+    """
     hidden = products.shape[-1]
     vector_weights = np.matmul(contexts[: products.shape[2]].T[:, None], products).reshape(-1, hidden)
     bias = contexts.ravel().dot(context_weights.reshape(-1, hidden)) + slot_biases[slot]
     matrix = np.concatenate([vector_weights, pcr_weights, bias[None]])
     last_layer.dot(np.maximum(matrix.T.dot(columns), 0), outputs)
     outputs += columns[len(vector_weights) : -1]
+    outputs[: len(effects)] += effects
+    outputs[: len(live)] += live
 
 
 def update_contexts(
@@ -251,6 +258,40 @@ def live_offsets(
         total += own.clip(-MAX_OFFSET, MAX_OFFSET) + affinity.clip(-MAX_OFFSET, MAX_OFFSET)[channel_rows]
     offsets.fill(0)
     offsets[1 : 1 + len(signs)] = (total / slopes[1 : 1 + len(signs)]).T
+
+
+def page_predictions(
+    slopes: Floats,
+    offsets: Floats,
+    outputs: Floats,
+    live: Floats,
+    targets: Ints,
+    channel_rows: Ints,
+    rows: Floats,
+    first_column: int,
+    times_seen: bool,
+    page: Ints,
+    values: Floats,
+    items: Ints,
+) -> None:
+    """What `mirec.live.PredictedPage` holds: its `values`, and in `items` the tokens and the channel rows.
+
+    page: [2, slots], each slot's candidate and its row of the `offsets`. outputs: the raw ones at each slot,
+    [slots, outputs, targets], which include the `live` offsets if those have rows. With `times_seen`, the
+    logits are of P(seen) × P(action | seen).
+    """
+    candidates, offset_rows = page
+    columns = targets.searchsorted(candidates)
+    own = outputs[np.arange(len(columns)), :, columns]
+    own[:, : len(live)] -= live[:, columns].T
+    items[1] = channel_rows[candidates]
+    values[:] = (slopes * own + offsets[offset_rows, items[1]])[:, : values.shape[1]]
+    if times_seen:
+        # The odds against both are (1 + a)(1 + b) − 1, with a and b the odds against each.
+        against = np.exp(-values, dtype=float)
+        values[:, 1:] = -np.log(against[:, 1:] + against[:, :1] * (1 + against[:, 1:]))
+    high, low, values[:, 0] = rows[candidates, first_column : first_column + ITEM_COLUMNS].T
+    items[0] = high.astype(np.int64) << 16 | low.astype(np.int64)
 
 
 def utilities(

@@ -1,4 +1,4 @@
-/* The offsets of live learning. `mirec/kernels/fallback.py` describes the kernel. */
+/* The offsets and predictions of live learning. `mirec/kernels/fallback.py` describes each kernel. */
 
 #include <math.h>
 #include <string.h>
@@ -107,6 +107,53 @@ KERNEL(live_offsets) {
                                  affinity[action];
             offsets[(1 + action) * total + candidate] = offset / slopes[1 + action];
         }
+    }
+    return end_call(&call, 0);
+}
+
+KERNEL(page_predictions) {
+    Call call;
+    begin_call(&call, arguments, count);
+    const float *slopes = read_input(&call, "slopes", FLOAT32, "o");
+    const float *offsets = read_input(&call, "offsets", FLOAT32, "sro");
+    const float *outputs = read_input(&call, "outputs", FLOAT32, "pon");
+    const float *live = read_input(&call, "live", FLOAT32, "yn");
+    const int64_t *targets = read_input(&call, "targets", INT64, "n");
+    const int64_t *channel_rows = read_input(&call, "channel_rows", INT64, "a");
+    const float *rows = read_input(&call, "rows", FLOAT32, "aw");
+    const int64_t first_column = read_integer(&call);
+    const bool times_seen = read_integer(&call);
+    const int64_t *page = read_input(&call, "page", INT64, "ep");
+    float *values = read_output(&call, "values", FLOAT32, "pv");
+    int64_t *items = read_output(&call, "items", INT64, "ep");
+    const Py_ssize_t slots = length(&call, 'p');
+    const Py_ssize_t heads = length(&call, 'o');
+    const Py_ssize_t total = length(&call, 'n');
+    require(&call, length(&call, 'e') == 2, "page must be [2, slots]");
+    require_index(&call, length(&call, 'v'), 1, heads + 1);
+    require_index(&call, first_column, 0, length(&call, 'w') - ITEM_COLUMNS + 1);
+    require_indices(&call, page, slots, 0, length(&call, 'a'));
+    if (!call.failed) require_indices(&call, page + slots, slots, 0, length(&call, 's'));
+    for (Py_ssize_t slot = 0; slot < slots && !call.failed; slot++, values += length(&call, 'v')) {
+        const int64_t candidate = page[slot];
+        Py_ssize_t column = 0;
+        while (column < total && targets[column] != candidate) column++;
+        require_index(&call, column, 0, total);
+        require_index(&call, channel_rows[candidate], 0, length(&call, 'r'));
+        if (call.failed) break;
+        const Py_ssize_t offset_row = page[slots + slot] * length(&call, 'r') + channel_rows[candidate];
+        for (Py_ssize_t output = 0; output < length(&call, 'v'); output++) {
+            const float added = output < length(&call, 'y') ? live[output * total + column] : 0;
+            const float own = outputs[(slot * heads + output) * total + column] - added;
+            values[output] = slopes[output] * own + offsets[offset_row * heads + output];
+            if (output == 0 || !times_seen) continue;
+            const double against = exp(-values[output]);
+            values[output] = -log(against + exp(-values[0]) * (1 + against));
+        }
+        const float *columns = rows + candidate * length(&call, 'w') + first_column;
+        values[0] = columns[2];
+        items[slot] = (int64_t)columns[0] << 16 | (int64_t)columns[1];
+        items[slots + slot] = channel_rows[candidate];
     }
     return end_call(&call, 0);
 }

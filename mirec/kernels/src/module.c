@@ -16,6 +16,7 @@
     apply(add_neighbour) \
     apply(look_ahead) \
     apply(live_offsets) \
+    apply(page_predictions) \
     apply(utilities) \
     apply(slot_scores) \
     apply(choose_shortlist) \

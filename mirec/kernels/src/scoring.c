@@ -80,6 +80,8 @@ VECTORISED KERNEL(car_outputs) {
     const float *columns = read_input(&call, "columns", FLOAT32, "rn");
     const float *contexts = read_input(&call, "contexts", FLOAT32, "cd");
     const int64_t slot = read_integer(&call);
+    const float *effects = read_input(&call, "effects", FLOAT32, "xn");
+    const float *live = read_input(&call, "live", FLOAT32, "yn");
     float *outputs = read_output(&call, "outputs", FLOAT32, "on");
     const Py_ssize_t size = length(&call, 'd');
     const Py_ssize_t units = length(&call, 'h');
@@ -89,6 +91,8 @@ VECTORISED KERNEL(car_outputs) {
     require(&call, length(&call, 'r') == rows && length(&call, 'k') <= length(&call, 'c'),
             "the arrays do not fit together");
     require_index(&call, slot, 0, length(&call, 's'));
+    require_index(&call, length(&call, 'x'), 0, length(&call, 'o') + 1);
+    require_index(&call, length(&call, 'y'), 0, length(&call, 'o') + 1);
     float *matrix = scratch(&call, (rows + TARGETS_AT_ONCE) * units * sizeof(float));
     if (call.failed) return end_call(&call, 0);
 
@@ -120,6 +124,8 @@ VECTORISED KERNEL(car_outputs) {
             }
         }
     }
+    add_scaled(outputs, 1, effects, length(&call, 'x') * total);
+    add_scaled(outputs, 1, live, length(&call, 'y') * total);
     return end_call(&call, 0);
 }
 

@@ -6,12 +6,14 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.special import expit
 
 from benchmarks.shortlist import CASES, SimulatedPages
 from mirec.bundle import RequestScorers, ScoringRequest, load_bundle
 from mirec.bundle.embedding import CompiledEmbedding, Embedding
 from mirec.bundle.light import LIGHT_WEIGHTS, linear_part
 from mirec.kernels import compiled
+from mirec.live import ItemEvidence, LiveInputs
 from mirec.settings.feeds import SHORTLIST_PER_SLOT
 from simulator.world import World
 from tests.support.paths import DEMO_BUNDLE, FROZEN_V1, RELEASED_DEMO_BUNDLE
@@ -76,6 +78,24 @@ def test_a_candidate_has_the_same_scores_on_a_shortlist_as_among_all(demo_bundle
         np.testing.assert_allclose(scores, expected, rtol=1e-4)
         listed.place(candidate)
         everyone.place(candidate)
+
+
+@given(seeds, st.booleans())
+def test_a_pages_predictions_are_the_bundles_own_whatever_has_been_learned(demo_bundle, rng, if_seen):
+    request = random_request(demo_bundle, rng)
+    frozen = demo_bundle.scorer(request, WEIGHTS)
+    request.live = LiveInputs(ItemEvidence.empty(len(demo_bundle.actions)), None, 0, 1, explore=2)
+    scorers = RequestScorers(demo_bundle, request, WEIGHTS)
+    live = scorers.full(np.arange(len(request.rows)))
+    page, expected = rng.permutation(len(request.rows))[:5].tolist(), []
+    for slot, candidate in enumerate(page):
+        heads = frozen.heads(slot)[:, candidate]
+        assert live.heads(slot)[1, candidate] > heads[1]
+        expected.append(heads[1:4] * (1 if if_seen else heads[0]))
+        frozen.place(candidate)
+        live.place(candidate)
+    predicted = scorers.predicted_page(live, page, if_seen=if_seen)
+    np.testing.assert_allclose(expit(predicted.values[:, 1:]), expected, rtol=1e-4)
 
 
 def test_a_released_bundle_uses_its_linear_part():

@@ -66,7 +66,8 @@ def car_outputs(rng):
     size, hidden, outputs, count = widths(rng, 4)
     shapes = [(2, size, 4, hidden), (5, size, hidden), (outputs, hidden), (3, hidden), (outputs, hidden)]
     shapes += [(2 * size + outputs + 1, count), (5, size)]
-    return *(floats(rng, *shape) for shape in shapes), int(rng.integers(3)), floats(rng, outputs, count)
+    last = [floats(rng, rows, count) for rows in (*rng.choice([0, outputs], 2), outputs)]
+    return *(floats(rng, *shape) for shape in shapes), int(rng.integers(3)), *last
 
 
 def update_contexts(rng):
@@ -123,6 +124,15 @@ def live_offsets(rng):
     return *table, parameters, *tables, rows, 2, rng.integers(3, size=7), floats(rng, 4, 7)
 
 
+def page_predictions(rng):
+    targets = np.sort(rng.permutation(20)[:8])
+    model = 1 + floats(rng, 6), floats(rng, 3, 4, 6), floats(rng, 5, 6, 8), floats(rng, rng.choice([0, 6]), 8)
+    rows = np.hstack([floats(rng, 20, 2), item_columns(rng.integers(2**32, size=20), rng.random(20))])
+    request = targets, rng.integers(4, size=20), rows, 2, bool(rng.integers(2))
+    page = np.array([rng.permutation(targets)[:5], rng.integers(3, size=5)])
+    return *model, *request, page, floats(rng, 5, 3), np.zeros((2, 5), int)
+
+
 def slot_scores(rng):
     utility = rng.choice([0.1, 0.2, -0.3, np.nan], 12, p=[0.4, 0.4, 0.17, 0.03])
     return utility, np.full(12, 0.5), rng.choice([0, 0.1], 12), rng.random(12) < rng.random(), np.zeros(12)
@@ -151,6 +161,7 @@ CALLS = [
     add_neighbour,
     look_ahead,
     live_offsets,
+    page_predictions,
     slot_scores,
     choose_shortlist,
     estimate_unscored,
@@ -223,6 +234,7 @@ def test_an_index_out_of_range_is_refused(call, bad):
         taste_features: [0, 1, 3],
         look_ahead: [5, 10, 11],
         live_offsets: [10],
+        page_predictions: [4, 5, 7, 9],
     }
     for index in indices.get(call, [1]):
         arguments = list(call(np.random.default_rng(3)))
