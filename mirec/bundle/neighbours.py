@@ -20,7 +20,7 @@ class NeighbourModel:
     """A bundle's weights, without the fields that have no effect."""
 
     def __init__(self, weights: Floats, key_starts: Ints) -> None:
-        (fields,) = weights.any(axis=(0, 2)).nonzero()
+        fields = np.flatnonzero(weights.any(axis=(0, 2)))
         self.weights = weights.take(fields, axis=1)
         # Which of an item's keys belong to those fields, and where each field's then start.
         self.columns = np.concatenate([np.arange(*key_starts[field : field + 2]) for field in fields])

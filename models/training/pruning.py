@@ -41,5 +41,5 @@ class NeighbourEvidence:
     def supported(self, training_targets: int) -> Tensor:
         """Whether each effect passes on that many targets. [fields, outputs] of booleans."""
         total, first, second = self._sums
-        statistic = second - first**2 / total.clamp(min=1e-9)
+        statistic: Tensor = second - first**2 / total.clamp(min=1e-9)
         return statistic * training_targets / max(self._targets, 1) >= _MIN_STATISTIC
