@@ -11,13 +11,14 @@ from export.bundle import export_bundle
 from mirec.bundle import load_bundle
 from mirec.bundle.embedding import Embedding
 from mirec.bundle.runs import read_runs
+from mirec.logs.records import NO_FEATURES, LoggedChannel, Shown
 from mirec.wire.times import iso
 from models.dataset.actions import ActionChoice, choose_actions
 from models.evaluation.metrics import auc
 from models.evaluation.scoring import PageScorer
 from models.training.checkpoint import load_checkpoint
 from tests.support.paths import FROZEN_V2
-from tests.support.planted import raw
+from tests.support.planted import planted_pages, raw
 from tests.support.shop import cheap_is_clicked, invoke, logs_of, shop_pages, train
 
 pytestmark = pytest.mark.usefixtures("one_thread")
@@ -139,9 +140,16 @@ def test_the_second_formats_of_bundle_and_checkpoint_still_give_their_scores(tmp
     assert (run.model, run.outcome) == (load_bundle(FROZEN_V2 / "bundle").id, "accepted")
 
 
-def test_a_model_with_no_new_kind_is_written_in_the_first_format(tmp_path):
-    train(logs_of(tmp_path / "logs", shop_pages(0, 30)), tmp_path / "bundle")
-    assert json.loads((tmp_path / "bundle" / "manifest.json").read_text())["version"] == 1
+@pytest.mark.parametrize(("items_a_page", "version"), [(1, 1), (2, 2)])
+def test_a_model_of_single_items_with_no_new_kind_has_the_first_format(items_a_page, version, tmp_path):
+    pages = planted_pages(200)
+    for page in pages:
+        goods = page.channels["goods"]
+        page.channels = {"goods": LoggedChannel(goods.ids[:items_a_page], goods.features[:items_a_page])}
+        page.shown = [Shown("goods", rank, True, page.shown[rank].actions) for rank in range(items_a_page)]
+        page.user_features = NO_FEATURES
+    train(logs_of(tmp_path / "logs", pages), tmp_path / "bundle")
+    assert json.loads((tmp_path / "bundle" / "manifest.json").read_text())["version"] == version
 
 
 def test_a_weighted_action_is_learned_however_rare(tmp_path, monkeypatch):

@@ -5,9 +5,11 @@ import copy
 import pytest
 from msgspec.structs import replace
 
+from mirec.bundle import load_bundle
 from mirec.features.schema import Field
 from service.drift.budget import CpuBudget
 from service.drift.features import FeatureCheck
+from tests.support.paths import RELEASED_DEMO_BUNDLE
 
 
 def problems(bundle, presence, values, reported=()):
@@ -55,8 +57,8 @@ def test_a_finding_near_the_limit_does_not_come_and_go(demo_bundle):
     assert problems(demo_bundle, 1, values, reported=["price"]) == [("absent", 0.45)]
 
 
-def test_an_older_bundle_misses_only_the_features_that_training_always_had(demo_bundle):
-    check = FeatureCheck(demo_bundle)
+def test_an_older_bundle_misses_only_the_features_that_training_always_had():
+    check = FeatureCheck(load_bundle(RELEASED_DEMO_BUNDLE))
     found = {drift.feature for drift in check.judge([check.sample({}, {}, 0)] * 60, ())}
     assert {"rating", "user.age", "context.hour"} <= found
     assert not found & {"price", "seconds"}

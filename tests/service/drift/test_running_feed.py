@@ -31,7 +31,8 @@ channels = {{ products = {{}}, videos = {{}}, live = {{}}, ads = {{}} }}
 """
     for name in FEEDS
 )
-ITEM = {"rating": 4, "tags": ["a"], "topic": "b"}
+UNRATED = {"tags": ["a"], "topic": "b", "price": 20, "shop": "e", "seconds": 60, "author": "f"}
+ITEM = UNRATED | {"rating": 4}
 USER = {"age": 30, "follows": ["c"], "segment": "d"}
 
 
@@ -87,7 +88,7 @@ def test_changed_features_are_reported_everywhere_until_they_are_mended(up, brow
         json={"items": [{"id": f"stored-{n}", "features": ITEM | {"rating": 80}} for n in (0, 1)]},
     )
     up.http.put("/v1/users", json={"users": [{"id": "u", "features": USER | {"age": "thirty"}}]})
-    renamed = {"Rating": 4, "tags": ["a"], "topic": "b"}
+    renamed = UNRATED | {"Rating": 4}
     send(up, "features", item=renamed, user={"features": USER}, context={"hour": 1200})
     send(up, "stored", item=None, user={"id": "u"}, context={"hour": 12})
 
