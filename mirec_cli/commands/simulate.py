@@ -24,7 +24,7 @@ Names = list[str] | None
 def simulate(
     full: Annotated[
         bool,
-        typer.Option("--full", help="Run every scenario and setting on five seeds: about 45 minutes of CPU."),
+        typer.Option("--full", help="Run every scenario and setting on five seeds: about an hour of CPU."),
     ] = False,
     only: Annotated[
         Names,
