@@ -50,7 +50,8 @@ def serve(write_settings, start_server):
         bounds = {"horror": f"min_share = {HORROR_FLOOR}", "drama": f"max_share = {DRAMA_CAP}"}
         lines = [GENEROUS_TIMEOUTS]
         for feed, feed_bounds in (("free", {}), ("bounded", bounds)):
-            lines += [f"[feeds.{feed}]", 'model = "bundle"', f"horizon = {horizon}"]
+            # Live learning would learn the test pages' clicks, and then be judged by them when they repeat.
+            lines += [f"[feeds.{feed}]", 'model = "bundle"', f"horizon = {horizon}", "learn_live = false"]
             lines += [f'channels."{genre}" = {{{feed_bounds.get(genre, "")}}}' for genre in sorted(genres)]
         return start_server("up", "--config", write_settings("\n".join(lines)))
 
