@@ -21,6 +21,7 @@ flush_interval = "100ms"
 [feeds.home]
 model = {json.dumps(str(DEMO_BUNDLE))}
 count = "served"
+learn_live = false
 channels = {{products = {{}}, videos = {{}}, live = {{}}, ads = {{}}}}
 """
 
