@@ -100,6 +100,7 @@ def train_under_load(client, world, logs, bundle):
         return model, load.result().models
 
 
+@pytest.mark.long
 @pytest.mark.timeout(900)
 def test_a_feed_learns_from_its_own_logs_and_gets_more_clicks(
     start_server, write_settings, tmp_path, monkeypatch
