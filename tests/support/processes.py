@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import httpx
+import psutil
 import redis
 
 from mirec_cli.processes.valkey import valkey_binary
@@ -24,6 +25,17 @@ def run_mirec(*arguments, check=True, **options):
     result = subprocess.run([*MIREC, *map(str, arguments)], capture_output=True, text=True, **options)
     assert not check or result.returncode == 0, result.stdout + result.stderr
     return result
+
+
+def running(processes, word=""):
+    """Those that have not ended and have the word before their first flag. Any may end while it is read."""
+    found = []
+    for process in processes:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            is_alive = process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+            if is_alive and word in " ".join(process.cmdline()).split("--")[0]:
+                found.append(process)
+    return found
 
 
 class Process:

@@ -11,7 +11,7 @@ import pytest
 from mirec_cli.processes import supervisor as supervising
 from mirec_cli.processes.supervisor import Child, Supervisor
 from tests.support.calls import offered, rank
-from tests.support.processes import run_mirec
+from tests.support.processes import run_mirec, running
 from tests.support.waiting import free_port, wait_for
 
 SETTINGS = '[feeds.home]\nhorizon = "7d"\ncount = "served"\nchannels = {videos = {}}\n'
@@ -21,12 +21,8 @@ def descendants(server):
     return psutil.Process(server.pid).children(recursive=True)
 
 
-def running(processes):
-    return [each for each in processes if each.is_running() and each.status() != psutil.STATUS_ZOMBIE]
-
-
 def named(server, word):
-    return [each for each in running(descendants(server)) if word in " ".join(each.cmdline()).split("--")[0]]
+    return running(descendants(server), word)
 
 
 def exposures(server):

@@ -15,7 +15,7 @@ from mirec.logs.writing import write_pages
 from mirec.settings import load_settings
 from mirec_cli.retraining.feed import FeedRetrainer
 from tests.support.planted import planted_pages
-from tests.support.processes import run_mirec
+from tests.support.processes import run_mirec, running
 from tests.support.waiting import wait_for
 
 SETTINGS = """
@@ -103,7 +103,7 @@ def start_training(start_command, config):
     """Start a retrainer, and return it with its training process once that runs its own program."""
     retrainer = start_command("retrain", "--config", config)
     parent = psutil.Process(retrainer.pid)
-    (training,) = wait_for(lambda: [each for each in parent.children() if "train" in each.cmdline()], 60)
+    (training,) = wait_for(lambda: running(parent.children(), " train "), 60)
     return retrainer, training
 
 

@@ -12,7 +12,7 @@ from mirec.bundle.folder import write_files
 from mirec_cli import preflight
 from tests.service.background.test_model_reload import CHANNELS, demo_files, is_refused, shift_items
 from tests.support.calls import new_connection, rank
-from tests.support.processes import GENEROUS_TIMEOUTS
+from tests.support.processes import GENEROUS_TIMEOUTS, running
 from tests.support.waiting import wait_for
 
 SETTINGS = (
@@ -77,7 +77,7 @@ def test_a_worker_restarts_while_a_models_file_hangs_and_starts_no_more_threads(
 
     def find_worker():
         children = psutil.Process(server.pid).children(recursive=True)
-        return next(child for child in children if "service.server.worker_main" in child.cmdline())
+        return running(children, "service.server.worker_main")[0]
 
     killed = find_worker()
     killed.kill()
