@@ -128,14 +128,17 @@ class FeedMetrics:
         self._requests["ok"].inc()
         self._rank_latency.observe(seconds)
         counts[bisect_left(_RANK_BUCKETS_SECONDS, seconds)] += 1
-        for stage, milliseconds in stopwatch.laps.items():
-            self._stage_latency[stage].observe(milliseconds / 1000)
         for reason in reply.degraded:
             self._degraded[reason].inc()
             counts[reason] += 1
         if reply.scoring == "light":
             self._light.inc()
             counts["light"] += 1
+
+    def record_stages(self, stopwatch: Stopwatch) -> None:
+        """Note how long each stage of a served page took."""
+        for stage, milliseconds in stopwatch.laps.items():
+            self._stage_latency[stage].observe(milliseconds / 1000)
 
     def record_failure(self, outcome: str) -> None:
         """Count a rank request that got no page. `outcome` is "invalid", "shed" or "error"."""

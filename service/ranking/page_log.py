@@ -47,7 +47,7 @@ def log_page(
     ):
         feed.metrics.dropped["pages"].inc()
         return
-    # Encode here, not when the outbox is flushed, while the page's data is still in the CPU cache.
+    # Encode here, not when the outbox is flushed, while the page's data is likely to be in the CPU cache.
     entry = page_entry(_logged_page(feed, request, inputs, slots, reply))
     feed.page_outbox.add(entry, len(entry.text))
 

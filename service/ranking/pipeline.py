@@ -1,6 +1,9 @@
 """The ranking pipeline, which turns the body of a rank request into its reply."""
 
 import time
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 from mirec.errors import InvalidInputError
 from mirec.store.sessions import SessionPage, replace_session
@@ -18,7 +21,15 @@ from service.state import FeedState, WorkerState
 _MAX_SESSION_ATTEMPTS = 8
 
 
-async def rank(worker: WorkerState, feed: FeedState, body: bytes, stopwatch: Stopwatch) -> RankReply:
+class RankedPage(NamedTuple):
+    """The reply to a rank request, and the work that can wait until it has been sent."""
+
+    reply: RankReply
+    # Queues the page for the training log. None for a retry, whose page was logged the first time.
+    log: Callable[[], None] | None = None
+
+
+async def rank(worker: WorkerState, feed: FeedState, body: bytes, stopwatch: Stopwatch) -> RankedPage:
     """Answer a rank request. If it is invalid and the feed allows it, try again without its bad parts."""
     try:
         return await _rank_whole(worker, feed, body, stopwatch)
@@ -26,14 +37,14 @@ async def rank(worker: WorkerState, feed: FeedState, body: bytes, stopwatch: Sto
         if feed.settings.on_bad_input == "refuse":
             raise
     cleaned = await without_bad_input(body, feed.settings, worker.settings.limits)
-    reply = await _rank_whole(worker, feed, cleaned.body, stopwatch)
-    reply.warnings = cleaned.warnings
+    page = await _rank_whole(worker, feed, cleaned.body, stopwatch)
+    page.reply.warnings = cleaned.warnings
     feed.metrics.record_skipped(cleaned.skipped)
-    return reply
+    return page
 
 
-async def _rank_whole(worker: WorkerState, feed: FeedState, body: bytes, stopwatch: Stopwatch) -> RankReply:
-    """Parse the request, load its inputs, score, fill the page, save it to the session and log it.
+async def _rank_whole(worker: WorkerState, feed: FeedState, body: bytes, stopwatch: Stopwatch) -> RankedPage:
+    """Parse the request, load its inputs, score, fill the page, save it to the session and queue a receipt.
 
     If another request changed the session in the meantime, the page is discarded and ranked again, so that
     the two pages do not overlap.
@@ -44,13 +55,14 @@ async def _rank_whole(worker: WorkerState, feed: FeedState, body: bytes, stopwat
         inputs = await gather_inputs(worker, feed, request)
         stopwatch.lap("features")
         if previous_reply := _reply_for_retry(request, inputs):
-            return previous_reply
+            return RankedPage(previous_reply)
         await worker.admission.wait_turn()
         stopwatch.lap("queue")
         slots, served, reply = await blend(feed, request, inputs, stopwatch, light=worker.admission.is_behind)
         stopwatch.lap("car")
         if inputs.session is None or not reply.items:
             break
+        worker.admission.saving += 1
         try:
             if await _save_to_session(worker, feed, inputs.session, reply):
                 break
@@ -58,6 +70,7 @@ async def _rank_whole(worker: WorkerState, feed: FeedState, body: bytes, stopwat
             reply.degraded.append("session_unavailable")
             break
         finally:
+            worker.admission.saving -= 1
             stopwatch.lap("session")
         # Another request saved its page first. Undo this page's counts and try again, or on the last attempt
         # serve it unsaved.
@@ -66,9 +79,8 @@ async def _rank_whole(worker: WorkerState, feed: FeedState, body: bytes, stopwat
         else:
             reply.degraded.append("session_unavailable")
     send_receipt(feed, served, request.user_id)
-    log_page(feed, request, inputs, slots, reply, served.served_at)
     stopwatch.lap("log")
-    return reply
+    return RankedPage(reply, partial(log_page, feed, request, inputs, slots, reply, served.served_at))
 
 
 def _reply_for_retry(request: ParsedRequest, inputs: RankInputs) -> RankReply | None:

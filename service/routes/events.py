@@ -43,6 +43,7 @@ async def report_events(request: Request, feed: FeedName) -> Response:
     is_trusted = authoriser_of(request).is_trusted_reporter(request)
     worker = worker_state(request)
     feed_state = worker.get_feed(feed)
+    await worker.admission.give_way()
     if is_trusted:
         batch = await _check(await read_body(request), worker, feed_state)
     else:

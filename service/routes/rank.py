@@ -1,6 +1,7 @@
 """The route that ranks a page: POST /v1/feeds/{feed}/rank."""
 
 from fastapi import APIRouter, Request, Response
+from starlette.background import BackgroundTask
 from starlette.requests import ClientDisconnect
 
 from mirec.errors import InvalidInputError
@@ -11,9 +12,9 @@ from service.http.bodies import JsonReply, read_body
 from service.http.openapi import openapi_args
 from service.http.problems import Problem
 from service.metrics.worker import Stopwatch
-from service.ranking.pipeline import rank
+from service.ranking.pipeline import RankedPage, rank
 from service.routes.dependencies import FeedName
-from service.state import worker_state
+from service.state import FeedState, WorkerState, worker_state
 
 router = APIRouter(tags=["feeds"])
 
@@ -45,15 +46,22 @@ async def rank_page(request: Request, feed: FeedName) -> Response:
     try:
         body = await read_body(request)
         with worker.admission:
-            reply = await rank(worker, feed_state, body, stopwatch)
+            page = await rank(worker, feed_state, body, stopwatch)
     except Exception as error:
         feed_state.metrics.record_failure(_failure_outcome(error))
         raise
-    response = JsonReply(reply)
+    response = JsonReply(page.reply)
     stopwatch.lap("reply")
     response.raw_headers.append((b"server-timing", stopwatch.server_timing()))
-    feed_state.metrics.record_success(stopwatch, reply)
+    feed_state.metrics.record_success(stopwatch, page.reply)
+    response.background = BackgroundTask(_after_reply, worker, feed_state, page, stopwatch)
     return response
+
+
+async def _after_reply(worker: WorkerState, feed: FeedState, page: RankedPage, stopwatch: Stopwatch) -> None:
+    feed.metrics.record_stages(stopwatch)
+    if page.log:
+        page.log()
 
 
 def _failure_outcome(error: Exception) -> str:

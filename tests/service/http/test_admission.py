@@ -1,5 +1,6 @@
 """Load shedding, on a real server and on a simulated clock."""
 
+import asyncio
 from collections import Counter
 from types import SimpleNamespace
 
@@ -80,3 +81,47 @@ def test_a_lasting_overload_is_shed_and_those_served_stay_near_the_limit(queue):
     served = [wait for wait in waits if wait]
     assert len(served) == pytest.approx(20 * 400, rel=0.03)
     assert np.percentile(served, 99) < 30
+
+
+def test_pages_that_only_wait_for_their_session_are_not_part_of_the_queue():
+    control = admission.AdmissionControl(0.025)
+    for _ in range(10):
+        control.__enter__()
+    assert control.is_behind
+    control.saving = 5
+    assert not control.is_behind
+
+
+def test_other_work_waits_for_the_queue_and_then_for_a_request_that_comes_meanwhile(monkeypatch):
+    monkeypatch.setattr(admission, "_MAX_GIVE_WAY_SECONDS", 60)
+    control = admission.AdmissionControl(0.025)
+    done = []
+
+    async def work(name):
+        await control.give_way()
+        done.append(name)
+        # A request arrives while this runs.
+        control.__enter__()
+
+    async def scenario():
+        with control:
+            tasks = [asyncio.create_task(work(name)) for name in "ab"]
+            await asyncio.sleep(0.01)
+            assert done == []
+        await asyncio.sleep(0.01)
+        assert done == ["a"]
+        control.__exit__()
+        await asyncio.gather(*tasks)
+        assert done == ["a", "b"]
+
+    asyncio.run(scenario())
+
+
+def test_other_work_is_done_even_if_the_queue_never_empties():
+    control = admission.AdmissionControl(0.025)
+
+    async def scenario():
+        with control:
+            return await asyncio.wait_for(asyncio.gather(*(control.give_way() for _ in range(500))), 20)
+
+    assert len(asyncio.run(scenario())) == 500
