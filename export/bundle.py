@@ -53,7 +53,7 @@ def bundle_files(checkpoint: Checkpoint) -> dict[str, bytes]:
         weights = {name: array for name, array in weights.items() if not name.startswith("car.neighbours.")}
         weights[NEIGHBOUR_WEIGHTS] = neighbours.weight.numpy()
     arrays = io.BytesIO()
-    features = feature_arrays(checkpoint.encoder, checkpoint.effects)
+    features = feature_arrays(checkpoint.encoder, checkpoint.effects) | checkpoint.first_shown.arrays()
     np.savez_compressed(arrays, allow_pickle=False, **weights, **calibration, **features)
     return {
         DESCRIPTION_FILE: msgspec.json.format(msgspec.json.encode(description)) + b"\n",

@@ -13,6 +13,7 @@ from mirec.bundle.description import Arrays, ModelDescription, read_features
 from mirec.bundle.tower import CompiledTower, NumpyTower
 from mirec.features.encoder import channel_effects, channel_hashes, history_size
 from mirec.features.field_keys import with_channel_key
+from mirec.features.first_shown import FirstShown
 from mirec.features.tokens import find, viewer_features
 from mirec.kernels.fallback import ITEM_COLUMNS
 from mirec.live import LiveInputs
@@ -91,6 +92,7 @@ class Embedding:
         self._viewer_tower = NumpyTower(arrays, "embedding.viewers", encoder.viewers, effects.viewer)
         self._channel_embeddings = arrays["embedding.channels.weight"]
         self._upstream_weights = arrays["embedding.upstream.weight"].T.copy()
+        self._first_shown = FirstShown.from_arrays(arrays)
         self.field_keys = encoder.field_keys
         # An item's row holds its embedding, its columns for pair features and for live learning, its
         # field keys, its effects and its overlap keys.
@@ -110,7 +112,7 @@ class Embedding:
         parts = [
             embeddings,
             self._encoder.pairs.columns(features, tokens),
-            item_columns(id_tokens, frequency),
+            item_columns(id_tokens, frequency, self._first_shown.of(id_tokens)),
             self.field_keys(tokens),
             effects,
             self._encoder.overlap.keys(tokens),

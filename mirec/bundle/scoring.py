@@ -18,6 +18,7 @@ from mirec.bundle.pcr import PcrSession
 from mirec.bundle.utility import Utility
 from mirec.kernels import compiled, kernels
 from mirec.live import PredictedPage
+from mirec.live.learning import first_progress
 from mirec.live.offsets import candidate_offsets
 
 
@@ -75,6 +76,7 @@ class RequestScorers:
             self._light_outputs,
         )
         self._rows = request.rows
+        self._now = int(request.timestamp if request.live is None else request.live.now)
         self._live_offsets = None
         if request.live is not None:
             self._live_offsets = candidate_offsets(
@@ -121,7 +123,7 @@ class RequestScorers:
         bundle = self._bundle
         outputs, offset_rows = full.outputs_at(slots or range(len(page)))
         values = np.empty((len(page), 1 + len(bundle.actions)), np.float32)
-        items = np.empty((2, len(page)), np.int64)
+        items = np.empty((3, len(page)), np.int64)
         kernels.page_predictions(
             bundle.car.slopes,
             bundle.car.offsets,
@@ -131,13 +133,14 @@ class RequestScorers:
             self._request.channel_rows,
             self._rows,
             bundle.embed.live_start,
+            self._now,
             not if_seen and bundle.description.schema.has_views,
             np.array([page, offset_rows]),
             values,
             items,
         )
-        tokens, channel_rows = items.tolist()
-        return PredictedPage(tokens, channel_rows, values)
+        tokens, channel_rows, age_groups = items.tolist()
+        return PredictedPage(tokens, channel_rows, values, first_progress(age_groups))
 
     def calibrate_light(self, full: CarScorer, page: list[int]) -> None:
         """Now and then, compare the two scorers on a page that `full` has filled, and correct the light one.

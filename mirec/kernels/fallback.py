@@ -34,9 +34,9 @@ MAX_OFFSET = 3
 USER_PRECISION = 4
 AFFINITY_PRECISION = 12
 # The number of `mirec.live.items.item_columns`.
-ITEM_COLUMNS = 3
-# An item's first age group ends this many seconds after its first view. Each later one ends at twice the age.
-FIRST_AGE = 3 * 3600
+ITEM_COLUMNS = 4
+# Items are grouped by the seconds since they were first shown, from under three hours to over eight days.
+AGE_GROUP_ENDS = 3 * 3600 * 2 ** np.arange(7)
 
 
 def find_entries(
@@ -241,15 +241,15 @@ def live_offsets(
     actions], with no rows if the user is unknown. age_offsets: [age groups, actions].
     """
     now, half_life, explore, user_time = parameters
-    high, low, prior_precision = rows[:, first_column : first_column + ITEM_COLUMNS].T
+    high, low, prior_precision, first_shown = rows[:, first_column : first_column + ITEM_COLUMNS].T
     items = high.astype(np.uint32) << 16 | low.astype(np.uint32)
     found = tokens.searchsorted(items)
     found[tokens.take(found, mode="clip") != items] = 0
     left = evidence[found] * np.exp2(-np.maximum(now - times[found], 0) / half_life)[:, None, None]
     precision = left[:, PRECISION] + prior_precision[:, None]
     total = (left[:, WEIGHTED_SUM] / precision).clip(-MAX_OFFSET, MAX_OFFSET)
-    ages = np.where(found, now - first_seen[found], 0)
-    total += age_offsets[(FIRST_AGE * 2 ** np.arange(len(age_offsets) - 1)).searchsorted(ages, "right")]
+    ages = now - np.minimum(np.where(found, first_seen[found], np.inf), first_shown)
+    total += age_offsets[AGE_GROUP_ENDS.searchsorted(ages, "right")]
     total += explore * signs / np.sqrt(precision.max(axis=1, keepdims=True))
     if len(user_evidence):
         left = user_evidence * np.exp2(-max(now - user_time, 0) / half_life)
@@ -269,13 +269,15 @@ def page_predictions(
     channel_rows: Ints,
     rows: Floats,
     first_column: int,
+    now: int,
     times_seen: bool,
     page: Ints,
     values: Floats,
     items: Ints,
 ) -> None:
-    """What `mirec.live.PredictedPage` holds: its `values`, and in `items` the tokens and the channel rows.
+    """What `mirec.live.PredictedPage` holds: its `values`, and its `items`.
 
+    items: [3, slots], the tokens, the channel rows, and the age groups at `now` as the bundle knows them.
     page: [2, slots], each slot's candidate and its row of the `offsets`. outputs: the raw ones at each slot,
     [slots, outputs, targets], which include the `live` offsets if those have rows. With `times_seen`, the
     logits are of P(seen) × P(action | seen).
@@ -290,8 +292,9 @@ def page_predictions(
         # The odds against both are (1 + a)(1 + b) − 1, with a and b the odds against each.
         against = np.exp(-values, dtype=float)
         values[:, 1:] = -np.log(against[:, 1:] + against[:, :1] * (1 + against[:, 1:]))
-    high, low, values[:, 0] = rows[candidates, first_column : first_column + ITEM_COLUMNS].T
+    high, low, values[:, 0], first_shown = rows[candidates, first_column : first_column + ITEM_COLUMNS].T
     items[0] = high.astype(np.int64) << 16 | low.astype(np.int64)
+    items[2] = AGE_GROUP_ENDS.searchsorted(now - first_shown.astype(float), "right")
 
 
 def utilities(

@@ -6,7 +6,7 @@ import numpy as np
 
 from mirec.arrays import Floats, Ints
 from mirec.features.tokens import NO_TOKEN, find
-from mirec.kernels.fallback import FIRST_AGE, PRECISION, WEIGHTED_SUM
+from mirec.kernels.fallback import AGE_GROUP_ENDS, PRECISION, WEIGHTED_SUM
 from mirec.live.evidence import fading, limited, offsets_of
 
 # A table that grows past this many items keeps the share of them that has the most evidence.
@@ -16,11 +16,12 @@ _KEPT_SHARE = 0.9
 # very often. They are standard deviations of 0.45 and 0.22 logits.
 _NEW_ITEM_PRECISION = 5
 _KNOWN_ITEM_PRECISION = 20
-# Items are grouped by the time since their first view, from under three hours to over eight days. Each group
-# has an offset, so that a new item starts where new items have been found to be. They are rows of the table.
-AGE_TOKENS = np.arange(1, 9, dtype=np.uint32)
-_AGE_GROUP_ENDS = FIRST_AGE * 2 ** np.arange(len(AGE_TOKENS) - 1)
+# Each age group has an offset, so that a new item starts where new items have been found to be. The groups
+# are rows of the table.
+AGE_TOKENS = np.arange(1, 2 + len(AGE_GROUP_ENDS), dtype=np.uint32)
 _AGE_PRECISION = 25
+# A channel's level is a row of the table too. Its token is this one + the channel's row.
+FIRST_LEVEL_TOKEN = AGE_TOKENS[-1] + 1
 _TINY = 1e-6
 
 
@@ -51,10 +52,14 @@ class ItemEvidence:
             self.tokens.copy(), self.evidence.copy(), self.times.copy(), self.first_seen.copy()
         )
 
+    def count_items(self, channel_rows: int) -> int:
+        """How many items the table has. Its first rows are zeros, the age groups and the channels' levels."""
+        return len(self.tokens) - int(self.tokens.searchsorted(FIRST_LEVEL_TOKEN + channel_rows))
+
     def age_groups(self, tokens: Ints, now: float) -> Ints:
-        """These items' age groups. One that has never been seen is in the first."""
+        """These items' age groups by this table alone. One that it does not have is in the first."""
         rows = find(self.tokens, tokens)
-        return _AGE_GROUP_ENDS.searchsorted(np.where(rows, now - self.first_seen.take(rows), 0), "right")
+        return AGE_GROUP_ENDS.searchsorted(np.where(rows, now - self.first_seen.take(rows), 0), "right")
 
     def age_offsets(self, now: float, half_life: float) -> Floats:
         """The age groups' offsets, [groups, actions]. What they have in common is left to the levels."""
@@ -102,11 +107,12 @@ class ItemEvidence:
         self.first_seen = self.first_seen[kept]
 
 
-def item_columns(tokens: Ints, frequency: Floats) -> Floats:
+def item_columns(tokens: Ints, frequency: Floats, first_shown: Floats) -> Floats:
     """What an item's cached row holds for live learning, [items, `ITEM_COLUMNS`].
 
-    The columns are the two halves of its id's token, which one float32 could not hold, and its prior
-    precision. frequency: [items], as in `mirec.features.effects.Effects`.
+    The columns are the two halves of its id's token, which one float32 could not hold, its prior precision,
+    and `first_shown`. frequency: [items], as in `mirec.features.effects.Effects`.
     """
     precision = _NEW_ITEM_PRECISION + (_KNOWN_ITEM_PRECISION - _NEW_ITEM_PRECISION) * frequency
-    return np.stack([tokens >> 16, tokens & 0xFFFF, precision], axis=1, dtype=np.float32, casting="unsafe")
+    columns = [tokens >> 16, tokens & 0xFFFF, precision, first_shown]
+    return np.stack(columns, axis=1, dtype=np.float32, casting="unsafe")

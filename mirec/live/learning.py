@@ -10,22 +10,21 @@ from mirec.arrays import Floats, Ints
 from mirec.features.tokens import NO_TOKEN
 from mirec.kernels.fallback import AFFINITY_PRECISION, PRECISION, USER_PRECISION, WEIGHTED_SUM
 from mirec.live.evidence import limited, offsets_of
-from mirec.live.items import AGE_TOKENS, ItemEvidence
+from mirec.live.items import AGE_TOKENS, FIRST_LEVEL_TOKEN, ItemEvidence
 from mirec.live.users import UserEvidence
 
 # In place of an action's index: the item was seen.
 VIEW = -1
-# The bits of a slot's `progress`: its view has been counted; its item learns from it; the item's age group at
-# that view, which a late action goes to as well; and from `_FIRST_ACTION` up, each action has been counted.
+# The bits of a slot's `progress`: its view has been counted; its item learns from it; the item's age group;
+# and from `_FIRST_ACTION` up, each action has been counted. The group starts as the one that the bundle knows
+# of, and is settled at the view, so that a late action goes to the same one.
 _VIEWED = 1
 _ADMITTED = 2
 _AGE_SHIFT = 2
 _FIRST_ACTION = len(AGE_TOKENS) << _AGE_SHIFT
 # A channel's level takes up what all of its items have in common, such as a model that predicts too many
 # clicks, or clicks that stop being reported. It is learned but never served: otherwise the items that have
-# been seen would rise or sink together against those that have not. It is a row of the items' table, whose
-# token is this one + the channel's row.
-_FIRST_LEVEL_TOKEN = AGE_TOKENS[-1] + 1
+# been seen would rise or sink together against those that have not.
 _LEVEL_PRECISION = 25
 
 
@@ -68,7 +67,7 @@ def learn(items: ItemEvidence, outcomes: Iterable[Outcome], now: float, half_lif
     values = np.array([each.page.values[each.slot] for each in new], float)
     actions = np.array([each.action for each in new])
     item = offsets_of(items.at(tokens, now, half_life), values[:, :1])
-    level_tokens = _FIRST_LEVEL_TOKEN + channel_rows
+    level_tokens = FIRST_LEVEL_TOKEN + channel_rows
     level = offsets_of(items.at(level_tokens, now, half_life), _LEVEL_PRECISION)
     age_groups = _age_groups_at_view(new, items.age_groups(tokens, now))
     age = items.age_offsets(now, half_life)[age_groups]
@@ -93,6 +92,11 @@ def learn(items: ItemEvidence, outcomes: Iterable[Outcome], now: float, half_lif
     )
 
 
+def first_progress(age_groups: Iterable[int]) -> list[int]:
+    """The `progress` of a page that has had no event, given its items' age groups by the bundle."""
+    return [group << _AGE_SHIFT for group in age_groups]
+
+
 def counted_events(progress: Iterable[int]) -> int:
     """How many events a page with this `progress` has counted."""
     return sum((flags & _VIEWED) + (flags // _FIRST_ACTION).bit_count() for flags in progress)
@@ -108,7 +112,7 @@ def _new_outcomes(outcomes: Iterable[Outcome], now: float, half_life: float) -> 
             user.advance(now, half_life)
         progress = page.progress[slot]
         if not progress & _VIEWED:
-            progress = _VIEWED
+            progress |= _VIEWED
             if user is None or user.admit_view(page.items[slot]):
                 progress |= _ADMITTED
                 admitted.append(len(new))
@@ -126,11 +130,15 @@ def _new_outcomes(outcomes: Iterable[Outcome], now: float, half_life: float) -> 
 
 
 def _age_groups_at_view(outcomes: list[Outcome], present: Ints) -> list[int]:
-    """Note each view's `present` age group in its page, and return the noted one of every outcome."""
+    """Raise each view's age group in its page to the `present` one, and return that of every outcome."""
     for (page, _, slot, action), group in zip(outcomes, present.tolist(), strict=True):
         if action == VIEW:
-            page.progress[slot] |= group << _AGE_SHIFT
-    return [page.progress[slot] % _FIRST_ACTION >> _AGE_SHIFT for page, _, slot, _ in outcomes]
+            page.progress[slot] += max(group - _age_group(page.progress[slot]), 0) << _AGE_SHIFT
+    return [_age_group(page.progress[slot]) for page, _, slot, _ in outcomes]
+
+
+def _age_group(progress: int) -> int:
+    return progress % _FIRST_ACTION >> _AGE_SHIFT
 
 
 class _UserBatch:

@@ -16,6 +16,8 @@ from typing import NamedTuple
 from mirec.errors import InvalidInputError
 from mirec.features.effects import AllEffects
 from mirec.features.encoder import Encoder
+from mirec.features.first_shown import FirstShown
+from mirec.features.tokens import token
 from mirec.logs.records import LoggedItems, LoggedPage
 from models.dataset.actions import ActionChoice
 from models.dataset.effects import EffectEstimator
@@ -29,6 +31,8 @@ _VALIDATION_SHARE = 0.12
 _MAX_VALIDATION_PAGES = 50_000
 # Where blocks end, as shares of the training slice. Early blocks are short, as effects change fastest then.
 _BLOCK_ENDS = (0.03, 0.08, 0.16, 0.26, 0.38, 0.5, 0.62, 0.75, 0.88, 1)
+# The first showing of this many items is kept. Later ones are the newest, and count as new.
+_MAX_FIRST_SHOWN = 500_000
 _MAX_SHARD_PAGES = 8192
 _MAX_SHARD_ITEMS = 150_000
 # Serving often lacks some inputs, so these shares of training pages have the user's id hidden, the history
@@ -69,6 +73,7 @@ class Dataset:
     validation_slice: ValidationSlice
     # Why the logs look broken, if they do.
     fault: str | None
+    first_shown: FirstShown
 
 
 def prepare(
@@ -93,11 +98,14 @@ def prepare(
     whole = OutcomeCounts()
     latest = OutcomeCounts()
     validation_keys: list[tuple[str, int]] = []
+    first_shown: dict[int, float] = {}
 
     def counted_pages() -> Iterator[LoggedPage]:
         for index, page in enumerate(islice(read(), count)):
             if page.shown:
                 whole.add(page)
+                for item_id in page.shown_ids() if len(first_shown) < _MAX_FIRST_SHOWN else ():
+                    first_shown.setdefault(token(item_id), page.timestamp_ms / 1000)
                 if index >= training_pages:
                     latest.add(page)
                     validation_keys.append((page.request_id, page.timestamp_ms))
@@ -127,7 +135,15 @@ def prepare(
     }
     times = [timestamp for _, timestamp in validation_keys]
     validation_slice = ValidationSlice(validation_keys[0][0], times, latest, before_validation, earlier_rates)
-    return Dataset(profile, training, validation, estimator.effects(), validation_slice, fault)
+    return Dataset(
+        profile,
+        training,
+        validation,
+        estimator.effects(),
+        validation_slice,
+        fault,
+        FirstShown.from_times(first_shown),
+    )
 
 
 def with_shorter_validation(dataset: Dataset, pages: Iterable[LoggedPage], folder: Path) -> Dataset:

@@ -16,6 +16,7 @@ from mirec.bundle.light import LIGHT_WEIGHTS
 from mirec.errors import InvalidInputError, require_version
 from mirec.features.effects import AllEffects
 from mirec.features.encoder import Encoder
+from mirec.features.first_shown import FirstShown
 from mirec.logs.reading import ALL_TIME, TimeRange
 from models.dataset.actions import ActionChoice
 from models.dataset.fields import Override
@@ -59,6 +60,7 @@ class Checkpoint:
     progress: TrainingProgress
     calibration: Calibration
     trainer_state: dict[str, Any]
+    first_shown: FirstShown
     # The light scorer's weights. None until training has finished, and in checkpoints that predate it.
     light: Floats | None = None
 
@@ -71,6 +73,7 @@ class Checkpoint:
 
 def save_checkpoint(checkpoint: Checkpoint, path: Path) -> None:
     arrays = feature_arrays(checkpoint.encoder, checkpoint.effects) | checkpoint.calibration._asdict()
+    arrays |= checkpoint.first_shown.arrays()
     if checkpoint.light is not None:
         arrays[LIGHT_WEIGHTS] = checkpoint.light
     metadata = _CheckpointMetadata(checkpoint.description, checkpoint.source, checkpoint.examples)
@@ -105,6 +108,7 @@ def load_checkpoint(path: Path) -> Checkpoint:
             TrainingProgress(content["losses"], content["best"]),
             Calibration(arrays["slopes"], arrays["offsets"]),
             content["trainer"],
+            FirstShown.from_arrays(arrays),
             arrays.get(LIGHT_WEIGHTS),
         )
     except (pickle.UnpicklingError, EOFError, RuntimeError, LookupError, TypeError, ValueError):

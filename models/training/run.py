@@ -120,6 +120,7 @@ def make_checkpoint(
         progress,
         calibration or Calibration.identity(schema),
         trainer.state(),
+        dataset.first_shown,
     )
 
 

@@ -2,7 +2,6 @@
 
 import logging
 
-from mirec.live.items import AGE_TOKENS
 from mirec.redis.connection import READ_ERRORS, pause
 from mirec.store.live.items import ItemTable
 from mirec.structured_log import FailureLog
@@ -44,7 +43,4 @@ class LiveSync:
             return
         self._failures.succeeded()
         feed.live_items = {bundle.id: table.items}
-        # The first rows are not items: one of zeros, the age groups, and the channels' levels.
-        tokens = table.items.tokens
-        first_item = int(tokens.searchsorted(AGE_TOKENS[-1] + bundle.channel_rows, "right"))
-        feed.metrics.record_live(LiveLearning(table.events, len(tokens) - first_item))
+        feed.metrics.record_live(LiveLearning(table.events, table.items.count_items(bundle.channel_rows)))

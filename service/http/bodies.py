@@ -5,6 +5,7 @@ A body is treated as JSON whatever its content type, because `curl -d` sends the
 
 import msgspec
 from fastapi import Request, Response
+from starlette.background import BackgroundTask
 from starlette.requests import ClientDisconnect
 
 from mirec.wire.decoding import as_utf8
@@ -53,7 +54,7 @@ def raw_headers(request: Request) -> dict[bytes, bytes]:
 class JsonReply(Response):
     """A reply with a wire type as its body. It skips the work of Starlette's constructor."""
 
-    background = None
+    background: BackgroundTask | None = None
 
     def __init__(self, reply: object, status: int = 200) -> None:
         self.status_code = status

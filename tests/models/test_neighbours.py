@@ -107,3 +107,13 @@ def test_an_explanation_says_when_the_next_slot_decided(bundle):
             reasons.add(slot.runner_up.reason)
             assert (slot.runner_up.reason == "next_slot") == (slot.runner_up.slot_score > slot.slot_score)
     assert reasons == {"score", "next_slot"}
+
+
+def test_a_bundle_knows_when_its_logs_first_showed_each_item(bundle):
+    first_shown = {}
+    for page in news_pages(1500):
+        for item in page.shown_ids():
+            first_shown.setdefault(item, page.timestamp_ms / 1000)
+    first_shown["never shown"] = np.inf
+    rows = bundle.item_rows(list(first_shown), [{}] * len(first_shown))
+    np.testing.assert_allclose(rows[:, bundle.embed.live_start + 3], list(first_shown.values()), atol=64)

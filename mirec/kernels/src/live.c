@@ -10,8 +10,16 @@ enum { WEIGHTED_SUM, PRECISION };
 #define MAX_OFFSET 3
 #define USER_PRECISION 4
 #define AFFINITY_PRECISION 12
-#define ITEM_COLUMNS 3
+#define ITEM_COLUMNS 4
+/* `AGE_GROUP_ENDS` starts at this, and doubles. */
 #define FIRST_AGE (3 * 3600)
+#define AGE_GROUPS 8
+
+INLINE Py_ssize_t age_group(double age) {
+    Py_ssize_t group = 0;
+    for (double end = FIRST_AGE; age >= end && group + 1 < AGE_GROUPS; end *= 2) group++;
+    return group;
+}
 
 /* One action's offset, from the part `left` of a row's evidence, [2, actions]. */
 INLINE float offset_of(const float *evidence, Py_ssize_t actions, Py_ssize_t action, float left,
@@ -55,7 +63,7 @@ KERNEL(live_offsets) {
     const bool has_user = length(&call, 'r') > 0;
     require(&call,
             length(&call, 't') > 0 && length(&call, 'e') == 2 && length(&call, 'p') == 4 &&
-                length(&call, 'g') > 0 && length(&call, 'o') > actions,
+                length(&call, 'g') == AGE_GROUPS && length(&call, 'o') > actions,
             "the arrays do not fit together");
     require_index(&call, first_column, 0, length(&call, 'w') - ITEM_COLUMNS + 1);
     if (has_user) require_indices(&call, channel_rows, total, 0, length(&call, 'r') - 1);
@@ -93,9 +101,7 @@ KERNEL(live_offsets) {
         const Py_ssize_t row = found[candidate];
         const float left = row ? fading(now - times[row], half_life) : 0;
         const float *sums = evidence + 2 * row * actions;
-        const double age = row ? now - first_seen[row] : 0;
-        Py_ssize_t group = 0;
-        for (double end = FIRST_AGE; age >= end && group + 1 < length(&call, 'g'); end *= 2) group++;
+        const Py_ssize_t group = age_group(now - fmin(row ? first_seen[row] : INFINITY, columns[3]));
         float best_known = 0;
         for (Py_ssize_t action = 0; explore && action < actions; action++)
             best_known = fmaxf(best_known, sums[PRECISION * actions + action]);
@@ -122,14 +128,15 @@ KERNEL(page_predictions) {
     const int64_t *channel_rows = read_input(&call, "channel_rows", INT64, "a");
     const float *rows = read_input(&call, "rows", FLOAT32, "aw");
     const int64_t first_column = read_integer(&call);
+    const double now = read_integer(&call);
     const bool times_seen = read_integer(&call);
     const int64_t *page = read_input(&call, "page", INT64, "ep");
     float *values = read_output(&call, "values", FLOAT32, "pv");
-    int64_t *items = read_output(&call, "items", INT64, "ep");
+    int64_t *items = read_output(&call, "items", INT64, "tp");
     const Py_ssize_t slots = length(&call, 'p');
     const Py_ssize_t heads = length(&call, 'o');
     const Py_ssize_t total = length(&call, 'n');
-    require(&call, length(&call, 'e') == 2, "page must be [2, slots]");
+    require(&call, length(&call, 'e') == 2 && length(&call, 't') == 3, "the arrays do not fit together");
     require_index(&call, length(&call, 'v'), 1, heads + 1);
     require_index(&call, first_column, 0, length(&call, 'w') - ITEM_COLUMNS + 1);
     require_indices(&call, page, slots, 0, length(&call, 'a'));
@@ -154,6 +161,7 @@ KERNEL(page_predictions) {
         values[0] = columns[2];
         items[slot] = (int64_t)columns[0] << 16 | (int64_t)columns[1];
         items[slots + slot] = channel_rows[candidate];
+        items[2 * slots + slot] = age_group(now - columns[3]);
     }
     return end_call(&call, 0);
 }

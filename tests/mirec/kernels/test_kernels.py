@@ -106,6 +106,10 @@ def look_ahead(rng):
     return *formula, *neighbours, offsets[0], floats(rng, 6, 8), targets, channel_rows, rng.random(20), scores
 
 
+def first_shown(rng, count):
+    return np.where(rng.random(count) < 0.3, np.inf, 9e5 - 10 ** rng.uniform(4, 6, count))
+
+
 def live_offsets(rng):
     tokens = np.uint32([0, 5, 70_000, 2**32 - 1])
     evidence = np.abs(floats(rng, 4, 2, 2)) * np.float32([[rng.choice([-90, 9])], [30]])
@@ -113,13 +117,16 @@ def live_offsets(rng):
     table = tokens, evidence, rng.uniform(0, 1e6, 4), rng.uniform(7e5, 9e5, 4)
     parameters = np.array([8.5e5, 3e5, rng.choice([0, 0.5]), rng.uniform(0, 1e6)])
     tables = (
-        floats(rng, 4, 2),
+        floats(rng, 8, 2),
         evidence[::-1][: rng.choice([0, 4])].copy(),
         np.float32([1, -1]),
         1 + floats(rng, 4) / 3,
     )
     rows = np.hstack(
-        [floats(rng, 7, 2), item_columns(rng.choice(np.uint32([*tokens[1:], 6]), 7), rng.random(7))]
+        [
+            floats(rng, 7, 2),
+            item_columns(rng.choice(np.uint32([*tokens[1:], 6]), 7), rng.random(7), first_shown(rng, 7)),
+        ]
     )
     return *table, parameters, *tables, rows, 2, rng.integers(3, size=7), floats(rng, 4, 7)
 
@@ -127,10 +134,12 @@ def live_offsets(rng):
 def page_predictions(rng):
     targets = np.sort(rng.permutation(20)[:8])
     model = 1 + floats(rng, 6), floats(rng, 3, 4, 6), floats(rng, 5, 6, 8), floats(rng, rng.choice([0, 6]), 8)
-    rows = np.hstack([floats(rng, 20, 2), item_columns(rng.integers(2**32, size=20), rng.random(20))])
-    request = targets, rng.integers(4, size=20), rows, 2, bool(rng.integers(2))
+    rows = np.hstack(
+        [floats(rng, 20, 2), item_columns(rng.integers(2**32, size=20), rng.random(20), first_shown(rng, 20))]
+    )
+    request = targets, rng.integers(4, size=20), rows, 2, 850_000, bool(rng.integers(2))
     page = np.array([rng.permutation(targets)[:5], rng.integers(3, size=5)])
-    return *model, *request, page, floats(rng, 5, 3), np.zeros((2, 5), int)
+    return *model, *request, page, floats(rng, 5, 3), np.zeros((3, 5), int)
 
 
 def slot_scores(rng):
@@ -234,7 +243,7 @@ def test_an_index_out_of_range_is_refused(call, bad):
         taste_features: [0, 1, 3],
         look_ahead: [5, 10, 11],
         live_offsets: [10],
-        page_predictions: [4, 5, 7, 9],
+        page_predictions: [4, 5, 7, 10],
     }
     for index in indices.get(call, [1]):
         arguments = list(call(np.random.default_rng(3)))

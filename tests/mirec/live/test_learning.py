@@ -8,8 +8,8 @@ from scipy.special import expit
 
 from mirec.live import VIEW, ItemEvidence, LiveInputs, MemoryLearner, Outcome, PredictedPage, learn
 from mirec.live import items as item_table
-from mirec.live.items import item_columns
-from mirec.live.learning import counted_events
+from mirec.live.items import AGE_TOKENS, item_columns
+from mirec.live.learning import counted_events, first_progress
 from mirec.live.offsets import candidate_offsets
 
 HOUR = 3600
@@ -24,8 +24,8 @@ def page_of(items, channel_row=1):
     return PredictedPage(list(items), [channel_row] * len(items), np.tile([5.0, LOGIT], (len(items), 1)))
 
 
-def offsets(live, items, *, channel_row=1, sign=1):
-    rows = item_columns(np.array(items, np.uint32), np.zeros(len(items)))
+def offsets(live, items, *, channel_row=1, sign=1, first_shown=np.inf):
+    rows = item_columns(np.array(items, np.uint32), np.zeros(len(items)), np.full(len(items), first_shown))
     channel_rows = np.full(len(items), channel_row)
     return candidate_offsets(live, rows, 0, channel_rows, np.float32([sign]), np.ones(2, np.float32))[1]
 
@@ -172,3 +172,23 @@ def test_a_full_table_drops_the_items_that_it_knows_least(monkeypatch):
     live = feed.learner.inputs(None, feed.now)
     assert len(live.items.tokens) <= 50
     assert np.diff(offsets(LiveInputs(live.items, None, feed.now, HALF_LIFE), [100, 101])) < -1.5
+
+
+@pytest.mark.parametrize(("by_bundle", "by_table"), [(5, 0), (0, 5), (5, 3), (3, 5)])
+def test_an_item_is_as_old_as_the_bundle_or_the_table_knows_it_to_be(by_bundle, by_table):
+    now = 50 * HOUR
+    first_seen = {0: now, 3: now - 20 * HOUR, 5: 0}
+    items = ItemEvidence.empty(1)
+    items.add(
+        learn(items, [Outcome(page_of([100]), None, 0, VIEW)], first_seen[by_table], HALF_LIFE), HALF_LIFE
+    )
+    page = page_of([100])
+    page.progress = first_progress([by_bundle])
+    increments = learn(items, [Outcome(page, None, 0, CLICK)], now, HALF_LIFE)
+    assert np.intersect1d(increments.tokens, AGE_TOKENS).tolist() == [AGE_TOKENS[5]]
+    assert counted_events(page.progress) == 2
+
+    items.add(increments, HALF_LIFE)
+    live = LiveInputs(items, None, now, HALF_LIFE)
+    unseen = offsets(live, [101], first_shown=first_seen[by_bundle])
+    assert unseen == pytest.approx(items.age_offsets(now, HALF_LIFE)[by_bundle])
