@@ -9,6 +9,7 @@ from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
 from mirec.settings import ChannelSettings, FeedSettings, Limits, Settings
+from mirec.settings.experiments import ArmSettings, ExperimentSettings
 from mirec.settings.root import ArchiveSettings, ServingSettings
 from mirec.settings.values import UNIT_SECONDS, parse_duration
 from mirec_cli.app import app
@@ -17,6 +18,8 @@ SECTIONS: dict[str, tuple[str, type[BaseModel]]] = {
     "Top level": ("", Settings),
     "Feeds": ("feeds.NAME", FeedSettings),
     "Channels": ("feeds.NAME.channels.NAME", ChannelSettings),
+    "Experiments": ("feeds.NAME.experiments.NAME", ExperimentSettings),
+    "Arms": ("feeds.NAME.experiments.NAME.arms.NAME", ArmSettings),
     "Limits": ("limits", Limits),
     "Serving": ("serving", ServingSettings),
     "Archive": ("archive", ArchiveSettings),
@@ -101,7 +104,7 @@ def _spelling(parameter: Any) -> str:
 def _default(field: FieldInfo) -> str:
     """A setting's default as it would be written in the TOML file."""
     value = field.default
-    if value is None or value in ((), {}):
+    if field.is_required() or value is None or value in ((), {}):
         return ""
     if any(getattr(each, "func", None) is parse_duration for each in field.metadata):
         lengths = {unit: round(value / seconds, 6) for unit, seconds in reversed(UNIT_SECONDS.items())}

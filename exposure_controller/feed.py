@@ -8,6 +8,7 @@ from functools import partial
 
 from exposure_controller.context import FeedContext, best_effort_cleanup, run_forever
 from exposure_controller.counting.consumer import PartitionConsumer
+from exposure_controller.experiments.reporter import Reporter
 from exposure_controller.learning.learner import LiveLearner
 from exposure_controller.publishing.cost_queries import answer_cost_query
 from exposure_controller.publishing.leader import Leader
@@ -41,7 +42,9 @@ class FeedController:
         self._id = secrets.token_hex(8)
         self._store = context.store
         self._leader = Leader(context)
-        self._learner = LiveLearner(context) if context.feed.learn_live and context.feed.model else None
+        feed = context.feed
+        has_model = feed.model or feed.arms_with_own_model
+        self._learner = LiveLearner(context) if feed.learn_live and has_model else None
         self._loss_detector = DataLossDetector(self._store)
         self._consumers: dict[int, asyncio.Task[None]] = {}
         # True once the first heartbeat has succeeded, and has started the other tasks.
@@ -79,6 +82,14 @@ class FeedController:
             tasks.create_task(leader.run())
             if self._learner:
                 tasks.create_task(self._learner.run())
-            answer = partial(answer_cost_query, context, leader)
-            tasks.create_task(run_forever(answer, "answering questions of cost", feed=context.name))
+            if context.arm_of is None:
+                answer = partial(answer_cost_query, context, leader)
+                tasks.create_task(run_forever(answer, "answering questions of cost", feed=context.name))
+            for name in context.feed.experiments:
+                report = partial(self._report, Reporter(context, name))
+                tasks.create_task(run_forever(report, "reporting on the experiment", feed=context.name))
         return _HEARTBEAT_SECONDS
+
+    async def _report(self, reporter: Reporter) -> float:
+        leader = self._leader
+        return _HEARTBEAT_SECONDS if leader.term is None else await reporter.publish(leader.partitions)

@@ -46,10 +46,11 @@ async def _run(settings: Settings, probe_port: int | None) -> None:
     redis = connect(settings.redis_address, timeout=_REDIS_TIMEOUT_SECONDS)
     keys = Keys(settings.namespace)
     counting_lock = asyncio.Lock()
-    controllers = [
-        FeedController(FeedContext(settings, FeedStore(redis, keys, name), feed, counting_lock))
+    contexts = [
+        FeedContext(settings, FeedStore(redis, keys, name), feed, counting_lock)
         for name, feed in settings.feeds.items()
     ]
+    controllers = [FeedController(each) for context in contexts for each in (context, *context.arms())]
     async with contextlib.AsyncExitStack() as stack:
         stack.push_async_callback(redis.aclose)
         if probe_port is not None:

@@ -21,9 +21,11 @@ __all__ = [
     "DeadlineError",
     "Event",
     "EventsReply",
+    "ExperimentReport",
     "FeedBounds",
     "FeedSummary",
     "MirecError",
+    "PlacedItem",
     "RankReply",
     "RankRequest",
     "RankedItem",
@@ -43,14 +45,15 @@ if TYPE_CHECKING:
     from mirec.wire.completeness import ChannelCompleteness, Completeness
     from mirec.wire.costs import CostEstimate
     from mirec.wire.events import Event, EventsReply, Rejection
+    from mirec.wire.experiments import ExperimentReport
     from mirec.wire.features import Record, StoredRecord, StoredUser
     from mirec.wire.feeds import BoundsChange, FeedBounds, FeedSummary
-    from mirec.wire.rank import Candidate, RankedItem, RankReply, RankRequest, SkippedInput, User
+    from mirec.wire.rank import Candidate, PlacedItem, RankedItem, RankReply, RankRequest, SkippedInput, User
 else:
     # The names are imported on first use, since every mirec process imports this package and few need them.
     _EXPORTING_MODULES = (
         *("errors", "wire.rank", "wire.features", "wire.completeness", "wire.events", "wire.feeds"),
-        *("wire.costs", "client.errors", "client"),
+        *("wire.costs", "wire.experiments", "client.errors", "client"),
     )
 
     def __getattr__(name: str) -> object:

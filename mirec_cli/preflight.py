@@ -9,10 +9,11 @@ from typing import Any, Literal
 
 from msgspec import Struct
 
-from mirec.bundle.compatibility import load_for_feed
+from mirec.bundle.compatibility import check_arms, load_for_feed
 from mirec.bundle.folder import RUNS_FILE
 from mirec.daemon_thread import in_daemon_thread
 from mirec.errors import MirecError
+from mirec.experiments.caps import arms_over_caps
 from mirec.kernels import compiled
 from mirec.redis.connection import REDIS_ERRORS, Client, connect, redacted_url
 from mirec.redis.inspection import Denied, find_denied, primaries_info, require_writable
@@ -49,6 +50,7 @@ async def preflight(config: Path) -> list[Finding]:
         _check_access(settings),
         _check_kernels(),
         *(_check_model_in_time(name, feed) for name, feed in settings.feeds.items()),
+        *(_check_experiment(name, feed) for name, feed in settings.feeds.items() if feed.experiments),
         *(_check_retraining(name, settings) for name, feed in settings.feeds.items() if feed.retrain),
         *(await _check_redis(settings) if settings.redis_url else [_check_embedded_valkey(settings)]),
     ]
@@ -112,6 +114,19 @@ def _check_model(name: str, feed: FeedSettings) -> Finding:
             "warning", check, f"{bundle.id} does not predict {', '.join(unknown)}, which has a weight"
         )
     return Finding("ok", check, f"{bundle.id} loads, and predicts {', '.join(bundle.actions)}")
+
+
+def _check_experiment(name: str, feed: FeedSettings) -> Finding:
+    check = f"experiment on {name}"
+    try:
+        in_daemon_thread(partial(check_arms, name, feed)).result(_MODEL_TIMEOUT_SECONDS)
+    except TimeoutError:
+        return Finding("failed", check, f"reading its models took over {_MODEL_TIMEOUT_SECONDS} s")
+    except (MirecError, OSError) as error:
+        return Finding("failed", check, str(error))
+    if over_cap := next(arms_over_caps(feed, feed.arms), None):
+        return Finding("warning", check, over_cap.detail)
+    return Finding("ok", check, f"{feed.experiment} has the arms {', '.join(feed.arms)}")
 
 
 def _check_retraining(name: str, settings: Settings) -> Finding:

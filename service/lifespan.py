@@ -28,7 +28,12 @@ async def lifespan(worker: WorkerState) -> AsyncIterator[None]:
     """
     feeds = list(worker.feeds.values())
     price_syncs = [PriceSync(worker, feed) for feed in feeds]
-    live_syncs = [LiveSync(feed) for feed in feeds if feed.settings.learn_live and feed.settings.model]
+    model_owners = [owner for feed in feeds for owner in feed.model_owners]
+    live_syncs = [
+        LiveSync(owner, is_in_metrics=owner in feeds)
+        for owner in model_owners
+        if owner.settings.learn_live and owner.settings.model
+    ]
     jobs: list[BackgroundJob] = [
         partial(worker.item_loader.follow_item_changes, worker.redis),
         partial(worker.item_loader.prefetch_when_idle, worker.redis, lambda: worker.admission.in_flight == 0),
@@ -37,7 +42,7 @@ async def lifespan(worker: WorkerState) -> AsyncIterator[None]:
         jobs += [sync.run_read_loop, sync.run_report_loop, sync.run_heartbeat_loop]
         jobs += [feed.page_outbox.run, feed.receipt_outbox.run]
         jobs += [partial(watch_for_data_loss, feed.store, feed.settings)]
-    for reload_jobs in await asyncio.gather(*(_load_model(worker, feed) for feed in feeds)):
+    for reload_jobs in await asyncio.gather(*(_load_model(worker, owner) for owner in model_owners)):
         jobs += reload_jobs
     jobs += [sync.run for sync in live_syncs]
     await asyncio.gather(*(sync.read() for sync in price_syncs), *(sync.read() for sync in live_syncs))
@@ -66,7 +71,7 @@ async def _load_model(worker: WorkerState, feed: FeedState) -> list[BackgroundJo
         return []
     reloader = ModelReloader(worker, feed, feed.settings.model)
     await reloader.load_first()
-    if feed.model_id is None and feed.model_error is None:
+    if feed.model.id is None and feed.model.error is None:
         extra = {"feed": feed.name, "path": feed.settings.model}
         logger.warning("no bundle yet: blending by the callers' scores until one appears", extra=extra)
     return [reloader.run, partial(report_drift_forever, feed)]

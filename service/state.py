@@ -1,5 +1,6 @@
 """The in-memory state of one ranker worker, shared by its routes and background jobs."""
 
+import copy
 import logging
 import os
 import secrets
@@ -10,12 +11,16 @@ from functools import partial
 from fastapi import Request
 
 from mirec.allocation import Allocator
+from mirec.allocation.arms import ArmAllocator
 from mirec.allocation.receipts import ServedPage
-from mirec.live import ItemEvidence
+from mirec.experiments.assignment import Assigner
 from mirec.page import PageRules
 from mirec.redis.connection import connect, multiplexed
 from mirec.redis.keys import Keys
 from mirec.settings import FeedSettings, Settings
+from mirec.settings.experiments import Blend
+from mirec.store.experiments.keys import arm_store
+from mirec.store.experiments.pages import enrol_pages
 from mirec.store.feed import FeedStore
 from mirec.store.pages import PageEntry, append_pages
 from mirec.store.receipts import append_receipts
@@ -23,7 +28,6 @@ from mirec.store.served_slots import write_served_slots
 from mirec.structured_log import FailureLog
 from mirec.wire.decoding import clipped
 from service.background.outbox import Outbox
-from service.drift.samples import DriftSamples
 from service.http.admission import AdmissionControl
 from service.http.problems import Problem
 from service.http.rate_limit import RateLimiter
@@ -31,6 +35,7 @@ from service.items.cache import ItemCache
 from service.items.loader import ItemLoader
 from service.metrics.worker import FeedMetrics
 from service.model_history import ModelHistoryReader
+from service.model_state import ModelState
 from service.ranking.circuit_breaker import CircuitBreaker
 
 _MEGABYTE = 2**20
@@ -39,7 +44,11 @@ logger = logging.getLogger(__name__)
 
 
 class FeedState:
-    """One feed's state on one worker: its settings, allocator, item cache, metrics and outboxes."""
+    """One feed's state on one worker: its settings, allocator, model, metrics and outboxes.
+
+    Each arm of its experiment is a copy, with its own settings, rules, allocator and perhaps model. All else
+    is shared.
+    """
 
     def __init__(self, store: FeedStore, settings: Settings, worker_id: str) -> None:
         self.store = store
@@ -51,16 +60,8 @@ class FeedState:
         self.allocator = Allocator(feed, worker_id)
         # False while the latest attempt to read prices from Redis has failed.
         self.prices_readable = True
-        # The cache also holds the bundle in use, so replacing it switches the model.
-        self.item_cache = ItemCache(settings.serving.item_cache_mb * _MEGABYTE // len(settings.feeds), None)
-        # The next bundle's cache while it is being filled. Changed items must be invalidated in it too.
-        self.warming_item_cache: ItemCache | None = None
-        # Why the bundle at the feed's path was refused, if it was.
-        self.model_error: str | None = None
-        # None until the feed has a model.
-        self.drift_samples: DriftSamples | None = None
-        # What live learning knows of the items, by model. Empty while that cannot be read from Redis.
-        self.live_items: dict[str, ItemEvidence] = {}
+        models = sum(1 + len(each.arms_with_own_model) for each in settings.feeds.values())
+        self.model = ModelState(ItemCache(settings.serving.item_cache_mb * _MEGABYTE // models, None))
         self.model_history = ModelHistoryReader(feed.model)
         self.model_failures = FailureLog(logger, "scoring with the model", feed=name)
         self.metrics = FeedMetrics(name)
@@ -71,30 +72,74 @@ class FeedState:
             batch_size=16,
             dropped=self.metrics.dropped["pages"],
         )
-
-        async def send_receipts(pages: list[ServedPage]) -> None:
-            if settings.takes_client_events:
-                await write_served_slots(store, feed, pages)
-            await append_receipts(store, feed, worker_id, self.allocator.stored, pages)
-
         self.receipt_outbox: Outbox[ServedPage] = Outbox(
             f"receipts of {name}",
-            send_receipts,
+            partial(self._send_receipts, worker_id, settings.takes_client_events),
             capacity_bytes=32 * _MEGABYTE,
             batch_size=50,
             # Where served items are counted, a lost receipt is a page of lost exposures.
             dropped=self.metrics.dropped["exposures" if feed.count == "served" else "receipts"],
             count=lambda page: len(page.item_ids) if feed.count == "served" else 1,
         )
+        self.blend: Blend = "mirec"
+        # For a fixed arm, the channel of each slot.
+        self.fixed_pattern: list[int] = []
+        # Where the allocator's prices are read, and its reports and receipts are sent.
+        self.price_store = store
+        self.arms: dict[str, FeedState] = {}
+        self.assigner: Assigner | None = None
+        if (experiment := feed.experiment) is not None:
+            self.arms = {arm: self._arm(experiment, arm, worker_id) for arm in feed.arms}
+            self.assigner = Assigner(name, experiment, feed.experiments[experiment])
 
     @property
-    def model_id(self) -> str | None:
-        return self.item_cache.bundle.id if self.item_cache.bundle else None
+    def priced_arms(self) -> "dict[str, FeedState]":
+        """The arms that have their own allocator."""
+        return {name: arm for name, arm in self.arms.items() if arm.blend == "mirec"}
+
+    @property
+    def model_owners(self) -> "list[FeedState]":
+        """The feed, and then the arms that have a model of their own."""
+        return [self, *(arm for arm in self.arms.values() if arm.model is not self.model)]
+
+    @property
+    def model_error(self) -> str | None:
+        """Why the feed's bundle or an arm's was refused, if one was."""
+        return next((each.model.error for each in self.model_owners if each.model.error), None)
 
     def apply_bounds(self, feed: FeedSettings) -> None:
         """Switch to settings that differ from the current ones only in their floors and caps."""
         self.settings = feed
         self.allocator.set_feed(feed, time.time())
+        for name, arm in self.priced_arms.items():
+            arm.apply_bounds(feed.for_arm(name))
+
+    def _arm(self, experiment: str, name: str, worker_id: str) -> "FeedState":
+        arm = copy.copy(self)
+        arm.settings = self.settings.for_arm(name)
+        arm.blend = self.settings.arms[name].blend
+        arm.fixed_pattern = [self.channel_indices[channel] for channel in self.settings.arms[name].slots]
+        if arm.blend == "mirec":
+            arm.rules = PageRules.from_settings(arm.settings)
+            arm.allocator = ArmAllocator(arm.settings, worker_id, self.allocator)
+            arm.price_store = arm_store(self.store, experiment, name)
+        if name in self.settings.arms_with_own_model:
+            arm.model = ModelState(ItemCache(self.model.item_cache.budget_bytes, None))
+            arm.model_failures = FailureLog(logger, "scoring with the model", feed=self.name, arm=name)
+        return arm
+
+    async def _send_receipts(
+        self, worker_id: str, takes_client_events: bool, pages: list[ServedPage]
+    ) -> None:
+        if takes_client_events:
+            await write_served_slots(self.store, self.settings, pages)
+        if self.assigner:
+            enrolled = [(page, page.assignment) for page in pages if page.assignment]
+            await enrol_pages(self.store, self.settings, self.assigner.name, enrolled)
+            for name, arm in self.priced_arms.items():
+                own = [page.in_arm for page, assignment in enrolled if page.in_arm and assignment.arm == name]
+                await append_receipts(arm.price_store, arm.settings, worker_id, arm.allocator.stored, own)
+        await append_receipts(self.store, self.settings, worker_id, self.allocator.stored, pages)
 
 
 class WorkerState:
@@ -133,7 +178,8 @@ class WorkerState:
         return [
             cache
             for feed in self.feeds.values()
-            for cache in (feed.item_cache, feed.warming_item_cache)
+            for owner in feed.model_owners
+            for cache in (owner.model.item_cache, owner.model.warming_item_cache)
             if cache
         ]
 

@@ -81,6 +81,12 @@ class ScoredRequests:
         return self._scorers(self._drawn[page]).full(np.arange(len(self.channel)))
 
 
+def paper_feed(world: World, setting: str, pages: int) -> FeedSettings:
+    """The world's feed under one of the paper's settings, for so many pages a day."""
+    bounds = dict(zip(world.channels, SETTINGS[setting].bounds, strict=True))
+    return feed_of(bounds, updates=24 * max(1, round(pages / _PAGES_PER_UPDATE / 24)))
+
+
 def compare_with_model(bundle: Path, setting: str, pages: int, seed: int) -> list[ModelRow]:
     """Run mirec and three baselines on the same model-scored requests, and return a row for each.
 
@@ -88,9 +94,7 @@ def compare_with_model(bundle: Path, setting: str, pages: int, seed: int) -> lis
     is the ceiling: mirec's prices with the true probabilities.
     """
     scored = ScoredRequests(bundle, pages, seed)
-    bounds = dict(zip(scored.world.channels, SETTINGS[setting].bounds, strict=True))
-    feed = feed_of(bounds, updates=24 * max(1, round(pages / _PAGES_PER_UPDATE / 24)))
-    workload = scored.workload(feed)
+    workload = scored.workload(paper_feed(scored.world, setting, pages))
     evaluator = Evaluator(workload, scored.pointwise)
     last_day = workload.between(*evaluator.windows[-1])
     rows = []

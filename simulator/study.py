@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from msgspec import Struct
 
+from simulator.experiment_study import LiftRow, compare_in_experiment
 from simulator.methods import DEFAULT, GRIDS, Parameters, make_method, tune
 from simulator.metrics import AllocationMetrics, Evaluator
 from simulator.model_study import ModelRow, compare_with_model
@@ -16,7 +17,7 @@ from simulator.ranking_study import WORLDS, RankingRow, compare_rankers
 from simulator.run import run
 from simulator.scenarios import PAGES, SCENARIOS, SETTINGS, Scenario, build_workload
 
-PARTS = ("targets", "methods", "model", "ranking", "regret")
+PARTS = ("targets", "methods", "model", "ranking", "experiment", "regret")
 # The target for `AllocationMetrics.stray`. It applies only to the steady scenario.
 _MAX_TENTH_DEVIATION = 0.1
 # Added to the first seed, so that the baselines are tuned on a seed that is not reported.
@@ -34,7 +35,7 @@ class Study:
     scenarios: Sequence[str]
     settings: Sequence[str]
     seeds: Sequence[int]
-    # Pages in each window, for the scenarios and for the two parts that use a trained model.
+    # Pages in each window, for the scenarios and for the parts that use a trained model.
     pages: int
     model_pages: int
     bundle: Path
@@ -82,6 +83,7 @@ class Results(Struct):
     model: list[ModelRow] = []
     regret: list[RegretRow] = []
     ranking: list[RankingRow] = []
+    experiment: list[LiftRow] = []
 
 
 def run_study(study: Study, runner: Runner) -> Results:
@@ -96,6 +98,9 @@ def run_study(study: Study, runner: Runner) -> Results:
     if "ranking" in study.parts:
         cases = [(world, study.model_pages, seed) for world in WORLDS for seed in study.seeds]
         results.ranking = runner("Ranking", [partial(compare_rankers, study.bundle, *case) for case in cases])
+    if "experiment" in study.parts:
+        job = partial(compare_in_experiment, study.bundle, study.model_pages, study.seeds[0])
+        (results.experiment,) = runner("An A/B test", [job])
     if "methods" in study.parts:
         steady = _scenario("steady", study), study.settings[0], study.seeds[0] + _TUNING_SEED_OFFSET
         best = runner("Tuning the rivals", [partial(_tune, name, *steady) for name in GRIDS])

@@ -190,6 +190,18 @@ class World:
         p_click = sigmoid(log_odds[len(earlier) :] - _POSITION_BIAS * slots)
         return self.population.p_scroll[user] ** slots, p_click
 
+    def expected_outcomes(self, request: RankRequest, page: Sequence[str]) -> dict[str, float]:
+        """Return the means of what `react` draws for a page, under the names of an experiment's metrics."""
+        p_seen, p_click = self.true_probabilities(request, page)
+        clicks = p_seen * p_click
+        items = [self.item_index[item_id] for item_id in page]
+        return {
+            "exposure_count": float(p_seen.sum()),
+            "click_count": float(clicks.sum()),
+            "purchase_value": float(clicks @ (self._p_purchase[items] * self.catalogue.price[items])),
+            "stay_value": float(clicks @ self._median_stay[items] * np.exp(_LOG_STAY_SD**2 / 2)),
+        }
+
     def in_slot(self, user: int, items: Ints, log_odds: Floats, above: Sequence[int]) -> tuple[float, Floats]:
         """Like `true_probabilities`, for each of these items in the slot below the items `above`.
 
@@ -285,24 +297,27 @@ class World:
         return [self.catalogue.ids[item] for item in rng.permutation(shown[np.argsort(-preference)[:count]])]
 
     def _click_actions(self, rng: np.random.Generator, item: int) -> dict[str, float | None]:
-        catalogue = self.catalogue
-        median_stay = (
-            _GOODS_STAY_SECONDS
-            if catalogue.is_goods[item]
-            else _MEDIA_STAY_FRACTION * catalogue.seconds[item]
-        )
-        stay = median_stay * rng.lognormal(_LOG_STAY_QUALITY_WEIGHT * catalogue.quality[item], _LOG_STAY_SD)
+        stay = self._median_stay[item] * rng.lognormal(sigma=_LOG_STAY_SD)
         actions: dict[str, float | None] = {"click": None, "stay": round(float(stay), 1)}
-        p_purchase = sigmoid(
-            np.array(
-                _PURCHASE_BASE_LOG_ODDS
-                + catalogue.quality[item]
-                - _PURCHASE_PRICE_WEIGHT * catalogue.log_size[item]
-            )
-        )
-        if catalogue.is_goods[item] and rng.random() < p_purchase:
-            actions["purchase"] = float(catalogue.price[item])
+        if self.catalogue.is_goods[item] and rng.random() < self._p_purchase[item]:
+            actions["purchase"] = float(self.catalogue.price[item])
         return actions
+
+    @cached_property
+    def _median_stay(self) -> Floats:
+        """[items]: the median seconds of the stay after a click."""
+        catalogue = self.catalogue
+        at_zero_quality = np.where(
+            catalogue.is_goods, _GOODS_STAY_SECONDS, _MEDIA_STAY_FRACTION * catalogue.seconds
+        )
+        return np.asarray(at_zero_quality * np.exp(_LOG_STAY_QUALITY_WEIGHT * catalogue.quality))
+
+    @cached_property
+    def _p_purchase(self) -> Floats:
+        """[items]: the probability of a purchase after a click."""
+        catalogue = self.catalogue
+        log_odds = _PURCHASE_BASE_LOG_ODDS + catalogue.quality - _PURCHASE_PRICE_WEIGHT * catalogue.log_size
+        return np.asarray(catalogue.is_goods * sigmoid(log_odds))
 
 
 def sigmoid(log_odds: Floats) -> Floats:

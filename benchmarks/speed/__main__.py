@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 import msgspec
+import numpy as np
 
 from benchmarks.speed import cores, largest, servers, workload
 from benchmarks.speed.ablations import ABLATIONS, DRIFT_FILE_VARIABLE, MARK
@@ -190,6 +191,24 @@ class Benchmark:
             own, everything = totals()
         share = self.results["drift"] = (own - own_before) / (everything - all_before)
         print(f"sampling and reporting drift: {share:.2%} of the CPU time of pages without events")
+
+    def experiment(self) -> None:
+        """Compare the CPU time of a page and its events with and without an experiment.
+
+        Each has three servers, since two processes differ by as much as an experiment may cost.
+        """
+        settings = {"without": servers.reference_settings()}
+        settings["with"] = settings["without"] + servers.EXPERIMENT
+        with ExitStack() as stack:
+            cases = {
+                f"{kind} {copy}": Case(stack.enter_context(self._mirec(text)), self._reference, _RATE)
+                for copy in range(3)
+                for kind, text in settings.items()
+            }
+            cpu_ms = np.reshape([each.cpu_ms for each in self._measure(cases).values()], (-1, 2))
+        ratios = cpu_ms[:, 1] / cpu_ms[:, 0]
+        error = ratios.std(ddof=1) / np.sqrt(len(ratios))
+        print(f"with an experiment: {ratios.mean():.3f} ± {error:.3f} × the CPU time without")
 
     def largest(self) -> None:
         """Measure how long each of the largest requests holds up a worker's others, beside the release."""

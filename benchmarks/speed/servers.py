@@ -45,6 +45,12 @@ min_share = 0.08
 max_share = 0.10
 {{ad_rules}}
 """
+# An A/A test that enrols everybody, so that every page is scored in full and counted for an arm too.
+EXPERIMENT = """
+[feeds.home.experiments.launch]
+control = "a"
+arms = {a = {}, b = {}}
+"""
 _RULES = {
     "feed_rules": "max_repeats = {author = 2, shop = 2}",
     "product_rules": "max_run = 3\nreserved_slots = [0]",

@@ -11,6 +11,7 @@ from exposure_controller.context import FeedContext, best_effort_cleanup, run_fo
 from exposure_controller.counting.carryover import Carryover
 from exposure_controller.counting.click_drift import ClickDriftMonitor
 from exposure_controller.counting.counter import EventCounter, drop_oldest_windows
+from exposure_controller.experiments.attribution import Attributor
 from exposure_controller.learning.learner import REPLAY_MS, LiveLearner
 from mirec.redis.connection import REDIS_ERRORS
 from mirec.redis.keys import partition_of
@@ -64,6 +65,8 @@ class PartitionConsumer:
         self._unknown_fields = UnknownFieldLog(context.name)
         is_predicted = partition == PREDICTED_PARTITION and context.feed.model is not None
         self._click_drift = ClickDriftMonitor(context) if is_predicted else None
+        experiment = context.feed.experiment
+        self._attributor = None if experiment is None else Attributor(context, experiment, partition)
         # None while this consumer does not hold the lease.
         self._counter: EventCounter | None = None
         self._progress = PartitionProgress()
@@ -142,6 +145,7 @@ class PartitionConsumer:
         await self._add_to_histories(read.piped)
         if self._learner:
             self._learner.add(read.events)
+        attributed = await self._attributor.attribute(read) if self._attributor else []
         progress = self._progress
         async with self._context.counting_lock:
             await asyncio.sleep(0 if read.caught_up else _BACKLOG_PAUSE_SECONDS)
@@ -166,7 +170,7 @@ class PartitionConsumer:
         writes = self._store.count_writes(progress, counted.changed, drop_oldest_windows(counter.windows))
         if counted.fingerprints:
             writes.append(self._store.fingerprint_write(self._context.feed.partitions, counted.fingerprints))
-        await self._lease.commit(writes + self._carryover.writes(counter))
+        await self._lease.commit(writes + self._carryover.writes(counter) + attributed)
 
     def _estimate(self, counter: EventCounter, read: EventsRead) -> PartitionEstimate | None:
         if not counter.views.has_pages:

@@ -10,7 +10,7 @@ from exposure_controller.publishing.window_totals import WindowTotals
 from mirec.redis.codec import VersionedCodec
 from mirec.redis.connection import call
 from mirec.redis.leases import Lease, LeaseLostError, Write
-from mirec.store.bounds import Overrides, feed_in_force, read_overrides
+from mirec.store.bounds import Overrides
 from mirec.store.counts import PartitionStore, Span
 from mirec.store.prices import read_reports, snapshot_write
 from mirec.store.status import (
@@ -98,13 +98,13 @@ class LeaderTerm:
         last = await read_published(context.store)
         totals = WindowTotals(await read_window_records(context.store), last.window if last else None)
         state = await call(context.store.redis, "GET", context.store.key("pricer"))
-        feed, _ = feed_in_force(context.feed, await read_overrides(context.store))
+        feed, _ = context.in_force(await context.read_overrides())
         return cls(context, totals, Pricer(feed, _PRICER_CODEC.unpack(state) if state else None), last)
 
     async def tick(self, partitions: int, controllers: int) -> list[Write]:
         """Read new bounds and counts, update the prices if they are due, and return the writes to commit."""
         context = self._context
-        self._apply_overrides(await read_overrides(context.store))
+        self._apply_overrides(await context.read_overrides())
         lag = max(await asyncio.gather(*map(self._read_partition, range(partitions))))
         now = time.time()
         span = span_at(self._feed, now)
@@ -123,7 +123,7 @@ class LeaderTerm:
         if overrides != self._overrides:
             self._overrides = overrides
             self.price_due = 0.0
-            self._feed, conflict = feed_in_force(self._context.feed, overrides)
+            self._feed, conflict = self._context.in_force(overrides)
             if conflict:
                 extra = {"feed": self._context.name, "error": conflict}
                 logger.error("the live bounds do not fit the settings file, and are ignored", extra=extra)

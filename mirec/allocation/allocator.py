@@ -14,7 +14,7 @@ from mirec.allocation.recent_pages import RecentPages
 from mirec.allocation.sampling import Sampler
 from mirec.allocation.served_counts import ServedCounts
 from mirec.arrays import Floats
-from mirec.page import Candidates, Page, PricesAndQuotas
+from mirec.page import Candidates, Page, PricesAndQuotas, Quota
 from mirec.settings import FeedSettings
 
 # The spread assumed until scores have been reported. It is typical of click probabilities.
@@ -61,6 +61,11 @@ class Allocator:
         self._excess_over_plan = np.zeros(len(self._channels))
         self._demand = np.zeros(len(self._channels))
 
+    @property
+    def max_shares(self) -> list[float]:
+        """Each channel's cap in force."""
+        return [channel.max_share for channel in self._guard.feed.channels.values()]
+
     def set_feed(self, feed: FeedSettings, now: float) -> None:
         """Switch to the feed's settings with new live bounds."""
         self._settle()
@@ -97,17 +102,21 @@ class Allocator:
 
         u is a hash of the request id alone, so a request is repeatable.
         """
-        self._advance_window(now)
+        quotas = self.quotas(page_size, now)
         prices = self._lowest_prices
         if self._noise_step:
             draws = hashlib.shake_128(request_id.encode(errors="replace")).digest(_DRAW_BYTES * len(prices))
             prices = prices + self._noise_step * np.frombuffer(draws, "<u2")
+        return PricesAndQuotas(prices, quotas, self._degraded(now))
+
+    def quotas(self, page_size: int, now: float) -> dict[int, Quota]:
+        """Return the quotas for one page, by channel."""
+        self._advance_window(now)
         if now > self._grants_expire_at:
             self._grants_expire_at = math.inf
             self._guard.revoke_grants()
         self._recent.confirm_overdue(now)
-        quotas = self._guard.quotas(page_size, self._recent.unconfirmed_exposures)
-        return PricesAndQuotas(prices, quotas, self._degraded(now))
+        return self._guard.quotas(page_size, self._recent.unconfirmed_exposures)
 
     def record(
         self,

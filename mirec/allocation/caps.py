@@ -65,7 +65,7 @@ class CapGuard:
     """Keeps the capped channels' accounts, and turns their credit into a `Quota` for each page."""
 
     def __init__(self, feed: FeedSettings, worker_id: str, counts: ServedCounts) -> None:
-        self._feed = feed
+        self.feed = feed
         self._worker_id = worker_id
         self._counts = counts
         self.window = Window(0, 0)
@@ -81,7 +81,7 @@ class CapGuard:
 
     def set_feed(self, feed: FeedSettings, now: float) -> None:
         """Adopt the feed's caps. Call just after `settle`. Exposures from before a cap changed are exempt."""
-        self._feed = feed
+        self.feed = feed
         totals = self._counts.totals()
         kept = self._accounts
         self._accounts = {
@@ -95,14 +95,14 @@ class CapGuard:
 
     def open_window(self, now: float) -> None:
         """Start the window that contains `now`, with empty accounts. Call just after `settle`."""
-        self.window = window_at(self._feed, now)
+        self.window = window_at(self.feed, now)
         self._accounts = {}
         self._window_exposures = 0.0
-        self.set_feed(self._feed, self.window.start)
+        self.set_feed(self.feed, self.window.start)
 
     def set_views(self, views: ViewRates | None) -> None:
         """Use these view rates from the next `settle` on."""
-        if self._feed.count == "viewed":
+        if self.feed.count == "viewed":
             self._views = views
 
     def settle(self) -> None:
@@ -170,7 +170,7 @@ class CapGuard:
         unconfirmed: the expected exposures of pages that may be retries, whose earnings are held back.
         """
         quotas = {}
-        slack = min(page_size, self._feed.page_size)
+        slack = min(page_size, self.feed.page_size)
         counts = self._counts
         totals = None
         for channel, account in self._accounts.items():
@@ -232,11 +232,11 @@ class CapGuard:
         """Set each ceiling to the feed's. Where served items are counted, the cap itself is the ceiling."""
         kept = self._ceilings
         self._ceilings = {}
-        for index, channel in enumerate(self._feed.channels.values()):
+        for index, channel in enumerate(self.feed.channels.values()):
             share = served_ceiling(channel.min_share, channel.max_share)
-            if self._feed.count == "viewed" and index in self._accounts and share < 1:
+            if self.feed.count == "viewed" and index in self._accounts and share < 1:
                 self._ceilings[index] = kept.get(index) or _Ceiling(
-                    share, _CEILING_BURST_PAGES * self._feed.page_size
+                    share, _CEILING_BURST_PAGES * self.feed.page_size
                 )
                 self._ceilings[index].share = share
 

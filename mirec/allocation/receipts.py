@@ -8,6 +8,8 @@ from typing import Annotated
 
 from msgspec import Meta, Struct
 
+from mirec.experiments.assignment import Assignment
+
 # A position in a partition's event stream: an entry id's milliseconds and sequence number.
 EntryId = tuple[int, int]
 
@@ -31,6 +33,9 @@ class ServedPage:
     user_id: str | None = None
     # What live learning needs of the page, packed. Empty if it is not to be learned from.
     live_record: bytes = b""
+    # The same page as an arm of an experiment counts it, if that has its own prices.
+    in_arm: "ServedPage | None" = None
+    assignment: Assignment | None = None
 
 
 class Receipts(Struct, array_like=True):

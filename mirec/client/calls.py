@@ -12,6 +12,7 @@ from mirec.wire.completeness import ClosedWindows, Completeness
 from mirec.wire.costs import CostEstimate
 from mirec.wire.decoding import Id
 from mirec.wire.events import Event, EventsReply
+from mirec.wire.experiments import ExperimentChange, ExperimentControls, ExperimentReport
 from mirec.wire.features import Record, Stored, StoredRecord, StoredUser
 from mirec.wire.feeds import BoundsChange, BoundsUpdate, FeedBounds, FeedList, FeedSummary
 from mirec.wire.rank import RankReply, RankRequest
@@ -148,6 +149,23 @@ class Calls:
         update = BoundsUpdate(dict(channels or {}), list(revert))
         return self._send_once("POST", _feed_path(feed, "costs"), update, CostEstimate, deadline)
 
+    def experiment(self, feed: str, name: str, *, deadline: float | None = None) -> Steps[ExperimentReport]:
+        """Return an experiment's report: each arm's figures, its lift over the control, and the verdict."""
+        return self._send_once("GET", _experiment_path(feed, name), None, ExperimentReport, deadline)
+
+    def change_experiment(
+        self,
+        feed: str,
+        name: str,
+        *,
+        coverage: float | None = None,
+        stopped: bool | None = None,
+        deadline: float | None = None,
+    ) -> Steps[ExperimentControls]:
+        """Change an experiment's coverage, or stop or resume it. Returns what is then in force."""
+        change = ExperimentChange(coverage, stopped)
+        return self._send_once("PATCH", _experiment_path(feed, name), change, ExperimentControls, deadline)
+
     def _write(self, method: str, kind: str, records: Iterable[Record], deadline: float | None) -> Steps[int]:
         stored = 0
         for batch in _batches(records):
@@ -176,6 +194,10 @@ class Calls:
 
 def _feed_path(feed: str, route: str) -> str:
     return f"/v1/feeds/{_quote_segment(feed)}/{route}"
+
+
+def _experiment_path(feed: str, name: str) -> str:
+    return _feed_path(feed, f"experiments/{_quote_segment(name)}")
 
 
 def _record_path(kind: str, record_id: Id) -> str:

@@ -77,6 +77,8 @@ class Client:
     bounds = _blocking(Calls.bounds)
     change_bounds = _blocking(Calls.change_bounds)
     estimate = _blocking(Calls.estimate)
+    experiment = _blocking(Calls.experiment)
+    change_experiment = _blocking(Calls.change_experiment)
 
     def close(self) -> None:
         self._http.close()
@@ -120,6 +122,8 @@ class AsyncClient:
     bounds = _awaitable(Calls.bounds)
     change_bounds = _awaitable(Calls.change_bounds)
     estimate = _awaitable(Calls.estimate)
+    experiment = _awaitable(Calls.experiment)
+    change_experiment = _awaitable(Calls.change_experiment)
 
     async def close(self) -> None:
         await self._http.aclose()

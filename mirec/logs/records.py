@@ -67,6 +67,9 @@ class LoggedPage(Struct):
     # False if the log does not record which slot each item was shown in.
     has_positions: bool = True
     model: str | None = None
+    # Both None unless the page's user was enrolled in an experiment.
+    experiment: str | None = None
+    arm: str | None = None
 
     def shown_ids(self) -> list[str]:
         return [self.channels[slot.channel].ids[slot.rank] for slot in self.shown]

@@ -6,6 +6,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, ValidationError, field_validator, model_validator
 
 from mirec.settings.channels import BoundsOverride, ChannelSettings
+from mirec.settings.experiments import OVERRIDES, ArmSettings, ExperimentSettings
 from mirec.settings.feasibility import check_feasible
 from mirec.settings.values import FilePath, Name, Seconds, Section, Share, settings_error, time_zone
 
@@ -93,6 +94,7 @@ class FeedSettings(Section):
     session_ttl: Seconds = Field(1800, description="How long an idle session is remembered.")
     log_sample: Share = Field(1, description="Fraction of pages that are logged for training.")
     channels: dict[Name, ChannelSettings] = Field(min_length=1)
+    experiments: dict[Name, ExperimentSettings] = Field({})
 
     @field_validator("timezone")
     @classmethod
@@ -117,12 +119,58 @@ class FeedSettings(Section):
         check_feasible(self.channels, self.page_size)
         return self
 
+    @model_validator(mode="after")
+    def _experiment_fits(self) -> Self:
+        if len(self.experiments) > 1:
+            raise ValueError(
+                f"experiments has {' and '.join(self.experiments)}, but a feed runs one at a time"
+            )
+        for name, experiment in self.experiments.items():
+            if "/" in name:
+                raise ValueError(f"experiments.{name}: the name is part of a URL, so it cannot hold a slash")
+            for arm_name, arm in experiment.arms.items():
+                key = f"experiments.{name}.arms.{arm_name}"
+                for setting, channels in (("slots", arm.slots), ("channels", arm.channels or ())):
+                    if unknown := [channel for channel in channels if channel not in self.channels]:
+                        raise ValueError(
+                            f"{key}.{setting} has {unknown[0]!r}, which is not a channel of the feed"
+                        )
+                try:
+                    check_feasible(self.for_arm(arm_name).channels, self.page_size)
+                except ValueError as error:
+                    raise ValueError(f"{key}: {error}") from None
+        return self
+
+    @property
+    def experiment(self) -> str | None:
+        """The name of the feed's experiment, if it has one."""
+        return next(iter(self.experiments), None)
+
+    @property
+    def arms(self) -> Mapping[str, ArmSettings]:
+        """The arms of the feed's experiment, if it has one."""
+        return {} if self.experiment is None else self.experiments[self.experiment].arms
+
+    @property
+    def arms_with_own_model(self) -> list[str]:
+        return [name for name, arm in self.arms.items() if arm.model not in (None, self.model)]
+
+    def for_arm(self, name: str) -> "FeedSettings":
+        """The settings that one arm of the experiment is served with."""
+        arm = self.arms[name]
+        changes = {key: getattr(arm, key) for key in OVERRIDES if getattr(arm, key) is not None}
+        channels = dict(self.channels)
+        for channel, override in (arm.channels or {}).items():
+            channels[channel] = channels[channel].model_copy(update=override.model_dump(exclude_unset=True))
+        return self.model_copy(update=changes | {"channels": channels, "experiments": {}})
+
     def with_bounds(self, overrides: Mapping[str, BoundsOverride]) -> "FeedSettings":
         """Return a copy with live bounds applied, or raise SettingsError if they cannot all hold.
 
         Overrides of channels that the feed no longer has are ignored.
         """
-        values = self.model_dump()
+        # An arm overrides only the keys that it sets, so the others must stay unset.
+        values = self.model_dump(exclude_unset=True)
         for name, channel in values["channels"].items():
             channel.update(overrides.get(name, {}))
         try:

@@ -5,15 +5,13 @@ from collections.abc import Mapping
 
 from mirec.errors import SettingsError
 from mirec.redis.codec import VersionedCodec
-from mirec.redis.connection import Script, call
+from mirec.redis.connection import call
 from mirec.settings import BoundsOverride, FeedSettings
+from mirec.store.audit import replace_audited
 from mirec.store.feed import FeedStore
 from mirec.wire.decoding import clipped
 from mirec.wire.feeds import AuditEntry, Bounds
 from mirec.wire.times import iso
-
-# How many of the latest audit entries are kept.
-AUDIT_ENTRIES = 1000
 
 # The live bounds, by channel name.
 Overrides = dict[str, BoundsOverride]
@@ -22,23 +20,6 @@ Changes = Mapping[str, BoundsOverride | None]
 
 _OVERRIDES = VersionedCodec("the live bounds in Redis", Overrides)
 _AUDIT = VersionedCodec("the audit of live bounds", AuditEntry)
-
-# Compare-and-set: replaces the overrides and adds the audit entries, provided that the stored overrides are
-# still the ones that the caller read ('' for none). Returns 1 if so, else 0.
-_REPLACE = Script("""#!lua
-local overrides_key = KEYS[1]
-local audit_key = KEYS[2]
-local expected_overrides = ARGV[1]
-local new_overrides = ARGV[2]
-local max_audit_entries = ARGV[3]
-local first_audit_entry = 4  -- The rest of ARGV are the audit entries.
-
-if (redis.call('GET', overrides_key) or '') ~= expected_overrides then return 0 end
-redis.call('SET', overrides_key, new_overrides)
-for i = first_audit_entry, #ARGV do redis.call('LPUSH', audit_key, ARGV[i]) end
-redis.call('LTRIM', audit_key, 0, max_audit_entries - 1)
-return 1
-""")
 
 
 async def read_overrides(store: FeedStore) -> Overrides:
@@ -76,14 +57,17 @@ async def change_bounds(
     store: FeedStore, file_feed: FeedSettings, changes: Changes, *, who: str
 ) -> Overrides:
     """Validate, store and audit `changes` atomically, and return the new overrides."""
-    script_keys = [store.key("bounds"), store.key("audit")]
+    key = store.key("bounds")
     # Two changes may each be feasible alone but not together, so the loser of a race validates again.
     while True:
-        stored = await call(store.redis, "GET", script_keys[0]) or b""
+        stored = await call(store.redis, "GET", key) or b""
         before = _OVERRIDES.unpack(stored) if stored else {}
         after = changed_overrides(file_feed, before, changes)
         audit = [_AUDIT.pack(entry) for entry in _audit_entries(file_feed, before, after, who)]
-        if await _REPLACE(store.redis, script_keys, stored, _OVERRIDES.pack(after), AUDIT_ENTRIES, *audit):
+        value = _OVERRIDES.pack(after)
+        if await replace_audited(
+            store.redis, key, store.key("audit"), read=stored, value=value, entries=audit
+        ):
             return after
 
 

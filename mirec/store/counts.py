@@ -136,6 +136,11 @@ class PartitionStore:
     def key(self, name: str) -> str:
         return self.feed.partition_key(self.partition, name)
 
+    def keys(self, partitions: int) -> list[str]:
+        """The keys of the partition's events, counts and fingerprints."""
+        names = "progress", _COUNTS_KEY_NAME, "revisions", f"marks/{partitions}"
+        return [events_key(self.feed.keys, self.feed.name, self.partition), *map(self.key, names)]
+
     async def read_changes(self, known: PartitionProgress | None = None) -> PartitionDelta:
         """Atomically read what has changed since `known`, or everything if `known` is None."""
         keys = [*map(self.key, ("progress", _COUNTS_KEY_NAME, "revisions"))]

@@ -44,6 +44,9 @@ _FORWARDED = b"forwarded"
 # The second field of an entry of actions that are only for the logs. Its first is an empty list of validated
 # events, so readers of format version 1 pass over it.
 _UNCOUNTED = b"uncounted"
+# The same for an entry that has the request ids of an experiment's pages.
+_ENROLLED = b"enrolled"
+_ENROLLED_CODEC = VersionedCodec("the enrolled pages in the event stream", list[str])
 EVENTS_CODEC = VersionedCodec("an entry of the event stream", list[CheckedEvent])
 RECEIPTS_CODEC = VersionedCodec("the receipts in the event stream", Receipts)
 _NO_EVENTS = EVENTS_CODEC.pack([])
@@ -83,6 +86,8 @@ class EventsRead(StreamRead):
     # When each of `events` reached Redis, in epoch milliseconds.
     arrived_ms: list[int] = field(default_factory=list)
     receipts: list[Receipts] = field(default_factory=list)
+    # The request ids of pages that were served in an experiment.
+    enrolled: list[str] = field(default_factory=list)
     # Actions that no window counts, since they are late or name no known page. They are for the logs.
     uncounted: list[CheckedEvent] = field(default_factory=list)
     # Those of `events` and `uncounted` that a log pipeline wrote to the stream as JSON.
@@ -132,6 +137,11 @@ async def append_events(
 async def append_uncounted(store: FeedStore, feed: FeedSettings, actions: Sequence[CheckedEvent]) -> None:
     """Like `append_events`, for actions that only the archiver is to use."""
     await _append(store, feed, [_CHECKED, _NO_EVENTS, _UNCOUNTED], actions)
+
+
+def enrolled_entry(request_ids: list[str]) -> list[bytes]:
+    """The fields of an entry that announces an experiment's pages."""
+    return [_CHECKED, _NO_EVENTS, _ENROLLED, _ENROLLED_CODEC.pack(request_ids)]
 
 
 def _append(
@@ -228,6 +238,8 @@ class EventStream(Stream):
                 result.forwarded += events
             elif len(fields) == 4 and fields[2] == _UNCOUNTED:
                 result.uncounted += EVENTS_CODEC.unpack(fields[3])
+            elif len(fields) == 4 and fields[2] == _ENROLLED:
+                result.enrolled += _ENROLLED_CODEC.unpack(fields[3])
             elif fields[2:5:2] == [b"receipts", b"retries"] and fields[3]:
                 result.receipts.append(_decode_receipts(fields[3], retries=fields[5]))
         else:

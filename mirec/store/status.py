@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import Mapping, Sequence
-from typing import Literal
+from typing import Literal, get_args
 
 from msgspec import Struct, field
 from msgspec.structs import replace
@@ -187,6 +187,11 @@ def channel_snapshots(feed: FeedSettings, known: Mapping[str, ChannelSnapshot]) 
         )
         for name, channel in feed.channels.items()
     }
+
+
+def history_keys(store: FeedStore) -> list[str]:
+    """The keys of the closed windows and of the series."""
+    return [*_window_keys(store), *(store.key(f"series/{series}") for series in get_args(SeriesSpan))]
 
 
 def _window_keys(store: FeedStore) -> list[str]:

@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 from msgspec import Meta, Struct
 
 from mirec.settings import BoundsOverride
+from mirec.wire.experiments import ExperimentAuditEntry
 
 
 class FeedSummary(Struct):
@@ -13,6 +14,7 @@ class FeedSummary(Struct):
     - `horizon_seconds`: the length of the window that shares are measured over.
     - `count`: `viewed` if reported exposures are counted, `served` if every returned item is.
     - `model`: the id of the bundle that the answering worker scores with, or null if it uses callers' scores.
+    - `experiment`: the name of the feed's experiment, or null.
     """
 
     name: str
@@ -22,6 +24,7 @@ class FeedSummary(Struct):
     timezone: str
     count: str
     model: str | None
+    experiment: str | None = None
 
 
 class FeedList(Struct):
@@ -108,6 +111,7 @@ class AuditEntry(Struct):
 
 
 class Audit(Struct):
-    """The latest live changes to a feed's bounds, newest first."""
+    """The latest live changes to a feed's bounds, and to its experiments, newest first."""
 
     changes: list[AuditEntry]
+    experiments: list[ExperimentAuditEntry] = []

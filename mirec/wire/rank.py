@@ -40,6 +40,13 @@ class User(Struct, forbid_unknown_fields=True, omit_defaults=True):
     history: list[Id] | None = None
 
 
+class PlacedItem(Struct, forbid_unknown_fields=True):
+    """One item of the caller's own page, and the channel that it came from."""
+
+    id: Id
+    channel: str
+
+
 class RankRequest(Struct, forbid_unknown_fields=True, omit_defaults=True):
     """A request to fill one page from several channels' candidates.
 
@@ -51,6 +58,8 @@ class RankRequest(Struct, forbid_unknown_fields=True, omit_defaults=True):
     - `exclude`: ids of items that must not be on the page.
     - `timestamp`: ISO 8601, epoch seconds or epoch milliseconds. The default is now.
     - `explain`: if true, each item of the reply says why it got its slot.
+    - `shadow`: if true, the page leaves no trace in counts, caps, sessions, experiments or training logs.
+    - `incumbent`: the page that the caller would show by itself. An experiment's `incumbent` arm returns it.
     """
 
     channels: dict[str, list[Candidate] | None]
@@ -62,6 +71,8 @@ class RankRequest(Struct, forbid_unknown_fields=True, omit_defaults=True):
     exclude: list[Id] | None = None
     timestamp: Timestamp | None = None
     explain: bool | None = None
+    shadow: bool | None = None
+    incumbent: list[PlacedItem] | None = None
 
 
 class RunnerUp(Struct):
@@ -131,6 +142,7 @@ class RankReply(Struct, omit_defaults=True):
     - `scoring`: `light` if load made the page skip PCR and CAR. Prices, caps and rules still hold. Normally
       absent.
     - `warnings`: what `on_bad_input = "skip"` left out of the request. Normally absent.
+    - `experiment`, `arm`: the experiment that the user is enrolled in, and their arm. Otherwise absent.
     """
 
     request_id: str
@@ -139,3 +151,5 @@ class RankReply(Struct, omit_defaults=True):
     items: list[RankedItem]
     scoring: Scoring = "full"
     warnings: list[SkippedInput] = []
+    experiment: str | None = None
+    arm: str | None = None

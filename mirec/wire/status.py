@@ -7,6 +7,7 @@ from msgspec import Struct, field
 from mirec.wire.completeness import Completeness, Loss
 from mirec.wire.drift import Drift
 from mirec.wire.events import Cause
+from mirec.wire.experiments import ExperimentReport
 from mirec.wire.feeds import FeedBounds
 from mirec.wire.models import LiveLearning, ModelHistory, Retraining
 
@@ -117,7 +118,7 @@ class Rankers(Struct):
 class Overview(Struct):
     """A feed's status, bounds, rankers and models. `now` is the server's clock, in epoch seconds.
 
-    `retraining` is null unless the feed has the `retrain` setting.
+    `retraining` is null unless the feed has the `retrain` setting, and `experiment` unless it has one.
     """
 
     now: float
@@ -127,6 +128,7 @@ class Overview(Struct):
     drift: Drift = field(default_factory=Drift)
     models: ModelHistory = field(default_factory=ModelHistory)
     retraining: Retraining | None = None
+    experiment: ExperimentReport | None = None
 
 
 class SeriesPoint(Struct):

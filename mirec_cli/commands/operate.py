@@ -59,9 +59,10 @@ def status(
     """Show each channel's current share, floor, cap and price, and each feed's model."""
     from mirec import ApiError, Client
     from mirec.errors import MirecError
+    from mirec_cli.output.experiment import print_verdict
     from mirec_cli.output.models import print_models
     from mirec_cli.output.status import print_completeness
-    from mirec_cli.output.tables import print_json
+    from mirec_cli.output.tables import print_json, print_lines
 
     try:
         with Client(url, key) as client:
@@ -79,3 +80,6 @@ def status(
             print()
         print_completeness(overview.status.completeness)
         print_models(overview)
+        if overview.experiment:
+            print_lines([f"Experiment {overview.experiment.name} is {overview.experiment.state}."])
+            print_verdict(overview.experiment)

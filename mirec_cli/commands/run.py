@@ -28,11 +28,14 @@ def demo(
         Path | None, typer.Option(help="Folder for the demo's state; default: a temporary folder.")
     ] = None,
     traffic: Annotated[bool, typer.Option(help="Send traffic from simulated users.")] = True,
+    experiment: Annotated[
+        bool, typer.Option("--experiment", help="Run an A/B test of fixed slots against mirec.")
+    ] = False,
 ) -> None:
     """Run a complete demo. It has a packaged model, a catalogue and simulated users."""
     from mirec_cli.demo.run import run_demo
 
-    run_demo(port=port, data_dir=data_dir, traffic=traffic)
+    run_demo(port=port, data_dir=data_dir, traffic=traffic, experiment=experiment)
 
 
 @app.command()

@@ -30,7 +30,8 @@ def simulate(
         Names,
         typer.Option(
             metavar="PART",
-            help="Run only this part: targets, methods, model, ranking or regret. May be repeated.",
+            help="Run only this part: targets, methods, model, ranking, experiment or regret. "
+            "May be repeated.",
         ),
     ] = None,
     scenario: Annotated[

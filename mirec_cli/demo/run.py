@@ -31,9 +31,9 @@ _FIRST_MINUTE_INTERVAL_SECONDS = 5
 _LATER_INTERVAL_SECONDS = 60
 
 
-def run_demo(*, port: int | None, data_dir: Path | None, traffic: bool) -> None:
+def run_demo(*, port: int | None, data_dir: Path | None, traffic: bool, experiment: bool) -> None:
     with nullcontext(data_dir) if data_dir else tempfile.TemporaryDirectory(prefix="mirec-demo-") as folder:
-        config = _write_settings(Path(folder))
+        config = _write_settings(Path(folder), experiment=experiment)
         settings = load_settings(config, port=port, data_dir=Path(folder))
         start_logging(settings.log_level)
         world = World()
@@ -47,12 +47,15 @@ def run_demo(*, port: int | None, data_dir: Path | None, traffic: bool) -> None:
         )
 
 
-def _write_settings(folder: Path) -> Path:
+def _write_settings(folder: Path, *, experiment: bool) -> Path:
     """Copy the demo's settings into `folder`, with the absolute path of the packaged model."""
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     bundle = json.dumps(str(_PACKAGE / "bundle"), ensure_ascii=False)
     path = folder / "demo.toml"
-    path.write_text((_PACKAGE / "demo.toml").read_text("utf-8").replace('"bundle"', bundle), "utf-8")
+    text = (_PACKAGE / "demo.toml").read_text("utf-8").replace('"bundle"', bundle)
+    if experiment:
+        text += (_PACKAGE / "experiment.toml").read_text("utf-8")
+    path.write_text(text, "utf-8")
     return path
 
 

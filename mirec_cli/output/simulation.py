@@ -15,7 +15,9 @@ from rich.console import Console
 from rich.progress import track
 
 from mirec.bundle import load_bundle
+from mirec_cli.output.experiment import format_interval
 from mirec_cli.output.tables import print_json, print_lines, print_table, printable
+from simulator.experiment_study import LiftRow
 from simulator.logs import simulated_pages
 from simulator.model_study import ModelRow
 from simulator.ranking_study import RANKERS, WORLDS, RankingRow
@@ -35,7 +37,7 @@ def write_simulated_logs(folder: Path, pages: int, seed: int, *, as_json: bool) 
 
 
 def run_and_report(study: Study, plots: Path, jobs: int, *, as_json: bool) -> None:
-    if {"model", "ranking"} & set(study.parts):
+    if {"model", "ranking", "experiment"} & set(study.parts):
         load_bundle(study.bundle)
     results = _run_in_pool(study, jobs)
     if as_json:
@@ -87,6 +89,8 @@ def _print_results(results: Results) -> None:
         _print_model(results.model)
     if results.ranking:
         _print_ranking(results.ranking)
+    if results.experiment:
+        _print_experiment(results.experiment)
     if results.regret:
         _print_regret(results.regret)
 
@@ -156,6 +160,23 @@ def _print_ranking(rows: Sequence[RankingRow]) -> None:
     print_table(
         ("Ranker", *(f">The {world} world" for world in WORLDS)),
         ((ranker, *(cell(ranker, world) for world in WORLDS)) for ranker in RANKERS),
+    )
+
+
+def _print_experiment(rows: Sequence[LiftRow]) -> None:
+    print("\nAn A/B test of mirec against fixed slots, as its report gives it, and the true lift")
+    print_table(
+        ("Metric", ">Fixed", ">mirec", ">Lift", ">95% interval", ">True lift"),
+        (
+            (
+                row.title,
+                *("-" if value is None else f"{value:.4g}" for value in (row.fixed, row.mirec)),
+                "-" if row.lift is None else f"{row.lift:+.1%}",
+                format_interval(row.low, row.high),
+                f"{row.true_lift:+.1%}",
+            )
+            for row in rows
+        ),
     )
 
 

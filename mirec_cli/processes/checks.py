@@ -17,19 +17,20 @@ def require_servable(settings: Settings) -> None:
     """Raise MirecError for an unsafe address, a malformed Redis URL or an unusable bundle."""
     require_safe_address(settings)
     connect(settings.redis_address)
-    if any(feed.model for feed in settings.feeds.values()):
+    if any(feed.model or feed.arms_with_own_model for feed in settings.feeds.values()):
         _require_usable_bundles(settings)
 
 
 def _require_usable_bundles(settings: Settings) -> None:
     # Imported here because ONNX Runtime is slow to load, and is needed only if there is a model.
     from mirec.bundle import bundle_stamp
-    from mirec.bundle.compatibility import load_for_feed
+    from mirec.bundle.compatibility import check_arms, load_for_feed
 
     def check(name: str) -> None:
         feed = settings.feeds[name]
         if feed.model is not None and bundle_stamp(feed.model) is not None:
             load_for_feed(name, feed, feed.model)
+        check_arms(name, feed)
 
     checks = [in_daemon_thread(partial(check, name)) for name in settings.feeds]
     wait(checks, _BUNDLE_SECONDS)

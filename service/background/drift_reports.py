@@ -22,7 +22,7 @@ _REPORT_SECONDS = 3
 async def report_drift_forever(feed: FeedState) -> None:
     while True:
         await pause(_REPORT_SECONDS)
-        if samples := feed.drift_samples:
+        if samples := feed.model.drift_samples:
             # Samples that are lost only delay a finding, and the reading of prices logs the outage.
             with suppress(*READ_ERRORS):
                 if samples.predictions:

@@ -16,8 +16,10 @@ _POLL_SECONDS = 0.5
 class LiveSync:
     """Follows the table of the feed's current model, and offers it to requests while it can be read."""
 
-    def __init__(self, feed: FeedState) -> None:
+    def __init__(self, feed: FeedState, *, is_in_metrics: bool) -> None:
+        """is_in_metrics: False for an arm's own model, since the metrics describe the feed's."""
         self._feed = feed
+        self._record = feed.metrics.record_live if is_in_metrics else lambda _: None
         self._tables: dict[str, ItemTable] = {}
         self._failures = FailureLog(logger, "reading live learning from Redis", feed=feed.name)
 
@@ -28,7 +30,7 @@ class LiveSync:
 
     async def read(self) -> None:
         feed = self._feed
-        if (bundle := feed.item_cache.bundle) is None:
+        if (bundle := feed.model.item_cache.bundle) is None:
             return
         if bundle.id not in self._tables:
             half_life = feed.settings.live_half_life
@@ -38,9 +40,9 @@ class LiveSync:
             await table.refresh()
         except READ_ERRORS as error:
             self._failures.failed(error)
-            feed.live_items = {}
-            feed.metrics.record_live(None)
+            feed.model.live_items = {}
+            self._record(None)
             return
         self._failures.succeeded()
-        feed.live_items = {bundle.id: table.items}
-        feed.metrics.record_live(LiveLearning(table.events, table.items.count_items(bundle.channel_rows)))
+        feed.model.live_items = {bundle.id: table.items}
+        self._record(LiveLearning(table.events, table.items.count_items(bundle.channel_rows)))

@@ -41,6 +41,8 @@ class ModelReloader:
     def __init__(self, worker: WorkerState, feed: FeedState, path: Path) -> None:
         self._worker = worker
         self._feed = feed
+        # The same as `feed`, unless that is an arm of an experiment.
+        self._whole_feed = worker.feeds[feed.name]
         self._path = path
         self._stamp: str | None = None
         self._stamping: asyncio.Future[str | None] | None = None
@@ -103,7 +105,7 @@ class ModelReloader:
         self._loading = None
         try:
             bundle = finished.pop().result()
-            if bundle.id != self._feed.model_id:
+            if bundle.id != self._feed.model.id:
                 await self._switch_to(bundle)
         # Whatever is wrong with a new bundle, the old one has to keep serving.
         except Exception as error:
@@ -113,13 +115,13 @@ class ModelReloader:
         return True
 
     def _report(self, error: str | None) -> None:
-        self._feed.model_error = error
-        self._feed.metrics.model_refused.set(error is not None)
+        self._feed.model.error = error
+        self._feed.metrics.model_refused.set(self._whole_feed.model_error is not None)
 
     def _refuse(self, error: Exception) -> None:
         feed = self._feed
         if self._refusal != str(error):
-            extra = {"feed": feed.name, "error": str(error), "serving": feed.model_id}
+            extra = {"feed": feed.name, "error": str(error), "serving": feed.model.id}
             logger.error(
                 "refused the bundle", extra=extra, exc_info=None if isinstance(error, MirecError) else error
             )
@@ -128,11 +130,11 @@ class ModelReloader:
     async def _switch_to(self, bundle: Bundle) -> None:
         """Re-encode the cached items with `bundle` into a new cache, then swap the two caches."""
         feed = self._feed
-        old_cache = feed.item_cache
-        new_cache = ItemCache(feed.item_cache.budget_bytes, bundle)
+        old_cache = feed.model.item_cache
+        new_cache = ItemCache(feed.model.item_cache.budget_bytes, bundle)
         remaining_ids = old_cache.ids()
         deadline = time.monotonic() + _MAX_WARM_SECONDS
-        feed.warming_item_cache = new_cache
+        feed.model.warming_item_cache = new_cache
         try:
             while remaining_ids and time.monotonic() < deadline:
                 batch = old_cache.find_cached(remaining_ids[:_WARM_BATCH_SIZE])
@@ -143,9 +145,10 @@ class ModelReloader:
                 # Let requests run between batches.
                 await asyncio.sleep(0.001)
         finally:
-            feed.warming_item_cache = None
-        feed.drift_samples = DriftSamples(bundle)
-        feed.item_cache = new_cache
+            feed.model.warming_item_cache = None
+        if feed is self._whole_feed:
+            feed.model.drift_samples = DriftSamples(bundle)
+        feed.model.item_cache = new_cache
         self._worker.item_loader.prefetch(remaining_ids)
         logger.info("serving a model", extra={"feed": feed.name, "model": bundle.id})
 

@@ -3,11 +3,12 @@
 import logging
 import time
 from contextlib import suppress
+from dataclasses import replace
 
 from mirec.redis.connection import READ_ERRORS, REDIS_ERRORS, REPLY_ERRORS, pause
 from mirec.settings import BoundsOverride
 from mirec.store.bounds import feed_in_force, read_overrides
-from mirec.store.feed import FeedStore
+from mirec.store.experiments.controls import read_controls
 from mirec.store.prices import read_snapshot, send_report
 from mirec.store.rankers import write_ranker_status
 from mirec.structured_log import FailureLog
@@ -20,11 +21,15 @@ _HEARTBEAT_SECONDS = 1
 
 
 class PriceSync:
-    """Reads one feed's prices and live bounds, and writes this worker's reports and heartbeats."""
+    """Reads one feed's prices and live bounds, and writes this worker's reports and heartbeats.
+
+    It does the same for the arms of the feed's experiment, and reads that experiment's live controls.
+    """
 
     def __init__(self, worker: WorkerState, feed: FeedState) -> None:
         self._worker = worker
         self._feed = feed
+        self._priced = [feed, *feed.priced_arms.values()]
         self._overrides: dict[str, BoundsOverride] = {}
         self._read_failures = FailureLog(logger, "reading prices from Redis", feed=feed.name)
         self._report_failures = FailureLog(logger, "reporting to the controller", feed=feed.name)
@@ -44,7 +49,7 @@ class PriceSync:
         worker = self._worker
         feed = self._feed
         while True:
-            status = feed.metrics.status(worker.worker_id, model=feed.model_id, model_error=feed.model_error)
+            status = feed.metrics.status(worker.worker_id, model=feed.model.id, model_error=feed.model_error)
             # A missed heartbeat only affects the status that operators see, and `read` logs the outage.
             with suppress(*REDIS_ERRORS):
                 await write_ranker_status(feed.store, status)
@@ -52,30 +57,39 @@ class PriceSync:
 
     async def read(self) -> None:
         """Read and apply the live bounds and the latest prices. Any reply resets the circuit breaker."""
-        # Use the ranking connection, so that polling keeps it open and doubles as its health check.
-        store = FeedStore(self._worker.ranking_redis, self._worker.keys, self._feed.name)
         feed = self._feed
+        # Use the ranking connection, so that polling keeps it open and doubles as its health check.
+        stores = [replace(each.price_store, redis=self._worker.ranking_redis) for each in self._priced]
         try:
-            overrides = await read_overrides(store)
-            snapshot = await read_snapshot(store)
+            overrides = await read_overrides(stores[0])
+            snapshots = [await read_snapshot(store) for store in stores]
+            if assigner := feed.assigner:
+                controls = await read_controls(
+                    stores[0], assigner.name, feed.settings.experiments[assigner.name]
+                )
+                assigner.coverage = controls.coverage
+                assigner.stopped = controls.stopped
         except READ_ERRORS as error:
-            feed.prices_readable = False
+            for each in self._priced:
+                each.prices_readable = False
             if isinstance(error, REPLY_ERRORS):
                 self._worker.circuit_breaker.healthy = True
             self._read_failures.failed(error)
             return
         self._read_failures.succeeded()
-        feed.prices_readable = self._worker.circuit_breaker.healthy = True
+        self._worker.circuit_breaker.healthy = True
         if overrides != self._overrides:
             self._apply_overrides(overrides)
-        if snapshot is not None:
-            feed.allocator.receive(snapshot, time.time())
+        for each, snapshot in zip(self._priced, snapshots, strict=True):
+            each.prices_readable = True
+            if snapshot is not None:
+                each.allocator.receive(snapshot, time.time())
 
     async def report(self) -> None:
-        """Send the controller the allocator's report of what this worker has served."""
-        feed = self._feed
+        """Send the controller each allocator's report of what this worker has served."""
         try:
-            await send_report(feed.store, feed.allocator.report(time.time()))
+            for each in self._priced:
+                await send_report(each.price_store, each.allocator.report(time.time()))
         except REDIS_ERRORS as error:
             self._report_failures.failed(error)
         else:

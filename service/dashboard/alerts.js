@@ -45,6 +45,7 @@ export function alertsOf(overview) {
     channelAlerts,
     eventAlerts,
     rankerAlerts,
+    experimentAlerts,
     driftAlerts,
     retrainingAlerts,
     archiveAlerts,
@@ -195,6 +196,25 @@ function* driftAlerts({ drift: { features, clicks } }) {
       `A sample of ${count(clicks.items)} items got ${count(clicks.observed)}, where it predicted ` +
         `${count(clicks.predicted)}. Check how clicks and exposures are reported, then retrain.`,
     );
+  }
+}
+
+function* experimentAlerts({ experiment }) {
+  for (const { arm, channel, is_broken: isBroken, detail } of experiment?.over_cap ?? []) {
+    yield (isBroken ? bad : warning)(`Arm ${arm} exceeds the cap on ${channel}`, detail);
+  }
+  for (const [arm, { completeness }] of Object.entries(experiment?.arms ?? {})) {
+    const channels = Object.entries(completeness?.channels ?? {});
+    const starved = channels.filter(([, { status }]) => status === "starved").map(([name]) => name);
+    if (starved.length) {
+      yield bad(
+        `Arm ${arm} has too few candidates of ${nameList(starved, MAX_NAMED_CHANNELS)}`,
+        "It will miss its floor unless the upstream sends more.",
+      );
+    }
+  }
+  if (experiment?.sample_ratio.mismatch) {
+    yield warning(`The sample ratio of ${experiment.name} is mismatched`, experiment.verdict);
   }
 }
 

@@ -25,6 +25,8 @@ export const readFeeds = () => send("GET", "v1/feeds");
 export const read = (feed, route) => send("GET", pathOf(feed, route));
 export const readCsv = (feed) => send("GET", pathOf(feed, "windows.csv"), { as: "blob" });
 export const saveBounds = (feed, body) => send("PATCH", pathOf(feed, "bounds"), { body });
+export const changeExperiment = (feed, name, body) =>
+  send("PATCH", pathOf(feed, `experiments/${encodeURIComponent(name)}`), { body });
 export const estimate = (feed, body) =>
   send("POST", pathOf(feed, "costs"), { body, timeoutSeconds: ESTIMATE_TIMEOUT_SECONDS });
 export const pathOf = (feed, route) => `v1/feeds/${encodeURIComponent(feed)}/${route}`;

@@ -3,7 +3,7 @@
 import { byId, h, emptyState, show } from "./dom.js";
 import { SHAPES } from "./legend.js";
 
-const CONFIG = { displayModeBar: false, responsive: true, showTips: false, doubleClick: false };
+export const CONFIG = { displayModeBar: false, responsive: true, showTips: false, doubleClick: false };
 // Shares are noise early in a window, so they are charted only once its exposures reach one of these.
 const MIN_FRACTION_OF_PEAK = 0.02;
 const ENOUGH_EXPOSURES = 200;
@@ -39,9 +39,17 @@ function loadLibrary() {
   return document.head.appendChild(script);
 }
 
+/** A function from epoch seconds to the time in the feed's zone, as Plotly takes it. */
+export function wallClock(clock, now) {
+  const offset = clock.offsetSeconds(now);
+  return (seconds) => new Date((seconds + offset) * 1000).toISOString().slice(0, -1);
+}
+
+/** A name as Plotly must be given it, since it interprets HTML tags in text. */
+export const escaped = (name) => name.replace(/[&<>]/g, (sign) => `&#${sign.charCodeAt(0)};`);
+
 function draw({ points, legend, clock, overview }) {
-  const offset = clock.offsetSeconds(overview.now);
-  const wallTime = (seconds) => new Date((seconds + offset) * 1000).toISOString().slice(0, -1);
+  const wallTime = wallClock(clock, overview.now);
   const range = [Math.min(points[0]?.at ?? Infinity, overview.now - 30), overview.now].map(wallTime);
   const peak = Math.max(1, ...points.map((point) => point.exposures));
   const sharePoints = points.filter(
@@ -86,8 +94,7 @@ function withGaps(points, breakAtWindows) {
 function trace(name, legend, points, field, format, wallTime) {
   const color = resolveColour(legend.colourOf(name));
   return {
-    // Escape the name, because Plotly interprets HTML tags in text.
-    name: name.replace(/[&<>]/g, (sign) => `&#${sign.charCodeAt(0)};`),
+    name: escaped(name),
     x: points.map((point) => point && wallTime(point.at)),
     y: points.map((point) => (point && Object.hasOwn(point[field], name) ? point[field][name] : null)),
     mode: "lines+markers",
@@ -108,7 +115,7 @@ function boundLines({ min_share, max_share }, colour) {
   );
 }
 
-function layout(range, yaxis) {
+export function layout(range, yaxis) {
   const [quiet, rule, card, ink] = ["quiet", "rule", "card", "ink"].map((name) =>
     resolveColour(`var(--${name})`),
   );
@@ -145,7 +152,7 @@ const TIME_TICKS = [
 const rem = () => parseFloat(getComputedStyle(document.documentElement).fontSize);
 
 /** Have the browser compute a CSS colour, because Plotly cannot read CSS variables. */
-function resolveColour(colour) {
+export function resolveColour(colour) {
   const probe = document.body.appendChild(h("i", { hidden: true }));
   probe.style.color = colour;
   const { color } = getComputedStyle(probe);

@@ -1,9 +1,9 @@
-// The table of closed windows, and the audit log of changes to the bounds.
+// The table of closed windows, and the audit log of live changes.
 
 import { readCsv } from "./api.js";
 import { byId, h, badge, emptyState, show } from "./dom.js";
 import { MIN_COMPLETENESS } from "./alerts.js";
-import { NONE, bounds, count, percent, sentence } from "./format.js";
+import { NONE, bounds, count, exactPercent, percent, sentence } from "./format.js";
 
 const MAX_LISTED_FAULTS = 2;
 
@@ -56,17 +56,20 @@ function outcome({ channels, exposures, losses }, slack) {
 }
 
 export function showAudit({ changes, clock }) {
-  const entry = ({ at, who, action, channel, before, after }) =>
-    h(
+  const controls = ({ coverage, stopped }) => (stopped ? "stopped" : `coverage ${exactPercent(coverage)}%`);
+  const entry = ({ at, who, action, channel, experiment, before, after }) => {
+    const describe = experiment ? controls : bounds;
+    return h(
       "li",
       {},
-      h("p", {}, h("strong", {}, h("bdi", {}, channel)), ` ${bounds(before)} → ${bounds(after)}`),
+      h("p", {}, h("strong", {}, h("bdi", {}, experiment ?? channel)), ` ${describe(before)} → ${describe(after)}`),
       h(
         "p",
         { class: "quiet" },
         `${action === "revert" ? "Reverted" : "Changed"} by ${who}, ${clock.moment(at)}`,
       ),
     );
+  };
   const none = "None yet: the settings file rules.";
   show(byId("audit"), changes.length ? h("ol", {}, changes.map(entry)) : emptyState(none));
 }

@@ -5,6 +5,7 @@ import { showChannels } from "./channels.js";
 import { showCharts } from "./charts.js";
 import { byId, h, badge, show } from "./dom.js";
 import { Editor } from "./editor.js";
+import { showExperiment, startExperimentControls } from "./experiment.js";
 import { showFirstSteps } from "./first-steps.js";
 import { downloadWindows, showAudit, showWindows } from "./history.js";
 import { showModels } from "./models.js";
@@ -25,6 +26,7 @@ const SECTIONS = [
   showWindows,
   showAudit,
   showCharts,
+  showExperiment,
 ];
 
 const pollers = new Map();
@@ -142,5 +144,12 @@ byId("sign-in").onsubmit = (event) => {
 addEventListener("hashchange", refresh);
 // Polling stops while the browser tab is hidden, to spare the rankers, and resumes here.
 document.addEventListener("visibilitychange", () => document.hidden || refresh());
+startExperimentControls(
+  () => shownFeed,
+  () => {
+    shownFeed?.expireHistory();
+    refresh();
+  },
+);
 startTheme(showFeed);
 refresh();

@@ -5,6 +5,7 @@ import { Legend } from "./legend.js";
 import { clockOf } from "./format.js";
 
 const HISTORY_INTERVAL_SECONDS = 5;
+const LISTED_CHANGES = 4;
 // Estimates are expensive for the controller, so they are requested rarely.
 const COSTS_INTERVAL_SECONDS = 60;
 const COSTS_RETRY_SECONDS = 10;
@@ -28,6 +29,11 @@ export class FeedPoller {
   /** Seconds since the overview was read, or null if there is none. */
   get age() {
     return this.overview && nowSeconds() - this.#readAt;
+  }
+
+  /** Have the next refresh read the closed windows and the audit again. */
+  expireHistory() {
+    this.#historyDue = 0;
   }
 
   async readOverview(feed) {
@@ -57,7 +63,8 @@ export class FeedPoller {
     if (nowSeconds() >= this.#historyDue || start !== this.#openWindow) {
       this.#openWindow = start;
       this.windows = (await api.read(feed.name, "windows?limit=5")).windows;
-      this.changes = (await api.read(feed.name, "audit?limit=4")).changes;
+      const { changes, experiments = [] } = await api.read(feed.name, `audit?limit=${LISTED_CHANGES}`);
+      this.changes = [...changes, ...experiments].sort((a, b) => b.at.localeCompare(a.at)).slice(0, LISTED_CHANGES);
       this.#historyDue = nowSeconds() + HISTORY_INTERVAL_SECONDS;
     }
     // Not awaited, because it can take seconds. The result is shown at the next refresh.

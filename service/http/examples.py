@@ -4,6 +4,7 @@ from msgspec.structs import replace
 
 from mirec.wire.completeness import ChannelCompleteness, ClosedWindows, Completeness, WindowSpan
 from mirec.wire.costs import BoundCost, CostEstimate, ShareChange
+from mirec.wire.experiments import ArmReport, ExperimentReport, MetricResult, SampleRatio
 from mirec.wire.feeds import (
     Audit,
     AuditEntry,
@@ -87,4 +88,20 @@ ESTIMATE = CostEstimate(
 )
 PRESENT_COSTS = replace(
     ESTIMATE, utility_change=0, shares={"products": ShareChange(0.97, 0.97), "ads": ShareChange(0.03, 0.03)}
+)
+
+_SHARES = {"products": 0.95, "ads": 0.05}
+_LIFT = MetricResult(0.056, 0.12, 0.05, 0.19, 1e-8)
+EXPERIMENT = ExperimentReport(
+    name="launch",
+    control="today",
+    metric="click_rate",
+    verdict="Arm new is better than today in click rate: +12.0%, between +5.0% and +19.0%.",
+    sample_ratio=SampleRatio(0.41, mismatch=False),
+    arms={
+        "today": ArmReport("fixed", 1, 1240, 9300, 56_000, _SHARES, {"click_rate": MetricResult(0.05)}),
+        "new": ArmReport("mirec", 1, 1200, 9000, 54_000, _SHARES, {"click_rate": _LIFT}, "better"),
+    },
+    coverage=1,
+    updated_at="2026-12-20T09:00:00Z",
 )

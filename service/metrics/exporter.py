@@ -8,7 +8,7 @@ import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self, get_args
 
 from prometheus_client import Metric, generate_latest
@@ -18,12 +18,15 @@ from mirec.redis.connection import READ_ERRORS, REDIS_ERRORS, Client, connect
 from mirec.redis.keys import Keys
 from mirec.settings import Settings
 from mirec.store.bounds import feed_in_force, read_overrides
+from mirec.store.experiments.reports import read_current_report
 from mirec.store.feed import FeedStore
 from mirec.store.status import read_status
 from mirec.wire.completeness import LossKind, Status
 from mirec.wire.events import Cause
+from mirec.wire.experiments import ExperimentReport
 from mirec.wire.status import FeedStatus
 from mirec.wire.times import epoch_ms
+from service.metrics.experiments import experiment_metrics
 from service.metrics.files import read_metrics
 from service.metrics.models import ModelHealth, model_metrics, read_model_health
 from service.metrics.scrapes import answer_scrapes
@@ -73,8 +76,7 @@ class MetricsExporter:
         return theirs
 
     async def _render(self) -> bytes:
-        statuses, models = await _read_feeds(self._redis, self._settings)
-        collector = _ScrapeCollector(self._metrics_files, statuses, models)
+        collector = _ScrapeCollector(self._metrics_files, await _read_feeds(self._redis, self._settings))
         return await asyncio.get_running_loop().run_in_executor(self._renderer, generate_latest, collector)
 
 
@@ -90,31 +92,38 @@ def _lower_thread_priority() -> None:
             os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 
-async def _read_feeds(
-    redis: Client, settings: Settings
-) -> tuple[dict[str, FeedStatus] | None, dict[str, ModelHealth]]:
-    """Read each feed's status and its model's health from Redis. The statuses are None if any read fails."""
+@dataclass
+class _Feeds:
+    """What a scrape reads from Redis, by feed."""
+
+    statuses: dict[str, FeedStatus] = field(default_factory=dict)
+    models: dict[str, ModelHealth] = field(default_factory=dict)
+    experiments: dict[str, ExperimentReport] = field(default_factory=dict)
+
+
+async def _read_feeds(redis: Client, settings: Settings) -> _Feeds | None:
+    """None if any read fails."""
     keys = Keys(settings.namespace)
-    statuses = {}
-    models = {}
+    feeds = _Feeds()
     try:
         for name, file_settings in settings.feeds.items():
             store = FeedStore(redis, keys, name)
             feed, _ = feed_in_force(file_settings, await read_overrides(store))
-            statuses[name] = await read_status(store, feed, now=time.time())
-            models[name] = await read_model_health(store, feed)
+            feeds.statuses[name] = await read_status(store, feed, now=time.time())
+            feeds.models[name] = await read_model_health(store, feed)
+            if report := await read_current_report(store, feed):
+                feeds.experiments[name] = report
     except READ_ERRORS:
-        return None, {}
-    return statuses, models
+        return None
+    return feeds
 
 
 @dataclass
 class _ScrapeCollector:
-    """A Prometheus collector for one scrape. `statuses` is None if Redis could not be read."""
+    """A Prometheus collector for one scrape. `feeds` is None if Redis could not be read."""
 
     metrics_files: Sequence[int]
-    statuses: dict[str, FeedStatus] | None
-    models: dict[str, ModelHealth]
+    feeds: _Feeds | None
 
     def collect(self) -> Iterator[Metric]:
         """Yield the metrics, sleeping before each one to release the CPU.
@@ -127,13 +136,13 @@ class _ScrapeCollector:
 
     def _metrics(self) -> Iterator[Metric]:
         yield from read_metrics(self.metrics_files)
-        yield GaugeMetricFamily(
-            "mirec_redis_up", "1 if Redis answered this scrape.", self.statuses is not None
-        )
-        yield from _controller_metrics(self.statuses or {})
-        yield from _event_metrics(self.statuses or {})
-        yield from _channel_metrics(self.statuses or {})
-        yield from model_metrics(self.models)
+        yield GaugeMetricFamily("mirec_redis_up", "1 if Redis answered this scrape.", self.feeds is not None)
+        feeds = self.feeds or _Feeds()
+        yield from _controller_metrics(feeds.statuses)
+        yield from _event_metrics(feeds.statuses)
+        yield from _channel_metrics(feeds.statuses)
+        yield from model_metrics(feeds.models)
+        yield from experiment_metrics(feeds.experiments)
 
 
 def _controller_metrics(statuses: dict[str, FeedStatus]) -> Iterator[Metric]:
@@ -180,10 +189,10 @@ def _channel_metrics(statuses: dict[str, FeedStatus]) -> Iterator[Metric]:
         for feed, status in statuses.items()
         for name, channel in status.completeness.channels.items()
     ]
-    for field, description in _CHANNEL_GAUGES.items():
-        gauge = GaugeMetricFamily(f"mirec_channel_{field}", description, labels=["feed", "channel"])
+    for figure, description in _CHANNEL_GAUGES.items():
+        gauge = GaugeMetricFamily(f"mirec_channel_{figure}", description, labels=["feed", "channel"])
         for labels, channel in channels:
-            if (value := getattr(channel, field)) is not None:
+            if (value := getattr(channel, figure)) is not None:
                 gauge.add_metric(labels, value)
         yield gauge
     gauge = GaugeMetricFamily(

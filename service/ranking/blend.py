@@ -1,82 +1,130 @@
 """Fills a page from a request's candidates, counts it against the caps, and builds the reply."""
 
+import time
 from collections.abc import Sequence
 from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
 from mirec.allocation.receipts import ServedPage
-from mirec.arrays import Ints
+from mirec.arrays import Floats, Ints
 from mirec.page import Candidates, Page, PricesAndQuotas, caller_scorer
 from mirec.page.scorers import ContextFreeScorer
 from mirec.wire.rank import Degradation, Explanation, RankedItem, RankReply, RunnerUp
 from service.http.time_slices import in_slices
 from service.metrics.worker import Stopwatch
+from service.ranking.baselines import baseline_page
 from service.ranking.drift_sampling import sample_for_drift
 from service.ranking.feature_values import FeatureValues
 from service.ranking.inputs import RankInputs
 from service.ranking.live import page_record
 from service.ranking.request import ParsedRequest
-from service.ranking.scoring import fill_by, fill_by_model
+from service.ranking.scoring import FilledPage, fill_by, fill_by_model
 from service.state import FeedState
+
+
+class Blended(NamedTuple):
+    """Each slot's candidate, the page as it was counted, and the reply. A shadow page is not counted."""
+
+    slots: list[int]
+    served: ServedPage | None
+    reply: RankReply
 
 
 async def blend(
     feed: FeedState, request: ParsedRequest, inputs: RankInputs, stopwatch: Stopwatch, *, light: bool
-) -> tuple[list[int], ServedPage, RankReply]:
-    """Fill the page and count it against the caps. Return each slot's candidate, that count, and the reply.
+) -> Blended:
+    """Fill the page and count it against the caps. light: whether to skip PCR and CAR."""
+    candidates = _build_candidates(request, inputs)
+    if feed.blend != "mirec":
+        page = baseline_page(feed, request, candidates)
+        served = _count(feed, request, page, candidates, time.time(), utility=None)
+        return Blended(page.slots, served, _reply(feed, request, page, candidates, inputs.degraded))
+
+    filled, model_failed = await _fill(feed, request, inputs, candidates, stopwatch, light=light)
+    page = filled.page
+    served = _count(
+        feed, request, page, candidates, filled.at, utility=None if model_failed else filled.pointwise
+    )
+    degraded = [*_price_degradations(feed, filled.pricing), *inputs.degraded]
+    if model_failed:
+        degraded.append("model_failed")
+    reply = _reply(feed, request, page, candidates, degraded)
+    reply.scoring = filled.scoring
+    if (bundle := inputs.cache.bundle) and not model_failed:
+        reply.model = bundle.id
+        if served:
+            sample_for_drift(feed, request, inputs, filled, served, stopwatch)
+            # Without its features, the bundle's errors on a page say nothing about the page's items.
+            can_teach = feed.settings.learn_live and page.slots and "features_unavailable" not in degraded
+            if can_teach and filled.predict:
+                served.live_record = page_record(bundle, filled.predict(), inputs.live_user, served.served_at)
+    return Blended(page.slots, served, reply)
+
+
+async def _fill(
+    feed: FeedState,
+    request: ParsedRequest,
+    inputs: RankInputs,
+    candidates: Candidates,
+    stopwatch: Stopwatch,
+    *,
+    light: bool,
+) -> tuple[FilledPage, bool]:
+    """Return the page, and whether the model failed.
 
     A feed with no model uses the caller's scores. If the model fails, or none is loaded because its bundle
-    was refused, the page follows the order of each channel's list. light: whether to skip PCR and CAR.
+    was refused, the page follows the order of each channel's list.
     """
-    candidates = _build_candidates(request, inputs)
     if feed.rules.max_repeats:
         values = FeatureValues(feed.rules.max_repeats, inputs.items.features[: len(request.candidate_ids)])
         await in_slices(values.read_ahead())
         candidates.values_of = values
     bundle = inputs.cache.bundle
-    filled = None
-    model_failed = bundle is None and feed.model_error is not None
+    model_failed = bundle is None and feed.model.error is not None
     if bundle is not None and request.candidate_ids:
         try:
             filled = await fill_by_model(bundle, feed, request, inputs, candidates, stopwatch, light=light)
-            feed.model_failures.succeeded()
         # ONNX Runtime's errors have no narrower base class, and a page must be served after any of them.
         except Exception as error:
             feed.model_failures.failed(error, traceback=True)
             model_failed = True
-    if filled is None:
-        scorer = (
-            _fallback_scorer(feed, request)
-            if model_failed
-            else caller_scorer(request.scores, request.channel_sizes)
-        )
-        filled = fill_by(scorer, feed, request, inputs, candidates)
-    page = filled.page
-    served = feed.allocator.record(
-        request.request_id,
-        [request.candidate_ids[candidate] for candidate in page.slots],
-        page,
-        candidates,
-        filled.at,
-        may_be_retry=request.has_own_id,
-        utility=None if model_failed else filled.pointwise,
+        else:
+            feed.model_failures.succeeded()
+            return filled, False
+    scorer = (
+        _fallback_scorer(feed, request)
+        if model_failed
+        else caller_scorer(request.scores, request.channel_sizes)
+    )
+    return fill_by(scorer, feed, request, inputs, candidates), model_failed
+
+
+def _count(
+    feed: FeedState,
+    request: ParsedRequest,
+    page: Page,
+    candidates: Candidates,
+    now: float,
+    *,
+    utility: Floats | None,
+) -> ServedPage | None:
+    if request.shadow:
+        return None
+    item_ids = [request.candidate_ids[candidate] for candidate in page.slots]
+    return feed.allocator.record(
+        request.request_id, item_ids, page, candidates, now, may_be_retry=request.has_own_id, utility=utility
     )
 
-    model = None if model_failed or bundle is None else bundle.id
-    if model is not None:
-        sample_for_drift(feed, request, inputs, filled, served, stopwatch)
-    # Without its features, the bundle's errors on a page say nothing about the page's items.
-    can_teach = feed.settings.learn_live and page.slots and "features_unavailable" not in inputs.degraded
-    if can_teach and bundle and filled.predict:
-        served.live_record = page_record(bundle, filled.predict(), inputs.live_user, served.served_at)
+
+def _reply(
+    feed: FeedState, request: ParsedRequest, page: Page, candidates: Candidates, degraded: list[Degradation]
+) -> RankReply:
     items = _ranked_items(page, request.candidate_ids, candidates.channel, feed.channels)
-    degraded = [*_price_degradations(feed, filled.pricing), *inputs.degraded]
-    if model_failed:
-        degraded.append("model_failed")
     if len(items) < request.page_size:
-        degraded.append("short_page")
-    return page.slots, served, RankReply(request.request_id, model, degraded, items, filled.scoring)
+        degraded = [*degraded, "short_page"]
+    return RankReply(request.request_id, None, degraded, items)
 
 
 def _build_candidates(request: ParsedRequest, inputs: RankInputs) -> Candidates:

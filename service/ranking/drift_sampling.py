@@ -33,7 +33,7 @@ def sample_for_drift(
     """Take the samples that the budgets allow. A page without its stored features is left out."""
     if random() >= _CHANCE:
         return
-    samples = feed.drift_samples
+    samples = feed.model.drift_samples
     slots = filled.page.slots
     if samples is None or samples.bundle is not inputs.cache.bundle:
         return

@@ -79,10 +79,10 @@ async def gather_inputs(worker: WorkerState, feed: FeedState, request: ParsedReq
     This takes at most one round trip to Redis, plus a second if the stored history or the session's previous
     page has uncached items. If Redis is unavailable, `degraded` says what is missing.
     """
-    items = feed.item_cache.find(request.candidate_ids + (request.history or []))
-    inputs = RankInputs(feed.item_cache, items, len(request.candidate_ids), len(items.ids))
+    items = feed.model.item_cache.find(request.candidate_ids + (request.history or []))
+    inputs = RankInputs(feed.model.item_cache, items, len(request.candidate_ids), len(items.ids))
     keys = _user_and_session_keys(worker, feed, request)
-    live_bundle = inputs.cache.bundle if feed.settings.learn_live else None
+    live_bundle = inputs.cache.bundle if feed.settings.learn_live and feed.blend == "mirec" else None
     if live_bundle and (user := LiveUser.from_ids(feed.name, request.user_id, request.session_id)):
         inputs.live_user = user
         keys["live"] = user.key(worker.keys, feed.name)

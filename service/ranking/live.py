@@ -12,7 +12,7 @@ from service.state import FeedState
 
 def live_inputs(feed: FeedState, bundle: Bundle, user_record: bytes | None) -> LiveInputs | None:
     """None while the worker has no up-to-date table for this bundle, which then scores alone."""
-    items = feed.live_items.get(bundle.id)
+    items = feed.model.live_items.get(bundle.id)
     if items is None or not feed.prices_readable:
         return None
     try:

@@ -86,6 +86,8 @@ def _logged_page(
         earlier=_logged_items(items, inputs.previous_page),
         earlier_channels=inputs.previous_page_channels,
         model=reply.model,
+        experiment=reply.experiment,
+        arm=reply.arm,
     )
 
 

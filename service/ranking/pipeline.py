@@ -6,9 +6,11 @@ from functools import partial
 from typing import NamedTuple
 
 from mirec.errors import InvalidInputError
+from mirec.experiments.assignment import Assignment
 from mirec.store.sessions import SessionPage, replace_session
 from mirec.wire.rank import RankedItem, RankReply
 from service.metrics.worker import Stopwatch
+from service.ranking.baselines import with_incumbent_offered
 from service.ranking.blend import blend
 from service.ranking.circuit_breaker import RedisUnavailableError
 from service.ranking.inputs import RankInputs, Session, gather_inputs
@@ -25,7 +27,7 @@ class RankedPage(NamedTuple):
     """The reply to a rank request, and the work that can wait until it has been sent."""
 
     reply: RankReply
-    # Queues the page for the training log. None for a retry, whose page was logged the first time.
+    # Queues the page for the training log. None for a shadow page, and for a retry, which has been logged.
     log: Callable[[], None] | None = None
 
 
@@ -44,13 +46,44 @@ async def rank(worker: WorkerState, feed: FeedState, body: bytes, stopwatch: Sto
 
 
 async def _rank_whole(worker: WorkerState, feed: FeedState, body: bytes, stopwatch: Stopwatch) -> RankedPage:
-    """Parse the request, load its inputs, score, fill the page, save it to the session and queue a receipt.
+    """Parse the request, and serve it as the feed does or as the user's arm of its experiment does."""
+    request = await parse_request(body, feed.settings, worker.settings.limits, now=time.time())
+    assignment = _assign(feed, request)
+    if assignment:
+        feed = feed.arms[assignment.arm]
+        if feed.blend == "incumbent":
+            request = with_incumbent_offered(request)
+    stopwatch.lap("parse")
+    page = await _serve(worker, feed, request, assignment, stopwatch)
+    if assignment and assignment.unit:
+        page.reply.experiment = assignment.experiment
+        page.reply.arm = assignment.arm
+    return page
+
+
+def _assign(feed: FeedState, request: ParsedRequest) -> Assignment | None:
+    """A shadow request with no incumbent page asks for mirec's, even if its user is in an incumbent arm."""
+    if feed.assigner is None:
+        return None
+    assignment = feed.assigner.assign(request.user_id, request.session_id, request.request_id)
+    wants_mirecs = request.shadow and request.incumbent is None
+    return (
+        None if wants_mirecs and assignment and feed.arms[assignment.arm].blend == "incumbent" else assignment
+    )
+
+
+async def _serve(
+    worker: WorkerState,
+    feed: FeedState,
+    request: ParsedRequest,
+    assignment: Assignment | None,
+    stopwatch: Stopwatch,
+) -> RankedPage:
+    """Load the request's inputs, score, fill the page, save it to the session and queue a receipt.
 
     If another request changed the session in the meantime, the page is discarded and ranked again, so that
     the two pages do not overlap.
     """
-    request = await parse_request(body, feed.settings, worker.settings.limits, now=time.time())
-    stopwatch.lap("parse")
     for attempts_left in reversed(range(_MAX_SESSION_ATTEMPTS)):
         inputs = await gather_inputs(worker, feed, request)
         stopwatch.lap("features")
@@ -60,6 +93,8 @@ async def _rank_whole(worker: WorkerState, feed: FeedState, body: bytes, stopwat
         stopwatch.lap("queue")
         slots, served, reply = await blend(feed, request, inputs, stopwatch, light=worker.admission.is_behind)
         stopwatch.lap("car")
+        if served is None:
+            return RankedPage(reply)
         if inputs.session is None or not reply.items:
             break
         worker.admission.saving += 1
@@ -78,6 +113,8 @@ async def _rank_whole(worker: WorkerState, feed: FeedState, body: bytes, stopwat
             feed.allocator.take_back(served)
         else:
             reply.degraded.append("session_unavailable")
+    assert served is not None
+    served.assignment = assignment
     send_receipt(feed, served, request.user_id)
     stopwatch.lap("log")
     return RankedPage(reply, partial(log_page, feed, request, inputs, slots, reply, served.served_at))

@@ -16,7 +16,7 @@ from mirec.logs.records import HISTORY_LENGTH, NO_FEATURES_JSON
 from mirec.settings import FeedSettings, Limits
 from mirec.wire.decoding import Features, SentId, clipped, decode
 from mirec.wire.prechecks import SMALL_BYTES, precheck_features, precheck_ids, precheck_records
-from mirec.wire.rank import Candidate, RankRequest, User
+from mirec.wire.rank import Candidate, PlacedItem, RankRequest, User
 from mirec.wire.times import optional_epoch_ms
 from mirec.wire.validation import (
     check_count,
@@ -26,6 +26,7 @@ from mirec.wire.validation import (
     checked_number,
     checked_raw_features,
     checked_whole_number,
+    id_text,
     optional_id,
 )
 from service.http.time_slices import in_slices
@@ -49,6 +50,11 @@ class _SentUser(User):
     history: list[SentId] | None = None  # type: ignore[assignment]
 
 
+class _SentPlacedItem(PlacedItem):
+    id: SentId  # type: ignore[assignment]
+    channel: SentId  # type: ignore[assignment]
+
+
 class _LazyRequest(RankRequest):
     """A request with its ids and numbers in any spelling that is accepted."""
 
@@ -58,6 +64,7 @@ class _LazyRequest(RankRequest):
     user: _SentUser | None = None
     page_size: float | str | None = None  # type: ignore[assignment]
     exclude: list[SentId] | None = None  # type: ignore[assignment]
+    incumbent: list[_SentPlacedItem] | None = None  # type: ignore[assignment]
 
 
 class _Outline(msgspec.Struct):
@@ -105,6 +112,9 @@ class ParsedRequest:
     # Features sent in the request, by candidate index, for the candidates that have any. They are as they
     # were sent, and `checked_inline_features` checks them.
     inline_features: dict[int, bytes]
+    shadow: bool
+    # The caller's own page, if it sent one: each item's id and the index of its channel.
+    incumbent: list[tuple[str, int]] | None
 
 
 async def parse_request(body: bytes, feed: FeedSettings, limits: Limits, *, now: float) -> ParsedRequest:
@@ -141,6 +151,8 @@ async def parse_request(body: bytes, feed: FeedSettings, limits: Limits, *, now:
             for index, candidate in enumerate(candidates)
             if candidate.features and (sent := bytes(candidate.features)) not in _NO_INLINE_FEATURES
         },
+        shadow=bool(request.shadow),
+        incumbent=None if request.incumbent is None else _checked_incumbent(request.incumbent, feed, limits),
     )
 
 
@@ -226,6 +238,23 @@ def _checked_scores(
         except InvalidInputError as error:
             field = f"{_candidate_field(index, feed.channels, sizes)}.score"
             raise InvalidInputError(error.reason, field=field) from None
+
+
+def _checked_incumbent(
+    sent: list[_SentPlacedItem], feed: FeedSettings, limits: Limits
+) -> list[tuple[str, int]]:
+    check_count(len(sent), limits, "slots", "incumbent")
+    ids = checked_ids([item.id for item in sent], limits, lambda slot: f"incumbent[{slot}].id")
+    channels = list(feed.channels)
+    page: dict[str, int] = {}
+    for slot, (item_id, item) in enumerate(zip(ids, sent, strict=True)):
+        field = f"incumbent[{slot}].channel"
+        if (channel := id_text(item.channel, field)) not in feed.channels:
+            raise InvalidInputError(unknown_channel(channel, feed).reason, field=field)
+        if item_id in page:
+            raise InvalidInputError("is on the page twice", field=f"incumbent[{slot}].id")
+        page[item_id] = channels.index(channel)
+    return list(page.items())
 
 
 def _checked_page_size(sent: float | str | None, feed: FeedSettings, limits: Limits) -> int:

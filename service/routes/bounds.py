@@ -7,20 +7,20 @@ import msgspec
 from fastapi import APIRouter, Depends, Path, Query, Request, Response
 
 from mirec.errors import InvalidInputError
-from mirec.store.bounds import AUDIT_ENTRIES, Changes, change_bounds, read_audit
+from mirec.store.audit import AUDIT_ENTRIES
+from mirec.store.bounds import Changes, change_bounds, read_audit
+from mirec.store.experiments.controls import read_experiment_audit
 from mirec.wire.decoding import decode
 from mirec.wire.feeds import Audit, BoundsChange, BoundsUpdate, ChannelBounds, FeedBounds
 from service.http import examples
-from service.http.auth import require_admin_role, require_viewer_role
+from service.http.auth import require_viewer_role
 from service.http.bodies import JsonReply, read_body
 from service.http.openapi import openapi_args
-from service.routes.dependencies import FeedName, StoredFeed, read_changes
+from service.routes.dependencies import AdminName, FeedName, StoredFeed, read_changes
 
 router = APIRouter(prefix="/v1/feeds/{feed}", tags=["bounds"])
 logger = logging.getLogger(__name__)
 
-# Requires the admin role, and gives the caller's name for the audit log.
-AdminName = Annotated[str, Depends(require_admin_role)]
 ChannelName = Annotated[str, Path(examples=["ads"])]
 
 _change_decoder = msgspec.json.Decoder(BoundsChange)
@@ -73,8 +73,11 @@ async def revert_channel(request: Request, feed: FeedName, channel: ChannelName,
 async def get_audit(
     request: Request, feed: FeedName, limit: Annotated[int, Query(ge=1, le=AUDIT_ENTRIES)] = 100
 ) -> Response:
-    """List the changes to the bounds, newest first, with who made each one and when."""
-    return JsonReply(Audit(await read_audit(StoredFeed.from_request(request, feed).store, limit=limit)))
+    """List the changes to the bounds and to experiments, newest first, with who made each one and when."""
+    store = StoredFeed.from_request(request, feed).store
+    return JsonReply(
+        Audit(await read_audit(store, limit=limit), await read_experiment_audit(store, limit=limit))
+    )
 
 
 async def _apply_changes(stored_feed: StoredFeed, changes: Changes, who: str) -> FeedBounds:

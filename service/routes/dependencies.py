@@ -1,10 +1,10 @@
-"""Helpers shared by the bounds, costs and status routes."""
+"""Helpers shared by the routes that read or change a feed."""
 
 from dataclasses import dataclass
 from typing import Annotated, Self
 
 import msgspec
-from fastapi import Path, Request
+from fastapi import Depends, Path, Request
 
 from mirec.errors import InvalidInputError
 from mirec.settings import FeedSettings
@@ -12,10 +12,13 @@ from mirec.store.bounds import Changes, Overrides, feed_in_force, read_overrides
 from mirec.store.feed import FeedStore
 from mirec.wire.decoding import clipped, decode
 from mirec.wire.feeds import Bounds, BoundsUpdate, ChannelBounds, FeedBounds
+from service.http.auth import require_admin_role
 from service.http.bodies import read_body
 from service.state import worker_state
 
 FeedName = Annotated[str, Path(examples=["home"])]
+# Requires the admin role, and gives the caller's name for the audit log.
+AdminName = Annotated[str, Depends(require_admin_role)]
 
 _update_decoder = msgspec.json.Decoder(BoundsUpdate)
 

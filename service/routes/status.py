@@ -16,6 +16,7 @@ from fastapi import APIRouter, Depends, Query, Request, Response
 from fastapi.responses import StreamingResponse
 
 from mirec.store.drift import read_drift
+from mirec.store.experiments.reports import read_current_report
 from mirec.store.rankers import BUDGET_MS, LATENCY_EDGES_MS, RankerStatus, read_ranker_statuses
 from mirec.store.retraining import read_retraining
 from mirec.store.status import KEPT_WINDOWS, SeriesSpan, read_series, read_status, read_windows
@@ -84,7 +85,9 @@ async def get_overview(request: Request, feed: FeedName) -> Response:
     drift = await read_drift(stored_feed.store, workers)
     retraining = await read_retraining(stored_feed.store, settings)
     models = await worker_state(request).get_feed(feed).model_history.read()
-    return JsonReply(Overview(now, status, bounds, aggregate_rankers(workers), drift, models, retraining))
+    experiment = await read_current_report(stored_feed.store, settings)
+    rankers = aggregate_rankers(workers)
+    return JsonReply(Overview(now, status, bounds, rankers, drift, models, retraining, experiment))
 
 
 @router.get("/{feed}/series", **openapi_args(reply=Series, reply_example=examples.SERIES))
@@ -102,7 +105,8 @@ def _feed_summary(feed: FeedState) -> FeedSummary:
         horizon_seconds=settings.horizon,
         timezone=settings.timezone,
         count=settings.count,
-        model=feed.model_id,
+        model=feed.model.id,
+        experiment=settings.experiment,
     )
 
 

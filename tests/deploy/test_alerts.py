@@ -35,6 +35,8 @@ HEALTHY = {
     'mirec_skipped_inputs_total{feed="home",kind="candidate"}': "0+6x120",
     'mirec_drifted_features{feed="home"}': "0x114 1x5",
     'mirec_click_drift{feed="home"}': "0x114 1x5",
+    'mirec_experiment_mismatch{feed="home",experiment="launch"}': "0x114 1x5",
+    'mirec_experiment_caps_exceeded{feed="home",experiment="launch"}': "0x120",
     'mirec_retraining_stalled{feed="home"}': "0x59 1x60",
 }
 
@@ -59,6 +61,8 @@ FAULTS = {
     "MirecInputsSkipped": ("skipped", "0+120x120"),
     "MirecFeatureDrift": ("drifted_features", "0x100 2x19"),
     "MirecClickDrift": ("click_drift", "0x100 1x19"),
+    "MirecExperimentMismatch": ("experiment_mismatch", "0x100 1x19"),
+    "MirecArmAboveCap": ("caps_exceeded", "0x100 1x19"),
     "MirecRetrainingStalled": ("retraining", "0x19 1x100"),
 }
 

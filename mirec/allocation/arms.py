@@ -1,0 +1,102 @@
+"""Applies the prices and caps of one arm of an experiment, under those of its feed."""
+
+from collections.abc import Sequence
+
+from mirec.allocation.allocator import Allocator
+from mirec.allocation.messages import TRACKED_SLOTS
+from mirec.allocation.receipts import ServedPage
+from mirec.arrays import Floats
+from mirec.page import Candidates, Page, PricesAndQuotas, Quota
+from mirec.settings import FeedSettings
+
+# An arm keeps this multiple of a floor when it gives way, since its exposures are only estimated here.
+_FLOOR_ROOM = 1.03
+
+
+class ArmAllocator(Allocator):
+    """An arm's own prices and caps. Its pages count against the whole feed's caps too.
+
+    Where other traffic has used up the room under a feed's cap, the arm gives way, but only down to its own
+    floor. Otherwise it would pay for another arm's pages with its floor.
+    """
+
+    def __init__(self, arm: FeedSettings, worker_id: str, whole_feed: Allocator) -> None:
+        super().__init__(arm, worker_id)
+        self._whole_feed = whole_feed
+        self._floors = self._protected_floors(arm)
+        self._max_credit = arm.page_size
+        # By channel: the expected exposures by which it is below its floor in the window that ends then.
+        self._floor_credit: dict[int, float] = {}
+        self._credit_ends_at = 0.0
+
+    def set_feed(self, feed: FeedSettings, now: float) -> None:
+        """Switch to the arm's settings under new live bounds, which the whole feed must have already."""
+        super().set_feed(feed, now)
+        self._floors = self._protected_floors(feed)
+        self._floor_credit = {channel: self._floor_credit.get(channel, 0) for channel in self._floors}
+
+    def prices_and_quotas(self, request_id: str, page_size: int, now: float) -> PricesAndQuotas:
+        pricing = super().prices_and_quotas(request_id, page_size, now)
+        quotas = dict(pricing.quotas)
+        for channel, shared in self._whole_feed.quotas(page_size, now).items():
+            if self._floor_credit.get(channel, 0) <= 0:
+                quotas[channel] = _tighter(quotas[channel], shared) if channel in quotas else shared
+        pricing.quotas = quotas
+        return pricing
+
+    def record(
+        self,
+        request_id: str,
+        item_ids: Sequence[str],
+        page: Page,
+        candidates: Candidates,
+        now: float,
+        *,
+        may_be_retry: bool,
+        utility: Floats | None,
+    ) -> ServedPage:
+        """Count a page for the arm and for the whole feed. Return the feed's, with the arm's as `in_arm`."""
+        arguments = request_id, item_ids, page, candidates, now
+        served = self._whole_feed.record(*arguments, may_be_retry=may_be_retry, utility=None)
+        served.in_arm = super().record(*arguments, may_be_retry=may_be_retry, utility=utility)
+        if self._floors and served.in_arm.earns:
+            self._count_against_floors(served.channels)
+        return served
+
+    def take_back(self, page: ServedPage) -> None:
+        assert page.in_arm is not None
+        super().take_back(page.in_arm)
+        self._whole_feed.take_back(page)
+
+    def _protected_floors(self, arm: FeedSettings) -> dict[int, float]:
+        caps = self._whole_feed.max_shares
+        return {
+            index: min(_FLOOR_ROOM * channel.min_share, caps[index])
+            for index, channel in enumerate(arm.channels.values())
+            if channel.min_share and 0 < caps[index] < 1
+        }
+
+    def _count_against_floors(self, channels: Sequence[int]) -> None:
+        """The credit is limited, so that catching up after a shortage cannot break the feed's cap."""
+        if self._credit_ends_at != self._guard.window.end:
+            self._credit_ends_at = self._guard.window.end
+            self._floor_credit = dict.fromkeys(self._floors, 0.0)
+        weights = self._counts.weights
+        seen = [weights.item(channel, min(slot, TRACKED_SLOTS - 1)) for slot, channel in enumerate(channels)]
+        for channel, floor in self._floors.items():
+            own = sum(weight for weight, placed in zip(seen, channels, strict=True) if placed == channel)
+            credit = self._floor_credit[channel] + floor * sum(seen) - own
+            self._floor_credit[channel] = min(credit, self._max_credit)
+
+
+def _tighter(own: Quota, shared: Quota) -> Quota:
+    """A quota that keeps to both. Their view rates may differ, so `shared` is converted to `own`'s costs."""
+    scale = sum(own.cost) / sum(shared.cost) if any(own.cost) and any(shared.cost) else 1
+    return Quota(
+        own.cost,
+        [min(room, scale * other) for room, other in zip(own.room, shared.room, strict=True)],
+        min(own.max_share, shared.max_share),
+        min(own.overdraft, shared.overdraft),
+        min(own.margin, shared.margin),
+        min(own.max_items, shared.max_items),
+    )

@@ -1,0 +1,1 @@
+"""Experiments in Redis: live controls, enrolled pages, the arms' tallies, and reports."""

@@ -1,0 +1,65 @@
+"""One partition's part of an experiment: its arms' tallies, and the events that wait for their pages."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from mirec.experiments.tally import Tally, Totals
+from mirec.redis.codec import VersionedCodec
+from mirec.redis.connection import call
+from mirec.redis.keys import encoded_name
+from mirec.redis.leases import Write
+from mirec.redis.multiplexer import Argument
+from mirec.store.experiments.keys import record_name
+from mirec.store.feed import FeedStore
+from mirec.wire.events import CheckedEvent
+
+# Events, each after the time at which it began to wait, in epoch milliseconds.
+Waiting = list[tuple[int, CheckedEvent]]
+
+_TOTALS = VersionedCodec("an arm's totals in Redis", Totals)
+_USERS = VersionedCodec("an arm's sample of users in Redis", bytes)
+_WAITING = VersionedCodec("an experiment's waiting events in Redis", Waiting)
+
+
+@dataclass(frozen=True)
+class TallyStore:
+    """Reads the records, and builds the writes that the partition's consumer commits under its lease."""
+
+    feed: FeedStore
+    experiment: str
+    partition: int
+
+    def arm_keys(self, arm: str) -> tuple[str, str]:
+        """The hashes of an arm's totals and users, by bucket. They are apart since users change far less."""
+        return self._key(f"totals/{encoded_name(arm)}"), self._key(f"users/{encoded_name(arm)}")
+
+    async def read(self, arm: str, buckets: Sequence[int]) -> Tally:
+        totals, users = [await call(self.feed.redis, "HMGET", key, *buckets) for key in self.arm_keys(arm)]
+        return Tally(
+            {bucket: _TOTALS.unpack(each) for bucket, each in zip(buckets, totals, strict=True) if each},
+            {bucket: _USERS.unpack(each) for bucket, each in zip(buckets, users, strict=True) if each},
+        )
+
+    def writes(self, arm: str, changed: Tally) -> list[Write]:
+        """The writes that replace the buckets that `changed` has."""
+        totals: list[Argument] = []
+        users: list[Argument] = []
+        for bucket, each in changed.totals.items():
+            totals += bucket, _TOTALS.pack(each)
+        for bucket, sample in changed.users.items():
+            users += bucket, _USERS.pack(sample)
+        return [
+            ("HSET", key, fields)
+            for key, fields in zip(self.arm_keys(arm), (totals, users), strict=True)
+            if fields
+        ]
+
+    async def read_waiting(self) -> Waiting:
+        stored = await call(self.feed.redis, "GET", self._key("waiting"))
+        return _WAITING.unpack(stored) if stored else []
+
+    def waiting_write(self, waiting: Waiting, ttl_ms: int) -> Write:
+        return "SET", self._key("waiting"), [_WAITING.pack(waiting), "PX", ttl_ms]
+
+    def _key(self, record: str) -> str:
+        return self.feed.partition_key(self.partition, record_name(self.experiment, record))
