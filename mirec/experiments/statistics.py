@@ -46,7 +46,7 @@ def ratio_estimate(numerators: Floats, denominators: Floats) -> Estimate | None:
 def sequential_interval(arm: Estimate, control: Estimate, alpha: float = ALPHA) -> tuple[float, float] | None:
     """An interval of the lift that holds at all times at once, or None if there is too little data.
 
-    It is the normal-mixture confidence sequence (Robbins, 1970) for the log of the ratio of the two values.
+    It is the normal-mixture confidence sequence for the log of the ratio of the two values.
     With V the variance of that log and τ the mixture's standard deviation,
 
         half width = √( V (V + τ²) / τ² × (ln((V + τ²) / V) − 2 ln α) )

@@ -85,8 +85,8 @@ def user_sample(ranks: bytes) -> bytes:
 def count_users(sample: bytes) -> tuple[float, float]:
     """The number of a bucket's users, and the variance of that number if it is an estimate.
 
-    With k ranks kept and the highest at u on a scale of 0 to 1, (k − 1) / u is unbiased (Beyer and others,
-    "On synopses for distinct-value estimation under multiset operations", 2007).
+    This is the k-minimum-values estimator: with k ranks kept, and the highest at u on a scale of 0 to 1,
+    (k − 1) / u is unbiased.
     """
     kept = len(sample) // 4
     if kept < KEPT_USERS:
