@@ -15,7 +15,7 @@ from mirec.allocation.arms import ArmAllocator
 from mirec.allocation.receipts import ServedPage
 from mirec.experiments.assignment import Assigner
 from mirec.page import PageRules
-from mirec.redis.connection import connect, multiplexed
+from mirec.redis.connection import all_or_first_error, connect, multiplexed
 from mirec.redis.keys import Keys
 from mirec.settings import FeedSettings, Settings
 from mirec.settings.experiments import Blend
@@ -135,10 +135,13 @@ class FeedState:
             await write_served_slots(self.store, self.settings, pages)
         if self.assigner:
             enrolled = [(page, page.assignment) for page in pages if page.assignment]
-            await enrol_pages(self.store, self.settings, self.assigner.name, enrolled)
+            sends = [enrol_pages(self.store, self.settings, self.assigner.name, enrolled)]
             for name, arm in self.priced_arms.items():
                 own = [page.in_arm for page, assignment in enrolled if page.in_arm and assignment.arm == name]
-                await append_receipts(arm.price_store, arm.settings, worker_id, arm.allocator.stored, own)
+                sends.append(
+                    append_receipts(arm.price_store, arm.settings, worker_id, arm.allocator.stored, own)
+                )
+            await all_or_first_error(sends)
         await append_receipts(self.store, self.settings, worker_id, self.allocator.stored, pages)
 
 

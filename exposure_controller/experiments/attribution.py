@@ -95,7 +95,7 @@ class Attributor:
     async def _tally_writes(self, arm: str, increment: Tally) -> list[Write]:
         if not increment.totals:
             return []
-        tally = await self._tallies.read(arm, list(increment.totals))
+        tally = (await self._tallies.read([arm], list(increment.totals)))[arm]
         known_users = dict(tally.users)
         tally.add(increment)
         for totals in tally.totals.values():

@@ -2,6 +2,7 @@
 
 import logging
 import time
+from collections.abc import Collection
 
 from exposure_controller.context import FeedContext
 from mirec.experiments.caps import arms_over_caps
@@ -41,8 +42,7 @@ class Reporter:
         store = self._context.store
         feed, _ = self._context.in_force(await self._context.read_overrides())
         experiment = feed.experiments[self._name]
-        tallies = {arm: await self._read_tally(arm, partitions) for arm in experiment.arms}
-        report = build_report(self._name, feed, tallies)
+        report = build_report(self._name, feed, await self._read_tallies(experiment.arms, partitions))
         last = await read_published_report(store, self._name)
         controls = await read_controls(store, self._name, experiment)
         now = time.time()
@@ -71,11 +71,13 @@ class Reporter:
             self._renewal_due = started + _RENEW_SECONDS
         return min(max(_PAUSE_FACTOR * (time.monotonic() - started), _MIN_PAUSE), _MAX_PAUSE)
 
-    async def _read_tally(self, arm: str, partitions: int) -> Tally:
-        tally = Tally()
+    async def _read_tallies(self, arms: Collection[str], partitions: int) -> dict[str, Tally]:
+        tallies = {arm: Tally() for arm in arms}
         for partition in range(partitions):
-            tally.add(await TallyStore(self._context.store, self._name, partition).read(arm, range(BUCKETS)))
-        return tally
+            store = TallyStore(self._context.store, self._name, partition)
+            for arm, part in (await store.read(arms, range(BUCKETS))).items():
+                tallies[arm].add(part)
+        return tallies
 
     def _log_new_problems(self, last: ExperimentReport | None, report: ExperimentReport) -> None:
         fields = {"feed": self._context.name, "experiment": self._name}

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 from mirec.allocation.allocator import Allocator
-from mirec.allocation.messages import TRACKED_SLOTS
 from mirec.allocation.receipts import ServedPage
 from mirec.arrays import Floats
 from mirec.page import Candidates, Page, PricesAndQuotas, Quota
@@ -24,10 +23,10 @@ class ArmAllocator(Allocator):
         super().__init__(arm, worker_id)
         self._whole_feed = whole_feed
         self._floors = self._protected_floors(arm)
-        self._max_credit = arm.page_size
-        # By channel: the expected exposures by which it is below its floor in the window that ends then.
+        # By channel: the expected exposures by which it is below its floor in this window. They are limited,
+        # so that catching up after a shortage cannot break the feed's cap.
         self._floor_credit: dict[int, float] = {}
-        self._credit_ends_at = 0.0
+        self._max_credit = arm.page_size
 
     def set_feed(self, feed: FeedSettings, now: float) -> None:
         """Switch to the arm's settings under new live bounds, which the whole feed must have already."""
@@ -58,9 +57,14 @@ class ArmAllocator(Allocator):
         """Count a page for the arm and for the whole feed. Return the feed's, with the arm's as `in_arm`."""
         arguments = request_id, item_ids, page, candidates, now
         served = self._whole_feed.record(*arguments, may_be_retry=may_be_retry, utility=None)
+        self._advance_window(now)
+        counts = self._counts
+        earning = counts.earning
+        charged = counts.charged.copy()
         served.in_arm = super().record(*arguments, may_be_retry=may_be_retry, utility=utility)
-        if self._floors and served.in_arm.earns:
-            self._count_against_floors(served.channels)
+        for channel, floor in self._floors.items():
+            change = floor * (counts.earning - earning) - (counts.charged[channel] - charged[channel])
+            self._floor_credit[channel] = min(self._floor_credit.get(channel, 0) + change, self._max_credit)
         return served
 
     def take_back(self, page: ServedPage) -> None:
@@ -76,17 +80,10 @@ class ArmAllocator(Allocator):
             if channel.min_share and 0 < caps[index] < 1
         }
 
-    def _count_against_floors(self, channels: Sequence[int]) -> None:
-        """The credit is limited, so that catching up after a shortage cannot break the feed's cap."""
-        if self._credit_ends_at != self._guard.window.end:
-            self._credit_ends_at = self._guard.window.end
-            self._floor_credit = dict.fromkeys(self._floors, 0.0)
-        weights = self._counts.weights
-        seen = [weights.item(channel, min(slot, TRACKED_SLOTS - 1)) for slot, channel in enumerate(channels)]
-        for channel, floor in self._floors.items():
-            own = sum(weight for weight, placed in zip(seen, channels, strict=True) if placed == channel)
-            credit = self._floor_credit[channel] + floor * sum(seen) - own
-            self._floor_credit[channel] = min(credit, self._max_credit)
+    def _advance_window(self, now: float) -> None:
+        if now >= self._guard.window.end:
+            self._floor_credit = {}
+        super()._advance_window(now)
 
 
 def _tighter(own: Quota, shared: Quota) -> Quota:

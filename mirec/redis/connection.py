@@ -76,6 +76,16 @@ def call(redis: Commands, *command: Argument) -> Awaitable[Any]:
     return reply
 
 
+async def all_or_first_error(calls: Sequence[Awaitable[None]]) -> None:
+    """Make the calls at once. If any fail, raise the first error once all have ended."""
+    if len(calls) == 1:
+        await calls[0]
+        return
+    for outcome in await asyncio.gather(*calls, return_exceptions=True):
+        if outcome is not None:
+            raise outcome
+
+
 async def pause(seconds: float) -> None:
     """Sleep between Redis calls, or raise CancelledError if the task has been cancelled.
 

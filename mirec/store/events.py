@@ -1,6 +1,5 @@
 """The event streams. Rankers and log pipelines append to them; the controller and the archiver read them."""
 
-import asyncio
 from collections import Counter, defaultdict
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -12,7 +11,7 @@ from msgspec import Struct
 from mirec.allocation.receipts import Receipts
 from mirec.errors import InvalidInputError, NewerFormatError
 from mirec.redis.codec import VersionedCodec
-from mirec.redis.connection import Script, call
+from mirec.redis.connection import Script, all_or_first_error, call
 from mirec.redis.keys import Keys, partition_of
 from mirec.redis.streams import Cursor, Stream, StreamRead, advance, entry_order
 from mirec.settings import FeedSettings, Limits
@@ -110,14 +109,8 @@ def remembered_ms(feed: FeedSettings) -> int:
 
 
 async def to_each_partition(send: Callable[[int, T], Awaitable[None]], batches: Mapping[int, T]) -> None:
-    """Send each partition its batch, all at once. If any fail, raise the first error once all have ended."""
-    sends = [send(partition, batch) for partition, batch in batches.items()]
-    if len(sends) == 1:
-        await sends[0]
-        return
-    for outcome in await asyncio.gather(*sends, return_exceptions=True):
-        if outcome is not None:
-            raise outcome
+    """Send each partition its batch, all at once."""
+    await all_or_first_error([send(partition, batch) for partition, batch in batches.items()])
 
 
 async def append_events(

@@ -68,7 +68,7 @@ def test_arms_meet_their_own_floors_and_the_feeds_cap_holds_or_the_operator_is_t
         over_cap = stack.client.experiment("home", "launch").over_cap
 
     same, other = shares(exposures["same"]), shares(exposures["other"])
-    # A short window overshoots a little. Making up for the fixed arm, which has no live items, would add 0.05.
+    # A short window overshoots a little. Making up for the fixed arm, which has no live, would add 0.05.
     assert 0.19 < same["live"] < 0.225
     assert 0.34 < other["live"] < 0.375
     assert 0.038 < same["ads"] <= 0.102

@@ -1,11 +1,11 @@
 """One partition's part of an experiment: its arms' tallies, and the events that wait for their pages."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 from mirec.experiments.tally import Tally, Totals
 from mirec.redis.codec import VersionedCodec
-from mirec.redis.connection import call
+from mirec.redis.connection import Script, call
 from mirec.redis.keys import encoded_name
 from mirec.redis.leases import Write
 from mirec.redis.multiplexer import Argument
@@ -20,6 +20,16 @@ _TOTALS = VersionedCodec("an arm's totals in Redis", Totals)
 _USERS = VersionedCodec("an arm's sample of users in Redis", bytes)
 _WAITING = VersionedCodec("an experiment's waiting events in Redis", Waiting)
 
+# Returns the same fields of each of several hashes.
+_READ_FIELDS = Script("""#!lua flags=no-writes
+local hash_keys = KEYS
+local fields = ARGV
+
+local hashes = {}
+for i, hash_key in ipairs(hash_keys) do hashes[i] = redis.call('HMGET', hash_key, unpack(fields)) end
+return hashes
+""")
+
 
 @dataclass(frozen=True)
 class TallyStore:
@@ -33,12 +43,17 @@ class TallyStore:
         """The hashes of an arm's totals and users, by bucket. They are apart since users change far less."""
         return self._key(f"totals/{encoded_name(arm)}"), self._key(f"users/{encoded_name(arm)}")
 
-    async def read(self, arm: str, buckets: Sequence[int]) -> Tally:
-        totals, users = [await call(self.feed.redis, "HMGET", key, *buckets) for key in self.arm_keys(arm)]
-        return Tally(
-            {bucket: _TOTALS.unpack(each) for bucket, each in zip(buckets, totals, strict=True) if each},
-            {bucket: _USERS.unpack(each) for bucket, each in zip(buckets, users, strict=True) if each},
-        )
+    async def read(self, arms: Collection[str], buckets: Sequence[int]) -> dict[str, Tally]:
+        """Read these buckets of each arm, all as of one moment, or the arms could seem out of proportion."""
+        keys = [key for arm in arms for key in self.arm_keys(arm)]
+        hashes = await _READ_FIELDS(self.feed.redis, keys, *buckets)
+        return {
+            arm: Tally(
+                {bucket: _TOTALS.unpack(each) for bucket, each in zip(buckets, totals, strict=True) if each},
+                {bucket: _USERS.unpack(each) for bucket, each in zip(buckets, users, strict=True) if each},
+            )
+            for arm, totals, users in zip(arms, hashes[::2], hashes[1::2], strict=True)
+        }
 
     def writes(self, arm: str, changed: Tally) -> list[Write]:
         """The writes that replace the buckets that `changed` has."""
