@@ -148,18 +148,18 @@ groups:
           summary: Clicks on {{ $labels.feed }} are far from what its model predicts. Check how they are reported, then retrain.
 
       - alert: MirecExperimentMismatch
-        expr: max by (feed, experiment) (mirec_experiment_mismatch) == 1
+        expr: max by (feed) (mirec_experiment_mismatch) == 1
         for: 15m
         labels: { severity: warning }
         annotations:
-          summary: The users of {{ $labels.experiment }} on {{ $labels.feed }} are out of proportion to the arms' weights, so it has no verdict.
+          summary: The users of the experiment on {{ $labels.feed }} are out of proportion to the arms' weights, so it has no verdict.
 
       - alert: MirecArmAboveCap
-        expr: max by (feed, experiment) (mirec_experiment_caps_exceeded) > 0
+        expr: max by (feed) (mirec_experiment_caps_exceeded) > 0
         for: 5m
         labels: { severity: warning }
         annotations:
-          summary: A fixed or incumbent arm of {{ $labels.experiment }} exceeds a cap of {{ $labels.feed }}, which may then not hold. mirec experiment names it.
+          summary: A fixed or incumbent arm exceeds a cap of {{ $labels.feed }}, which may then not hold. mirec experiment names it.
 
       # `for` outlasts a first retry after a refusal, and the time until a CronJob first reports.
       - alert: MirecRetrainingStalled

@@ -98,7 +98,7 @@ class _Feeds:
 
     statuses: dict[str, FeedStatus] = field(default_factory=dict)
     models: dict[str, ModelHealth] = field(default_factory=dict)
-    experiments: dict[str, ExperimentReport] = field(default_factory=dict)
+    experiments: dict[str, ExperimentReport | None] = field(default_factory=dict)
 
 
 async def _read_feeds(redis: Client, settings: Settings) -> _Feeds | None:
@@ -111,8 +111,7 @@ async def _read_feeds(redis: Client, settings: Settings) -> _Feeds | None:
             feed, _ = feed_in_force(file_settings, await read_overrides(store))
             feeds.statuses[name] = await read_status(store, feed, now=time.time())
             feeds.models[name] = await read_model_health(store, feed)
-            if report := await read_current_report(store, feed):
-                feeds.experiments[name] = report
+            feeds.experiments[name] = await read_current_report(store, feed)
     except READ_ERRORS:
         return None
     return feeds

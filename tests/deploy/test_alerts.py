@@ -35,8 +35,8 @@ HEALTHY = {
     'mirec_skipped_inputs_total{feed="home",kind="candidate"}': "0+6x120",
     'mirec_drifted_features{feed="home"}': "0x114 1x5",
     'mirec_click_drift{feed="home"}': "0x114 1x5",
-    'mirec_experiment_mismatch{feed="home",experiment="launch"}': "0x114 1x5",
-    'mirec_experiment_caps_exceeded{feed="home",experiment="launch"}': "0x120",
+    'mirec_experiment_mismatch{feed="home"}': "0x114 1x5",
+    'mirec_experiment_caps_exceeded{feed="home"}': "0x120",
     'mirec_retraining_stalled{feed="home"}': "0x59 1x60",
 }
 

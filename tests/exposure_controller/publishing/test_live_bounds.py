@@ -8,7 +8,7 @@ import pytest
 from exposure_controller.pricing import Pricer
 from exposure_controller.publishing.cost_queries import answer_cost_query
 from mirec.errors import SettingsError
-from mirec.store import bounds
+from mirec.store import audit
 from mirec.store.bounds import change_bounds, feed_in_force, read_audit, read_overrides
 from mirec.store.cost_queries import NoEstimateError, request_cost_estimate
 from mirec.store.status import read_published
@@ -52,7 +52,7 @@ async def test_an_unknown_channel_changes_nothing(rig):
 
 
 async def test_the_audit_keeps_only_the_latest_changes(rig, monkeypatch):
-    monkeypatch.setattr(bounds, "AUDIT_ENTRIES", 3)
+    monkeypatch.setattr(audit, "AUDIT_ENTRIES", 3)
     for percent in range(1, 8):
         await change(rig, ads={"min_share": percent / 100})
     assert [entry.after.min_share for entry in await read_audit(rig.store)] == [0.07, 0.06, 0.05]

@@ -76,6 +76,7 @@ def test_a_resumed_run_ends_as_an_unbroken_one_even_if_the_logs_grew(logs, tmp_p
         run(tmp_path / "other", tmp_path / "broken", epochs=3, resume=True)
 
 
+@pytest.mark.long
 def test_two_processes_under_torchrun_train_one_model(logs, tmp_path):
     torchrun = ["-m", "torch.distributed.run", "--nproc-per-node", 2, "--master-addr", "127.0.0.1"]
     command = [sys.executable, *torchrun, "--master-port", free_port(), "-m", "mirec_cli", "train", logs]

@@ -87,6 +87,7 @@ def test_a_missing_extra_or_an_unusable_folder_blocks_it(config, folder, monkeyp
     assert "pip install '.[train]'" in step(config).detail
 
 
+@pytest.mark.long
 def test_an_error_of_training_is_recorded_and_tried_again_soon(config, folder):
     write_logs(config, 100)
     (folder / "notes.txt").touch()

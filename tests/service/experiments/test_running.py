@@ -178,7 +178,7 @@ def test_the_report_has_all_traffic_and_is_shown_and_steered_in_every_way(stack,
         ("slots", "ads", 0.25, False)
     ]
     metrics = stack.call("GET", "/metrics").text
-    assert 'mirec_experiment_caps_exceeded{experiment="launch",feed="home"} 1.0' in metrics
+    assert 'mirec_experiment_caps_exceeded{feed="home"} 1.0' in metrics
 
     command = "experiment", "launch", "--url", stack.server.url, "--key", ADMIN
     assert report.verdict in run_mirec(*command, "--coverage", 0.5).stdout
