@@ -1,6 +1,6 @@
 """The queue of rank requests. As it grows, pages are first scored lightly, and then requests are shed.
 
-Work that no user is waiting for gives way to the queue.
+Events, which no user is waiting for, give way to the queue.
 """
 
 import asyncio

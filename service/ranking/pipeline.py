@@ -66,10 +66,9 @@ def _assign(feed: FeedState, request: ParsedRequest) -> Assignment | None:
     if feed.assigner is None:
         return None
     assignment = feed.assigner.assign(request.user_id, request.session_id, request.request_id)
-    wants_mirecs = request.shadow and request.incumbent is None
-    return (
-        None if wants_mirecs and assignment and feed.arms[assignment.arm].blend == "incumbent" else assignment
-    )
+    if assignment and request.shadow and request.incumbent is None:
+        return None if feed.arms[assignment.arm].blend == "incumbent" else assignment
+    return assignment
 
 
 async def _serve(
