@@ -1,12 +1,12 @@
 """An enrolled page's record, by which its events reach its arm and count once."""
 
 from collections.abc import Sequence
-from zlib import crc32
 
 from msgspec import Struct
 
 from mirec.experiments.assignment import Assignment
 from mirec.experiments.tally import Tally, Unit
+from mirec.features.tokens import token
 from mirec.wire.events import EXPOSURE, CheckedEvent
 
 # A page counts this many events for each of its slots, which bounds its record whatever is sent.
@@ -14,7 +14,7 @@ _MAX_EVENTS_PER_SLOT = 20
 
 
 class EnrolledPage(Struct, array_like=True, gc=False):
-    """A page that an arm served. Items are given by the CRC-32 of their ids."""
+    """A page that an arm served. Items are given by the tokens of their ids."""
 
     arm: str
     # None if the experiment was stopped. The page's events then only count towards the arm's bounds.
@@ -31,8 +31,7 @@ class EnrolledPage(Struct, array_like=True, gc=False):
     def served(
         cls, assignment: Assignment, item_ids: Sequence[str], channels: Sequence[int], names: Sequence[str]
     ) -> "EnrolledPage":
-        items = [crc32(item_id.encode()) for item_id in item_ids]
-        return cls(assignment.arm, assignment.unit, items, bytes(channels), names)
+        return cls(assignment.arm, assignment.unit, list(map(token, item_ids)), bytes(channels), names)
 
     def count(self, events: Sequence[CheckedEvent], tally: Tally) -> bool:
         """Add the page and those of its events that are new to its arm's tally. Return whether any was."""
@@ -45,15 +44,17 @@ class EnrolledPage(Struct, array_like=True, gc=False):
         totals = tally.of(self.unit.bucket)
         room = _MAX_EVENTS_PER_SLOT * len(self.items) - sum(map(len, self.events.values()))
         for event in events:
-            item = crc32(event.item_id.encode())
+            item = token(event.item_id)
             channel = event.channel or self._channel_of(item)
             if (event.is_unverified and item not in self.items) or (event.type == EXPOSURE and not channel):
                 continue
             counted = self.events.get(event.type, {}).get(item)
             value = 0 if event.type == EXPOSURE else event.value or 0
-            if room <= 0 if counted is None else value <= counted:
+            if counted is not None and value <= counted:
                 continue
             if counted is None:
+                if room <= 0:
+                    continue
                 room -= 1
                 counts, key = (
                     (totals.exposures, channel) if event.type == EXPOSURE else (totals.counts, event.type)

@@ -22,7 +22,7 @@ from mirec.settings.experiments import CLICK_RATE, ExperimentSettings
 from mirec.wire.events import CLICK, EXPOSURE
 from mirec.wire.experiments import ArmReport, ExperimentReport, LiftPoint, MetricResult, Outcome, SampleRatio
 
-# A history keeps between half of this many points and all of them, evenly spaced in time.
+# A history keeps at most this many points, spread about evenly over its time.
 _MAX_HISTORY_POINTS = 120
 
 

@@ -31,20 +31,15 @@ def experiment(
     as_json: AsJson = False,
 ) -> None:
     """Show each arm of an experiment, its lift over the control, and the verdict."""
-    from mirec import ApiError, Client
+    from mirec_cli.operator_client import operator_client
     from mirec_cli.output.experiment import print_experiment
     from mirec_cli.output.tables import print_json
 
-    try:
-        with Client(url, key) as client:
-            feed, name = _choose({each.name: each.experiment for each in client.feeds()}, feed, name)
-            if coverage is not None or stop is not None:
-                client.change_experiment(feed, name, coverage=coverage, stopped=stop)
-            report = client.experiment(feed, name)
-    except ApiError as error:
-        if error.status == 401:
-            raise MirecError("the server wants a viewer or admin key: set MIREC_KEY or pass --key") from None
-        raise
+    with operator_client(url, key) as client:
+        feed, name = _choose({each.name: each.experiment for each in client.feeds()}, feed, name)
+        if coverage is not None or stop is not None:
+            client.change_experiment(feed, name, coverage=coverage, stopped=stop)
+        report = client.experiment(feed, name)
     if as_json:
         print_json(report)
     else:

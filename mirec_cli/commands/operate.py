@@ -57,21 +57,15 @@ def status(
     as_json: AsJson = False,
 ) -> None:
     """Show each channel's current share, floor, cap and price, and each feed's model."""
-    from mirec import ApiError, Client
-    from mirec.errors import MirecError
+    from mirec_cli.operator_client import operator_client
     from mirec_cli.output.experiment import print_verdict
     from mirec_cli.output.models import print_models
     from mirec_cli.output.status import print_completeness
     from mirec_cli.output.tables import print_json, print_lines
 
-    try:
-        with Client(url, key) as client:
-            names = [feed] if feed else [summary.name for summary in client.feeds()]
-            overviews = [client.overview(name) for name in names]
-    except ApiError as error:
-        if error.status == 401:
-            raise MirecError("the server wants a viewer or admin key: set MIREC_KEY or pass --key") from None
-        raise
+    with operator_client(url, key) as client:
+        names = [feed] if feed else [summary.name for summary in client.feeds()]
+        overviews = [client.overview(name) for name in names]
     if as_json:
         print_json({"feeds": [overview.status.completeness for overview in overviews]})
         return
