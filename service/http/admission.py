@@ -30,9 +30,9 @@ _CPU_SMOOTHING = 0.05
 _MAX_SAMPLE_FACTOR = 5
 # Other work waits at most this long for the queue to empty, so that an overloaded worker still does it.
 _MAX_GIVE_WAY_SECONDS = 0.1
-# Event-loop iterations between two pages. It takes this many for Redis's reply to a saved session to be read,
-# to pass the circuit breaker, and to reach its request, which can then reply before the next page is filled.
-_ITERATIONS_BETWEEN_PAGES = 3
+# Event-loop iterations between two pages while a session is being saved. It takes this many for Redis's reply
+# to be read, to pass the circuit breaker, and to reach its request, which then replies before the next page.
+_ITERATIONS_WHILE_SAVING = 3
 
 
 class OverloadedError(Problem):
@@ -83,7 +83,7 @@ class AdmissionControl:
         """
         if self.in_flight > 1:
             async with self._turns:
-                for _ in range(_ITERATIONS_BETWEEN_PAGES):
+                for _ in range(_ITERATIONS_WHILE_SAVING if self.saving else 1):
                     await asyncio.sleep(0)
 
     async def give_way(self) -> None:
