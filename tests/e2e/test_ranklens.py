@@ -15,6 +15,8 @@ from tests.support.waiting import wait_for
 RATE = 50
 HORROR_FLOOR = 0.09
 DRAMA_CAP = 0.12
+# Nothing can correct a window's last two or three updates, so a short window needs them closer together.
+MIN_UPDATES = 25
 
 
 def mirec_json(*arguments):
@@ -52,6 +54,7 @@ def serve(write_settings, start_server):
         for feed, feed_bounds in (("free", {}), ("bounded", bounds)):
             # Live learning would learn the test pages' clicks, and then be judged by them when they repeat.
             lines += [f"[feeds.{feed}]", 'model = "bundle"', f"horizon = {horizon}", "learn_live = false"]
+            lines += [f"update_interval = {min(horizon / MIN_UPDATES, 1)}"]
             lines += [f'channels."{genre}" = {{{feed_bounds.get(genre, "")}}}' for genre in sorted(genres)]
         return start_server("up", "--config", write_settings("\n".join(lines)))
 
@@ -125,7 +128,8 @@ def test_a_part_of_ranklens_goes_through_the_whole_loop(imported, serve, tmp_pat
     test = imported("test", pages=300)
     bundle = tmp_path / "bundle"
     run_mirec("train", train, "--out", bundle, "--epochs", 1)
-    server = serve(test, horizon=5)
+    server = serve(test, horizon=10)
     # Random order gives 0.315.
     assert replay_free(server, test, bundle)["ndcg_at_10"] >= 0.5
-    assert_within(replay_bounded(server, test, 5, "--repeat", 2)[0], 0.1)
+    # Chance moves the floor's count by about ten exposures, and this window's floor is 450.
+    assert_within(replay_bounded(server, test, 10, "--repeat", 4)[0], 0.1)
