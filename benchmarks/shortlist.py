@@ -19,7 +19,8 @@ from mirec.logs.reading import read_pages
 from mirec.logs.records import LoggedPage
 from mirec.page import Candidates, Page, PageRules, PricesAndQuotas, Shortlist, fill_page
 from mirec.settings import FeedSettings
-from mirec.settings.feeds import DAY_SECONDS, SHORTLIST_PER_SLOT
+from mirec.settings.feeds import SHORTLIST_PER_SLOT
+from mirec.settings.values import DAY_SECONDS
 from mirec.wire.rank import User
 from models.evaluation.report import page_ndcg
 from models.evaluation.scoring import PageScorer

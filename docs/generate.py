@@ -8,7 +8,7 @@ import typer
 from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
-from mirec.settings import ChannelSettings, FeedSettings, Limits, Settings
+from mirec.settings import ChannelSettings, FeedSettings, GroupSettings, Limits, Settings
 from mirec.settings.experiments import ArmSettings, ExperimentSettings
 from mirec.settings.root import ArchiveSettings, ServingSettings
 from mirec.settings.values import UNIT_SECONDS, parse_duration
@@ -18,6 +18,7 @@ SECTIONS: dict[str, tuple[str, type[BaseModel]]] = {
     "Top level": ("", Settings),
     "Feeds": ("feeds.NAME", FeedSettings),
     "Channels": ("feeds.NAME.channels.NAME", ChannelSettings),
+    "Groups": ("feeds.NAME.groups.NAME", GroupSettings),
     "Experiments": ("feeds.NAME.experiments.NAME", ExperimentSettings),
     "Arms": ("feeds.NAME.experiments.NAME.arms.NAME", ArmSettings),
     "Limits": ("limits", Limits),

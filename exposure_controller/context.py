@@ -39,7 +39,7 @@ class FeedContext:
         return self.store.name
 
     def arms(self) -> "list[FeedContext]":
-        """The contexts of the arms that have their own prices."""
+        """The contexts of the arms that have their own counts."""
         return [
             FeedContext(
                 self.settings,
@@ -49,8 +49,8 @@ class FeedContext:
                 self.counting_lock,
                 (self, arm),
             )
-            for name, experiment in self.feed.experiments.items()
-            for arm in experiment.priced_arms
+            for name in self.feed.experiments
+            for arm in self.feed.counted_arms
         ]
 
     async def read_overrides(self) -> Overrides:

@@ -12,6 +12,7 @@ __version__ = "0.1.0"
 __all__ = [
     "ApiError",
     "AsyncClient",
+    "Block",
     "BoundsChange",
     "Candidate",
     "ChannelCompleteness",
@@ -42,6 +43,7 @@ if TYPE_CHECKING:
     from mirec.client import AsyncClient, Client
     from mirec.client.errors import ApiError, DeadlineError, UnavailableError
     from mirec.errors import MirecError
+    from mirec.wire.blocks import Block
     from mirec.wire.completeness import ChannelCompleteness, Completeness
     from mirec.wire.costs import CostEstimate
     from mirec.wire.events import Event, EventsReply, Rejection
@@ -53,7 +55,7 @@ else:
     # The names are imported on first use, since every mirec process imports this package and few need them.
     _EXPORTING_MODULES = (
         *("errors", "wire.rank", "wire.features", "wire.completeness", "wire.events", "wire.feeds"),
-        *("wire.costs", "wire.experiments", "client.errors", "client"),
+        *("wire.costs", "wire.blocks", "wire.experiments", "client.errors", "client"),
     )
 
     def __getattr__(name: str) -> object:

@@ -13,7 +13,18 @@ from service.http.methods import install_method_handling
 from service.http.openapi import build_schema
 from service.http.problems import install_error_handlers
 from service.metrics.scrapes import Scrape
-from service.routes import bounds, costs, dashboard, events, experiments, features, health, rank, status
+from service.routes import (
+    blocks,
+    bounds,
+    costs,
+    dashboard,
+    events,
+    experiments,
+    features,
+    health,
+    rank,
+    status,
+)
 from service.state import WorkerState
 
 
@@ -39,7 +50,7 @@ def bare_app() -> FastAPI:
         redirect_slashes=False,
         telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
     )
-    for routes in (rank, events, features, health, status, bounds, costs, experiments, dashboard):
+    for routes in (rank, events, features, health, status, bounds, blocks, costs, experiments, dashboard):
         app.include_router(routes.router)
     install_error_handlers(app)
     install_method_handling(app)

@@ -1,5 +1,6 @@
 """The in-memory state of one ranker worker, shared by its routes and background jobs."""
 
+import asyncio
 import copy
 import logging
 import os
@@ -7,18 +8,21 @@ import secrets
 import socket
 import time
 from functools import partial
+from weakref import WeakValueDictionary
 
 from fastapi import Request
 
 from mirec.allocation import Allocator
 from mirec.allocation.arms import ArmAllocator
 from mirec.allocation.receipts import ServedPage
+from mirec.allocation.view_limits import ViewLimits
 from mirec.experiments.assignment import Assigner
 from mirec.page import PageRules
 from mirec.redis.connection import all_or_first_error, connect, multiplexed
 from mirec.redis.keys import Keys
 from mirec.settings import FeedSettings, Settings
 from mirec.settings.experiments import Blend
+from mirec.store.blocks import Blocklist
 from mirec.store.experiments.keys import arm_store
 from mirec.store.experiments.pages import enrol_pages
 from mirec.store.feed import FeedStore
@@ -33,12 +37,15 @@ from service.http.problems import Problem
 from service.http.rate_limit import RateLimiter
 from service.items.cache import ItemCache
 from service.items.loader import ItemLoader
+from service.items.usage import UsageCache
 from service.metrics.worker import FeedMetrics
 from service.model_history import ModelHistoryReader
 from service.model_state import ModelState
 from service.ranking.circuit_breaker import CircuitBreaker
 
 _MEGABYTE = 2**20
+# The fraction of a feed's item cache that goes to its items' groups and costs, if it has any.
+_USAGE_CACHE_FRACTION = 0.25
 
 logger = logging.getLogger(__name__)
 
@@ -56,12 +63,20 @@ class FeedState:
         self.settings = feed = settings.feeds[name]
         self.channels = list(feed.channels)
         self.channel_indices = {name: index for index, name in enumerate(feed.channels)}
+        self.constraints = feed.constraints
         self.rules = PageRules.from_settings(feed)
+        self.blocklist = Blocklist()
+        self.view_limits = ViewLimits(feed)
+        # By user id, while that user has a request in progress.
+        self.user_locks: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
         self.allocator = Allocator(feed, worker_id)
         # False while the latest attempt to read prices from Redis has failed.
         self.prices_readable = True
         models = sum(1 + len(each.arms_with_own_model) for each in settings.feeds.values())
-        self.model = ModelState(ItemCache(settings.serving.item_cache_mb * _MEGABYTE // models, None))
+        cache_bytes = settings.serving.item_cache_mb * _MEGABYTE // models
+        usage_bytes = int(_USAGE_CACHE_FRACTION * cache_bytes) if feed.usage_keys else 0
+        self.usage = UsageCache(feed, usage_bytes) if feed.usage_keys else None
+        self.model = ModelState(ItemCache(cache_bytes - usage_bytes, None))
         self.model_history = ModelHistoryReader(feed.model)
         self.model_failures = FailureLog(logger, "scoring with the model", feed=name)
         self.metrics = FeedMetrics(name)
@@ -93,9 +108,9 @@ class FeedState:
             self.assigner = Assigner(name, experiment, feed.experiments[experiment])
 
     @property
-    def priced_arms(self) -> "dict[str, FeedState]":
+    def counted_arms(self) -> "dict[str, FeedState]":
         """The arms that have their own allocator."""
-        return {name: arm for name, arm in self.arms.items() if arm.blend == "mirec"}
+        return {name: arm for name, arm in self.arms.items() if arm.allocator is not self.allocator}
 
     @property
     def model_owners(self) -> "list[FeedState]":
@@ -108,10 +123,13 @@ class FeedState:
         return next((each.model.error for each in self.model_owners if each.model.error), None)
 
     def apply_bounds(self, feed: FeedSettings) -> None:
-        """Switch to settings that differ from the current ones only in their floors and caps."""
+        """Switch to settings that differ from the current ones only in their bounds."""
         self.settings = feed
+        self.constraints = feed.constraints
         self.allocator.set_feed(feed, time.time())
-        for name, arm in self.priced_arms.items():
+        for arm in self.arms.values():
+            arm.constraints = self.constraints
+        for name, arm in self.counted_arms.items():
             arm.apply_bounds(feed.for_arm(name))
 
     def _arm(self, experiment: str, name: str, worker_id: str) -> "FeedState":
@@ -119,7 +137,9 @@ class FeedState:
         arm.settings = self.settings.for_arm(name)
         arm.blend = self.settings.arms[name].blend
         arm.fixed_pattern = [self.channel_indices[channel] for channel in self.settings.arms[name].slots]
-        if arm.blend == "mirec":
+        arm.constraints = arm.settings.constraints
+        arm.view_limits = ViewLimits(arm.settings)
+        if name in self.settings.counted_arms:
             arm.rules = PageRules.from_settings(arm.settings)
             arm.allocator = ArmAllocator(arm.settings, worker_id, self.allocator)
             arm.price_store = arm_store(self.store, experiment, name)
@@ -136,7 +156,7 @@ class FeedState:
         if self.assigner:
             enrolled = [(page, page.assignment) for page in pages if page.assignment]
             sends = [enrol_pages(self.store, self.settings, self.assigner.name, enrolled)]
-            for name, arm in self.priced_arms.items():
+            for name, arm in self.counted_arms.items():
                 own = [page.in_arm for page, assignment in enrolled if page.in_arm and assignment.arm == name]
                 sends.append(
                     append_receipts(arm.price_store, arm.settings, worker_id, arm.allocator.stored, own)
@@ -167,7 +187,7 @@ class WorkerState:
             name: FeedState(FeedStore(self.writing_redis, self.keys, name), settings, self.worker_id)
             for name in settings.feeds
         }
-        self.item_loader = ItemLoader(self.keys, self._item_caches)
+        self.item_loader = ItemLoader(self.keys, self._item_caches, self._prefetch_usage)
         # Set at shutdown, to make the readiness probe fail.
         self.draining = False
 
@@ -176,6 +196,11 @@ class WorkerState:
         if name not in self.feeds:
             raise Problem(404, f"unknown feed {clipped(name)!r}", "feed")
         return self.feeds[name]
+
+    def _prefetch_usage(self, features: list[bytes]) -> None:
+        for feed in self.feeds.values():
+            if feed.usage:
+                feed.usage.prefetch(features)
 
     def _item_caches(self) -> list[ItemCache]:
         return [

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from mirec.arrays import Floats, Ints
-from mirec.settings.feeds import DAY_SECONDS
+from mirec.settings.values import DAY_SECONDS
 from simulator.catalogue import CHANNELS, Catalogue
 from simulator.world import FIRST_DAY, World
 

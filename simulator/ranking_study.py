@@ -11,7 +11,8 @@ from mirec.bundle.car import CarScorer
 from mirec.live import VIEW, MemoryLearner
 from mirec.page import Candidates, PageRules, PricesAndQuotas, Shortlist, SlotScorer, fill_page
 from mirec.page.scorers import ContextFreeScorer
-from mirec.settings.feeds import DAY_SECONDS, LIVE_HALF_LIFE, SHORTLIST_PER_SLOT
+from mirec.settings.feeds import LIVE_HALF_LIFE, SHORTLIST_PER_SLOT
+from mirec.settings.values import DAY_SECONDS
 from simulator.changing_world import ChangingWorld
 from simulator.logs import LOGGED_DAYS
 from simulator.scorers import TRUTH, BundleScorers, DrawnRequest, TrueScorer, draw_request

@@ -10,7 +10,7 @@ from exposure_controller.pricing import Counts, Pricer
 from exposure_controller.views import ServedSlots, ViewEstimator
 from mirec.allocation import Allocator, WorkerReport, window_at
 from mirec.allocation.estimates import ViewEstimate
-from mirec.arrays import Ints
+from mirec.arrays import Floats, Ints
 from mirec.page import Candidates, PageRules, fill_page
 from mirec.settings import FeedSettings
 from simulator.workload import Workload
@@ -74,8 +74,10 @@ class MirecMethod:
         self._available = workload.scores > -np.inf
         self._reports: dict[int, WorkerReport] = {}
         self._views = ViewEstimator(self._feed)
-        # [pages, page_size]: the channel in each slot served so far, and -1 elsewhere.
-        self._channels = np.full((len(workload.times), self._feed.page_size), -1)
+        # [pages, page_size]: the candidate in each slot served so far, and -1 elsewhere.
+        self._slots = np.full((len(workload.times), self._feed.page_size), -1)
+        # By window start: what the views that have arrived used of the groups and costs.
+        self._used: dict[int, Floats] = {}
         self._updated_at = -math.inf
 
     def update(self, now: float, feed: FeedSettings, exposures: Mapping[int, Mapping[str, int]]) -> None:
@@ -83,60 +85,75 @@ class MirecMethod:
             self._feed = self._feed.model_copy(update={"channels": feed.channels})
             for worker in self.workers:
                 worker.set_feed(self._feed, now)
-        counts = Counts(exposures, self._estimate_views(now), [_ONLY_ENTRY])
+        estimates = self._estimate_views(now)
+        usage = {
+            start: dict(zip(feed.usage_keys, used.tolist(), strict=True))
+            for start, used in self._used.items()
+        }
+        counts = Counts(exposures, estimates, [_ONLY_ENTRY], usage=usage)
         snapshot = self.pricer.update(now, self._feed, counts, list(self._reports.values()))
         for worker in self.workers:
             worker.receive(snapshot, now)
 
     def serve(self, pages: slice, until: float) -> Ints:
-        slots = np.full((pages.stop - pages.start, self._feed.page_size), -1)
         next_page = pages.start
         # Serve up to each worker's report time in order. The extra pass serves the rest of the interval.
         for index in range(len(self.workers) + 1):
             report_time = until - self._feed.update_interval * max(0, 1 - (index + 0.5) / len(self.workers))
             stop_page = int(self._workload.times.searchsorted(report_time))
             for page in range(next_page, stop_page):
-                filled = self._serve_page(page)
-                slots[page - pages.start, : len(filled)] = filled
+                self._serve_page(page)
             next_page = stop_page
             if index < len(self.workers):
                 self._reports[index] = self.workers[index].report(report_time)
-        return slots
+        return self._slots[pages]
 
-    def _serve_page(self, page: int) -> list[int]:
+    def _serve_page(self, page: int) -> None:
         workload = self._workload
         size = self._feed.page_size
         worker = self.workers[page % len(self.workers)]
         now = workload.times.item(page)
         scorer = workload.scorer(page)
-        candidates = Candidates(workload.channel, self._available[page])
-        filled = fill_page(
-            scorer, candidates, worker.prices_and_quotas(str(page), size, now), self._rules, page_size=size
-        )
+        candidates = Candidates(workload.channel, self._available[page], usage=workload.usage(page))
+        pricing = worker.prices_and_quotas(str(page), size, now, candidates.usage)
+        filled = fill_page(scorer, candidates, pricing, self._rules, page_size=size)
         served = worker.record(
             str(page), (), filled, candidates, now, may_be_retry=False, utility=scorer.pointwise
         )
         worker.stored(served, 0, _ONLY_ENTRY, is_retry=False)
-        self._channels[page, : len(served.channels)] = served.channels
-        return filled.slots
+        self._slots[page, : len(filled.slots)] = filled.slots
 
     def _estimate_views(self, now: float) -> list[ViewEstimate]:
         """Give the estimator the slots served and the views that arrived since the last update."""
         workload = self._workload
-        self._views.add_served(self._slots(workload.between(self._updated_at, now), seen=False))
-        seen = self._slots(
+        self._views.add_served(self._served_slots(workload.between(self._updated_at, now), seen=False))
+        seen = self._served_slots(
             workload.between(self._updated_at - workload.delay, now - workload.delay), seen=True
         )
         self._views.add_seen(seen, seen.served_at + workload.delay, seen.served_at)
+        if seen.usage is not None:
+            starts = np.array([window_at(self._feed, moment).start for moment in seen.served_at.tolist()])
+            for start in set(starts.tolist()):
+                self._used[start] = self._used.get(start, 0) + seen.usage[starts == start].sum(
+                    axis=0, dtype=float
+                )
         self._updated_at = now
         estimate = self._views.estimate(now)
         return [estimate] if estimate else []
 
-    def _slots(self, pages: slice, *, seen: bool) -> ServedSlots:
+    def _served_slots(self, pages: slice, *, seen: bool) -> ServedSlots:
         """Return the filled slots of these pages, or only those that were seen."""
-        channels = self._channels[pages]
-        depth = self._workload.depth[pages, None] if seen else channels.shape[1]
-        page, position = np.nonzero((channels >= 0) & (np.arange(channels.shape[1]) < depth))
+        workload = self._workload
+        slots = self._slots[pages]
+        depth = workload.depth[pages, None] if seen else slots.shape[1]
+        page, position = np.nonzero((slots >= 0) & (np.arange(slots.shape[1]) < depth))
+        candidate = slots[page, position]
+        page += pages.start
+        retry = np.zeros(len(page), bool)
         return ServedSlots(
-            self._workload.times[pages][page], channels[page, position], position, np.zeros(len(page), bool)
+            workload.times[page],
+            workload.channel[candidate],
+            position,
+            retry,
+            workload.usage(page, candidate),
         )

@@ -8,7 +8,7 @@ import numpy as np
 
 from mirec.arrays import Floats, Ints
 from mirec.settings import ChannelSettings, FeedSettings
-from mirec.settings.feeds import DAY_SECONDS
+from mirec.settings.values import DAY_SECONDS
 from simulator.catalogue import CHANNELS, ChannelKind
 from simulator.workload import Workload
 from simulator.world import FIRST_DAY, World, arrival_times, sigmoid
@@ -139,7 +139,7 @@ def build_workload(
         times = np.sort(np.append(times, last_day + 3600 * extra))
         hours = (times - last_day) / 3600
     channel = np.repeat(np.arange(len(kinds)), _CANDIDATES_PER_CHANNEL)
-    utility = _utilities(scenario, World(seed, kinds=kinds), rng, channel, hours)
+    items, utility = _candidates(scenario, World(seed, kinds=kinds), rng, channel, hours)
     if scenario.outage:
         utility[np.ix_((hours >= _OUTAGE_HOURS[0]) & (hours < _OUTAGE_HOURS[1]), channel == 1)] = -np.inf
     feed, changed = (feed_of(_split_bounds(kinds, shares), updates=updates) for shares in setting)
@@ -151,26 +151,27 @@ def build_workload(
         depth=rng.geometric(1 - _P_SCROLL, len(times)),
         delay=scenario.delay * feed.update_interval,
         changes=[(last_day + 3600 * _CHANGE_HOUR, changed)] if scenario.bounds_change else [],
+        items=items,
     )
     return workload, utility
 
 
-def _utilities(
+def _candidates(
     scenario: Scenario, world: World, rng: np.random.Generator, channel: Ints, hours: Floats
-) -> Floats:
-    """Draw users and candidates, and return their click probabilities as [pages, candidates].
+) -> tuple[Ints, Floats]:
+    """Draw users and candidates, and return the items and their click probabilities as [pages, candidates].
 
     Effects of the slot and of neighbouring items are left out.
     """
     pages = 1 if scenario.same_candidates or scenario.tied else len(hours)
     users = rng.integers(len(world.population.ids), size=(pages, 1))
     ranks = rng.integers(np.array(world.catalogue.sizes)[channel], size=(pages, len(channel)))
-    log_odds = world.log_odds(
-        users, world.catalogue.starts[channel] + ranks, hours[:, None] if scenario.drift else None
-    )
+    items = world.catalogue.starts[channel] + ranks
+    log_odds = world.log_odds(users, items, hours[:, None] if scenario.drift else None)
     if scenario.tied:
         log_odds[:] = log_odds.mean()
-    return np.repeat(sigmoid(log_odds), len(hours) // pages, axis=0)
+    copies = len(hours) // pages
+    return items.repeat(copies, axis=0), sigmoid(log_odds).repeat(copies, axis=0)
 
 
 def _split_kinds(split: int) -> list[ChannelKind]:

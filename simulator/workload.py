@@ -32,6 +32,9 @@ class Workload:
     changes: Sequence[tuple[float, FeedSettings]] = field(default_factory=tuple)
     # Returns the context-aware scorer for a page index. None when there is no model.
     model: Callable[[int], SlotScorer] | None = None
+    # [pages, candidates] each candidate's item, and by item its `Candidates.usage` if the feed has groups.
+    items: Ints | None = None
+    item_usage: Floats | None = None
 
     @cached_property
     def spans(self) -> list[slice]:
@@ -60,6 +63,18 @@ class Workload:
         """
         seen = (np.arange(slots.shape[1]) < self.depth[pages, None]) & (slots >= 0)
         return np.bincount(self.channel[slots[seen]], minlength=len(self.feed.channels))
+
+    def usage(self, pages: int | Ints, candidates: slice | Ints = slice(None)) -> Floats | None:
+        """Return some candidates' usage, or None if the feed has only channels."""
+        if self.items is None or self.item_usage is None:
+            return None
+        return self.item_usage.take(self.items[pages, candidates], axis=0)
+
+    def used(self, pages: slice, slots: Ints) -> Floats:
+        """Like `exposures`, for the groups and costs."""
+        page, position = np.nonzero((np.arange(slots.shape[1]) < self.depth[pages, None]) & (slots >= 0))
+        usage = self.usage(pages.start + page, slots[page, position])
+        return np.zeros(0) if usage is None else usage.sum(axis=0, dtype=float)
 
     @cached_property
     def _finite_scores(self) -> Floats:

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from mirec.arrays import Floats, Ints
-from mirec.settings.feeds import DAY_SECONDS
+from mirec.settings.values import DAY_SECONDS
 from mirec.wire.features import Record
 from mirec.wire.rank import Candidate, RankRequest, User
 from simulator.catalogue import CHANNELS, Catalogue, ChannelKind, Population

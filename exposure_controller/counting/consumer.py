@@ -23,6 +23,7 @@ from mirec.store.drift import PREDICTED_PARTITION
 from mirec.store.events import EventsRead, EventStream, append_events, register_partition_count
 from mirec.store.histories import add_clicks
 from mirec.store.status import span_at
+from mirec.store.user_views import release_slots
 from mirec.structured_log import FailureLog
 from mirec.wire.events import NO_CHANNEL_REASON, CheckedEvent, Rejection
 from mirec.wire.status import SetAside
@@ -33,6 +34,8 @@ logger = logging.getLogger(__name__)
 
 _POLL_SECONDS = 0.1
 _TRIM_SECONDS = 0.8
+# Unseen slots are taken out of their users' records within this time of being due.
+_RELEASED_WITHIN_MS = 5000
 # The pause before each batch of a backlog, during which the process's other tasks can run.
 _BACKLOG_PAUSE_SECONDS = 0.002
 # Events that are set aside as invalid are logged at most this often.
@@ -61,6 +64,7 @@ class PartitionConsumer:
         self._loss_detector = DataLossDetector(context.store, partition)
         self._lease = Lease(context.store.redis, self._store.key("lease"))
         self._history_failures = FailureLog(logger, "adding piped clicks to histories", **self._log_fields)
+        self._release_failures = FailureLog(logger, "freeing unseen items from max_views", **self._log_fields)
         self._estimate_failures = FailureLog(logger, "estimating views", **self._log_fields)
         self._unknown_fields = UnknownFieldLog(context.name)
         is_predicted = partition == PREDICTED_PARTITION and context.feed.model is not None
@@ -125,7 +129,10 @@ class PartitionConsumer:
                 async for chunks in store.read_fingerprints(partitions):
                     counter.load_fingerprints(chunks, repartitioned=repartitioned)
                     await self._lease.renew()
-        for _ in counter.restore_views(entry_order(stored.progress.cursor.entry_id)[0] / 1000):
+        counted_ms = entry_order(stored.progress.cursor.entry_id)[0]
+        # The last consumer has dealt with these, and the fingerprints of their exposures may have expired.
+        counter.unseen_slots.drop_due(counted_ms - _RELEASED_WITHIN_MS)
+        for _ in counter.restore_views(counted_ms / 1000):
             await self._lease.renew()
         if self._learner:
             async for events in self._stream.read_again(stored.progress.cursor, REPLAY_MS):
@@ -192,9 +199,9 @@ class PartitionConsumer:
             for each in (span_at(feed, span[0] - 1), span, span_at(feed, span[1]))
             if each in counter.windows
         ]
-        return PartitionEstimate(
-            read.cursor, {each[0]: dict(counter.windows[each].exposures) for each in spans}, views
-        )
+        exposures = {each[0]: dict(counter.windows[each].exposures) for each in spans}
+        usage = {each[0]: dict(counter.windows[each].usage) for each in spans}
+        return PartitionEstimate(read.cursor, exposures, views, usage)
 
     async def _forward_misrouted(self, read: EventsRead) -> None:
         """Forward events that belong to another partition, and take them out of `read`.
@@ -263,10 +270,23 @@ class PartitionConsumer:
             extra = {**self._log_fields, "reason": latest[-1].reason, "so_far": totals.set_aside}
             logger.warning("set aside events from the stream", extra=extra)
 
+    async def _release_unseen(self, counter: EventCounter, through_ms: int) -> None:
+        """Take slots that went unseen out of their users' records. A failure leaves them counted."""
+        while counter.unseen_slots.is_due(through_ms):
+            unseen = counter.unseen_slots.take_due(through_ms, lambda slots: counter.outcomes(slots)[0])
+            try:
+                await release_slots(self._context.store, unseen)
+                self._release_failures.succeeded()
+            except REDIS_ERRORS as error:
+                self._release_failures.failed(error)
+            if not self._lease.confirmed:
+                await self._lease.renew()
+
     async def _expire_and_trim(self, counter: EventCounter, read: EventsRead) -> None:
         """Drop expired fingerprints from memory and Redis, and trim the stream behind its readers."""
         self._trim_due = time.monotonic() + _TRIM_SECONDS
         await self._loss_detector.check()
+        await self._release_unseen(counter, read.through_ms)
         counter.expire(read.through_ms)
         expired_before_ms = read.through_ms - counter.keep_ms
         await self._lease.commit(

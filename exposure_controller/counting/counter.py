@@ -19,8 +19,11 @@ from exposure_controller.counting.dedup import (
     unpack_hashes,
 )
 from exposure_controller.counting.receipt_index import Matches, ReceiptIndex, joined
-from exposure_controller.views import ViewEstimator, ViewMemory
+from exposure_controller.counting.unseen_slots import UnseenSlots
+from exposure_controller.counting.usage_counts import add_usage, by_second
+from exposure_controller.views import ServedSlots, ViewEstimator, ViewMemory
 from mirec.allocation.receipts import Receipts
+from mirec.allocation.usage import UsageFormat
 from mirec.arrays import Bools, Ints
 from mirec.settings import FeedSettings
 from mirec.store.counts import FingerprintChunk, Span, WindowCounts
@@ -76,8 +79,8 @@ def drop_oldest_windows(windows: dict[Span, WindowCounts]) -> list[Span]:
 class EventCounter:
     """Counts each exposure and click once, in the window that its timestamp falls in.
 
-    An exposure that leaves out its channel or position takes it from its page's receipt. `views` is told of
-    every slot that is served, and of every one that is seen.
+    An exposure that leaves out its channel or position takes it from its page's receipt. Groups and costs
+    always come from there. `views` is told of every slot that is served, and of every one that is seen.
     """
 
     def __init__(
@@ -90,13 +93,15 @@ class EventCounter:
         self.windows = windows
         self.views = ViewEstimator(feed, memory)
         self.waiting = list(waiting)
+        self.unseen_slots = UnseenSlots(feed.late_events)
         self.keep_ms = remembered_ms(feed)
         self._feed = feed
         self._channels = list(feed.channels)
         self._codes: dict[str | None, int] = {name: code for code, name in enumerate(feed.channels)}
         self._exposed = FingerprintIndex(self.keep_ms)
         self._clicked = FingerprintIndex(self.keep_ms)
-        self._receipts = ReceiptIndex(self.keep_ms)
+        self._usage = UsageFormat(feed.usage_keys)
+        self._receipts = ReceiptIndex(self.keep_ms, self._usage)
         # Recent exposures that had no receipt. Each one's value is its timestamp in milliseconds, times two,
         # plus one if it named no position.
         self._early = FingerprintIndex(_RECEIPT_WAIT_MS)
@@ -118,9 +123,11 @@ class EventCounter:
             self._exposed.add(_fingerprints_in((chunk.exposures for chunk in stored), codes), generation)
             self._clicked.add(_fingerprints_in((chunk.clicks for chunk in stored), codes), generation)
             if receipts := [chunk.receipts for chunk in stored if chunk.receipts]:
-                batch = joined(receipts, self._channels)
+                batch = joined(receipts, self._channels, self._usage)
                 if repartitioned:
                     batch.retries = [True] * len(batch.sizes)
+                else:
+                    self.unseen_slots.add(batch, commit_times[-1])
                 self._receipts.restore(batch, commit_times[-1])
 
     def restore_views(self, counted_until: float) -> Iterator[None]:
@@ -191,9 +198,10 @@ class EventCounter:
         self._early.expire(through_ms)
         if not batches:
             return None
-        receipts = joined(batches, self._channels)
+        receipts = joined(batches, self._channels, self._usage)
         hashes, served = self._receipts.add(receipts, now_ms)
         self.views.add_served(served)
+        self.unseen_slots.add(receipts, now_ms)
         channels, values = self._early.find(hashes)
         if (seen := channels != UNSEEN).any():
             early = served.where(seen)
@@ -201,6 +209,14 @@ class EventCounter:
             self.views.add_seen(early, np.full(len(stamped_ms), through_ms / 1000), stamped_ms / 1000)
             positions = np.where(unplaced, early.position, _NO_POSITION)
             self._add_exposures(stamped_ms // 1000, channels[seen], positions, count=False)
+        if served.usage is not None:
+            # However long ago an event came, it is known now what it used.
+            seconds = np.where(seen, values.astype(np.int64) // 2000, served.served_at.astype(np.int64))
+            exposed, clicked = (
+                index.find(hashes).channels != UNSEEN for index in (self._exposed, self._clicked)
+            )
+            self._add_usage(seconds[exposed], served.where(exposed))
+            self._add_usage(seconds[clicked], served.where(clicked), clicks=True)
         return receipts if len(hashes) else None
 
     def _count_exposures(
@@ -225,6 +241,7 @@ class EventCounter:
 
         found, slots = self._receipts.match(hashes)
         self.views.add_seen(slots, arrived_ms[first[found]] / 1000, stamped_ms[found] / 1000)
+        self._add_usage(stamped_ms[found] // 1000, slots)
         positions[found] = np.where(positions[found] == _NO_POSITION, slots.position, positions[found])
         unknown = self._resolve_channels(events, first, channels, Matches(found, slots))
         known = np.ones(len(hashes), bool)
@@ -296,7 +313,19 @@ class EventCounter:
             if code != NO_CHANNEL:
                 self._add_click(event.timestamp_ms, self._channels[code])
             codes.append(code)
+        if self._usage.keys:
+            found, slots = self._receipts.match(hashes)
+            seconds = np.array(
+                [events[index].timestamp_ms // 1000 for index in first_indices[found]], np.int64
+            )
+            self._add_usage(seconds, slots, clicks=True)
         return hashes | np.array(codes, np.uint64)
+
+    def _add_usage(self, seconds: Ints, slots: ServedSlots, *, clicks: bool = False) -> None:
+        """Add what these slots used to the windows of their exposures, or of their clicks."""
+        for second, usage in by_second(seconds, slots.usage) if slots.usage is not None else ():
+            window = self._window_to_update(second)
+            add_usage(window.usage_clicks if clicks else window.usage, self._usage.keys, usage)
 
     def _add_click(self, timestamp_ms: int, channel: str) -> None:
         clicks = self._window_to_update(timestamp_ms // 1000).clicks

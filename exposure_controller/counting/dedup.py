@@ -76,7 +76,8 @@ class FingerprintIndex:
     Fingerprints are grouped into generations by time. Each generation is a few sorted arrays, called runs.
     """
 
-    def __init__(self, keep_ms: int) -> None:
+    def __init__(self, keep_ms: int, value_shape: tuple[int, ...] = ()) -> None:
+        self._value_shape = value_shape
         self._keep_ms = keep_ms
         self._generation_ms = max(keep_ms // _GENERATIONS, 1)
         self._runs: dict[int, list[_Run]] = {}
@@ -86,7 +87,8 @@ class FingerprintIndex:
 
     def find(self, hashes: Fingerprints) -> Found:
         """Look the hashes up, newest fingerprints first. Fastest if they are sorted."""
-        result = Found(np.full(len(hashes), UNSEEN, np.int64), np.zeros(len(hashes), np.uint64))
+        shape = len(hashes), *self._value_shape
+        result = Found(np.full(len(hashes), UNSEEN, np.int64), np.zeros(shape, np.uint64))
         missing = np.arange(len(hashes))
         for fingerprints, values in chain.from_iterable(map(reversed, reversed(self._runs.values()))):
             if not len(hashes):
@@ -174,4 +176,4 @@ def _merged(runs: list[_Run]) -> _Run:
         fingerprints.sort(kind=kind)
         return _Run(fingerprints, None)
     order = fingerprints.argsort(kind=kind)
-    return _Run(fingerprints[order], np.concatenate(values)[order])
+    return _Run(fingerprints[order], np.concatenate(values).take(order, axis=0))

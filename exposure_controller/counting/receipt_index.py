@@ -16,6 +16,7 @@ from exposure_controller.counting.dedup import (
 )
 from exposure_controller.views import ServedSlots
 from mirec.allocation.receipts import Receipts
+from mirec.allocation.usage import UsageFormat
 from mirec.arrays import Bools, Ints
 
 # A slot's value holds, from the lowest bit up: whether a retry served it, its position, and when it was
@@ -32,8 +33,8 @@ class Matches(NamedTuple):
     slots: ServedSlots
 
 
-def joined(batches: Sequence[Receipts], channels: list[str]) -> Receipts:
-    """Concatenate batches of receipts, and renumber their channels to index `channels`."""
+def joined(batches: Sequence[Receipts], channels: list[str], usage: UsageFormat) -> Receipts:
+    """Concatenate batches of receipts, and convert them to these channels and this format of usage."""
     codes = {name: code for code, name in enumerate(channels)}
     slots = [
         batch.slots
@@ -46,20 +47,29 @@ def joined(batches: Sequence[Receipts], channels: list[str]) -> Receipts:
         .tobytes()
         for batch in batches
     ]
+    records = [
+        usage.records_in(each.usage, each.usage_keys, sum(each.sizes)) for each in batches if usage.keys
+    ]
+    viewers = [viewer for batch in batches for viewer in batch.viewers or [b""] * len(batch.sizes)]
     return Receipts(
         channels,
         [served_ms for batch in batches for served_ms in batch.served_ms],
         [size for batch in batches for size in batch.sizes],
         b"".join(slots),
         [retry for batch in batches for retry in batch.retries],
+        usage.keys,
+        b"".join(each.tobytes() for each in records),
+        viewers if any(viewers) else [],
     )
 
 
 class ReceiptIndex:
     """Maps the hash of a request and an item to the slot in which the item was first served."""
 
-    def __init__(self, keep_ms: int) -> None:
-        self._index = FingerprintIndex(keep_ms)
+    def __init__(self, keep_ms: int, usage: UsageFormat) -> None:
+        self._usage = usage
+        # A slot's usage, if the feed has any, follows its value.
+        self._index = FingerprintIndex(keep_ms, (1 + usage.words,) if usage.words else ())
 
     def add(self, receipts: Receipts, now_ms: int) -> tuple[Fingerprints, ServedSlots]:
         """Add the slots that are new, and return their sorted hashes with them.
@@ -78,30 +88,43 @@ class ReceiptIndex:
             marked = fingerprints | CHANNEL_MASK
             marked[new] = fingerprints[new]
             receipts.slots = marked.astype(FINGERPRINT_TYPE).tobytes()
-        values = _values(receipts, now_ms)[new]
+        values = self._values(receipts, now_ms)[new]
         self._index.add(fingerprints[new], self._index.generation_at(now_ms), values)
-        return hashes[is_new], _unpacked(_channels(fingerprints[new]), values)
+        return hashes[is_new], self._unpacked(_channels(fingerprints[new]), values)
 
     def restore(self, receipts: Receipts, added_ms: int) -> None:
         """Add receipts that have been through `add` before."""
         fingerprints = np.frombuffer(receipts.slots, FINGERPRINT_TYPE)
         kept = _has_channel(fingerprints, receipts)
         generation = self._index.generation_at(added_ms)
-        self._index.add(fingerprints[kept], generation, _values(receipts, added_ms)[kept])
+        self._index.add(fingerprints[kept], generation, self._values(receipts, added_ms)[kept])
 
     def all_slots(self, exposed: FingerprintIndex) -> Iterator[tuple[ServedSlots, Bools]]:
         """Yield all slots in pieces, each with which of its slots are in `exposed`."""
         for generation, fingerprints, values in self._index.pieces():
             seen = exposed.contains(fingerprints & ~CHANNEL_MASK, generation)
-            yield _unpacked(_channels(fingerprints), values), seen
+            yield self._unpacked(_channels(fingerprints), values), seen
 
     def match(self, hashes: Fingerprints) -> Matches:
         channels, values = self._index.find(hashes)
         found = channels != UNSEEN
-        return Matches(found, _unpacked(channels[found], values[found]))
+        return Matches(found, self._unpacked(channels[found], values[found]))
 
     def expire(self, now_ms: int) -> None:
         self._index.expire(now_ms)
+
+    def _values(self, receipts: Receipts, now_ms: int) -> Fingerprints:
+        values = _values(receipts, now_ms)
+        if not self._usage.words:
+            return values
+        return np.column_stack(
+            [values, self._usage.records_in(receipts.usage, receipts.usage_keys, len(values))]
+        )
+
+    def _unpacked(self, channels: Ints, values: Fingerprints) -> ServedSlots:
+        if not self._usage.words:
+            return _unpacked(channels, values)
+        return _unpacked(channels, values[:, 0])._replace(usage=self._usage.unpack(values[:, 1:]))
 
 
 def _has_channel(fingerprints: Fingerprints, receipts: Receipts) -> Bools:

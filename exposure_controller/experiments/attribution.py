@@ -77,7 +77,7 @@ class Attributor:
 
     async def _pass_on(self, events: Sequence[CheckedEvent], pages: Mapping[str, EnrolledPage]) -> None:
         """Append exposures and clicks to their arms' streams, whose consumers recognise any repeats."""
-        by_arm: dict[str, list[CheckedEvent]] = {arm: [] for arm in self._experiment.priced_arms}
+        by_arm: dict[str, list[CheckedEvent]] = {arm: [] for arm in self._context.feed.counted_arms}
         for event in events:
             page = pages.get(event.request_id)
             if page and page.arm in by_arm and event.type in (EXPOSURE, CLICK):

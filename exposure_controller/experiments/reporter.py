@@ -52,7 +52,7 @@ class Reporter:
             arm.history = last.arms[name].history if last and name in last.arms else []
             if not controls.stopped:
                 arm.history = extended_history(arm.history, arm.metrics.get(experiment.metric), now)
-        for name in experiment.priced_arms:
+        for name in self._context.feed.counted_arms:
             own = arm_store(store, self._name, name)
             report.arms[name].completeness = await _open_window(own, feed.for_arm(name), now)
         # While it is stopped, only the control is served.

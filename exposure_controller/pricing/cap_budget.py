@@ -11,6 +11,7 @@ from exposure_controller.pricing.forecast.traffic import TrafficForecast
 from exposure_controller.pricing.forecast.worker_reports import ReportDelta
 from exposure_controller.pricing.pacing import WindowProgress
 from exposure_controller.pricing.state import PricerState
+from exposure_controller.pricing.totals import TotalsProgress
 from mirec.allocation import window_at
 from mirec.allocation.estimates import ViewEstimate
 from mirec.allocation.messages import (
@@ -47,22 +48,27 @@ class Counts(NamedTuple):
     cursors: Sequence[EntryId] = ()
     # The age of the oldest unread entry, in seconds.
     lag: float = 0.0
+    # Of the groups and costs: by window start, then by constraint key.
+    usage: Mapping[int, Mapping[str, float]] = {}
 
 
 class CapBudget:
     """Combines the counts, view estimates and traffic forecast into the window's `WindowProgress`.
 
-    At each update, call `observe` and then `progress`.
+    At each update, call `observe` and then `progress` and `totals`. Arrays are [constraints].
     """
 
     def __init__(self, feed: FeedSettings, state: PricerState | None, now: float) -> None:
         self._channels = list(feed.channels)
+        self._usage_keys = feed.usage_keys
         channels = len(self._channels)
+        self._size = len(feed.constraints)
         self.window = window_at(feed, now)
         # A controller that takes over mid-window goes on from the last one's caps and exemptions.
-        kept = state.channels if state and state.window_start == self.window.start else {}
-        self.caps = np.array([kept[name].max_share if name in kept else np.nan for name in self._channels])
-        self.exempt = np.array([kept[name].exempt if name in kept else 0.0 for name in self._channels])
+        same_window = state if state and state.window_start == self.window.start else None
+        kept = [same_window and same_window.of(constraint) for constraint in feed.constraints]
+        self.caps = np.array([each.max_share if each else np.nan for each in kept])
+        self.exempt = np.array([each.exempt if each else 0.0 for each in kept])
         # While only rankers of format version 1 serve, nothing is measured, and these two stay as stored.
         self.rates: ViewRates | None = (
             state.views if state and list(state.channels) == self._channels else None
@@ -70,11 +76,11 @@ class CapBudget:
         self.delay = state.delay if state else 0.0
         if feed.count == "served":
             self.rates = always_seen(channels)
-        self.views = combine([], channels, self.window.start)
+        self.views = combine([], self._size, self.window.start)
         self.knows_in_flight = False
         self.traffic = TrafficForecast(feed, state.traffic_shape if state else [])
         self._reported = ReportedInFlight(channels)
-        self._reported_in_flight: Floats = np.zeros(channels)
+        self._reported_in_flight: Floats = np.zeros(self._size)
         # When each channel's count last rose.
         self._seen_at = np.full(channels, -np.inf)
         self._counts: dict[int, Floats] | None = None
@@ -87,23 +93,28 @@ class CapBudget:
         return (self.rates or always_seen(len(self._channels))).weights()
 
     def observe(self, now: float, feed: FeedSettings, counts: Counts, delta: ReportDelta) -> Floats:
-        """Take in an update's counts and reports, and return the new exposures of each channel."""
+        """Take in an update's counts and reports, and return the new use of each constraint."""
         if not self.window.start <= now < self.window.end:
             self.window = window_at(feed, now)
-            self.exempt = np.zeros(len(self._channels))
+            self.exempt = np.zeros(self._size)
             self._reported.clear()
-        # While channels are being added or removed, some partitions may go by other settings.
-        estimates = [each for each in counts.estimates if each and each.channels == self._channels]
+        # While channels or groups are being added or removed, some partitions may go by other settings.
+        estimates = [
+            each
+            for each in counts.estimates
+            if each and each.channels == self._channels and each.usage_keys == self._usage_keys
+        ]
         self.knows_in_flight = len(estimates) == len(counts.estimates)
-        self.views = combine(estimates, len(self._channels), self.window.start)
-        delays = [channel.delay for channel in self.views.by_channel]
+        self.views = combine(estimates, self._size, self.window.start)
+        channels = slice(len(self._channels))
+        delays = [channel.delay for channel in self.views.by_channel[channels]]
         if estimates:
             self.rates = self.views.rates
             self.delay = max(filter(None, delays), default=self.delay)
-        seen = self._newly_seen(counts.exposures)
-        self._seen_at[seen > 0] = now
+        seen = self._newly_seen(counts)
+        self._seen_at[seen[channels] > 0] = now
         weights = self.weights
-        self._reported_in_flight = self._reported.update(
+        self._reported_in_flight[channels] = self._reported.update(
             now,
             (delta.served_without_receipts * weights).sum(axis=1),
             self._seen_at - [self.delay if delay is None else delay for delay in delays],
@@ -121,18 +132,22 @@ class CapBudget:
         headroom = safe share × total − committed − doubtful + exempt − CAP_SAFETY × deviation
         """
         views = self.views
-        counted = (self._counts or {}).get(self.window.start, np.zeros(len(self._channels)))
+        counted = (self._counts or {}).get(self.window.start, np.zeros(self._size))
         committed = counted + views.in_flight + self._reported_in_flight
-        total = committed.sum() + self._removed
+        channels = slice(len(self._channels))
+        total = committed[channels].sum() + self._removed
         bounds = bounds_of(feed)
         caps = bounds.high
         # Doubtful exposures are taken to come if that leaves less room, and otherwise not.
-        left = caps * total - committed + np.minimum(caps * views.doubtful.sum() - views.doubtful, 0)
+        left = (
+            caps * total - committed + np.minimum(caps * views.doubtful[channels].sum() - views.doubtful, 0)
+        )
         changed = ~np.isnan(self.caps) & (self.caps != caps)
         self.exempt = np.where(changed, np.maximum(-left, 0), self.exempt)
         self.caps = caps
         per_update = self._seen_part * self.traffic.per_update
-        unreported = _UNREPORTED_UPDATES * per_update * np.minimum(caps, committed / max(committed.sum(), 1))
+        shares = committed / max(committed[channels].sum(), 1)
+        unreported = _UNREPORTED_UPDATES * per_update * np.minimum(caps, shares)
         deviation = self._deviation(unreported)
         margin = CAP_SAFETY * deviation
         lowered, for_floor = self._lowered_caps(bounds)
@@ -147,6 +162,7 @@ class CapBudget:
         safe_shares = np.maximum(lowered, for_floor)
         matures = np.array([channel.mature_at < self.window.end for channel in views.by_channel])
         return WindowProgress(
+            channels=len(self._channels),
             counted=counted,
             committed=committed,
             removed=self._removed,
@@ -166,10 +182,30 @@ class CapBudget:
             workers=workers,
         )
 
+    def totals(
+        self, feed: FeedSettings, progress: WindowProgress, part: float, unit: Floats
+    ) -> TotalsProgress:
+        """Return the state of the totals, of which this `part` is to be had.
+
+            at most = committed × the most that views may yet grow by + doubtful + CAP_SAFETY × deviation
+
+        While view rates are unknown, every item that was served is taken to be seen.
+        """
+        views = self.views
+        low, high = np.array([(each.min_total, each.max_total) for each in feed.constraints], float).T
+        deviation = np.sqrt(views.total_variance)
+        if self.rates:
+            factors = [each.total_factor for each in views.by_channel]
+            at_most = progress.committed * factors + CAP_SAFETY * deviation
+        else:
+            at_most = np.maximum(progress.committed, views.served.sum(axis=1))
+        np.multiply(high, part, out=high, where=high < np.inf)
+        return TotalsProgress(part * low, high, at_most + np.maximum(views.doubtful, 0), deviation, unit)
+
     def _deviation(self, unreported: Floats) -> Floats:
         """Return the standard deviation of each channel's exposures that are in flight or `unreported`."""
         if self.rates is None:
-            return np.zeros(len(self._channels))
+            return np.zeros(self._size)
         others = enumerate((unreported + self._reported_in_flight).tolist())
         return np.sqrt(
             self.views.variance + [self.rates.variance(channel, count) for channel, count in others]
@@ -189,7 +225,7 @@ class CapBudget:
     def _headroom_by_depth(self) -> Floats:
         """Return the headroom if people saw only a page's first slot, its first two, and so on."""
         down_to = self.views.served.cumsum(axis=1)
-        left = self.caps[:, None] * down_to.sum(axis=0) - down_to
+        left = self.caps[:, None] * down_to[: len(self._channels)].sum(axis=0) - down_to
         # What was served before a cap was lowered is exempt at every depth, in proportion.
         exempt = self.exempt[:, None] * down_to / np.maximum(down_to[:, -1:], 1)
         return np.asarray(left + exempt - CAP_SAFETY * WORST_DEVIATION * np.sqrt(down_to))
@@ -199,27 +235,33 @@ class CapBudget:
 
         Both limit its share of the served slots, and are converted to shares of exposures.
         """
-        channels = feed.channels.values()
-        low = np.array([catch_up_limit(channel.min_share) for channel in channels])
-        ceilings = np.array([served_ceiling(channel.min_share, channel.max_share) for channel in channels])
+        constraints = feed.constraints
+        low = np.array([catch_up_limit(each.min_share) for each in constraints])
+        ceilings = np.array([served_ceiling(each.min_share, each.max_share) for each in constraints])
         high = np.where((ceilings < 1) & (feed.count == "viewed"), _CEILING_AIM * ceilings, 1)
         parts = np.array([channel.seen_part or self._seen_part for channel in self.views.by_channel])
         items = committed / np.maximum(parts, EPSILON)
-        others = (committed.sum() - committed + self._seen_part) / (items.sum() - items + 1)
+        channels = slice(len(self._channels))
+        other_views = np.maximum(committed[channels].sum() - committed, 0)
+        others = (other_views + self._seen_part) / (np.maximum(items[channels].sum() - items, 0) + 1)
         relative = np.clip(parts / np.maximum(others, EPSILON), EPSILON, 1)
         return ShareBounds(_scaled(low, relative), _scaled(high, relative))
 
-    def _newly_seen(self, exposures: Exposures) -> Floats:
-        """Return each channel's new exposures: none at the first update, nor where Redis has lost some."""
+    def _newly_seen(self, counts: Counts) -> Floats:
+        """Return each constraint's new use: none at the first update, nor where Redis has lost some."""
         before = self._counts
         self._counts = {
-            start: np.array([counts.get(name, 0) for name in self._channels], dtype=float)
-            for start, counts in exposures.items()
+            start: np.array(
+                [exposures.get(name, 0) for name in self._channels]
+                + [counts.usage.get(start, {}).get(key, 0) for key in self._usage_keys],
+                dtype=float,
+            )
+            for start, exposures in counts.exposures.items()
         }
-        seen = np.zeros(len(self._channels))
+        seen = np.zeros(self._size)
         if before is not None:
-            for start, counts in self._counts.items():
-                seen += np.maximum(counts - before.get(start, 0), 0)
+            for start, counted in self._counts.items():
+                seen += np.maximum(counted - before.get(start, 0), 0)
         return seen
 
 

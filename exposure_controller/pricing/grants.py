@@ -5,8 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from exposure_controller.pricing.bounds import EPSILON
+from exposure_controller.pricing.budget_grants import BudgetGrantor
 from exposure_controller.pricing.forecast.worker_reports import ActiveWorker
 from exposure_controller.pricing.pacing import WindowProgress
+from exposure_controller.pricing.totals import TotalsProgress
 from mirec.allocation.messages import CAP_SAFETY, CapGrant, Grant, served_ceiling
 from mirec.arrays import Floats
 from mirec.settings import FeedSettings
@@ -29,16 +31,25 @@ class Grantor:
 
     def __init__(self) -> None:
         self._window_start = 0
-        # [channels, 1 + depths]: what was left over of the headroom, and of that at each depth.
+        # [constraints, 1 + depths]: what was left over of the headroom, and of that at each depth.
         self._left_over: Floats = np.zeros((1, 1))
+        self._budgets = BudgetGrantor()
 
     def grants(
-        self, feed: FeedSettings, window_start: int, progress: WindowProgress, workers: Sequence[ActiveWorker]
-    ) -> tuple[dict[str, Grant], dict[int, CapGrant]]:
-        """Return each worker's grant by its id, and the caps' grants for a worker that is not among them."""
+        self,
+        feed: FeedSettings,
+        window_start: int,
+        progress: WindowProgress,
+        totals: TotalsProgress,
+        workers: Sequence[ActiveWorker],
+    ) -> tuple[dict[str, Grant], Grant]:
+        """Return each worker's grant by its id, and that of a worker that is not among them."""
+        constraints = feed.constraints
         handed_out = self._hand_out(window_start, progress)
         loads = np.array([worker.load for worker in workers])
-        parts, traffic = _parts_by_demand(workers, len(feed.channels))
+        parts, traffic = _parts_by_demand(workers, len(feed.channels), len(constraints))
+        by_id = {each.id: part for each, part in zip(workers, parts, strict=True) if each.demand is not None}
+        budgets, newcomer_budgets = self._budgets.grants(feed, window_start, progress, totals, by_id)
         # Any worker may get the next burst, so even an idle one owes a part of a debt.
         min_debt = 1 / max(len(workers), 1)
 
@@ -56,7 +67,7 @@ class Grantor:
                     foreseen=part.item(index) * progress.unreported.item(index),
                     by_depth=credit[index, 1:].tolist() or None,
                 )
-                for index, bounds in enumerate(feed.channels.values())
+                for index, bounds in enumerate(constraints)
                 if bounds.max_share < 1
             }
 
@@ -65,13 +76,15 @@ class Grantor:
                 worker.report_at,
                 loads.item(index),
                 {} if worker.demand is None else cap_grants(parts[index], parts[index] / traffic[index]),
+                budgets.get(worker.id, {}),
             )
             for index, worker in enumerate(workers)
         }
-        return grants, cap_grants(np.zeros(len(feed.channels)), np.ones(len(feed.channels)))
+        newcomer_caps = cap_grants(np.zeros(len(constraints)), np.ones(len(constraints)))
+        return grants, Grant(0.0, 0.0, newcomer_caps, newcomer_budgets)
 
     def _hand_out(self, window_start: int, progress: WindowProgress) -> Floats:
-        """Return how much to hand out, as [channels, 1 + depths]."""
+        """Return how much to hand out, as [constraints, 1 + depths]."""
         headroom = progress.headroom[:, None]
         if progress.headroom_by_depth is not None:
             headroom = np.hstack([headroom, progress.headroom_by_depth])
@@ -90,16 +103,18 @@ def _kept_back(progress: WindowProgress, handed_out: Floats, channel: int) -> fl
     return float(CAP_SAFETY * progress.deviation.item(channel) + left_over)
 
 
-def _parts_by_demand(workers: Sequence[ActiveWorker], channels: int) -> tuple[Floats, Floats]:
-    """Return each worker's part of each channel's room, as [workers, channels], and of the traffic.
+def _parts_by_demand(
+    workers: Sequence[ActiveWorker], channels: int, constraints: int
+) -> tuple[Floats, Floats]:
+    """Return each worker's part of each constraint's room, as [workers, constraints], and of the traffic.
 
     A worker that reports no demand takes its part by load, so the others divide what it leaves.
     """
     demand = np.array(
-        [np.zeros(channels) if worker.demand is None else worker.demand for worker in workers]
-    ).reshape(len(workers), channels)
+        [np.zeros(constraints) if worker.demand is None else worker.demand for worker in workers]
+    ).reshape(len(workers), constraints)
     shared = sum(worker.load for worker in workers if worker.demand is not None)
-    traffic = demand.sum(axis=1) + [EPSILON * (worker.demand is not None) for worker in workers]
+    traffic = demand[:, :channels].sum(axis=1) + [EPSILON * (worker.demand is not None) for worker in workers]
     traffic /= max(traffic.sum(), EPSILON**2)
     totals = demand.sum(axis=0)
     by_demand = np.where(totals > EPSILON, demand / np.maximum(totals, EPSILON), traffic[:, None])

@@ -15,7 +15,7 @@ _MAX_STEP_SCALE = 2
 
 
 def me2a_step(prices: Floats, shares: Floats, bounds: ShareBounds, step: float) -> Floats:
-    """Take one step of size η on the prices μ, given the shares s. Arrays are [channels].
+    """Take one step of size η on the prices μ, given the shares s. Arrays are [constraints].
 
     μ ← max(μ + η (s − cap), 0) + min(μ + η (s − floor), 0)
     """
@@ -26,18 +26,19 @@ def me2a_step(prices: Floats, shares: Floats, bounds: ShareBounds, step: float) 
 class Me2a:
     """The controller for `controller = "me2a"`. It pools exposures until there are enough for a step."""
 
-    def __init__(self, channels: int, step: float) -> None:
+    def __init__(self, channels: int, constraints: int, step: float) -> None:
+        self._channels = channels
         self._step = step
-        self._pooled = np.zeros(channels)
+        self._pooled = np.zeros(constraints)
         self._average_exposures: float | None = None
 
-    def prices(self, prices: Floats, seen: Floats, bounds: ShareBounds) -> Floats:
-        """Return the next prices, given each channel's new exposures in `seen`.
+    def prices(self, prices: Floats, seen: Floats, bounds: ShareBounds, unit: Floats) -> Floats:
+        """Return the next prices, given each constraint's new use in `seen`. A cost steps in typical items.
 
         η = step × min(pooled exposures / average exposures per step, _MAX_STEP_SCALE)
         """
         self._pooled = self._pooled + seen
-        total = float(self._pooled.sum())
+        total = float(self._pooled[: self._channels].sum())
         if total < _MIN_EXPOSURES:
             return prices
         self._average_exposures = (
@@ -47,6 +48,8 @@ class Me2a:
         )
         shares = self._pooled / total
         self._pooled = np.zeros(len(seen))
-        return me2a_step(
-            prices, shares, bounds, self._step * min(total / self._average_exposures, _MAX_STEP_SCALE)
+        step = self._step * min(total / self._average_exposures, _MAX_STEP_SCALE)
+        return (
+            me2a_step(prices * unit, shares / unit, ShareBounds(bounds.low / unit, bounds.high / unit), step)
+            / unit
         )

@@ -53,8 +53,10 @@ _BUFFER_OVERSHOOT_UPDATES = 3
 
 @dataclass(frozen=True)
 class WindowProgress:
-    """The state of the current window, measured in exposures. Arrays are [channels]."""
+    """The state of the current window, measured in exposures. Arrays are [constraints]."""
 
+    # The number of channels, which come first. Only their exposures add up to the whole.
+    channels: int
     counted: Floats
     # Counted, plus those in flight: served and expected to be seen, but not counted yet.
     committed: Floats
@@ -84,6 +86,16 @@ class WindowProgress:
     per_update: float
     workers: int
 
+    @property
+    def exposures(self) -> float:
+        """The whole feed's, counted and in flight."""
+        return float(self.committed[: self.channels].sum()) + self.removed
+
+    @property
+    def final_exposures(self) -> float:
+        """Those that the window is forecast to close with."""
+        return self.exposures + self.remaining
+
 
 def paced_targets(bounds: ShareBounds, progress: WindowProgress) -> ShareBounds:
     """Shift each bound so that the channel's shortfall or surplus is made up over the horizon.
@@ -93,7 +105,7 @@ def paced_targets(bounds: ShareBounds, progress: WindowProgress) -> ShareBounds:
 
     Both are clipped to between 0 and their limits, and `low` also to `high`. A cap of 1 stays 1.
     """
-    total = float(progress.committed.sum()) + progress.removed
+    total = progress.exposures
     # Early in a window the traffic so far sets the horizon, so shares approach their bounds quickly.
     horizon = max(
         _HORIZON_FRACTION * min(progress.remaining, total),
@@ -110,22 +122,23 @@ def paced_targets(bounds: ShareBounds, progress: WindowProgress) -> ShareBounds:
     return ShareBounds(np.clip(bounds.low + shortfall / horizon, 0, np.minimum(limits.low, high)), high)
 
 
-def feasible_targets(targets: ShareBounds, floors: Floats, supply: Floats) -> ShareBounds:
-    """Adjust the targets so that they can all be met together: Σ low ≤ 1 ≤ Σ high.
+def feasible_targets(targets: ShareBounds, floors: Floats, supply: Floats, channels: int) -> ShareBounds:
+    """Adjust the targets so that the channels' can all be met together: Σ low ≤ 1 ≤ Σ high.
 
-    Each `low` is first limited to the channel's supply. If Σ low > 1, the parts above `floors` shrink first,
-    so that one channel's catching up never costs another its floor; then all are scaled down. If Σ high < 1,
-    the caps are scaled up. Arrays are [channels].
+    Each `low` is first limited to the constraint's supply. If Σ low > 1, the parts above `floors` shrink
+    first, so that one channel's catching up never costs another its floor; then all are scaled down. If
+    Σ high < 1, the caps are scaled up. Arrays are [constraints].
     """
-    low = np.minimum(targets.low, supply)
-    high = targets.high
-    catching_up = np.maximum(low - floors, 0)
+    feasible = ShareBounds(np.minimum(targets.low, supply), targets.high.copy())
+    low = feasible.low[:channels]
+    high = feasible.high[:channels]
+    catching_up = np.maximum(low - floors[:channels], 0)
     if low.sum() > 1 and catching_up.any():
-        low = low - catching_up * min(1, (low.sum() - 1) / catching_up.sum())
-    low = low / max(low.sum(), 1)
+        low -= catching_up * min(1, (low.sum() - 1) / catching_up.sum())
+    low /= max(low.sum(), 1)
     if high.sum() < 1:
-        high = high + (1 - high.sum()) * (high + _CAP_SMOOTHING) / (high + _CAP_SMOOTHING).sum()
-    return ShareBounds(low, high)
+        high += (1 - high.sum()) * (high + _CAP_SMOOTHING) / (high + _CAP_SMOOTHING).sum()
+    return feasible
 
 
 def _floor_margin(bounds: ShareBounds, progress: WindowProgress, total: float) -> Floats:
@@ -136,8 +149,8 @@ def _floor_margin(bounds: ShareBounds, progress: WindowProgress, total: float) -
         margin ≥ _FLOOR_MISS_DEVIATIONS × deviation − _FLOOR_MISS × floor × final total, once rates are known
 
     The floor's part of other channels' unmeasured exposures is added, and a part of its own overdue ones.
-    If the floors leave too little room for the margins, the overflow is subtracted in proportion to the
-    floors. Large floors give up the most, because they vary least relative to their size.
+    If the channels' floors leave too little room for the margins, the overflow is subtracted in proportion to
+    the floors. Large floors give up the most, because they vary least relative to their size.
     """
     deviation = np.sqrt(progress.deviation**2 + bounds.low * progress.per_update)
     margin = np.minimum(_FLOOR_MARGIN_DEVIATIONS * deviation, _MAX_FLOOR_MARGIN * bounds.low * total)
@@ -146,11 +159,13 @@ def _floor_margin(bounds: ShareBounds, progress: WindowProgress, total: float) -
     )
     if progress.headroom_by_depth is None:
         margin = np.maximum(margin, against_miss * (bounds.low > 0))
-    margin += bounds.low * (progress.unmeasured.sum() - progress.unmeasured)
+    channels = slice(progress.channels)
+    margin += bounds.low * np.maximum(progress.unmeasured[channels].sum() - progress.unmeasured, 0)
     margin += _OVERDUE_LOSS * progress.overdue * (bounds.low > 0)
-    floors = float(bounds.low.sum())
-    overflow = max(0.0, float(margin.sum()) - (1 - floors) * total)
-    return np.asarray(margin - overflow * bounds.low / max(floors, EPSILON))
+    floors = float(bounds.low[channels].sum())
+    overflow = max(0.0, float(margin[channels].sum()) - (1 - floors) * total)
+    margin[channels] -= overflow * bounds.low[channels] / max(floors, EPSILON)
+    return np.asarray(margin)
 
 
 def _cap_buffer(bounds: ShareBounds, progress: WindowProgress, total: float) -> Floats:

@@ -1,6 +1,7 @@
 """The default controller: solves for prices on recent requests, with feedback from what workers serve."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -32,26 +33,31 @@ _LONG_RUN_EXPOSURES = 20_000
 
 @dataclass(frozen=True)
 class PricePlan:
-    """A set of prices and its predicted effect. Arrays are [channels]."""
+    """A set of prices and its predicted effect. Arrays are [constraints]."""
 
     prices: Floats
     # The served shares that the prices should give.
     shares: Floats
-    # The largest share that each channel could be served.
+    # The largest share that each could be served.
     supply: Floats
 
 
 class Planner:
     """Keeps a sample of recent requests, learns how far replays of it are biased, and solves for prices."""
 
-    def __init__(self, channels: int, spread: float | None) -> None:
-        self._rng = np.random.default_rng(0)
-        self.sample = RequestSample.from_requests([], channels, self._rng)
+    def __init__(self, feed: FeedSettings, spread: float | None) -> None:
+        self._to_sample = partial(
+            RequestSample.from_requests,
+            channels=len(feed.channels),
+            rng=np.random.default_rng(0),
+            usage_keys=feed.usage_keys,
+        )
+        self.sample = self._to_sample([])
         self.spread = spread
-        # Served shares minus replayed shares, as [channels]: sampling error, plus whatever a replay ignores.
-        self._bias = np.zeros(channels)
+        # Served shares minus replayed shares, by constraint: sampling error, plus whatever a replay ignores.
+        self._bias = np.zeros(len(feed.constraints))
         # The bias averaged over a longer time, so that sampling error cancels. Cost estimates use it.
-        self.long_run_bias = np.zeros(channels)
+        self.long_run_bias = np.zeros(len(feed.constraints))
         self._observed_exposures = 0.0
         # Updates whose feedback to skip. After requests change, the next reports still reflect the old plan.
         self._updates_to_skip = 0
@@ -68,9 +74,7 @@ class Planner:
             self._update_bias(delta.excess_over_plan / delta.planned_exposures, delta.planned_exposures)
         if not delta.samples:
             return
-        self.sample = self.sample.followed_by(
-            RequestSample.from_requests(delta.samples, len(self._bias), self._rng)
-        )
+        self.sample = self.sample.followed_by(self._to_sample(delta.samples))
         if self.sample[-_SOLVED_PAGES:].has_changed():
             self.sample = self.sample[-CHANGE_PAGES:]
             self.spread = None
@@ -130,8 +134,11 @@ class Planner:
 def replay_targets(replay: Replay, targets: ShareBounds, floors: Floats, bias: Floats) -> ShareBounds:
     """Return the bounds that the replay must meet for the served shares to meet `targets`.
 
-    They are `targets` − `bias`, made feasible. A floor of 0 and a cap of 1 are not shifted.
+    They are `targets` − `bias`, made feasible. Bounds that are not set are not shifted.
     """
     low = np.where(targets.low > 0, np.maximum(targets.low - bias, 0), 0)
-    high = np.where(targets.high < 1, np.clip(targets.high - bias, 0, 1), 1)
-    return feasible_targets(ShareBounds(np.minimum(low, high), high), floors - bias, replay.supply)
+    most = replay.uncapped
+    high = np.where(targets.high < most, np.clip(targets.high - bias, 0, most), most)
+    return feasible_targets(
+        ShareBounds(np.minimum(low, high), high), floors - bias, replay.supply, replay.channels
+    )

@@ -25,6 +25,8 @@ _STALLED_ERROR = 5
 _SUM_TOLERANCE = 1e-9
 # A price's size is limited to this many times the range of the utilities, plus the spread.
 _PRICE_LIMIT_RANGES = 2
+# A cost's price may be this many times higher still, so that it can hold back items far below the mean.
+_CHEAP_ITEM_FACTOR = 100
 
 # The most replays that one line search may use.
 _LINE_SEARCH_STEPS = 8
@@ -43,7 +45,7 @@ class Solution:
 
     prices: Floats
     outcome: ReplayOutcome
-    # [channels]: the share minus its binding bound; 0 for an unpriced channel within its bounds.
+    # [constraints]: the share minus its binding bound; 0 for an unpriced one within its bounds.
     excess: Floats
 
 
@@ -71,12 +73,16 @@ class _NewtonSearch:
         self._tolerance = tolerance
         self._replays_left = replays
         # Prices this far apart decide the order of two channels at any utilities.
-        limit = _PRICE_LIMIT_RANGES * replay.sample.utility_range + replay.spread
-        # Only a channel with a floor can have a negative price, and only one with a cap a positive price.
+        limit = (_PRICE_LIMIT_RANGES * replay.sample.utility_range + replay.spread) / replay.unit
+        # Only a floor can have a negative price, and only a cap a positive one. A cap's can outweigh those of
+        # all the floors that an item may have at once, so that caps win.
         self._lowest = -limit * (bounds.low > 0)
-        self._highest = limit * (bounds.high < 1)
+        has_floor = bounds.low > 0
+        floors = 1 + has_floor[replay.channels :].sum() + (len(limit) > replay.channels)
+        factor = np.where(replay.uncapped > 1, _CHEAP_ITEM_FACTOR, 1) * floors
+        self._highest = limit * factor * (bounds.high < replay.uncapped)
         # The share that one item of the sample represents. No share can be set more finely.
-        self._resolution = 1 / replay.sample.page_size.sum()
+        self._resolution = replay.unit / replay.sample.page_size.sum()
 
     def run(self, start: Floats) -> Solution:
         best = point = self._evaluate(np.clip(start, self._lowest, self._highest))
@@ -109,30 +115,34 @@ class _NewtonSearch:
         allowed = tolerance × min(share, _MAX_TOLERANCE_SHARE) + resolution
         """
         shares = point.outcome.shares
-        allowed = self._tolerance * np.minimum(shares, _MAX_TOLERANCE_SHARE) + self._resolution
+        allowed = (
+            self._tolerance * np.minimum(shares, _MAX_TOLERANCE_SHARE * self._replay.unit) + self._resolution
+        )
         return float((np.abs(self._residual(point)) / allowed).max())
 
     def _step(self, point: Solution) -> Solution:
         """Take one Newton step on the prices that are free to move. H is the replay's sensitivity.
 
-        direction = (H + diag((|residual| + resolution) / spread))⁻¹ × residual
+        direction = (H + diag((|residual| + resolution) × unit / spread))⁻¹ × residual
         """
         prices = point.prices
         residual = self._residual(point)
         # -1 where the floor binds, 1 where the cap binds, and 0 where neither does.
         side = np.sign(np.where(prices == 0, residual, prices))
         moving = (side != 0) & (residual == point.excess)
-        if side.all():
-            # A shift common to all prices changes no page, so H is singular. Shift them until one is zero,
-            # and fix that one: upwards if the binding bounds sum to at most 1, otherwise downwards.
-            towards_zero = side == (-1 if point.excess.sum() > -_SUM_TOLERANCE else 1)
-            distance = np.where(towards_zero | ~towards_zero.any(), np.abs(prices), np.inf)
+        channels = slice(self._replay.channels)
+        if side[channels].all():
+            # A shift common to the channels' prices changes no page, so H is singular. Shift them until one
+            # is zero, and fix that one: upwards if the binding bounds sum to at most 1, otherwise downwards.
+            towards_zero = side[channels] == (-1 if point.excess[channels].sum() > -_SUM_TOLERANCE else 1)
+            distance = np.where(towards_zero | ~towards_zero.any(), np.abs(prices[channels]), np.inf)
             anchor = int(distance.argmin())
-            prices = prices - prices[anchor]
+            prices = prices.copy()
+            prices[channels] -= prices[anchor]
             moving[anchor] = False
-        curvature = self._replay.sensitivity(point.outcome)
         # Where there are no near ties, this damping limits the step to about one spread.
-        curvature = curvature + np.diag((np.abs(residual) + self._resolution) / self._replay.spread)
+        damping = (np.abs(residual) + self._resolution) * self._replay.unit / self._replay.spread
+        curvature = self._replay.sensitivity(point.outcome) + np.diag(damping)
         direction = np.zeros(len(prices))
         direction[moving] = np.linalg.solve(curvature[np.ix_(moving, moving)], residual[moving])
         return self._line_search(prices, direction, side, residual)

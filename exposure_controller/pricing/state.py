@@ -3,10 +3,11 @@
 from msgspec import Struct
 
 from mirec.allocation.messages import ViewRates
+from mirec.settings.constraints import Constraint
 
 
 class ChannelState(Struct):
-    """One channel's uncentred price, and the cap that was in force."""
+    """One constraint's uncentred price, and the cap that was in force."""
 
     price: float
     max_share: float
@@ -27,3 +28,9 @@ class PricerState(Struct):
     delay: float
     # Items served per second in each equal part of a window; None where that is not known yet.
     traffic_shape: list[float | None]
+    # By key, the constraints after the channels.
+    usage: dict[str, ChannelState] = {}
+
+    def of(self, constraint: Constraint) -> ChannelState | None:
+        is_channel = constraint.kind == "channel"
+        return self.channels.get(constraint.name) if is_channel else self.usage.get(constraint.key)

@@ -12,20 +12,20 @@ from mirec.redis.connection import call
 from mirec.redis.leases import Lease, LeaseLostError, Write
 from mirec.store.bounds import Overrides
 from mirec.store.counts import PartitionStore, Span
-from mirec.store.prices import read_reports, snapshot_write
+from mirec.store.prices import read_reports, read_snapshot, snapshot_write
 from mirec.store.status import (
     SERIES_POINTS,
     ChannelSnapshot,
     PublishedStatus,
     SeriesSpan,
     WindowRecord,
-    channel_snapshots,
     read_published,
     read_window_records,
     series_writes,
     span_at,
     status_write,
     window_writes,
+    with_bounds_of,
 )
 from mirec.structured_log import FailureLog
 from mirec.wire.status import SeriesPoint
@@ -34,6 +34,8 @@ logger = logging.getLogger(__name__)
 
 # The longest pause between two publications of the status, or two attempts to acquire the lease.
 _TICK_SECONDS = 0.25
+# An arm's part of the totals follows the forecasts once the feed's has this many exposures.
+_MIN_FORECAST_EXPOSURES = 200
 _PRICER_CODEC = VersionedCodec("the price state in Redis", PricerState)
 
 
@@ -88,7 +90,11 @@ class LeaderTerm:
         self._overrides: Overrides = {}
         self._priced_at = last.priced_at if last else None
         self._priced_span: Span | None = None
-        self._channels = last.window.channels if last else {}
+        self._snapshots = last.window.channels | last.window.groups if last else {}
+        if context.arm_of:
+            whole, arm = context.arm_of
+            arms = whole.feed.arms
+            pricer.part_of_totals = arms[arm].weight / sum(each.weight for each in arms.values())
         self._pricing_failures = FailureLog(logger, "updating prices", feed=context.name)
         self._last_bucket: dict[SeriesSpan, float] = {}
 
@@ -111,8 +117,8 @@ class LeaderTerm:
         writes = []
         if time.monotonic() >= self.price_due or span != self._priced_span:
             writes += await self._update_prices(now, span, lag)
-        channels = channel_snapshots(self._feed, self._channels)
-        window = WindowRecord(span, span[1], now, self._totals.counts_in(span), channels)
+        snapshots = with_bounds_of(self._feed, self._snapshots)
+        window = WindowRecord(span, span[1], now, self._totals.counts_in(span), *snapshots)
         published = PublishedStatus(window, lag, self._priced_at, controllers, self._totals.event_totals())
         writes.append(status_write(context.store, published))
         writes += window_writes(context.store, self._totals.advance(window))
@@ -140,6 +146,7 @@ class LeaderTerm:
         context = self._context
         interval = self._feed.update_interval
         reports = await read_reports(context.store)
+        await self._update_part_of_totals(span)
         counts = self._totals.for_pricing(
             [span_at(self._feed, span[0] - 1), span], self._feed.partitions, lag
         )
@@ -155,7 +162,7 @@ class LeaderTerm:
             return []
         self._pricing_failures.succeeded()
         self._priced_at = now
-        self._channels = {
+        self._snapshots = {
             name: ChannelSnapshot(
                 price=channel.price,
                 status=channel.status,
@@ -163,21 +170,39 @@ class LeaderTerm:
                 view_rate=channel.views.seen_part,
                 view_delay_seconds=channel.views.delay,
                 views_overdue=channel.views.overdue,
+                projected_total=channel.projected_total,
+                cost_price=channel.cost_price,
+                part_of_totals=self.pricer.part_of_totals,
             )
             for name, channel in self.pricer.channel_statuses().items()
         }
         state = "SET", context.store.key("pricer"), [_PRICER_CODEC.pack(self.pricer.state())]
         return [snapshot_write(context.store, snapshot), state]
 
+    async def _update_part_of_totals(self, span: Span) -> None:
+        """Give an arm as large a part of each total as it is forecast to have of the window's exposures.
+
+        That follows the weights and the coverage, also where they changed or the experiment began mid-window.
+        """
+        arm_of = self._context.arm_of
+        has_totals = any(each.min_total or each.max_total is not None for each in self._feed.bounded.values())
+        if arm_of and has_totals and span == self._priced_span:
+            snapshot = await read_snapshot(arm_of[0].store)
+            whole = snapshot and snapshot.allowances
+            if whole and whole.window_start == span[0] and whole.final_exposures >= _MIN_FORECAST_EXPOSURES:
+                self.pricer.part_of_totals = min(self.pricer.final_exposures / whole.final_exposures, 1)
+
     def _time_series_writes(self, window: WindowRecord) -> list[Write]:
         """Return the writes that add a point to the charts' time series, at most one per time bucket."""
         exposures = window.counts.exposures
         total = sum(exposures.values())
+        counts = {name: exposures.get(name, 0) for name in window.channels}
+        counts |= {name: window.counts.of_group(name) for name in window.groups}
         point = SeriesPoint(
             at=round(window.updated_at, 3),
             exposures=total,
-            shares={name: exposures.get(name, 0) / max(total, 1) for name in window.channels},
-            prices={name: channel.price for name, channel in window.channels.items()},
+            shares={name: count / max(total, 1) for name, count in counts.items()},
+            prices={name: channel.price for name, channel in (window.channels | window.groups).items()},
         )
         bucket_seconds: dict[SeriesSpan, float] = {
             "recent": 1,

@@ -1,8 +1,9 @@
 """Sums the partitions' counts, and maintains the list of closed windows. No I/O and no clock."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import zip_longest
+from typing import TypeVar
 
 from msgspec.structs import replace
 
@@ -13,6 +14,8 @@ from mirec.store.counts import MAX_LATEST_SET_ASIDE, PartitionDelta, PartitionPr
 from mirec.store.status import KEPT_WINDOWS, ChannelSnapshot, WindowRecord
 from mirec.wire.events import Cause
 from mirec.wire.status import EventTotals
+
+_Number = TypeVar("_Number", int, float)
 
 
 class WindowTotals:
@@ -43,9 +46,11 @@ class WindowTotals:
             for name, slots in part.positions.items():
                 positions[name] = [*map(sum, zip_longest(positions.get(name, ()), slots, fillvalue=0))]
         return WindowCounts(
-            _sum_by_channel(part.exposures for part in parts),
-            _sum_by_channel(part.clicks for part in parts),
+            _sum_by_name(part.exposures for part in parts),
+            _sum_by_name(part.clicks for part in parts),
             positions,
+            _sum_by_name(part.usage for part in parts),
+            _sum_by_name(part.usage_clicks for part in parts),
         )
 
     def for_pricing(self, spans: Sequence[Span], partitions: int, lag: float) -> Counts:
@@ -54,21 +59,25 @@ class WindowTotals:
         Partitions beyond the feed's number of `partitions` get no more events, so their estimates are unused.
         """
         exposures: dict[int, Counter[str]] = {span[0]: Counter() for span in spans}
+        usage: dict[int, Counter[str]] = {span[0]: Counter() for span in spans}
         estimates = []
         cursors = []
         for partition, progress in sorted(self.progress.items()):
             if (estimate := progress.estimate) and partition < partitions:
                 estimates.append(estimate.views)
                 counted = estimate.exposures
+                used = estimate.usage
                 cursor = estimate.cursor
             else:
                 windows = self._by_partition[partition]
                 counted = {span[0]: windows[span].exposures for span in spans if span in windows}
+                used = {span[0]: windows[span].usage for span in spans if span in windows}
                 cursor = progress.cursor
             cursors.append(entry_order(cursor.entry_id))
             for start, total in exposures.items():
                 total.update(counted.get(start, {}))
-        return Counts(exposures, estimates, cursors, lag)
+                usage[start].update(used.get(start, {}))
+        return Counts(exposures, estimates, cursors, lag, usage)
 
     def event_totals(self) -> EventTotals:
         """Return the running event totals, summed over the partitions."""
@@ -126,29 +135,35 @@ class WindowTotals:
             name: _at_close(channel, counts.exposures.get(name, 0), total)
             for name, channel in record.channels.items()
         }
-        closed = WindowRecord(record.span, min(record.ended, now), now, counts, channels)
+        groups = {
+            name: _at_close(group, counts.of_group(name), total) for name, group in record.groups.items()
+        }
+        closed = WindowRecord(record.span, min(record.ended, now), now, counts, channels, groups)
         self._closed[record.span] = closed
         return closed
 
 
 def _missed_window_record(span: Span, current: WindowRecord) -> WindowRecord:
     """Make a record for a window during which no controller ran. It assumes the present bounds."""
-    bounds = {
-        name: ChannelSnapshot(channel.min_share, channel.max_share)
-        for name, channel in current.channels.items()
-    }
-    return WindowRecord(span, span[1], current.updated_at, WindowCounts(), bounds)
+    channels, groups = (
+        {name: each.bounds_only() for name, each in table.items()}
+        for table in (current.channels, current.groups)
+    )
+    return WindowRecord(span, span[1], current.updated_at, WindowCounts(), channels, groups)
 
 
 def _at_close(channel: ChannelSnapshot, exposures: int, total: int) -> ChannelSnapshot:
-    """Finalise a channel's snapshot: drop the projection, and make it idle only if the window is empty."""
+    """Finalise a snapshot: drop the projections, and make it idle only if the window is empty."""
     status = channel.status
     if not total:
         status = "idle"
     elif status == "idle":
         status = "on_track" if exposures >= channel.min_share * total else "catching_up"
-    return replace(channel, status=status, projected_share=None)
+    return replace(channel, status=status, projected_share=None, projected_total=None)
 
 
-def _sum_by_channel(counts: Iterable[dict[str, int]]) -> dict[str, int]:
-    return dict(sum(map(Counter, counts), Counter[str]()))
+def _sum_by_name(counts: Iterable[Mapping[str, _Number]]) -> dict[str, _Number]:
+    sums: dict[str, _Number] = {}
+    for each in counts:
+        sums.update({name: sums.get(name, 0) + count for name, count in each.items()})
+    return sums

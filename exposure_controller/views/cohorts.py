@@ -23,12 +23,15 @@ class ServedSlots(NamedTuple):
     position: Ints
     # Whether the slot was first served by a retry of its request.
     retry: Bools
+    # [slots, the constraints after the channels], or None if the feed has only channels.
+    usage: Floats | None = None
 
     def where(self, chosen: Bools) -> "ServedSlots":
         if chosen.all():
             return self
+        usage = None if self.usage is None else self.usage[chosen]
         return ServedSlots(
-            self.served_at[chosen], self.channel[chosen], self.position[chosen], self.retry[chosen]
+            self.served_at[chosen], self.channel[chosen], self.position[chosen], self.retry[chosen], usage
         )
 
 

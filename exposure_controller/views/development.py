@@ -65,6 +65,8 @@ class Development:
         # [channels], as in `ViewRates`, and the same for all channels' views together.
         self.dispersion = self._unseen
         self._total_dispersion = 0.0
+        # `doubtful` includes `retried`.
+        self.retried: Floats = np.zeros_like(self.seen)
         self.in_flight = self.doubtful = self._uncertain = np.zeros_like(self.seen)
         # [channels]: whether a channel's views are overdue at present.
         self.silent: Bools = np.asarray(self._ongoing.any(axis=0))
@@ -73,6 +75,11 @@ class Development:
     def dispersion_if_alike(self) -> Floats:
         """The dispersions, limited to what they could be if no channel were seen less than the rest."""
         return np.asarray(np.minimum(self.dispersion, self._per_page * (self._unseen.min() + _MIN_UNSEEN)))
+
+    @property
+    def uncertain_views(self) -> Floats:
+        """The expected views whose number is still open to chance."""
+        return self.expected * self._uncertain
 
     def overdue_span(self) -> Floats:
         """Return the times of serving from and until which views are overdue at present, as [2, channels]."""
@@ -117,12 +124,12 @@ class Development:
         credibility = np.where(self._ongoing | ~trust.measured, 1, self._credibility(younger))
         shortfall = self.expected * self.arrived - self.seen
         self.in_flight = self.expected * (1 - self.arrived) + credibility * shortfall
-        retried = (
+        self.retried = (
             trust.rates
             * np.maximum(self._cohorts.retried @ by_slot, 0)
             * np.where(self._ongoing, 1, 1 - self.arrived)
         )
-        self.doubtful = self.overdue * (1 - credibility) * shortfall + retried
+        self.doubtful = self.overdue * (1 - credibility) * shortfall + self.retried
         self._uncertain = np.maximum(credibility, 1 - self.arrived)
 
     def variance(self, part: Floats, rates: ViewRates) -> Floats:
@@ -133,12 +140,32 @@ class Development:
 
         part: [cohorts], how much of each cohort to include.
         """
-        uncertain = self.expected * self._uncertain
+        uncertain = self.uncertain_views
         own = [rates.variance(channel, views) for channel, views in enumerate((part @ uncertain).tolist())]
         totals = self.expected.sum(axis=1, keepdims=True)
         unmatched = part @ np.abs(totals * self._uncertain - uncertain.sum(axis=1, keepdims=True))
         others = self._total_dispersion * unmatched * (1 + unmatched / sum(rates.evidence))
         return np.asarray(own + self._share**2 * others)
+
+    def channel_total_variance(self, part: Floats, evidence: Floats) -> Floats:
+        """Return the variance of the number of each channel's uncounted views, as [channels]."""
+        uncertain = np.diag(part @ self.uncertain_views)
+        return self.total_variance(uncertain, self._share, np.ones(len(evidence)), evidence)
+
+    def total_variance(self, uncertain: Floats, share: Floats, size: Floats, evidence: Floats) -> Floats:
+        """Return the variance of some amounts that uncounted views add to, as [amounts].
+
+            variance = size × items seen together × Σ P(unseen) × uncertain + the errors of the view rates
+
+        uncertain: [channels, amounts], as `uncertain_views` but in each amount's units. share: of the items,
+        those that add to each amount. size: what one of them adds. evidence: as in `ViewRates`.
+        """
+        together = np.minimum(1 + share * self._cohorts.served.shape[2], _MAX_CLUSTERING)
+        chance = size * together * ((self._unseen + _MIN_UNSEEN) @ uncertain)
+        own_rates = (self.dispersion / evidence) @ uncertain**2
+        return np.asarray(
+            chance + own_rates + self._total_dispersion / evidence.sum() * uncertain.sum(axis=0) ** 2
+        )
 
     def seen_parts(self) -> list[float | None]:
         """Return the mean P(seen) of each channel's latest items, or None if it has had none."""

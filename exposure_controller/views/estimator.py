@@ -10,6 +10,7 @@ from exposure_controller.views.development import Development
 from exposure_controller.views.memory import ChannelMemory, ViewMemory
 from exposure_controller.views.rates import fit_rates, unfitted
 from exposure_controller.views.trust import Trust, all_alike, judge_rates
+from exposure_controller.views.usage import UsageCohorts, UsageDevelopment
 from mirec.allocation import window_at
 from mirec.allocation.estimates import ChannelViews, ViewEstimate, WindowEstimate
 from mirec.allocation.messages import TRACKED_SLOTS, ViewRates
@@ -45,6 +46,8 @@ class ViewEstimator:
         channels = len(feed.channels)
         self._feed = feed
         self._cohorts = Cohorts(feed, memory.expired_until if memory else 0.0)
+        span = _MAX_SPAN * feed.late_events
+        self._usage = UsageCohorts(feed, self._cohorts, span) if feed.usage_keys else None
         self._delays = Delays(channels, self._cohorts.width, feed.late_events)
         self._fit = unfitted(channels)
         self._since = np.full(channels, math.inf)
@@ -73,6 +76,8 @@ class ViewEstimator:
         if len(slots.channel):
             self._drop_cohorts(float(slots.served_at.max()) - _MAX_SPAN * self._feed.late_events)
             self._cohorts.add_served(slots)
+            if self._usage:
+                self._usage.add(slots, self._fit.by_slot)
             np.minimum.at(self._since, slots.channel, slots.served_at)
 
     def add_seen(self, slots: ServedSlots, arrived_at: Floats, stamped_at: Floats) -> None:
@@ -121,12 +126,15 @@ class ViewEstimator:
         development.adopt(self._fit, trust)
         rates = self._view_rates(development, trust)
         window = window_at(self._feed, now)
+        usage = self._usage.developed(development) if self._usage else None
+        by_channel = self._channel_views(development, trust)
         estimate = ViewEstimate(
             list(self._feed.channels),
             rates if self._rates_known else None,
-            self._channel_views(development, trust),
-            {start: self._window_estimate(start, development, rates) for start in window},
+            by_channel + usage.views(by_channel) if usage else by_channel,
+            {start: self._window_estimate(start, development, usage, rates) for start in window},
             self._stamp_lag,
+            self._feed.usage_keys,
         )
         self._expire(now, development, window.start)
         return estimate
@@ -257,21 +265,37 @@ class ViewEstimator:
                 max_factor=trust.max_factor.item(index),
                 mature_at=float(self._since[index] + self._feed.late_events),
                 tail_factor=trust.tail_factor.item(index),
+                total_factor=trust.total_factor.item(index),
             )
             for index, delay in enumerate(self._delays.medians())
         ]
 
-    def _window_estimate(self, start: int, development: Development, rates: ViewRates) -> WindowEstimate:
+    def _window_estimate(
+        self, start: int, development: Development, usage: UsageDevelopment | None, rates: ViewRates
+    ) -> WindowEstimate:
         """Sum the estimate over the cohorts whose exposures are stamped from `start` on."""
         cohorts = self._cohorts
         part = np.clip((cohorts.starts + cohorts.width - start + self._stamp_lag) / cohorts.width, 0, 1)
-        presumed = self._presumed.get(start, 0)
-        return WindowEstimate(
-            (np.maximum(part @ development.in_flight, 0) + presumed * development.silent).tolist(),
+        expired = self._presumed.get(start, np.zeros(len(rates.rates)))
+        presumed = expired * development.silent
+        missing = expired - presumed
+        evidence = np.array(rates.evidence)
+        estimate = WindowEstimate(
+            (np.maximum(part @ development.in_flight, 0) + presumed).tolist(),
             development.variance(part, rates).tolist(),
-            (part @ development.doubtful + presumed * ~development.silent).tolist(),
+            (part @ development.doubtful + missing).tolist(),
             None if self._rates_known else np.tensordot(part, cohorts.served, 1).tolist(),
+            development.channel_total_variance(part, evidence).tolist(),
         )
+        if usage:
+            variance = usage.variance(part, evidence).tolist()
+            estimate.in_flight += usage.in_flight(part, presumed).tolist()
+            estimate.doubtful += usage.doubtful(part, missing).tolist()
+            estimate.variance += variance
+            estimate.total_variance += variance
+            if estimate.served:
+                estimate.served += usage.served(part, cohorts.served.shape[2]).tolist()
+        return estimate
 
     def _expire(self, now: float, development: Development, window_start: int) -> None:
         """Move the cohorts older than `late_events` into the archive, or into the presumed views."""

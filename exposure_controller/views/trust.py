@@ -29,17 +29,20 @@ class Trust(NamedTuple):
     rates: Floats
     # The part of `rates` that has been observed; the rest is presumed to be still on its way.
     observed_part: Floats
-    # These three are as in `ViewRates` and `ChannelViews`.
+    # These four are as in `ViewRates` and `ChannelViews`.
     evidence: Floats
     max_factor: Floats
     tail_factor: Floats
+    total_factor: Floats
 
 
 def all_alike(fit: RateFit) -> Trust:
     """Give every channel the rate of all together, while there are too few views to tell them apart."""
     ones = np.ones(len(fit.rates))
     measured = fit.views > 0
-    return Trust(measured, fit.pooled_rate * ones, 1.0 * measured, _MIN_EVIDENCE + fit.views, ones, ones)
+    return Trust(
+        measured, fit.pooled_rate * ones, 1.0 * measured, _MIN_EVIDENCE + fit.views, ones, ones, ones
+    )
 
 
 def judge_rates(fit: RateFit, tail: Floats, mature: Bools, dispersion: Floats) -> Trust:
@@ -83,4 +86,5 @@ def judge_rates(fit: RateFit, tail: Floats, mature: Bools, dispersion: Floats) -
         evidence=np.maximum(np.maximum(measured * fit.views, by_limit), _MIN_EVIDENCE),
         max_factor=highest / rates,
         tail_factor=np.where(is_firm, np.clip(if_late, with_tail, highest), highest) / rates,
+        total_factor=np.where(mature, highest, np.maximum(highest, np.minimum(if_late, 1))) / rates,
     )

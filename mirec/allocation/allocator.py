@@ -1,4 +1,4 @@
-"""Applies one feed's prices and caps on one worker."""
+"""Applies one feed's prices, caps and budgets on one worker."""
 
 import hashlib
 import math
@@ -7,8 +7,9 @@ from typing import Literal
 
 import numpy as np
 
+from mirec.allocation.budgets import BudgetGuard
 from mirec.allocation.caps import CapGuard
-from mirec.allocation.messages import Snapshot, WorkerReport
+from mirec.allocation.messages import Snapshot, UsagePrice, WorkerReport
 from mirec.allocation.receipts import EntryId, ServedPage
 from mirec.allocation.recent_pages import RecentPages
 from mirec.allocation.sampling import Sampler
@@ -19,7 +20,7 @@ from mirec.settings import FeedSettings
 
 # The spread assumed until scores have been reported. It is typical of click probabilities.
 DEFAULT_SPREAD = 0.1
-# A channel's price noise comes from an unsigned 16-bit draw: its size, and its largest value.
+# A price's noise comes from an unsigned 16-bit draw: its size, and its largest value.
 _DRAW_BYTES = 2
 _MAX_DRAW = 2**16 - 1
 # The other side counts as silent after this many update intervals, plus this many seconds.
@@ -28,6 +29,8 @@ _STALE_GRACE_SECONDS = 1
 # A page is taken as counted once it is this many times older than a stale snapshot. A controller that is
 # further behind than that gives no grants.
 _KEPT_STALE_PERIODS = 3
+# Stands for a group or cost that the controller's settings do not have.
+_UNPRICED = UsagePrice(0.0, 0.0, 0.0)
 
 
 def stale_after(feed: FeedSettings) -> float:
@@ -46,33 +49,38 @@ class Allocator:
         self._worker_id = worker_id
         self._channels = list(feed.channels)
         self._stale_after = stale_after(feed)
-        self._counts = ServedCounts(len(self._channels))
+        self._usage_keys = feed.usage_keys
+        constraints = len(feed.constraints)
+        self._counts = ServedCounts(len(self._channels), constraints)
         self._guard = CapGuard(feed, worker_id, self._counts)
+        self._budgets = BudgetGuard(feed, worker_id, self._stale_after)
         self._recent = RecentPages()
         self._grants_expire_at = math.inf
-        self._sampler = Sampler(worker_id)
+        self._sampler = Sampler(worker_id, self._usage_keys)
         self._started_at: float | None = None
         self._published_at: float | None = None
         # A request's price is lowest price + noise step × draw, which spans the published price ± noise.
-        self._lowest_prices = np.zeros(len(self._channels))
-        self._noise_step = 0.0
+        self._prices = self._lowest_prices = np.zeros(constraints)
+        self._noise_steps: Floats | None = None
         self._planned_shares: list[float] | None = None
         self._planned_exposures = 0.0
-        self._excess_over_plan = np.zeros(len(self._channels))
-        self._demand = np.zeros(len(self._channels))
+        self._excess_over_plan = np.zeros(constraints)
+        self._demand = np.zeros(constraints)
 
     @property
     def max_shares(self) -> list[float]:
-        """Each channel's cap in force."""
-        return [channel.max_share for channel in self._guard.feed.channels.values()]
+        """Each constraint's cap in force."""
+        return [constraint.max_share for constraint in self._guard.feed.constraints]
 
     def set_feed(self, feed: FeedSettings, now: float) -> None:
         """Switch to the feed's settings with new live bounds."""
         self._settle()
         self._guard.set_feed(feed, now)
+        self._budgets.set_feed(feed)
 
     def receive(self, snapshot: Snapshot, now: float) -> None:
-        """Adopt a snapshot from the controller. If it is stale, its allowances are ignored."""
+        """Adopt the controller's latest snapshot, just read. If it is stale, its allowances are ignored."""
+        self._budgets.renew(now)
         if snapshot.published_at == self._published_at:
             return
         self._advance_window(now)
@@ -81,42 +89,52 @@ class Allocator:
         if same_channels:
             self._guard.set_views(snapshot.views)
         allowances = snapshot.allowances if same_channels else None
+        uncounted = None
         if allowances and allowances.cursors and now - snapshot.published_at <= self._stale_after:
-            self._guard.grant(allowances, self._recent.uncounted(allowances.cursors))
+            uncounted = self._recent.uncounted(allowances.cursors)
+            self._guard.grant(allowances, uncounted)
             self._grants_expire_at = snapshot.published_at + self._stale_after
         self._settle()
         if allowances:
             self._guard.note_exposures(allowances)
-        prices = dict(zip(snapshot.channels, snapshot.prices, strict=True))
-        self._lowest_prices = np.array([prices.get(name, 0.0) - snapshot.noise for name in self._channels])
-        self._noise_step = 2 * snapshot.noise / _MAX_DRAW
-        self._planned_shares = snapshot.planned_shares if same_channels else None
+        if snapshot.allowances:
+            self._budgets.grant(snapshot.allowances, uncounted, now)
+        self._set_prices(snapshot)
         self._published_at = snapshot.published_at
         self.price_spread = snapshot.spread
         self._sampler.wanted = snapshot.samples_wanted
 
-    def prices_and_quotas(self, request_id: str, page_size: int, now: float) -> PricesAndQuotas:
-        """Return the prices and quotas for one page.
+    def prices_and_quotas(
+        self, request_id: str, page_size: int, now: float, usage: Floats | None = None
+    ) -> PricesAndQuotas:
+        """Return the prices, quotas and budgets for one page. usage: as `Candidates.usage`.
 
-            price = published price + noise × u, with u uniform in [-1, 1] for each channel
+            price = published price + noise × u, with u uniform in [-1, 1] for each constraint
 
         u is a hash of the request id alone, so a request is repeatable.
         """
-        quotas = self.quotas(page_size, now)
+        quotas, budgets = self.limits(page_size, now, usage)
         prices = self._lowest_prices
-        if self._noise_step:
+        if self._noise_steps is not None:
             draws = hashlib.shake_128(request_id.encode(errors="replace")).digest(_DRAW_BYTES * len(prices))
-            prices = prices + self._noise_step * np.frombuffer(draws, "<u2")
-        return PricesAndQuotas(prices, quotas, self._degraded(now))
+            prices = prices + self._noise_steps * np.frombuffer(draws, "<u2")
+        return PricesAndQuotas(prices, quotas, self._degraded(now), budgets)
 
-    def quotas(self, page_size: int, now: float) -> dict[int, Quota]:
-        """Return the quotas for one page, by channel."""
+    def limits(
+        self, page_size: int, now: float, usage: Floats | None
+    ) -> tuple[dict[int, Quota], dict[int, float]]:
+        """Return the quotas and the budgets that one page could reach, by constraint."""
         self._advance_window(now)
         if now > self._grants_expire_at:
             self._grants_expire_at = math.inf
             self._guard.revoke_grants()
+        self._budgets.expire(now)
         self._recent.confirm_overdue(now)
-        return self._guard.quotas(page_size, self._recent.unconfirmed_exposures)
+        offered: list[float] = [page_size] * len(self._channels)
+        if usage is not None:
+            offered += np.ones(len(usage), np.float32).dot(usage).tolist()
+        budgets = {each: credit for each, credit in self._budgets.credit.items() if credit < offered[each]}
+        return self._guard.quotas(page_size, self._recent.unconfirmed_exposures, offered), budgets
 
     def record(
         self,
@@ -138,17 +156,20 @@ class Allocator:
         self._advance_window(now)
         channels = candidates.channel.take(page.slots).tolist()
         served = ServedPage(request_id, now, item_ids, channels, range(len(channels)), earns=bool(channels))
+        if candidates.usage is not None:
+            served.usage = candidates.usage.take(page.slots, axis=0)
         if may_be_retry and channels:
             self._recent.mark_if_retry(served)
         expected = self._counts.add(served)
-        if self._guard.has_caps and served.charged_slots:
+        self._budgets.charge(served)
+        if (self._guard.has_caps or self._budgets.credit) and served.charged_slots:
             self._recent.add(served, unconfirmed_exposures=expected if may_be_retry and served.earns else 0)
         if served.earns:
-            self._guard.count_slots(channels)
+            self._guard.count_slots(served)
         # A retry says nothing new about the traffic, and a storm of them would crowd out the sample.
         if served.earns or not channels:
             if page.uncapped_slots is not None:
-                self._counts.add_withheld(channels, candidates.channel.take(page.uncapped_slots).tolist())
+                self._counts.add_withheld(candidates, page.slots, page.uncapped_slots)
             if utility is not None:
                 self._sampler.offer(utility, candidates, page.size)
         return served
@@ -160,7 +181,10 @@ class Allocator:
         self._cancel_earnings(page)
         if page.served_at >= self._guard.window.start:
             self._counts.cancel_charges(page)
+            self._budgets.charge(page, -1)
         page.charged_slots = ()
+        page.used = [0.0] * len(page.used)
+        page.weighted_usage = None
 
     def stored(self, page: ServedPage, partition: int, entry_id: EntryId, *, is_retry: bool) -> None:
         """Note that Redis has a page's receipt, and whether some worker had served its request id before."""
@@ -184,9 +208,22 @@ class Allocator:
             served=served[:, served.any(axis=0)].tolist(),
             planned_exposures=self._planned_exposures,
             excess_over_plan=self._excess_over_plan.tolist(),
-            samples=self._sampler.take(),
+            samples=self._sampler.take(self._prices),
             demand=self._demand.tolist(),
+            usage_keys=self._usage_keys,
         )
+
+    def _set_prices(self, snapshot: Snapshot) -> None:
+        by_channel = dict(zip(snapshot.channels, snapshot.prices, strict=True))
+        others = [snapshot.usage_prices.get(key, _UNPRICED) for key in self._usage_keys]
+        self._prices = np.array(
+            [by_channel.get(name, 0.0) for name in self._channels] + [each.price for each in others]
+        )
+        noise = np.array([snapshot.noise] * len(self._channels) + [each.noise for each in others])
+        self._lowest_prices = self._prices - noise
+        self._noise_steps = 2 * noise / _MAX_DRAW if noise.any() else None
+        planned = snapshot.planned_shares if snapshot.channels == self._channels else None
+        self._planned_shares = planned and planned + [each.planned for each in others]
 
     def _cancel_earnings(self, page: ServedPage) -> None:
         self._recent.confirm(page)
@@ -206,17 +243,19 @@ class Allocator:
                 self._started_at = now
             self._settle()
             self._guard.open_window(now)
+            self._budgets.open_window(self._guard.window, now)
 
     def _settle(self) -> None:
         """Move the exposures expected since the last call into the reported totals and the caps' accounts.
 
-        excess over plan += exposures − Σ exposures × planned shares
+        excess over plan += use − all exposures × planned shares
         """
         # Add back exposures that the cap blocked. Otherwise the controller lowers the price until only the
         # cap limits the channel.
         uncapped = np.add(self._counts.charged, self._counts.withheld)
         self._demand += uncapped
         if self._planned_shares is not None:
-            self._planned_exposures += float(uncapped.sum())
-            self._excess_over_plan += uncapped - uncapped.sum() * np.array(self._planned_shares)
+            exposures = float(uncapped[: len(self._channels)].sum())
+            self._planned_exposures += exposures
+            self._excess_over_plan += uncapped - exposures * np.array(self._planned_shares)
         self._guard.settle()

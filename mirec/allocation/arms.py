@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from mirec.allocation.allocator import Allocator
 from mirec.allocation.receipts import ServedPage
 from mirec.arrays import Floats
-from mirec.page import Candidates, Page, PricesAndQuotas, Quota
+from mirec.page import Candidates, Page, Quota
 from mirec.settings import FeedSettings
 
 # An arm keeps this multiple of a floor when it gives way, since its exposures are only estimated here.
@@ -13,7 +13,7 @@ _FLOOR_ROOM = 1.03
 
 
 class ArmAllocator(Allocator):
-    """An arm's own prices and caps. Its pages count against the whole feed's caps too.
+    """An arm's own prices and caps. Its pages count against the whole feed's caps and budgets too.
 
     Where other traffic has used up the room under a feed's cap, the arm gives way, but only down to its own
     floor. Otherwise it would pay for another arm's pages with its floor.
@@ -23,8 +23,8 @@ class ArmAllocator(Allocator):
         super().__init__(arm, worker_id)
         self._whole_feed = whole_feed
         self._floors = self._protected_floors(arm)
-        # By channel: the expected exposures by which it is below its floor in this window. They are limited,
-        # so that catching up after a shortage cannot break the feed's cap.
+        # By constraint: the expected exposures by which it is below its floor in this window. They are
+        # limited, so that catching up after a shortage cannot break the feed's cap.
         self._floor_credit: dict[int, float] = {}
         self._max_credit = arm.page_size
 
@@ -32,16 +32,21 @@ class ArmAllocator(Allocator):
         """Switch to the arm's settings under new live bounds, which the whole feed must have already."""
         super().set_feed(feed, now)
         self._floors = self._protected_floors(feed)
-        self._floor_credit = {channel: self._floor_credit.get(channel, 0) for channel in self._floors}
+        self._floor_credit = {
+            constraint: self._floor_credit.get(constraint, 0) for constraint in self._floors
+        }
 
-    def prices_and_quotas(self, request_id: str, page_size: int, now: float) -> PricesAndQuotas:
-        pricing = super().prices_and_quotas(request_id, page_size, now)
-        quotas = dict(pricing.quotas)
-        for channel, shared in self._whole_feed.quotas(page_size, now).items():
-            if self._floor_credit.get(channel, 0) <= 0:
-                quotas[channel] = _tighter(quotas[channel], shared) if channel in quotas else shared
-        pricing.quotas = quotas
-        return pricing
+    def limits(
+        self, page_size: int, now: float, usage: Floats | None
+    ) -> tuple[dict[int, Quota], dict[int, float]]:
+        quotas, budgets = super().limits(page_size, now, usage)
+        shared_quotas, shared_budgets = self._whole_feed.limits(page_size, now, usage)
+        for constraint, shared in shared_quotas.items():
+            if self._floor_credit.get(constraint, 0) <= 0:
+                quotas[constraint] = _tighter(quotas[constraint], shared) if constraint in quotas else shared
+        for constraint, credit in shared_budgets.items():
+            budgets[constraint] = min(budgets.get(constraint, credit), credit)
+        return quotas, budgets
 
     def record(
         self,
@@ -62,9 +67,11 @@ class ArmAllocator(Allocator):
         earning = counts.earning
         charged = counts.charged.copy()
         served.in_arm = super().record(*arguments, may_be_retry=may_be_retry, utility=utility)
-        for channel, floor in self._floors.items():
-            change = floor * (counts.earning - earning) - (counts.charged[channel] - charged[channel])
-            self._floor_credit[channel] = min(self._floor_credit.get(channel, 0) + change, self._max_credit)
+        for constraint, floor in self._floors.items():
+            change = floor * (counts.earning - earning) - (counts.charged[constraint] - charged[constraint])
+            self._floor_credit[constraint] = min(
+                self._floor_credit.get(constraint, 0) + change, self._max_credit
+            )
         return served
 
     def take_back(self, page: ServedPage) -> None:
@@ -75,9 +82,9 @@ class ArmAllocator(Allocator):
     def _protected_floors(self, arm: FeedSettings) -> dict[int, float]:
         caps = self._whole_feed.max_shares
         return {
-            index: min(_FLOOR_ROOM * channel.min_share, caps[index])
-            for index, channel in enumerate(arm.channels.values())
-            if channel.min_share and 0 < caps[index] < 1
+            index: min(_FLOOR_ROOM * constraint.min_share, caps[index])
+            for index, constraint in enumerate(arm.constraints)
+            if constraint.min_share and 0 < caps[index] < 1
         }
 
     def _advance_window(self, now: float) -> None:

@@ -1,8 +1,8 @@
 """Enforces the caps on one worker, between the controller's snapshots and when there are none.
 
-Each capped channel has an account. Every exposure in the feed credits it with `max_share`, and each of the
-channel's own exposures debits it by 1. The channel is served only while its account is in credit, so the cap
-holds whenever the traffic stops. Each snapshot replaces the pages that the controller has counted with this
+Each capped channel or group has an account. Every exposure in the feed credits it with `max_share`, and each
+of its own exposures debits it by 1. It is served only while its account is in credit, so the cap holds
+whenever the traffic stops. Each snapshot replaces the pages that the controller has counted with this
 worker's part of the room that is left in the whole feed.
 """
 
@@ -36,7 +36,7 @@ _CEILING_BURST_PAGES = 2
 
 @dataclass(slots=True)
 class _Account:
-    """One capped channel's balance in the current window, in expected exposures."""
+    """One cap's balance in the current window, in expected exposures."""
 
     max_share: float
     # When the window began or the cap last changed.
@@ -51,7 +51,7 @@ class _Account:
 
 @dataclass(slots=True)
 class _Ceiling:
-    """A token bucket that holds a channel under a share of the served slots, whatever its view rate."""
+    """A token bucket that holds a channel or group under a share of the served slots, seen or not."""
 
     share: float
     burst: int
@@ -62,7 +62,7 @@ class _Ceiling:
 
 
 class CapGuard:
-    """Keeps the capped channels' accounts, and turns their credit into a `Quota` for each page."""
+    """Keeps the caps' accounts, and turns their credit into a `Quota` for each page."""
 
     def __init__(self, feed: FeedSettings, worker_id: str, counts: ServedCounts) -> None:
         self.feed = feed
@@ -86,10 +86,10 @@ class CapGuard:
         kept = self._accounts
         self._accounts = {
             index: kept[index]
-            if index in kept and kept[index].max_share == channel.max_share
-            else _Account(channel.max_share, now, totals, CapGrant(0.0, channel.max_share))
-            for index, channel in enumerate(feed.channels.values())
-            if channel.max_share < 1
+            if index in kept and kept[index].max_share == constraint.max_share
+            else _Account(constraint.max_share, now, totals, CapGrant(0.0, constraint.max_share))
+            for index, constraint in enumerate(feed.constraints)
+            if constraint.max_share < 1
         }
         self._reset_ceilings()
 
@@ -109,12 +109,12 @@ class CapGuard:
         """Bring the accounts up to date with the served counts, and reset the running totals of those."""
         counts = self._counts
         self._window_exposures += counts.earning
-        counts.reset_expected((self._views or always_seen(len(counts.weights))).weights())
+        counts.reset_expected((self._views or always_seen(len(self.feed.channels))).weights())
         totals = counts.totals()
-        for channel, account in self._accounts.items():
+        for constraint, account in self._accounts.items():
             since = totals.minus(account.covered)
-            account.charged = float(since.charged[channel] @ counts.weights[channel])
-            account.earning = float((since.earning * counts.weights).sum())
+            account.charged = float(since.charged[constraint] @ counts.weights[constraint])
+            account.earning = float((since.earning * counts.weights[: len(since.earning)]).sum())
 
     def note_exposures(self, allowances: Allowances) -> None:
         """Learn how far the window has come, so that a worker that starts late gets no slack to start it."""
@@ -131,16 +131,24 @@ class CapGuard:
         if allowances.window_start != self.window.start:
             return
         covered: dict[float, SlotTotals] = {}
-        for channel, account in self._accounts.items():
-            if allowances.max_shares[channel] != account.max_share or channel not in cap_grants:
+        # The controller's settings may have other groups.
+        their_index = {key: index for index, key in enumerate(allowances.usage_keys, len(self.feed.channels))}
+        constraints = self.feed.constraints
+        for constraint, account in self._accounts.items():
+            theirs = (
+                constraint
+                if constraint < len(self.feed.channels)
+                else their_index.get(constraints[constraint].key)
+            )
+            if theirs not in cap_grants or allowances.max_shares[theirs] != account.max_share:
                 continue
             if account.opened_at not in covered:
                 pages = [page for page in uncounted if page.served_at >= account.opened_at]
                 covered[account.opened_at] = self._counts.totals(without=pages)
             account.covered = covered[account.opened_at]
-            account.grant = cap_grants[channel]
-            if channel in self._ceilings:
-                self._ceilings[channel].share = account.grant.ceiling
+            account.grant = cap_grants[theirs]
+            if constraint in self._ceilings:
+                self._ceilings[constraint].share = account.grant.ceiling
 
     def revoke_grants(self) -> None:
         """Give up unspent grants that have gone stale, since the controller may have passed them on.
@@ -148,76 +156,80 @@ class CapGuard:
         A debt stays, and so does as much of a grant as has been spent.
         """
         counts = self._counts
-        for channel, account in self._accounts.items():
+        for constraint, account in self._accounts.items():
             grant = account.grant
-            spent = account.charged + counts.charged[channel]
+            spent = account.charged + counts.charged[constraint]
             earned = grant.safe_share * (account.earning + counts.earning)
             credit = min(grant.credit, max(spent - earned, 0.0))
             by_depth = grant.by_depth and [min(room, max(credit, 0.0)) for room in grant.by_depth]
             account.grant = CapGrant(credit, grant.safe_share, by_depth=by_depth)
         self._reset_ceilings()
 
-    def count_slots(self, channels: Sequence[int]) -> None:
-        """Count a page against the ceilings, given the channel in each slot."""
-        for channel, ceiling in self._ceilings.items():
-            ceiling.slots = min(
-                ceiling.slots + ceiling.share * len(channels) - channels.count(channel), ceiling.burst
-            )
+    def count_slots(self, page: ServedPage) -> None:
+        """Count a page against the ceilings."""
+        for constraint, ceiling in self._ceilings.items():
+            earned = ceiling.share * len(page.channels)
+            ceiling.slots = min(ceiling.slots + earned - page.used[constraint], ceiling.burst)
 
-    def quotas(self, page_size: int, unconfirmed: float) -> dict[int, Quota]:
-        """Return a quota for each channel that could run out of credit on a page of this size.
+    def quotas(self, page_size: int, unconfirmed: float, offered: Sequence[float]) -> dict[int, Quota]:
+        """Return a quota for each cap that could run out of credit on a page of this size.
 
         unconfirmed: the expected exposures of pages that may be retries, whose earnings are held back.
+        offered: [constraints], the most that the request's candidates could use.
         """
         quotas = {}
         slack = min(page_size, self.feed.page_size)
         counts = self._counts
         totals = None
-        for channel, account in self._accounts.items():
+        for constraint, account in self._accounts.items():
+            if not offered[constraint]:
+                continue
             if account.max_share == 0:
-                quotas[channel] = Quota([1.0] * page_size, [-math.inf] * page_size, 0.0)
+                quotas[constraint] = Quota([1.0] * page_size, [-math.inf] * page_size, 0.0)
                 continue
             grant = account.grant
-            charged = account.charged + counts.charged[channel]
+            charged = account.charged + counts.charged[constraint]
             earning = account.earning + counts.earning
             start = starting_slack(slack, account.max_share * (self._window_exposures + counts.earning))
             # The margin is room that exists on paper, but that might be needed to stay under the cap.
             margin = (account.max_share - grant.safe_share) * earning + account.max_share * unconfirmed
             credit = grant.credit + start + account.max_share * earning - charged
-            ceiling = self._ceilings.get(channel)
+            ceiling = self._ceilings.get(constraint)
             max_items = ceiling.slots + ceiling.share * page_size if ceiling else math.inf
             if self._views is None:
                 totals = totals or counts.totals()
-                quota = self._quota_for_any_views(channel, totals, credit - margin, start - margin, page_size)
+                quota = self._quota_for_any_views(
+                    constraint, totals, credit - margin, start - margin, page_size
+                )
             else:
-                variance = self._views.variance(channel, max(0.0, charged - grant.foreseen))
+                variance = self._views.variance(constraint, max(0.0, charged - grant.foreseen))
                 margin += CAP_SAFETY * (math.sqrt(grant.deviation**2 + variance) - grant.deviation)
-                if min(credit - margin, max_items) >= page_size:
+                if min(credit - margin, max_items) >= min(page_size, offered[constraint]):
                     continue
-                quota = self._quota(channel, credit - margin, page_size)
+                quota = self._quota(constraint, credit - margin, page_size)
             quota.overdraft = slack - start
             quota.margin += margin + grant.margin
             quota.max_items = max_items
-            quotas[channel] = quota
+            quotas[constraint] = quota
         return quotas
 
-    def _quota(self, channel: int, credit: float, page_size: int) -> Quota:
-        max_share = self._accounts[channel].max_share
-        cost = _by_slot(self._counts.weights[channel], page_size)
+    def _quota(self, constraint: int, credit: float, page_size: int) -> Quota:
+        max_share = self._accounts[constraint].max_share
+        cost = _by_slot(self._counts.weights[constraint], page_size)
         return Quota(cost.tolist(), (credit + max_share * cost.cumsum()).tolist(), max_share)
 
     def _quota_for_any_views(
-        self, channel: int, totals: SlotTotals, credit: float, extra: float, page_size: int
+        self, constraint: int, totals: SlotTotals, credit: float, extra: float, page_size: int
     ) -> Quota:
         """With view rates unknown, hold the cap on the first slot, on the first two, and so on.
 
         It then holds however far people scroll. `extra` is added to the credit at every depth, and `credit`
         is the most that any depth may have.
         """
-        account = self._accounts[channel]
+        account = self._accounts[constraint]
         grant = account.grant
         since = totals.minus(account.covered)
-        charged = np.maximum(since.charged[channel].cumsum(), 0)
+        charged = np.maximum(since.charged[constraint].cumsum(), 0)
         deviations = np.sqrt(grant.deviation**2 + WORST_DEVIATION**2 * charged)
         margins = CAP_SAFETY * (deviations - grant.deviation)
         credits = account.max_share * since.earning.sum(axis=0).cumsum() - charged - margins + extra
@@ -232,8 +244,8 @@ class CapGuard:
         """Set each ceiling to the feed's. Where served items are counted, the cap itself is the ceiling."""
         kept = self._ceilings
         self._ceilings = {}
-        for index, channel in enumerate(self.feed.channels.values()):
-            share = served_ceiling(channel.min_share, channel.max_share)
+        for index, constraint in enumerate(self.feed.constraints):
+            share = served_ceiling(constraint.min_share, constraint.max_share)
             if self.feed.count == "viewed" and index in self._accounts and share < 1:
                 self._ceilings[index] = kept.get(index) or _Ceiling(
                     share, _CEILING_BURST_PAGES * self.feed.page_size

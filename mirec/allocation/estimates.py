@@ -1,6 +1,6 @@
 """What a partition's consumer has measured about views, for the feed's leader to set prices by.
 
-Lists are indexed by channel, in the order of `ViewEstimate.channels`.
+Lists are indexed by constraint: `ViewEstimate.channels`, and then its `usage_keys`.
 """
 
 from msgspec import Struct
@@ -17,12 +17,14 @@ class WindowEstimate(Struct):
     # Those that may or may not arrive: of retries, and of past periods whose views are overdue. They count
     # against a channel's cap, and not towards its floor.
     doubtful: list[float]
-    # While view rates are unknown: the slots served, by channel and position.
+    # While view rates are unknown: the slots served, by constraint and position.
     served: list[list[float]] | None = None
+    # `variance` is that of a share. This is that of the amount itself, which also varies with scrolling.
+    total_variance: list[float] = []
 
 
 class ChannelViews(Struct):
-    """One channel's views, as measured."""
+    """One channel's views, as measured. A group or a cost has the mean of its items' channels."""
 
     # The mean P(seen) of its recently served items, and their median delay in seconds. None until measured.
     seen_part: float | None = None
@@ -36,6 +38,8 @@ class ChannelViews(Struct):
     mature_at: float = 0.0
     # The part of `max_factor` that the channel's own delays give reason for, by a tail that is still growing.
     tail_factor: float = 1.0
+    # Like `max_factor`, but also allowing for a tail that all channels have, which changes a total.
+    total_factor: float = 1.0
 
 
 class ViewEstimate(Struct):
@@ -48,3 +52,4 @@ class ViewEstimate(Struct):
     windows: dict[int, WindowEstimate]
     # The typical time from serving an item to the timestamp of its exposure, which decides its window.
     stamp_lag: float
+    usage_keys: list[str] = []

@@ -1,6 +1,6 @@
 """The messages between the workers and the controller.
 
-Lists are indexed by channel, in the order of the message's `channels`.
+Lists are indexed by constraint: the message's `channels`, and then its `usage_keys` if it has that field.
 """
 
 import numpy as np
@@ -57,14 +57,17 @@ class ViewRates(Struct):
         """Return P(seen), as [channels, TRACKED_SLOTS]."""
         return np.outer(self.rates, self.by_slot or self.decay ** np.arange(TRACKED_SLOTS))
 
-    def variance(self, channel: int, expected: float) -> float:
-        """Return the variance of a channel's exposures, for served items that should give `expected`.
+    def variance(self, constraint: int, expected: float) -> float:
+        """Return the variance of a constraint's exposures, for served items that should give `expected`.
 
             variance = dispersion × expected × (1 + expected / evidence)
 
-        The first term is random variation in views, and the second is the uncertainty of the rate.
+        The first term is random variation in views, and the second is the uncertainty of the rate. A group's
+        items may be of any channel, so it gets the largest dispersion and the mean evidence.
         """
-        return self.dispersion[channel] * expected * (1 + expected / self.evidence[channel])
+        if constraint < len(self.rates):
+            return self.dispersion[constraint] * expected * (1 + expected / self.evidence[constraint])
+        return max(self.dispersion) * expected * (1 + expected * len(self.evidence) / sum(self.evidence))
 
 
 def always_seen(channels: int) -> ViewRates:
@@ -90,6 +93,17 @@ class CapGrant(Struct):
     by_depth: list[float] | None = None
 
 
+class BudgetGrant(Struct, array_like=True):
+    """One worker's part of one budget."""
+
+    # The bound that it was made under.
+    max_total: float
+    # What the worker may spend, its uncounted pages included.
+    credit: float
+    # What it may spend in the next window, until it gets a grant for that.
+    opening: float
+
+
 class Grant(Struct):
     """One worker's part of the allowances."""
 
@@ -97,8 +111,10 @@ class Grant(Struct):
     report_at: float
     # The worker's fraction of the recent traffic.
     load: float
-    # By channel index, for a worker that leaves receipts. Others take their `load` of the headroom.
+    # By constraint index, for a worker that leaves receipts. Others take their `load` of the headroom.
     caps: dict[int, CapGrant] = {}
+    # By constraint key.
+    budgets: dict[str, BudgetGrant] = {}
 
 
 class Allowances(Struct):
@@ -110,7 +126,7 @@ class Allowances(Struct):
     exposures: float
     # Exposures left under each cap, after subtracting CAP_SAFETY × deviation. Negative if it is exceeded.
     headroom: list[float]
-    # The standard deviation of each channel's exposures that are not counted yet.
+    # The standard deviation of the exposures that are not counted yet.
     deviation: list[float]
     # The deviation allows for this many more exposures than have been reported.
     unreported: list[float]
@@ -120,6 +136,18 @@ class Allowances(Struct):
     cursors: list[EntryId] = []
     # The grants of a worker that the controller has not heard from yet: no room, but a part of any debt.
     newcomer_caps: dict[int, CapGrant] = {}
+    newcomer_budgets: dict[str, BudgetGrant] = {}
+    usage_keys: list[str] = []
+    # The exposures that the whole window is forecast to have.
+    final_exposures: float = 0.0
+
+
+class UsagePrice(Struct, array_like=True):
+    """The price of a group's exposure or of a unit of cost, its noise, and its planned share."""
+
+    price: float
+    noise: float
+    planned: float
 
 
 class Snapshot(Struct):
@@ -139,9 +167,11 @@ class Snapshot(Struct):
     planned_shares: list[float] | None = None
     views: ViewRates | None = None
     allowances: Allowances | None = None
+    # By key, for the constraints after the channels. Rankers of format version 1 need the lists without them.
+    usage_prices: dict[str, UsagePrice] = {}
 
 
-class SampledRequest(Struct, array_like=True):
+class SampledRequest(Struct, array_like=True, omit_defaults=True):
     """One request's best candidates, grouped by channel and best first, for the controller to replay."""
 
     page_size: int
@@ -151,6 +181,8 @@ class SampledRequest(Struct, array_like=True):
     channels: bytes
     # One little-endian float32 for each candidate: its utility minus `level`.
     utilities: bytes
+    # Each candidate's usage, as `UsageFormat` packs it.
+    usage: bytes = b""
 
 
 class WorkerReport(Struct):
@@ -165,12 +197,13 @@ class WorkerReport(Struct):
     channels: list[str]
     # Items served, by channel and slot; slots never filled are left off.
     served: list[list[int]]
-    # Expected exposures served while a plan was in force, and how many of them each channel had beyond its
+    # Expected exposures served while a plan was in force, and how much each constraint had beyond its
     # planned share, had no cap intervened. `name` is the field's name in Redis.
     planned_exposures: float = field(name="under_plan")
     excess_over_plan: list[float] = field(name="over_plan")
     # Only those sampled since the last report.
     samples: list[SampledRequest]
-    # Each channel's expected exposures, had no cap intervened. Rankers of format version 1 leave it out, and
-    # leave no receipts either.
+    # The expected use of each constraint, had no cap intervened. Rankers of format version 1 leave it out,
+    # and leave no receipts either.
     demand: list[float] | None = None
+    usage_keys: list[str] = []

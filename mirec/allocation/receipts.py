@@ -6,8 +6,11 @@ from hashlib import blake2b
 from itertools import repeat
 from typing import Annotated
 
+import numpy as np
 from msgspec import Meta, Struct
 
+from mirec.allocation.usage import UsageFormat
+from mirec.arrays import Floats
 from mirec.experiments.assignment import Assignment
 
 # A position in a partition's event stream: an entry id's milliseconds and sequence number.
@@ -28,6 +31,12 @@ class ServedPage:
     charged_slots: Sequence[int]
     # False for a retry, which earns no room under any cap.
     earns: bool
+    # [slots, the constraints after the channels], as `Candidates.usage`.
+    usage: Floats | None = None
+    # Set when the page is counted. [constraints]: what the charged slots use if all of them are seen. And
+    # `usage` as `ServedCounts` has weighted it, by tracked slot.
+    used: Sequence[float] = ()
+    weighted_usage: Floats | None = None
     # The partition and the stream entry that hold the page's receipt, once Redis has it.
     stored_in: tuple[int, EntryId] | None = None
     user_id: str | None = None
@@ -36,9 +45,11 @@ class ServedPage:
     # The same page as an arm of an experiment counts it, if that has its own prices.
     in_arm: "ServedPage | None" = None
     assignment: Assignment | None = None
+    # The `hashed_id` of the user, if the page is in their record of views. Otherwise empty.
+    viewer: bytes = b""
 
 
-class Receipts(Struct, array_like=True):
+class Receipts(Struct, array_like=True, omit_defaults=True):
     """The receipts of some pages, by column, so that the controller reads them without a loop over slots."""
 
     channels: list[str]
@@ -49,6 +60,11 @@ class Receipts(Struct, array_like=True):
     slots: bytes
     # For each page: whether its request id had been served before.
     retries: list[bool]
+    # For each slot: its usage as it was when the page was served, as `UsageFormat` packs it under these keys.
+    usage_keys: list[str] = []
+    usage: bytes = b""
+    # For each page, its `viewer`. Empty if no page has one.
+    viewers: list[bytes] = []
 
 
 def item_hashes(request_ids: Iterable[str], item_ids: Iterable[str]) -> bytes:
@@ -72,13 +88,18 @@ def item_hashes(request_ids: Iterable[str], item_ids: Iterable[str]) -> bytes:
     return b"".join(digests)
 
 
-def receipts_of(pages: Sequence[ServedPage], channels: list[str]) -> Receipts:
+def receipts_of(pages: Sequence[ServedPage], channels: list[str], usage_keys: Sequence[str] = ()) -> Receipts:
     slots = bytearray().join([item_hashes(repeat(page.request_id), page.item_ids) for page in pages])
     slots[::8] = [channel for page in pages for channel in page.channels]
+    usage = [page.usage for page in pages if page.usage is not None]
+    viewers = [page.viewer for page in pages]
     return Receipts(
         channels,
         [int(page.served_at * 1000) for page in pages],
         [len(page.channels) for page in pages],
         bytes(slots),
         [not page.earns for page in pages],
+        list(usage_keys),
+        UsageFormat(usage_keys).pack(np.concatenate(usage)).tobytes() if usage_keys else b"",
+        viewers if any(viewers) else [],
     )

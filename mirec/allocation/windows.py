@@ -4,7 +4,8 @@ from datetime import date, datetime, time
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
-from mirec.settings.feeds import DAY_SECONDS, FeedSettings
+from mirec.settings.feeds import FeedSettings
+from mirec.settings.values import DAY_SECONDS
 
 
 class Window(NamedTuple):

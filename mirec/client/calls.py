@@ -8,6 +8,7 @@ from urllib.parse import quote
 import msgspec
 
 from mirec.client.retry import HttpRequest, Steps, T, encode, send_once, send_with_retries
+from mirec.wire.blocks import Block, BlockRequest, Blocks
 from mirec.wire.completeness import ClosedWindows, Completeness
 from mirec.wire.costs import CostEstimate
 from mirec.wire.decoding import Id
@@ -17,6 +18,7 @@ from mirec.wire.features import Record, Stored, StoredRecord, StoredUser
 from mirec.wire.feeds import BoundsChange, BoundsUpdate, FeedBounds, FeedList, FeedSummary
 from mirec.wire.rank import RankReply, RankRequest
 from mirec.wire.status import Overview
+from mirec.wire.times import Timestamp
 
 # Batches stay far below the server's limits, because a worker cannot rank while it decodes one.
 _MAX_BATCH_LENGTH = 500
@@ -95,7 +97,7 @@ class Calls:
         return self._send_with_retries("DELETE", _record_path("items", item_id), None, NoneType, deadline)
 
     def erase_user(self, user_id: Id, *, deadline: float | None = None) -> Steps[None]:
-        """Erase a user's features and history at once, and their archived pages within a day."""
+        """Erase a user's features, history and views at once, and their archived pages within a day."""
         return self._send_with_retries("DELETE", _record_path("users", user_id), None, NoneType, deadline)
 
     def feeds(self, *, deadline: float | None = None) -> Steps[list[FeedSummary]]:
@@ -103,7 +105,7 @@ class Calls:
         return (yield from self._send_once("GET", "/v1/feeds", None, FeedList, deadline)).feeds
 
     def completeness(self, feed: str, *, deadline: float | None = None) -> Steps[Completeness]:
-        """Return each channel's share of the open window, beside its floor and cap."""
+        """Return each channel's and group's share and total in the open window, beside its bounds."""
         return self._send_once("GET", _feed_path(feed, "completeness"), None, Completeness, deadline)
 
     def overview(self, feed: str, *, deadline: float | None = None) -> Steps[Overview]:
@@ -116,7 +118,7 @@ class Calls:
         return closed.windows
 
     def bounds(self, feed: str, *, deadline: float | None = None) -> Steps[FeedBounds]:
-        """Return the floors and caps in force, beside those of the settings file."""
+        """Return the bounds in force, beside those of the settings file."""
         return self._send_once("GET", _feed_path(feed, "bounds"), None, FeedBounds, deadline)
 
     def change_bounds(
@@ -124,14 +126,15 @@ class Calls:
         feed: str,
         channels: Mapping[str, BoundsChange] | None = None,
         *,
+        groups: Mapping[str, BoundsChange] | None = None,
         revert: Iterable[str] = (),
         deadline: float | None = None,
     ) -> Steps[FeedBounds]:
-        """Change the bounds of `channels`, and reset those in `revert` to the settings file's bounds.
+        """Change the bounds of `channels` and `groups`, and reset those in `revert` to the settings file's.
 
         Either every change is applied or none is. Returns the bounds then in force.
         """
-        update = BoundsUpdate(dict(channels or {}), list(revert))
+        update = BoundsUpdate(dict(channels or {}), list(revert), dict(groups) if groups else None)
         return self._send_once("PATCH", _feed_path(feed, "bounds"), update, FeedBounds, deadline)
 
     def estimate(
@@ -139,6 +142,7 @@ class Calls:
         feed: str,
         channels: Mapping[str, BoundsChange] | None = None,
         *,
+        groups: Mapping[str, BoundsChange] | None = None,
         revert: Iterable[str] = (),
         deadline: float = _ESTIMATE_SECONDS,
     ) -> Steps[CostEstimate]:
@@ -146,8 +150,24 @@ class Calls:
 
         The reply also says what each of the present bounds costs.
         """
-        update = BoundsUpdate(dict(channels or {}), list(revert))
+        update = BoundsUpdate(dict(channels or {}), list(revert), dict(groups) if groups else None)
         return self._send_once("POST", _feed_path(feed, "costs"), update, CostEstimate, deadline)
+
+    def block(
+        self, feed: str, item_id: Id, *, until: Timestamp | None = None, deadline: float | None = None
+    ) -> Steps[Block]:
+        """Keep an item off every page of a feed, for good or `until` a time."""
+        return self._send_with_retries(
+            "PUT", _block_path(feed, item_id), BlockRequest(until), Block, deadline
+        )
+
+    def unblock(self, feed: str, item_id: Id, *, deadline: float | None = None) -> Steps[None]:
+        """Lift an item's block, if it has one."""
+        return self._send_with_retries("DELETE", _block_path(feed, item_id), None, NoneType, deadline)
+
+    def blocks(self, feed: str, *, deadline: float | None = None) -> Steps[list[Block]]:
+        """Return a feed's blocks, newest first."""
+        return (yield from self._send_once("GET", _feed_path(feed, "blocks"), None, Blocks, deadline)).blocks
 
     def experiment(self, feed: str, name: str, *, deadline: float | None = None) -> Steps[ExperimentReport]:
         """Return an experiment's report: each arm's figures, its lift over the control, and the verdict."""
@@ -198,6 +218,10 @@ def _feed_path(feed: str, route: str) -> str:
 
 def _experiment_path(feed: str, name: str) -> str:
     return _feed_path(feed, f"experiments/{_quote_segment(name)}")
+
+
+def _block_path(feed: str, item_id: Id) -> str:
+    return _feed_path(feed, f"blocks/{_quote_segment(str(item_id))}")
 
 
 def _record_path(kind: str, record_id: Id) -> str:

@@ -77,6 +77,9 @@ class Client:
     bounds = _blocking(Calls.bounds)
     change_bounds = _blocking(Calls.change_bounds)
     estimate = _blocking(Calls.estimate)
+    block = _blocking(Calls.block)
+    unblock = _blocking(Calls.unblock)
+    blocks = _blocking(Calls.blocks)
     experiment = _blocking(Calls.experiment)
     change_experiment = _blocking(Calls.change_experiment)
 
@@ -122,6 +125,9 @@ class AsyncClient:
     bounds = _awaitable(Calls.bounds)
     change_bounds = _awaitable(Calls.change_bounds)
     estimate = _awaitable(Calls.estimate)
+    block = _awaitable(Calls.block)
+    unblock = _awaitable(Calls.unblock)
+    blocks = _awaitable(Calls.blocks)
     experiment = _awaitable(Calls.experiment)
     change_experiment = _awaitable(Calls.change_experiment)
 

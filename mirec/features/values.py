@@ -68,6 +68,11 @@ def as_category(value: object) -> str | None:
     return None
 
 
+def as_categories(value: object) -> frozenset[str]:
+    """The categories of a value. Only a JSON list has several: "Smith, J." is one author."""
+    return frozenset(filter(None, map(as_category, value if isinstance(value, list) else [value])))
+
+
 def as_list(value: object, limit: int) -> list[str]:
     """The distinct categories among the first `limit` elements of a list or of comma-separated text."""
     if isinstance(value, str):

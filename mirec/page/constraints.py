@@ -1,15 +1,15 @@
-"""Enforces the page rules and quotas while one page is filled."""
+"""Enforces the page rules, quotas and budgets while one page is filled."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
 
 from mirec.arrays import Bools, Floats
-from mirec.page.inputs import Candidates, PricesAndQuotas, Quota
+from mirec.page.inputs import Candidates, PricesAndQuotas
+from mirec.page.limits import PageLimits
 from mirec.page.repeats import RepeatCounter
 from mirec.page.rules import UNLIMITED, PageRules
-from mirec.settings.feasibility import TOLERANCE
 
 
 class SlotConstraints:
@@ -29,15 +29,13 @@ class SlotConstraints:
     ) -> None:
         self._rules = rules
         self._page_size = page_size
-        self._quotas: Mapping[int, Quota] = pricing.quotas
         self._channel_of = candidates.channel
-        starts = candidates.channel.searchsorted(np.arange(len(pricing.prices) + 1)).tolist()
+        channels = pricing.channel_count(candidates)
+        starts = candidates.channel.searchsorted(np.arange(channels + 1)).tolist()
         self._spans: list[slice[int, int, None]] = [slice(start, stop) for start, stop in pairwise(starts)]
-        # Whether a quota has turned down a candidate that would otherwise have won a slot.
-        self.cap_applied = False
+        self.limits = PageLimits(candidates, pricing)
         self._slot = 0
-        self._placed = [0] * len(pricing.prices)
-        self._charged = dict.fromkeys(pricing.quotas, 0.0)
+        self._placed = [0] * channels
         self._repeats = RepeatCounter(candidates, rules.max_repeats)
         # The candidates that `max_repeats` has refused, if any. It would refuse them at every later slot too.
         self._repeating: Bools | None = None
@@ -64,26 +62,25 @@ class SlotConstraints:
             value[self._repeating] = -np.inf
             best = int(value.argmax())
         owner = self._rules.owners.get(self._slot)
-        if owner is not None and not self._broken_rule(owner) and self._room(owner) >= 0:
+        if owner is not None and not self._broken_rule(owner) and self.limits.has_room(owner):
             reserved = self._best_of(owner, value)
             if reserved is not None:
                 return reserved
             best = int(value.argmax())
-        over_quota: dict[int, int] = {}
+        over_limit: dict[int, int] = {}
         while value.item(best) > -np.inf:
             channel = self._channel_of.item(best)
             if self._broken_rule(channel):
                 value[self._spans[channel]] = -np.inf
             elif self._repeats.refuses(best):
                 self._drop_repeating(best, value)
-            elif self._room(channel) < 0:
-                over_quota[channel] = best
-                self.cap_applied = True
-                value[self._spans[channel]] = -np.inf
+            elif exceeded := self.limits.exceeded_by(best):
+                over_limit[exceeded[0]] = best
+                self.limits.drop_users(exceeded[0], value)
             else:
                 return best
             best = int(value.argmax())
-        return self._choose_on_overdraft(over_quota)
+        return self.limits.choose_on_overdraft(over_limit)
 
     def refusal(self, candidate: int, winner: int) -> str | None:
         """Return the setting that bars a candidate from the slot that `winner` is about to take, if any."""
@@ -92,11 +89,10 @@ class SlotConstraints:
             return rule
         if self._repeats.refuses(candidate):
             return "max_repeats"
-        if channel == self._channel_of[winner]:
-            return None
-        if self._room(channel) < 0:
-            return "max_share"
-        return "reserved_slots" if self._rules.owners.get(self._slot) == self._channel_of[winner] else None
+        if limit := self.limits.refusal(candidate, winner):
+            return limit
+        owner = self._rules.owners.get(self._slot)
+        return "reserved_slots" if owner == self._channel_of[winner] != channel else None
 
     def place(self, candidate: int) -> None:
         """Record that a candidate took the slot, and move to the next slot."""
@@ -105,8 +101,7 @@ class SlotConstraints:
         self._run = self._run + 1 if self._last_slot.get(channel) == slot - 1 else 1
         self._last_slot[channel] = slot
         self._placed[channel] += 1
-        if channel in self._quotas:
-            self._charged[channel] += self._quotas[channel].cost[slot]
+        self.limits.place(candidate)
         self._repeats.add(candidate)
         self._slot += 1
 
@@ -124,40 +119,17 @@ class SlotConstraints:
                 return rule
         return None
 
-    def _room(self, channel: int) -> float:
-        """Return what would be left of the channel's quota after taking the slot; negative if over."""
-        quota = self._quotas.get(channel)
-        if quota is None:
-            return np.inf
-        if self._placed[channel] + 1 > quota.max_items + TOLERANCE:
-            return -np.inf
-        return quota.room[self._slot] - self._charged[channel] - quota.cost[self._slot] + TOLERANCE
-
-    def _choose_on_overdraft(self, over_quota: Mapping[int, int]) -> int | None:
-        """Avoid a short page by serving the channel with the most room once its overdraft is added, if any.
-
-        over_quota: the best candidate of each channel that only its quota barred.
-        """
-        # If these channels' caps sum to 1 or more, one of them has room in the feed as a whole, whatever this
-        # worker has been granted. They cannot all keep a safety margin, so it is waived.
-        caps_fill_page = sum(self._quotas[channel].max_share for channel in over_quota) >= 1 - TOLERANCE
-        most_room = -np.inf if caps_fill_page else 0.0
-        chosen = None
-        for channel, candidate in over_quota.items():
-            quota = self._quotas[channel]
-            room = self._room(channel) + quota.overdraft + (quota.margin if caps_fill_page else 0)
-            if room > most_room:
-                most_room = room
-                chosen = candidate
-        return chosen
-
     def _best_of(self, channel: int, value: Floats) -> int | None:
-        """Return the channel's best candidate that `max_repeats` allows, if any. Overwrites `value`."""
+        """Return the channel's best candidate that repeats and limits allow, if any. Overwrites `value`."""
         span = self._spans[channel]
-        while span.stop > span.start and value[best := span.start + int(value[span].argmax())] > -np.inf:
-            if not self._repeats.refuses(best):
-                return best
-            self._drop_repeating(best, value)
+        untried = value[span].copy()
+        while len(untried) and untried[best := int(untried.argmax())] > -np.inf:
+            candidate = span.start + best
+            if self._repeats.refuses(candidate):
+                self._drop_repeating(candidate, value)
+            elif not self.limits.exceeded_by(candidate):
+                return candidate
+            untried[best] = -np.inf
         return None
 
     def _drop_repeating(self, candidate: int, value: Floats) -> None:

@@ -30,6 +30,8 @@ class Page:
     explanations: list[SlotExplanation] = field(default_factory=list)
     # Set only if a cap blocked a candidate: the page without caps, approximated with pointwise utilities.
     uncapped_slots: list[int] | None = None
+    # [candidates]: those that a group's cap or a budget kept from some slot. None if there were none.
+    barred: Bools | None = None
 
 
 def fill_page(
@@ -50,16 +52,17 @@ def fill_page(
     earlier_channels: the channels of the session's items so far, with -1 for one that no longer exists.
     among: the open candidates that the scorer can score at a slot, if not all.
     """
-    price = pricing.prices.take(candidates.channel)
+    price = pricing.price_of(candidates)
     available = (candidates.open if among is None else among).copy()
-    constrained = pricing.quotas or rules.channels or rules.max_repeats
+    constrained = pricing.quotas or pricing.budgets or rules.channels or rules.max_repeats
     if isinstance(scorer, ContextFreeScorer) and not (constrained or explain) and candidates.item is None:
         return _fill_by_sorting(scorer.pointwise, price, available, page_size)
     constraints = (
         SlotConstraints(candidates, pricing, rules, page_size, earlier_channels) if constrained else None
     )
     page = _fill_slot_by_slot(scorer, price, available, candidates, constraints, page_size, explain)
-    if constraints and constraints.cap_applied:
+    if constraints and constraints.limits.applied:
+        page.barred = constraints.limits.barred
         page.uncapped_slots = fill_page(
             ContextFreeScorer(scorer.pointwise),
             candidates,

@@ -5,12 +5,16 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from mirec.page.inputs import Candidates
+from mirec.page.limits import PageLimits
 
 
-def fixed_slots(pattern: Sequence[int], candidates: Candidates, page_size: int) -> list[int]:
+def fixed_slots(
+    pattern: Sequence[int], candidates: Candidates, page_size: int, limits: PageLimits | None = None
+) -> list[int]:
     """Return the candidate in each slot. `pattern` has a channel for each slot, and repeats down the page.
 
-    The slot of a channel that has run out goes to the pattern's next channel that has not.
+    The slot of a channel that has run out goes to the pattern's next channel that has not. A candidate that
+    `limits` has no room for is passed over.
     """
     placed: set[int] = set()
 
@@ -18,8 +22,9 @@ def fixed_slots(pattern: Sequence[int], candidates: Candidates, page_size: int) 
         return candidate if candidates.item is None else candidates.item.item(candidate)
 
     def unplaced(channel: int) -> Iterator[int]:
-        offered = np.flatnonzero(candidates.open & (candidates.channel == channel)).tolist()
-        return (candidate for candidate in offered if item_of(candidate) not in placed)
+        for candidate in np.flatnonzero(candidates.open & (candidates.channel == channel)).tolist():
+            if item_of(candidate) not in placed and not (limits and limits.exceeded_by(candidate)):
+                yield candidate
 
     queues = {channel: unplaced(channel) for channel in set(pattern)}
     slots: list[int] = []
@@ -30,4 +35,6 @@ def fixed_slots(pattern: Sequence[int], candidates: Candidates, page_size: int) 
             break
         slots.append(candidate)
         placed.add(item_of(candidate))
+        if limits:
+            limits.place(candidate)
     return slots

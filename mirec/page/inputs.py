@@ -19,32 +19,47 @@ class Candidates:
     item: Ints | None = None
     # Maps (feature, candidate) to its values. Called only for `max_repeats`, on a slot's best candidates.
     values_of: Callable[[str, int], Collection[Hashable]] | None = None
+    # [candidates, the constraints after the channels]: what an exposure uses of each. That is 1 of each of
+    # its groups, and its cost. Of the channels, it uses 1 of its own. None if the feed has only channels.
+    usage: Floats | None = None
 
 
 @dataclass(slots=True)
 class Quota:
-    """The limit on how much of one page a channel near its cap may have, in expected exposures."""
+    """The limit on how much of one page a channel or group near its cap may have, in expected exposures."""
 
     # [slots]: what an item in each slot is charged.
     cost: Sequence[float]
-    # [slots]: the most that the channel may have been charged, up to and including each slot.
+    # [slots]: the most that it may have been charged, up to and including each slot.
     room: Sequence[float]
     max_share: float
     # Extra room, used only for a page that would otherwise come back short.
     overdraft: float = 0.0
-    # The safety margin already subtracted from `room`, in case the channel is seen more than expected.
+    # The safety margin already subtracted from `room`, in case it is seen more than expected.
     margin: float = 0.0
-    # The most items that the channel may have on the page, however little they are expected to be seen.
+    # The most items that it may have on the page, however little they are expected to be seen.
     max_items: float = math.inf
 
 
 @dataclass(slots=True)
 class PricesAndQuotas:
-    """The channels' prices and quotas for one page."""
+    """The constraints' prices and limits for one page. The channels come first."""
 
-    # [channels] in units of utility, centred and with this request's noise.
+    # [constraints] in units of utility, centred and with this request's noise.
     prices: Floats
-    # By channel; only those whose cap this page could reach.
+    # By constraint; only those whose cap this page could reach.
     quotas: Mapping[int, Quota] = field(default_factory=dict)
     # Set if the controller's prices are missing or out of date.
     degraded: Literal["no_prices", "stale_prices"] | None = None
+    # By constraint: the most that the page may use if all of it is seen. Only those that it could reach.
+    budgets: Mapping[int, float] = field(default_factory=dict)
+
+    def channel_count(self, candidates: Candidates) -> int:
+        return len(self.prices) - (0 if candidates.usage is None else candidates.usage.shape[1])
+
+    def price_of(self, candidates: Candidates) -> Floats:
+        """Return what each candidate pays: Σ its use of a constraint × the price."""
+        price = self.prices.take(candidates.channel)
+        if candidates.usage is not None:
+            price += candidates.usage @ self.prices[self.channel_count(candidates) :]
+        return price

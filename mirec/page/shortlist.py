@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from mirec.arrays import Bools, Ints
+from mirec.arrays import Bools, Floats, Ints
 from mirec.kernels import kernels
 from mirec.page.fill import Page, fill_page
 from mirec.page.inputs import Candidates, PricesAndQuotas
@@ -30,6 +30,8 @@ _SELECTIVE_WIDENINGS = 2
 # The best of very many candidates are much alike, and would lower each other's scores on a page. With more
 # than this many candidates for each place, the light scorer first fills two pages from that many of the best.
 _POOL_PER_PLACE = 10
+# The score of a candidate that a limit has no room for. It is chosen last, and -inf would never be chosen.
+_LAST = -1e300
 
 
 class Shortlist:
@@ -59,16 +61,20 @@ class Shortlist:
         self._widenings = 0
         self._light_utility, seen = light.score(page_size // 2)
         self._scores = np.empty(len(seen))
-        price = pricing.prices.take(candidates.channel)
+        price = pricing.price_of(candidates)
         kernels.slot_scores(self._light_utility, seen, price, candidates.open, self._scores)
         self._chosen: Bools = np.empty(len(seen), bool)
-        counts = np.empty((2, len(pricing.prices)), np.int64)
+        self._barred: Bools | None = None
+        channels = pricing.channel_count(candidates)
+        counts = np.empty((2, channels), np.int64)
         places = min(per_slot * max(page_size, _MIN_SLOTS), max(_MAX_SLOT_SCORES // page_size, page_size))
-        limits = _channel_limits(pricing, rules, page_size, places)
+        limits = _channel_limits(pricing, rules, channels, page_size, places)
         if total <= places:
             limits.fill(total)
         elif (pool := _POOL_PER_PLACE * places) < total and 2 * page_size * pool <= _MAX_SLOT_SCORES // 4:
             self._put_varied_first(light, pricing, pool)
+        if candidates.usage is not None:
+            self._put_unaffordable_last(pricing, candidates.usage, channels)
         kernels.choose_shortlist(self._scores, candidates.channel, limits, places, self._chosen, counts)
         # By channel: its candidates on the shortlist, and its open ones that are not.
         self._listed, self._unlisted = counts.tolist()
@@ -104,6 +110,7 @@ class Shortlist:
             explain=explain,
             among=self._chosen,
         )
+        self._barred = page.barred
         return None if self._widen(page.slots) else page
 
     def _put_varied_first(self, light: SlotScorer, pricing: PricesAndQuotas, pool: int) -> None:
@@ -118,6 +125,14 @@ class Shortlist:
                 scorer, self._candidates, unlimited, PageRules(), page_size=2 * self._page_size, among=among
             )
             self._scores[pages.slots] = self._scores.max()
+
+    def _put_unaffordable_last(self, pricing: PricesAndQuotas, usage: Floats, channels: int) -> None:
+        """Keep the places for candidates that some slot could take, under groups' caps and budgets."""
+        most = {each: 0.0 for each, quota in pricing.quotas.items() if quota.room[-1] < quota.cost[-1]}
+        for constraint, amount in {**pricing.budgets, **most}.items():
+            if constraint >= channels:
+                too_much = usage[:, constraint - channels] > max(amount, 0)
+                np.minimum(self._scores, _LAST, out=self._scores, where=too_much)
 
     def _widen(self, page: Sequence[int]) -> bool:
         """Add candidates of the channels that ran dry on a page, and return whether there were any."""
@@ -135,9 +150,9 @@ class Shortlist:
 
     def _usable_after(self, page: Sequence[int], placed: list[int]) -> list[int]:
         """Count each channel's listed candidates that a page leaves usable, at least up to `_SPARE`."""
-        if not self._rules.max_repeats and self._candidates.item is None:
+        if not self._rules.max_repeats and self._candidates.item is None and self._barred is None:
             return [listed - placed.count(channel) for channel, listed in enumerate(self._listed)]
-        filled = _PageSoFar(self._candidates, self._rules)
+        filled = _PageSoFar(self._candidates, self._rules, self._barred)
         for candidate in page:
             filled.add(candidate)
         targets = iter(self.targets.tolist())
@@ -148,7 +163,7 @@ class Shortlist:
         """Return a dry channel's best unlisted candidates that were usable at the slot where it ran dry."""
         start, stop = self._candidates.channel.searchsorted((channel, channel + 1)).tolist()
         listed = (self._chosen[start:stop].nonzero()[0] + start).tolist()
-        filled = _PageSoFar(self._candidates, self._rules)
+        filled = _PageSoFar(self._candidates, self._rules, self._barred)
         usable = filled.usable(listed)
         spares = list(islice(usable, spare))
         for candidate in page:
@@ -177,9 +192,10 @@ class Shortlist:
 
 
 class _PageSoFar:
-    """Tells which candidates the items placed so far have used up."""
+    """Tells which candidates the items placed so far have used up. `barred` ones are never usable."""
 
-    def __init__(self, candidates: Candidates, rules: PageRules) -> None:
+    def __init__(self, candidates: Candidates, rules: PageRules, barred: Bools | None) -> None:
+        self._barred = set() if barred is None else set(barred.nonzero()[0].tolist())
         self._item = int if candidates.item is None else candidates.item.item
         self._placed: set[int] = set()
         self._repeats = RepeatCounter(candidates, rules.max_repeats)
@@ -193,23 +209,27 @@ class _PageSoFar:
         return (
             each
             for each in candidates
-            if not (self._item(each) in self._placed or self._repeats.refuses(each))
+            if not (each in self._barred or self._item(each) in self._placed or self._repeats.refuses(each))
         )
 
 
-def _channel_limits(pricing: PricesAndQuotas, rules: PageRules, page_size: int, places: int) -> Ints:
+def _channel_limits(
+    pricing: PricesAndQuotas, rules: PageRules, channels: int, page_size: int, places: int
+) -> Ints:
     """Return the fewest and the most places for each channel, as [2, channels].
 
     A channel gets places for the slots that are reserved for it, and none for slots that it cannot have.
     """
-    channels = len(pricing.prices)
     per_slot = places // page_size
     fewest = [max(1, min(_CHANNEL_PLACES, places // (2 * channels)))] * channels
     items: list[float] = [page_size] * channels
     for channel, channel_rules in rules.channels.items():
         fewest[channel] += per_slot * sum(slot < page_size for slot in channel_rules.reserved_slots)
         items[channel] = channel_rules.most_items(page_size)
-    for channel, quota in pricing.quotas.items():
-        affordable = quota.room[-1] / quota.cost[-1] if quota.cost[-1] > 0 else math.inf
-        items[channel] = max(min(items[channel], quota.max_items, affordable), 0)
+    for channel in range(channels) if pricing.quotas or pricing.budgets else ():
+        affordable = pricing.budgets.get(channel, math.inf)
+        if quota := pricing.quotas.get(channel):
+            by_room = quota.room[-1] / quota.cost[-1] if quota.cost[-1] > 0 else math.inf
+            affordable = min(affordable, quota.max_items, by_room)
+        items[channel] = max(min(items[channel], affordable), 0)
     return np.array([fewest, [per_slot * int(most) + _SPARE for most in items]])

@@ -4,13 +4,13 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from mirec.settings.channels import ChannelSettings
+from mirec.settings.channels import BoundSettings, ChannelSettings
 from mirec.settings.values import FilePath, Name, Seconds, Section, Share
 
 MAX_ARMS = 8
 CLICK_RATE = "click_rate"
 # The keys of a feed's table that an arm may override.
-OVERRIDES = ("model", "weights", "max_repeats", "channels")
+OVERRIDES = ("model", "weights", "max_repeats", "channels", "groups")
 
 Blend = Literal["mirec", "fixed", "incumbent"]
 
@@ -37,6 +37,9 @@ class ArmSettings(Section):
     channels: dict[Name, ChannelSettings] | None = Field(
         None, description="By channel, the bounds and rules that differ from the feed's."
     )
+    groups: dict[Name, BoundSettings] | None = Field(
+        None, description="By group, the bounds that differ from the feed's."
+    )
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -45,6 +48,10 @@ class ArmSettings(Section):
         for key in OVERRIDES if self.blend != "mirec" else ():
             if getattr(self, key) is not None:
                 raise ValueError(f'{key} has no effect with blend = "{self.blend}"')
+        for table, entries in (("channels", self.channels), ("groups", self.groups)):
+            for name, bounds in (entries or {}).items():
+                if "cost" in bounds.model_fields_set:
+                    raise ValueError(f"{table}.{name}.cost is the same in every arm, so set it on the feed")
         return self
 
 
@@ -79,8 +86,3 @@ class ExperimentSettings(Section):
         if self.control not in self.arms:
             raise ValueError(f"control is {self.control!r}, which is not one of {', '.join(self.arms)}")
         return self
-
-    @property
-    def priced_arms(self) -> list[str]:
-        """The arms that mirec fills, each of which has its own counts and prices."""
-        return [name for name, arm in self.arms.items() if arm.blend == "mirec"]

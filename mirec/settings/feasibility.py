@@ -1,9 +1,9 @@
-"""Checks that a feed's floors, caps and page rules can all hold at once."""
+"""Checks that a feed's floors, caps, totals and page rules can all hold at once."""
 
 from collections.abc import Mapping
-from itertools import pairwise
+from itertools import pairwise, permutations
 
-from mirec.settings.channels import ChannelSettings
+from mirec.settings.channels import BoundSettings, ChannelSettings, GroupSettings
 
 Channels = Mapping[str, ChannelSettings]
 
@@ -12,11 +12,18 @@ TOLERANCE = 1e-9
 _RULES = ("earliest_slot", "min_gap", "max_run", "max_per_page")
 
 
-def check_feasible(channels: Channels, page_size: int) -> None:
+def check_feasible(channels: Channels, groups: Mapping[str, GroupSettings], page_size: int) -> None:
     """Raise a ValueError that names the settings involved, if no traffic could satisfy them all."""
-    for name, channel in channels.items():
-        if channel.min_share > channel.max_share:
-            raise ValueError(f"channels.{name}.min_share ({channel.min_share:g}) is above its max_share")
+    for table, entries in (("channels", channels), ("groups", groups)):
+        for name, bounds in entries.items():
+            if conflict := _conflict(bounds, bounds):
+                raise ValueError(f"{table}.{name}.{conflict[0]} is above its {conflict[1]}")
+    for (name, inner), (other, outer) in permutations(groups.items(), 2):
+        if _is_within(inner, outer) and (conflict := _conflict(inner, outer)):
+            raise ValueError(
+                f"groups.{name}.{conflict[0]} is above groups.{other}.{conflict[1]}, "
+                f"and every item of {name} is in {other}"
+            )
     floors = sum(channel.min_share for channel in channels.values())
     if floors > 1 + TOLERANCE:
         raise ValueError(f"the channels' min_share values add up to {floors:g}, more than 1")
@@ -41,6 +48,24 @@ def open_slots(channels: Channels, name: str, page_size: int) -> list[int]:
         if slot not in reserved and not _broken_rule(channel, taken, slot):
             taken.append(slot)
     return taken
+
+
+def _conflict(inner: BoundSettings, outer: BoundSettings) -> tuple[str, str] | None:
+    """A floor on some items, with its value, and a cap on those items or more that rules it out, if any."""
+    if inner.min_share > outer.max_share:
+        return f"min_share ({inner.min_share:g})", "max_share"
+    if inner.min_share and outer.max_total == 0 and not outer.cost:
+        return f"min_share ({inner.min_share:g})", "max_total of 0"
+    if inner.min_total and outer.max_share == 0:
+        return f"min_total ({inner.min_total:g})", "max_share of 0"
+    if inner.cost == outer.cost and outer.max_total is not None and inner.min_total > outer.max_total:
+        return f"min_total ({inner.min_total:g})", "max_total"
+    return None
+
+
+def _is_within(inner: GroupSettings, outer: GroupSettings) -> bool:
+    """Whether every item that matches `inner` must match `outer`."""
+    return all(key in inner.match and set(inner.match[key]) <= set(each) for key, each in outer.match.items())
 
 
 def _broken_rule(channel: ChannelSettings, taken: list[int], slot: int) -> str | None:

@@ -1,16 +1,32 @@
-"""One feed's settings, including its channels."""
+"""One feed's settings, including its channels and groups."""
 
 from collections.abc import Mapping
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, ValidationError, field_validator, model_validator
 
-from mirec.settings.channels import BoundsOverride, ChannelSettings
+from mirec.settings.channels import (
+    MAX_GROUPS,
+    BoundSettings,
+    BoundsOverride,
+    ChannelSettings,
+    GroupSettings,
+    MaxViews,
+)
+from mirec.settings.constraints import Constraint, list_constraints
 from mirec.settings.experiments import OVERRIDES, ArmSettings, ExperimentSettings
 from mirec.settings.feasibility import check_feasible
-from mirec.settings.values import FilePath, Name, Seconds, Section, Share, settings_error, time_zone
+from mirec.settings.values import (
+    DAY_SECONDS,
+    FilePath,
+    Name,
+    Seconds,
+    Section,
+    Share,
+    settings_error,
+    time_zone,
+)
 
-DAY_SECONDS = 86400
 SHORTLIST_PER_SLOT = 4
 LIVE_HALF_LIFE = 3 * DAY_SECONDS
 
@@ -91,9 +107,14 @@ class FeedSettings(Section):
     max_repeats: dict[Name, Annotated[int, Field(ge=1)]] = Field(
         {}, description="Maximum number of items on a page that share a value of the named feature."
     )
+    max_views: MaxViews | None = Field(
+        None, description="How often one user may see one item in `max_views_period`."
+    )
+    max_views_period: Seconds = Field(DAY_SECONDS, description="How long a view counts towards `max_views`.")
     session_ttl: Seconds = Field(1800, description="How long an idle session is remembered.")
     log_sample: Share = Field(1, description="Fraction of pages that are logged for training.")
     channels: dict[Name, ChannelSettings] = Field(min_length=1)
+    groups: dict[Name, GroupSettings] = Field({})
     experiments: dict[Name, ExperimentSettings] = Field({})
 
     @field_validator("timezone")
@@ -116,7 +137,11 @@ class FeedSettings(Section):
             raise ValueError("retrain needs logs, so log_sample cannot be 0")
         if self.explore and not self.learn_live:
             raise ValueError("explore needs learn_live, or an item's bonus would never fade")
-        check_feasible(self.channels, self.page_size)
+        if len(self.groups) > MAX_GROUPS:
+            raise ValueError(f"groups has {len(self.groups)} entries, and a feed takes at most {MAX_GROUPS}")
+        if taken := [name for name in self.groups if name in self.channels]:
+            raise ValueError(f"groups.{taken[0]} has the name of a channel; give it its own")
+        check_feasible(self.channels, self.groups, self.page_size)
         return self
 
     @model_validator(mode="after")
@@ -135,11 +160,28 @@ class FeedSettings(Section):
                         raise ValueError(
                             f"{key}.{setting} has {unknown[0]!r}, which is not a channel of the feed"
                         )
+                if unknown := [group for group in arm.groups or () if group not in self.groups]:
+                    raise ValueError(f"{key}.groups has {unknown[0]!r}, which is not a group of the feed")
+                served = self.for_arm(arm_name)
                 try:
-                    check_feasible(self.for_arm(arm_name).channels, self.page_size)
+                    check_feasible(served.channels, served.groups, self.page_size)
                 except ValueError as error:
                     raise ValueError(f"{key}: {error}") from None
         return self
+
+    @property
+    def bounded(self) -> dict[str, BoundSettings]:
+        """The channels, and then the groups."""
+        return {**self.channels, **self.groups}
+
+    @property
+    def constraints(self) -> list[Constraint]:
+        return list(list_constraints(self.channels, self.groups))
+
+    @property
+    def usage_keys(self) -> list[str]:
+        """The keys of the constraints after the channels: those whose use depends on an item's features."""
+        return [constraint.key for constraint in self.constraints[len(self.channels) :]]
 
     @property
     def experiment(self) -> str | None:
@@ -152,6 +194,13 @@ class FeedSettings(Section):
         return {} if self.experiment is None else self.experiments[self.experiment].arms
 
     @property
+    def counted_arms(self) -> list[str]:
+        """The arms that have their own counts: those that mirec fills, and fixed ones under a budget."""
+        has_budget = any(bounds.max_total is not None for bounds in self.bounded.values())
+        blends = ("mirec", "fixed") if has_budget else ("mirec",)
+        return [name for name, arm in self.arms.items() if arm.blend in blends]
+
+    @property
     def arms_with_own_model(self) -> list[str]:
         return [name for name, arm in self.arms.items() if arm.model not in (None, self.model)]
 
@@ -159,20 +208,21 @@ class FeedSettings(Section):
         """The settings that one arm of the experiment is served with."""
         arm = self.arms[name]
         changes = {key: getattr(arm, key) for key in OVERRIDES if getattr(arm, key) is not None}
-        channels = dict(self.channels)
-        for channel, override in (arm.channels or {}).items():
-            channels[channel] = channels[channel].model_copy(update=override.model_dump(exclude_unset=True))
-        return self.model_copy(update=changes | {"channels": channels, "experiments": {}})
+        for table in ("channels", "groups"):
+            entries = changes[table] = dict(getattr(self, table))
+            for entry, override in (getattr(arm, table) or {}).items():
+                entries[entry] = entries[entry].model_copy(update=override.model_dump(exclude_unset=True))
+        return self.model_copy(update=changes | {"experiments": {}})
 
     def with_bounds(self, overrides: Mapping[str, BoundsOverride]) -> "FeedSettings":
         """Return a copy with live bounds applied, or raise SettingsError if they cannot all hold.
 
-        Overrides of channels that the feed no longer has are ignored.
+        Overrides of channels and groups that the feed no longer has are ignored.
         """
         # An arm overrides only the keys that it sets, so the others must stay unset.
         values = self.model_dump(exclude_unset=True)
-        for name, channel in values["channels"].items():
-            channel.update(overrides.get(name, {}))
+        for name, bounds in (values["channels"] | values.get("groups", {})).items():
+            bounds.update(overrides.get(name, {}))
         try:
             return FeedSettings.model_validate(values)
         except ValidationError as error:

@@ -1,4 +1,4 @@
-"""Live bounds: floors and caps that override the settings file, and the audit log of changes to them."""
+"""Live bounds: floors, caps and totals that override the settings file, and the audit of their changes."""
 
 import time
 from collections.abc import Mapping
@@ -13,9 +13,9 @@ from mirec.wire.decoding import clipped
 from mirec.wire.feeds import AuditEntry, Bounds
 from mirec.wire.times import iso
 
-# The live bounds, by channel name.
+# The live bounds, by the name of a channel or group.
 Overrides = dict[str, BoundsOverride]
-# Changes to the live bounds, by channel name. None reverts a channel to the settings file.
+# Changes to the live bounds, by name. None reverts a channel or group to the settings file.
 Changes = Mapping[str, BoundsOverride | None]
 
 _OVERRIDES = VersionedCodec("the live bounds in Redis", Overrides)
@@ -41,9 +41,9 @@ def feed_in_force(file_feed: FeedSettings, overrides: Overrides) -> tuple[FeedSe
 
 def changed_overrides(file_feed: FeedSettings, overrides: Overrides, changes: Changes) -> Overrides:
     """Return the overrides after `changes`. Raises SettingsError unless all the bounds can hold together."""
-    changed = {name: override for name, override in overrides.items() if name in file_feed.channels}
+    changed = {name: override for name, override in overrides.items() if name in file_feed.bounded}
     for name, change in changes.items():
-        if name not in file_feed.channels:
+        if name not in file_feed.bounded:
             raise SettingsError(f"unknown channel {clipped(name)!r}", field="channel")
         if change is None:
             changed.pop(name, None)
@@ -80,16 +80,17 @@ async def read_audit(store: FeedStore, *, limit: int = 100) -> list[AuditEntry]:
 def _audit_entries(
     file_feed: FeedSettings, before: Overrides, after: Overrides, who: str
 ) -> list[AuditEntry]:
-    old, new = (feed_in_force(file_feed, overrides)[0].channels for overrides in (before, after))
+    old, new = (feed_in_force(file_feed, overrides)[0].bounded for overrides in (before, after))
     return [
         AuditEntry(
             at=iso(time.time()),
             who=who,
             action="change" if name in after else "revert",
             channel=name,
-            before=Bounds(old[name].min_share, old[name].max_share),
-            after=Bounds(new[name].min_share, new[name].max_share),
+            before=Bounds.of(old[name]),
+            after=Bounds.of(new[name]),
+            is_group=name in file_feed.groups,
         )
-        for name in file_feed.channels
+        for name in file_feed.bounded
         if before.get(name) != after.get(name) or old[name] != new[name]
     ]

@@ -11,6 +11,7 @@ from mirec.redis.codec import VersionedCodec
 from mirec.redis.connection import Script, call
 from mirec.redis.leases import Write
 from mirec.redis.streams import Cursor, entry_order
+from mirec.settings.constraints import key_of
 from mirec.store.events import events_key
 from mirec.store.feed import FeedStore
 from mirec.wire.status import EventTotals
@@ -31,6 +32,17 @@ class WindowCounts(Struct):
     exposures: dict[str, int] = {}
     clicks: dict[str, int] = {}
     positions: dict[str, list[int]] = {}
+    # By constraint key: the groups' exposures and the costs, and the same sums over the items clicked.
+    usage: dict[str, float] = {}
+    usage_clicks: dict[str, float] = {}
+
+    def of_group(self, name: str, *, clicks: bool = False) -> int:
+        """A group's exposures, or its clicks."""
+        return round((self.usage_clicks if clicks else self.usage).get(key_of("group", name), 0))
+
+    def cost_of(self, name: str) -> float:
+        """A channel's or group's summed cost, without the rounding error of the sum."""
+        return float(f"{self.usage.get(key_of('cost', name), 0):.12g}")
 
 
 class PartitionEstimate(Struct):
@@ -44,6 +56,8 @@ class PartitionEstimate(Struct):
     exposures: dict[int, dict[str, int]]
     # None if estimating failed, so that nothing is known of the exposures in flight.
     views: ViewEstimate | None
+    # Like `exposures`, by constraint key.
+    usage: dict[int, dict[str, float]] = {}
 
 
 class PartitionProgress(Struct):

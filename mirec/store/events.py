@@ -9,6 +9,7 @@ import msgspec
 from msgspec import Struct
 
 from mirec.allocation.receipts import Receipts
+from mirec.allocation.usage import UsageFormat
 from mirec.errors import InvalidInputError, NewerFormatError
 from mirec.redis.codec import VersionedCodec
 from mirec.redis.connection import Script, all_or_first_error, call
@@ -262,8 +263,12 @@ def _decode_receipts(packed: bytes, *, retries: bytes) -> Receipts:
     """
     receipts = RECEIPTS_CODEC.unpack(packed)
     pages = len(receipts.sizes)
-    if len(receipts.slots) != 8 * sum(receipts.sizes) or not (
-        len(receipts.served_ms) == len(receipts.retries) == len(retries) == pages
+    slots = sum(receipts.sizes)
+    if not (
+        len(receipts.slots) == 8 * slots
+        and len(receipts.usage) == 8 * slots * UsageFormat(receipts.usage_keys).words
+        and len(receipts.served_ms) == len(receipts.retries) == len(retries) == pages
+        and len(receipts.viewers) in (0, pages)
     ):
         raise InvalidInputError("the receipts' columns differ in length")
     if b"1" in retries:

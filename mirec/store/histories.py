@@ -13,6 +13,7 @@ from mirec.store.erasures import erased_at_key
 from mirec.store.events import remembered_ms
 from mirec.store.features import batches_by_hash_tag, user_key
 from mirec.store.live.users import LiveUser
+from mirec.store.user_views import views_key
 from mirec.wire.events import CLICK, CheckedEvent
 
 # Merges new clicks into users' histories. Returns nothing. A history is the JSON [[item, milliseconds], ...],
@@ -65,7 +66,7 @@ _ERASE = Script("""#!lua flags=allow-oom
 local history_key = KEYS[1]
 local erased_at_key = KEYS[2]
 local erased_items_key = KEYS[3]
-local first_other_key = 4  -- The rest of KEYS are the user's features, and each feed's live learning.
+local first_other_key = 4  -- The rest of KEYS are the user's features, and their records on each feed.
 local now_ms = ARGV[1]
 local erased_at_ttl_ms = ARGV[2]
 local erased_items_ttl_ms = ARGV[3]
@@ -121,12 +122,13 @@ async def add_clicks(redis: Commands, keys: Keys, events: Iterable[CheckedEvent]
 
 
 async def erase_user(redis: Commands, settings: Settings, user_id: str, *, now_ms: int) -> None:
-    """Delete a user's features, history and live learning, so that no earlier event brings them back."""
+    """Delete a user's features, history, views and live learning, so that no earlier event restores them."""
     keys = Keys(settings.namespace)
     retry_ms = max(map(remembered_ms, settings.feeds.values()))
     late_ms = round(1000 * max(feed.late_actions for feed in settings.feeds.values()))
     script_keys = [history_key(keys, user_id), *_erasure_keys(keys, user_id), user_key(keys, user_id)]
     script_keys += [LiveUser(hashed_id(user_id)).key(keys, feed_name) for feed_name in settings.feeds]
+    script_keys += [views_key(keys, feed_name, hashed_id(user_id)) for feed_name in settings.feeds]
     await _ERASE(redis, script_keys, now_ms, late_ms + retry_ms, retry_ms)
 
 

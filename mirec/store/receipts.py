@@ -69,7 +69,7 @@ async def append_receipts(
 ) -> None:
     """Store the pages that are not stored yet, one entry for each partition. Sending again is safe.
 
-    A feed that counts served items stores their exposures instead, since it has no events to match.
+    A feed that counts served items stores their exposures, and needs receipts only for groups and costs.
     """
     by_partition = defaultdict(list)
     for page in pages:
@@ -77,6 +77,8 @@ async def append_receipts(
             by_partition[partition_of(page.request_id, feed.partitions)].append(page)
     channels = list(feed.channels)
     served = feed.count == "served"
+    usage_keys = feed.usage_keys
+    has_receipts = usage_keys or not served
     salt = zlib.crc32(worker_id.encode())
 
     async def append(partition: int, pages: list[ServedPage]) -> None:
@@ -87,7 +89,7 @@ async def append_receipts(
             EMERGENCY_ENTRIES,
             remembered_ms(feed),
             EVENTS_CODEC.pack(exposures_of(pages, channels) if served else []),
-            b"" if served else RECEIPTS_CODEC.pack(receipts_of(pages, channels)),
+            RECEIPTS_CODEC.pack(receipts_of(pages, channels, usage_keys)) if has_receipts else b"",
             *(marker_with(b"%d" % (int(page.served_at * 1e6) ^ salt), page.live_record) for page in pages),
         )
         stored_as = entry_order(entry_id)

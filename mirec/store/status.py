@@ -28,13 +28,15 @@ SERIES_POINTS = 300
 SILENT_AFTER_SECONDS = 3
 # Closed windows to decode between yields to the event loop.
 _WINDOWS_PER_YIELD = 10
+# The fields that a `ChannelSnapshot` takes from the settings.
+_BOUND_FIELDS = ("min_share", "max_share", "min_total", "max_total", "cost")
 
 # `recent` has a point a second. `window` is spaced to cover one horizon, or five minutes if that is longer.
 SeriesSpan = Literal["recent", "window"]
 
 
 class ChannelSnapshot(Struct):
-    """A channel's bounds, price, status and views at one moment."""
+    """A channel's or group's bounds, price, status and views at one moment."""
 
     min_share: float = 0.0
     max_share: float = 1.0
@@ -44,10 +46,20 @@ class ChannelSnapshot(Struct):
     view_rate: float | None = None
     view_delay_seconds: float | None = None
     views_overdue: bool = False
+    min_total: float = 0.0
+    max_total: float | None = None
+    cost: str | None = None
+    projected_total: float | None = None
+    cost_price: float | None = None
+    # The part of the two totals that an experiment's arm has.
+    part_of_totals: float = 1.0
+
+    def bounds_only(self) -> "ChannelSnapshot":
+        return ChannelSnapshot(**{name: getattr(self, name) for name in _BOUND_FIELDS})
 
 
 class WindowRecord(Struct):
-    """One window's counts and channels, as stored for the open window and for each closed one.
+    """One window's counts, channels and groups, as stored for the open window and for each closed one.
 
     `ended` is the span's end, or earlier if a change of horizon cut the window short. Times are epoch
     seconds.
@@ -59,6 +71,7 @@ class WindowRecord(Struct):
     # `tally` and `standings` are the stored names of these two fields.
     counts: WindowCounts = field(name="tally")
     channels: dict[str, ChannelSnapshot] = field(name="standings")
+    groups: dict[str, ChannelSnapshot] = {}
 
 
 class PublishedStatus(Struct):
@@ -179,14 +192,19 @@ def span_at(feed: FeedSettings, moment: float) -> Span:
     return round(window.start), round(window.end)
 
 
-def channel_snapshots(feed: FeedSettings, known: Mapping[str, ChannelSnapshot]) -> dict[str, ChannelSnapshot]:
-    """A snapshot of each of the feed's channels: bounds from `feed`, everything else from `known`."""
-    return {
-        name: replace(
-            known.get(name, ChannelSnapshot()), min_share=channel.min_share, max_share=channel.max_share
-        )
-        for name, channel in feed.channels.items()
-    }
+def with_bounds_of(
+    feed: FeedSettings, known: Mapping[str, ChannelSnapshot]
+) -> list[dict[str, ChannelSnapshot]]:
+    """Snapshots of the feed's channels, and of its groups: bounds from `feed`, and all else from `known`."""
+    return [
+        {
+            name: replace(
+                known.get(name, ChannelSnapshot()), **{key: getattr(each, key) for key in _BOUND_FIELDS}
+            )
+            for name, each in table.items()
+        }
+        for table in (feed.channels, feed.groups)
+    ]
 
 
 def history_keys(store: FeedStore) -> list[str]:
@@ -211,17 +229,20 @@ async def _initial_status(store: FeedStore, feed: FeedSettings, now: float) -> P
 def _open_window(window: WindowRecord, feed: FeedSettings, now: float) -> WindowRecord:
     """The window that is open now, under the current bounds, even if the leader has seen neither yet."""
     span = span_at(feed, max(now, window.updated_at))
+    known = window.channels | window.groups
     if span != window.span:
-        carried_over = {
-            name: replace(snapshot, status="idle", projected_share=None)
-            for name, snapshot in window.channels.items()
+        known = {
+            name: replace(snapshot, status="idle", projected_share=None, projected_total=None)
+            for name, snapshot in known.items()
         }
-        window = WindowRecord(span, span[1], window.updated_at, WindowCounts(), carried_over)
-    return replace(window, channels=channel_snapshots(feed, window.channels))
+        window = WindowRecord(span, span[1], window.updated_at, WindowCounts(), {})
+    channels, groups = with_bounds_of(feed, known)
+    return replace(window, channels=channels, groups=groups)
 
 
 def _completeness(feed_name: str, window: WindowRecord, lag: float, losses: Sequence[Loss]) -> Completeness:
-    exposures = window.counts.exposures
+    counts = window.counts
+    exposures = counts.exposures
     total = sum(exposures.values())
     span = WindowSpan(iso(window.span[0]), iso(window.ended))
     return Completeness(
@@ -232,26 +253,39 @@ def _completeness(feed_name: str, window: WindowRecord, lag: float, losses: Sequ
         exposures=total,
         channels={
             name: _channel_completeness(
-                snapshot, exposures.get(name, 0), window.counts.clicks.get(name, 0), total
+                snapshot, exposures.get(name, 0), counts.clicks.get(name, 0), counts.cost_of(name), total
             )
             for name, snapshot in window.channels.items()
         },
         removed_channels={name: count for name, count in exposures.items() if name not in window.channels},
         # The losses that overlap the window. These ISO times all have one format, so they compare as text.
         losses=[loss for loss in losses if span.start <= loss.at and (loss.since or "") < span.end],
+        groups={
+            name: _channel_completeness(
+                snapshot,
+                counts.of_group(name),
+                counts.of_group(name, clicks=True),
+                counts.cost_of(name),
+                total,
+            )
+            for name, snapshot in window.groups.items()
+        },
     )
 
 
 def _channel_completeness(
-    snapshot: ChannelSnapshot, exposures: int, clicks: int, total: int
+    snapshot: ChannelSnapshot, exposures: int, clicks: int, cost: float, window_exposures: int
 ) -> ChannelCompleteness:
-    share = exposures / total if total else 0.0
+    share = exposures / window_exposures if window_exposures else 0.0
+    total = cost if snapshot.cost else exposures
+    min_total = snapshot.part_of_totals * snapshot.min_total
+    floors = (share, snapshot.min_share), (total, min_total)
     return ChannelCompleteness(
         exposures=exposures,
         share=share,
         min_share=snapshot.min_share,
         max_share=snapshot.max_share,
-        completeness=share / snapshot.min_share if snapshot.min_share else None,
+        completeness=min((reached / floor for reached, floor in floors if floor), default=None),
         price=snapshot.price,
         status=snapshot.status,
         projected_share=snapshot.projected_share,
@@ -260,4 +294,10 @@ def _channel_completeness(
         view_rate=snapshot.view_rate,
         view_delay_seconds=snapshot.view_delay_seconds,
         views_overdue=snapshot.views_overdue,
+        total=total,
+        min_total=min_total,
+        max_total=snapshot.max_total and snapshot.part_of_totals * snapshot.max_total,
+        projected_total=snapshot.projected_total,
+        cost=snapshot.cost,
+        cost_price=snapshot.cost_price,
     )

@@ -1,4 +1,4 @@
-"""Completeness: each channel's share of a window's exposures, compared with its floor and cap."""
+"""Completeness: each channel's and group's part of a window's exposures, compared with its bounds."""
 
 from typing import Literal
 
@@ -32,12 +32,14 @@ class Loss(Struct):
 
 
 class ChannelCompleteness(Struct):
-    """One channel's figures in a window.
+    """One channel's or group's figures in a window.
 
     - `share`: the channel's fraction of the window's exposures. `min_share` is its floor and `max_share` its
       cap.
-    - `completeness`: `share` divided by `min_share`, or null if there is no floor.
+    - `completeness`: `share` divided by `min_share`, or `total` by `min_total` if that is less. Null if there
+      is no floor.
     - `price`: the amount taken off its candidates' scores. Below zero promotes it, above zero holds it back.
+      It includes what a typical item pays for its `cost`.
     - `status`: `on_track` (within its bounds), `catching_up` (below its floor), `capped` (held back by its
       cap), `starved` (too few candidates to meet its floor) or `idle` (nothing counted in this window).
     - `projected_share`: the share expected when the window closes. Null once it has closed, and until the
@@ -48,6 +50,9 @@ class ChannelCompleteness(Struct):
       until they have been measured, and for a feed that counts served items.
     - `views_overdue`: true while the channel's exposures have stopped, or are far fewer than its `view_rate`
       predicts. Its items are then still presumed to be seen at that rate, so `share` may understate it.
+    - `total`: the exposures' summed `cost`, which names a feature, or their number if that is null. It is
+      bounded by `min_total` and `max_total`, and `projected_total` is like `projected_share`.
+    - `cost_price`: the price of one unit of `cost`, or null.
     """
 
     exposures: int
@@ -63,10 +68,16 @@ class ChannelCompleteness(Struct):
     view_rate: float | None = None
     view_delay_seconds: float | None = None
     views_overdue: bool = False
+    total: float = 0
+    min_total: float = 0
+    max_total: float | None = None
+    projected_total: float | None = None
+    cost: str | None = None
+    cost_price: float | None = None
 
 
 class Completeness(Struct):
-    """Each channel's share of one window, open or closed, beside its floor and cap.
+    """Each channel's and group's share of one window, open or closed, beside its floor and cap.
 
     - `updated_at`: when the controller last updated these figures, in ISO 8601.
     - `lag_seconds`: how far counting is behind. It grows while no controller runs, and is 0 for a closed
@@ -74,6 +85,7 @@ class Completeness(Struct):
     - `exposures`: the window's total, including those of `removed_channels`.
     - `removed_channels`: the exposures of each channel that is no longer in the settings.
     - `losses`: the losses of data that may have affected the window.
+    - `groups`: they may overlap, so their shares need not add up to 1.
     """
 
     feed: str
@@ -84,6 +96,7 @@ class Completeness(Struct):
     channels: dict[str, ChannelCompleteness]
     removed_channels: dict[str, int] = {}
     losses: list[Loss] = []
+    groups: dict[str, ChannelCompleteness] = {}
 
 
 class ClosedWindows(Struct):

@@ -4,24 +4,33 @@ from typing import Literal
 
 from msgspec import Struct
 
+BoundName = Literal["min_share", "max_share", "min_total", "max_total"]
 
-class ShareChange(Struct):
-    """A channel's share once prices have settled: `now` with the present bounds, `then` with the proposed."""
+
+class ShareChange(Struct, omit_defaults=True):
+    """A share once prices have settled: `now` with the present bounds, `then` with the proposed.
+
+    `total_now` and `total_then` are the totals of a whole window of the expected traffic. They are present if
+    either set of bounds has a total.
+    """
 
     now: float
     then: float
+    total_now: float | None = None
+    total_then: float | None = None
 
 
 class BoundCost(Struct):
     """What one floor or cap that is in force costs.
 
-    - `value`: the bound itself, as a share.
+    - `channel`: the name of the channel or group.
+    - `value`: the bound itself.
     - `cost`: the fraction of the feed's utility given up for it, so 0.02 is 2%. It is 0 if the bound does not
       bind, and null if the utility without the bound is zero.
     """
 
     channel: str
-    bound: Literal["min_share", "max_share"]
+    bound: BoundName
     value: float
     cost: float | None
 
@@ -33,8 +42,8 @@ class CostEstimate(Struct):
       the nearest shares that they can reach.
     - `reason`: why the bounds are not feasible, or that there are no recent requests. Otherwise null.
     - `utility_change`: the relative change in utility, so -0.02 is 2% less. Null with no recent requests.
-    - `shares`: each channel's share before and after the change.
-    - `bound_costs`: what each of the present bounds costs.
+    - `shares`, `groups`: each channel's and each group's share before and after the change.
+    - `bound_costs`: what each of the present bounds on a share costs. `total_costs`: the same for totals.
     """
 
     feasible: bool
@@ -43,3 +52,5 @@ class CostEstimate(Struct):
     utility_change: float | None = None
     shares: dict[str, ShareChange] = {}
     bound_costs: list[BoundCost] = []
+    groups: dict[str, ShareChange] = {}
+    total_costs: list[BoundCost] = []

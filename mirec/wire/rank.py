@@ -90,15 +90,16 @@ class RunnerUp(Struct):
     reason: str
 
 
-class Explanation(Struct):
+class Explanation(Struct, omit_defaults=True):
     """Why an item got its slot. Slots are decided by `slot_score` = `p_seen` × (`car_score` − `price`).
 
     - `pcr_score`: the item's utility if seen, regardless of the rest of the page.
     - `car_score`: its utility if seen in this slot, after the items above it. Without a model, this and
       `pcr_score` are both the caller's score.
     - `p_seen`: the probability that it is seen in this slot.
-    - `price`: what its channel was charged in this request.
+    - `price`: what it was charged in this request, for its channel and for all that is in `charges`.
     - `runner_up`: the best other candidate for the slot, or null if there was none.
+    - `charges`: the part of `price` that is for each of its groups, and for its channel's `cost`.
     """
 
     pcr_score: float
@@ -107,6 +108,7 @@ class Explanation(Struct):
     price: float
     slot_score: float
     runner_up: RunnerUp | None
+    charges: dict[str, float] = {}
 
 
 class RankedItem(Struct, omit_defaults=True):
@@ -114,7 +116,7 @@ class RankedItem(Struct, omit_defaults=True):
 
     - `channel`: the channel that it was taken from.
     - `position`: its slot, from 0.
-    - `score`: its expected utility if seen, before the channel's price is taken off.
+    - `score`: its expected utility if seen, before its price is taken off.
     - `explain`: present only if the request asked for it.
     """
 
@@ -143,6 +145,7 @@ class RankReply(Struct, omit_defaults=True):
       absent.
     - `warnings`: what `on_bad_input = "skip"` left out of the request. Normally absent.
     - `experiment`, `arm`: the experiment that the user is enrolled in, and their arm. Otherwise absent.
+    - `views_unchecked`: true if Redis was away, so that the page may break `max_views`. Normally absent.
     """
 
     request_id: str
@@ -153,3 +156,4 @@ class RankReply(Struct, omit_defaults=True):
     warnings: list[SkippedInput] = []
     experiment: str | None = None
     arm: str | None = None
+    views_unchecked: bool = False

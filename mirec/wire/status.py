@@ -132,7 +132,7 @@ class Overview(Struct):
 
 
 class SeriesPoint(Struct):
-    """Each channel's share and price at one moment.
+    """Each channel's and group's share and price at one moment.
 
     `at` is in epoch seconds. `exposures` and `shares` cover the window that was open then, up to that moment.
     """

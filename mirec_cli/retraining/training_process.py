@@ -8,8 +8,7 @@ from pathlib import Path
 from ingest.archiver.archive import feed_folder
 from mirec.logs.reading import TimeRange
 from mirec.settings import Settings
-from mirec.settings.feeds import DAY_SECONDS
-from mirec.settings.values import folder_name
+from mirec.settings.values import DAY_SECONDS, folder_name
 from mirec.wire.times import iso
 from mirec_cli.processes.supervisor import PYTHON, Child, spawn, stop_child
 from mirec_cli.retraining.lock import RunLock

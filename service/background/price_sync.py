@@ -21,7 +21,7 @@ _HEARTBEAT_SECONDS = 1
 
 
 class PriceSync:
-    """Reads one feed's prices and live bounds, and writes this worker's reports and heartbeats.
+    """Reads one feed's prices, live bounds and blocks, and writes this worker's reports and heartbeats.
 
     It does the same for the arms of the feed's experiment, and reads that experiment's live controls.
     """
@@ -29,7 +29,7 @@ class PriceSync:
     def __init__(self, worker: WorkerState, feed: FeedState) -> None:
         self._worker = worker
         self._feed = feed
-        self._priced = [feed, *feed.priced_arms.values()]
+        self._priced = [feed, *feed.counted_arms.values()]
         self._overrides: dict[str, BoundsOverride] = {}
         self._read_failures = FailureLog(logger, "reading prices from Redis", feed=feed.name)
         self._report_failures = FailureLog(logger, "reporting to the controller", feed=feed.name)
@@ -56,11 +56,12 @@ class PriceSync:
             await pause(_HEARTBEAT_SECONDS)
 
     async def read(self) -> None:
-        """Read and apply the live bounds and the latest prices. Any reply resets the circuit breaker."""
+        """Read and apply the blocks, the live bounds and the prices. Any reply resets the circuit breaker."""
         feed = self._feed
         # Use the ranking connection, so that polling keeps it open and doubles as its health check.
         stores = [replace(each.price_store, redis=self._worker.ranking_redis) for each in self._priced]
         try:
+            await feed.blocklist.refresh(stores[0])
             overrides = await read_overrides(stores[0])
             snapshots = [await read_snapshot(store) for store in stores]
             if assigner := feed.assigner:

@@ -25,7 +25,11 @@ _EXPIRY_SECONDS = 0.9
 class ItemLoader:
     """Fetches, prefetches and invalidates items for all of a worker's item caches."""
 
-    def __init__(self, keys: Keys, caches: Callable[[], list[ItemCache]]) -> None:
+    def __init__(
+        self, keys: Keys, caches: Callable[[], list[ItemCache]], on_prefetched: Callable[[list[bytes]], None]
+    ) -> None:
+        """on_prefetched: is given the features of each batch that has been loaded ahead of requests."""
+        self._on_prefetched = on_prefetched
         self._keys = keys
         self._caches = caches
         # For each read in flight, the ids of the items that have changed since it began, whose values must
@@ -133,6 +137,8 @@ class ItemLoader:
         for cache in caches_with_room:
             if missing := [ids[index] for index in cache.find(ids).missing]:
                 await self.fetch(redis, cache, missing)
+            items = cache.find_cached(ids)
+            self._on_prefetched(items.features)
             # If the model cannot encode these items, ranking will hit the same error and report it.
             with suppress(Exception):
-                cache.encode(cache.find_cached(ids))
+                cache.encode(items)

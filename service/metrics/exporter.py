@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Self, get_args
+from typing import Literal, Self, get_args
 
 from prometheus_client import Metric, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
@@ -39,7 +39,11 @@ _CHANNEL_GAUGES = {
     "projected_share": "Share expected at the window's close.",
     "min_share": "The floor in force.",
     "max_share": "The cap in force.",
-    "completeness": "Share over floor.",
+    "completeness": "Share over floor, or total over min_total if that is less.",
+    "total": "The open window's summed cost, or its exposures.",
+    "projected_total": "Total expected at the window's close.",
+    "min_total": "The floor on the total.",
+    "max_total": "The budget in force.",
     "price": "The dual price; below zero it promotes.",
     "view_rate": "Fraction of served items that are expected to be seen.",
     "view_delay_seconds": "Median time from serving an item until its exposure arrives.",
@@ -139,7 +143,8 @@ class _ScrapeCollector:
         feeds = self.feeds or _Feeds()
         yield from _controller_metrics(feeds.statuses)
         yield from _event_metrics(feeds.statuses)
-        yield from _channel_metrics(feeds.statuses)
+        yield from _bounded_metrics(feeds.statuses, "channel")
+        yield from _bounded_metrics(feeds.statuses, "group")
         yield from model_metrics(feeds.models)
         yield from experiment_metrics(feeds.experiments)
 
@@ -182,20 +187,22 @@ def _event_metrics(statuses: dict[str, FeedStatus]) -> Iterator[Metric]:
     yield from (counted, repeats, lost, set_aside)
 
 
-def _channel_metrics(statuses: dict[str, FeedStatus]) -> Iterator[Metric]:
+def _bounded_metrics(statuses: dict[str, FeedStatus], kind: Literal["channel", "group"]) -> Iterator[Metric]:
     channels = [
         ([feed, name], channel)
         for feed, status in statuses.items()
-        for name, channel in status.completeness.channels.items()
+        for name, channel in getattr(status.completeness, f"{kind}s").items()
     ]
+    if kind == "group" and not channels:
+        return
     for figure, description in _CHANNEL_GAUGES.items():
-        gauge = GaugeMetricFamily(f"mirec_channel_{figure}", description, labels=["feed", "channel"])
+        gauge = GaugeMetricFamily(f"mirec_{kind}_{figure}", description, labels=["feed", kind])
         for labels, channel in channels:
             if (value := getattr(channel, figure)) is not None:
                 gauge.add_metric(labels, value)
         yield gauge
     gauge = GaugeMetricFamily(
-        "mirec_channel_status", "1 for the channel's present status.", labels=["feed", "channel", "status"]
+        f"mirec_{kind}_status", f"1 for the {kind}'s present status.", labels=["feed", kind, "status"]
     )
     for labels, channel in channels:
         for status in get_args(Status):

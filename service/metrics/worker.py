@@ -43,6 +43,12 @@ _RATE_LIMITED = prometheus.Counter(
 _SKIPPED = prometheus.Counter(
     "mirec_skipped_inputs", "Bad candidates and channels that were left out of pages.", ["feed", "kind"]
 )
+_UNKNOWN_COSTS = prometheus.Counter(
+    "mirec_unknown_costs", "Candidates' costs that were missing, negative or not a number.", ["feed"]
+)
+_VIEWS_UNCHECKED = prometheus.Counter(
+    "mirec_views_unchecked_pages", "Pages that may break max_views, since Redis was away.", ["feed"]
+)
 _UNKNOWN_FIELDS = prometheus.Counter(
     "mirec_unknown_event_fields", "Fields of events that were ignored, by name.", ["feed", "field"]
 )
@@ -109,6 +115,8 @@ class FeedMetrics:
         self._requests = {name: _REQUESTS.labels(feed, name) for name in ("ok", "invalid", "shed", "error")}
         self._degraded = {reason: _DEGRADED.labels(feed, reason) for reason in get_args(Degradation)}
         self._light = _LIGHT.labels(feed)
+        self._views_unchecked = _VIEWS_UNCHECKED.labels(feed)
+        self.unknown_costs = _UNKNOWN_COSTS.labels(feed)
         self._skipped = {kind: _SKIPPED.labels(feed, kind) for kind in ("candidate", "channel")}
         self._unknown_fields = UnknownFieldLog(feed)
         self._feed = feed
@@ -134,6 +142,8 @@ class FeedMetrics:
         if reply.scoring == "light":
             self._light.inc()
             counts["light"] += 1
+        if reply.views_unchecked:
+            self._views_unchecked.inc()
 
     def record_stages(self, stopwatch: Stopwatch) -> None:
         """Note how long each stage of a served page took."""

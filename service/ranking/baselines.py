@@ -1,4 +1,4 @@
-"""The pages of an experiment's fixed and incumbent arms, which no score, price or rule affects."""
+"""The pages of an experiment's fixed and incumbent arms, which no score, price, share or rule affects."""
 
 from dataclasses import replace
 from itertools import accumulate, pairwise
@@ -6,8 +6,9 @@ from itertools import accumulate, pairwise
 import numpy as np
 
 from mirec.errors import InvalidInputError
-from mirec.page import Candidates, Page
+from mirec.page import Candidates, Page, PricesAndQuotas
 from mirec.page.fixed import fixed_slots
+from mirec.page.limits import PageLimits
 from service.ranking.request import ParsedRequest
 from service.state import FeedState
 
@@ -43,13 +44,22 @@ def with_incumbent_offered(request: ParsedRequest) -> ParsedRequest:
     )
 
 
-def baseline_page(feed: FeedState, request: ParsedRequest, candidates: Candidates) -> Page:
-    """The arm's page. Its items' utilities are the caller's own scores, or 0."""
+def baseline_page(feed: FeedState, request: ParsedRequest, candidates: Candidates, now: float) -> Page:
+    """The arm's page. Its items' utilities are the caller's own scores, or 0.
+
+    A fixed page keeps to the budgets. An incumbent page loses only its blocked items.
+    """
     if feed.blend == "fixed":
-        slots = fixed_slots(feed.fixed_pattern, candidates, request.page_size)
+        _, budgets = feed.allocator.limits(request.page_size, now, candidates.usage)
+        limits = PageLimits(candidates, PricesAndQuotas(np.zeros(len(feed.constraints)), budgets=budgets))
+        slots = fixed_slots(feed.fixed_pattern, candidates, request.page_size, limits)
     else:
         starts = list(accumulate(request.channel_sizes, initial=0))
+        incumbent = dict(request.incumbent or ())
+        blocked = feed.blocklist.among(incumbent)
         slots = [
-            request.candidate_ids.index(item, starts[channel]) for item, channel in request.incumbent or ()
+            request.candidate_ids.index(item, starts[channel])
+            for item, channel in incumbent.items()
+            if item not in blocked
         ]
     return Page(request.page_size, slots, [request.raw_scores[candidate] or 0.0 for candidate in slots])

@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Sequence
-from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +14,7 @@ from mirec.wire.rank import Degradation, Explanation, RankedItem, RankReply, Run
 from service.http.time_slices import in_slices
 from service.metrics.worker import Stopwatch
 from service.ranking.baselines import baseline_page
+from service.ranking.candidates import build_candidates
 from service.ranking.drift_sampling import sample_for_drift
 from service.ranking.feature_values import FeatureValues
 from service.ranking.inputs import RankInputs
@@ -30,18 +30,42 @@ class Blended(NamedTuple):
     slots: list[int]
     served: ServedPage | None
     reply: RankReply
+    # The page's items that are to go into the user's record of views.
+    limited_ids: Sequence[str] = ()
 
 
 async def blend(
     feed: FeedState, request: ParsedRequest, inputs: RankInputs, stopwatch: Stopwatch, *, light: bool
 ) -> Blended:
     """Fill the page and count it against the caps. light: whether to skip PCR and CAR."""
-    candidates = _build_candidates(request, inputs)
-    if feed.blend != "mirec":
-        page = baseline_page(feed, request, candidates)
-        served = _count(feed, request, page, candidates, time.time(), utility=None)
-        return Blended(page.slots, served, _reply(feed, request, page, candidates, inputs.degraded))
+    candidates = await build_candidates(feed, request, inputs)
+    if feed.blend == "mirec":
+        blended = await _blend_by_prices(feed, request, inputs, candidates, stopwatch, light=light)
+    else:
+        now = time.time()
+        page = baseline_page(feed, request, candidates, now)
+        served = _count(feed, request, page, candidates, now, utility=None)
+        blended = Blended(page.slots, served, _reply(feed, request, page, candidates, inputs.degraded))
+    if not feed.view_limits or request.user_id is None:
+        return blended
+    if inputs.views is None:
+        blended.reply.views_unchecked = True
+        return blended
+    covered = feed.view_limits.covered(candidates)
+    return blended._replace(
+        limited_ids=[request.candidate_ids[each] for each in blended.slots if covered[each]]
+    )
 
+
+async def _blend_by_prices(
+    feed: FeedState,
+    request: ParsedRequest,
+    inputs: RankInputs,
+    candidates: Candidates,
+    stopwatch: Stopwatch,
+    *,
+    light: bool,
+) -> Blended:
     filled, model_failed = await _fill(feed, request, inputs, candidates, stopwatch, light=light)
     page = filled.page
     served = _count(
@@ -52,6 +76,8 @@ async def blend(
         degraded.append("model_failed")
     reply = _reply(feed, request, page, candidates, degraded)
     reply.scoring = filled.scoring
+    if request.explain:
+        _explain_prices(feed, reply, page, candidates, filled.pricing)
     if (bundle := inputs.cache.bundle) and not model_failed:
         reply.model = bundle.id
         if served:
@@ -127,24 +153,20 @@ def _reply(
     return RankReply(request.request_id, None, degraded, items)
 
 
-def _build_candidates(request: ParsedRequest, inputs: RankInputs) -> Candidates:
-    """Build the candidate arrays, ruling out items that the request excludes or the session already has."""
-    ids = request.candidate_ids
-    distinct_ids = set(ids)
-    is_open = np.ones(len(ids), dtype=bool)
-    excluded_ids = distinct_ids.intersection(
-        chain(request.exclude, *(page.ids for page in inputs.session_pages))
-    )
-    if excluded_ids:
-        is_open[[index for index, item_id in enumerate(ids) if item_id in excluded_ids]] = False
-    # Candidates that are the same item get the same index. None means that all the items differ.
-    item_indices = None
-    if len(distinct_ids) < len(ids):
-        index_by_id = {item_id: index for index, item_id in enumerate(ids)}
-        item_indices = np.array([index_by_id[item_id] for item_id in ids])
-    return Candidates(
-        np.arange(len(request.channel_sizes)).repeat(request.channel_sizes), is_open, item_indices
-    )
+def _explain_prices(
+    feed: FeedState, reply: RankReply, page: Page, candidates: Candidates, pricing: PricesAndQuotas
+) -> None:
+    """Add what each item paid for its groups and its cost."""
+    if candidates.usage is None:
+        return
+    first = len(feed.channels)
+    for item, amounts in zip(reply.items, candidates.usage[page.slots].tolist(), strict=True):
+        for constraint, amount, price in zip(
+            feed.constraints[first:], amounts, pricing.prices[first:].tolist(), strict=True
+        ):
+            if amount and item.explain:
+                charges = item.explain.charges
+                charges[constraint.name] = charges.get(constraint.name, 0.0) + amount * price
 
 
 def _fallback_scorer(feed: FeedState, request: ParsedRequest) -> ContextFreeScorer:

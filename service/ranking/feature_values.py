@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterator, Sequence
 
-from mirec.features.values import as_category
+from mirec.features.values import as_categories
 from mirec.logs.records import decode_features
 
 # Features up to this size in all are read only when a rule asks for them, which is seldom more than a few
@@ -29,10 +29,5 @@ class FeatureValues:
 
     def _read(self, candidate: int) -> dict[str, frozenset[str]]:
         features = decode_features(self._features[candidate])
-        values = self._values[candidate] = {name: _categories(features.get(name)) for name in self._names}
+        values = self._values[candidate] = {name: as_categories(features.get(name)) for name in self._names}
         return values
-
-
-def _categories(value: object) -> frozenset[str]:
-    """Only a JSON list has several values. Strings are not split: "Smith, J." is one author."""
-    return frozenset(filter(None, map(as_category, value if isinstance(value, list) else [value])))

@@ -1,18 +1,21 @@
-"""Loads the stored inputs of a rank request: features, click history, the session and live learning."""
+"""Loads the stored inputs of a rank request: features, history, views, the session and live learning."""
 
 from collections.abc import Awaitable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 
+from mirec.allocation.view_limits import Views
 from mirec.errors import NewerFormatError
 from mirec.live import LiveInputs
 from mirec.logs.records import NO_FEATURES_JSON
 from mirec.redis.connection import mget
+from mirec.redis.keys import hashed_id
 from mirec.store.features import user_key
 from mirec.store.histories import decode_history, history_key
 from mirec.store.live.users import LiveUser
 from mirec.store.sessions import SessionPage, decode_session, session_key
+from mirec.store.user_views import decode_views, views_key
 from mirec.wire.rank import Degradation
 from service.http.time_slices import in_slices
 from service.items.cache import ItemBatch, ItemCache, merge_features
@@ -36,6 +39,20 @@ class Session:
 
 
 @dataclass(slots=True)
+class ViewRecord:
+    """A user's views as they were read from Redis."""
+
+    # The user's `hashed_id`.
+    viewer: bytes
+    key: str
+    # The raw value that was read, for the compare-and-set that saves the next page.
+    stored: bytes
+    views: Views
+    # Set once other requests have kept changing it. The page then leaves out all items that have a limit.
+    is_contended: bool = False
+
+
+@dataclass(slots=True)
 class RankInputs:
     """The features, history and session that were loaded for one rank request."""
 
@@ -48,6 +65,8 @@ class RankInputs:
     user_features: bytes = NO_FEATURES_JSON
     # None if the request names no session, or its session could not be read.
     session: Session | None = None
+    # None if the request names no user, the feed has no `max_views`, or the views could not be read.
+    views: ViewRecord | None = None
     # None if the request names neither a user nor a session, or the feed does not learn live.
     live_user: LiveUser | None = None
     # None if the bundle is to score alone.
@@ -86,7 +105,15 @@ async def gather_inputs(worker: WorkerState, feed: FeedState, request: ParsedReq
     if live_bundle and (user := LiveUser.from_ids(feed.name, request.user_id, request.session_id)):
         inputs.live_user = user
         keys["live"] = user.key(worker.keys, feed.name)
+    viewer = hashed_id(request.user_id) if feed.view_limits and request.user_id is not None else b""
+    if viewer:
+        keys["views"] = views_key(worker.keys, feed.name, viewer)
     records = await _fetch_from_redis(worker, inputs, items, keys)
+    if "views" in records:
+        with suppress(NewerFormatError):
+            inputs.views = ViewRecord(
+                viewer, keys["views"], records["views"] or b"", decode_views(records["views"])
+            )
     if live_bundle and worker.circuit_breaker.healthy:
         inputs.live = live_inputs(feed, live_bundle, records.get("live"))
     if request.inline_features:

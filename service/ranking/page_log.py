@@ -4,7 +4,7 @@ from msgspec import Raw
 
 from mirec.allocation.receipts import ServedPage
 from mirec.logs.records import LoggedChannel, LoggedItems, LoggedPage, Shown
-from mirec.settings.feeds import DAY_SECONDS
+from mirec.settings.values import DAY_SECONDS
 from mirec.store.pages import is_sampled, page_entry
 from mirec.wire.rank import RankReply
 from service.items.cache import ItemBatch

@@ -1,5 +1,6 @@
 """The ranking pipeline, which turns the body of a rank request into its reply."""
 
+import asyncio
 import time
 from collections.abc import Callable
 from functools import partial
@@ -7,20 +8,19 @@ from typing import NamedTuple
 
 from mirec.errors import InvalidInputError
 from mirec.experiments.assignment import Assignment
-from mirec.store.sessions import SessionPage, replace_session
 from mirec.wire.rank import RankedItem, RankReply
 from service.metrics.worker import Stopwatch
 from service.ranking.baselines import with_incumbent_offered
 from service.ranking.blend import blend
-from service.ranking.circuit_breaker import RedisUnavailableError
-from service.ranking.inputs import RankInputs, Session, gather_inputs
+from service.ranking.inputs import RankInputs, gather_inputs
 from service.ranking.page_log import log_page, send_receipt
 from service.ranking.request import ParsedRequest, parse_request
+from service.ranking.saving import save_page
 from service.ranking.skipping import without_bad_input
 from service.state import FeedState, WorkerState
 
-# Concurrent requests of one session race to save their page, and at least one of them wins each attempt.
-_MAX_SESSION_ATTEMPTS = 8
+# Concurrent requests of one session or user race to save their page, and at least one wins each attempt.
+_MAX_SAVE_ATTEMPTS = 8
 
 
 class RankedPage(NamedTuple):
@@ -54,7 +54,12 @@ async def _rank_whole(worker: WorkerState, feed: FeedState, body: bytes, stopwat
         if feed.blend == "incumbent":
             request = with_incumbent_offered(request)
     stopwatch.lap("parse")
-    page = await _serve(worker, feed, request, assignment, stopwatch)
+    if feed.view_limits and request.user_id is not None:
+        # One user's requests take turns on a worker, or all but one of them would have to be ranked again.
+        async with feed.user_locks.setdefault(request.user_id, asyncio.Lock()):
+            page = await _serve(worker, feed, request, assignment, stopwatch)
+    else:
+        page = await _serve(worker, feed, request, assignment, stopwatch)
     if assignment and assignment.unit:
         page.reply.experiment = assignment.experiment
         page.reply.arm = assignment.arm
@@ -78,40 +83,35 @@ async def _serve(
     assignment: Assignment | None,
     stopwatch: Stopwatch,
 ) -> RankedPage:
-    """Load the request's inputs, score, fill the page, save it to the session and queue a receipt.
+    """Load the request's inputs, score, fill the page, save it and queue a receipt.
 
-    If another request changed the session in the meantime, the page is discarded and ranked again, so that
-    the two pages do not overlap.
+    If another request changed the session or the user's views in the meantime, the page is discarded and
+    ranked again, so that the two pages do not overlap.
     """
-    for attempts_left in reversed(range(_MAX_SESSION_ATTEMPTS)):
+    for attempts_left in reversed(range(_MAX_SAVE_ATTEMPTS)):
         inputs = await gather_inputs(worker, feed, request)
         stopwatch.lap("features")
-        if previous_reply := _reply_for_retry(request, inputs):
+        if previous_reply := _reply_for_retry(feed, request, inputs):
             return RankedPage(previous_reply)
+        if inputs.views:
+            inputs.views.is_contended = not attempts_left
         await worker.admission.wait_turn()
         stopwatch.lap("queue")
-        slots, served, reply = await blend(feed, request, inputs, stopwatch, light=worker.admission.is_behind)
+        page = await blend(feed, request, inputs, stopwatch, light=worker.admission.is_behind)
+        slots, served, reply, _ = page
         stopwatch.lap("car")
         if served is None:
             return RankedPage(reply)
-        if inputs.session is None or not reply.items:
+        if not (page.limited_ids or (inputs.session and reply.items)):
             break
         worker.admission.saving += 1
         try:
-            if await _save_to_session(worker, feed, inputs.session, reply):
+            if await save_page(worker, feed, inputs, page, is_last_attempt=not attempts_left):
                 break
-        except RedisUnavailableError:
-            reply.degraded.append("session_unavailable")
-            break
         finally:
             worker.admission.saving -= 1
             stopwatch.lap("session")
-        # Another request saved its page first. Undo this page's counts and try again, or on the last attempt
-        # serve it unsaved.
-        if attempts_left:
-            feed.allocator.take_back(served)
-        else:
-            reply.degraded.append("session_unavailable")
+        feed.allocator.take_back(served)
     assert served is not None
     served.assignment = assignment
     send_receipt(feed, served, request.user_id)
@@ -119,43 +119,25 @@ async def _serve(
     return RankedPage(reply, partial(log_page, feed, request, inputs, slots, reply, served.served_at))
 
 
-def _reply_for_retry(request: ParsedRequest, inputs: RankInputs) -> RankReply | None:
+def _reply_for_retry(feed: FeedState, request: ParsedRequest, inputs: RankInputs) -> RankReply | None:
     """Return the session's page with this request id, if there is one.
 
     A retry gets the same page as the first try, since the caller may or may not have received that reply.
+    Only items that have been blocked since are left out.
     """
     for page in inputs.session_pages:
         if page.request_id == request.request_id:
-            slots = enumerate(zip(page.ids, page.channels, page.scores, strict=True))
-            items = [
-                RankedItem(item_id, channel, position, score) for position, (item_id, channel, score) in slots
+            blocked = feed.blocklist.among(page.ids)
+            slots = [
+                slot
+                for slot in zip(page.ids, page.channels, page.scores, strict=True)
+                if slot[0] not in blocked
             ]
+            items = [
+                RankedItem(item_id, channel, position, score)
+                for position, (item_id, channel, score) in enumerate(slots)
+            ]
+            if blocked and "short_page" not in page.degraded:
+                page.degraded.append("short_page")
             return RankReply(request.request_id, page.model, page.degraded, items, page.scoring)
     return None
-
-
-async def _save_to_session(worker: WorkerState, feed: FeedState, session: Session, reply: RankReply) -> int:
-    """Append the page to the session. Return 0 if another request has changed it since it was read."""
-    page = SessionPage(
-        reply.request_id,
-        reply.model,
-        reply.degraded,
-        [item.id for item in reply.items],
-        [item.channel for item in reply.items],
-        [item.score for item in reply.items],
-        reply.scoring,
-    )
-    pages = [*session.pages, page]
-    # Drop the oldest pages, as long as at least `session_items` items remain.
-    excess_items = sum(len(page.ids) for page in pages) - worker.settings.serving.session_items
-    while len(pages) > 1 and excess_items >= len(pages[0].ids):
-        excess_items -= len(pages.pop(0).ids)
-    return await worker.circuit_breaker.call(
-        lambda: replace_session(
-            worker.ranking_redis,
-            session.key,
-            read=session.stored,
-            pages=pages,
-            ttl=feed.settings.session_ttl,
-        )
-    )

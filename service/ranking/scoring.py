@@ -36,7 +36,7 @@ def fill_by(
     scorer: SlotScorer, feed: FeedState, request: ParsedRequest, inputs: RankInputs, candidates: Candidates
 ) -> FilledPage:
     """Fill the page with a scorer that scores every candidate."""
-    now, pricing = _read_pricing(feed, request)
+    now, pricing = _read_pricing(feed, request, candidates)
     page = fill_page(
         scorer,
         candidates,
@@ -65,7 +65,7 @@ async def fill_by_model(
     if light:
         stopwatch.lap("light")
         return fill_by(scorers.light_for_page(), feed, request, inputs, candidates)._replace(scoring="light")
-    now, pricing = _read_pricing(feed, request)
+    now, pricing = _read_pricing(feed, request, candidates)
     shortlist = Shortlist(
         scorers.light(),
         candidates,
@@ -82,7 +82,7 @@ async def fill_by_model(
         stopwatch.lap("pcr")
         # Other pages may have spent the quotas meanwhile.
         if paused:
-            now, pricing = _read_pricing(feed, request)
+            now, pricing = _read_pricing(feed, request, candidates)
         page = shortlist.fill(
             scorer, pricing, earlier_channels=_earlier_channels(feed, inputs), explain=request.explain
         )
@@ -94,9 +94,11 @@ async def fill_by_model(
         stopwatch.lap("car")
 
 
-def _read_pricing(feed: FeedState, request: ParsedRequest) -> tuple[float, PricesAndQuotas]:
+def _read_pricing(
+    feed: FeedState, request: ParsedRequest, candidates: Candidates
+) -> tuple[float, PricesAndQuotas]:
     now = time.time()
-    return now, feed.allocator.prices_and_quotas(request.request_id, request.page_size, now)
+    return now, feed.allocator.prices_and_quotas(request.request_id, request.page_size, now, candidates.usage)
 
 
 def _earlier_channels(feed: FeedState, inputs: RankInputs) -> list[int]:

@@ -10,7 +10,7 @@ from service.http import examples
 from service.http.auth import require_viewer_role
 from service.http.bodies import JsonReply
 from service.http.openapi import openapi_args
-from service.routes.dependencies import FeedName, StoredFeed, read_changes
+from service.routes.dependencies import FeedName, StoredFeed, read_update
 
 router = APIRouter(prefix="/v1/feeds/{feed}", tags=["bounds"], dependencies=[Depends(require_viewer_role)])
 
@@ -25,7 +25,7 @@ async def present_costs(request: Request, feed: FeedName) -> Response:
 async def estimate_change(request: Request, feed: FeedName) -> Response:
     """Estimate how a change of bounds would affect utility and each channel's share. Nothing is saved."""
     stored_feed = StoredFeed.from_request(request, feed)
-    return JsonReply(await _estimate(stored_feed, await read_changes(request)))
+    return JsonReply(await _estimate(stored_feed, stored_feed.changes_in(await read_update(request))))
 
 
 async def _estimate(stored_feed: StoredFeed, changes: Changes) -> CostEstimate:

@@ -6,7 +6,7 @@ from typing import Annotated, Self
 import msgspec
 from fastapi import Depends, Path, Request
 
-from mirec.errors import InvalidInputError
+from mirec.errors import InvalidInputError, SettingsError
 from mirec.settings import FeedSettings
 from mirec.store.bounds import Changes, Overrides, feed_in_force, read_overrides
 from mirec.store.feed import FeedStore
@@ -47,23 +47,37 @@ class StoredFeed:
     def settings_and_bounds(self, overrides: Overrides) -> tuple[FeedSettings, FeedBounds]:
         """Return the file's settings with `overrides` applied, and their bounds as the API reports them."""
         feed, conflict = feed_in_force(self.file_settings, overrides)
-        channels = {
-            name: ChannelBounds(
-                feed.channels[name].min_share,
-                feed.channels[name].max_share,
-                Bounds(file_channel.min_share, file_channel.max_share),
-                sorted(overrides.get(name, ()), reverse=True),
-            )
-            for name, file_channel in self.file_settings.channels.items()
-        }
-        return feed, FeedBounds(channels, conflict)
+
+        def in_force(name: str) -> ChannelBounds:
+            now = Bounds.of(feed.bounded[name])
+            file = Bounds.of(self.file_settings.bounded[name])
+            overridden = [bound for bound in Bounds.__struct_fields__ if bound in overrides.get(name, ())]
+            return ChannelBounds(now.min_share, now.max_share, file, overridden, now.min_total, now.max_total)
+
+        channels, groups = (
+            {name: in_force(name) for name in table} for table in (feed.channels, feed.groups)
+        )
+        return feed, FeedBounds(channels, conflict, groups)
+
+    def changes_in(self, update: BoundsUpdate) -> Changes:
+        """Return an override for each channel or group that is changed, and None for each reverted one."""
+        feed = self.file_settings
+        changed = {}
+        for kind, changes, known in (
+            ("channel", update.channels, feed.channels),
+            ("group", update.groups, feed.groups),
+        ):
+            for name, change in (changes or {}).items():
+                if change and name not in known:
+                    raise SettingsError(f"unknown {kind} {clipped(name)!r}", field=kind)
+                if change:
+                    changed[name] = change.as_override()
+        for name in update.revert or ():
+            if changed.get(name):
+                table = "groups" if name in feed.groups else "channels"
+                raise InvalidInputError(f"{clipped(name)!r} is changed in `{table}` too", field="revert")
+        return changed | dict.fromkeys(update.revert or ())
 
 
-async def read_changes(request: Request) -> Changes:
-    """Decode a `BoundsUpdate` body, by channel: an override if it is changed, None if it is reverted."""
-    update = decode(_update_decoder, await read_body(request))
-    changed = {name: change.as_override() for name, change in (update.channels or {}).items() if change}
-    for name in update.revert or ():
-        if changed.get(name):
-            raise InvalidInputError(f"{clipped(name)!r} is changed in `channels` too", field="revert")
-    return changed | dict.fromkeys(update.revert or ())
+async def read_update(request: Request) -> BoundsUpdate:
+    return decode(_update_decoder, await read_body(request))

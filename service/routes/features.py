@@ -6,7 +6,7 @@ from fastapi import APIRouter, Depends, Request, Response
 
 from mirec.logs.records import NO_FEATURES_JSON, decode_features
 from mirec.redis.connection import mget
-from mirec.settings.feeds import DAY_SECONDS
+from mirec.settings.values import DAY_SECONDS
 from mirec.store.erasures import Erasure, record_erasure
 from mirec.store.features import item_key, read_features, user_key
 from mirec.store.histories import decode_history, erase_user, history_key
@@ -98,7 +98,7 @@ async def get_user(request: Request, user_id: str) -> Response:
 
 @router.delete("/v1/users/{user_id:path}", dependencies=_API_KEY, **openapi_args(status=204))
 async def delete_user(request: Request, user_id: str) -> Response:
-    """Erase a user's features, history and live learning at once, and their archived pages within a day."""
+    """Erase a user's features, history, views and live learning now, and their archived pages in a day."""
     worker = worker_state(request)
     settings = worker.settings
     erasure = Erasure(checked_id(user_id, settings.limits, "user_id"), int(time.time() * 1000))

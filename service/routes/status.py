@@ -48,7 +48,7 @@ async def list_feeds(request: Request) -> Response:
 
 @router.get("/{feed}/completeness", **openapi_args(reply=Completeness, reply_example=examples.COMPLETENESS))
 async def get_completeness(request: Request, feed: FeedName) -> Response:
-    """Get each channel's share of the open window, together with its floor and cap."""
+    """Get each channel's and group's share and total in the open window, together with its bounds."""
     stored_feed = StoredFeed.from_request(request, feed)
     settings, _ = await stored_feed.read_settings_and_bounds()
     return JsonReply((await read_status(stored_feed.store, settings, now=time.time())).completeness)
@@ -68,7 +68,7 @@ async def get_windows(request: Request, feed: FeedName, limit: WindowCount = KEP
     **openapi_args(),
 )
 async def download_windows(request: Request, feed: FeedName, limit: WindowCount = KEPT_WINDOWS) -> Response:
-    """Download the closed windows as CSV, with one row for each window and channel."""
+    """Download the closed windows as CSV, with one row for each window and channel or group."""
     windows = await read_windows(StoredFeed.from_request(request, feed).store, limit=limit)
     headers = {"Content-Disposition": f"attachment; filename*=UTF-8''{quote(feed, safe='')}-windows.csv"}
     return StreamingResponse(csv_chunks(windows), headers=headers, media_type="text/csv")
@@ -107,6 +107,7 @@ def _feed_summary(feed: FeedState) -> FeedSummary:
         count=settings.count,
         model=feed.model.id,
         experiment=settings.experiment,
+        groups=list(settings.groups),
     )
 
 

@@ -16,8 +16,11 @@ _CHANNEL_COLUMNS = (
     "price",
     "status",
     "clicks",
+    "total",
+    "min_total",
+    "max_total",
 )
-COLUMNS = ("feed", "start", "end", "window_exposures", "possible_loss", "channel", *_CHANNEL_COLUMNS)
+COLUMNS = ("feed", "start", "end", "window_exposures", "possible_loss", "channel", *_CHANNEL_COLUMNS, "kind")
 # The characters that start a formula. Some locales also accept their full-width forms.
 _FORMULA_STARTS = tuple("=+-@\uff1d\uff0b\uff0d\uff20")
 
@@ -47,19 +50,17 @@ def _rows(window: Completeness) -> Iterator[Sequence[object]]:
         window.exposures,
         losses,
     )
-    for name, channel in window.channels.items():
-        yield (
-            *window_cells,
-            _escape_formula(name),
-            *(getattr(channel, column) for column in _CHANNEL_COLUMNS),
-        )
+    for kind, table in (("channel", window.channels), ("group", window.groups)):
+        for name, figures in table.items():
+            cells = (getattr(figures, column) for column in _CHANNEL_COLUMNS)
+            yield (*window_cells, _escape_formula(name), *cells, kind)
     for name, exposures in window.removed_channels.items():
         known_cells = {
             "exposures": exposures,
             "share": exposures / max(window.exposures, 1),
             "status": "removed",
         }
-        yield (*window_cells, _escape_formula(name), *map(known_cells.get, _CHANNEL_COLUMNS))
+        yield (*window_cells, _escape_formula(name), *map(known_cells.get, _CHANNEL_COLUMNS), "channel")
 
 
 def _escape_formula(name: str) -> str:

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from mirec.settings.feeds import DAY_SECONDS
+from mirec.settings.values import DAY_SECONDS
 from simulator.changing_world import ChangingWorld
 from simulator.logs import simulated_pages
 from simulator.ranking_study import EXPLORING, FROZEN, LIVE, PCR, UPSTREAM, compare_rankers

@@ -15,35 +15,37 @@ _MAX_REPORTS = 2000
 
 @dataclass(frozen=True)
 class FeedViews:
-    """The partitions' estimates, combined for one window. Arrays are [channels], as in `WindowEstimate`."""
+    """The partitions' estimates, combined for one window. Arrays are as in `WindowEstimate`."""
 
     rates: ViewRates | None
     by_channel: list[ChannelViews]
     in_flight: Floats
     variance: Floats
     doubtful: Floats
-    # While `rates` is None: the slots served, as [channels, TRACKED_SLOTS].
+    total_variance: Floats
+    # While `rates` is None: the slots served, as [constraints, TRACKED_SLOTS].
     served: Floats
     stamp_lag: float
 
 
-def combine(estimates: Sequence[ViewEstimate], channels: int, window_start: int) -> FeedViews:
+def combine(estimates: Sequence[ViewEstimate], constraints: int, window_start: int) -> FeedViews:
     """Sum the partitions' exposures and average their rates. Each partition is a random sample of pages."""
     windows = [estimate.windows[window_start] for estimate in estimates if window_start in estimate.windows]
-    served = np.zeros((channels, TRACKED_SLOTS))
+    served = np.zeros((constraints, TRACKED_SLOTS))
     for window in windows:
         if window.served:
             served[:, : len(window.served[0])] += window.served
-    zeros = np.zeros(channels)
+    zeros = np.zeros(constraints)
     return FeedViews(
         rates=_mean_rates([estimate.rates for estimate in estimates if estimate.rates]),
         by_channel=[
-            _mean_views([estimate.by_channel[channel] for estimate in estimates])
-            for channel in range(channels)
+            _mean_views([estimate.by_channel[index] for estimate in estimates])
+            for index in range(constraints)
         ],
         in_flight=sum((np.array(window.in_flight) for window in windows), zeros),
         variance=sum((np.array(window.variance) for window in windows), zeros),
         doubtful=sum((np.array(window.doubtful) for window in windows), zeros),
+        total_variance=sum((np.array(each.total_variance or each.variance) for each in windows), zeros),
         served=served,
         stamp_lag=_mean([estimate.stamp_lag for estimate in estimates]) or 0.0,
     )
@@ -71,6 +73,7 @@ def _mean_views(parts: Sequence[ChannelViews]) -> ChannelViews:
         max_factor=_mean([part.max_factor for part in parts]) or 1.0,
         mature_at=max((part.mature_at for part in parts), default=0.0),
         tail_factor=_mean([part.tail_factor for part in parts]) or 1.0,
+        total_factor=_mean([part.total_factor for part in parts]) or 1.0,
     )
 
 

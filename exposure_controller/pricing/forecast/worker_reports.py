@@ -5,9 +5,11 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+from msgspec.structs import replace
 
 from mirec.allocation.allocator import stale_after
 from mirec.allocation.messages import TRACKED_SLOTS, SampledRequest, WorkerReport
+from mirec.allocation.usage import UsageFormat
 from mirec.arrays import Floats
 from mirec.settings import FeedSettings
 
@@ -24,7 +26,7 @@ class ActiveWorker(NamedTuple):
     report_at: float
     # Its fraction of the recent traffic.
     load: float
-    # [channels]: its recent expected exposures, had no cap intervened. None for format version 1.
+    # [constraints]: its recent expected use, had no cap intervened. None for format version 1.
     demand: Floats | None
 
 
@@ -35,7 +37,7 @@ class ReportDelta:
     # Items served, as [channels, TRACKED_SLOTS], and those of them that rankers of format version 1 served.
     served: Floats
     served_without_receipts: Floats
-    # [channels]: how many of `planned_exposures` each channel had beyond its planned share.
+    # [constraints]: how much each used in `planned_exposures` beyond its planned share.
     excess_over_plan: Floats
     # Expected exposures served while a plan was in force.
     planned_exposures: float = 0.0
@@ -57,6 +59,7 @@ class WorkerReports:
 
     def __init__(self, feed: FeedSettings) -> None:
         self._channels = list(feed.channels)
+        self._usage = UsageFormat(feed.usage_keys)
         self._stale_after = stale_after(feed)
         self._known: dict[str, _KnownWorker] = {}
         self._read_at: float | None = None
@@ -68,13 +71,14 @@ class WorkerReports:
         own.
         """
         shape = len(self._channels), TRACKED_SLOTS
-        delta = ReportDelta(np.zeros(shape), np.zeros(shape), np.zeros(len(self._channels)))
+        constraints = len(self._channels) + len(self._usage.keys)
+        delta = ReportDelta(np.zeros(shape), np.zeros(shape), np.zeros(constraints))
         before = self._known
         self._known = {}
         for report in reports:
             if report.channels == self._channels:
                 self._known[report.worker_id] = self._advance(
-                    before.get(report.worker_id), report, now, delta
+                    before.get(report.worker_id), self._converted(report), now, delta
                 )
         self._read_at = now
         return delta
@@ -93,6 +97,27 @@ class WorkerReports:
             for worker in active
         ]
 
+    def _converted(self, report: WorkerReport) -> WorkerReport:
+        """Convert the report of a worker whose groups or costs differ. It uses none that it lacks."""
+        if report.usage_keys == self._usage.keys:
+            return report
+        channels = len(self._channels)
+
+        def by_own_keys(values: list[float]) -> list[float]:
+            by_key = dict(zip(report.usage_keys, values[channels:], strict=True))
+            return values[:channels] + [by_key.get(key, 0.0) for key in self._usage.keys]
+
+        def sample(each: SampledRequest) -> SampledRequest:
+            records = self._usage.records_in(each.usage, report.usage_keys, len(each.channels))
+            return replace(each, usage=records.tobytes())
+
+        return replace(
+            report,
+            excess_over_plan=by_own_keys(report.excess_over_plan),
+            demand=report.demand and by_own_keys(report.demand),
+            samples=list(map(sample, report.samples)),
+        )
+
     def _advance(
         self, last: _KnownWorker | None, report: WorkerReport, now: float, delta: ReportDelta
     ) -> _KnownWorker:
@@ -110,10 +135,10 @@ class WorkerReports:
             delta.excess_over_plan += np.subtract(report.excess_over_plan, last.report.excess_over_plan)
         elif report.started_at < (self._read_at or now) - self._stale_after:
             # The worker was serving before this controller read its reports, so its counts are a baseline.
-            return _KnownWorker(report, served, np.zeros(len(served)))
+            return _KnownWorker(report, served, np.zeros_like(delta.excess_over_plan))
         newly_served = served - last.served if last else served
         delta.served += newly_served
-        demand = np.zeros(len(served))
+        demand = np.zeros_like(delta.excess_over_plan)
         if report.demand is None:
             delta.served_without_receipts += newly_served
         else:

@@ -5,7 +5,7 @@ from mirec.experiments.report import build_report
 from mirec.redis.codec import VersionedCodec
 from mirec.redis.connection import call
 from mirec.settings import FeedSettings
-from mirec.settings.feeds import DAY_SECONDS
+from mirec.settings.values import DAY_SECONDS
 from mirec.store.counts import PartitionStore
 from mirec.store.experiments.controls import read_controls
 from mirec.store.experiments.keys import arm_store, record_name
@@ -61,7 +61,7 @@ async def renew_expiries(store: FeedStore, feed: FeedSettings, name: str, partit
     for partition in range(partitions):
         for arm in experiment.arms:
             lifetimes |= dict.fromkeys(TallyStore(store, name, partition).arm_keys(arm), KEPT_MS)
-    for arm in experiment.priced_arms:
+    for arm in feed.counted_arms:
         own = arm_store(store, name, arm)
         lifetimes |= dict.fromkeys(history_keys(own), _ARMS_KEPT_MS)
         for partition in range(partitions):

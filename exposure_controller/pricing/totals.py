@@ -1,0 +1,65 @@
+"""Paces `min_total` and `max_total`: turns what is left of each into a rate for the traffic to come."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from exposure_controller.pricing.bounds import ShareBounds
+from exposure_controller.pricing.pacing import WindowProgress
+from mirec.arrays import Floats
+
+# A total is to be reached by this fraction of the traffic still expected, less this many updates' worth.
+# The last of a budget takes several updates to hand out, and the forecast may be too high.
+_HORIZON_FRACTION = 0.95
+_FINISH_UPDATES = 6
+# Once that leaves little, the horizon is this fraction of the traffic still expected, and at least this many
+# updates' worth and exposures.
+_LAST_HORIZON_FRACTION = 0.3
+_MIN_HORIZON_UPDATES = 1.5
+_MIN_HORIZON_EXPOSURES = 20
+# A `min_total` is aimed above by this many standard deviations.
+_FLOOR_MARGIN_DEVIATIONS = 3
+# To reach a `min_total`, items are promoted to at most this share of the exposures. One that is out of reach
+# must not take the whole feed.
+MAX_PROMOTED_SHARE = 0.5
+
+
+@dataclass(frozen=True)
+class TotalsProgress:
+    """The state of the current window's totals. Arrays are [constraints], in exposures or in cost."""
+
+    # The bounds, or an arm's part of them. `high` is infinite where there is no budget.
+    low: Floats
+    high: Floats
+    # The most that the total can come to if nothing more is served, with a safety margin.
+    at_most: Floats
+    # The standard deviation of what is in flight.
+    deviation: Floats
+    # The typical amount that an item uses.
+    unit: Floats
+
+
+def paced_rates(totals: TotalsProgress, progress: WindowProgress) -> ShareBounds:
+    """Return the least and the most to use for each exposure of the feed, from now on.
+
+    low  = (min_total + margin − committed) / horizon
+    high = (max_total − at most) / horizon
+    """
+    horizon = max(
+        _HORIZON_FRACTION * progress.remaining - _FINISH_UPDATES * progress.per_update,
+        _LAST_HORIZON_FRACTION * progress.remaining,
+        _MIN_HORIZON_UPDATES * progress.per_update,
+        _MIN_HORIZON_EXPOSURES,
+    )
+    last_updates = totals.low * progress.per_update / max(progress.final_exposures, 1)
+    margin = _FLOOR_MARGIN_DEVIATIONS * np.sqrt(totals.deviation**2 + totals.unit * last_updates)
+    shortfall = (totals.low + margin - progress.committed) * (totals.low > 0)
+    return ShareBounds(
+        np.clip(shortfall / horizon, 0, MAX_PROMOTED_SHARE * totals.unit),
+        np.maximum(totals.high - totals.at_most, 0) / horizon,
+    )
+
+
+def even_rates(totals: TotalsProgress, final_exposures: float) -> ShareBounds:
+    """Return the totals as rates over the whole window, for each exposure of the feed."""
+    return ShareBounds(totals.low / max(final_exposures, 1), totals.high / max(final_exposures, 1))

@@ -1,0 +1,97 @@
+"""A feed's blocked items, and the audit log of changes to them."""
+
+import math
+import secrets
+import time
+from collections.abc import Iterable
+
+from msgspec import Struct
+
+from mirec.errors import InvalidInputError
+from mirec.redis.codec import VersionedCodec
+from mirec.redis.connection import call
+from mirec.store.audit import replace_audited
+from mirec.store.feed import FeedStore
+from mirec.wire.blocks import Block, BlockAuditEntry
+from mirec.wire.times import iso
+
+# Every change rewrites the whole list, and every worker then reads it.
+MAX_BLOCKS = 10_000
+# This much of the stored value's start includes its `revision`.
+_HEAD_BYTES = 16
+_REVISION_BYTES = 8
+
+
+class _StoredBlocks(Struct, array_like=True):
+    # Random, and new with each change, so that workers can poll the value's first bytes alone.
+    revision: bytes
+    # By item, oldest first: when its block ends, in epoch seconds, or infinity.
+    until: dict[str, float]
+
+
+_BLOCKS = VersionedCodec("the blocked items in Redis", _StoredBlocks)
+_AUDIT = VersionedCodec("the audit of blocks", BlockAuditEntry)
+
+
+class Blocklist:
+    """A copy of a feed's blocks."""
+
+    def __init__(self) -> None:
+        self._head = b""
+        self._until: dict[str, float] = {}
+
+    def among(self, item_ids: Iterable[str]) -> set[str]:
+        """Return those of the items that are blocked now."""
+        if not self._until:
+            return set()
+        now = time.time()
+        return {item for item in self._until.keys() & item_ids if self._until[item] > now}
+
+    def in_force(self) -> list[Block]:
+        now = time.time()
+        return [block_of(item, until) for item, until in reversed(self._until.items()) if until > now]
+
+    async def refresh(self, store: FeedStore) -> None:
+        """Read the blocks again if they have changed."""
+        key = store.key("blocks")
+        if await call(store.redis, "GETRANGE", key, 0, _HEAD_BYTES - 1) != self._head:
+            stored = await call(store.redis, "GET", key) or b""
+            self._until = _BLOCKS.unpack(stored).until if stored else {}
+            self._head = stored[:_HEAD_BYTES]
+
+
+def block_of(item_id: str, until: float) -> Block:
+    return Block(item_id, None if until == math.inf else iso(until))
+
+
+async def change_block(store: FeedStore, item_id: str, until: float | None, *, who: str) -> None:
+    """Block an item until a time, which may be infinity, or lift its block if that is None."""
+    key = store.key("blocks")
+    while True:
+        stored = await call(store.redis, "GET", key) or b""
+        now = time.time()
+        before = _BLOCKS.unpack(stored).until if stored else {}
+        blocks = {item: end for item, end in before.items() if end > now}
+        if blocks.pop(item_id, None) == until:
+            return
+        if until is None:
+            entry = BlockAuditEntry(iso(now), who, "lift", item_id)
+        elif len(blocks) < MAX_BLOCKS:
+            blocks[item_id] = until
+            entry = BlockAuditEntry(iso(now), who, "block", item_id, block_of(item_id, until).until)
+        else:
+            raise InvalidInputError(
+                f"a feed takes at most {MAX_BLOCKS:,} blocks; lift some first", field="item"
+            )
+        value = _BLOCKS.pack(_StoredBlocks(secrets.token_bytes(_REVISION_BYTES), blocks))
+        audit_key = store.key("blocks/audit")
+        if await replace_audited(
+            store.redis, key, audit_key, read=stored, value=value, entries=[_AUDIT.pack(entry)]
+        ):
+            return
+
+
+async def read_block_audit(store: FeedStore, *, limit: int) -> list[BlockAuditEntry]:
+    """Return the latest audit entries, newest first."""
+    stored = await call(store.redis, "LRANGE", store.key("blocks/audit"), 0, limit - 1)
+    return [_AUDIT.unpack(entry) for entry in stored]
