@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from msgspec import Struct
 
 from simulator.experiment_study import LiftRow, compare_in_experiment
+from simulator.group_study import GROUP_SCENARIOS, GroupRow, run_with_groups
 from simulator.methods import DEFAULT, GRIDS, Parameters, make_method, tune
 from simulator.metrics import AllocationMetrics, Evaluator
 from simulator.model_study import ModelRow, compare_with_model
@@ -17,7 +19,7 @@ from simulator.ranking_study import WORLDS, RankingRow, compare_rankers
 from simulator.run import run
 from simulator.scenarios import PAGES, SCENARIOS, SETTINGS, Scenario, build_workload
 
-PARTS = ("targets", "methods", "model", "ranking", "experiment", "regret")
+PARTS = ("targets", "methods", "groups", "model", "ranking", "experiment", "regret")
 # The target for `AllocationMetrics.stray`. It applies only to the steady scenario.
 _MAX_TENTH_DEVIATION = 0.1
 # Added to the first seed, so that the baselines are tuned on a seed that is not reported.
@@ -84,6 +86,7 @@ class Results(Struct):
     regret: list[RegretRow] = []
     ranking: list[RankingRow] = []
     experiment: list[LiftRow] = []
+    groups: list[GroupRow] = []
 
 
 def run_study(study: Study, runner: Runner) -> Results:
@@ -106,6 +109,10 @@ def run_study(study: Study, runner: Runner) -> Results:
         best = runner("Tuning the rivals", [partial(_tune, name, *steady) for name in GRIDS])
         results.tuned = dict(zip(GRIDS, best, strict=True))
     _run_scenarios(study, runner, results)
+    if "groups" in study.parts:
+        scenarios = [name for name in GROUP_SCENARIOS if name in study.scenarios] or GROUP_SCENARIOS[:1]
+        runs = product(scenarios, study.settings, [study.pages], study.seeds)
+        results.groups = runner("Groups and budgets", [partial(run_with_groups, *each) for each in runs])
     if "regret" in study.parts:
         # Window sizes that double up to `study.pages`.
         sizes = [max(50, study.pages // 2**halvings) for halvings in range(6, -1, -1)]

@@ -25,7 +25,7 @@ Grants = dict[str, BudgetGrant]
 class BudgetGrantor:
     """Hands out at most half of what is left, since a worker may spend its last grant until the next arrives.
 
-        handed out = min(left / 2, max_total × (traffic so far / traffic expected + _LEAD) − committed)
+        handed out = min(left / 2, max_total × (exposures / (exposures + horizon) + _LEAD) − committed)
 
     Towards the end that is less than an item for each worker. It then goes to fewer of them, and finally one
     worker gets all that no other can still spend.
@@ -51,7 +51,7 @@ class BudgetGrantor:
         last = self._last if window_start == self._window_start else {}
         grants: dict[str, Grants] = {worker: {} for worker in parts}
         newcomer: Grants = {}
-        released = min(progress.exposures / max(progress.final_exposures, 1) + _LEAD, 1)
+        released = min(progress.exposures / (progress.exposures + totals.horizon) + _LEAD, 1)
         for index, constraint in enumerate(feed.constraints):
             if constraint.max_total == math.inf:
                 continue

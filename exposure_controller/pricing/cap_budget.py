@@ -11,7 +11,7 @@ from exposure_controller.pricing.forecast.traffic import TrafficForecast
 from exposure_controller.pricing.forecast.worker_reports import ReportDelta
 from exposure_controller.pricing.pacing import WindowProgress
 from exposure_controller.pricing.state import PricerState
-from exposure_controller.pricing.totals import TotalsProgress
+from exposure_controller.pricing.totals import TotalsProgress, horizon_of
 from mirec.allocation import window_at
 from mirec.allocation.estimates import ViewEstimate
 from mirec.allocation.messages import (
@@ -183,7 +183,7 @@ class CapBudget:
         )
 
     def totals(
-        self, feed: FeedSettings, progress: WindowProgress, part: float, unit: Floats
+        self, now: float, feed: FeedSettings, progress: WindowProgress, part: float, unit: Floats
     ) -> TotalsProgress:
         """Return the state of the totals, of which this `part` is to be had.
 
@@ -200,7 +200,10 @@ class CapBudget:
         else:
             at_most = np.maximum(progress.committed, views.served.sum(axis=1))
         np.multiply(high, part, out=high, where=high < np.inf)
-        return TotalsProgress(part * low, high, at_most + np.maximum(views.doubtful, 0), deviation, unit)
+        at_most += np.maximum(views.doubtful, 0)
+        items = self.traffic.remaining(now + views.stamp_lag, self.window, recovers=True)
+        horizon = horizon_of(self._seen_part * items, progress.per_update, self.delay / feed.update_interval)
+        return TotalsProgress(part * low, high, at_most, deviation, unit, horizon)
 
     def _deviation(self, unreported: Floats) -> Floats:
         """Return the standard deviation of each channel's exposures that are in flight or `unreported`."""

@@ -71,7 +71,7 @@ class Pricer:
         progress = self._progress = budget.progress(now, feed, max(1, len(workers)))
         replay = self._planner.replay(feed, budget.weights)
         totals = self._totals = budget.totals(
-            feed, progress, self.part_of_totals, self._unit(replay, progress)
+            now, feed, progress, self.part_of_totals, self._unit(replay, progress)
         )
         self._reprice(replay, progress, totals, seen)
         prices = bounds_of(feed).centred(self._prices, self._channels)

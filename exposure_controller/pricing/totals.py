@@ -8,14 +8,15 @@ from exposure_controller.pricing.bounds import ShareBounds
 from exposure_controller.pricing.pacing import WindowProgress
 from mirec.arrays import Floats
 
-# A total is to be reached by this fraction of the traffic still expected, less this many updates' worth.
-# The last of a budget takes several updates to hand out, and the forecast may be too high.
-_HORIZON_FRACTION = 0.95
-_FINISH_UPDATES = 6
+# A total is to be reached by this fraction of the traffic still expected, since the forecast may be too high,
+# less this many updates' worth and the views' delay. The last of a budget can be handed out only a half at a
+# time, and only as it turns out what was seen.
+_HORIZON_FRACTION = 0.98
+_FINISH_UPDATES = 8
 # Once that leaves little, the horizon is this fraction of the traffic still expected, and at least this many
 # updates' worth and exposures.
-_LAST_HORIZON_FRACTION = 0.3
-_MIN_HORIZON_UPDATES = 1.5
+_LAST_HORIZON_FRACTION = 0.25
+_MIN_HORIZON_UPDATES = 1
 _MIN_HORIZON_EXPOSURES = 20
 # A `min_total` is aimed above by this many standard deviations.
 _FLOOR_MARGIN_DEVIATIONS = 3
@@ -37,6 +38,18 @@ class TotalsProgress:
     deviation: Floats
     # The typical amount that an item uses.
     unit: Floats
+    # The exposures from now on by which the totals are to be reached.
+    horizon: float
+
+
+def horizon_of(remaining: float, per_update: float, delay_updates: float) -> float:
+    """Return `TotalsProgress.horizon`, given the exposures still expected and those in an update interval."""
+    return max(
+        _HORIZON_FRACTION * remaining - (_FINISH_UPDATES + delay_updates) * per_update,
+        _LAST_HORIZON_FRACTION * remaining,
+        _MIN_HORIZON_UPDATES * per_update,
+        _MIN_HORIZON_EXPOSURES,
+    )
 
 
 def paced_rates(totals: TotalsProgress, progress: WindowProgress) -> ShareBounds:
@@ -45,18 +58,12 @@ def paced_rates(totals: TotalsProgress, progress: WindowProgress) -> ShareBounds
     low  = (min_total + margin − committed) / horizon
     high = (max_total − at most) / horizon
     """
-    horizon = max(
-        _HORIZON_FRACTION * progress.remaining - _FINISH_UPDATES * progress.per_update,
-        _LAST_HORIZON_FRACTION * progress.remaining,
-        _MIN_HORIZON_UPDATES * progress.per_update,
-        _MIN_HORIZON_EXPOSURES,
-    )
     last_updates = totals.low * progress.per_update / max(progress.final_exposures, 1)
     margin = _FLOOR_MARGIN_DEVIATIONS * np.sqrt(totals.deviation**2 + totals.unit * last_updates)
     shortfall = (totals.low + margin - progress.committed) * (totals.low > 0)
     return ShareBounds(
-        np.clip(shortfall / horizon, 0, MAX_PROMOTED_SHARE * totals.unit),
-        np.maximum(totals.high - totals.at_most, 0) / horizon,
+        np.clip(shortfall / totals.horizon, 0, MAX_PROMOTED_SHARE * totals.unit),
+        np.maximum(totals.high - totals.at_most, 0) / totals.horizon,
     )
 
 

@@ -30,7 +30,7 @@ def simulate(
         Names,
         typer.Option(
             metavar="PART",
-            help="Run only this part: targets, methods, model, ranking, experiment or regret. "
+            help="Run only this part: targets, methods, groups, model, ranking, experiment or regret. "
             "May be repeated.",
         ),
     ] = None,

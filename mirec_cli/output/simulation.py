@@ -18,6 +18,7 @@ from mirec.bundle import load_bundle
 from mirec_cli.output.experiment import format_interval
 from mirec_cli.output.tables import print_json, print_lines, print_table, printable
 from simulator.experiment_study import LiftRow
+from simulator.group_study import TARGET_FLOOR_MISS, TARGET_SPENT, TARGET_UTILITY, GroupRow
 from simulator.logs import simulated_pages
 from simulator.model_study import ModelRow
 from simulator.ranking_study import RANKERS, WORLDS, RankingRow
@@ -85,6 +86,8 @@ def _print_results(results: Results) -> None:
                 f"{name} tuned on steady: "
                 + ", ".join(f"{key} {value:g}" for key, value in parameters.items())
             )
+    if results.groups:
+        _print_groups(results.groups)
     if results.model:
         _print_model(results.model)
     if results.ranking:
@@ -128,6 +131,30 @@ def _print_methods(rows: Sequence[MethodRow]) -> None:
                 ),
             )
             for row in rows
+        ),
+    )
+
+
+def _print_groups(rows: Sequence[GroupRow]) -> None:
+    print(
+        f"\nWith 20 groups, the worst window. Targets: {TARGET_UTILITY:.0%} of the hindsight optimum, floors "
+        f"within {TARGET_FLOOR_MISS:.0%}, budgets {TARGET_SPENT:.0%} spent"
+    )
+    cases: dict[tuple[str, str], list[GroupRow]] = {}
+    for row in rows:
+        cases.setdefault((row.scenario, row.setting), []).append(row)
+    print_table(
+        ("Scenario", "Setting", ">Utility", ">Floor miss", ">Budgets spent", ">Above a cap", "Met"),
+        (
+            (
+                *case,
+                f"{min(row.utility for row in seeds):.1%}",
+                f"{max(row.floor_miss for row in seeds):.2%}",
+                f"{min(row.least_spent for row in seeds):.1%} to {max(row.most_spent for row in seeds):.2%}",
+                str(sum(row.caps_exceeded for row in seeds)),
+                "yes" if all(row.met for row in seeds) else "NO",
+            )
+            for case, seeds in cases.items()
         ),
     )
 

@@ -9,7 +9,15 @@ import numpy as np
 
 from mirec.allocation import window_at
 from mirec.allocation.messages import starting_slack
-from tests.support.allocation import MIDNIGHT, STEPS_PER_UPDATE, SimulatedDeployment, offers
+from tests.support.allocation import (
+    MIDNIGHT,
+    STEPS_PER_UPDATE,
+    SimulatedDeployment,
+    costs_of,
+    members,
+    offers,
+    with_usage,
+)
 from tests.support.feeds import feed_with
 
 CHANNELS = ("posts", "videos", "live", "ads")
@@ -32,6 +40,8 @@ class Outcome:
     floor_misses: list = field(default_factory=list)
     # The ads' share of their cap in the last window.
     cap_used: float = 0.0
+    # By budget: the fraction of it that each window spent.
+    spent: dict = field(default_factory=dict)
 
 
 def draw_delay(rng, longest):
@@ -48,9 +58,12 @@ def draw_delay(rng, longest):
 
 
 class UnkindRun:
-    """One seed's run. Ads score best and are capped; live scores worst and has a floor."""
+    """One seed's run. Ads score best and are capped; live scores worst and has a floor.
 
-    def __init__(self, seed):
+    `with_groups` adds a capped group, one with a floor, and three budgets to the same traffic.
+    """
+
+    def __init__(self, seed, *, with_groups=False):
         rng = self._rng = np.random.default_rng(seed)
         self.traits = {"seed": seed}
         # Short windows with short delays, or long ones with delays of up to 25 minutes.
@@ -65,8 +78,13 @@ class UnkindRun:
             "ads": {"max_share": cap, "min_share": float(rng.choice([0, 0.5, 0.8])) * cap},
         }
         count = "served" if rng.random() < 0.2 else "viewed"
+        groups = {}
+        self._offers = offers
+        if with_groups:
+            groups = self._draw_groups(np.random.default_rng([seed, 1]), channels)
         self.feed = feed_with(
             channels,
+            groups=groups,
             horizon=self.horizon,
             update_interval=self.interval,
             late_events=LATE_EVENTS,
@@ -74,7 +92,7 @@ class UnkindRun:
         )
         self.traits |= {"interval": self.interval, "workers": self.workers, "count": count, **channels}
         self.deployment = SimulatedDeployment(
-            self.feed, offers(0.08, 0.1, 0.04, 0.2, per_channel=PAGE), workers=self.workers, seed=seed
+            self.feed, self._offers(0.08, 0.1, 0.04, 0.2, per_channel=PAGE), workers=self.workers, seed=seed
         )
         self._draw_views()
         self._draw_arrivals()
@@ -85,7 +103,7 @@ class UnkindRun:
         deployment = self.deployment
         outcome = Outcome(self.traits)
         step_seconds = self.interval / STEPS_PER_UPDATE
-        caps = {name: each.max_share for name, each in self.feed.channels.items() if each.max_share < 1}
+        caps = [each for each in self.feed.constraints if each.max_share < 1]
         started = Counter()
         for step in range(2 * UPDATES * STEPS_PER_UPDATE):
             for worker in self._worker_restarts.get(step, ()):
@@ -97,16 +115,46 @@ class UnkindRun:
             deployment.run(step_seconds, PAGES / self.horizon, controller=not away, load=self._load)
             for start, counts in deployment.final.items():
                 slack = PAGE * (self.workers + started[(start - MIDNIGHT) // self.horizon])
-                for name, cap in caps.items():
-                    outcome.over_slack = max(outcome.over_slack, counts[name] - cap * counts.total() - slack)
-        for window in range(2):
-            shares = deployment.shares(window)
-            floors = {
-                name: channel.min_share for name, channel in self.feed.channels.items() if channel.min_share
-            }
-            outcome.floor_misses.append(max(1 - shares[name] / floor for name, floor in floors.items()))
+                for cap in caps:
+                    over = self._used(start, cap) - cap.max_share * counts.total() - slack
+                    outcome.over_slack = max(outcome.over_slack, over)
+        floors = [each for each in self.feed.constraints if each.min_share]
+        for start in (MIDNIGHT, MIDNIGHT + self.horizon):
+            exposures = deployment.final[start].total()
+            outcome.floor_misses.append(
+                max(1 - self._used(start, each) / exposures / each.min_share for each in floors)
+            )
+            for each in self.feed.constraints:
+                if each.max_total < math.inf:
+                    outcome.spent.setdefault(each.name, []).append(self._used(start, each) / each.max_total)
         outcome.cap_used = deployment.shares(1)["ads"] / self.feed.channels["ads"].max_share
         return outcome
+
+    def _used(self, start, constraint):
+        if constraint.kind == "channel":
+            return self.deployment.final[start][constraint.name]
+        return self.deployment.used[start][constraint.key]
+
+    def _draw_groups(self, rng, channels):
+        """Sponsored items are half of the ads and a few others. Every budget is less than is wanted."""
+        slots = PAGE * PAGES
+        channels["videos"]["max_total"] = 0.1 * slots
+        groups = {
+            "mature": {"max_share": float(rng.choice([0.02, 0.1]))},
+            "newcomers": {"min_share": 0.15},
+            "sponsored": {"max_total": float(rng.choice([0.002, 0.02])) * slots},
+            "coupons": {"max_total": float(rng.choice([0.02, 0.1])) * slots, "cost": "worth"},
+        }
+        self.traits |= groups
+        columns = (
+            members(0.2),
+            members(0.1),
+            lambda rng, channel, usage: rng.random(len(channel)) < np.where(channel == ADS, 0.5, 0.03),
+            members(0.1),
+            costs_of(3, median=5),
+        )
+        self._offers = lambda *means, **options: with_usage(offers(*means, **options), *columns)
+        return {name: {"match": {name: True}, **bounds} for name, bounds in groups.items()}
 
     def _window_is_starting(self):
         """Whether a new worker gets a page of slack: it does until it can know that the window has begun."""
@@ -177,7 +225,7 @@ class UnkindRun:
             # The lighter half of the workers, so that there are ads enough for their floor.
             lightest = np.argsort(np.ones(self.workers) if self._load is None else self._load)
             for worker in lightest[: self.workers // 2].tolist():
-                deployment.offer_at[worker] = offers(0.08, 0.1, 0.04, None, per_channel=PAGE)
+                deployment.offer_at[worker] = self._offers(0.08, 0.1, 0.04, None, per_channel=PAGE)
         retries = rng.choice(["none", "some", "storms"])
         deployment.attempts = {
             "none": lambda rng: 1,

@@ -28,6 +28,29 @@ def offers(*means, per_channel=10, scale=1.0):
     return lambda rng: (channel, scale * centre * rng.lognormal(0, 0.5, len(channel)))
 
 
+def with_usage(offer, *columns):
+    """Give a generator's candidates groups and costs. A column is a function of (rng, channels, usage so far)."""
+
+    def offer_with_usage(rng):
+        channel, scores = offer(rng)
+        usage = np.zeros((len(channel), len(columns)), np.float32)
+        for index, column in enumerate(columns):
+            usage[:, index] = column(rng, channel, usage)
+        return channel, scores, usage
+
+    return offer_with_usage
+
+
+def members(fraction):
+    """A column for a group that has this fraction of the candidates."""
+    return lambda rng, channel, usage: rng.random(len(channel)) < fraction
+
+
+def costs_of(group, median):
+    """A column for the log-normal costs of the group in an earlier column."""
+    return lambda rng, channel, usage: usage[:, group] * median * rng.lognormal(0, 0.6, len(channel))
+
+
 def fixed_scores(*scores):
     return lambda rng: (np.repeat(range(len(scores)), 10), np.repeat(scores, 10).astype(float))
 
@@ -96,7 +119,8 @@ class SimulatedController:
         self._reads += 1
         self._read_at = now
         exposures = {span[0]: dict(counter.windows[span].exposures) for span in sorted(counter.windows)}
-        self._counts = Counts(exposures, [estimate] if estimate else [], [(self.last_entry, 0)])
+        usage = {span[0]: dict(window.usage) for span, window in counter.windows.items()}
+        self._counts = Counts(exposures, [estimate] if estimate else [], [(self.last_entry, 0)], usage=usage)
 
     def publish(self, now, feed, reports):
         window = window_at(feed, now)
@@ -142,6 +166,8 @@ class SimulatedDeployment:
         self.stamped_on_arrival = False
         # By window start: the exposures that have been counted or will be.
         self.final = defaultdict(Counter)
+        # The same for groups and costs, by constraint key.
+        self.used = defaultdict(Counter)
         self.served = Counter()
         self.pages = 0
         self.short_pages = 0
@@ -149,6 +175,7 @@ class SimulatedDeployment:
         self.degraded = None
         self._rng = np.random.default_rng(seed)
         self._names = list(feed.channels)
+        self._usage_keys = feed.usage_keys
         self._start = start
         self._step = 0
         self._worker_numbers = itertools.count()
@@ -224,10 +251,10 @@ class SimulatedDeployment:
         """Fill and record one page. Nobody sees it, unless the feed counts served items."""
         worker = self.workers[worker_index]
         size = self.feed.page_size
-        channel, scores = offered
+        channel, scores, usage = (*offered, None)[:3]
         scorer = caller_scorer(scores, [len(scores)])
-        candidates = Candidates(channel, np.ones(len(channel), bool))
-        pricing = worker.prices_and_quotas(request_id, size, self.now)
+        candidates = Candidates(channel, np.ones(len(channel), bool), usage=usage)
+        pricing = worker.prices_and_quotas(request_id, size, self.now, usage)
         page = fill_page(
             scorer, candidates, pricing, rules or PageRules.from_settings(self.feed), page_size=size
         )
@@ -240,11 +267,8 @@ class SimulatedDeployment:
             self._unsent[worker].append(served)
         if self.feed.count == "served":
             earlier = self._items_by_request.setdefault(request_id, set())
-            new = [
-                self._names[c] for item, c in zip(items, served.channels, strict=True) if item not in earlier
-            ]
+            self._count(self.now, served, [slot for slot, item in enumerate(items) if item not in earlier])
             earlier.update(items)
-            self.final[window_at(self.feed, self.now).start].update(new)
         return page, served
 
     def send_receipts(self):
@@ -254,12 +278,13 @@ class SimulatedDeployment:
             for page in pages:
                 retries.append(page.request_id in self._marked)
                 self._marked.add(page.request_id)
-            if self.feed.count == "served":
-                entry_id = self.controller.append(self.now, exposures_of(pages, self._names))
-            else:
-                receipts = receipts_of(pages, self._names)
+            is_served = self.feed.count == "served"
+            receipts = None
+            if self._usage_keys or not is_served:
+                receipts = receipts_of(pages, self._names, self._usage_keys)
                 receipts.retries = retries
-                entry_id = self.controller.append(self.now, receipts=receipts)
+            exposures = exposures_of(pages, self._names) if is_served else ()
+            entry_id = self.controller.append(self.now, exposures, receipts)
             for page, is_retry in zip(pages, retries, strict=True):
                 worker.stored(page, 0, entry_id, is_retry=is_retry)
         self._unsent.clear()
@@ -299,8 +324,15 @@ class SimulatedDeployment:
                 )
                 for position, name in zip(positions, names, strict=True)
             ]
-            self.final[window_at(self.feed, round(stamp, 3)).start].update(names)
+            self._count(round(stamp, 3), served, positions)
             heapq.heappush(self._in_flight, (arrives, self.pages, events))
+
+    def _count(self, moment, served, positions):
+        start = window_at(self.feed, moment).start
+        self.final[start].update(self._names[served.channels[position]] for position in positions)
+        if served.usage is not None:
+            amounts = served.usage[positions].sum(axis=0, dtype=float).tolist()
+            self.used[start].update(dict(zip(self._usage_keys, amounts, strict=True)))
 
     def _exchange(self, controller):
         """Deliver the events that are due, count and update prices, and pass snapshots and reports.

@@ -18,6 +18,8 @@ _RECENT_RATE_UPDATES = 3
 _RECENT_RATE_WINDOW_DIVISOR = 100
 # A rate counts as at most this multiple of the usual one, so that a single burst is not forecast to recur.
 _MAX_RATE_RATIO = 2
+# Traffic is expected to recover to at most this multiple of the recent rate.
+_MAX_RECOVERY = 4
 
 
 class _DecayingRate:
@@ -80,7 +82,7 @@ class TrafficForecast:
             self._part = part
         self._added_at = now
 
-    def remaining(self, now: float, window: Window) -> float:
+    def remaining(self, now: float, window: Window, *, recovers: bool = False) -> float:
         """Return the items expected from `now` to the end of the window.
 
             remaining = Σ over parts of scale × usual rate × seconds left in the part
@@ -88,6 +90,9 @@ class TrafficForecast:
 
         A part with no usual rate yet is forecast at the recent rate. So is one that has had no traffic,
         unless the current part has had some: the feed may simply not have been live then.
+
+        recovers: whether to expect a lull to end. Such parts are then forecast at up to the busiest rate so
+        far, and the more so the more of the window is left. Otherwise a first night would get a day's budget.
         """
         if now >= window.end:
             return 0.0
@@ -96,7 +101,11 @@ class TrafficForecast:
         usual = self._shape[int(position)]
         scale = min(recent / usual, _MAX_RATE_RATIO) if usual > 0 else 1
         unknown = np.isnan(self._shape) if usual > 0 else ~(self._shape > 0)
-        rates = np.where(unknown, recent, scale * self._shape)
+        guess = recent
+        if recovers:
+            busiest = np.clip(np.nanmax(self._shape, initial=0), recent, _MAX_RECOVERY * recent)
+            guess += (busiest - recent) * (1 - position / len(self._shape))
+        rates = np.where(unknown, guess, scale * self._shape)
         fraction_left = np.clip(np.arange(1, len(rates) + 1) - position, 0, 1)
         return float(rates @ fraction_left) * (window.end - window.start) / len(rates)
 
