@@ -8,6 +8,7 @@ from msgspec import Struct
 from exposure_controller.pricing.bounds import ShareBounds, bounds_of, with_totals
 from mirec.allocation import Window, window_at
 from mirec.arrays import Floats, Ints
+from mirec.settings import FeedSettings
 from simulator.groups import item_features, with_groups
 from simulator.hindsight import hindsight_optimum
 from simulator.run import MirecMethod, run
@@ -38,7 +39,7 @@ class GroupRow(Struct):
 
     @property
     def met(self) -> bool:
-        spent_well = TARGET_SPENT <= self.least_spent and self.most_spent <= 1
+        spent_well = self.least_spent >= TARGET_SPENT and self.most_spent <= 1
         holds = self.floor_miss <= TARGET_FLOOR_MISS and not self.caps_exceeded
         return self.utility >= TARGET_UTILITY and spent_well and holds
 
@@ -70,15 +71,16 @@ def used_in(workload: Workload, slots: Ints, window: Window) -> Floats:
     return np.append(workload.exposures(pages, slots[pages]), workload.used(pages, slots[pages]))
 
 
-def optimum_with_groups(workload: Workload, utility: Floats, pages: slice) -> float:
-    feed = workload.feed
-    assert workload.items is not None
-    assert workload.item_usage is not None
-    exposures = (pages.stop - pages.start) * P_SEEN.sum()
+def window_bounds(feed: FeedSettings, pages: int) -> ShareBounds:
+    """Return the bounds for each expected exposure of a window that has this many pages."""
     totals = np.array([(each.min_total, each.max_total) for each in feed.constraints]).T
-    bounds = with_totals(feed, bounds_of(feed), ShareBounds(*totals / exposures))
-    usage = workload.item_usage[workload.items[pages]]
-    return hindsight_optimum(utility[pages], workload.spans, P_SEEN, feed, bounds, usage)
+    return with_totals(feed, bounds_of(feed), ShareBounds(*totals / (pages * P_SEEN.sum())))
+
+
+def optimum_with_groups(workload: Workload, utility: Floats, pages: slice) -> float:
+    bounds = window_bounds(workload.feed, pages.stop - pages.start)
+    usage = workload.usage(np.arange(pages.start, pages.stop))
+    return hindsight_optimum(utility[pages], workload.spans, P_SEEN, workload.feed, bounds, usage)
 
 
 def _judge(

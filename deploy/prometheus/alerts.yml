@@ -47,6 +47,47 @@ groups:
         annotations:
           summary: "{{ $labels.channel }} of {{ $labels.feed }} sends too few candidates to meet its floor."
 
+      - alert: MirecGroupFloorAtRisk
+        expr: |
+          max by (feed, group) (mirec_group_projected_share) < 0.98 * max by (feed, group) (mirec_group_min_share)
+          unless max by (feed, group) (mirec_group_status{status="idle"}) == 1
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: "Group {{ $labels.group }} of {{ $labels.feed }} is heading for {{ $value | humanizePercentage }}, below its floor."
+
+      - alert: MirecGroupStarved
+        expr: max by (feed, group) (mirec_group_status{status="starved"}) == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: Group {{ $labels.group }} of {{ $labels.feed }} cannot meet its floor. Too few of its items are offered, or caps hold them back.
+
+      - alert: MirecTotalAtRisk
+        expr: |
+          max by (feed, channel) (mirec_channel_projected_total) < 0.98 * max by (feed, channel) (mirec_channel_min_total)
+          or max by (feed, group) (mirec_group_projected_total) < 0.98 * max by (feed, group) (mirec_group_min_total)
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.channel }}{{ $labels.group }} of {{ $labels.feed }} is heading for {{ $value | humanize }}, below its min_total."
+
+      - alert: MirecBudgetOverspent
+        expr: |
+          max by (feed, channel) (mirec_channel_total) > max by (feed, channel) (mirec_channel_max_total)
+          or max by (feed, group) (mirec_group_total) > max by (feed, group) (mirec_group_max_total)
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.channel }}{{ $labels.group }} of {{ $labels.feed }} is over its max_total. It was lowered, or spent by pages that mirec did not fill."
+
+      - alert: MirecUnknownCosts
+        expr: sum by (feed) (rate(mirec_unknown_costs_total[5m])) > 0
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: Some candidates of {{ $labels.feed }} have a missing or negative cost. Under a budget they are left off pages.
+
       # The gauge can be 1 for a second or two when one batch of events is lost, which `for` ignores.
       - alert: MirecViewsOverdue
         expr: max by (feed, channel) (mirec_channel_views_overdue) == 1

@@ -16,6 +16,8 @@ from mirec.settings import FeedSettings
 _LEAD = 0.1
 # A worker that has not reported yet gets this fraction of what the others get together.
 _NEWCOMER_FRACTION = 1 / 32
+# Every worker counts as having this part of the demand, divided among them, since any may get a burst.
+_EVEN_PART = 0.2
 # Where only some workers can be granted anything, one that has a grant counts as this many times as busy.
 _HOLDER_PREFERENCE = 2
 
@@ -82,7 +84,7 @@ def _divided(amount: float, unit: float, demand: Sequence[float], holds: Sequenc
     """Give a `unit` each to as many of the busiest workers as can have one, and the rest by their demand."""
     if not demand:
         return []
-    weights = np.array(demand) + 1e-9
+    weights = np.array(demand) + _EVEN_PART / len(demand)
     count = int(np.clip(amount // unit, 1, len(demand)))
     chosen = np.zeros(len(demand), bool)
     chosen[np.argsort(-weights * np.where(holds, _HOLDER_PREFERENCE, 1), kind="stable")[:count]] = True

@@ -55,15 +55,18 @@ def horizon_of(remaining: float, per_update: float, delay_updates: float) -> flo
 def paced_rates(totals: TotalsProgress, progress: WindowProgress) -> ShareBounds:
     """Return the least and the most to use for each exposure of the feed, from now on.
 
-    low  = (min_total + margin − committed) / horizon
-    high = (max_total − at most) / horizon
+        low  = (min_total + margin − committed) / horizon
+        high = left × (1 + workers × unit / (left + unit)) / horizon, with left = max_total − at most
+
+    The second factor matters only for the last few items, which not every worker can be granted.
     """
     last_updates = totals.low * progress.per_update / max(progress.final_exposures, 1)
     margin = _FLOOR_MARGIN_DEVIATIONS * np.sqrt(totals.deviation**2 + totals.unit * last_updates)
     shortfall = (totals.low + margin - progress.committed) * (totals.low > 0)
+    left = np.maximum(totals.high - totals.at_most, 0)
     return ShareBounds(
         np.clip(shortfall / totals.horizon, 0, MAX_PROMOTED_SHARE * totals.unit),
-        np.maximum(totals.high - totals.at_most, 0) / totals.horizon,
+        left * (1 + progress.workers * totals.unit / (left + totals.unit)) / totals.horizon,
     )
 
 

@@ -1,4 +1,4 @@
-"""Finds the caps that a fixed or an incumbent arm exceeds. mirec does not change such an arm's pages."""
+"""Finds the caps that a fixed or an incumbent arm exceeds. mirec does not hold such an arm to them."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -38,6 +38,18 @@ def arms_over_caps(
                 yield OverCap(
                     name, channel, share, cap, is_broken, _describe(name, channel, share, cap, is_broken)
                 )
+        yield from _groups_over_caps(name, window, feed.page_size) if window else ()
+
+
+def _groups_over_caps(arm: str, window: Completeness, page_size: int) -> Iterator[OverCap]:
+    """Such an arm's groups are not counted apart, so only a cap that the whole feed has broken is told."""
+    for name, group in window.groups.items():
+        if group.exposures > group.max_share * window.exposures + page_size:
+            detail = (
+                f"The feed gives {name} {group.share:.1%}, above its cap of {group.max_share:.1%}. "
+                f"mirec does not hold arm {arm} to it, and its own pages have not made up for that."
+            )
+            yield OverCap(arm, name, group.share, group.max_share, True, detail)
 
 
 def _slot_shares(feed: FeedSettings, arm: ArmSettings) -> dict[str, float]:

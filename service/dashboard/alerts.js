@@ -1,7 +1,8 @@
 // The banner at the top of the page: a feed's alerts, most severe first, each with advice.
 
 import { byId, h, badge, show } from "./dom.js";
-import { count, duration, floor, nameList, percent, secondsOf, sentence } from "./format.js";
+import { amount, boundedIn, count, duration, floor, nameList } from "./format.js";
+import { percent, secondsOf, sentence } from "./format.js";
 
 export const MAX_LAG_SECONDS = 10;
 // A channel that reaches this fraction of its floor is not reported: floors are soft, so small misses are
@@ -32,6 +33,8 @@ const DRIFT_TEXT = {
   unreadable: ["unreadable", "The model takes such values as absent. Look for a change of format."],
   out_of_range: ["out of range", "Values lie beyond all that training saw. Look for a change of unit."],
 };
+
+export const isOverBudget = ({ total, max_total: budget }) => budget != null && total > budget;
 
 const bad = (title, advice) => ({ level: "bad", title, advice });
 const warning = (title, advice) => ({ level: "warning", title, advice });
@@ -103,7 +106,7 @@ function* controllerAlerts({ status, bounds }) {
   } else if (status.controller === "silent") {
     yield bad(
       "The controller is silent",
-      `Counts are ${duration(lag)} old. Caps still hold, but floors drift.`,
+      `Counts are ${duration(lag)} old. Caps and budgets still hold, but floors drift.`,
     );
   } else if (lag > MAX_LAG_SECONDS) {
     yield warning("Counting is behind", `The oldest unread event has waited ${duration(lag)}.`);
@@ -131,14 +134,33 @@ function* viewAlerts({ status }) {
 }
 
 function* channelAlerts({ status }) {
-  for (const [name, channel] of Object.entries(status.completeness.channels)) {
-    const { projected_share: projected, min_share: minShare } = channel;
+  for (const [name, channel] of boundedIn(status.completeness)) {
+    const { projected_share: projected, min_share: minShare, min_total: minTotal } = channel;
+    const isShort = (expected, least) =>
+      channel.status !== "idle" && expected != null && expected < MIN_COMPLETENESS * least;
     if (channel.status === "starved") {
-      yield bad(`${name} is starved`, `It sends too few candidates to meet its floor of ${floor(minShare)}.`);
-    } else if (channel.status !== "idle" && projected !== null && projected < MIN_COMPLETENESS * minShare) {
+      const least = [minShare > 0 && floor(minShare), minTotal > 0 && amount(minTotal)].filter(Boolean);
+      const isGroup = !Object.hasOwn(status.completeness.channels, name);
+      const cause = isGroup
+        ? "Too few of its items are offered, or caps hold them back,"
+        : "It sends too few candidates";
+      yield bad(`${name} is starved`, `${cause} to meet its floor of ${least.join(" and ")}.`);
+    } else if (isShort(projected, minShare)) {
       yield warning(
         `${name} may miss its floor`,
         `It is heading for ${percent(projected)}, not ${floor(minShare)}.`,
+      );
+    } else if (isShort(channel.projected_total, minTotal)) {
+      yield warning(
+        `${name} may miss its total`,
+        `It is heading for ${amount(channel.projected_total)}, not ${amount(minTotal)}.`,
+      );
+    }
+    if (isOverBudget(channel)) {
+      yield warning(
+        `${name} is over its budget`,
+        `It has ${amount(channel.total)} of ${amount(channel.max_total)}, and mirec serves no more of it. ` +
+          "The budget may have been lowered, or spent by pages that mirec did not fill.",
       );
     }
   }
@@ -204,7 +226,7 @@ function* experimentAlerts({ experiment }) {
     yield (isBroken ? bad : warning)(`Arm ${arm} exceeds the cap on ${channel}`, detail);
   }
   for (const [arm, { completeness }] of Object.entries(experiment?.arms ?? {})) {
-    const channels = Object.entries(completeness?.channels ?? {});
+    const channels = completeness ? boundedIn(completeness) : [];
     const starved = channels.filter(([, { status }]) => status === "starved").map(([name]) => name);
     if (starved.length) {
       yield bad(

@@ -1,4 +1,4 @@
-// The table of channels, with a gauge of each channel's share against its floor and cap.
+// The tables of channels and of groups, with a gauge of each one's share against its floor and cap.
 
 import { byId, h, badge, show } from "./dom.js";
 import { STATUSES, bounds, cap, count, delay, floor, percent, price } from "./format.js";
@@ -21,30 +21,31 @@ const COLUMNS = [
   },
   {
     name: "Utility cost",
-    hint: "Utility that the feed gives up for this channel's bounds",
+    hint: "Utility that the feed gives up for these bounds",
     cell: ({ cost }) => cost,
   },
 ];
 
-export function showChannels({ overview, legend, names, costs }) {
-  const { channels } = overview.status.completeness;
-  const scale = scaleFor(Object.values(channels));
+export function showChannels(view) {
+  byId("groups-card").hidden = !view.groupNames.length;
+  showTable("channels", "Channel", view.channelNames, view);
+  showTable("groups", "Group", view.groupNames, view);
+}
+
+function showTable(id, title, names, { figuresOf, boundsOf, legend, costs }) {
+  const scale = scaleFor(names.map(figuresOf));
   const head = h(
     "tr",
     {},
-    ["Channel", "Status"].map((text) => h("th", { scope: "col" }, text)),
+    [title, "Status"].map((text) => h("th", { scope: "col" }, text)),
     h("td", { class: "gauge-cell quiet" }, h("span", { class: "scale" }, [0, scale / 2, scale].map(tick))),
     COLUMNS.map(({ name, hint }) => h("th", { scope: "col", class: "number", title: hint }, name)),
   );
   const rows = names.map((name) => {
-    const rowData = {
-      channel: channels[name],
-      bound: overview.bounds.channels[name],
-      cost: costOf(costs, name),
-    };
+    const rowData = { channel: figuresOf(name), bound: boundsOf(name), cost: costOf(costs, name) };
     return row(name, rowData, legend, scale);
   });
-  show(byId("channels"), h("thead", {}, head), h("tbody", {}, rows));
+  show(byId(id), h("thead", {}, head), h("tbody", {}, rows));
 }
 
 const tick = (share) => h("span", {}, `${Number((100 * share).toFixed(1))}%`);
@@ -82,7 +83,7 @@ function row(name, rowData, legend, scale) {
       viewFigures(rowData.channel),
     ),
     h("td", { class: "status", title: meaning }, badge(level, label), overdueMark(rowData.channel)),
-    h("td", { class: "gauge-cell" }, gauge(rowData.channel, legend.colourOf(name), scale)),
+    h("td", { class: "gauge-cell" }, shareGauge(rowData.channel, legend.colourOf(name), scale)),
     COLUMNS.map(({ name, kind = "", cell }) =>
       h("td", { class: `number ${kind}`, "data-label": name }, cell(rowData)),
     ),
@@ -104,25 +105,31 @@ function overdueMark(channel) {
   return channel.views_overdue && h("p", { class: "overdue", title }, badge("warning", "Views overdue"));
 }
 
-function gauge(channel, colour, scale) {
-  const toScale = (share) => Math.min(1, share / scale).toFixed(4);
-  const edges = [channel.min_share > 0 && "floored", channel.max_share < 1 && "capped"].filter(Boolean);
+function shareGauge(channel, colour, scale) {
+  const { share: value, projected_share: projected, min_share: low, max_share: high } = channel;
+  const label = `${percent(value)} against ${bounds(channel)}`;
+  return gauge({ value, projected, low, high: high < 1 ? high : null }, label, colour, scale);
+}
+
+/** A bar for `value` over a band from `low` to `high`. `high` and `projected` may be null. */
+export function gauge({ value, projected, low, high }, label, colour, scale) {
+  const toScale = (size) => Math.min(1, size / scale).toFixed(4);
+  const edges = [low > 0 && "floored", high !== null && "capped"].filter(Boolean);
   return h(
     "div",
-    { class: "gauge", role: "img", "aria-label": `${percent(channel.share)} against ${bounds(channel)}` },
+    { class: "gauge", role: "img", "aria-label": label },
     h("div", {
       class: `band ${edges.join(" ")}`,
       hidden: !edges.length,
-      "--from": toScale(channel.min_share),
-      "--to": toScale(channel.max_share),
+      "--from": toScale(low),
+      "--to": toScale(high ?? scale),
     }),
-    h("div", { class: "bar", "--share": toScale(channel.share), "--colour": colour }),
-    channel.projected_share !== null &&
-      h("div", { class: "projected", "--at": toScale(channel.projected_share) }),
+    h("div", { class: "bar", "--share": toScale(value), "--colour": colour }),
+    projected !== null && h("div", { class: "projected", "--at": toScale(projected) }),
   );
 }
 
-function overrideTag(bound, field) {
+export function overrideTag(bound, field) {
   const title = `Overrides the settings file, which has ${bounds(bound.file)}`;
   return bound.overridden.includes(field) && h("span", { class: "override", title }, "override");
 }

@@ -48,7 +48,7 @@ export function wallClock(clock, now) {
 /** A name as Plotly must be given it, since it interprets HTML tags in text. */
 export const escaped = (name) => name.replace(/[&<>]/g, (sign) => `&#${sign.charCodeAt(0)};`);
 
-function draw({ points, legend, clock, overview }) {
+function draw({ points, legend, clock, overview, boundsOf }) {
   const wallTime = wallClock(clock, overview.now);
   const range = [Math.min(points[0]?.at ?? Infinity, overview.now - 30), overview.now].map(wallTime);
   const peak = Math.max(1, ...points.map((point) => point.exposures));
@@ -62,9 +62,7 @@ function draw({ points, legend, clock, overview }) {
     tickformat: ".3~%",
     ...(sharePoints.length ? { rangemode: "tozero" } : { range: [0, 1] }),
   });
-  shares.shapes = legend.names.flatMap((name) =>
-    boundLines(overview.bounds.channels[name], legend.colourOf(name)),
-  );
+  shares.shapes = legend.names.flatMap((name) => boundLines(boundsOf(name), legend.colourOf(name)));
   Plotly.react("shares", traces(withGaps(sharePoints, true), "shares", ".2%"), shares, CONFIG);
   const prices = layout(range, {
     tickformat: ".3~g",

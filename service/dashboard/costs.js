@@ -1,17 +1,17 @@
 // Formats the controller's cost estimates.
 
 import { h, badge } from "./dom.js";
-import { NONE, countWithNoun, percent, sentence } from "./format.js";
+import { NONE, boundedIn, count, countWithNoun, percent, sentence } from "./format.js";
 
 // An estimated relative change smaller than this is noise.
 const MIN_UTILITY_CHANGE = 0.0005;
 
 /**
- * The utility cost of a channel's bounds. Its floor and cap cannot both bind, so their sum is the cost of the
- * one that does.
+ * The utility cost of a channel's or group's bounds. As a rule only one of them binds, so their sum is the
+ * cost of that one.
  */
 export function costOf(estimate, name) {
-  const costs = (estimate?.bound_costs ?? []).filter(
+  const costs = [...(estimate?.bound_costs ?? []), ...(estimate?.total_costs ?? [])].filter(
     ({ channel, cost }) => channel === name && cost !== null,
   );
   return costs.length ? percent(costs.reduce((sum, { cost }) => sum + cost, 0)) : NONE;
@@ -31,7 +31,12 @@ export function describeEstimate({ feasible, reason, sample_size, utility_change
   ];
 }
 
-export function shareChange({ shares }, name) {
-  if (!Object.hasOwn(shares, name)) return null;
-  return [`${percent(shares[name].now)} → `, h("strong", {}, percent(shares[name].then))];
+export function shareChange({ shares, groups }, name) {
+  const change = new Map(boundedIn({ channels: shares, groups })).get(name);
+  if (!change) return null;
+  const fromTo = (format, now, then) => [`${format(now)} → `, h("strong", {}, format(then))];
+  return [
+    fromTo(percent, change.now, change.then),
+    change.total_now != null && h("p", { class: "quiet" }, fromTo(count, change.total_now, change.total_then)),
+  ];
 }

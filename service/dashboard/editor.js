@@ -1,26 +1,32 @@
-// The dialog for changing floors and caps. Refreshes do not redraw it, so typed values are never lost.
+// The dialog for changing bounds. Refreshes do not redraw it, so typed values are never lost.
 
 import * as api from "./api.js";
 import { describeEstimate, shareChange } from "./costs.js";
 import { byId, h, badge, show } from "./dom.js";
-import { bounds, sentence, exactPercent } from "./format.js";
+import { bounds, hasTotals, sentence, exactPercent } from "./format.js";
 
 const DEBOUNCE_MS = 500;
-const FIELDS = [
-  { key: "min_share", name: "Floor", unbounded: 0 },
-  { key: "max_share", name: "Cap", unbounded: 1 },
+const SHARE = { unit: " %", hint: ", in percent", format: exactPercent, parse: parseShare };
+const TOTAL = { unit: "", hint: ", in a window", format: String, parse: parseTotal };
+const SHARE_FIELDS = [
+  { key: "min_share", name: "Floor", unbounded: 0, ...SHARE },
+  { key: "max_share", name: "Cap", unbounded: 1, ...SHARE },
+];
+const TOTAL_FIELDS = [
+  { key: "min_total", name: "Least total", unbounded: 0, ...TOTAL },
+  { key: "max_total", name: "Budget", unbounded: Infinity, ...TOTAL },
 ];
 
-/** One channel's row in the dialog: its floor and cap inputs, its Revert button and its estimated share. */
+/** A channel's or group's row in the dialog: its inputs, its Revert button and its estimated share. */
 class ChannelRow {
-  constructor(name, bound, label, onEdit) {
-    Object.assign(this, { name, bound, reverting: false });
-    this.inputs = FIELDS.map((field) =>
+  constructor(name, bound, fields, label, onEdit) {
+    Object.assign(this, { name, bound, fields, reverting: false });
+    this.inputs = fields.map((field) =>
       h("input", {
         inputmode: "decimal",
         autocomplete: "off",
         placeholder: "none",
-        "aria-label": `${field.name} of ${name}, in percent`,
+        "aria-label": `${field.name} of ${name}${field.hint}`,
       }),
     );
     this.outcome = h("td", { class: "number outcome", "data-label": "Share" });
@@ -38,7 +44,7 @@ class ChannelRow {
       "tr",
       {},
       h("th", { scope: "row" }, label),
-      FIELDS.map((field, index) => h("td", { "data-label": field.name }, this.inputs[index], " %")),
+      fields.map((field, index) => h("td", { "data-label": field.name }, this.inputs[index], field.unit)),
       h(
         "td",
         { class: "from-file quiet", "data-label": "Settings file:" },
@@ -55,9 +61,10 @@ class ChannelRow {
     this.#fill(bound);
   }
 
-  #fill(shares) {
-    FIELDS.forEach(({ key, unbounded }, index) => {
-      this.inputs[index].value = shares[key] === unbounded ? "" : exactPercent(shares[key]);
+  #fill(values) {
+    this.fields.forEach(({ key, unbounded, format }, index) => {
+      const value = values[key] ?? unbounded;
+      this.inputs[index].value = value === unbounded ? "" : format(value);
     });
   }
 
@@ -65,23 +72,29 @@ class ChannelRow {
    * The bounds that were edited. The others are left out, so that another operator's change is not undone.
    */
   change() {
-    const entries = FIELDS.map(({ key, unbounded }, index) => {
-      const share = parseShare(this.inputs[index].value, unbounded);
-      this.inputs[index].ariaInvalid = Number.isNaN(share);
-      return [key, share];
+    const entries = this.fields.flatMap(({ key, unbounded, format, parse }, index) => {
+      const text = this.inputs[index].value.trim();
+      const value = text ? parse(text) : unbounded;
+      const isChanged = !this.reverting && format(value) !== format(this.bound[key] ?? unbounded);
+      // Only a revert takes a budget away.
+      this.inputs[index].ariaInvalid = isChanged && !Number.isFinite(value);
+      return isChanged ? [[key, value]] : [];
     });
-    const differs = ([key, share]) => exactPercent(share) !== exactPercent(this.bound[key]);
-    return this.reverting ? {} : Object.fromEntries(entries.filter(differs));
+    return Object.fromEntries(entries);
   }
 }
 
-/** Parse a percentage such as 7.5, 7,5 or 7.5% into a share. Empty text gives `unbounded`; invalid, NaN. */
-function parseShare(text, unbounded) {
-  const digits = text.trim().replace(/\s*%$/, "").replace(",", ".");
-  if (!digits) return unbounded;
-  return /^(\d+\.?\d*|\.\d+)(e-\d+)?$/.test(digits) && digits <= 100
-    ? Number((digits / 100).toPrecision(12))
-    : NaN;
+const NUMBER = /^(\d+\.?\d*|\.\d+)(e-\d+)?$/;
+
+/** Parse a percentage such as 7.5, 7,5 or 7.5% into a share, or NaN. */
+function parseShare(text) {
+  const digits = text.replace(/\s*%$/, "").replace(",", ".");
+  return NUMBER.test(digits) && digits <= 100 ? Number((digits / 100).toPrecision(12)) : NaN;
+}
+
+/** Parse a total, or give NaN. A comma is refused, since 5,000 could be five or five thousand. */
+function parseTotal(text) {
+  return NUMBER.test(text) ? Number(text) : NaN;
 }
 
 /** The dialog. It estimates the cost of the edits as they are typed, and calls `onSave` after saving them. */
@@ -100,13 +113,16 @@ export class Editor {
     };
   }
 
-  open({ feed, overview, legend, names, mayChange }) {
-    Object.assign(this, { feed: feed.name, mayChange });
+  open({ feed, figuresOf, boundsOf, legend, names, groupNames, mayChange }) {
+    Object.assign(this, { feed: feed.name, groupNames, mayChange });
+    const usesTotals = groupNames.length || names.map(figuresOf).some((each) => each.cost || hasTotals(each));
+    const fields = [...SHARE_FIELDS, ...(usesTotals ? TOTAL_FIELDS : [])];
+    byId("editor").classList.toggle("wide", usesTotals);
     this.#rows = names.map(
-      (name) =>
-        new ChannelRow(name, overview.bounds.channels[name], legend.label(name), () => this.#handleEdit()),
+      (name) => new ChannelRow(name, boundsOf(name), fields, legend.label(name), () => this.#handleEdit()),
     );
-    const head = ["Channel", "Floor", "Cap", "Settings file"].map((text) => h("th", { scope: "col" }, text));
+    const titles = [groupNames.length ? "Name" : "Channel", ...fields.map(({ name }) => name), "Settings file"];
+    const head = titles.map((text) => h("th", { scope: "col" }, text));
     byId("bounds").replaceChildren(
       h("thead", {}, h("tr", {}, head, h("th", { scope: "col", class: "number" }, "Share, now → then"))),
       h(
@@ -130,17 +146,18 @@ export class Editor {
       .map((row) => [row.name, row.change()])
       .filter(([, change]) => Object.keys(change).length);
     const revert = this.#rows.filter((row) => row.reverting).map((row) => row.name);
-    const invalidChannel = changes.find(([, change]) => Object.values(change).some(Number.isNaN))?.[0];
     const isEmpty = !changes.length && !revert.length;
-    return { body: { channels: Object.fromEntries(changes), revert }, invalidChannel, isEmpty };
+    const among = (isGroup) =>
+      Object.fromEntries(changes.filter(([name]) => this.groupNames.includes(name) === isGroup));
+    const body = { channels: among(false), groups: among(true), revert };
+    return { body, mistake: changes.flatMap(mistakesIn)[0], isEmpty };
   }
 
   #handleEdit() {
     this.#cancelEstimate();
-    const { body, invalidChannel, isEmpty } = this.#proposal();
-    byId("save").disabled = !this.mayChange || isEmpty || invalidChannel !== undefined;
-    if (invalidChannel !== undefined)
-      return showEstimate(badge("bad", `The bounds of ${invalidChannel} must be numbers from 0 to 100.`));
+    const { body, mistake, isEmpty } = this.#proposal();
+    byId("save").disabled = !this.mayChange || isEmpty || Boolean(mistake);
+    if (mistake) return showEstimate(badge("bad", mistake));
     if (isEmpty)
       return showEstimate(
         h("p", { class: "quiet" }, "Change a floor or a cap to see what it would cost, before you save it."),
@@ -187,3 +204,12 @@ export class Editor {
 }
 
 const showEstimate = (...children) => show(byId("estimate"), children);
+
+function mistakesIn([name, change]) {
+  return Object.entries(change).flatMap(([key, value]) => {
+    if (Number.isFinite(value)) return [];
+    if (key.endsWith("share")) return `The bounds of ${name} must be numbers from 0 to 100.`;
+    if (value === Infinity) return `The budget of ${name} can be raised or reverted, but not left empty.`;
+    return `The totals of ${name} must be numbers such as 5000 or 12.5.`;
+  });
+}

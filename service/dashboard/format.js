@@ -37,10 +37,26 @@ export const exactPercent = (fraction) => String(Number((100 * fraction).toPreci
 export const floor = (share) => (share > 0 ? `${exactPercent(share)}%` : NONE);
 export const cap = (share) => (share < 1 ? `${exactPercent(share)}%` : NONE);
 
-export function bounds({ min_share, max_share }) {
-  const parts = [min_share > 0 && `floor ${floor(min_share)}`, max_share < 1 && `cap ${cap(max_share)}`];
+/** A total, with decimals only while they matter. */
+export const amount = (number) =>
+  number == null ? NONE : number.toLocaleString(LANGUAGE, { maximumFractionDigits: number < 100 ? 2 : 0 });
+export const hasTotals = ({ min_total, max_total }) => min_total > 0 || max_total != null;
+
+export function bounds({ min_share, max_share, min_total, max_total }) {
+  const parts = [
+    min_share > 0 && `floor ${floor(min_share)}`,
+    max_share < 1 && `cap ${cap(max_share)}`,
+    min_total > 0 && `at least ${amount(min_total)}`,
+    max_total != null && `at most ${amount(max_total)}`,
+  ];
   return parts.filter(Boolean).join(", ") || "no bounds";
 }
+
+/** The `[name, figures]` of a window's channels, and then of its groups. */
+export const boundedIn = ({ channels, groups = {} }) => [
+  ...Object.entries(channels),
+  ...Object.entries(groups),
+];
 
 export function price(value) {
   if (!value) return "0";

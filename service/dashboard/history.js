@@ -2,17 +2,18 @@
 
 import { readCsv } from "./api.js";
 import { byId, h, badge, emptyState, show } from "./dom.js";
-import { MIN_COMPLETENESS } from "./alerts.js";
-import { NONE, bounds, count, exactPercent, percent, sentence } from "./format.js";
+import { MIN_COMPLETENESS, isOverBudget } from "./alerts.js";
+import { NONE, boundedIn, bounds, count, exactPercent, percent, sentence } from "./format.js";
 
 const MAX_LISTED_FAULTS = 2;
+const ACTIONS = { revert: "Reverted", block: "Blocked", lift: "Unblocked" };
 
 export function showWindows({ windows, legend, clock, feed, overview }) {
   byId("download").disabled = !windows.length;
   if (!windows.length) return show(byId("windows"), emptyState("No window has closed yet."));
   const slack = feed.page_size * Math.max(1, overview.rankers.workers);
-  const share = ({ channels, exposures }, name) =>
-    exposures && Object.hasOwn(channels, name) ? percent(channels[name].share) : NONE;
+  const share = (closed, name) =>
+    closed.exposures ? percent(new Map(boundedIn(closed)).get(name)?.share) : NONE;
   const row = (closed) =>
     h(
       "tr",
@@ -37,14 +38,16 @@ export function showWindows({ windows, legend, clock, feed, overview }) {
  * A badge that says whether a closed window met its bounds. A channel may exceed its cap by `slack`
  * exposures, which is one page for each worker.
  */
-function outcome({ channels, exposures, losses }, slack) {
+function outcome(closed, slack) {
+  const { exposures, losses } = closed;
   if (!exposures) return badge("idle", "No traffic");
-  const all = Object.entries(channels);
+  const all = boundedIn(closed);
   const over = all.filter(([, channel]) => channel.exposures > channel.max_share * exposures + slack);
   const under = (fraction) =>
     all.filter(([, channel]) => channel.completeness !== null && channel.completeness < fraction);
   const faults = [
     ...over.map(([name]) => `${name} above its cap`),
+    ...all.filter(([, channel]) => isOverBudget(channel)).map(([name]) => `${name} over its budget`),
     ...under(MIN_COMPLETENESS).map(
       ([name, channel]) => `${name} at ${percent(channel.completeness)} of floor`,
     ),
@@ -57,17 +60,15 @@ function outcome({ channels, exposures, losses }, slack) {
 
 export function showAudit({ changes, clock }) {
   const controls = ({ coverage, stopped }) => (stopped ? "stopped" : `coverage ${exactPercent(coverage)}%`);
-  const entry = ({ at, who, action, channel, experiment, before, after }) => {
+  const entry = ({ at, who, action, channel, experiment, item, until, before, after }) => {
     const describe = experiment ? controls : bounds;
+    const blocked = until ? `off every page until ${clock.moment(until)}` : "off every page";
+    const change = before ? `${describe(before)} → ${describe(after)}` : action === "block" ? blocked : "allowed";
     return h(
       "li",
       {},
-      h("p", {}, h("strong", {}, h("bdi", {}, experiment ?? channel)), ` ${describe(before)} → ${describe(after)}`),
-      h(
-        "p",
-        { class: "quiet" },
-        `${action === "revert" ? "Reverted" : "Changed"} by ${who}, ${clock.moment(at)}`,
-      ),
+      h("p", {}, h("strong", {}, h("bdi", {}, item ?? experiment ?? channel)), ` ${change}`),
+      h("p", { class: "quiet" }, `${ACTIONS[action] ?? "Changed"} by ${who}, ${clock.moment(at)}`),
     );
   };
   const none = "None yet: the settings file rules.";

@@ -1,4 +1,4 @@
-// The charts' legend: which channels are charted, and the colour and marker shape of each.
+// The charts' legend: which channels and groups are charted, and the colour and marker shape of each.
 
 import { h } from "./dom.js";
 

@@ -12,6 +12,7 @@ import { showModels } from "./models.js";
 import { showPositions } from "./positions.js";
 import { startTheme } from "./theme.js";
 import { showTiles } from "./tiles.js";
+import { showTotals } from "./totals.js";
 import { showOutage, showBanner, alertsOf } from "./alerts.js";
 import { FeedPoller } from "./polling.js";
 import { countWithNoun, sentence } from "./format.js";
@@ -21,6 +22,7 @@ const SECTIONS = [
   showTiles,
   showFirstSteps,
   showChannels,
+  showTotals,
   showPositions,
   showModels,
   showWindows,
@@ -131,7 +133,7 @@ byId("edit").onclick = () => editor.open(shownFeed);
 byId("download").onclick = () => downloadWindows(shownFeed.feed.name);
 byId("span").onchange = refresh;
 byId("forget-key").onclick = () => askForKey(null);
-byId("channels").onchange = ({ target }) => {
+byId("channels").onchange = byId("groups").onchange = ({ target }) => {
   shownFeed.legend.toggle(target.value);
   showFeed();
 };

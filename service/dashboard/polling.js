@@ -2,7 +2,7 @@
 
 import * as api from "./api.js";
 import { Legend } from "./legend.js";
-import { clockOf } from "./format.js";
+import { boundedIn, clockOf } from "./format.js";
 
 const HISTORY_INTERVAL_SECONDS = 5;
 const LISTED_CHANGES = 4;
@@ -38,13 +38,18 @@ export class FeedPoller {
 
   async readOverview(feed) {
     const overview = await api.read(feed.name, "overview");
-    const { channels } = overview.bounds;
-    // Take the order from `feed.channels`, because an object's keys put names that look like integers first.
-    const names = [...new Set([...feed.channels, ...Object.keys(channels)])].filter((name) =>
-      Object.hasOwn(channels, name),
-    );
+    // Take the order from `feed`, because an object's keys put names that look like integers first.
+    const ordered = (names = [], table = {}) =>
+      [...new Set([...names, ...Object.keys(table)])].filter((name) => Object.hasOwn(table, name));
+    const channelNames = ordered(feed.channels, overview.bounds.channels);
+    const groupNames = ordered(feed.groups, overview.bounds.groups);
+    const names = [...channelNames, ...groupNames];
+    const figures = new Map(boundedIn(overview.status.completeness));
+    const bounds = new Map(boundedIn(overview.bounds));
     if (feed.timezone !== this.feed?.timezone) this.clock = clockOf(feed);
-    Object.assign(this, { feed, overview, names });
+    Object.assign(this, { feed, overview, channelNames, groupNames, names });
+    this.figuresOf = (name) => figures.get(name);
+    this.boundsOf = (name) => bounds.get(name);
     this.legend.setChannels(names);
     this.#readAt = nowSeconds();
   }
@@ -63,8 +68,9 @@ export class FeedPoller {
     if (nowSeconds() >= this.#historyDue || start !== this.#openWindow) {
       this.#openWindow = start;
       this.windows = (await api.read(feed.name, "windows?limit=5")).windows;
-      const { changes, experiments = [] } = await api.read(feed.name, `audit?limit=${LISTED_CHANGES}`);
-      this.changes = [...changes, ...experiments].sort((a, b) => b.at.localeCompare(a.at)).slice(0, LISTED_CHANGES);
+      const audit = await api.read(feed.name, `audit?limit=${LISTED_CHANGES}`);
+      const changes = [...audit.changes, ...(audit.experiments ?? []), ...(audit.blocks ?? [])];
+      this.changes = changes.sort((a, b) => b.at.localeCompare(a.at)).slice(0, LISTED_CHANGES);
       this.#historyDue = nowSeconds() + HISTORY_INTERVAL_SECONDS;
     }
     // Not awaited, because it can take seconds. The result is shown at the next refresh.

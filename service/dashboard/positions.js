@@ -3,7 +3,7 @@
 import { byId, h, emptyState, show } from "./dom.js";
 import { NONE, count } from "./format.js";
 
-export function showPositions({ overview, legend }) {
+export function showPositions({ overview, legend, channelNames }) {
   const { positions } = overview.status;
   const lists = Object.values(positions);
   const slots = [...Array(Math.max(0, ...lists.map((list) => list.length))).keys()];
@@ -36,5 +36,6 @@ export function showPositions({ overview, legend }) {
     h("th", { scope: "col" }, "Slot"),
     slots.map((slot) => h("th", { scope: "col" }, slot)),
   );
-  show(byId("positions"), h("table", {}, h("thead", {}, head), h("tbody", {}, legend.names.map(row))));
+  const rows = channelNames.filter((name) => legend.has(name)).map(row);
+  show(byId("positions"), h("table", {}, h("thead", {}, head), h("tbody", {}, rows)));
 }

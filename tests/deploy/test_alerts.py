@@ -8,6 +8,7 @@ from tests.support.paths import ROOT, program
 
 RULES = ROOT / "deploy/prometheus/alerts.yml"
 CHANNEL = 'feed="home",channel="ads"'
+GROUP = 'feed="home",group="coupons"'
 
 # A value a minute for two hours. "0+600x120" counts up by 600 a minute, and "1x120" stays at 1.
 HEALTHY = {
@@ -19,6 +20,14 @@ HEALTHY = {
     f'mirec_channel_status{{{CHANNEL},status="idle"}}': "0x120",
     f'mirec_channel_status{{{CHANNEL},status="starved"}}': "0x120",
     f"mirec_channel_views_overdue{{{CHANNEL}}}": "0x120",
+    f"mirec_group_min_share{{{GROUP}}}": "0.1x120",
+    f"mirec_group_projected_share{{{GROUP}}}": "0.0995x120",
+    f'mirec_group_status{{{GROUP},status="starved"}}': "0x120",
+    f"mirec_group_min_total{{{GROUP}}}": "1000x120",
+    f"mirec_group_projected_total{{{GROUP}}}": "995x120",
+    f"mirec_channel_total{{{CHANNEL}}}": "500x120",
+    f"mirec_channel_max_total{{{CHANNEL}}}": "500x120",
+    'mirec_unknown_costs_total{feed="home"}': "3x120",
     'mirec_rank_requests_total{feed="home",outcome="ok"}': "0+6000x120",
     'mirec_rank_requests_total{feed="home",outcome="shed"}': "0+6x120",
     'mirec_degraded_pages_total{feed="home",reason="short_page"}': "0+3000x120",
@@ -46,8 +55,13 @@ FAULTS = {
     "MirecRedisUnreachable": ("redis_up", "1x100 0x19"),
     "MirecStalePrices": ("price_age", "1x100 1+60x19"),
     "MirecCountingLags": ("lag_seconds", "0x100 45x19"),
-    "MirecFloorAtRisk": ("projected_share", "0.1x100 0.09x19"),
-    "MirecChannelStarved": ("starved", "0x100 1x19"),
+    "MirecFloorAtRisk": ("channel_projected_share", "0.1x100 0.09x19"),
+    "MirecChannelStarved": ('"ads",status="starved', "0x100 1x19"),
+    "MirecGroupFloorAtRisk": ("group_projected_share", "0.1x100 0.09x19"),
+    "MirecGroupStarved": ("group_status", "0x100 1x19"),
+    "MirecTotalAtRisk": ("projected_total", "1000x100 900x19"),
+    "MirecBudgetOverspent": ("channel_total", "400x100 501x19"),
+    "MirecUnknownCosts": ("unknown_costs", "0+1x120"),
     "MirecViewsOverdue": ("views_overdue", "0x100 1x19"),
     "MirecDegradedPages": ("model_failed", "0+120x120"),
     "MirecSlowPages": ("bucket", "0+5880x120"),

@@ -9,11 +9,18 @@ from scipy.optimize import linprog
 from benchmarks.cost_estimates import with_known_utilities
 from exposure_controller.pricing.bounds import bounds_of
 from simulator.baselines import best_first
+from simulator.group_study import (
+    GROUP_SCENARIOS,
+    grouped_workload,
+    optimum_with_groups,
+    run_with_groups,
+    window_bounds,
+)
 from simulator.hindsight import hindsight_optimum
 from simulator.methods import make_method, tune
 from simulator.metrics import Evaluator
 from simulator.run import MirecMethod, run
-from simulator.scenarios import P_SEEN, SCENARIOS, SETTINGS, build_workload
+from simulator.scenarios import P_SEEN, PAGES, SCENARIOS, SETTINGS, build_workload
 from tests.support.processes import run_mirec
 
 
@@ -23,18 +30,22 @@ def small(scenario, setting, pages, *, days=1, updates=48):
     )
 
 
-def linear_programme(utility, channel, bounds):
+def linear_programme(utility, channel, bounds, usage=None):
     """A variable for each page, candidate and slot."""
     pages, candidates = utility.shape
     slots = len(P_SEEN)
     each_slot = sparse.kron(sparse.eye(pages), sparse.kron(np.ones((1, candidates)), sparse.eye(slots)))
     each_candidate = sparse.kron(sparse.eye(pages * candidates), np.ones((1, slots)))
     shares = np.array([np.tile(np.outer(channel == index, P_SEEN).ravel(), pages) for index in range(4)])
+    if usage is not None:
+        shares = np.vstack(
+            [shares, (usage.transpose(2, 0, 1)[..., None] * P_SEEN).reshape(usage.shape[2], -1)]
+        )
     shares /= pages * P_SEEN.sum()
     return -linprog(
         -(utility[:, :, None] * P_SEEN).ravel(),
         A_ub=sparse.vstack([each_candidate, sparse.coo_array(shares), sparse.coo_array(-shares)]),
-        b_ub=np.concatenate([np.ones(pages * candidates), bounds.high, -bounds.low]),
+        b_ub=np.concatenate([np.ones(pages * candidates), np.minimum(bounds.high, 1e9), -bounds.low]),
         A_eq=each_slot,
         b_eq=np.ones(pages * slots),
         method="highs",
@@ -51,6 +62,30 @@ def test_hindsight_optimum_agrees_with_highs(setting):
         <= hindsight_optimum(utility, workload.spans, P_SEEN, workload.feed, bounds)
         <= exact * 1.001
     )
+
+
+def test_hindsight_optimum_with_groups_is_just_above_that_of_highs():
+    workload, utility = grouped_workload("steady", "caps", 60, 7, days=1)
+    pages = slice(0, 60)
+    bounds = window_bounds(workload.feed, 60)
+
+    exact = linear_programme(utility, workload.channel, bounds, workload.usage(np.arange(60)))
+
+    assert exact * (1 - 1e-7) <= optimum_with_groups(workload, utility, pages) <= exact * 1.005
+
+
+def test_twenty_groups_stay_near_the_optimum_in_a_small_window():
+    row = run_with_groups("steady", "caps", 4000, 7, updates=96)
+    assert row.utility > 0.95
+    assert 0.93 < row.least_spent <= row.most_spent <= 1
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("setting", ["paper-1", "caps"])
+@pytest.mark.parametrize("scenario", GROUP_SCENARIOS)
+def test_twenty_groups_meet_their_targets(scenario, setting):
+    row = run_with_groups(scenario, setting, PAGES, 0)
+    assert row.met, row
 
 
 def test_the_evaluator_catches_a_method_that_ignores_the_bounds():

@@ -29,7 +29,7 @@ def offers(*means, per_channel=10, scale=1.0):
 
 
 def with_usage(offer, *columns):
-    """Give a generator's candidates groups and costs. A column is a function of (rng, channels, usage so far)."""
+    """Give a generator's candidates usage. A column is a function of (rng, channels, usage so far)."""
 
     def offer_with_usage(rng):
         channel, scores = offer(rng)

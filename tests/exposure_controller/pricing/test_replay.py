@@ -9,8 +9,9 @@ from exposure_controller.pricing.replay import Replay
 from exposure_controller.pricing.sample import RequestSample
 from exposure_controller.pricing.solver import solve
 from mirec.allocation.sampling import Sampler, sample_request
+from mirec.allocation.usage import UsageFormat
 from mirec.page import Candidates, PageRules, PricesAndQuotas, caller_scorer, fill_page
-from tests.mirec.page.strategies import CHANNELS, random_request, ruled_feeds, seeds
+from tests.mirec.page.strategies import CHANNELS, random_request, ruled_feeds, seeds, with_random_usage
 from tests.support.feeds import feed_with
 
 P_SEEN = np.tile(0.9 ** np.arange(10), (CHANNELS, 1))
@@ -37,6 +38,32 @@ def test_replay_of_a_sample_fills_the_pages_that_the_ranker_does(feed, rng):
         )
         utility += P_SEEN[0, : len(page.slots)] @ page.utility
     assert replay.utility(prices) == pytest.approx(utility / 5, abs=1e-5)
+
+
+@given(ruled_feeds(groups={"a": {"match": {"a": 1}}, "b": {"match": {"b": 1}, "cost": "c"}}), seeds)
+def test_replay_with_groups_and_costs_uses_what_the_rankers_pages_do(feed, rng):
+    requests = [with_random_usage(rng, *random_request(rng, min_per_channel=1)) for _ in range(4)]
+    prices = rng.normal(size=CHANNELS + 3)
+    sampled = [sample_request(*request, 10, prices, UsageFormat(feed.usage_keys)) for request in requests]
+    first, second = (
+        RequestSample.from_requests(each, CHANNELS, rng, feed.usage_keys)
+        for each in (sampled[:2], sampled[2:])
+    )
+    replay = Replay(first.followed_by(second), feed, P_SEEN, spread=1, noise=0)
+
+    used = np.zeros(3)
+    exposures = utility = 0
+    for scores, candidates in requests:
+        scorer = caller_scorer(scores, [len(scores)])
+        page = fill_page(
+            scorer, candidates, PricesAndQuotas(prices), PageRules.from_settings(feed), page_size=10
+        )
+        seen = P_SEEN[0, : len(page.slots)]
+        used += seen @ candidates.usage[page.slots]
+        exposures += seen.sum()
+        utility += seen @ page.utility
+    assert replay.outcome_at(prices).shares[CHANNELS:] * exposures == pytest.approx(used, abs=1e-5)
+    assert replay.utility(prices) == pytest.approx(utility / 4, abs=1e-4)
 
 
 @given(seeds)

@@ -41,4 +41,12 @@ def random_request(rng, min_per_channel=0):
     )
 
 
+def with_random_usage(rng, scores, candidates):
+    """Give the candidates two groups, and the second group's a cost."""
+    usage = (rng.random((len(scores), 3)) < 0.4).astype(np.float32)
+    usage[:, 2] = usage[:, 1] * rng.uniform(0, 4, len(scores))
+    candidates.usage = usage
+    return scores, candidates
+
+
 seeds = st.integers(0, 2**32).map(np.random.default_rng)
