@@ -12,6 +12,7 @@ AUDIT_ENTRIES = 1000
 _REPLACE = Script("""#!lua
 local value_key = KEYS[1]
 local audit_key = KEYS[2]
+local revision_key = KEYS[3]  -- Optional. It is set to the new value's SHA-1.
 local expected_value = ARGV[1]
 local new_value = ARGV[2]
 local max_audit_entries = ARGV[3]
@@ -19,6 +20,7 @@ local first_audit_entry = 4  -- The rest of ARGV are the audit entries.
 
 if (redis.call('GET', value_key) or '') ~= expected_value then return 0 end
 redis.call('SET', value_key, new_value)
+if revision_key then redis.call('SET', revision_key, redis.sha1hex(new_value)) end
 for i = first_audit_entry, #ARGV do redis.call('LPUSH', audit_key, ARGV[i]) end
 redis.call('LTRIM', audit_key, 0, max_audit_entries - 1)
 return 1
@@ -26,7 +28,18 @@ return 1
 
 
 async def replace_audited(
-    redis: Commands, key: str, audit_key: str, *, read: bytes, value: bytes, entries: Iterable[bytes]
+    redis: Commands,
+    key: str,
+    audit_key: str,
+    *,
+    read: bytes,
+    value: bytes,
+    entries: Iterable[bytes],
+    revision_key: str | None = None,
 ) -> bool:
-    """Return False, and write nothing, if the key no longer holds what was `read`."""
-    return bool(await _REPLACE(redis, [key, audit_key], read, value, AUDIT_ENTRIES, *entries))
+    """Return False, and write nothing, if the key no longer holds what was `read`.
+
+    revision_key: gets a digest of the value, which readers can poll in place of a large value.
+    """
+    keys = [key, audit_key, *filter(None, [revision_key])]
+    return bool(await _REPLACE(redis, keys, read, value, AUDIT_ENTRIES, *entries))

@@ -1,15 +1,12 @@
 """A feed's blocked items, and the audit log of changes to them."""
 
 import math
-import secrets
 import time
 from collections.abc import Iterable
 
-from msgspec import Struct
-
 from mirec.errors import InvalidInputError
 from mirec.redis.codec import VersionedCodec
-from mirec.redis.connection import call
+from mirec.redis.connection import call, mget
 from mirec.store.audit import replace_audited
 from mirec.store.feed import FeedStore
 from mirec.wire.blocks import Block, BlockAuditEntry
@@ -17,19 +14,9 @@ from mirec.wire.times import iso
 
 # Every change rewrites the whole list, and every worker then reads it.
 MAX_BLOCKS = 10_000
-# This much of the stored value's start includes its `revision`.
-_HEAD_BYTES = 16
-_REVISION_BYTES = 8
 
-
-class _StoredBlocks(Struct, array_like=True):
-    # Random, and new with each change, so that workers can poll the value's first bytes alone.
-    revision: bytes
-    # By item, oldest first: when its block ends, in epoch seconds, or infinity.
-    until: dict[str, float]
-
-
-_BLOCKS = VersionedCodec("the blocked items in Redis", _StoredBlocks)
+# By item, oldest first: when its block ends, in epoch seconds, or infinity.
+_BLOCKS = VersionedCodec("the blocked items in Redis", dict[str, float])
 _AUDIT = VersionedCodec("the audit of blocks", BlockAuditEntry)
 
 
@@ -37,7 +24,8 @@ class Blocklist:
     """A copy of a feed's blocks."""
 
     def __init__(self) -> None:
-        self._head = b""
+        # What `blocks_revision_key` held when this copy was read.
+        self.revision: bytes | None = None
         self._until: dict[str, float] = {}
 
     def among(self, item_ids: Iterable[str]) -> set[str]:
@@ -52,12 +40,14 @@ class Blocklist:
         return [block_of(item, until) for item, until in reversed(self._until.items()) if until > now]
 
     async def refresh(self, store: FeedStore) -> None:
-        """Read the blocks again if they have changed."""
-        key = store.key("blocks")
-        if await call(store.redis, "GETRANGE", key, 0, _HEAD_BYTES - 1) != self._head:
-            stored = await call(store.redis, "GET", key) or b""
-            self._until = _BLOCKS.unpack(stored).until if stored else {}
-            self._head = stored[:_HEAD_BYTES]
+        stored, revision = await mget(store.redis, [store.key("blocks"), blocks_revision_key(store)])
+        self._until = _BLOCKS.unpack(stored) if stored else {}
+        self.revision = revision
+
+
+def blocks_revision_key(store: FeedStore) -> str:
+    """The key of a short value that changes whenever the blocks do."""
+    return store.key("blocks/revision")
 
 
 def block_of(item_id: str, until: float) -> Block:
@@ -70,7 +60,7 @@ async def change_block(store: FeedStore, item_id: str, until: float | None, *, w
     while True:
         stored = await call(store.redis, "GET", key) or b""
         now = time.time()
-        before = _BLOCKS.unpack(stored).until if stored else {}
+        before = _BLOCKS.unpack(stored) if stored else {}
         blocks = {item: end for item, end in before.items() if end > now}
         if blocks.pop(item_id, None) == until:
             return
@@ -83,10 +73,14 @@ async def change_block(store: FeedStore, item_id: str, until: float | None, *, w
             raise InvalidInputError(
                 f"a feed takes at most {MAX_BLOCKS:,} blocks; lift some first", field="item"
             )
-        value = _BLOCKS.pack(_StoredBlocks(secrets.token_bytes(_REVISION_BYTES), blocks))
-        audit_key = store.key("blocks/audit")
         if await replace_audited(
-            store.redis, key, audit_key, read=stored, value=value, entries=[_AUDIT.pack(entry)]
+            store.redis,
+            key,
+            store.key("blocks/audit"),
+            read=stored,
+            value=_BLOCKS.pack(blocks),
+            entries=[_AUDIT.pack(entry)],
+            revision_key=blocks_revision_key(store),
         ):
             return
 

@@ -23,7 +23,14 @@ _AUDIT = VersionedCodec("the audit of live bounds", AuditEntry)
 
 
 async def read_overrides(store: FeedStore) -> Overrides:
-    stored = await call(store.redis, "GET", store.key("bounds"))
+    return decode_overrides(await call(store.redis, "GET", overrides_key(store)))
+
+
+def overrides_key(store: FeedStore) -> str:
+    return store.key("bounds")
+
+
+def decode_overrides(stored: bytes | None) -> Overrides:
     return _OVERRIDES.unpack(stored) if stored else {}
 
 
@@ -57,7 +64,7 @@ async def change_bounds(
     store: FeedStore, file_feed: FeedSettings, changes: Changes, *, who: str
 ) -> Overrides:
     """Validate, store and audit `changes` atomically, and return the new overrides."""
-    key = store.key("bounds")
+    key = overrides_key(store)
     # Two changes may each be feasible alone but not together, so the loser of a race validates again.
     while True:
         stored = await call(store.redis, "GET", key) or b""

@@ -15,13 +15,20 @@ _REPORT = VersionedCodec("a ranker's report in Redis", WorkerReport)
 
 
 async def read_snapshot(store: FeedStore) -> Snapshot | None:
-    stored = await call(store.redis, "GET", store.key("prices"))
+    return decode_snapshot(await call(store.redis, "GET", snapshot_key(store)))
+
+
+def snapshot_key(store: FeedStore) -> str:
+    return store.key("prices")
+
+
+def decode_snapshot(stored: bytes | None) -> Snapshot | None:
     return _SNAPSHOT.unpack(stored) if stored else None
 
 
 def snapshot_write(store: FeedStore, snapshot: Snapshot) -> Write:
     """The write that publishes the prices, for the leader to commit under its lease."""
-    return "SET", store.key("prices"), [_SNAPSHOT.pack(snapshot)]
+    return "SET", snapshot_key(store), [_SNAPSHOT.pack(snapshot)]
 
 
 async def send_report(store: FeedStore, report: WorkerReport) -> None:

@@ -5,11 +5,13 @@ import time
 from contextlib import suppress
 from dataclasses import replace
 
-from mirec.redis.connection import READ_ERRORS, REDIS_ERRORS, REPLY_ERRORS, pause
+from mirec.allocation import Snapshot
+from mirec.redis.connection import READ_ERRORS, REDIS_ERRORS, REPLY_ERRORS, mget, pause
 from mirec.settings import BoundsOverride
-from mirec.store.bounds import feed_in_force, read_overrides
-from mirec.store.experiments.controls import read_controls
-from mirec.store.prices import read_snapshot, send_report
+from mirec.store.blocks import blocks_revision_key
+from mirec.store.bounds import decode_overrides, feed_in_force, overrides_key
+from mirec.store.experiments.controls import controls_key, decode_controls
+from mirec.store.prices import decode_snapshot, send_report, snapshot_key
 from mirec.store.rankers import write_ranker_status
 from mirec.structured_log import FailureLog
 from service.state import FeedState, WorkerState
@@ -30,7 +32,13 @@ class PriceSync:
         self._worker = worker
         self._feed = feed
         self._priced = [feed, *feed.counted_arms.values()]
-        self._overrides: dict[str, BoundsOverride] = {}
+        self._keys = [blocks_revision_key(feed.store), overrides_key(feed.store)]
+        self._keys += [snapshot_key(each.price_store) for each in self._priced]
+        if feed.assigner:
+            self._keys.append(controls_key(feed.store, feed.assigner.name))
+        self._stored_overrides: bytes | None = None
+        self._stored_snapshots: list[bytes | None] = [None] * len(self._priced)
+        self._snapshots: list[Snapshot | None] = [None] * len(self._priced)
         self._read_failures = FailureLog(logger, "reading prices from Redis", feed=feed.name)
         self._report_failures = FailureLog(logger, "reporting to the controller", feed=feed.name)
 
@@ -57,19 +65,8 @@ class PriceSync:
 
     async def read(self) -> None:
         """Read and apply the blocks, the live bounds and the prices. Any reply resets the circuit breaker."""
-        feed = self._feed
-        # Use the ranking connection, so that polling keeps it open and doubles as its health check.
-        stores = [replace(each.price_store, redis=self._worker.ranking_redis) for each in self._priced]
         try:
-            await feed.blocklist.refresh(stores[0])
-            overrides = await read_overrides(stores[0])
-            snapshots = [await read_snapshot(store) for store in stores]
-            if assigner := feed.assigner:
-                controls = await read_controls(
-                    stores[0], assigner.name, feed.settings.experiments[assigner.name]
-                )
-                assigner.coverage = controls.coverage
-                assigner.stopped = controls.stopped
+            await self._read_changes()
         except READ_ERRORS as error:
             for each in self._priced:
                 each.prices_readable = False
@@ -79,9 +76,7 @@ class PriceSync:
             return
         self._read_failures.succeeded()
         self._worker.circuit_breaker.healthy = True
-        if overrides != self._overrides:
-            self._apply_overrides(overrides)
-        for each, snapshot in zip(self._priced, snapshots, strict=True):
+        for each, snapshot in zip(self._priced, self._snapshots, strict=True):
             each.prices_readable = True
             if snapshot is not None:
                 each.allocator.receive(snapshot, time.time())
@@ -96,8 +91,28 @@ class PriceSync:
         else:
             self._report_failures.succeeded()
 
+    async def _read_changes(self) -> None:
+        """Read all the polled keys in one call, and decode only the values that have changed."""
+        feed = self._feed
+        # Use the ranking connection, so that polling keeps it open and doubles as its health check.
+        redis = self._worker.ranking_redis
+        stored = await mget(redis, self._keys)
+        revision, overrides, *snapshots = stored
+        if revision != feed.blocklist.revision:
+            await feed.blocklist.refresh(replace(feed.store, redis=redis))
+        if assigner := feed.assigner:
+            controls = decode_controls(feed.settings.experiments[assigner.name], snapshots.pop())
+            assigner.coverage = controls.coverage
+            assigner.stopped = controls.stopped
+        if overrides != self._stored_overrides:
+            self._apply_overrides(decode_overrides(overrides))
+            self._stored_overrides = overrides
+        for index, snapshot in enumerate(snapshots):
+            if snapshot != self._stored_snapshots[index]:
+                self._snapshots[index] = decode_snapshot(snapshot)
+                self._stored_snapshots[index] = snapshot
+
     def _apply_overrides(self, overrides: dict[str, BoundsOverride]) -> None:
-        self._overrides = overrides
         settings, conflict = feed_in_force(self._worker.settings.feeds[self._feed.name], overrides)
         self._feed.apply_bounds(settings)
         if conflict:

@@ -235,11 +235,11 @@ def test_a_request_reads_its_users_record_in_the_call_that_it_makes_anyway(stack
         serve(http, feed, "second")
         commands = commands_during(stack, lambda: serve(http, feed, "second", **viewer))
         port = next(port for port, text in commands if text.startswith('"MGET"') and "reader" in text)
-        # The same connection polls the prices, the bounds and the server's role.
+        # The same connection polls the prices, with the bounds and blocks, and the server's role.
         return [
             (text.split()[0], ":live" in text)
             for each, text in commands
-            if each == port and not re.search(r':(prices|bounds)"$|^"HELLO"', text)
+            if each == port and not re.search(r':prices"$|^"HELLO"', text)
         ]
 
     read, *rest = sent_by_request("frozen")

@@ -19,14 +19,18 @@ _AUDIT_KEY_NAME = "audit/experiments"
 
 async def read_controls(store: FeedStore, name: str, experiment: ExperimentSettings) -> ExperimentControls:
     """The coverage and the state in force."""
-    return _in_force(experiment, _decode(await call(store.redis, "GET", _key(store, name))))
+    return decode_controls(experiment, await call(store.redis, "GET", controls_key(store, name)))
+
+
+def decode_controls(experiment: ExperimentSettings, stored: bytes | None) -> ExperimentControls:
+    return _in_force(experiment, _decode(stored))
 
 
 async def change_controls(
     store: FeedStore, name: str, experiment: ExperimentSettings, change: ExperimentChange, *, who: str
 ) -> ExperimentControls:
     """Store and audit a change atomically, and return what is then in force."""
-    key = _key(store, name)
+    key = controls_key(store, name)
     while True:
         stored = await call(store.redis, "GET", key) or b""
         earlier = _decode(stored)
@@ -50,7 +54,7 @@ async def read_experiment_audit(store: FeedStore, *, limit: int) -> list[Experim
     return [_AUDIT.unpack(entry) for entry in stored]
 
 
-def _key(store: FeedStore, name: str) -> str:
+def controls_key(store: FeedStore, name: str) -> str:
     return store.key(record_name(name, "controls"))
 
 
