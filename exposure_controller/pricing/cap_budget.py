@@ -202,7 +202,7 @@ class CapBudget:
         np.multiply(high, part, out=high, where=high < np.inf)
         at_most += np.maximum(views.doubtful, 0)
         items = self.traffic.remaining(now + views.stamp_lag, self.window, recovers=True)
-        horizon = horizon_of(self._seen_part * items, progress.per_update, self.delay / feed.update_interval)
+        horizon = horizon_of(feed, self._seen_part * items, progress.per_update, self.delay)
         return TotalsProgress(part * low, high, at_most, deviation, unit, horizon)
 
     def _deviation(self, unreported: Floats) -> Floats:

@@ -1,5 +1,6 @@
 """Paces `min_total` and `max_total`: turns what is left of each into a rate for the traffic to come."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,12 +8,15 @@ import numpy as np
 from exposure_controller.pricing.bounds import ShareBounds
 from exposure_controller.pricing.pacing import WindowProgress
 from mirec.arrays import Floats
+from mirec.settings import FeedSettings
 
-# A total is to be reached by this fraction of the traffic still expected, since the forecast may be too high,
-# less this many updates' worth and the views' delay. The last of a budget can be handed out only a half at a
-# time, and only as it turns out what was seen.
+# A total is to be reached by this fraction of the traffic still expected, since the forecast may be too high.
 _HORIZON_FRACTION = 0.98
-_FINISH_UPDATES = 8
+# The last of a budget is handed out a half at a time, and only as it turns out what was seen. So it is to be
+# reached earlier still: by the views' delay, and by the updates that it takes to halve one update's worth
+# down to this fraction of the whole. Those are at least this many.
+_UNSPENT_FRACTION = 1 / 4000
+_MIN_FINISH_UPDATES = 2
 # Once that leaves little, the horizon is this fraction of the traffic still expected, and at least this many
 # updates' worth and exposures.
 _LAST_HORIZON_FRACTION = 0.25
@@ -42,10 +46,14 @@ class TotalsProgress:
     horizon: float
 
 
-def horizon_of(remaining: float, per_update: float, delay_updates: float) -> float:
-    """Return `TotalsProgress.horizon`, given the exposures still expected and those in an update interval."""
+def horizon_of(feed: FeedSettings, remaining: float, per_update: float, delay: float) -> float:
+    """Return `TotalsProgress.horizon`, given the exposures still expected and those in an update interval.
+
+    delay: the views' typical one, in seconds.
+    """
+    halvings = max(math.log2(feed.update_interval / feed.horizon / _UNSPENT_FRACTION), _MIN_FINISH_UPDATES)
     return max(
-        _HORIZON_FRACTION * remaining - (_FINISH_UPDATES + delay_updates) * per_update,
+        _HORIZON_FRACTION * remaining - (halvings + delay / feed.update_interval) * per_update,
         _LAST_HORIZON_FRACTION * remaining,
         _MIN_HORIZON_UPDATES * per_update,
         _MIN_HORIZON_EXPOSURES,
