@@ -45,7 +45,7 @@ from service.ranking.circuit_breaker import CircuitBreaker
 
 _MEGABYTE = 2**20
 # The fraction of a feed's item cache that goes to its items' groups and costs, if it has any.
-_USAGE_CACHE_FRACTION = 0.25
+_USAGE_CACHE_FRACTION = 1 / 16
 
 logger = logging.getLogger(__name__)
 

@@ -15,6 +15,7 @@ from mirec.allocation.recent_pages import RecentPages
 from mirec.allocation.sampling import Sampler
 from mirec.allocation.served_counts import ServedCounts
 from mirec.arrays import Floats
+from mirec.kernels import kernels
 from mirec.page import Candidates, Page, PricesAndQuotas, Quota
 from mirec.settings import FeedSettings
 
@@ -66,6 +67,8 @@ class Allocator:
         self._planned_exposures = 0.0
         self._excess_over_plan = np.zeros(constraints)
         self._demand = np.zeros(constraints)
+        # Scratch space for a request's total usage.
+        self._offered = np.zeros(len(self._usage_keys))
 
     @property
     def max_shares(self) -> list[float]:
@@ -132,7 +135,8 @@ class Allocator:
         self._recent.confirm_overdue(now)
         offered: list[float] = [page_size] * len(self._channels)
         if usage is not None:
-            offered += np.ones(len(usage), np.float32).dot(usage).tolist()
+            kernels.total_usage(usage, self._offered)
+            offered += self._offered.tolist()
         budgets = {each: credit for each, credit in self._budgets.credit.items() if credit < offered[each]}
         return self._guard.quotas(page_size, self._recent.unconfirmed_exposures, offered), budgets
 

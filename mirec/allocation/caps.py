@@ -9,6 +9,7 @@ worker's part of the room that is left in the whole feed.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import accumulate
 
 import numpy as np
 
@@ -215,8 +216,9 @@ class CapGuard:
 
     def _quota(self, constraint: int, credit: float, page_size: int) -> Quota:
         max_share = self._accounts[constraint].max_share
-        cost = _by_slot(self._counts.weights[constraint], page_size)
-        return Quota(cost.tolist(), (credit + max_share * cost.cumsum()).tolist(), max_share)
+        cost = self._counts.weights[constraint, :page_size].tolist()
+        cost += cost[-1:] * (page_size - len(cost))
+        return Quota(cost, [credit + max_share * charged for charged in accumulate(cost)], max_share)
 
     def _quota_for_any_views(
         self, constraint: int, totals: SlotTotals, credit: float, extra: float, page_size: int

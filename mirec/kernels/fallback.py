@@ -27,6 +27,8 @@ _CONTENDERS = 6
 _NEXT_SLOT_WEIGHT = 0.9
 # The slot of a cache table that absent keys map to.
 NULL_SLOT = 0
+# The rows of the table of usage that may hold an entry.
+USAGE_PROBES = 8
 # The two sums of live learning's evidence, and the limit on an offset in logits. See `mirec.live`.
 WEIGHTED_SUM, PRECISION = range(2)
 MAX_OFFSET = 3
@@ -327,6 +329,33 @@ def utilities(
     utility[targets] = weights.dot(expected)
     seen[targets] = probabilities[0] if has_views else 1
     return bool(np.isfinite(outputs).all())
+
+
+def find_usage(table: Ints, features: list[bytes], groups: int, usage: Floats, absent: list[int]) -> None:
+    """Look up items' usage in the table of `service.items.usage`. The absent get zeros, and are listed.
+
+    table: [rows, words], each a hash of features or 0, a bit for each group, and the costs as float32. An
+    entry is in one of the `USAGE_PROBES` rows from hash % (rows − USAGE_PROBES) on, before any empty one.
+    usage: [items, groups + costs].
+    """
+    hashes = np.fromiter(map(hash, features), np.int64, len(features))[:, None]
+    probed = hashes % (len(table) - USAGE_PROBES) + np.arange(USAGE_PROBES)
+    matches = table[probed, 0] == hashes
+    rows = table[probed[:, 0] + matches.argmax(axis=1)]
+    usage[:, :groups] = rows[:, 1:2] >> np.arange(groups) & 1
+    usage[:, groups:] = rows.view(np.float32)[:, 4 : 4 + usage.shape[1] - groups]
+    absent += (~matches.any(axis=1)).nonzero()[0].tolist()
+    usage[absent] = 0
+
+
+def total_usage(usage: Floats, totals: Floats) -> None:
+    """Sum `usage`, [candidates, columns], over the candidates."""
+    usage.sum(axis=0, dtype=float, out=totals)
+
+
+def add_usage_prices(usage: Floats, prices: Floats, paid: Floats) -> None:
+    """Add Σ usage × price to `paid`. usage: [candidates, columns]. prices: [columns]. paid: [candidates]."""
+    paid += usage @ prices
 
 
 def slot_scores(utility: Floats, seen: Floats, price: Floats, available: Bools, scores: Floats) -> int:

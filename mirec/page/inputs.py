@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from mirec.arrays import Bools, Floats, Ints
+from mirec.kernels import kernels
 
 
 @dataclass(slots=True)
@@ -61,5 +62,5 @@ class PricesAndQuotas:
         """Return what each candidate pays: Σ its use of a constraint × the price."""
         price = self.prices.take(candidates.channel)
         if candidates.usage is not None:
-            price += candidates.usage @ self.prices[self.channel_count(candidates) :]
+            kernels.add_usage_prices(candidates.usage, self.prices[self.channel_count(candidates) :], price)
         return price

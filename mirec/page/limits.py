@@ -23,6 +23,7 @@ class PageLimits:
         self._charged = dict.fromkeys(pricing.quotas, 0.0)
         # The limited constraints after the channels, each with its column of `Candidates.usage`.
         self._columns = [(each, each - channels) for each in self._used if each >= channels]
+        self._uses_of: dict[int, list[tuple[int, float]]] = {}
         self._slot = 0
         # Whether a limit has turned down a candidate that would otherwise have won a slot.
         self.applied = False
@@ -51,11 +52,13 @@ class PageLimits:
 
     def refusal(self, candidate: int, winner: int) -> str | None:
         """Return the bound that bars a candidate from the slot that `winner` is about to take, if any."""
+        exceeded = self.exceeded_by(candidate)
+        if not exceeded:
+            return None
         if any(amount > self._budget_left(each) for each, amount in self._uses(candidate)):
             return "max_total"
         # The winner may be on an overdraft, which the candidate could have had too.
-        exceeded = self.exceeded_by(candidate)
-        return "max_share" if exceeded and set(exceeded) - set(self.exceeded_by(winner)) else None
+        return "max_share" if set(exceeded) - set(self.exceeded_by(winner)) else None
 
     def place(self, candidate: int) -> None:
         for constraint, amount in self._uses(candidate):
@@ -93,8 +96,10 @@ class PageLimits:
 
     def _uses(self, candidate: int) -> list[tuple[int, float]]:
         """Return the limited constraints that the candidate uses, each with the amount."""
+        if candidate in self._uses_of:
+            return self._uses_of[candidate]
         channel = self._candidates.channel.item(candidate)
-        uses = [(channel, 1.0)] if channel in self._used else []
+        uses = self._uses_of[candidate] = [(channel, 1.0)] if channel in self._used else []
         if self._columns and self._candidates.usage is not None:
             amounts = self._candidates.usage[candidate].tolist()
             uses += [(constraint, amounts[column]) for constraint, column in self._columns if amounts[column]]

@@ -5,6 +5,9 @@
 /* clang-format off */
 #define KERNELS(apply) \
     apply(find_entries) \
+    apply(find_usage) \
+    apply(total_usage) \
+    apply(add_usage_prices) \
     apply(tower) \
     apply(embed_candidates) \
     apply(match_features) \

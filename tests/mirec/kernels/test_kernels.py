@@ -46,6 +46,29 @@ def find_entries(rng):
     return *table, asked, floats(rng, len(asked), 5), [], []
 
 
+def find_usage(rng):
+    """A table that may be far too small, so that entries are found late, or have been replaced."""
+    groups = int(rng.choice([0, 3, 64]))
+    costs = int(rng.integers(groups == 0, 4))
+    table = np.zeros((rng.integers(1, 40) + fallback.USAGE_PROBES, 4), np.int64)
+    texts = [b"%d" % number for number in range(30)]
+    for text in texts[:20]:
+        start = hash(text) % (len(table) - fallback.USAGE_PROBES)
+        row = start + (table[start : start + fallback.USAGE_PROBES, 0] == 0).argmax()
+        table[row] = hash(text), rng.integers(-(2**63), 2**63), *floats(rng, 4).view(np.int64)
+    asked = [texts[index] for index in rng.integers(30, size=rng.integers(0, 40))]
+    return table, asked, groups, floats(rng, len(asked), groups + costs), []
+
+
+def total_usage(rng):
+    return floats(rng, rng.integers(20), 5), rng.random(5)
+
+
+def add_usage_prices(rng):
+    count = rng.integers(20)
+    return floats(rng, count, 5), rng.random(5), rng.random(count)
+
+
 def light_outputs(rng):
     outputs, count, size, match, history = widths(rng, 5)
     inputs = (
@@ -161,6 +184,9 @@ def estimate_unscored(rng):
 
 CALLS = [
     find_entries,
+    find_usage,
+    total_usage,
+    add_usage_prices,
     light_outputs,
     pad_lists,
     car_outputs,
@@ -175,6 +201,7 @@ CALLS = [
     choose_shortlist,
     estimate_unscored,
 ]
+TAKING_NO_INDEX = total_usage, add_usage_prices, light_outputs, slot_scores, estimate_unscored
 
 
 def test_every_kernel_in_numpy_is_compared():
@@ -230,12 +257,11 @@ def test_an_argument_of_the_wrong_type_or_layout_or_a_missing_one_is_refused(cal
 
 @needs_compiler
 @pytest.mark.parametrize("bad", [-1, 10**6])
-@pytest.mark.parametrize(
-    "call", [call for call in CALLS if call not in (light_outputs, slot_scores, estimate_unscored)]
-)
+@pytest.mark.parametrize("call", [call for call in CALLS if call not in TAKING_NO_INDEX])
 def test_an_index_out_of_range_is_refused(call, bad):
     indices = {
         find_entries: [1],
+        find_usage: [2],
         pad_lists: [1],
         car_outputs: [7],
         update_contexts: [1],
