@@ -40,6 +40,8 @@ class Pricer:
         self._stored = state
         # The part of the feed's totals that these pages are to have. Less than 1 for an experiment's arm.
         self.part_of_totals = 1.0
+        # The requests to sample between updates. An experiment's arms divide the usual number.
+        self.samples_per_update = SAMPLES_PER_UPDATE
         self._channels = len(feed.channels)
         stored = [state and state.of(constraint) for constraint in feed.constraints]
         self._prices: Floats = np.array([each.price if each else 0.0 for each in stored])
@@ -88,7 +90,7 @@ class Pricer:
             noise=noise.item(0),
             # The busiest worker's part of the samples; every worker is asked for that many.
             samples_wanted=math.ceil(
-                SAMPLES_PER_UPDATE * max((worker.load for worker in workers), default=1)
+                self.samples_per_update * max((worker.load for worker in workers), default=1)
             ),
             planned_shares=planned[: self._channels].tolist() if plan else None,
             views=budget.rates,

@@ -95,6 +95,7 @@ class LeaderTerm:
             whole, arm = context.arm_of
             arms = whole.feed.arms
             pricer.part_of_totals = arms[arm].weight / sum(each.weight for each in arms.values())
+            pricer.samples_per_update //= sum(each.blend == "mirec" for each in arms.values()) or 1
         self._pricing_failures = FailureLog(logger, "updating prices", feed=context.name)
         self._last_bucket: dict[SeriesSpan, float] = {}
 
