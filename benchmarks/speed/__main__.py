@@ -22,6 +22,8 @@ from benchmarks.speed.ablations import ABLATIONS, DRIFT_FILE_VARIABLE, MARK
 from benchmarks.speed.measures import Case, Measurement, measure
 from benchmarks.speed.plot import draw_latency
 from benchmarks.valkey import scratch_cluster
+from mirec import Record
+from simulator.groups import item_features
 
 # Pages a second: where CPU time is compared, and where latency is.
 _RATE = 100
@@ -120,6 +122,7 @@ class Benchmark:
             self._mirec() as churned,
             self._mirec(servers.reference_settings(rules=True)) as with_rules,
             self._mirec(servers.reference_settings(shortlist=False)) as scoring_all,
+            self._mirec(servers.reference_settings(max_views=True)) as limiting_views,
             servers.mirec_server(servers.reference_settings()) as unstored,
         ):
             # Let it see the requests once, as the other servers have had time to cache their stored items.
@@ -139,6 +142,7 @@ class Benchmark:
                         _RATE / 2,
                     ),
                     "rules and sessions": Case(with_rules, self._in_sessions, _RATE),
+                    "max_views": Case(limiting_views, self._reference, _RATE),
                     "all candidates scored": Case(scoring_all, self._reference, _RATE),
                 }
             )
@@ -193,22 +197,15 @@ class Benchmark:
         print(f"sampling and reporting drift: {share:.2%} of the CPU time of pages without events")
 
     def experiment(self) -> None:
-        """Compare the CPU time of a page and its events with and without an experiment.
+        """Compare the CPU time of a page and its events with and without an experiment."""
+        self._with_and_without("an experiment", servers.EXPERIMENT)
 
-        Each has three servers, since two processes differ by as much as an experiment may cost.
-        """
-        settings = {"without": servers.reference_settings()}
-        settings["with"] = settings["without"] + servers.EXPERIMENT
-        with ExitStack() as stack:
-            cases = {
-                f"{kind} {copy}": Case(stack.enter_context(self._mirec(text)), self._reference, _RATE)
-                for copy in range(3)
-                for kind, text in settings.items()
-            }
-            cpu_ms = np.reshape([each.cpu_ms for each in self._measure(cases).values()], (-1, 2))
-        ratios = cpu_ms[:, 1] / cpu_ms[:, 0]
-        error = ratios.std(ddof=1) / np.sqrt(len(ratios))
-        print(f"with an experiment: {ratios.mean():.3f} ± {error:.3f} × the CPU time without")
+    def groups(self) -> None:
+        """The same for the simulator's 20 groups. Both kinds of server store the features that they match."""
+        catalogue = self._workload.world.catalogue
+        features = item_features(catalogue, seed=0)
+        items = list(map(Record, catalogue.ids, features))
+        self._with_and_without("20 groups", servers.group_settings(features), items=items)
 
     def largest(self) -> None:
         """Measure how long each of the largest requests holds up a worker's others, beside the release."""
@@ -252,6 +249,23 @@ class Benchmark:
             # Warm up for long enough that prices and allowances are published.
             measure({"warm-up": Case(server, self._reference, _RATE)}, seconds=_WARM_UP_SECONDS)
             yield server
+
+    def _with_and_without(self, name: str, added: str, **options: Any) -> None:
+        """Each has three servers, since two processes differ by as much as the added settings may cost."""
+        settings = {"without": servers.reference_settings()}
+        settings["with"] = settings["without"] + added
+        with ExitStack() as stack:
+            cases = {
+                f"{kind} {copy}": Case(
+                    stack.enter_context(self._mirec(text, **options)), self._reference, _RATE
+                )
+                for copy in range(3)
+                for kind, text in settings.items()
+            }
+            cpu_ms = np.reshape([each.cpu_ms for each in self._measure(cases).values()], (-1, 2))
+        ratios = cpu_ms[:, 1] / cpu_ms[:, 0]
+        error = ratios.std(ddof=1) / np.sqrt(len(ratios))
+        print(f"with {name}: {ratios.mean():.3f} ± {error:.3f} × the CPU time without")
 
     def _cpu(self, cases: Mapping[str, Case]) -> None:
         """Measure the cases, and print the CPU time of each as a multiple of the first one's."""

@@ -1,5 +1,6 @@
 """Starts each server under test alone on one core. All other processes share the second core."""
 
+import json
 import os
 import re
 import shutil
@@ -19,8 +20,12 @@ import psutil
 from benchmarks.speed import ablations
 from benchmarks.speed.cores import SERVER_CORE, pin
 from benchmarks.speed.workload import BUNDLE
-from mirec import Client
+from mirec import Client, Record
+from mirec.allocation.usage import UsageReader
+from mirec.settings import FeedSettings
+from mirec.wire.decoding import Features
 from mirec_cli.processes.supervisor import ONE_THREAD
+from simulator import groups
 from simulator.world import World
 
 _START_TIMEOUT_SECONDS = 180
@@ -51,6 +56,8 @@ EXPERIMENT = """
 control = "a"
 arms = {a = {}, b = {}}
 """
+# About the exposures that a server has in half a window, while it takes turns with five others.
+_EXPOSURES = 200_000
 _RULES = {
     "feed_rules": "max_repeats = {author = 2, shop = 2}",
     "product_rules": "max_run = 3\nreserved_slots = [0]",
@@ -97,12 +104,30 @@ def export_straightforward_model(folder: Path) -> None:
     subprocess.run(command, env=os.environ | ONE_THREAD, check=True, stdout=subprocess.DEVNULL)
 
 
-def reference_settings(*, rules: bool = False, caps: bool = True, shortlist: bool = True) -> str:
+def reference_settings(
+    *, rules: bool = False, caps: bool = True, shortlist: bool = True, max_views: bool = False
+) -> str:
     """By default the feed has prices, caps and metrics, and logs and archives every page."""
     settings = _SETTINGS.format(**(_RULES if rules else dict.fromkeys(_RULES, "")))
     if not shortlist:
         settings = settings.replace("[feeds.home]", '[feeds.home]\nshortlist_per_slot = "all"')
+    if max_views:
+        settings = settings.replace("[feeds.home]", "[feeds.home]\nmax_views = 2")
     return settings if caps else re.sub("max_share.*", "", settings)
+
+
+def group_settings(features: list[Features]) -> str:
+    """The simulator's groups as TOML, for a catalogue with these features."""
+    feed = FeedSettings.model_validate({"channels": {"any": {}}, "groups": groups.group_settings({}, 0)})
+    mean_usage = UsageReader(feed).read(features).mean(axis=0, dtype=float).tolist()
+    lines = []
+    for name, group in groups.group_settings(
+        dict(zip(feed.usage_keys, mean_usage, strict=True)), _EXPOSURES
+    ).items():
+        values = {f"match.{key}": value for key, value in group.pop("match").items()} | group
+        lines += [f"[feeds.home.groups.{name}]"]
+        lines += [f"{key} = {json.dumps(value)}" for key, value in values.items() if value is not None]
+    return "\n".join(lines)
 
 
 @contextmanager
@@ -110,11 +135,12 @@ def mirec_server(
     settings: str,
     world: World | None = None,
     *,
+    items: list[Record] | None = None,
     without: str | None = None,
     installed_in: Path | None = None,
     redis_url: str | None = None,
 ) -> Iterator[RunningServer]:
-    """Run `mirec up`, with the world's features stored.
+    """Run `mirec up`, with the world's features stored, or `items` in place of its items'.
 
     without: the name of an ablation. installed_in: a folder with the first release, to run with its own
     demo bundle.
@@ -137,7 +163,7 @@ def mirec_server(
             pin(running.serving, SERVER_CORE)
             if world:
                 with Client(f"http://127.0.0.1:{running.port}") as client:
-                    client.put_items(world.item_records())
+                    client.put_items(items or world.item_records())
                     client.put_users(world.user_records())
             _wait_until_idle(running.serving)
             yield running
