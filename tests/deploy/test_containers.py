@@ -43,6 +43,12 @@ PODS = [manifest["spec"]["template"] for manifest in MANIFESTS if manifest["kind
 (CRON_JOB,) = [manifest["spec"] for manifest in MANIFESTS if manifest["kind"] == "CronJob"]
 PODS.append(CRON_JOB["jobTemplate"]["spec"]["template"])
 KEYS = {"MIREC_API_KEYS": "api-secret", "MIREC_ADMIN_KEYS": "admin-secret"}
+# The metrics of groups and of budgets exist only on a feed that has some.
+BUDGETS = {
+    "MIREC_FEEDS__HOME__CHANNELS__ADS__MAX_TOTAL": "100",
+    "MIREC_FEEDS__HOME__GROUPS__NEW__MATCH__SELLER": "new",
+    "MIREC_FEEDS__HOME__GROUPS__NEW__MAX_TOTAL": "100",
+}
 
 
 def instruction(name):
@@ -88,7 +94,7 @@ def composed(tmp_path_factory):
         stops.callback(redis.stop)
         for name in ("archiver", "controller", "ranker"):
             given = {key: interpolated(text, KEYS) for key, text in COMPOSE[name]["environment"].items()}
-            env = envs[name] = image_environment(folder) | given | on_loopback()
+            env = envs[name] = image_environment(folder) | given | on_loopback() | BUDGETS
             env["MIREC_REDIS_URL"] = env["MIREC_REDIS_URL"].replace("redis:6379", f"127.0.0.1:{redis.port}")
             command = [env["MIREC_PORT"] if part == "8000" else part for part in COMPOSE[name]["command"]]
             stops.callback(Process([*MIREC, *command], folder / f"{name}.log", env).stop)

@@ -9,7 +9,7 @@ from urllib.parse import quote
 import pytest
 from playwright.sync_api import expect
 
-from mirec import BoundsChange
+from mirec import BoundsChange, Record
 from tests.support.stack import ADMIN, API, VIEWER, running
 from tests.support.waiting import wait_for
 
@@ -26,6 +26,12 @@ channels = {{ {USUAL_CHANNELS} }}
 [feeds.edited]
 update_interval = "200ms"
 channels = {{ {USUAL_CHANNELS} }}
+[feeds.grouped]
+horizon = "3650d"
+update_interval = "200ms"
+channels.posts = {{}}
+groups.{json.dumps(MARKUP)} = {{ match = {{ seller = "new" }}, min_share = 0.2 }}
+groups.coupons = {{ match = {{ coupon = true }}, cost = "worth", max_total = 1e9 }}
 [feeds.short]
 horizon = "1s"
 timezone = "Asia/Kolkata"
@@ -170,6 +176,36 @@ def test_bounds_are_estimated_changed_and_reverted_by_keyboard(visit, stack):
 
     expect(cell(page, "videos", "Floor")).to_have_text("–")
     assert not any(channel.overridden for channel in stack.client.bounds("edited").channels.values())
+
+
+def test_groups_and_budgets_are_shown_and_changed_and_a_block_is_listed(visit, stack):
+    stack.client.put_items([Record("posts-0", {"coupon": True, "worth": 2.5})])
+
+    def has_spent():
+        stack.serve_pages("grouped", {"posts": 1.0}, 20)
+        return stack.client.completeness("grouped").groups["coupons"].total
+
+    wait_for(has_spent)
+    stack.client.block("grouped", MARKUP)
+    page = visit("grouped")
+    coupons = page.locator("#totals tbody tr")
+
+    expect(page.locator("#groups tbody th")).to_contain_text([MARKUP, "coupons"])
+    expect(page.locator("#banner")).to_contain_text(f"{MARKUP} is starved")
+    expect(coupons).to_contain_text("worth")
+    expect(page.locator("#audit li").first).to_contain_text(f"{MARKUP} off every page")
+
+    page.get_by_role("button", name="Change bounds").click()
+    budget = page.get_by_label("Budget of coupons")
+    budget.fill("5,000")
+    expect(page.locator("#estimate")).to_contain_text("numbers such as 5000")
+    budget.fill("2")
+    page.get_by_role("button", name="Save").click()
+
+    expect(coupons.locator("[data-label='At most']")).to_have_text("override2")
+    expect(page.locator("#banner")).to_contain_text("coupons is over its budget")
+    assert stack.client.bounds("grouped").groups["coupons"].max_total == 2
+    stack.client.change_bounds("grouped", groups={MARKUP: BoundsChange(min_share=0)}, revert=["coupons"])
 
 
 def test_the_empty_states_commands_work_when_pasted(visit, stack):

@@ -1,4 +1,4 @@
-"""Caps and floors hold under random mixtures of late, silent and lost views, retries and restarts."""
+"""Bounds hold under random mixtures of late, silent and lost views, retries and restarts."""
 
 import pytest
 
@@ -6,6 +6,7 @@ from tests.simulator.unkind import UnkindRun
 
 QUICK_SEEDS = range(5)
 ALL_SEEDS = range(1000)
+GROUP_SEEDS = range(200)
 # A known limit: in these, blocked ads with a floor near their cap cannot yet be told from late ones.
 FLOOR_MISSED = {41, 988, 991}
 
@@ -22,3 +23,13 @@ def test_bounds_hold_on_unkind_traffic(seed):
     if seed in FLOOR_MISSED and floor_miss > 0.01:
         pytest.xfail(f"a floor is missed by {floor_miss:.1%}, since the cap wins")
     assert floor_miss <= 0.01, outcome
+
+
+@pytest.mark.parametrize(
+    "seed", [pytest.param(seed, marks=pytest.mark.long) if seed else seed for seed in GROUP_SEEDS]
+)
+def test_no_budget_is_overspent_and_no_groups_cap_is_broken_on_unkind_traffic(seed):
+    outcome = UnkindRun(seed, with_groups=True).run()
+    print(outcome.spent, outcome.floor_misses)
+    assert outcome.over_slack <= 0, outcome
+    assert 0 < max(map(max, outcome.spent.values())) <= 1, outcome
