@@ -32,9 +32,9 @@ def exit_on_stop_signal() -> Iterator[None]:
     # A shell starts background jobs with SIGINT ignored, to keep Ctrl-C from them.
     handled = [number for number in STOP_SIGNALS if signal.getsignal(number) != signal.SIG_IGN]
     sys.unraisablehook = _report_unraisable
-    for number in handled:
-        signal.signal(number, _raise_exit)
     try:
+        for number in handled:
+            signal.signal(number, _raise_exit)
         yield
     finally:
         # Nothing is left to clean up, so a further signal may end the process at once.
@@ -42,7 +42,8 @@ def exit_on_stop_signal() -> Iterator[None]:
             signal.signal(number, signal.SIG_DFL)
         signal.setitimer(signal.ITIMER_REAL, 0)
         # This also replaces any other exception, such as the ImportError of an interrupted C extension.
-        if _received is not None:
+        # GeneratorExit means that the signal came in `__enter__` or `__exit__`, and has ended the process.
+        if _received is not None and not isinstance(sys.exception(), GeneratorExit):
             sys.exit(128 + _received)
 
 

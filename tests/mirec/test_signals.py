@@ -55,6 +55,10 @@ def test_a_program_that_finishes_just_after_a_swallowed_signal_still_reports_it(
     assert run("SendsWhenDeleted()") == (143, "", "")
 
 
+def test_a_signal_between_installing_the_handlers_and_entering_the_block_exits_quietly():
+    assert run("manager = exit_on_stop_signal(); manager.__enter__(); send()") == (143, "", "")
+
+
 def test_slow_clean_up_is_not_interrupted_even_while_it_handles_errors_of_its_own():
     body = """
         try: send()
