@@ -3,7 +3,7 @@
 import asyncio
 import logging
 from collections import deque
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterator
 from itertools import islice
 from typing import Generic, TypeVar
 
@@ -50,6 +50,9 @@ class Outbox(Generic[T]):
         self._unreported_drops = 0
         self._failures = FailureLog(logger, f"sending {description} to Redis")
 
+    def queued(self) -> Iterator[T]:
+        return (record for record, _ in self._queue)
+
     def has_room(self, size_bytes: int) -> bool:
         return size_bytes <= self._free_bytes
 
@@ -81,7 +84,7 @@ class Outbox(Generic[T]):
                 while not await self._flush():
                     await pause(_RETRY_SECONDS)
         except TimeoutError:
-            self._drop([record for record, _ in self._queue])
+            self._drop(list(self.queued()))
         self._report_drops()
 
     async def _flush(self) -> bool:

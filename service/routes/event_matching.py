@@ -16,7 +16,9 @@ async def reject_if_channel_unknown(batch: CheckedBatch, feed: FeedState) -> Non
     }
     if not request_ids:
         return
-    served = await served_requests(feed.store, feed.settings, set(request_ids.values()))
+    # There is no need to wait for a receipt that this worker is about to send.
+    served = {page.request_id for page in feed.receipt_outbox.queued()}
+    served |= await served_requests(feed.store, feed.settings, set(request_ids.values()) - served)
     for index, request_id in request_ids.items():
         if request_id not in served:
             batch.results[index] = Rejection(index, NO_CHANNEL_REASON)

@@ -79,11 +79,9 @@ def send_traffic(stack, midway=lambda: None):
             now = round(time.time(), 3)
             page = client.rank("home", RankRequest(channels, user=User(number)))
             viewed = page.items[: rng.geometric(0.12)]
-            # Without a channel, an event this prompt would wait for its receipt, and hold up the schedule.
-            events = [
-                Event("exposure", page.request_id, each.id, each.channel, timestamp=now) for each in viewed
-            ]
-            client.report("home", events)
+            client.report(
+                "home", [Event("exposure", page.request_id, item.id, timestamp=now) for item in viewed]
+            )
             for item in viewed if start <= now < start + HORIZON else ():
                 has = items[item.id]
                 seen[page.arm].update(
