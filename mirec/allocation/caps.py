@@ -216,8 +216,7 @@ class CapGuard:
 
     def _quota(self, constraint: int, credit: float, page_size: int) -> Quota:
         max_share = self._accounts[constraint].max_share
-        cost = self._counts.weights[constraint, :page_size].tolist()
-        cost += cost[-1:] * (page_size - len(cost))
+        cost = _by_slot(self._counts.weights[constraint], page_size).tolist()
         return Quota(cost, [credit + max_share * charged for charged in accumulate(cost)], max_share)
 
     def _quota_for_any_views(
