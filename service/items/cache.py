@@ -11,9 +11,7 @@ from mirec.bundle import Bundle
 from mirec.logs.records import NO_FEATURES_JSON, decode_features
 from service.items.table import CacheTable
 
-# The fraction of the cache's memory that is reserved for items with inline features.
-_INLINE_BUDGET_FRACTION = 0.2
-# Prefetching stops when the table of stored items is this full.
+# Prefetching stops when the table is this full.
 _MAX_PREFETCH_FULLNESS = 0.94
 # Even with the largest features allowed, this many items are encoded in well under 100 ms.
 _ITEMS_PER_STEP = 64
@@ -56,32 +54,32 @@ class ItemCache:
 
     def clear(self) -> None:
         row_width = self.bundle.row_width if self.bundle else 1
-        self._stored = CacheTable(self.budget_bytes * (1 - _INLINE_BUDGET_FRACTION), row_width)
-        # A separate table, so that inline features that differ in every request cannot evict the catalogue.
-        self._overridden = CacheTable(self.budget_bytes * _INLINE_BUDGET_FRACTION, row_width)
+        self._table = CacheTable(self.budget_bytes, row_width)
 
     @property
     def has_room(self) -> bool:
         """Whether there is room to prefetch more items."""
-        return self._stored.fullness < _MAX_PREFETCH_FULLNESS
+        return self._table.fullness < _MAX_PREFETCH_FULLNESS
 
     def ids(self) -> list[str]:
-        return list(map(str, self._stored.keys()))
+        """The ids of the stored items that are cached."""
+        keys = self._table.keys()
+        return [key for key in keys if isinstance(key, str)]
 
     def find(self, ids: list[str]) -> ItemBatch:
         """Look up items. Those that are not cached are listed in the result's `missing`."""
-        return ItemBatch(ids, *self._stored.find(ids))
+        return ItemBatch(ids, *self._table.find(ids))
 
     def find_cached(self, ids: list[str]) -> ItemBatch:
         """Look up items, leaving out those that are not cached."""
-        return self.find([item_id for item_id in ids if item_id in self._stored])
+        return self.find([item_id for item_id in ids if item_id in self._table])
 
     def put(self, item_id: str, features: bytes) -> None:
-        self._stored.put(item_id, features)
+        self._table.put(item_id, features)
 
     def drop(self, ids: Iterable[str]) -> None:
         for item_id in ids:
-            self._stored.drop(item_id)
+            self._table.drop(item_id)
 
     def override(self, items: ItemBatch, inline: Mapping[int, bytes], check: Check) -> Iterator[None]:
         """Merge inline features, keyed by index, over the stored features in `items`, in place.
@@ -89,29 +87,35 @@ class ItemCache:
         Only features that are neither cached nor the same as the stored ones are decoded and checked. It
         yields after each of those.
         """
+        ids = items.ids
         stored = items.features
         # The table tells keys apart by their hashes anyway, so a hash can stand for the texts.
         keys = {
-            index: hash((items.ids[index], stored[index], sent))
+            index: hash((ids[index], stored[index], sent))
             for index, sent in inline.items()
             if sent != stored[index]
         }
         if not keys:
             return
         indices = list(keys)
-        features, rows, absent = self._overridden.find(list(keys.values()))
+        features, rows, absent = self._table.find(list(keys.values()))
         for position in absent:
             index = indices[position]
             merged = features[position] = merge_features(stored[index], check(index, inline[index]))
-            self._overridden.put(keys[index], merged)
+            self._table.put(keys[index], merged)
             # The same features, spelled differently or only in part.
             if merged == stored[index]:
                 rows[position] = items.rows[index]
-                self._overridden.set_row(keys[index], merged, rows[position])
+                self._table.set_row(keys[index], merged, rows[position])
             yield
-        items.rows[indices] = rows
-        for index, merged in zip(indices, features, strict=True):
-            stored[index] = merged
+        # Usually every candidate has inline features or none has, and slices are far quicker to assign.
+        if indices == list(range(len(indices))):
+            items.rows[: len(rows)] = rows
+            stored[: len(features)] = features
+        else:
+            items.rows[indices] = rows
+            for index, merged in zip(indices, features, strict=True):
+                stored[index] = merged
         items.override_keys = keys
 
     def encode(self, items: ItemBatch) -> None:
@@ -132,10 +136,7 @@ class ItemCache:
         features = [items.features[index] for index in indices]
         items.rows[indices] = rows = self.bundle.item_rows(ids, list(map(decode_features, features)))
         for index, item_id, source_features, row in zip(indices, ids, features, rows, strict=True):
-            if (key := items.override_keys.get(index)) is not None:
-                self._overridden.set_row(key, source_features, row)
-            else:
-                self._stored.set_row(item_id, source_features, row)
+            self._table.set_row(items.override_keys.get(index, item_id), source_features, row)
 
 
 def merge_features(stored: bytes, inline: bytes) -> bytes:

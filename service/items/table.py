@@ -21,24 +21,36 @@ _TYPICAL_TEXT_BYTES = 80
 _BUCKETS_PER_SLOT = 4
 # The most slots that one eviction examines, so that it never scans a whole table of recently used entries.
 _MAX_EVICTION_SCAN = 64
+# What a slot holds.
+_FREE, _STORED, _INLINE = range(3)
+# The fraction of a full table that is kept for items with inline features, and beyond which they go first.
+_INLINE_FRACTION = 0.2
 
 
 class CacheTable:
     """A map from keys to features and model rows, with CLOCK (second-chance) eviction.
 
-    Each entry occupies one slot, which is its index in the arrays. The clock hand cycles through the slots,
+    Each entry occupies one slot, which is its index in the arrays. A clock hand cycles through the slots,
     and skips an entry that has been looked up since the hand last passed it.
+
+    A stored item's key is its id, and that of an item with inline features is an integer. Either kind may use
+    all the room that the other leaves. Each has its own hand, so that inline features that differ in every
+    request cannot evict the catalogue.
     """
 
     def __init__(self, budget_bytes: float, row_width: int) -> None:
         # A float32 row, the int32 buckets, and 32 bytes for the slot's share of the other arrays and lists.
         slot_bytes = 4 * row_width + 4 * _BUCKETS_PER_SLOT + 32
         slot_count = 2 + int(budget_bytes / (slot_bytes + _OBJECT_BYTES + _TYPICAL_TEXT_BYTES))
-        self._object_budget = self._free_bytes = budget_bytes - slot_count * slot_bytes
+        self._object_budget = budget_bytes - slot_count * slot_bytes
         self._slots: dict[Hashable, int] = {}
         self._keys: list[Hashable] = [None]
         self._free_slots: list[int] = []
-        self._clock_hand = NULL_SLOT
+        self._kinds = bytearray(slot_count)
+        # By kind: the position of its hand, and its number of entries and their bytes.
+        self._hands = dict.fromkeys((_STORED, _INLINE), NULL_SLOT)
+        self._counts = dict.fromkeys(self._hands, 0)
+        self._bytes = dict.fromkeys(self._hands, 0)
         # A hash index for vectorised lookups: bucket `hash % len` holds the slot of one key with such a hash.
         # The few keys that lose their bucket in a collision are found through `_slots`.
         self._buckets = np.zeros(slot_count * _BUCKETS_PER_SLOT, np.int32)
@@ -53,8 +65,8 @@ class CacheTable:
 
     @property
     def fullness(self) -> float:
-        """The fraction of the slots or of the byte budget that is in use, whichever is larger."""
-        return max(len(self._slots) / (len(self._rows) - 1), 1 - self._free_bytes / self._object_budget)
+        """The fraction of the table that a new stored item could not have without evicting another."""
+        return self._fraction_used(_STORED) + min(self._fraction_used(_INLINE), _INLINE_FRACTION)
 
     def __contains__(self, key: Hashable) -> bool:
         return key in self._slots
@@ -80,7 +92,10 @@ class CacheTable:
         needed_bytes = _entry_bytes(key, features)
         if needed_bytes > self._object_budget:
             return
-        while needed_bytes > self._free_bytes or len(self._slots) == len(self._rows) - 1:
+        while (
+            needed_bytes + sum(self._bytes.values()) > self._object_budget
+            or len(self._slots) == len(self._rows) - 1
+        ):
             self._evict()
         if not self._free_slots:
             self._free_slots.append(len(self._keys))
@@ -92,7 +107,9 @@ class CacheTable:
         self._features[slot] = features
         self._rows[slot, 0] = np.nan
         self._referenced[slot] = False
-        self._free_bytes -= needed_bytes
+        kind = self._kinds[slot] = _STORED if isinstance(key, str) else _INLINE
+        self._counts[kind] += 1
+        self._bytes[kind] += needed_bytes
 
     def set_row(self, key: Hashable, features: bytes, row: Floats) -> None:
         """Store the row computed from `features`, unless the entry has since been dropped or changed."""
@@ -102,19 +119,31 @@ class CacheTable:
 
     def drop(self, key: Hashable) -> None:
         if slot := self._slots.pop(key, None):
-            self._free_bytes += _entry_bytes(key, self._features[slot])
+            kind = self._kinds[slot]
+            self._counts[kind] -= 1
+            self._bytes[kind] -= _entry_bytes(key, self._features[slot])
+            self._kinds[slot] = _FREE
             self._keys[slot] = None
             self._hashes[slot] = -1
             self._features[slot] = None
             self._free_slots.append(slot)
 
+    def _fraction_used(self, kind: int) -> float:
+        """Of the slots or of the byte budget, whichever is larger."""
+        return max(self._counts[kind] / (len(self._rows) - 1), self._bytes[kind] / self._object_budget)
+
     def _evict(self) -> None:
+        inline_goes = self._fraction_used(_INLINE) > _INLINE_FRACTION or not self._counts[_STORED]
+        kind = _INLINE if inline_goes else _STORED
+        slot = self._hands[kind]
         for _ in range(_MAX_EVICTION_SCAN):
-            slot = self._clock_hand = self._clock_hand % (len(self._keys) - 1) + 1
+            following = self._kinds.find(kind, slot + 1)
+            slot = self._kinds.find(kind) if following < 0 else following
             if not self._referenced[slot]:
                 break
             self._referenced[slot] = False
-        self.drop(self._keys[self._clock_hand])
+        self._hands[kind] = slot
+        self.drop(self._keys[slot])
 
 
 def _entry_bytes(key: Hashable, features: bytes) -> int:

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mirec.bundle import load_bundle
-from service.items.cache import ItemCache
+from service.items.cache import ItemBatch, ItemCache
 from service.items.table import CacheTable
 from tests.support.paths import DEMO_BUNDLE
 
@@ -49,6 +49,28 @@ def test_ever_changing_inline_features_do_not_push_the_catalogue_out():
         override(cache, items := cache.find(["kept"]), {0: b'{"n":%d}' % n})
     assert items.features == [b'{"a":1,"n":9999}']
     assert cache.find(["kept"]).features == [b'{"a":1,"n":0}']
+
+
+def test_inline_features_may_fill_the_room_that_the_catalogue_leaves_and_give_it_back():
+    def count_cached(ids):
+        checked = []
+        inline = dict.fromkeys(range(len(ids)), b'{"n":1}')
+        items = ItemBatch(ids, [b"{}"] * len(ids), np.zeros((len(ids), 1), np.float32), [])
+        override(cache, items, inline, lambda index, sent: checked.append(index) or sent)
+        return len(ids) - len(checked)
+
+    cache = ItemCache(BUDGET, None)
+    # The budget holds about 3,100 such entries, and a fifth of that is kept for inline ones.
+    sent = [f"sent-{n}" for n in range(2800)]
+    assert [count_cached(sent), count_cached(sent)] == [0, 2800]
+    assert cache.has_room
+    stored = [f"stored-{n}" for n in range(2400)]
+    for item_id in stored:
+        cache.put(item_id, b"{}")
+    assert (cache.ids(), cache.has_room) == (stored, False)
+    for n in range(5000):
+        cache.put(f"more-{n}", b"{}")
+    assert 600 < count_cached(sent) < 660
 
 
 def test_items_in_use_survive_a_stream_of_ids_that_come_only_once():
@@ -107,7 +129,7 @@ def test_a_row_computed_from_features_that_have_since_changed_is_not_kept(bundle
 def test_a_crowded_table_gives_each_key_its_own_latest_entry_or_nothing(changes):
     table = CacheTable(4000, 1)
     latest = {}
-    keys = [f"key-{n}" for n in range(41)]
+    keys = [f"key-{n}" if n % 2 else n for n in range(41)]
     for step, (number, length) in enumerate(changes):
         key = keys[number]
         if length is None:
