@@ -27,6 +27,9 @@ _SUM_TOLERANCE = 1e-9
 _PRICE_LIMIT_RANGES = 2
 # A cost's price may be this many times higher still, so that it can hold back items far below the mean.
 _CHEAP_ITEM_FACTOR = 100
+# A step moves a price by about one spread. Towards zero, it also takes off half of what is beyond this many
+# spreads, so prices that a conflict of bounds has driven to their limits are back soon after it ends.
+_USUAL_PRICE_SPREADS = 12
 
 # The most replays that one line search may use.
 _LINE_SEARCH_STEPS = 8
@@ -92,6 +95,9 @@ class _NewtonSearch:
                 best = point
             elif self._error(best) < _STALLED_ERROR:
                 break
+            elif self._error(point) == self._error(best):
+                # A share does not move until its price is nearly right, but the step has lowered the dual.
+                best = point
         return best
 
     def _evaluate(self, prices: Floats) -> Solution:
@@ -123,7 +129,7 @@ class _NewtonSearch:
     def _step(self, point: Solution) -> Solution:
         """Take one Newton step on the prices that are free to move. H is the replay's sensitivity.
 
-        direction = (H + diag((|residual| + resolution) × unit / spread))⁻¹ × residual
+        direction = (H + diag((|residual| + resolution) / reach))⁻¹ × residual
         """
         prices = point.prices
         residual = self._residual(point)
@@ -140,8 +146,11 @@ class _NewtonSearch:
             prices = prices.copy()
             prices[channels] -= prices[anchor]
             moving[anchor] = False
-        # Where there are no near ties, this damping limits the step to about one spread.
-        damping = (np.abs(residual) + self._resolution) * self._replay.unit / self._replay.spread
+        # Where there are no near ties, this damping limits the step to about `reach`.
+        spread = self._replay.spread / self._replay.unit
+        beyond = np.maximum(np.abs(prices) - _USUAL_PRICE_SPREADS * spread, 0)
+        reach = spread + beyond / 2 * (prices * residual < 0)
+        damping = (np.abs(residual) + self._resolution) / reach
         curvature = self._replay.sensitivity(point.outcome) + np.diag(damping)
         direction = np.zeros(len(prices))
         direction[moving] = np.linalg.solve(curvature[np.ix_(moving, moving)], residual[moving])

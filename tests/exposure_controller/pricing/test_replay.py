@@ -11,6 +11,7 @@ from exposure_controller.pricing.solver import solve
 from mirec.allocation.sampling import Sampler, sample_request
 from mirec.allocation.usage import UsageFormat
 from mirec.page import Candidates, PageRules, PricesAndQuotas, caller_scorer, fill_page
+from simulator.group_study import grouped_workload, window_bounds
 from tests.mirec.page.strategies import CHANNELS, random_request, ruled_feeds, seeds, with_random_usage
 from tests.support.feeds import feed_with
 
@@ -87,6 +88,31 @@ def test_solver_meets_feasible_bounds_and_prices_only_those_that_bind(rng):
     priced = solution.prices != 0
     assert shares == pytest.approx(np.clip(shares, *bounds), abs=0.015)
     assert shares[priced] == pytest.approx(bounds.binding(solution.prices)[priced], abs=0.015)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_prices_that_were_at_their_limits_come_back_within_three_updates(seed):
+    workload, utility = grouped_workload("steady", "paper-1", 500, seed, days=1)
+    feed = workload.feed
+    channel = np.repeat(range(4), 10)
+    prices = np.zeros(len(feed.constraints))
+    sampled = [
+        sample_request(
+            scores, Candidates(channel, channel >= 0, usage=usage), 10, prices, UsageFormat(feed.usage_keys)
+        )
+        for scores, usage in zip(utility, workload.usage(np.arange(500)), strict=True)
+    ]
+    sample = RequestSample.from_requests(sampled, 4, np.random.default_rng(seed), feed.usage_keys)
+    replay = Replay(sample, feed, np.tile(P_SEEN[0], (4, 1)), sample.spread())
+    bounds = window_bounds(feed, 500)
+    has_cap = bounds.high < replay.uncapped
+    prices = 5 * replay.decisive_price * has_cap
+    for _ in range(3):
+        solution = solve(replay, bounds, prices)
+        prices = solution.prices
+    priced = has_cap & (prices > 0)
+    assert priced.sum() >= 5
+    assert solution.outcome.shares[priced] == pytest.approx(bounds.high[priced], rel=0.25)
 
 
 def test_report_stays_small_whatever_the_requests():
