@@ -17,6 +17,7 @@ from ingest.archiver.paced_job import PacedJob
 from ingest.archiver.page_search import search_pages
 from ingest.archiver.progress import ArchiverProgress
 from ingest.archiver.reader import StreamBatch
+from ingest.archiver.scanning import query
 from mirec.atomic_write import atomic_write
 from mirec.errors import InvalidInputError
 from mirec.logs.folder import (
@@ -35,8 +36,6 @@ from mirec.logs.tables import (
     OUTCOMES,
     PAGES,
     PageRows,
-    scan,
-    translate_read_errors,
     write_batch,
 )
 from mirec.settings import Settings
@@ -232,13 +231,15 @@ class Archive:
     def _recent_pages(self) -> pl.DataFrame:
         """Load the join columns of the archived pages that are recent enough to be kept in memory."""
         since_ms = self.progress.events_through_ms - self._recent_ms
+
+        def recent(pages: pl.LazyFrame) -> pl.LazyFrame:
+            return pages.filter(pl.col("logged_ms") >= since_ms).select(RECENT_PAGE_COLUMNS)
+
         pieces = [PageRows().frame().select(RECENT_PAGE_COLUMNS)]
         for day in day_folders(self._folder):
             for part in all_parts(day, PAGES):
                 if part.path.stat().st_mtime > since_ms / 1000 - _CLOCK_SLACK_SECONDS:
-                    recent = scan([part]).filter(pl.col("logged_ms") >= since_ms).select(RECENT_PAGE_COLUMNS)
-                    with translate_read_errors(part):
-                        pieces.append(recent.collect())
+                    pieces += query([part], recent)
         return pl.concat(pieces, rechunk=True)
 
     def _waiting_part(self) -> Part:
@@ -247,10 +248,9 @@ class Archive:
         )
 
     def _waiting_events(self) -> pl.DataFrame:
-        if not self._waiting_part().path.exists():
-            return EVENT_SCHEMA.to_frame()
-        with translate_read_errors(self._waiting_part()):
-            return with_all_columns(scan([self._waiting_part()]).collect())
+        part = self._waiting_part()
+        found = query([part], lambda events: events) if part.path.exists() else []
+        return with_all_columns(found[0]) if found else EVENT_SCHEMA.to_frame()
 
     def _clear_old_waiting(self) -> None:
         for part in all_parts(self._folder, _WAITING):

@@ -96,6 +96,20 @@ def test_a_damaged_file_does_not_stop_the_search(feed):
     assert feed.archive().events == 1
 
 
+def test_damaged_files_of_recent_pages_and_waiting_events_do_not_stop_the_archiver(feed, caplog):
+    feed.serve("before")
+    feed.report(("click", "not served yet", "p1"))
+    assert feed.archive().waiting_events == 1
+    damaged = [*feed.logs.glob("2*/pages*"), *feed.logs.glob("waiting*")]
+    for file in damaged:
+        file.write_bytes(b"not Parquet")
+    feed.serve("after")
+    feed.report(("click", "after", "p1"))
+    totals = feed.archive()
+    assert (len(damaged), totals.pages, totals.events) == (2, 2, 1)
+    assert {record.file for record in caplog.records if "damaged" in record.message} == {*map(str, damaged)}
+
+
 def test_files_that_are_merged_during_a_pass_are_still_covered(tmp_path, monkeypatch):
     monkeypatch.setattr(scanning, "_FILES_PER_QUERY", 2)
     parts = [Part.from_batches(tmp_path, PAGES, batch, batch) for batch in range(1, 7)]
