@@ -233,6 +233,6 @@ async def _check_stored_state(redis: Client, settings: Settings, name: str) -> F
     _, conflict = feed_in_force(settings.feeds[name], overrides)
     if conflict:
         return Finding("failed", check, f"the live bounds of {name} cannot hold beside this file: {conflict}")
-    if overridden := [channel for channel in settings.feeds[name].channels if channel in overrides]:
+    if overridden := [each for each in settings.feeds[name].bounded if each in overrides]:
         return Finding("warning", check, f"live bounds override this file for {', '.join(overridden)}")
     return Finding("ok", check, "readable, and no live bound overrides this file")

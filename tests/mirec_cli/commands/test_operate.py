@@ -3,14 +3,18 @@ import codecs
 import json
 import re
 import shutil
-from contextlib import closing
+from contextlib import aclosing, closing
 
 import pytest
 from typer.testing import CliRunner
 
 from mirec import BoundsChange
 from mirec.errors import MirecError
+from mirec.redis.connection import connect
+from mirec.redis.keys import Keys
 from mirec.settings import load_settings
+from mirec.store.bounds import change_bounds
+from mirec.store.feed import FeedStore
 from mirec.store.status import ChannelSnapshot
 from mirec_cli.app import app
 from mirec_cli.preflight import preflight
@@ -174,6 +178,20 @@ def test_check_holds_a_new_file_against_the_live_bounds(check, stack):
 
     assert check(same)["state of home"].result == "warning"
     assert check(same.replace("0.5", "0.7"))["state of home"].result == "failed"
+
+
+def test_check_warns_of_a_groups_live_bounds(check, valkey, write_settings):
+    text = f'redis_url = "{valkey.url}"\n{CHANNELS}[feeds.home.groups.new]\nmatch = {{ new = true }}\n'
+    settings = load_settings(write_settings(text))
+
+    async def change():
+        async with aclosing(connect(valkey.url)) as redis:
+            store = FeedStore(redis, Keys(settings.namespace), "home")
+            await change_bounds(store, settings.feeds["home"], {"new": {"min_share": 0.1}}, who="test")
+
+    asyncio.run(change())
+
+    assert check(text)["state of home"].detail == "live bounds override this file for new"
 
 
 def test_status_prints_every_feed_with_names_as_text(stack):
