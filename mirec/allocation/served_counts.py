@@ -9,6 +9,7 @@ import numpy as np
 from mirec.allocation.messages import TRACKED_SLOTS
 from mirec.allocation.receipts import ServedPage
 from mirec.arrays import Floats, Ints
+from mirec.kernels import kernels
 from mirec.page import Candidates
 
 
@@ -73,7 +74,9 @@ class ServedCounts:
         if (usage := page.usage) is not None:
             if len(page.charged_slots) < len(usage):
                 usage = usage * np.isin(range(len(usage)), page.charged_slots)[:, None]
-            used += usage.sum(axis=0, dtype=float).tolist()
+            totals = np.empty(usage.shape[1])
+            kernels.total_usage(usage, totals)
+            used += totals.tolist()
             page.weighted_usage = self._weighted(usage, page.channels)
             self._add_usage(page.weighted_usage)
         if not page.earns:

@@ -47,6 +47,8 @@ class UsageReader:
             for column, (name, _) in enumerate(costed, self._groups)
             if name in channels
         ]
+        # Until an unknown cost has been read, no request need be searched for one.
+        self._has_read_unknown = False
 
     def read(self, items: Sequence[Mapping[str, Any]]) -> Floats:
         """Return the usage as far as features alone decide it. `settle_costs` completes it."""
@@ -58,12 +60,14 @@ class UsageReader:
                 _cost(features.get(feature)) if not group or groups & group else 0
                 for features, groups in zip(items, members, strict=True)
             ]
+        self._has_read_unknown |= bool((usage < 0).any())
         return usage
 
     def settle_costs(self, usage: Floats, channel_sizes: Sequence[int]) -> Bools | None:
         """Charge a channel's cost only to its own candidates, and an unknown cost as 1. Changes `usage`.
 
-        Return where the cost is unknown, as [candidates, costs], or None if it is known everywhere.
+        usage: as this reader gave it. Return where the cost is unknown, as [candidates, costs], or None if it
+        is known everywhere.
         """
         if not self._costs:
             return None
@@ -71,7 +75,7 @@ class UsageReader:
             start = sum(channel_sizes[:channel])
             usage[:start, column] = 0
             usage[start + channel_sizes[channel] :, column] = 0
-        if usage.min(initial=0) >= 0:
+        if not self._has_read_unknown or usage.min(initial=0) >= 0:
             return None
         costs = usage[:, self._groups :]
         unknown: Bools = costs < 0

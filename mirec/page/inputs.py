@@ -5,6 +5,8 @@ from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
+import numpy as np
+
 from mirec.arrays import Bools, Floats, Ints
 from mirec.kernels import kernels
 
@@ -41,6 +43,10 @@ class Quota:
     # The most items that it may have on the page, however little they are expected to be seen.
     max_items: float = math.inf
 
+    def takes(self, items: float) -> bool:
+        """Whether it has room for this many items, in whichever slots."""
+        return items <= self.max_items and items * max(self.cost) <= min(self.room)
+
 
 @dataclass(slots=True)
 class PricesAndQuotas:
@@ -57,6 +63,24 @@ class PricesAndQuotas:
 
     def channel_count(self, candidates: Candidates) -> int:
         return len(self.prices) - (0 if candidates.usage is None else candidates.usage.shape[1])
+
+    def within_reach_of(self, candidates: Candidates, targets: Ints) -> "PricesAndQuotas":
+        """Leave out the limits on groups and costs that these candidates could not exceed, all together."""
+        if candidates.usage is None or not (self.quotas or self.budgets):
+            return self
+        totals = np.empty(candidates.usage.shape[1])
+        kernels.total_usage(candidates.usage.take(targets, axis=0), totals)
+        most = [math.inf] * self.channel_count(candidates) + totals.tolist()
+        return PricesAndQuotas(
+            self.prices,
+            {
+                each: quota
+                for each, quota in self.quotas.items()
+                if most[each] and not quota.takes(most[each])
+            },
+            self.degraded,
+            {each: budget for each, budget in self.budgets.items() if most[each] > budget},
+        )
 
     def price_of(self, candidates: Candidates) -> Floats:
         """Return what each candidate pays: Σ its use of a constraint × the price."""

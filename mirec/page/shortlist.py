@@ -103,7 +103,8 @@ class Shortlist:
         page = fill_page(
             scorer,
             self._candidates,
-            pricing,
+            # A page with no limit to check is filled sooner, and a shortlist seldom reaches a group's.
+            pricing.within_reach_of(self._candidates, self.targets),
             self._rules,
             page_size=self._page_size,
             earlier_channels=earlier_channels,

@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 
 from mirec.page import Candidates, PageRules, PricesAndQuotas, Quota, Shortlist, fill_page
 from mirec.page.scorers import ContextFreeScorer
-from tests.mirec.page.strategies import CHANNELS, ruled_feeds, seeds
+from tests.mirec.page.strategies import CHANNELS, random_request, ruled_feeds, seeds, with_random_usage
 from tests.support.feeds import feed_with
 
 NO_PRICES = PricesAndQuotas(np.zeros(2))
@@ -88,6 +88,36 @@ def test_with_an_exact_light_scorer_the_page_is_that_of_scoring_all(feed, rng):
     if len(scores):
         page, _ = two_stages(scores, scores, candidates, pricing, rules, per_slot=1)
         assert page == fill_page(ContextFreeScorer(scores), candidates, pricing, rules, page_size=10)
+
+
+@settings(max_examples=200)
+@given(seeds)
+def test_leaving_out_the_limits_that_a_shortlist_cannot_reach_changes_no_page(rng):
+    scores, candidates = with_random_usage(rng, *random_request(rng, min_per_channel=2))
+    among = rng.random(len(scores)) < rng.uniform(0.1, 1)
+    cost = 0.9 ** np.arange(10)
+    quotas = {
+        each: Quota(
+            cost.tolist(), (rng.uniform(-1, 6) + 0.2 * cost.cumsum()).tolist(), 0.2, max_items=rng.integers(8)
+        )
+        for each in (0, CHANNELS, CHANNELS + 1)
+    }
+    pricing = PricesAndQuotas(
+        rng.normal(size=CHANNELS + 3), quotas, budgets={CHANNELS + 2: rng.uniform(-1, 15)}
+    )
+    whole, reduced = (
+        fill_page(ContextFreeScorer(scores), candidates, each, NO_RULES, page_size=10, among=among).slots
+        for each in (pricing, pricing.within_reach_of(candidates, among.nonzero()[0]))
+    )
+    assert reduced == whole
+
+
+def test_a_limit_is_kept_only_if_the_shortlist_could_exceed_it():
+    usage = np.float32([[1, 1, 2.5], [1, 0, 0], [1, 1, 3], [0, 0, 0]])
+    two_items = Quota([1.0] * 3, [2.0] * 3, 0.1)
+    pricing = PricesAndQuotas(np.zeros(5), dict.fromkeys((0, 2, 3), two_items), budgets={4: 5})
+    kept = [pricing.within_reach_of(two_channels(2, usage=usage), np.arange(count)) for count in (2, 3)]
+    assert [(list(each.quotas), list(each.budgets)) for each in kept] == [([0], []), ([0, 2], [4])]
 
 
 def test_places_go_by_priced_score_to_open_candidates_and_every_channel_has_four():
