@@ -19,7 +19,7 @@ from mirec.parsing.times import (
     parse_compact,
     parse_written,
 )
-from mirec.settings.values import time_zone
+from mirec.settings.values import DAY_SECONDS, time_zone
 from mirec.wire.decoding import clipped
 from mirec.wire.times import iso
 
@@ -31,7 +31,6 @@ _SPREADSHEET_DAYS = (36_526, 55_153)
 _MAX_EPOCH_MS = 2.5e14
 # A log's times are plausible from the start of 1990 until a day from now.
 _EARLIEST_PLAUSIBLE_MS = 631_152_000_000
-_DAY_MS = 86_400_000
 # Dates written as digits alone that pass for epoch numbers, by their length.
 _DIGIT_PATTERNS = {
     6: ("%y%m%d",),
@@ -48,7 +47,7 @@ TIME_COLUMN_NAME = re.compile(r"(?i:time|date|stamp|(?:^|[\W_])(?:at|ts|on)$)|[a
 
 def is_plausible(time_ms: float) -> bool:
     """Return whether a log could have this time."""
-    return _EARLIEST_PLAUSIBLE_MS <= time_ms <= time.time() * 1000 + _DAY_MS
+    return _EARLIEST_PLAUSIBLE_MS <= time_ms <= (time.time() + DAY_SECONDS) * 1000
 
 
 @dataclass

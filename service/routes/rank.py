@@ -14,7 +14,7 @@ from service.http.problems import Problem
 from service.metrics.worker import Stopwatch
 from service.ranking.pipeline import RankedPage, rank
 from service.routes.dependencies import FeedName
-from service.state import FeedState, WorkerState, worker_state
+from service.state import FeedState, worker_state
 
 router = APIRouter(tags=["feeds"])
 
@@ -54,11 +54,11 @@ async def rank_page(request: Request, feed: FeedName) -> Response:
     stopwatch.lap("reply")
     response.raw_headers.append((b"server-timing", stopwatch.server_timing()))
     feed_state.metrics.record_success(stopwatch, page.reply)
-    response.background = BackgroundTask(_after_reply, worker, feed_state, page, stopwatch)
+    response.background = BackgroundTask(_after_reply, feed_state, page, stopwatch)
     return response
 
 
-async def _after_reply(worker: WorkerState, feed: FeedState, page: RankedPage, stopwatch: Stopwatch) -> None:
+async def _after_reply(feed: FeedState, page: RankedPage, stopwatch: Stopwatch) -> None:
     feed.metrics.record_stages(stopwatch)
     if page.log:
         page.log()
