@@ -40,6 +40,8 @@ _YEAR = 365.25 * 86_400
 # A number is an epoch time if it is at most this much before the request, or this much after it.
 _MAX_NUMBER_AGE = 25 * _YEAR
 _MAX_NUMBER_LEAD = 2 * _YEAR
+# Times can be categories only if this many items or users have each, on average.
+_MIN_SHARING = 20
 
 _Value = TypeVar("_Value")
 
@@ -72,7 +74,7 @@ def infer_kind(name: str, column: Column, entities: int) -> Kind | Ignored:
     if len(counts) == 1 and len(values) == entities:
         return Ignored("never changes")
     if _are_times(name, column):
-        return "time"
+        return "category" if _are_launch_dates(column, counts) else "time"
     if _are_joined_lists(counts):
         return "list"
     if _are_quantities(name, counts):
@@ -131,6 +133,18 @@ def _are_times(name: str, column: Column) -> bool:
         return time > _YEAR and -_MAX_NUMBER_LEAD < age < _MAX_NUMBER_AGE
 
     return not _NAMED_AS_ID.search(name) and _most(range(len(column.values)), is_time)
+
+
+def _are_launch_dates(column: Column, counts: Counter[str]) -> bool:
+    """Whether a few times are shared by all, came before the logs, and lie closer together than those span.
+
+    Their age would mostly tell where in the logs a page comes, which says nothing about later pages.
+    """
+    if len(column.values) < _MIN_SHARING * len(counts):
+        return False
+    times = [time for text in counts if (time := as_time(text)) is not None]
+    start = min(column.timestamps)
+    return bool(times) and max(times) < start and max(times) - min(times) < max(column.timestamps) - start
 
 
 def _are_joined_lists(counts: Counter[str]) -> bool:

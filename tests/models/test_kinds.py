@@ -86,6 +86,23 @@ def test_one_odd_value_changes_no_kind(odd):
     assert kinds({name: [*values[:-1], odd] for name, values in VALUES.items()}) == KINDS
 
 
+@pytest.mark.parametrize(
+    ("days_before", "kind"),
+    [
+        ((9, 10, 11), "category"),
+        ((9, 10, 30), "time"),
+        ((-2, -1, 1), "time"),
+        (np.linspace(9, 11, 50).tolist(), "time"),
+    ],
+    ids=["launched together", "far apart", "still arriving", "seldom shared"],
+)
+def test_times_whose_age_would_only_date_the_logs_are_categories(days_before, kind):
+    rows = [{"published": NOW - 86400 * days_before[n % len(days_before)]} for n in INDICES]
+    five_days = np.linspace(NOW, NOW + 5 * 86400, len(rows)).tolist()
+    (field,), _ = infer_fields(EntitySample(list(map(str, INDICES)), rows, np.ones(100, int), five_days), {})
+    assert field.kind == kind
+
+
 def test_an_override_sets_the_kind():
     overrides = {"tab": "number", "seconds": "number", "author": "text", "shelves": "vector"}
     assert kinds(VALUES, overrides) == KINDS | overrides
