@@ -65,6 +65,11 @@ def simulate(
     as_json: AsJson = False,
 ) -> None:
     """Compare allocation methods on simulated traffic. Each is measured against the hindsight optimum."""
+    from mirec_cli.processes.supervisor import ONE_THREAD
+
+    # There is a process for each core already, and each inherits this.
+    os.environ.update(ONE_THREAD)
+
     from mirec_cli.output.simulation import run_and_report, write_simulated_logs
     from simulator.scenarios import PAGES, SCENARIOS, SETTINGS
     from simulator.study import PARTS, Study

@@ -2,7 +2,6 @@
 
 import multiprocessing
 import operator
-import os
 import signal
 import sys
 from collections.abc import Callable, Sequence
@@ -18,7 +17,6 @@ from rich.progress import track
 from mirec.bundle import load_bundle
 from mirec_cli.output.experiment import format_interval
 from mirec_cli.output.tables import print_json, print_lines, print_table, printable
-from mirec_cli.processes.supervisor import ONE_THREAD
 from simulator.experiment_study import LiftRow
 from simulator.group_study import TARGET_FLOOR_MISS, TARGET_SPENT, TARGET_UTILITY, GroupRow
 from simulator.logs import simulated_pages
@@ -58,8 +56,6 @@ def run_and_report(study: Study, plots: Path, jobs: int, *, as_json: bool) -> No
 
 def _run_in_pool(study: Study, jobs: int) -> Results:
     console = Console(stderr=True)
-    # For the pool's processes to inherit. This one has loaded its libraries already.
-    os.environ.update(ONE_THREAD)
     # The pool's processes ignore Ctrl-C. The pool terminates them when Ctrl-C or SIGTERM raises in this one.
     spawn = multiprocessing.get_context("spawn")
     with (

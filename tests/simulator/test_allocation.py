@@ -84,9 +84,9 @@ def test_twenty_groups_stay_near_the_optimum_in_a_small_window():
 
 @pytest.mark.long
 @pytest.mark.parametrize("setting", ["paper-1", "caps"])
-@pytest.mark.parametrize("scenario", GROUP_SCENARIOS)
-def test_twenty_groups_meet_their_targets(scenario, setting):
-    row = run_with_groups(scenario, setting, PAGES, 0)
+@pytest.mark.parametrize(("scenario", "seed"), [*((name, 0) for name in GROUP_SCENARIOS), ("steady", 1)])
+def test_twenty_groups_meet_their_targets(scenario, seed, setting):
+    row = run_with_groups(scenario, setting, PAGES, seed)
     print(row)
     assert structs.replace(row, utility=1).met, row
     if (scenario, setting) == ("drift", "paper-1") and 0.975 < row.utility < TARGET_UTILITY:
