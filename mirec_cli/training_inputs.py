@@ -50,7 +50,7 @@ def pages_in(logs: Path, span: TimeRange) -> int:
 
 
 def feeds_using(bundle: Path, config: Path | None) -> list[FeedSettings]:
-    """The feeds whose model is `bundle`. Only settings that were named must exist and be valid."""
+    """The arms and then the feeds whose model is `bundle`. Only settings that were named must be valid."""
     path = config or Path(os.environ.get("MIREC_CONFIG") or "mirec.toml")
     if config is None and not path.is_file():
         return []
@@ -61,7 +61,9 @@ def feeds_using(bundle: Path, config: Path | None) -> list[FeedSettings]:
             raise
         warn(f"the weights in {path} were not read: {error}")
         return []
-    users = [feed for feed in feeds if feed.model and feed.model.resolve() == bundle.resolve()]
+    # An arm's own model is never retrained, whatever its feed's is.
+    arms = [feed.for_arm(name).model_copy(update={"retrain": None}) for feed in feeds for name in feed.arms]
+    users = [each for each in (*arms, *feeds) if each.model and each.model.resolve() == bundle.resolve()]
     if config and not users:
         raise InvalidInputError(f"no feed in {config} has {bundle} as its model", field="--config")
     return users

@@ -46,7 +46,7 @@ def train(
         Path | None,
         typer.Option(
             metavar="FILE",
-            help="Settings in which a feed uses BUNDLE. The actions that it weights are always learned. "
+            help="Settings in which a feed or arm uses BUNDLE. Actions that it weights are always learned. "
             "[default: $MIREC_CONFIG or mirec.toml, if there is one]",
         ),
     ] = None,

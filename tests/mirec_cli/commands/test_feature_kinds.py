@@ -179,6 +179,23 @@ def test_a_weighted_action_is_learned_however_rare(tmp_path, monkeypatch):
     assert utility[~is_premium].mean() < 1
 
 
+@pytest.mark.parametrize("arm_model", ["", 'model = "candidate"'])
+def test_an_action_that_only_an_arm_weights_is_learned(tmp_path, write_settings, arm_model):
+    def actions(features, time, history, rng):
+        taken = {name: None for name in ("save", "share") if rng.random() < 0.1}
+        return taken | cheap_is_clicked(features, time, history, rng)
+
+    config = write_settings(
+        '[feeds.home]\nmodel = "bundle"\nchannels.shop = {}\n'
+        '[feeds.home.experiments.x]\ncontrol = "a"\narms.a = {}\n'
+        f"[feeds.home.experiments.x.arms.b]\nweights.save = 2\n{arm_model}"
+    )
+    out = config.with_name("candidate" if arm_model else "bundle")
+    logs = logs_of(tmp_path / "logs", shop_pages(0, 100, actions=actions))
+    assert train(logs, out, "--config", config, "--action", "click").error is None
+    assert set(load_bundle(out).actions) == {"click", "save"}
+
+
 @pytest.mark.parametrize(
     ("choice", "expected"),
     [
