@@ -5,14 +5,15 @@ import gc
 import pickle
 import socket
 import sys
-from contextlib import suppress
-from types import FrameType
+from collections.abc import Generator
+from contextlib import contextmanager, suppress
 
 import uvicorn
 import uvloop
 
 from mirec.errors import MirecError
 from mirec.settings import Settings
+from mirec.signals import on_stop_signal
 from mirec.structured_log import start_logging
 from service.app import create_app
 from service.lifespan import lifespan
@@ -37,8 +38,12 @@ async def run_worker(settings: Settings, dispatcher: socket.socket, exporter: so
 
     The two sockets lead to the parent: one brings client connections, and the other the rendered metrics.
     """
+    stopped_while_starting = asyncio.Event()
+    on_stop_signal(stopped_while_starting.set)
     state = WorkerState(settings)
     async with lifespan(state), scrape_client(exporter) as scrape:
+        if stopped_while_starting.is_set():
+            return
         server_config = uvicorn.Config(
             create_app(state, scrape=scrape),
             http=HttpProtocol,
@@ -83,17 +88,14 @@ class _HandoverServer(uvicorn.Server):
         await asyncio.sleep(_LAST_REQUEST_SECONDS)
         await super().shutdown(sockets)
 
-    def handle_exit(self, sig: int, frame: FrameType | None) -> None:
-        """Begin the shutdown, unless the whole server is draining: then the dispatcher says when to stop.
-
-        A service manager may signal the parent and the workers together. uvicorn's own handler is not used,
-        because it re-raises the signal before the logs are flushed.
-        """
-        self._loop.call_soon_threadsafe(
-            self._loop.call_later, _DRAIN_NOTICE_SECONDS, self._exit_unless_draining
-        )
+    @contextmanager
+    def capture_signals(self) -> Generator[None, None, None]:
+        """Replaces uvicorn's handling, which re-raises the signal before the logs are flushed."""
+        on_stop_signal(lambda: self._loop.call_later(_DRAIN_NOTICE_SECONDS, self._exit_unless_draining))
+        yield
 
     def _exit_unless_draining(self) -> None:
+        """A service manager may signal the parent too. Its dispatcher then says when to stop."""
         if not self._state.draining:
             self.should_exit = True
 

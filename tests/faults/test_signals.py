@@ -36,6 +36,18 @@ if {word!r} in sys.orig_argv:
     signal.signal(signal.SIGINT, signal.default_int_handler)
     sys.meta_path.insert(0, Finder())
 """
+# This one signals a worker from the background task that opens its first connection to Redis.
+SIGNALS_WHILE_CONNECTING = """
+import asyncio, signal, sys
+
+def open_connection(*arguments, connect=asyncio.open_connection, **options):
+    asyncio.open_connection = connect
+    signal.raise_signal(signal.SIGTERM)
+    return connect(*arguments, **options)
+
+if "service.server.worker_main" in sys.orig_argv:
+    asyncio.open_connection = open_connection
+"""
 
 
 @pytest.mark.parametrize(
@@ -65,6 +77,19 @@ def test_a_signal_swallowed_during_an_import_still_stops_the_process(
         assert f"ranker 1 ended during start-up with code {128 + number}" in process.output()
     assert "Exception ignored" not in process.output()
     assert "Traceback" not in process.output()
+
+
+def test_a_worker_that_is_signalled_while_it_connects_to_redis_ends_cleanly(
+    start_command, write_settings, valkey, tmp_path, monkeypatch
+):
+    (tmp_path / "sitecustomize.py").write_text(SIGNALS_WHILE_CONNECTING)
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=":")
+    env = {"MIREC_PORT": str(free_port()), "MIREC_REDIS_URL": valkey.url}
+    process = start_command("serve", "--config", write_settings(SETTINGS), env=env)
+
+    process.popen.wait(40)
+    assert "Traceback" not in process.output()
+    assert "ranker 1 ended during start-up with code 0" in process.output()
 
 
 @pytest.mark.parametrize(
