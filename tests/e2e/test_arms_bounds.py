@@ -1,6 +1,7 @@
 """Each arm meets the bounds by itself, on two real workers and a real controller."""
 
 import time
+from collections import Counter, defaultdict
 
 import numpy as np
 import pytest
@@ -24,13 +25,15 @@ arms.fixed = {blend = "fixed", slots = SLOTS}
 """
 # Ads are worth the most and live the least, so both of their bounds bind.
 WORTH = {"products": 1.0, "live": 0.5, "ads": 1.5}
+# The chance that a user scrolls no further than each slot.
+STOP = 0.12
 
 
 def send_traffic(stack, seconds):
-    """Return each arm's exposures by channel in the one whole window that the traffic covers."""
+    """Return each arm's exposures by channel in one whole window: those seen, and those expected."""
     rng = np.random.default_rng(0)
     start = (time.time() + 5) // 30 * 30 + 30
-    exposures = {}
+    exposures, expected = defaultdict(Counter), defaultdict(Counter)
     with Client(stack.server.url, ADMIN) as second:
         while (now := time.time()) < start + seconds:
             client = (stack.client, second)[rng.integers(2)]
@@ -41,13 +44,15 @@ def send_traffic(stack, seconds):
                 for name, worth in WORTH.items()
             }
             page = client.rank("home", RankRequest(channels, user=User(int(rng.integers(10**6)))))
-            seen = page.items[: rng.geometric(0.12)]
+            seen = page.items[: rng.geometric(STOP)]
             client.report(
                 "home", [Event("exposure", page.request_id, item.id, timestamp=now) for item in seen]
             )
-            for item in seen if now >= start else ():
-                exposures.setdefault(page.arm, dict.fromkeys(WORTH, 0))[item.channel] += 1
-    return exposures
+            if now >= start:
+                exposures[page.arm].update(item.channel for item in seen)
+                for item in page.items:
+                    expected[page.arm][item.channel] += (1 - STOP) ** item.position
+    return exposures, expected
 
 
 def shares(*counts):
@@ -64,14 +69,17 @@ def test_arms_meet_their_own_floors_and_the_feeds_cap_holds_or_the_operator_is_t
 ):
     settings = FEEDS.replace("COVERAGE", str(coverage)).replace("SLOTS", repr(slots))
     with running(tmp_path, settings, MIREC_WORKERS="2") as stack:
-        exposures = send_traffic(stack, 29.5)
+        exposures, expected = send_traffic(stack, 29.5)
         over_cap = stack.client.experiment("home", "launch").over_cap
 
     same, other = shares(exposures["same"]), shares(exposures["other"])
     # A short window overshoots a little. Making up for the fixed arm, which has no live, would add 0.05.
     assert 0.19 < same["live"] < 0.225
     assert 0.34 < other["live"] < 0.375
-    assert 0.038 < same["ads"] <= 0.102
-    assert 0.038 < other["ads"] <= 0.062
+    assert same["ads"] <= 0.102
+    assert other["ads"] <= 0.062
+    # An arm that gives way keeps its floor in expected exposures. Of the hundred or so ads that this is on a
+    # busy machine, the number seen varies by 7% with the users' scrolling.
+    assert min(shares(expected[arm])["ads"] for arm in ("same", "other")) > 0.038
     assert (shares(*exposures.values())["ads"] <= 0.101) == holds
     assert [each.is_broken for each in over_cap] == [not holds] * ("ads" in slots)
