@@ -27,7 +27,7 @@ lint: $(VENV)/dev
 	$(BIN)/lint-imports
 	$(BIN)/mypy
 
-# The simulated runs take most of an hour of CPU, and the others mostly wait, so the two overlap. The simulations yield
+# The simulated runs take one to two hours of CPU, and the others mostly wait, so the two overlap. The simulations yield
 # the cores to the processes that run against the clock.
 chaos: $(VENV)/dev
 	$(MAKE) --jobs 2 --keep-going --output-sync chaos-simulated chaos-real
