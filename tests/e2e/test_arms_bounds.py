@@ -81,5 +81,7 @@ def test_arms_meet_their_own_floors_and_the_feeds_cap_holds_or_the_operator_is_t
     # An arm that gives way keeps its floor in expected exposures. Of the hundred or so ads that this is on a
     # busy machine, the number seen varies by 7% with the users' scrolling.
     assert min(shares(expected[arm])["ads"] for arm in ("same", "other")) > 0.038
+    if "ads" not in slots:
+        assert min(same["ads"], other["ads"]) > 0.038
     assert (shares(*exposures.values())["ads"] <= 0.101) == holds
     assert [each.is_broken for each in over_cap] == [not holds] * ("ads" in slots)
