@@ -5,8 +5,8 @@ import numpy as np
 from mirec.arrays import Floats
 from mirec.kernels.fallback import MAX_OFFSET, PRECISION, WEIGHTED_SUM
 
-# Evidence beyond this precision is scaled down, so that a much-seen item can still change.
-_MAX_PRECISION = 1000
+# Evidence beyond this precision is scaled down, so that a much-seen item or age group can still change.
+_MAX_PRECISION = 300
 
 
 def offsets_of(evidence: Floats, prior_precision: float | Floats) -> Floats:

@@ -13,8 +13,9 @@ from mirec.live.evidence import fading, limited, offsets_of
 MAX_ITEMS = 100_000
 _KEPT_SHARE = 0.9
 # The prior precisions of an item's offset: if the bundle never saw the item, and in the limit of seeing it
-# very often. They are standard deviations of 0.45 and 0.22 logits.
-_NEW_ITEM_PRECISION = 5
+# very often. They are standard deviations of 0.32 and 0.22 logits. Even the first is narrow, since the
+# bundle already rates a new item by its features.
+_NEW_ITEM_PRECISION = 10
 _KNOWN_ITEM_PRECISION = 20
 # Each age group has an offset, so that a new item starts where new items have been found to be. The groups
 # are rows of the table.

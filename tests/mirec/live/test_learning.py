@@ -131,8 +131,8 @@ def test_the_bonus_fades_as_an_item_is_seen_and_follows_the_sign_of_the_weight()
         feed.show({100: 0, 101: 0}, pages=10)
         feed.show({100: 0}, pages=1000)
     known, little_known, unseen = exploring.offsets([100, 101, 102]) - plain.offsets([100, 101, 102])
-    assert 0 < 3 * known < little_known < unseen == pytest.approx(5**-0.5)
-    assert exploring.offsets([102], sign=-1) == pytest.approx(-(5**-0.5), abs=0.01)
+    assert 0 < 3 * known < little_known < unseen == pytest.approx(10**-0.5)
+    assert exploring.offsets([102], sign=-1) == pytest.approx(-(10**-0.5), abs=0.01)
 
 
 @given(seeds)
