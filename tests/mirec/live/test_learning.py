@@ -135,6 +135,19 @@ def test_the_bonus_fades_as_an_item_is_seen_and_follows_the_sign_of_the_weight()
     assert exploring.offsets([102], sign=-1) == pytest.approx(-(10**-0.5), abs=0.01)
 
 
+@pytest.mark.parametrize(("explore", "winner"), [(0, 100), (2, 101)])
+def test_a_better_item_that_starts_behind_wins_the_slot_only_by_exploring(explore, winner):
+    feed = Feed(explore=explore)
+    true_offsets = {100: 0, 101: 1}
+    feed.show({100: 0}, pages=2000)
+    shown = []
+    for _ in range(500):
+        known, new = feed.offsets([100, 101])
+        shown.append(101 if new - 0.2 > known else 100)
+        feed.show({shown[-1]: true_offsets[shown[-1]]}, pages=1)
+    assert set(shown[-100:]) == {winner}
+
+
 @given(seeds)
 def test_an_event_counts_once_however_often_it_comes(rng):
     events = [(slot, action) for slot in range(5) for action in (VIEW, CLICK) if rng.random() < 0.6]
