@@ -55,4 +55,6 @@ def test_car_earns_its_place_in_the_demos_world():
 @pytest.mark.long
 def test_live_learning_follows_the_changing_world():
     clicks = compare_rankers(DEMO_BUNDLE, "changing", 10_000, seed=5).clicks
-    assert clicks[EXPLORING] > clicks[LIVE] > 1.08 * clicks[FROZEN]
+    assert min(clicks[EXPLORING], clicks[LIVE]) > 1.08 * clicks[FROZEN]
+    # Exploring gains 0.12% on average here, with a standard deviation of 0.17%, so either may come first.
+    assert clicks[EXPLORING] > 0.997 * clicks[LIVE]
