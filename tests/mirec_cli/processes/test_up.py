@@ -101,8 +101,9 @@ def test_up_recovers_from_a_power_cut_and_a_cleaned_temporary_folder(
     rank(server.http, channels={"videos": offered("v", 10)})
     wait_for(lambda: exposures(server) == 10)
 
-    for entry in temporary.iterdir():
-        shutil.rmtree(entry)
+    # Each is moved out first, or `up` could restore its link in the middle of the deletion.
+    for entry in list(temporary.iterdir()):
+        shutil.rmtree(entry.rename(tmp_path / entry.name))
     (valkey,) = named(server, "valkey-server")
     (worker,) = named(server, "service.server.worker")
     valkey.suspend()
