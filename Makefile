@@ -8,18 +8,22 @@ INSTALL := $(BIN)/pip install --quiet --constraint requirements.lock
 # The tests start hundreds of processes, and each would compile the source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test lint chaos chaos-simulated chaos-real lock dev docs
+.PHONY: run test test-untimed lint chaos chaos-simulated chaos-real lock dev docs
 
 run: $(VENV)/serving
 	exec $(BIN)/mirec demo $(ARGS)
 
 dev: $(VENV)/dev
 
+# mypy uses one core, so lint runs beside the tests, but not beside those that run against the clock.
+test: $(VENV)/dev
+	$(MAKE) --jobs 2 lint test-untimed
+	$(BIN)/pytest -n 2 -m "realtime and not long"
+
 # Most tests spend their time waiting for real processes, so more run at once than there are cores.
 # Files keep their order, since sorting them by their number of tests would leave the slowest for last.
-test: lint
+test-untimed:
 	$(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder -m "not long and not realtime"
-	$(BIN)/pytest -n 2 -m "realtime and not long"
 
 lint: $(VENV)/dev
 	$(BIN)/ruff check .

@@ -7,6 +7,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 from mirec.logs.reading import count_pages
 from tests.support.docs import examples_in
 from tests.support.processes import Server
@@ -15,6 +17,7 @@ from tests.support.waiting import wait_for
 DOCUMENTED_URL = "http://127.0.0.1:8000"
 
 
+@pytest.mark.long
 def test_the_guide_leads_from_an_empty_folder_to_a_model_trained_on_its_logs(tmp_path, started):
     home = tmp_path / "home"
     home.mkdir()

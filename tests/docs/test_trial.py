@@ -40,6 +40,7 @@ def send_traffic(server):
     return kinds
 
 
+@pytest.mark.long
 def test_a_team_goes_from_shadow_to_its_own_pages_to_a_twentieth_to_everybody(tmp_path, started):
     env = {
         "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}",

@@ -76,6 +76,7 @@ def test_hindsight_optimum_with_groups_is_just_above_that_of_highs():
     assert exact * (1 - 1e-7) <= optimum_with_groups(workload, utility, pages) <= exact * 1.005
 
 
+@pytest.mark.long
 def test_twenty_groups_stay_near_the_optimum_in_a_small_window():
     row = run_with_groups("steady", "caps", 4000, 7, updates=96)
     assert row.utility > 0.95
