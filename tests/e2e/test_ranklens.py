@@ -84,12 +84,17 @@ def replay_bounded(server, logs, horizon, *options):
     assert report["rate"] > 0.95 * RATE
 
     def full_windows():
-        windows = server.http.get("/v1/feeds/bounded/windows").json()["windows"]
-        return [window for window in windows if window["exposures"] >= 0.95 * RATE * horizon * 10]
+        newest_first = server.http.get("/v1/feeds/bounded/windows").json()["windows"]
+        windows = [window for window in reversed(newest_first) if window["exposures"]]
+        # The first holds the replay's start, and the one that completes its exposures holds its end.
+        if sum(window["exposures"] for window in windows) == sum(report["exposures"].values()):
+            windows.pop()
+        return windows[1:]
 
     windows = wait_for(full_windows)
     print(f"bounded: NDCG@10 {report['ndcg_at_10']:.4f}, p99 {report['p99_ms']:.1f} ms")
     for window in windows:
+        assert window["exposures"] >= 0.95 * RATE * horizon * 10
         print(window["exposures"], {name: window["channels"][name]["share"] for name in ("horror", "drama")})
     return windows
 
