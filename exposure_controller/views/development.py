@@ -67,7 +67,7 @@ class Development:
         self._total_dispersion = 0.0
         # `doubtful` includes `retried`.
         self.retried: Floats = np.zeros_like(self.seen)
-        self.in_flight = self.doubtful = self._uncertain = np.zeros_like(self.seen)
+        self.in_flight = self.doubtful = self._uncertain = self._late_by_chance = np.zeros_like(self.seen)
         # [channels]: whether a channel's views are overdue at present.
         self.silent: Bools = np.asarray(self._ongoing.any(axis=0))
 
@@ -80,6 +80,16 @@ class Development:
     def uncertain_views(self) -> Floats:
         """The expected views whose number is still open to chance."""
         return self.expected * self._uncertain
+
+    @property
+    def chance_variance(self) -> Floats:
+        """The variance of the views to come if items were independent: in being seen, and in being late.
+
+            P(unseen) × uncertain views + expected × arrived × (1 − arrived) × (1 − credibility)²
+
+        The second term is most of it where nearly all is seen and only a few stragglers are left.
+        """
+        return (self._unseen + _MIN_UNSEEN) * self.uncertain_views + self.expected * self._late_by_chance
 
     def overdue_span(self) -> Floats:
         """Return the times of serving from and until which views are overdue at present, as [2, channels]."""
@@ -131,6 +141,7 @@ class Development:
         )
         self.doubtful = self.overdue * (1 - credibility) * shortfall + self.retried
         self._uncertain = np.maximum(credibility, 1 - self.arrived)
+        self._late_by_chance = self.arrived * (1 - self.arrived) * (1 - credibility) ** 2
 
     def variance(self, part: Floats, rates: ViewRates) -> Floats:
         """Return the variance of each channel's uncounted views beyond its share of all, as [channels].
@@ -150,22 +161,24 @@ class Development:
     def channel_total_variance(self, part: Floats, evidence: Floats) -> Floats:
         """Return the variance of the number of each channel's uncounted views, as [channels]."""
         uncertain = np.diag(part @ self.uncertain_views)
-        return self.total_variance(uncertain, self._share, np.ones(len(evidence)), evidence)
+        chance = part @ self.chance_variance
+        return self.total_variance(chance, uncertain, self._share, np.ones(len(evidence)), evidence)
 
-    def total_variance(self, uncertain: Floats, share: Floats, size: Floats, evidence: Floats) -> Floats:
+    def total_variance(
+        self, chance: Floats, uncertain: Floats, share: Floats, size: Floats, evidence: Floats
+    ) -> Floats:
         """Return the variance of some amounts that uncounted views add to, as [amounts].
 
-            variance = size × items seen together × Σ P(unseen) × uncertain + the errors of the view rates
+            variance = size × items seen together × chance + the errors of the view rates
 
-        uncertain: [channels, amounts], as `uncertain_views` but in each amount's units. share: of the items,
-        those that add to each amount. size: what one of them adds. evidence: as in `ViewRates`.
+        chance: [amounts] and uncertain: [channels, amounts], as `chance_variance` and `uncertain_views` but
+        in each amount's units. share: of the items, those that add to each amount. size: what one of them
+        adds. evidence: as in `ViewRates`.
         """
         together = np.minimum(1 + share * self._cohorts.served.shape[2], _MAX_CLUSTERING)
-        chance = size * together * ((self._unseen + _MIN_UNSEEN) @ uncertain)
         own_rates = (self.dispersion / evidence) @ uncertain**2
-        return np.asarray(
-            chance + own_rates + self._total_dispersion / evidence.sum() * uncertain.sum(axis=0) ** 2
-        )
+        all_rates = self._total_dispersion / evidence.sum() * uncertain.sum(axis=0) ** 2
+        return np.asarray(size * together * chance + own_rates + all_rates)
 
     def seen_parts(self) -> list[float | None]:
         """Return the mean P(seen) of each channel's latest items, or None if it has had none."""

@@ -96,8 +96,9 @@ class UsageDevelopment:
 
     def variance(self, part: Floats, evidence: Floats) -> Floats:
         uncertain = self._by_channel(part[:, None] * self._development.uncertain_views)
+        chance = self._by_channel(part[:, None] * self._development.chance_variance).sum(axis=0)
         share = self._expected.sum(axis=0) / self._size / max(self._development.expected.sum(), _TINY)
-        return self._development.total_variance(uncertain, share, self._size, evidence)
+        return self._development.total_variance(chance, uncertain, share, self._size, evidence)
 
     def served(self, part: Floats, positions: int) -> Floats:
         """The usage served, as [columns, positions]."""

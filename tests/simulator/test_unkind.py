@@ -7,6 +7,8 @@ from tests.simulator.unkind import UnkindRun
 QUICK_SEEDS = range(5)
 ALL_SEEDS = range(1000)
 GROUP_SEEDS = range(200)
+# In the second, more stragglers than expected arrive after the last of a budget has been granted.
+QUICK_GROUP_SEEDS = {0, 184}
 # A known limit: in these, blocked ads with a floor near their cap cannot yet be told from late ones.
 FLOOR_MISSED = {41, 988, 991}
 
@@ -26,7 +28,11 @@ def test_bounds_hold_on_unkind_traffic(seed):
 
 
 @pytest.mark.parametrize(
-    "seed", [pytest.param(seed, marks=pytest.mark.long) if seed else seed for seed in GROUP_SEEDS]
+    "seed",
+    [
+        seed if seed in QUICK_GROUP_SEEDS else pytest.param(seed, marks=pytest.mark.long)
+        for seed in GROUP_SEEDS
+    ],
 )
 def test_no_budget_is_overspent_and_no_groups_cap_is_broken_on_unkind_traffic(seed):
     outcome = UnkindRun(seed, with_groups=True).run()
