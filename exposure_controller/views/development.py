@@ -89,7 +89,8 @@ class Development:
 
         The second term is most of it where nearly all is seen and only a few stragglers are left.
         """
-        return (self._unseen + _MIN_UNSEEN) * self.uncertain_views + self.expected * self._late_by_chance
+        unseen_by_chance: Floats = (self._unseen + _MIN_UNSEEN) * self.uncertain_views
+        return unseen_by_chance + self.expected * self._late_by_chance
 
     def overdue_span(self) -> Floats:
         """Return the times of serving from and until which views are overdue at present, as [2, channels]."""
