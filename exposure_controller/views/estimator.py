@@ -8,7 +8,7 @@ from exposure_controller.views.cohorts import Cohorts, ServedSlots
 from exposure_controller.views.delays import Delays
 from exposure_controller.views.development import Development
 from exposure_controller.views.memory import ChannelMemory, ViewMemory
-from exposure_controller.views.rates import fit_rates, unfitted
+from exposure_controller.views.rates import fit_rates, hold_rates, unfitted
 from exposure_controller.views.trust import Trust, all_alike, judge_rates
 from exposure_controller.views.usage import UsageCohorts, UsageDevelopment
 from mirec.allocation import window_at
@@ -50,6 +50,8 @@ class ViewEstimator:
         self._usage = UsageCohorts(feed, self._cohorts, span) if feed.usage_keys else None
         self._delays = Delays(channels, self._cohorts.width, feed.late_events)
         self._fit = unfitted(channels)
+        # Whether each channel has had a view since the last fit.
+        self._heard = np.zeros(channels, bool)
         self._since = np.full(channels, math.inf)
         # Served and seen slots of expired cohorts, as [2, channels, TRACKED_SLOTS].
         self._archive = np.zeros((2, channels, TRACKED_SLOTS))
@@ -83,6 +85,7 @@ class ViewEstimator:
     def add_seen(self, slots: ServedSlots, arrived_at: Floats, stamped_at: Floats) -> None:
         """Record the first exposure of each of these slots: when it reached Redis, and its timestamp."""
         self._cohorts.add_seen(slots)
+        self._heard[slots.channel] = True
         usual = ~slots.retry & ~self._is_backlog(slots, arrived_at)
         self._delays.add(slots.channel[usual], (arrived_at - slots.served_at)[usual])
         if views := len(stamped_at):
@@ -235,7 +238,8 @@ class ViewEstimator:
         positions = cohorts.served.shape[2]
         served[:, :positions] += _weighted_sum(weights * development.arrived, cohorts.served)
         seen[:, :positions] += _weighted_sum(weights, cohorts.seen)
-        self._fit = fit_rates(served, seen, self._fit)
+        self._fit = hold_rates(fit_rates(served, seen, self._fit), self._fit, self._heard)
+        self._heard[:] = False
 
     def _has_enough_views(self, development: Development) -> bool:
         """Whether the rates are precise enough to need no larger margin than assuming nothing does."""

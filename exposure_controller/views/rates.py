@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mirec.allocation.messages import TRACKED_SLOTS
-from mirec.arrays import Floats
+from mirec.arrays import Bools, Floats
 
 # Rounds of fitting rates and positions in turn. Each fit goes on from the last one's result.
 _ROUNDS = 3
@@ -59,6 +59,21 @@ def fit_rates(served: Floats, seen: Floats, last: RateFit) -> RateFit:
         rates = (views + _CHANNEL_PRIOR) / (fit.trials + _CHANNEL_PRIOR / fit.pooled_rate)
         fit = fit._replace(rates=np.minimum(rates, 1))
     return fit
+
+
+def hold_rates(fit: RateFit, last: RateFit, heard: Bools) -> RateFit:
+    """Keep a channel's rate from falling behind the others' while none of its views arrive.
+
+    An outage, or the wait for a batch, would otherwise read as a low rate until it is long enough to be
+    overdue, and a floor would have the channel served past its cap. Its next view ends the hold.
+
+    heard: [channels], whether any view has arrived since the `last` fit.
+    """
+    is_fitted = (fit.views > 0) & (last.views > 0)
+    weights = fit.views * (is_fitted & heard)
+    change = np.average(fit.rates / last.rates, weights=weights) if weights.any() else 1.0
+    rates = np.where(is_fitted & ~heard, np.clip(last.rates * change, fit.rates, 1), fit.rates)
+    return fit._replace(rates=rates, trials=fit.trials * fit.rates / rates)
 
 
 def _fit_positions(expected: Floats, seen: Floats) -> tuple[Floats, float]:
