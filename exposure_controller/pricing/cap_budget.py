@@ -35,6 +35,9 @@ _UNREPORTED_UPDATES = 1.5
 _FLOOR_ROOM = 1.05
 # Prices aim at no more than this fraction of a ceiling, so that they choose the pages and not the cut-off.
 _CEILING_AIM = 0.95
+# A count of a few late views is skewed, so its upper limit is this many views above a normal variable's. This
+# is the normal power approximation for a Poisson count.
+_SKEW_VIEWS = (CAP_SAFETY**2 - 1) / 6
 
 
 class Counts(NamedTuple):
@@ -187,7 +190,8 @@ class CapBudget:
     ) -> TotalsProgress:
         """Return the state of the totals, of which this `part` is to be had.
 
-            at most = committed × the most that views may yet grow by + doubtful + CAP_SAFETY × deviation
+            at most = committed × the most that views may yet grow by + doubtful + margin
+            margin = CAP_SAFETY × deviation + _SKEW_VIEWS × unit, but at most twice the first term
 
         While view rates are unknown, every item that was served is taken to be seen.
         """
@@ -196,7 +200,8 @@ class CapBudget:
         deviation = np.sqrt(views.total_variance)
         if self.rates:
             factors = [each.total_factor for each in views.by_channel]
-            at_most = progress.committed * factors + CAP_SAFETY * deviation
+            margin = CAP_SAFETY * deviation
+            at_most = progress.committed * factors + margin + np.minimum(_SKEW_VIEWS * unit, margin)
         else:
             at_most = np.maximum(progress.committed, views.served.sum(axis=1))
         np.multiply(high, part, out=high, where=high < np.inf)

@@ -7,7 +7,12 @@ import numpy as np
 
 from exposure_controller.views.cohorts import Cohorts
 from exposure_controller.views.delays import Delays
-from exposure_controller.views.overdue import ongoing_cohorts, overdue_cohorts, stopped_cohorts
+from exposure_controller.views.overdue import (
+    after_last_view,
+    ongoing_cohorts,
+    overdue_cohorts,
+    stopped_cohorts,
+)
 from exposure_controller.views.rates import RateFit
 from exposure_controller.views.trust import Trust
 from mirec.allocation.messages import ViewRates
@@ -140,7 +145,9 @@ class Development:
             * np.maximum(self._cohorts.retried @ by_slot, 0)
             * np.where(self._ongoing, 1, 1 - self.arrived)
         )
-        self.doubtful = self.overdue * (1 - credibility) * shortfall + self.retried
+        # A silence that is too short to be overdue may be the start of an outage.
+        missing = self.overdue | after_last_view(self.seen)
+        self.doubtful = missing * (1 - credibility) * shortfall + self.retried
         self._uncertain = np.maximum(credibility, 1 - self.arrived)
         self._late_by_chance = self.arrived * (1 - self.arrived) * (1 - credibility) ** 2
 

@@ -44,6 +44,11 @@ def overdue_cohorts(due: Floats, seen: Floats, dispersion: Floats, rate_variance
     return overdue
 
 
+def after_last_view(seen: Floats) -> Bools:
+    """Mark the cohorts that are younger than the youngest with a view."""
+    return np.asarray(seen[::-1].cumsum(axis=0)[::-1] == 0)
+
+
 def stopped_cohorts(due: Floats, seen: Floats, per_page: Floats) -> Bools:
     """Mark the cohorts after a channel's last view, if views that were spread evenly would not end so early.
 
@@ -51,8 +56,7 @@ def stopped_cohorts(due: Floats, seen: Floats, per_page: Floats) -> Bools:
 
     This needs no rate, so it also works for a channel with too few views to have a reliable one.
     """
-    views = seen.cumsum(axis=0)
-    after = (views == views[-1:]) & (seen == 0)
+    after = after_last_view(seen)
     total = due.sum(axis=0)
     before = (due * ~after).sum(axis=0) / np.maximum(total, 1e-9)
     return np.asarray(after & (due > 0) & (before ** (seen.sum(axis=0) / per_page) < _STOPPED_CHANCE))

@@ -6,9 +6,18 @@ from tests.simulator.unkind import UnkindRun
 
 QUICK_SEEDS = range(5)
 ALL_SEEDS = range(1000)
-GROUP_SEEDS = range(200)
-# In the second, more stragglers than expected arrive after the last of a budget has been granted.
-QUICK_GROUP_SEEDS = {0, 184}
+QUICK_GROUP_SEEDS = {
+    0,
+    # More stragglers than expected arrive after the last of a budget is granted. In 304 they are costly.
+    184,
+    304,
+    # A channel falls silent while the last of its budget is spent, a few items at a time.
+    295,
+    # No views come of a channel with a floor: it falls silent soon after a cold start, or sends rare batches.
+    305,
+    505,
+}
+GROUP_SEEDS = sorted({*range(200), *QUICK_GROUP_SEEDS})
 # A known limit: in these, blocked ads with a floor near their cap cannot yet be told from late ones.
 FLOOR_MISSED = {41, 988, 991}
 
