@@ -28,6 +28,7 @@ FLOOR_MISSED = {41, 988, 991}
 )
 def test_bounds_hold_on_unkind_traffic(seed):
     outcome = UnkindRun(seed).run()
+    print(outcome.floor_misses, outcome.cap_used, outcome.traits["blocked"])
     assert outcome.over_slack <= 0, outcome
     # In the first window, little may be known of the views before it closes.
     floor_miss = outcome.floor_misses[1]
