@@ -143,6 +143,9 @@ class Settings(Section):
     redis_url: SecretStr | None = Field(
         None, description="URL of the Redis server. Leave it out to use the Valkey that `mirec up` runs."
     )
+    allow_lossy_redis: bool = Field(
+        False, description="Start on a Redis that may evict keys, or that loses them when it restarts."
+    )
     namespace: str = Field("mirec", pattern=r"^[\w.-]{1,64}$", description="Prefix of every Redis key.")
     host: str = Field("127.0.0.1", description="Address to listen on.")
     port: int = Field(8000, ge=1, le=65535, description="Port to listen on.")

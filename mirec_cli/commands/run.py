@@ -75,8 +75,10 @@ def serve(
     """Run the rankers only."""
     from mirec.settings import load_settings
     from mirec.structured_log import start_logging
+    from mirec_cli.processes.checks import require_servable
     from mirec_cli.processes.serve import run_rankers
 
     settings = load_settings(config, host=host, port=port, workers=workers, insecure=insecure or None)
     start_logging(settings.log_level)
+    require_servable(settings)
     asyncio.run(run_rankers(settings))

@@ -7,7 +7,7 @@ from contextlib import ExitStack
 
 from mirec.listener import listen
 from mirec.settings import Settings
-from mirec_cli.processes.checks import require_servable, url_of
+from mirec_cli.processes.checks import url_of
 from mirec_cli.processes.open_files import raise_open_files_limit
 from mirec_cli.processes.supervisor import ONE_THREAD, PYTHON, Child, Supervisor
 from service.metrics.exporter import MetricsExporter
@@ -23,7 +23,6 @@ async def run_rankers(settings: Settings) -> None:
 
     The workers inherit their sockets and metrics files, so nothing here depends on a folder.
     """
-    require_servable(settings)
     raise_open_files_limit()
     with listen(settings.host, settings.port) as listener, ExitStack() as files:
         dispatcher = Dispatcher(listener)
