@@ -9,6 +9,7 @@ import msgspec
 from msgspec import Raw, Struct
 
 from mirec.errors import InvalidInputError
+from mirec.parsing.absent import is_no_id, is_no_user
 from mirec.settings import FeedSettings, Limits
 from mirec.wire.decoding import SentId, as_utf8, clipped, decode, without_nan
 from mirec.wire.events import (
@@ -159,16 +160,17 @@ class CheckedBatch:
             position = checked_whole_number(position, 0, MAX_POSITION, "position")
         checked = CheckedEvent(
             checked_id(event.type, limits, "type"),
-            optional_id(event.request_id, limits, "request_id") or "",
+            optional_id(event.request_id, limits, "request_id", is_no_id) or "",
             checked_id(event.item_id, limits, "item_id"),
             self.now_ms,
             channel,
             position,
-            optional_id(event.user_id, limits, "user_id"),
+            optional_id(event.user_id, limits, "user_id", is_no_user),
             None if event.value is None else checked_number(event.value, 0, MAX_VALUE, "value"),
         )
         if not checked.request_id and (checked.type == EXPOSURE or checked.user_id is None):
-            raise InvalidInputError("is required, except for an action with a user_id", field="request_id")
+            message = 'is required, except for an action with a user_id; words such as "null" are no id'
+            raise InvalidInputError(message, field="request_id")
         stamped_ms = None if event.timestamp is None else optional_epoch_ms(event.timestamp)
         if stamped_ms is not None:
             checked.timestamp_ms = self._checked_time(stamped_ms, checked.type)

@@ -30,7 +30,8 @@ class Candidate(Struct, forbid_unknown_fields=True, omit_defaults=True, gc=False
 class User(Struct, forbid_unknown_fields=True, omit_defaults=True):
     """The user that the page is for.
 
-    - `id`: used to look up the user's stored features and click history.
+    - `id`: used to look up the user's stored features and click history. A word that stands for no user,
+      such as `null`, `guest` or `-1`, is the same as no id.
     - `features`: these override the stored features, name by name.
     - `history`: ids of clicked items, oldest first, to use instead of the stored history.
     """

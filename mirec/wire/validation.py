@@ -38,9 +38,14 @@ def checked_id(value: SentId, limits: Limits, field: str) -> str:
     return text
 
 
-def optional_id(value: SentId | None, limits: Limits, field: str) -> str | None:
-    """Like `checked_id`, but None and "" mean absent. Many serialisers write an unset string as ""."""
-    return None if value is None or value == "" else checked_id(value, limits, field)
+def optional_id(
+    value: SentId | None, limits: Limits, field: str, is_absent: Callable[[str], bool]
+) -> str | None:
+    """Like `checked_id`, but None, "" and the words that `is_absent` knows, such as "null", give None."""
+    if value is None or value == "":
+        return None
+    text = checked_id(value, limits, field)
+    return None if is_absent(text) else text
 
 
 def checked_ids(values: Sequence[SentId], limits: Limits, field_at: Callable[[int], str]) -> list[str]:

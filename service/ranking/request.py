@@ -13,6 +13,7 @@ from msgspec import Meta, Raw
 from mirec.arrays import Floats
 from mirec.errors import InvalidInputError
 from mirec.logs.records import HISTORY_LENGTH, NO_FEATURES_JSON
+from mirec.parsing.absent import is_no_id, is_no_user
 from mirec.settings import FeedSettings, Limits
 from mirec.wire.decoding import Features, SentId, clipped, decode
 from mirec.wire.prechecks import SMALL_BYTES, precheck_features, precheck_ids, precheck_records
@@ -129,16 +130,16 @@ async def parse_request(body: bytes, feed: FeedSettings, limits: Limits, *, now:
         raw_scores, _ = await in_slices(_checked_scores(raw_scores, feed, sizes))
     timestamp_ms = optional_epoch_ms(request.timestamp)
     history = None if user.history is None else _checked_id_list(user.history, limits, "user.history")
-    request_id = optional_id(request.request_id, limits, "request_id")
+    request_id = optional_id(request.request_id, limits, "request_id", is_no_id)
     return ParsedRequest(
         request_id=request_id or secrets.token_hex(16),
         has_own_id=bool(request_id),
-        session_id=optional_id(request.session_id, limits, "session_id"),
+        session_id=optional_id(request.session_id, limits, "session_id", is_no_id),
         timestamp=now if timestamp_ms is None else timestamp_ms / 1000,
         page_size=_checked_page_size(request.page_size, feed, limits),
         explain=bool(request.explain),
         context=_optional_features(request.context, limits, "context"),
-        user_id=optional_id(user.id, limits, "user.id"),
+        user_id=optional_id(user.id, limits, "user.id", is_no_user),
         user_features=_optional_features(user.features, limits, "user.features"),
         history=history and _deduplicate_history(history),
         exclude=_checked_id_list(request.exclude or [], limits, "exclude"),
