@@ -1,4 +1,4 @@
-"""Authorisation by key, and protection from cross-site requests for a server that has no keys."""
+"""Authorisation by key, and protection from other sites and machines for a server that has no keys."""
 
 import hashlib
 import hmac
@@ -11,12 +11,18 @@ from urllib.parse import parse_qsl, urlsplit
 from fastapi import Request
 
 from mirec.settings import Settings
+from mirec.wire.decoding import clipped
 from service.http.bodies import raw_headers
 from service.http.problems import Problem
 
 Role = Literal["api", "viewer", "admin"]
 
 _CHALLENGE = {"WWW-Authenticate": "Bearer"}
+# The names of the headers that proxies, tunnels and CDNs add to a request that they pass on.
+_PROXY_HEADER = re.compile(
+    rb"forward|real-?ip|(client|connecting|remote|originating)-?(ip|addr)|^(via|cdn-loop)$"
+    rb"|^(x-original|x-envoy|x-arr|x-proxy|cloudfront|tailscale)-"
+)
 
 
 class Authoriser:
@@ -48,7 +54,7 @@ class Authoriser:
         """
         headers = raw_headers(request)
         if not self._keys:
-            self._reject_cross_site(headers)
+            self._require_local(headers)
             return "anonymous"
         names_by_role = self._names_by_role(_bearer_key(headers))
         for role in (*roles, "admin"):
@@ -64,9 +70,9 @@ class Authoriser:
         """
         headers = raw_headers(request)
         if not self._keys:
-            if _is_cross_site(headers) and self._allowed_origin.fullmatch(headers[b"origin"] or b"null"):
+            if self._has_allowed_origin(headers):
                 return False
-            self._reject_cross_site(headers)
+            self._require_local(headers)
             return True
         roles = self._names_by_role(_bearer_key(headers))
         if "api" in roles or "admin" in roles:
@@ -77,9 +83,16 @@ class Authoriser:
             if "key" in in_url and not roles:
                 raise Problem(401, "only one of MIREC_CLIENT_KEYS may be sent in the URL", headers=_CHALLENGE)
             raise _refusal("api", has_key=bool(roles))
-        if _is_cross_site(headers) and not self._allowed_origin.fullmatch(headers[b"origin"] or b"null"):
+        # A page of our own origin can seem foreign: a proxy may change the Host, and a referrer policy may
+        # turn a beacon's Origin into "null". The browser still tells in Sec-Fetch-Site.
+        is_foreign = _is_cross_site(headers) and headers.get(b"sec-fetch-site") != b"same-origin"
+        if is_foreign and not self._has_allowed_origin(headers):
             raise Problem(403, "the Origin is not in allowed_origins")
         return False
+
+    def _has_allowed_origin(self, headers: dict[bytes, bytes]) -> bool:
+        origin = headers.get(b"origin")
+        return bool(origin and self._allowed_origin.fullmatch(origin))
 
     def _names_by_role(self, key: bytes) -> dict[str, str]:
         digest = hashlib.sha256(key).digest()
@@ -87,7 +100,14 @@ class Authoriser:
             role: name for key_digest, role, name in self._keys if hmac.compare_digest(key_digest, digest)
         }
 
-    def _reject_cross_site(self, headers: dict[bytes, bytes]) -> None:
+    def _require_local(self, headers: dict[bytes, bytes]) -> None:
+        """Refuse a request that came through a proxy, or from another site's page in a local browser."""
+        if not self._insecure and (name := next(filter(_is_proxy_header, headers), None)):
+            raise Problem(
+                403,
+                f"the request was forwarded (it has {clipped(name.decode('latin-1'))}), and the server has "
+                "no keys; set MIREC_API_KEYS, or set insecure to let in anybody who reaches the proxy",
+            )
         if _is_cross_site(headers):
             raise Problem(403, "the Origin is another site; a server with no keys accepts only its own page")
         # Check the Host too, because with DNS rebinding another site's Origin matches it. Browsers send an
@@ -106,6 +126,11 @@ class Authoriser:
             return ipaddress.ip_address(name).is_loopback or self._insecure
         except ValueError:
             return False
+
+
+@lru_cache(maxsize=256)
+def _is_proxy_header(name: bytes) -> bool:
+    return bool(_PROXY_HEADER.search(name.replace(b"_", b"-")))
 
 
 def _bearer_key(headers: dict[bytes, bytes]) -> bytes:

@@ -1,5 +1,7 @@
 """Keys and roles, and the protections of a server that has no keys."""
 
+import itertools
+
 import pytest
 
 from tests.support.processes import run_mirec
@@ -64,6 +66,36 @@ def test_with_no_keys_another_sites_page_can_change_nothing(start_server, write_
         for _, method, path, body in CALLS:
             response = server.http.request(method, path, json=body, headers=headers)
             assert response.is_success if allowed else response.status_code in (400, 403), (headers, path)
+
+
+FORWARDING = [
+    *("Forwarded", "X-Forwarded-For", "X-Forwarded-Host", "X-Forwarded-Proto", "X_Forwarded_For", "Via"),
+    *("X-Real-IP", "X-Client-IP", "True-Client-IP", "CF-Connecting-IP", "Fly-Client-IP", "CDN-Loop"),
+    *("X-Original-Forwarded-For", "X-Original-URI", "X-Envoy-External-Address", "X-Remote-Addr"),
+]
+
+
+def test_with_no_keys_a_forwarded_request_reaches_only_the_probes(start_server, write_settings, valkey):
+    config = write_settings('allowed_hosts = ["feed.test"]\n' + SETTINGS)
+    server = start_server("serve", "--config", config, env={"MIREC_REDIS_URL": valkey.url})
+    for path, operations in server.http.get("/openapi.json").json()["paths"].items():
+        for method in operations:
+            response = server.http.request(method, path.replace("{feed}", "home"), headers={"Via": "1.1 a"})
+            assert response.status_code == (200 if path in PUBLIC_PATHS else 403), (method, path)
+    for name, host, value in itertools.product(FORWARDING, ["localhost", "feed.test"], ["127.0.0.1", ""]):
+        detail = server.http.get("/v1/feeds", headers={name: value, "Host": host}).json()["detail"]
+        assert all(word in detail for word in (name.lower(), "MIREC_API_KEYS", "insecure"))
+    usual = dict.fromkeys(["X-Request-Id", "Traceparent", "X-Requested-With", "Sec-Fetch-Site"], "a")
+    assert server.http.get("/v1/feeds", headers=usual).status_code == 200
+
+
+def test_a_key_or_insecure_lets_a_forwarded_request_in(server, start_server, write_settings, valkey):
+    forwarded = dict.fromkeys(FORWARDING, "192.0.2.1")
+    with_key = forwarded | {"Authorization": "Bearer viewer-secret"}
+    assert server.http.get("/v1/feeds", headers=with_key).status_code == 200
+    config = write_settings("insecure = true\n" + SETTINGS)
+    keyless = start_server("serve", "--config", config, env={"MIREC_REDIS_URL": valkey.url})
+    assert keyless.http.get("/v1/feeds", headers=forwarded).status_code == 200
 
 
 @pytest.mark.parametrize("command", ["serve", "up"])
