@@ -78,6 +78,11 @@ class FeedSettings(Section):
         7 * DAY_SECONDS,
         description="How late a click or another action may arrive, and still reach histories and the logs.",
     )
+    client_values: dict[Name, Annotated[float, Field(gt=0)]] = Field(
+        {},
+        description="The actions whose `value` a client key may report, each with the largest that is taken, "
+        "such as `{ watch = 3600 }`.",
+    )
     on_bad_input: Literal["refuse", "skip"] = Field(
         "refuse",
         description="What a bad candidate or an unknown channel costs: `refuse` the request, "

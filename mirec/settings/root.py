@@ -67,8 +67,8 @@ class Limits(Section):
     client_events: int = Field(
         50,
         ge=1,
-        description="Events a second that one worker takes from one address with a client key. "
-        "Twenty seconds' worth may come at once.",
+        description="Events a second that one worker takes from one address with a client key, "
+        "besides those that their served pages allow. Twenty seconds' worth may come at once.",
     )
     id_list: int = Field(10_000, ge=1, description="Maximum number of ids in `history` or `exclude`.")
 
@@ -167,10 +167,11 @@ class Settings(Section):
     client_address_header: str | None = Field(
         None,
         pattern=r"^[A-Za-z0-9_-]+$",
-        description="Header in which your proxy gives the sender's address, such as `X-Forwarded-For`.",
+        description="Header in which your proxy gives the sender's address, such as `X-Forwarded-For`. "
+        "It matters only to `limits.client_events`.",
     )
     insecure: bool = Field(
-        False, description="Allow listening on an address other than loopback when no keys are set."
+        False, description="With no keys set, allow listening beyond loopback, and requests through a proxy."
     )
     allowed_hosts: Hosts = Field(
         (), description="Names accepted in the `Host` header when no keys are set, besides loopback."

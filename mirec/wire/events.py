@@ -32,8 +32,10 @@ class Event(Struct, omit_defaults=True, gc=False):
       this feed served its page within `late_events`. An action may have a `user_id` in place of the
       `request_id`, and then belongs to that user's latest page with the item.
     - `position`: the item's slot on the page, from 0. The default is the slot that it was served in.
-    - `user_id`: a click that has one is added to that user's history.
+    - `user_id`: a click that has one is added to that user's history. A word that stands for no user, such
+      as `null`, `guest` or `-1`, is the same as none.
     - `value`: the action's total so far, such as money or seconds. The largest value reported is used.
+      A client key may send one only within the feed's `client_values`.
     - `timestamp`: ISO 8601, epoch seconds or epoch milliseconds. The default is when the event arrives,
       which also replaces a time that is over a minute ahead.
     """

@@ -1,7 +1,9 @@
 """The checks of events that need Redis: whether their pages were served, and what was on them."""
 
+from mirec.settings import FeedSettings
 from mirec.store.receipts import served_requests
 from mirec.store.served_slots import ServedSlots, read_served_slots
+from mirec.wire.decoding import clipped
 from mirec.wire.event_checks import CheckedBatch
 from mirec.wire.events import EXPOSURE, NO_CHANNEL_REASON, CheckedEvent, Rejection
 from service.state import FeedState
@@ -24,8 +26,8 @@ async def reject_if_channel_unknown(batch: CheckedBatch, feed: FeedState) -> Non
             batch.results[index] = Rejection(index, NO_CHANNEL_REASON)
 
 
-async def match_to_served_slots(batch: CheckedBatch, feed: FeedState) -> None:
-    """Keep only what a served page bears out, of a batch that anybody could have sent."""
+async def match_to_served_slots(batch: CheckedBatch, feed: FeedState) -> dict[str, ServedSlots]:
+    """Reject untrusted events that match no served slot or have a forbidden value. Return the pages found."""
     events = {index: event for index, event in enumerate(batch.results) if isinstance(event, CheckedEvent)}
     request_ids = {event.request_id for event in events.values() if event.request_id}
     pages = await read_served_slots(feed.store, feed.settings, request_ids)
@@ -33,8 +35,22 @@ async def match_to_served_slots(batch: CheckedBatch, feed: FeedState) -> None:
         if event.timestamp_ms > batch.now_ms:
             event.timestamp_ms = batch.now_ms
             event.time_is_estimated = True
-        if reason := _match(event, pages.get(event.request_id)):
+        if reason := _check_value(event, feed.settings) or _match(event, pages.get(event.request_id)):
             batch.results[index] = Rejection(index, reason)
+    return pages
+
+
+def _check_value(event: CheckedEvent, feed: FeedSettings) -> str | None:
+    """Return why an untrusted sender may not report the event's value, if so."""
+    limit = feed.client_values.get(event.type)
+    if limit is None:
+        if event.value:
+            return f"value: a client key may report none for {clipped(event.type)!r} (client_values)"
+        # Many serialisers write an unset number as 0.
+        event.value = None
+    elif event.value and event.value > limit:
+        return f"value: a client key may report at most {limit:g} for {event.type!r} (client_values)"
+    return None
 
 
 def _match(event: CheckedEvent, page: ServedSlots | None) -> str | None:

@@ -1,25 +1,32 @@
 """The route that receives exposures and user actions: POST /v1/feeds/{feed}/events."""
 
+import logging
 import time
-from http import HTTPStatus
+from collections import Counter
 
 from fastapi import APIRouter, Request, Response
 
+from mirec.errors import InvalidInputError
 from mirec.redis.connection import REDIS_ERRORS
 from mirec.store.events import append_events, append_uncounted
 from mirec.store.histories import add_clicks
+from mirec.wire.decoding import clipped
 from mirec.wire.event_checks import CheckedBatch
-from mirec.wire.events import EventBatch, EventsReply
+from mirec.wire.events import CheckedEvent, EventBatch, EventsReply
 from service.http.auth import authoriser_of
 from service.http.bodies import JsonReply, read_body
 from service.http.openapi import openapi_args
 from service.http.problems import Problem
+from service.http.rate_limit import TokenBuckets
 from service.http.time_slices import in_slices
 from service.routes.dependencies import FeedName
 from service.routes.event_matching import match_to_served_slots, reject_if_channel_unknown
 from service.state import FeedState, WorkerState, worker_state
 
 router = APIRouter(tags=["feeds"])
+logger = logging.getLogger(__name__)
+# Each kind of refusal is logged at most once a minute.
+_refusal_lines = TokenBuckets(1 / 60)
 
 # Anybody can read a client key, so its bodies are kept small.
 _MAX_CLIENT_BYTES = 2**18
@@ -40,18 +47,28 @@ async def report_events(request: Request, feed: FeedName) -> Response:
     The reply is 202 only after Redis has stored the accepted events. Sending them again is safe. A client key
     may also be sent in the URL, as `?key=`.
     """
+    try:
+        return JsonReply(await _receive(request, feed), 202)
+    except (Problem, InvalidInputError) as error:
+        _log_refusal(request, feed, error)
+        raise
+
+
+async def _receive(request: Request, feed_name: str) -> EventsReply:
     is_trusted = authoriser_of(request).is_trusted_reporter(request)
     worker = worker_state(request)
-    feed_state = worker.get_feed(feed)
+    feed = worker.get_feed(feed_name)
     await worker.admission.give_way()
-    if is_trusted:
-        batch = await _check(await read_body(request), worker, feed_state)
-    else:
-        batch = await _check_within_rate(request, worker, feed_state)
-    counters = feed_state.metrics.events
+    body = await read_body(request, None if is_trusted else _MAX_CLIENT_BYTES)
+    batch = CheckedBatch(feed.settings, worker.settings.limits, now_ms=int(time.time() * 1000))
+    await in_slices(batch.check(body))
+    counters = feed.metrics.events
     try:
-        await (reject_if_channel_unknown if is_trusted else match_to_served_slots)(batch, feed_state)
-        reply = await _store(batch, worker, feed_state)
+        if is_trusted:
+            await reject_if_channel_unknown(batch, feed)
+        else:
+            await _admit_untrusted(request, batch, worker, feed)
+        reply = await _store(batch, worker, feed)
     except REDIS_ERRORS:
         counters["unavailable"].inc(len(batch.results) - len(batch.split().rejected))
         raise
@@ -59,29 +76,41 @@ async def report_events(request: Request, feed: FeedName) -> Response:
     if reply.rejected:
         counters["rejected"].inc(len(reply.rejected))
     if batch.unknown_fields:
-        feed_state.metrics.record_unknown_fields(batch.unknown_fields)
-    return JsonReply(reply, 202)
+        feed.metrics.record_unknown_fields(batch.unknown_fields)
+    return reply
 
 
-async def _check(body: bytes, worker: WorkerState, feed: FeedState) -> CheckedBatch:
-    batch = CheckedBatch(feed.settings, worker.settings.limits, now_ms=int(time.time() * 1000))
-    await in_slices(batch.check(body))
-    return batch
+async def _admit_untrusted(
+    request: Request, batch: CheckedBatch, worker: WorkerState, feed: FeedState
+) -> None:
+    """Match the events to their pages, and charge each to its page or else to the sender's address.
 
-
-async def _check_within_rate(request: Request, worker: WorkerState, feed: FeedState) -> CheckedBatch:
-    """Read a batch, and charge its sender one for the request and one for each event after the first."""
+    If the address is over its limit, store the events that their pages allow, and raise a 429 `Problem`.
+    """
     limiter = worker.client_limiter
-    sender = limiter.sender_of(request)
+    if len(batch.results) > limiter.max_batch:
+        detail = f"more than {limiter.max_batch} events at once (limits.client_events); split the batch"
+        raise Problem(413, detail, "events")
+    pages = await match_to_served_slots(batch, feed)
+    events = [event for event in batch.results if isinstance(event, CheckedEvent)]
+    allowed_pages = {
+        request_id
+        for request_id, count in Counter(event.request_id for event in events).items()
+        if request_id in pages
+        and limiter.page_allows(feed.name, request_id, slots=len(pages[request_id].item_ids), events=count)
+    }
+    allowed = [event for event in events if event.request_id in allowed_pages]
     try:
-        limiter.charge(sender, 1)
-        batch = await _check(await read_body(request, _MAX_CLIENT_BYTES), worker, feed)
-        limiter.charge(sender, max(len(batch.results) - 1, 0))
-    except Problem as problem:
-        if problem.status == HTTPStatus.TOO_MANY_REQUESTS:
-            feed.metrics.rate_limited.inc()
+        if not events:
+            limiter.charge_rejected(request, len(batch.results))
+        elif len(allowed) < len(events):
+            limiter.charge_stored(request, len(events) - len(allowed))
+    except Problem:
+        feed.metrics.rate_limited.inc()
+        batch.results = [*allowed]
+        await _store(batch, worker, feed)
+        feed.metrics.events["accepted"].inc(len(allowed))
         raise
-    return batch
 
 
 async def _store(batch: CheckedBatch, worker: WorkerState, feed: FeedState) -> EventsReply:
@@ -93,3 +122,12 @@ async def _store(batch: CheckedBatch, worker: WorkerState, feed: FeedState) -> E
     accepted = countable + uncounted
     await add_clicks(worker.writing_redis, worker.keys, accepted, ttl=worker.settings.serving.history_ttl)
     return EventsReply(len(accepted), rejected)
+
+
+def _log_refusal(request: Request, feed_name: str, error: Problem | InvalidInputError) -> None:
+    """Log the refusal of a whole batch, since a sender that is a web page tells nobody."""
+    kind = error.status if isinstance(error, Problem) else type(error)
+    if not _refusal_lines.take(kind, 1, capacity=1):
+        origin = clipped(request.headers.get("origin", ""))
+        fields = {"feed": clipped(feed_name), "origin": origin, "reason": str(error)}
+        logger.warning("a batch of events was refused", extra=fields)

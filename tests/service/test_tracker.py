@@ -13,6 +13,7 @@ from tests.support.waiting import wait_for
 SETTINGS = """
 allowed_origins = ["http://localhost:*"]
 [feeds.home]
+client_values = {purchase = 100}
 channels = {products = {}}
 """
 ENV = {"MIREC_API_KEYS": "secret", "MIREC_CLIENT_KEYS": "public"}
