@@ -1,12 +1,10 @@
 """Writes a checkpoint's best model as a bundle."""
 
-import io
 from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
 import msgspec
-import numpy as np
 
 from export.parity import check_parity
 from export.pcr_graph import pcr_graph
@@ -15,6 +13,7 @@ from mirec.bundle.description import ARRAYS_FILE, DESCRIPTION_FILE, GRAPH_FILE, 
 from mirec.bundle.folder import model_id, write_files
 from mirec.bundle.light import LIGHT_WEIGHTS
 from mirec.bundle.neighbours import NEIGHBOUR_WEIGHTS
+from mirec.bundle.user_rows import packed_arrays
 from models.training.checkpoint import Checkpoint
 
 
@@ -52,11 +51,9 @@ def bundle_files(checkpoint: Checkpoint) -> dict[str, bytes]:
     if (neighbours := checkpoint.best_network().car.neighbours) is not None:
         weights = {name: array for name, array in weights.items() if not name.startswith("car.neighbours.")}
         weights[NEIGHBOUR_WEIGHTS] = neighbours.weight.numpy()
-    arrays = io.BytesIO()
     features = feature_arrays(checkpoint.encoder, checkpoint.effects) | checkpoint.first_shown.arrays()
-    np.savez_compressed(arrays, allow_pickle=False, **weights, **calibration, **features)
     return {
         DESCRIPTION_FILE: msgspec.json.format(msgspec.json.encode(description)) + b"\n",
         GRAPH_FILE: pcr_graph(weights, description.schema, description.architecture),
-        ARRAYS_FILE: arrays.getvalue(),
+        ARRAYS_FILE: packed_arrays(weights | calibration | features | checkpoint.users.arrays()),
     }

@@ -7,7 +7,8 @@
     3f9a1c2e/        a model's files
 
 A model's files are fully written before the manifest names them, and the manifest is replaced atomically,
-so a reader finds the old model or the new one and never a mixture.
+so a reader finds the old model or the new one and never a mixture. Only erasure changes a model's file
+afterwards, by `replace_model_file`, and the model keeps its id.
 """
 
 import fcntl
@@ -15,18 +16,21 @@ import hashlib
 import os
 import re
 import shutil
+import stat
+import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Annotated, TypeVar
+from typing import Annotated, NamedTuple, TypeVar
 
 import msgspec
+from msgspec.structs import replace
 
 from mirec.atomic_write import atomic_write
 from mirec.bundle.description import BundleError
 from mirec.errors import NewerFormatError, require_version
 
-# Version 2 added kinds of field. A model that has none of them is written as version 1.
+# Of bundles and checkpoints. Version 2 added kinds of field. A model with none is written as version 1.
 FORMAT_VERSION = 2
 RUNS_FILE = "runs.json"
 _MANIFEST_FILE = "manifest.json"
@@ -46,17 +50,44 @@ class _Versioned(msgspec.Struct):
     version: int
 
 
-class _BundleManifest(_Versioned):
+class _BundleManifest(_Versioned, omit_defaults=True):
     """The content of manifest.json or previous.json: a model's id and its files' checksums."""
 
     id: Annotated[str, msgspec.Meta(pattern=f"^{_MODEL_ID_PATTERN}$")]
     sha256: dict[Annotated[str, msgspec.Meta(pattern=r"^\w[\w.]*$")], str]
+    # The checksums that files had before `replace_model_file`, which are valid too.
+    former_sha256: dict[str, str] = {}
+    # In manifest.json only: the model that a rollback took out of use, for as long as this one is pinned.
+    rolled_back: str | None = None
+
+    def accepts(self, name: str, content: bytes) -> bool:
+        return _checksum(content) in (self.sha256.get(name), self.former_sha256.get(name))
 
 
 class _OlderModels(_Versioned):
     """The content of older.json."""
 
     models: list[_BundleManifest]
+
+
+class ModelChangedError(BundleError):
+    """The folder's current model is not the one that a new model was meant to replace."""
+
+
+class FolderState(NamedTuple):
+    """The current model's id, and while a rollback has pinned it, that of the model rolled back."""
+
+    current: str | None = None
+    rolled_back: str | None = None
+
+
+def read_state(path: Path) -> FolderState:
+    """A folder with no manifest that can be read has no current model."""
+    try:
+        manifest = _read_manifest(path / _MANIFEST_FILE)
+    except (BundleError, OSError):
+        return FolderState()
+    return FolderState(manifest.id, manifest.rolled_back)
 
 
 def read_files(path: Path) -> tuple[str, dict[str, bytes]]:
@@ -104,27 +135,42 @@ def require_writable(path: Path) -> None:
 
 
 def model_id(files: Mapping[str, bytes]) -> str:
-    """The id of the model with these files, which is a hash of them."""
+    """The id of the model with these files, which is a hash of them as they were first written."""
     return _checksum(msgspec.json.encode(_checksums(files)))[:8]
 
 
-def write_files(path: Path, files: Mapping[str, bytes], version: int = 1) -> str:
-    """Make `files` the current model, and return its id. The oldest model goes if there are too many."""
+def write_files(
+    path: Path, files: Mapping[str, bytes], version: int = 1, *, replacing: FolderState | None = None
+) -> str:
+    """Make `files` the current model, and return its id. The oldest model goes if there are too many.
+
+    Raises ModelChangedError if `replacing` is given and the folder is no longer in that state.
+    """
     require_writable(path)
     manifest = _BundleManifest(version, model_id(files), _checksums(files))
-    path.mkdir(parents=True, exist_ok=True)
+    path.mkdir(mode=0o700, parents=True, exist_ok=True)
     with write_lock(path):
+        if replacing is not None and (state := read_state(path)) != replacing:
+            how = "a rollback" if state.rolled_back else "another command"
+            raise ModelChangedError(
+                f"{how} changed {path} during the run, and it now has model {state.current}"
+            )
         kept = _intact_manifests(path)
-        (path / manifest.id).mkdir(exist_ok=True)
-        for name, content in files.items():
-            with atomic_write(path / manifest.id / name) as file:
-                file.write(content)
-        _make_current(path, manifest, kept)
+        # A model that is kept already is not written again, since users may have been erased from it.
+        if manifest.id not in kept:
+            (path / manifest.id).mkdir(mode=0o700, exist_ok=True)
+            for name, content in files.items():
+                with atomic_write(path / manifest.id / name) as file:
+                    file.write(content)
+        _make_current(path, kept.get(manifest.id, manifest), kept)
     return manifest.id
 
 
 def roll_back(path: Path, model: str | None = None) -> str:
-    """Make a kept model the current one, by default the previous one, and return its id."""
+    """Make a kept model the current one, by default the previous one, and return its id.
+
+    That pins it until a new model is written, unless it is the very model that was rolled back.
+    """
     if not (path / _PREVIOUS_FILE).is_file():
         raise BundleError(f"{path} holds no earlier model to go back to")
     with write_lock(path):
@@ -136,8 +182,74 @@ def roll_back(path: Path, model: str | None = None) -> str:
             chosen = kept[model]
         else:
             raise BundleError(f"{path} holds no intact model {model}; it has {', '.join(kept)}")
-        _make_current(path, chosen, kept)
+        state = read_state(path)
+        left = state.rolled_back or state.current
+        _make_current(path, chosen, kept, rolled_back=None if left == chosen.id else left)
     return chosen.id
+
+
+def unpin(path: Path) -> str:
+    """End the pin that a rollback left, if there is one, and return the current model's id."""
+    read_files(path)
+    with write_lock(path):
+        manifest = _read_manifest(path / _MANIFEST_FILE)
+        _write_json(path / _MANIFEST_FILE, replace(manifest, rolled_back=None))
+    return manifest.id
+
+
+def model_folders(path: Path, *, copy_seconds: float) -> list[Path]:
+    """The folders of all models, even those that no manifest lists, as after a crash.
+
+    An unlisted one that has changed within `copy_seconds` is left out, since its manifest may be on its way.
+    Raises BundleError if the manifest is damaged or from a later release.
+    """
+    if (path / _MANIFEST_FILE).exists():
+        _read_manifest(path / _MANIFEST_FILE)
+    listed = kept_models(path)
+    return [
+        folder
+        for folder in sorted(filter(_is_model_folder, path.iterdir()))
+        if folder.name in listed or folder.stat().st_ctime <= time.time() - copy_seconds
+    ]
+
+
+def replace_model_file(file: Path, content: bytes) -> None:
+    """Change a file of one of the `model_folders`. The caller holds the `write_lock`.
+
+    The manifests first accept both contents, so the model is whole at every moment, even after a crash.
+    """
+    path, model, name = file.parent.parent, file.parent.name, file.name
+    former = file.read_bytes()
+
+    def updated(manifest: _BundleManifest) -> _BundleManifest:
+        # A damaged file must not gain a valid checksum.
+        if manifest.id != model or not manifest.accepts(name, former):
+            return manifest
+        return replace(
+            manifest,
+            sha256=manifest.sha256 | {name: _checksum(content)},
+            former_sha256=manifest.former_sha256 | {name: _checksum(former)},
+        )
+
+    for record in (path / _MANIFEST_FILE, path / _PREVIOUS_FILE):
+        with suppress(BundleError, FileNotFoundError):
+            if (manifest := _read_manifest(record)).id == model:
+                replace_content(record, _formatted(updated(manifest)))
+    with suppress(BundleError, FileNotFoundError):
+        older = read_versioned(path / _OLDER_FILE, _OlderModels, _OLDER_FORMAT_VERSION)
+        replace_content(path / _OLDER_FILE, _formatted(replace(older, models=[*map(updated, older.models)])))
+    replace_content(file, content)
+
+
+def replace_content(file: Path, content: bytes) -> None:
+    """Rewrite a file atomically. It keeps its mode and owner, so that the same processes can read it."""
+    status = file.stat()
+    with atomic_write(file) as output:
+        # Only root may give a file away.
+        with suppress(PermissionError):
+            os.fchown(output.fileno(), status.st_uid if os.geteuid() == 0 else -1, status.st_gid)
+        os.fchmod(output.fileno(), stat.S_IMODE(status.st_mode))
+        output.write(content)
 
 
 def kept_models(path: Path) -> list[str]:
@@ -158,16 +270,18 @@ def read_versioned(file: Path, content_type: type[_Content], supported: int) -> 
         raise BundleError(f"{file} is damaged: {error}") from None
 
 
-def _make_current(path: Path, manifest: _BundleManifest, kept: Mapping[str, _BundleManifest]) -> None:
+def _make_current(
+    path: Path, manifest: _BundleManifest, kept: Mapping[str, _BundleManifest], rolled_back: str | None = None
+) -> None:
     """Write the manifests, then delete the models that no longer fit.
 
     older.json comes first and lists the previous model too, so a crash at any point loses track of none.
     """
-    earlier = [each for each in kept.values() if each.id != manifest.id]
+    earlier = [replace(each, rolled_back=None) for each in kept.values() if each.id != manifest.id]
     if earlier:
         _write_json(path / _OLDER_FILE, _OlderModels(_OLDER_FORMAT_VERSION, earlier[: _KEPT_MODELS - 1]))
         _write_json(path / _PREVIOUS_FILE, earlier[0])
-    _write_json(path / _MANIFEST_FILE, manifest)
+    _write_json(path / _MANIFEST_FILE, replace(manifest, rolled_back=rolled_back))
     for each in earlier[_KEPT_MODELS - 1 :]:
         shutil.rmtree(path / each.id)
 
@@ -178,18 +292,22 @@ def _read_manifest(file: Path) -> _BundleManifest:
 
 def _write_json(file: Path, content: _Versioned) -> None:
     with atomic_write(file) as output:
-        output.write(msgspec.json.format(msgspec.json.encode(content)) + b"\n")
+        output.write(_formatted(content))
+
+
+def _formatted(content: _Versioned) -> bytes:
+    return msgspec.json.format(msgspec.json.encode(content)) + b"\n"
 
 
 def _read_verified_files(path: Path, manifest: _BundleManifest) -> dict[str, bytes]:
     files = {}
-    for name, checksum in manifest.sha256.items():
+    for name in manifest.sha256:
         file = path / manifest.id / name
         try:
             files[name] = file.read_bytes()
         except OSError as error:
             raise BundleError(f"{file} cannot be read: {error.strerror}") from None
-        if _checksum(files[name]) != checksum:
+        if not manifest.accepts(name, files[name]):
             raise BundleError(f"{file} is damaged: it does not match its checksum")
     return files
 
@@ -230,7 +348,7 @@ def _checksum(content: bytes) -> str:
 
 @contextmanager
 def write_lock(path: Path) -> Iterator[None]:
-    """Hold an exclusive lock on the bundle's folder, waiting for any other writer to finish."""
+    """Hold an exclusive lock on a bundle's or a checkpoint's folder, waiting for any other writer."""
     folder = os.open(path, os.O_RDONLY)
     try:
         fcntl.flock(folder, fcntl.LOCK_EX)

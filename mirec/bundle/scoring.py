@@ -16,6 +16,7 @@ from mirec.bundle.folder import read_files
 from mirec.bundle.light import LIGHT_WEIGHTS, LightCalibration, LightPageScorer, LightScorer, linear_part
 from mirec.bundle.pcr import PcrSession
 from mirec.bundle.utility import Utility
+from mirec.features.known_users import KnownUsers
 from mirec.kernels import compiled, kernels
 from mirec.live import PredictedPage
 from mirec.live.learning import first_progress
@@ -37,6 +38,7 @@ class Bundle:
             CompiledEmbedding(description, arrays, compiled) if compiled else Embedding(description, arrays)
         )
         self.row_width = self.embed.row_width
+        self.users = KnownUsers.from_arrays(arrays)
         self.light_weights = arrays[LIGHT_WEIGHTS] if LIGHT_WEIGHTS in arrays else linear_part(arrays)
         self.pcr = PcrSession(files[GRAPH_FILE], description.architecture.list_context)
         self.car = FoldedCar(description.schema, self.embed.field_keys, arrays)

@@ -59,17 +59,16 @@ for user = 0, #KEYS / keys_per_user - 1 do
 end
 """)
 
-# Deletes a user's records, and leaves what is needed to refuse their earlier clicks: the time; for clicks
-# with no time of their own, the SHA-1 of each item; and for clicks that were stamped ahead, the SHA-1 of
-# their time and item. Returns nothing.
+# Deletes a user's records, and leaves what is needed to refuse their earlier clicks: the time, which
+# rankers also need for ever; for clicks with no time of their own, the SHA-1 of each item; and for clicks
+# that were stamped ahead, the SHA-1 of their time and item. Returns nothing.
 _ERASE = Script("""#!lua flags=allow-oom
 local history_key = KEYS[1]
 local erased_at_key = KEYS[2]
 local erased_items_key = KEYS[3]
 local first_other_key = 4  -- The rest of KEYS are the user's features, and their records on each feed.
 local now_ms = ARGV[1]
-local erased_at_ttl_ms = ARGV[2]
-local erased_items_ttl_ms = ARGV[3]
+local erased_items_ttl_ms = ARGV[2]
 
 local digests = {}
 for i, click in ipairs(cjson.decode(redis.call('GET', history_key) or '[]')) do
@@ -84,7 +83,7 @@ if #digests > 0 then
   local earlier = (redis.call('GET', erased_items_key) or ''):sub(1, 8000)
   redis.call('SET', erased_items_key, table.concat(digests) .. earlier, 'PX', erased_items_ttl_ms)
 end
-redis.call('SET', erased_at_key, now_ms, 'PX', erased_at_ttl_ms)
+redis.call('SET', erased_at_key, now_ms)
 redis.call('DEL', history_key, unpack(KEYS, first_other_key))
 """)
 
@@ -125,11 +124,10 @@ async def erase_user(redis: Commands, settings: Settings, user_id: str, *, now_m
     """Delete a user's features, history, views and live learning, so that no earlier event restores them."""
     keys = Keys(settings.namespace)
     retry_ms = max(map(remembered_ms, settings.feeds.values()))
-    late_ms = round(1000 * max(feed.late_actions for feed in settings.feeds.values()))
     script_keys = [history_key(keys, user_id), *_erasure_keys(keys, user_id), user_key(keys, user_id)]
     script_keys += [LiveUser(hashed_id(user_id)).key(keys, feed_name) for feed_name in settings.feeds]
     script_keys += [views_key(keys, feed_name, hashed_id(user_id)) for feed_name in settings.feeds]
-    await _ERASE(redis, script_keys, now_ms, late_ms + retry_ms, retry_ms)
+    await _ERASE(redis, script_keys, now_ms, retry_ms)
 
 
 def _erasure_keys(keys: Keys, user_id: str) -> tuple[str, str]:

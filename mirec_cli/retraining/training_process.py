@@ -6,6 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from ingest.archiver.archive import feed_folder
+from mirec.bundle.training_files import RETRAINING_CHECKPOINT, RETRAINING_FOLDER
 from mirec.logs.reading import TimeRange
 from mirec.settings import Settings
 from mirec.settings.values import DAY_SECONDS, folder_name
@@ -23,12 +24,12 @@ async def run_training(config: Path, settings: Settings, name: str, span: TimeRa
     feed = settings.feeds[name]
     assert feed.retrain is not None
     # Not beside the bundle, since the encoded logs go here too and the rankers' volume may be small.
-    folder = settings.data_dir / "training" / folder_name(name)
+    folder = settings.data_dir / RETRAINING_FOLDER / folder_name(name)
     folder.mkdir(parents=True, exist_ok=True)
     options = {
         "--out": feed.model,
         "--config": config,
-        "--checkpoint": folder / "checkpoint",
+        "--checkpoint": folder / RETRAINING_CHECKPOINT,
         "--since": iso(span.since_ms / 1000),
         "--until": iso(span.until_ms / 1000),
     }

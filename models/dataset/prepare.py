@@ -6,6 +6,8 @@ that are as stale as a served bundle's will be. The last block is the validation
 """
 
 import random
+import time
+from array import array
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -13,10 +15,13 @@ from itertools import islice, pairwise
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from mirec.errors import InvalidInputError
 from mirec.features.effects import AllEffects
 from mirec.features.encoder import Encoder
 from mirec.features.first_shown import FirstShown
+from mirec.features.known_users import KnownUsers, UserTimes, user_hash
 from mirec.features.tokens import token
 from mirec.logs.records import LoggedItems, LoggedPage
 from models.dataset.actions import ActionChoice
@@ -74,6 +79,7 @@ class Dataset:
     # Why the logs look broken, if they do.
     fault: str | None
     first_shown: FirstShown
+    users: KnownUsers
 
 
 def prepare(
@@ -99,11 +105,17 @@ def prepare(
     latest = OutcomeCounts()
     validation_keys: list[tuple[str, int]] = []
     first_shown: dict[int, float] = {}
+    page_users, page_times_ms = array("Q"), array("q")
+    now_ms = time.time() * 1000
 
     def counted_pages() -> Iterator[LoggedPage]:
         for index, page in enumerate(islice(read(), count)):
             if page.shown:
                 whole.add(page)
+                if page.user_id is not None:
+                    page_users.append(user_hash(page.user_id))
+                    # A page that is dated in the future must not pass for one from after an erasure.
+                    page_times_ms.append(page.timestamp_ms if page.timestamp_ms <= now_ms else 0)
                 for item_id in page.shown_ids() if len(first_shown) < _MAX_FIRST_SHOWN else ():
                     first_shown.setdefault(token(item_id), page.timestamp_ms / 1000)
                 if index >= training_pages:
@@ -135,14 +147,20 @@ def prepare(
     }
     times = [timestamp for _, timestamp in validation_keys]
     validation_slice = ValidationSlice(validation_keys[0][0], times, latest, before_validation, earlier_rates)
+    effects = estimator.effects()
+    users = KnownUsers.from_pages(
+        UserTimes(np.frombuffer(page_users, np.uint64), np.frombuffer(page_times_ms, np.int64)),
+        among=np.union1d(effects.viewer.tokens, profile.encoder.viewers.vocabulary),
+    )
     return Dataset(
         profile,
         training,
         validation,
-        estimator.effects(),
+        effects,
         validation_slice,
         fault,
         FirstShown.from_times(first_shown),
+        users,
     )
 
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from mirec.arrays import Floats, Ints
 from mirec.features.effects import AllEffects, channel_tokens
-from mirec.features.encoder import Encoded, Encoder, channel_effects, channel_hashes
+from mirec.features.encoder import UNKNOWN_CHANNEL, Encoded, Encoder, channel_effects, channel_hashes
 from mirec.features.field_keys import with_channel_key
 from mirec.features.schema import Schema
 from mirec.features.tokens import NO_TOKEN, Tokenizer, Tokens, viewer_features
@@ -102,8 +102,10 @@ def encode_shard(
 
     seen = shard["targets.seen"] != 0
     item_std, viewer_std = _prior_stds(encoder)
+    # Erasure finds a user's affinities by the schema's channels, so none is learned for any other channel.
+    user = viewer_tokens.hashes[page, 0] * (shard["candidates.channel"][candidate] != UNKNOWN_CHANNEL)
     channel_factor = _per_outcome_factor(
-        channel_tokens(channel, viewer_tokens.hashes[page, 0])[seen], _CHANNEL_STD, _CHANNEL_AFFINITY_STD
+        channel_tokens(channel, user)[seen], _CHANNEL_STD, _CHANNEL_AFFINITY_STD
     )
     if encoder.pairs.times:
         ages = encoder.pairs.age_tokens(columns[item[seen]], timestamps[seen])

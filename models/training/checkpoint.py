@@ -12,20 +12,19 @@ import torch
 from mirec.arrays import Floats
 from mirec.atomic_write import atomic_write
 from mirec.bundle.description import ModelDescription, feature_arrays, read_features
+from mirec.bundle.folder import FORMAT_VERSION, write_lock
 from mirec.bundle.light import LIGHT_WEIGHTS
 from mirec.errors import InvalidInputError, require_version
 from mirec.features.effects import AllEffects
 from mirec.features.encoder import Encoder
 from mirec.features.first_shown import FirstShown
+from mirec.features.known_users import KnownUsers
 from mirec.logs.reading import ALL_TIME, TimeRange
 from models.dataset.actions import ActionChoice
 from models.dataset.fields import Override
 from models.network.model import PcrCarNetwork
 from models.training.calibration import Calibration
 from models.training.loop import TrainingProgress
-
-# Version 2 added kinds of field. A checkpoint that has none of them is written as version 1.
-FORMAT_VERSION = 2
 
 
 class Source(msgspec.Struct):
@@ -61,6 +60,7 @@ class Checkpoint:
     calibration: Calibration
     trainer_state: dict[str, Any]
     first_shown: FirstShown
+    users: KnownUsers
     # The light scorer's weights. None until training has finished, and in checkpoints that predate it.
     light: Floats | None = None
 
@@ -73,7 +73,7 @@ class Checkpoint:
 
 def save_checkpoint(checkpoint: Checkpoint, path: Path) -> None:
     arrays = feature_arrays(checkpoint.encoder, checkpoint.effects) | checkpoint.calibration._asdict()
-    arrays |= checkpoint.first_shown.arrays()
+    arrays |= checkpoint.first_shown.arrays() | checkpoint.users.arrays()
     if checkpoint.light is not None:
         arrays[LIGHT_WEIGHTS] = checkpoint.light
     metadata = _CheckpointMetadata(checkpoint.description, checkpoint.source, checkpoint.examples)
@@ -87,7 +87,7 @@ def save_checkpoint(checkpoint: Checkpoint, path: Path) -> None:
     }
     buffer = io.BytesIO()
     torch.save(content, buffer)
-    with atomic_write(path) as file:
+    with write_lock(path.parent), atomic_write(path) as file:
         file.write(buffer.getvalue())
 
 
@@ -109,6 +109,7 @@ def load_checkpoint(path: Path) -> Checkpoint:
             Calibration(arrays["slopes"], arrays["offsets"]),
             content["trainer"],
             FirstShown.from_arrays(arrays),
+            KnownUsers.from_arrays(arrays),
             arrays.get(LIGHT_WEIGHTS),
         )
     except (pickle.UnpicklingError, EOFError, RuntimeError, LookupError, TypeError, ValueError):

@@ -1,8 +1,6 @@
 """Runs a whole training job, from a log folder to a checkpoint."""
 
-import shutil
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -12,6 +10,7 @@ import torch
 from rich.progress import Progress
 
 from mirec.bundle.description import Architecture, ModelDescription
+from mirec.bundle.training_files import scratch_folder
 from mirec.errors import InvalidInputError
 from mirec.features.encoder import Encoder
 from mirec.logs.reading import read_pages
@@ -54,11 +53,14 @@ def train(
     resumed = load_checkpoint(checkpoint_path) if resume else None
     source = resumed.source if resumed else source
     holdout = None
-    with _scratch_folder(checkpoint_path, worker) as scratch:
+    with scratch_folder(checkpoint_path, worker.rank) as scratch:
         dataset = _prepare(logs, source, scratch, bars, refuse_broken, resumed.encoder if resumed else None)
         if resumed and dataset.profile.fingerprint != source.fingerprint:
             raise InvalidInputError(f"{checkpoint_path} was made from other pages than {logs} starts with")
         source.fingerprint = dataset.profile.fingerprint
+        if resumed:
+            # Users may have been erased from the checkpoint, and still be in the logs.
+            dataset = replace(dataset, effects=resumed.effects, users=resumed.users)
         sizes = resumed.description.architecture if resumed else None
         trainer = new_trainer(dataset, replace(recipe, seed=source.seed), worker, sizes)
         if resumed:
@@ -121,22 +123,8 @@ def make_checkpoint(
         calibration or Calibration.identity(schema),
         trainer.state(),
         dataset.first_shown,
+        dataset.users,
     )
-
-
-@contextmanager
-def _scratch_folder(checkpoint_path: Path, worker: TrainingWorker) -> Iterator[Path]:
-    """A temporary folder for this worker's shards.
-
-    It is beside the checkpoint, because /tmp is often in memory. Its name is fixed, so the next run removes
-    whatever a killed run left behind.
-    """
-    folder = checkpoint_path.with_name(f".{checkpoint_path.name}.shards-{worker.rank}")
-    folder.mkdir(parents=True, exist_ok=True)
-    try:
-        yield folder
-    finally:
-        shutil.rmtree(folder)
 
 
 def _prepare(

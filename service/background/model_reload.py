@@ -107,6 +107,8 @@ class ModelReloader:
             bundle = finished.pop().result()
             if bundle.id != self._feed.model.id:
                 await self._switch_to(bundle)
+            else:
+                self._refresh(bundle)
         # Whatever is wrong with a new bundle, the old one has to keep serving.
         except Exception as error:
             self._refuse(error)
@@ -126,6 +128,15 @@ class ModelReloader:
                 "refused the bundle", extra=extra, exc_info=None if isinstance(error, MirecError) else error
             )
         self._refusal = str(error)
+
+    def _refresh(self, bundle: Bundle) -> None:
+        """Take the same model with fewer users. Erasure changes no item's row, so the cache stays."""
+        model = self._feed.model
+        assert model.item_cache.bundle is not None
+        bundle.light_calibration = model.item_cache.bundle.light_calibration
+        model.item_cache.bundle = bundle
+        if model.drift_samples:
+            model.drift_samples.bundle = bundle
 
     async def _switch_to(self, bundle: Bundle) -> None:
         """Re-encode the cached items with `bundle` into a new cache, then swap the two caches."""

@@ -11,6 +11,7 @@ from mirec.live import LiveInputs
 from mirec.logs.records import NO_FEATURES_JSON
 from mirec.redis.connection import mget
 from mirec.redis.keys import hashed_id
+from mirec.store.erasures import erased_at_key
 from mirec.store.features import user_key
 from mirec.store.histories import decode_history, history_key
 from mirec.store.live.users import LiveUser
@@ -63,6 +64,9 @@ class RankInputs:
     history_start: int
     previous_page_start: int
     user_features: bytes = NO_FEATURES_JSON
+    # The id that the model looks the user up by. None unless Redis has shown that the model's rows for the
+    # user come from no page that has been erased.
+    model_user_id: str | None = None
     # None if the request names no session, or its session could not be read.
     session: Session | None = None
     # None if the request names no user, the feed has no `max_views`, or the views could not be read.
@@ -105,10 +109,16 @@ async def gather_inputs(worker: WorkerState, feed: FeedState, request: ParsedReq
     if live_bundle and (user := LiveUser.from_ids(feed.name, request.user_id, request.session_id)):
         inputs.live_user = user
         keys["live"] = user.key(worker.keys, feed.name)
-    viewer = hashed_id(request.user_id) if feed.view_limits and request.user_id is not None else b""
-    if viewer:
+    viewer = b"" if request.user_id is None else hashed_id(request.user_id)
+    if viewer and feed.view_limits:
         keys["views"] = views_key(worker.keys, feed.name, viewer)
+    if viewer and inputs.cache.bundle:
+        keys["erased"] = erased_at_key(worker.keys, viewer)
     records = await _fetch_from_redis(worker, inputs, items, keys)
+    if "erased" in records and inputs.cache.bundle and request.user_id is not None:
+        erased_ms = records["erased"]
+        if erased_ms is None or int(erased_ms) < inputs.cache.bundle.users.first_page_ms(request.user_id):
+            inputs.model_user_id = request.user_id
     if "views" in records:
         with suppress(NewerFormatError):
             inputs.views = ViewRecord(

@@ -114,7 +114,7 @@ def _scoring_request(feed: FeedState, request: ParsedRequest, inputs: RankInputs
         rows=rows[: inputs.history_start],
         scores=request.scores,
         history_rows=rows[inputs.history],
-        user_id=request.user_id,
+        user_id=inputs.model_user_id,
         user_features=decode_features(inputs.user_features),
         context=decode_features(request.context),
         timestamp=request.timestamp,

@@ -5,6 +5,7 @@ import time
 from fastapi import APIRouter, Depends, Request, Response
 
 from mirec.logs.records import NO_FEATURES_JSON, decode_features
+from mirec.parsing.absent import is_no_user
 from mirec.redis.connection import mget
 from mirec.settings.values import DAY_SECONDS
 from mirec.store.erasures import Erasure, record_erasure
@@ -98,7 +99,7 @@ async def get_user(request: Request, user_id: str) -> Response:
 
 @router.delete("/v1/users/{user_id:path}", dependencies=_API_KEY, **openapi_args(status=204))
 async def delete_user(request: Request, user_id: str) -> Response:
-    """Erase a user's features, history, views and live learning now, and their archived pages in a day."""
+    """Erase a user: what Redis and the models know of them now, and their traces on disk within a day."""
     worker = worker_state(request)
     settings = worker.settings
     erasure = Erasure(checked_id(user_id, settings.limits, "user_id"), int(time.time() * 1000))
@@ -112,5 +113,8 @@ async def delete_user(request: Request, user_id: str) -> Response:
 async def _write(request: Request, kind: Kind, *, merge: bool) -> Response:
     worker = worker_state(request)
     records = await read_records(await read_body(request), worker.settings.limits, kind, merge=merge)
+    if kind == "users":
+        # No request can name such a user, so the features would never be read.
+        records = [record for record in records if not is_no_user(record.id)]
     await write_records(worker, kind, records, merge=merge)
     return JsonReply(Stored(len({record.id for record in records})))

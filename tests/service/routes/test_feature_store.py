@@ -117,6 +117,12 @@ def test_put_sets_the_lifetime_and_patch_keeps_it_unless_told(client):
     assert left(client.put_users) == 86400
 
 
+def test_features_of_a_word_for_no_user_are_left_out(server, client):
+    users = [{"id": name, "features": {"age": 31}} for name in ("Guest", "u1")]
+    assert server.http.put("/v1/users", json={"users": users}).json() == {"stored": 1}
+    assert is_missing(client.get_user, "Guest")
+
+
 @pytest.mark.parametrize("ttl", [0, -1, "soon", "1w", 1e300, True])
 def test_a_bad_lifetime_is_named(server, ttl):
     reply = server.http.put("/v1/items", json={"items": [{"id": "x", "features": {"a": 1}, "ttl": ttl}]})
