@@ -41,6 +41,9 @@ _API_PAGE_HEADERS = _HEADERS | {
     "Content-Security-Policy": _CONTENT_SECURITY_POLICY.replace("img-src 'self'", "img-src 'self' data:")
 }
 _VERSIONED_HEADERS = _HEADERS | {"Cache-Control": "public, max-age=31536000, immutable"}
+# Another site needs the first to load a script with `crossorigin` or `integrity`, and the second if its page
+# has a Cross-Origin-Embedder-Policy.
+_FOR_ANY_SITE = {"Access-Control-Allow-Origin": "*", "Cross-Origin-Resource-Policy": "cross-origin"}
 
 
 @router.get("/")
@@ -55,7 +58,10 @@ async def api_page(request: Request) -> Response:
 
 @router.get("/static/{name}")
 async def static_file(request: Request, name: str) -> Response:
-    return await file_response(request, _path_of(name), _HEADERS)
+    response = await file_response(request, _path_of(name), _HEADERS)
+    if name == "tracker.js":
+        response.headers.update(_FOR_ANY_SITE)
+    return response
 
 
 @router.get("/static/{version}/{name}")

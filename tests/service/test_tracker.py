@@ -1,14 +1,11 @@
 """tracker.js in Chromium: on a shop's page at another origin, and in the demo's feed."""
 
-import threading
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-
 import pytest
 from playwright.sync_api import expect
 
-from mirec.store.events import EVENTS_CODEC
 from tests.support.calls import offered
 from tests.support.waiting import wait_for
+from tests.support.website import received, website
 
 SETTINGS = """
 allowed_origins = ["http://localhost:*"]
@@ -20,24 +17,10 @@ ENV = {"MIREC_API_KEYS": "secret", "MIREC_CLIENT_KEYS": "public"}
 API = {"Authorization": "Bearer secret"}
 
 
-class Shop(BaseHTTPRequestHandler):
-    def do_GET(self):
-        self.send_response(200)
-        self.send_header("Content-Type", "text/html")
-        self.end_headers()
-        self.wfile.write(self.server.pages.get(self.path, "").encode())
-
-    def log_message(self, *_):
-        pass
-
-
 @pytest.fixture(scope="module")
 def shop():
-    with ThreadingHTTPServer(("127.0.0.1", 0), Shop) as shop:
-        shop.pages = {}
-        threading.Thread(target=shop.serve_forever, daemon=True).start()
+    with website() as shop:
         yield shop
-        shop.shutdown()
 
 
 class Visit:
@@ -72,9 +55,7 @@ class Visit:
         self.page.clock.run_for(milliseconds)
 
     def received(self):
-        entries = self._valkey.client.xrange("mirec:v1:{feed/home/0}:events")
-        events = (event for _, fields in entries for event in EVENTS_CODEC.unpack(fields[b"checked"]))
-        return sorted((event.type, event.item_id) for event in events if event.request_id == self.request_id)
+        return received(self._valkey, self.request_id)
 
     def expect(self, *events, step_ms=0):
         def have_arrived():
@@ -162,6 +143,25 @@ def test_what_an_offline_page_could_not_send_is_sent_by_the_next(visit):
     feed.page.goto(f"{feed.site}/next")
     feed.expect(("click", "p0"), *seen(0), step_ms=100)
     assert feed.page.evaluate("localStorage.length") == 0
+
+
+def test_what_a_leaving_page_may_not_send_at_once_is_sent_by_the_next(visit):
+    feed = visit(3000)
+    # Together they are over the 64 KiB that may outlive a page.
+    actions = [f"{number} {'é' * 200}" for number in range(150)]
+    feed.page.evaluate("(actions) => actions.forEach((each) => mirecTracker.report(each, p0))", actions)
+    feed.page.goto(f"{feed.site}/next")
+    feed.expect(*((action, "p0") for action in actions), *seen(0), step_ms=100)
+
+
+def test_a_batch_that_fails_while_the_page_is_put_away_is_kept(visit):
+    feed = visit(3000)
+    feed.page.route("**/events?*", lambda route: route.abort(), times=1)
+    feed.page.locator("#p0 b").click()
+    feed.page.evaluate("dispatchEvent(new Event('pagehide'))")
+    wait_for(lambda: feed.page.evaluate("localStorage.length"))
+    feed.page.goto(f"{feed.site}/next")
+    feed.expect(("click", "p0"), *seen(0), step_ms=100)
 
 
 def test_the_demos_feed_scrolls_and_its_views_and_clicks_are_counted(browser, start_server, tmp_path):
