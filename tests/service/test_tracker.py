@@ -134,11 +134,10 @@ def test_a_refused_or_lost_batch_is_sent_again(visit):
 
 def test_what_an_offline_page_could_not_send_is_sent_by_the_next(visit):
     feed = visit(3000)
-    feed.page.context.set_offline(True)
-    wait_for(lambda: not feed.page.evaluate("navigator.onLine"))
+    # Not `set_offline`, with which Chromium may go online for a moment as it leaves a page.
+    feed.page.evaluate("void Object.defineProperty(navigator, 'onLine', {value: false})")
     feed.page.locator("#p0 b").click()
     feed.page.goto("about:blank")
-    feed.page.context.set_offline(False)
     assert feed.received() == []
     feed.page.goto(f"{feed.site}/next")
     feed.expect(("click", "p0"), *seen(0), step_ms=100)
