@@ -192,7 +192,8 @@
     // Firefox's observer ignores `clip` and `clip-path`. A hit test obeys them, but needs pointer events.
     const isClipped = styles.some(({ clip, clipPath }) => clip !== "auto" || clipPath !== "none");
     if (!isClipped || styles[0].pointerEvents === "none") return true;
-    return document.elementsFromPoint(rect.x + rect.width / 2, rect.y + rect.height / 2).some((hit) => box.contains(hit));
+    const hits = document.elementsFromPoint(rect.x + rect.width / 2, rect.y + rect.height / 2);
+    return hits.some((hit) => box.contains(hit));
   }
 
   function hidesContents({ opacity, filter, contentVisibility }) {

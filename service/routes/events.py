@@ -126,7 +126,7 @@ async def _store(batch: CheckedBatch, worker: WorkerState, feed: FeedState) -> E
 
 def _log_refusal(request: Request, feed_name: str, error: Problem | InvalidInputError) -> None:
     """Log the refusal of a whole batch, since a sender that is a web page tells nobody."""
-    kind = error.status if isinstance(error, Problem) else type(error)
+    kind = error.status if isinstance(error, Problem) else "malformed"
     if not _refusal_lines.take(kind, 1, capacity=1):
         origin = clipped(request.headers.get("origin", ""))
         fields = {"feed": clipped(feed_name), "origin": origin, "reason": str(error)}
