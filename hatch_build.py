@@ -35,8 +35,11 @@ class CompileKernels(BuildHookInterface[Any]):
         ]
         try:
             subprocess.run(command, check=True)
+            # A shared library links even if a symbol is missing, so only loading it shows that it works.
+            subprocess.run([sys.executable, "-c", "import _compiled"], cwd=library.parent, check=True)
         except (OSError, subprocess.CalledProcessError) as error:
             self.app.display_warning(f"mirec will use NumPy's kernels, since compiling failed: {error}")
+            library.unlink(missing_ok=True)
             return
         if version != "editable":
             build_data["force_include"][str(library)] = _LIBRARY

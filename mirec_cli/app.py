@@ -62,4 +62,6 @@ def run_command() -> None:
 
 
 def _one_line(cause: object) -> str:
-    return "mirec: " + " ".join(str(cause).splitlines())
+    from mirec_cli.output.tables import printable
+
+    return "mirec: " + printable(" ".join(str(cause).splitlines()))

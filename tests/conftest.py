@@ -42,7 +42,7 @@ def started():
 
 @pytest.fixture
 def valkey(tmp_path, started):
-    return started(Valkey(tmp_path / "valkey", "--appendonly", "yes"))
+    return started(Valkey(tmp_path / "valkey"))
 
 
 @pytest.fixture

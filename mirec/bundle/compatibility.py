@@ -1,26 +1,24 @@
 """Checks that a bundle is compatible with a feed's settings."""
 
-import logging
 from pathlib import Path
 
 from mirec.bundle import Bundle, bundle_stamp, load_bundle
 from mirec.errors import MirecError, SettingsError
 from mirec.settings import FeedSettings
 
-logger = logging.getLogger(__name__)
-
 
 def load_for_feed(name: str, feed: FeedSettings, path: Path) -> Bundle:
-    """Load a bundle, and raise if it is damaged or predicts no action that the feed gives a weight."""
+    """Load a bundle, and raise if it is damaged or does not predict an action that the feed gives a weight.
+
+    A retrained model may lack some, since the next run learns them.
+    """
     bundle = load_bundle(path)
-    if not any(feed.weights.get(action) for action in bundle.actions):
+    weighted = [action for action, weight in feed.weights.items() if weight]
+    unknown = [action for action in weighted if action not in bundle.actions]
+    if unknown == weighted or (unknown and not feed.retrain):
         raise MirecError(
-            f"the bundle at {path} predicts {', '.join(bundle.actions)}, "
-            f"but feeds.{name}.weights gives none of those a weight"
-        )
-    if unknown := [action for action in feed.weights if action not in bundle.actions]:
-        logger.warning(
-            "the bundle does not predict some weighted actions", extra={"feed": name, "actions": unknown}
+            f"feeds.{name}.weights gives {', '.join(unknown) or 'no action'} a weight, "
+            f"but the bundle at {path} predicts only {', '.join(bundle.actions)}"
         )
     return bundle
 
@@ -35,6 +33,8 @@ def check_arms(name: str, feed: FeedSettings) -> None:
         key = f"{name}.experiments.{feed.experiment}.arms.{arm_name}"
         if settings.model is None or (arm.model is None and arm.weights is None):
             continue
+        if arm_name in feed.arms_with_own_model:
+            settings = settings.model_copy(update={"retrain": None})
         if bundle_stamp(settings.model) is not None:
             load_for_feed(key, settings, settings.model)
         elif arm_name in feed.arms_with_own_model:

@@ -10,14 +10,15 @@ from typing import TYPE_CHECKING
 
 from mirec.kernels import fallback
 
+import_error: str | None = None
 try:
     compiled: ModuleType | None = import_module("mirec.kernels._compiled")
-except ImportError:
-    compiled = None
+except ImportError as error:
+    compiled, import_error = None, str(error)
 
 if TYPE_CHECKING:
     kernels = fallback
 else:
     kernels = compiled or fallback
 
-__all__ = ["compiled", "kernels"]
+__all__ = ["compiled", "import_error", "kernels"]

@@ -20,7 +20,9 @@ def controller(
     from exposure_controller.main import run_controller
     from mirec.settings import load_settings
     from mirec.structured_log import start_logging
+    from mirec_cli.preflight import checked_start
 
     settings = load_settings(config)
     start_logging(settings.log_level)
-    run_controller(settings, probe_port=probe_port)
+    with checked_start(settings, "controller"):
+        run_controller(settings, probe_port=probe_port)

@@ -1,6 +1,5 @@
 """`mirec init`, `check` and `status`: the commands that set up and inspect a deployment."""
 
-import asyncio
 from pathlib import Path
 from typing import Annotated
 
@@ -33,18 +32,19 @@ def init(
 
 @app.command()
 def check(config: Config = DEFAULT_CONFIG, as_json: AsJson = False) -> None:
-    """Check the settings, the models and Redis before a deploy. Changes nothing."""
+    """Check the settings, the models and Redis as a start would. Changes nothing."""
     from mirec.errors import MirecError
     from mirec_cli.output.tables import print_json, print_table
     from mirec_cli.preflight import preflight
 
-    findings = asyncio.run(preflight(config))
+    findings = preflight(config)
     failed = [finding for finding in findings if finding.result == "failed"]
+    columns = ("result", "check", "detail")
+    rows = [(finding.result, finding.check, finding.detail) for finding in findings]
     if as_json:
-        print_json({"ok": not failed, "checks": findings})
+        print_json({"ok": not failed, "checks": [dict(zip(columns, row, strict=True)) for row in rows]})
     else:
-        rows = ((finding.result, finding.check, finding.detail) for finding in findings)
-        print_table(("result", "check", "detail"), rows)
+        print_table(columns, rows)
     if failed:
         raise MirecError("; ".join(finding.detail for finding in failed))
 

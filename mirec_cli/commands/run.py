@@ -54,6 +54,7 @@ def up(
     """
     from mirec.settings import load_settings
     from mirec.structured_log import start_logging
+    from mirec_cli.preflight import checked_start
     from mirec_cli.processes.checks import url_of
     from mirec_cli.processes.up import run_stack
 
@@ -65,7 +66,8 @@ def up(
     async def announce() -> None:
         print(f"mirec is up at {url_of(settings)}", flush=True)
 
-    asyncio.run(run_stack(config, settings, once_ready=announce))
+    with checked_start(settings, "up"):
+        asyncio.run(run_stack(config, settings, once_ready=announce))
 
 
 @app.command()
@@ -75,10 +77,10 @@ def serve(
     """Run the rankers only."""
     from mirec.settings import load_settings
     from mirec.structured_log import start_logging
-    from mirec_cli.processes.checks import require_servable
+    from mirec_cli.preflight import checked_start
     from mirec_cli.processes.serve import run_rankers
 
     settings = load_settings(config, host=host, port=port, workers=workers, insecure=insecure or None)
     start_logging(settings.log_level)
-    require_servable(settings)
-    asyncio.run(run_rankers(settings))
+    with checked_start(settings, "serve"):
+        asyncio.run(run_rankers(settings))

@@ -30,7 +30,11 @@ def print_json(report: object) -> None:
 def print_table(columns: Sequence[str], rows: Iterable[Sequence[str]], *, title: str = "") -> None:
     """Print a table. A column whose name starts with `>` is aligned to the right."""
     headers = (
-        Column(Text(name.lstrip(">")), justify="right" if name.startswith(">") else "left", overflow="fold")
+        Column(
+            Text(printable(name.removeprefix(">"))),
+            justify="right" if name.startswith(">") else "left",
+            overflow="fold",
+        )
         for name in columns
     )
     table = Table(*headers, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)

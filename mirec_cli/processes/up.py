@@ -12,7 +12,7 @@ import httpx
 from mirec.errors import MirecError
 from mirec.listener import listen
 from mirec.settings import Settings
-from mirec_cli.processes.checks import require_servable, url_of
+from mirec_cli.processes.checks import url_of
 from mirec_cli.processes.open_files import raise_open_files_limit
 from mirec_cli.processes.supervisor import ONE_THREAD, PYTHON, Child, ChildFailedError, Supervisor
 from mirec_cli.processes.valkey import valkey_child, wait_for_valkey, with_valkey_log
@@ -29,7 +29,6 @@ async def run_stack(
     `before_serving` runs before the rankers start, after any embedded Valkey is up. `once_ready` runs when
     the server answers, and is cancelled by the signal.
     """
-    require_servable(settings)
     raise_open_files_limit()
     with _lock_data_dir(settings.data_dir) as lock_file:
         listen(settings.host, settings.port).close()

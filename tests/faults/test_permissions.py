@@ -42,6 +42,7 @@ def test_every_process_works_as_the_manuals_user(tmp_path, started, deployment, 
 def test_a_controller_is_ready_only_while_it_can_count_and_lack_of_info_is_logged_once(valkey, deployment):
     url = url_of_user(valkey.url, [valkey], ["~*", "+@all", "-@dangerous"])
     deployment.configure(url, feed="partitions = 2")
+    deployment.config.write_text("allow_lossy_redis = true\n" + deployment.config.read_text())
     port = free_port()
     controller = deployment.controller("--probe-port", port)
     ranker = deployment.ranker()

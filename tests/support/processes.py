@@ -89,7 +89,18 @@ class Valkey(Process):
         self.port = port or free_port()
         self.url = f"redis://127.0.0.1:{self.port}/0"
         self.client = redis.Redis.from_url(self.url, socket_timeout=5)
-        address = ["--bind", "127.0.0.1", "--port", self.port, "--dir", folder, "--save", ""]
+        address = [
+            "--bind",
+            "127.0.0.1",
+            "--port",
+            self.port,
+            "--dir",
+            folder,
+            "--save",
+            "",
+            "--appendonly",
+            "yes",
+        ]
         super().__init__([binary or valkey_binary(), *address, *options], folder / "server.log")
 
     def start(self):

@@ -4,8 +4,10 @@
 #include "arguments.h"
 
 /* Compiles a function for each of these instruction sets, and picks one when the module loads. An installed
- * copy then runs on any x86-64 machine. */
-#if defined(__x86_64__) && defined(__GLIBC__) && defined(__has_attribute)
+ * copy then runs on any x86-64 machine. Before version 18, clang gives such a function a name that other files
+ * cannot link to. */
+#if defined(__x86_64__) && defined(__GLIBC__) && defined(__has_attribute) && \
+    (!defined(__clang__) || __clang_major__ >= 18)
 #if __has_attribute(target_clones)
 #define VECTORISED __attribute__((target_clones("avx512f", "fma", "default")))
 #endif

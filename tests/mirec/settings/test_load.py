@@ -50,9 +50,34 @@ def test_variables_are_read_as_people_write_them(write_settings):
 
 def test_other_programs_variables_are_ignored(write_settings):
     environ = {"MIREC_DATASETS": "x", "MIREC_PORT": "tcp://127.0.0.1:80", "MIREC_REDIS_URL": ""}
-    environ["MIREC_VERSION"] = "0.1.0"
+    others = """MIREC_VERSION MIREC_KEY MIREC_URL MIREC_CONFIG MIREC_IMAGE MIREC_HOME MIREC_API_URL MIREC_TAG
+        MIREC_SERVICE_HOST MIREC_SERVICE_PORT_HTTP MIREC_PORT_8000_TCP_ADDR DIRECT_HOST MIRROR_PORT PORT"""
+    environ |= dict.fromkeys(others.split(), "1") | {"MIREC_REDIS_PORT": "tcp://127.0.0.1:6379"}
     settings = load_settings(write_settings(FEED), environ=environ)
     assert (settings.port, settings.redis_url) == (8000, None)
+
+
+@pytest.mark.parametrize(
+    ("variable", "meant"),
+    [
+        ("MIREC_API_KEY", "MIREC_API_KEYS"),
+        ("MIREC_ADMIN_KEY", "MIREC_ADMIN_KEYS"),
+        ("MIREC_KEYS", "MIREC_API_KEYS"),
+        ("MIREC_APIKEYS", "MIREC_API_KEYS"),
+        ("mirec_api_keys", "MIREC_API_KEYS"),
+        ("MIRC_API_KEYS", "MIREC_API_KEYS"),
+        ("MIREC_REDIS_URI", "MIREC_REDIS_URL"),
+        ("MIREC_PROT", "MIREC_PORT"),
+        ("MIREC_ARCHIVE_DIR", "MIREC_ARCHIVE__DIR"),
+        ("MIREC_RETENTION", "MIREC_ARCHIVE__RETENTION"),
+        ("MIREC_PAGE_SIZE", "MIREC_FEEDS__<FEED>__PAGE_SIZE"),
+        ("MIREC_FEEDS_HOME_PAGE_SIZE", "two underscores"),
+    ],
+)
+def test_a_variable_that_is_nearly_a_settings_name_is_refused(write_settings, variable, meant):
+    with pytest.raises(SettingsError, match=f"^{variable}: .*{meant}") as refusal:
+        load_settings(write_settings(FEED), environ={variable: "hunter2"})
+    assert "hunter2" not in str(refusal.value)
 
 
 @pytest.mark.parametrize(

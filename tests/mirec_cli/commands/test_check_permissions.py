@@ -1,6 +1,5 @@
 """What `mirec check` says of a Redis user's permissions."""
 
-import asyncio
 import re
 from contextlib import closing
 
@@ -28,8 +27,8 @@ def server(request, tmp_path_factory):
 def check(write_settings):
     """The findings that are not `ok` for this URL, by the name of the check."""
 
-    def check(url):
-        findings = asyncio.run(preflight(write_settings(f'redis_url = "{url}"\n[feeds.home.channels.a]\n')))
+    def check(url, more=""):
+        findings = preflight(write_settings(f'redis_url = "{url}"\n{more}\n[feeds.home.channels.a]\n'))
         return {found.check: found for found in findings if found.result != "ok"}
 
     return check
@@ -61,18 +60,21 @@ def test_a_key_pattern_that_is_too_narrow_is_named(check, server, pattern):
     assert "may not run" not in found.detail
 
 
-def test_a_user_without_info_gets_warnings_only(check, server):
-    findings = check(url_of_user(server.url, [server], ["~*", "+@all", "-@dangerous"]))
-    assert {name: found.result for name, found in findings.items()} == dict.fromkeys(
-        ["restarts", "eviction", "persistence"], "warning"
-    )
+def test_a_user_without_info_must_accept_the_risk(check, server):
+    url = url_of_user(server.url, [server], ["~*", "+@all", "-@dangerous"])
+    assert {name: found.result for name, found in check(url).items()} == {
+        "restarts": "warning",
+        "eviction": "failed",
+    }
+    findings = check(url, "allow_lossy_redis = true")
+    assert {found.result for found in findings.values()} == {"warning"}
     assert "restarts go undetected" in findings["restarts"].detail
 
 
 def test_a_renamed_command_counts_as_forbidden(check, tmp_path, started):
     without_info = started(Valkey(tmp_path / "a", "--rename-command", "INFO", "hidden"))
     without_time = started(Valkey(tmp_path / "b", "--rename-command", "TIME", "hidden"))
-    assert {found.result for found in check(without_info.url).values()} == {"warning"}
+    assert "allow INFO" in check(without_info.url)["eviction"].detail
     assert commands_named(check(without_time.url)) == ["TIME"]
 
 

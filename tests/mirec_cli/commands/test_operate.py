@@ -48,7 +48,7 @@ def invoke(*arguments):
 @pytest.fixture
 def check(write_settings):
     """The findings for these settings, by the name of the check."""
-    return lambda text: {found.check: found for found in asyncio.run(preflight(write_settings(text)))}
+    return lambda text: {found.check: found for found in preflight(write_settings(text))}
 
 
 def test_the_file_from_init_passes_check_and_serves_pages(tmp_path, start_server, monkeypatch):
@@ -119,7 +119,9 @@ def test_check_loads_the_bundle_as_a_ranker_would(check, tmp_path):
         return check(f'[feeds.home]\nmodel = "bundle"\n{more}\n{CHANNELS}')["model of home"].result
 
     assert result() == "ok"
-    assert result("weights = { click = 1, sneeze = 1 }") == "warning"
+    assert result("weights = { click = 1, sneeze = 0 }") == "ok"
+    assert result("weights = { click = 1, sneeze = 1 }") == "failed"
+    assert result('weights = { click = 1, sneeze = 1 }\nretrain = "1d"') == "ok"
     assert result("weights = { sneeze = 1 }") == "failed"
     for graph in bundle.rglob("*.onnx"):
         graph.write_bytes(graph.read_bytes()[:-1])
@@ -130,7 +132,7 @@ def test_check_loads_the_bundle_as_a_ranker_would(check, tmp_path):
     ("options", "name", "result", "words"),
     [
         ("--appendonly yes", "persistence", "ok", "is on"),
-        ("", "persistence", "warning", "appendonly yes"),
+        ("--appendonly no", "persistence", "failed", "appendonly yes"),
         ("--rename-command CONFIG hidden", "eviction", "ok", "noeviction"),
         ("--maxmemory-policy volatile-lru", "eviction", "failed", "volatile-lru"),
         ("--maxmemory 1", "Redis", "failed", "maxmemory"),

@@ -1,6 +1,5 @@
 """When a run is due, and the settings and checks of retraining."""
 
-import asyncio
 import sys
 
 import pytest
@@ -56,7 +55,7 @@ def test_settings_that_cannot_work_are_refused(write_settings, text, message):
 
 def test_check_expects_no_model_yet_and_names_the_missing_extra(write_settings, tmp_path, monkeypatch):
     def findings():
-        return {each.check: each for each in asyncio.run(preflight(write_settings(FEED)))}
+        return {each.check: each for each in preflight(write_settings(FEED))}
 
     assert findings()["model of home"].result == findings()["retraining of home"].result == "ok"
     (folder := tmp_path / "mirec-data/models/home").mkdir(parents=True)

@@ -1,6 +1,5 @@
 """Serving while the bundle's volume hangs. A named pipe stands in for a file that never answers."""
 
-import asyncio
 import os
 import time
 
@@ -96,11 +95,11 @@ def test_a_worker_restarts_while_a_models_file_hangs_and_starts_no_more_threads(
 
 
 def test_check_gives_up_on_a_hung_volume(write_settings, tmp_path, monkeypatch):
-    monkeypatch.setattr(preflight, "_MODEL_TIMEOUT_SECONDS", 0.2)
+    monkeypatch.setattr(preflight, "_CHECK_MODEL_SECONDS", 0.2)
     write_files(tmp_path / "home", demo_files())
     hang(manifest := tmp_path / "home/manifest.json")
     config = write_settings('[feeds.home]\nmodel = "home"\nchannels.videos = {}')
-    (failed,) = [each for each in asyncio.run(preflight.preflight(config)) if each.result == "failed"]
+    (failed,) = [each for each in preflight.preflight(config) if each.result == "failed"]
     assert "volume hang" in failed.detail
     # Lets the reading thread end.
     manifest.write_bytes(b"")
