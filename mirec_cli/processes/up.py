@@ -4,7 +4,7 @@ import asyncio
 import fcntl
 import os
 from collections.abc import Awaitable, Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AsyncExitStack, contextmanager, suppress
 from pathlib import Path
 
 import httpx
@@ -12,10 +12,11 @@ import httpx
 from mirec.errors import MirecError
 from mirec.listener import listen
 from mirec.settings import Settings
+from mirec_cli.processes.append_only_file import rewrite_after_erasures
 from mirec_cli.processes.checks import url_of
 from mirec_cli.processes.open_files import raise_open_files_limit
 from mirec_cli.processes.supervisor import ONE_THREAD, PYTHON, Child, ChildFailedError, Supervisor
-from mirec_cli.processes.valkey import valkey_child, wait_for_valkey, with_valkey_log
+from mirec_cli.processes.valkey import valkey_child, valkey_folder, wait_for_valkey, with_valkey_log
 from mirec_cli.processes.valkey_socket import reachable_socket
 
 Hook = Callable[[], Awaitable[None]]
@@ -32,7 +33,7 @@ async def run_stack(
     raise_open_files_limit()
     with _lock_data_dir(settings.data_dir) as lock_file:
         listen(settings.host, settings.port).close()
-        async with reachable_socket(settings), Supervisor() as supervisor:
+        async with reachable_socket(settings), Supervisor() as supervisor, AsyncExitStack() as jobs:
             if not settings.redis_url:
                 await supervisor.start(valkey_child(settings, lock_file=lock_file))
                 try:
@@ -40,6 +41,8 @@ async def run_stack(
                         return
                 except ChildFailedError as failure:
                     raise with_valkey_log(failure, settings) from None
+                rewriting = asyncio.create_task(rewrite_after_erasures(settings, valkey_folder(settings)))
+                jobs.callback(rewriting.cancel)
             if before_serving is not None:
                 await before_serving()
             # Groups stop in reverse order, so these two still read what the rankers flush as they stop.
