@@ -5,6 +5,7 @@ import os
 
 import pytest
 
+from mirec_cli.output.tables import print_table
 from tests.support.processes import run_mirec
 
 
@@ -35,3 +36,13 @@ def test_json_is_json_whatever_the_terminals_encoding(tmp_path):
     env = os.environ | {"PYTHONIOENCODING": "ascii"}
     printed = run_mirec("import", "table", "log.csv", *flags, cwd=tmp_path, env=env, encoding="utf-8").stdout
     assert json.loads(printed)["channels"] == {"vidéos 🎬": 1}
+
+
+def test_names_are_text_in_a_tables_header_and_in_a_mistake(capsys, write_settings):
+    print_table(["arm", ">\x1b[31mred\nline", ">>wide"], [["a", "1", "2"]])
+    assert capsys.readouterr().out.splitlines()[0].split() == ["arm", r"\x1b[31mred\nline", ">wide"]
+
+    config = write_settings('[feeds."\\u001b[2J"]\nexplore = 1\nchannels.a = {}')
+    refused = run_mirec("check", "--config", config, check=False)
+    assert r"feeds.\x1b[2J.explore" in refused.stderr
+    assert "\x1b" not in refused.stdout + refused.stderr

@@ -126,3 +126,19 @@ def test_a_redis_that_is_away_at_the_start_is_checked_once_it_answers(
 
     assert server.popen.wait(60) == 1
     assert "allkeys-lru" in server.output().splitlines()[-1]
+
+
+def test_a_worker_keeps_its_blocks_when_redis_comes_back_empty(
+    write_settings, tmp_path, started, start_server
+):
+    valkey = started(Valkey(tmp_path / "valkey", "--appendonly", "no"))
+    config = write_settings(f'redis_url = "{valkey.url}"\nallow_lossy_redis = true\n{CHANNELS}')
+    server = start_server("serve", "--config", config)
+    server.http.put("/v1/feeds/home/blocks/p0").raise_for_status()
+
+    valkey.kill()
+    valkey.start()
+
+    wait_for(lambda: server.http.get("/v1/feeds/home/blocks").json().get("blocks"))
+    page = server.http.post("/v1/feeds/home/rank", json={"channels": {"a": [{"id": "p0"}, {"id": "p1"}]}})
+    assert [item["id"] for item in page.json()["items"]] == ["p1"]
