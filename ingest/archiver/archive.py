@@ -15,7 +15,7 @@ from ingest.archiver.erasing import erase_pages, erasure_rows
 from ingest.archiver.joining import EVENT_SCHEMA, PAGE_QUERY, RECENT_PAGE_COLUMNS, Joiner, with_all_columns
 from ingest.archiver.paced_job import PacedJob
 from ingest.archiver.page_search import search_pages
-from ingest.archiver.progress import ArchiverProgress
+from ingest.archiver.progress import ArchiverProgress, read_progress
 from ingest.archiver.reader import StreamBatch
 from ingest.archiver.scanning import query
 from mirec.atomic_write import atomic_write
@@ -28,7 +28,6 @@ from mirec.logs.folder import (
     Part,
     all_parts,
     day_folders,
-    read_manifest,
     write_manifest,
 )
 from mirec.logs.tables import (
@@ -36,13 +35,15 @@ from mirec.logs.tables import (
     OUTCOMES,
     PAGES,
     PageRows,
+    scan,
     write_batch,
 )
-from mirec.settings import Settings
+from mirec.settings import FeedSettings, Settings
 from mirec.settings.values import folder_name
 from mirec.store.erasures import MAX_READ, Erasure
 from mirec.wire.events import CheckedEvent
 
+DISK_ERRORS = (OSError, pl.exceptions.PolarsError)
 # The table name of the file that holds events still waiting for their page.
 _WAITING = "waiting"
 # The minimum time that an event waits for its page, however short `late_events` is. Pages can arrive late
@@ -82,15 +83,10 @@ def try_lock(folder: Path) -> IO[bytes] | None:
     return lock
 
 
-def read_progress(folder: Path) -> tuple[int, ArchiverProgress]:
-    """Return the last committed batch number and the archiver's progress, from the manifest."""
-    manifest = read_manifest(folder)
-    if manifest.archiver is None:
-        raise InvalidInputError(f"{folder} holds imported logs; move them, or set archive.dir")
-    try:
-        return manifest.batch, msgspec.convert(manifest.archiver, ArchiverProgress)
-    except msgspec.ValidationError as error:
-        raise InvalidInputError(f"{folder / MANIFEST} is damaged: {error}") from None
+def erased_for_good_ms(erasures: Sequence[Erasure], pages_through_ms: int) -> int:
+    """The time before which no erasure need be read again, once this read of them has been applied."""
+    done_ms = pages_through_ms - _ERASE_AGAIN_MS
+    return min(done_ms, erasures[-1].erased_ms) if len(erasures) == MAX_READ else done_ms
 
 
 class Archive:
@@ -100,9 +96,9 @@ class Archive:
     memory may be ahead of what is on disk.
     """
 
-    def __init__(self, settings: Settings, feed_name: str) -> None:
-        self._folder = feed_folder(settings, feed_name)
-        self._feed = settings.feeds[feed_name]
+    def __init__(self, settings: Settings, folder: Path, feed: FeedSettings) -> None:
+        self._folder = folder
+        self._feed = feed
         attribution = settings.archive.attribution
         self._attribution_ms = round((attribution + self._feed.late_events) * 1000)
         self._recent_ms = round((min(attribution, _MAX_RECENT_SECONDS) + self._feed.late_events) * 1000)
@@ -116,7 +112,9 @@ class Archive:
         self._batch, self.progress = read_progress(self._folder)
         clear_unfinished(self._folder, self._batch)
         self._clear_old_waiting()
-        self._joiner = Joiner(self._recent_pages(), self._waiting_events(), self.progress.totals)
+        self._count_erased()
+        self._saved_waiting = self._waiting_events()
+        self._joiner = Joiner(self._recent_pages(), self._saved_waiting, self.progress.totals)
         self._merger = Merger(self._folder, time.time())
         # The batch number and the Unix time of the last compaction.
         self._last_compaction = (0, 0.0)
@@ -125,13 +123,12 @@ class Archive:
         self.erasing: PacedJob[None] = PacedJob(slice_seconds)
 
     def commit(self, batch: StreamBatch, *, hurry: bool = False) -> list[CheckedEvent]:
-        """Join a batch's events to their pages, search a little, write the rows, erase a little, and commit.
+        """Join a batch's events to their pages, search a little, commit the rows, and erase a little.
 
         One rename of the manifest commits both the rows and the stream cursors, so a crash neither loses nor
         duplicates rows. In a `hurry`, searching and erasing run to their end. Returns the clicks that were
         sent with a client key and have now been found on a page.
         """
-        waiting_before = self._joiner.waiting
         outcomes = [OUTCOME_SCHEMA.to_frame()]
         if batch.pages or batch.events.height:
             self._write(PAGES, self._joiner.deduplicate_pages(batch.pages.frame()))
@@ -146,27 +143,32 @@ class Archive:
             outcomes.append(rows)
             clicks += verified
         self._write(OUTCOMES, pl.concat(outcomes))
-        self._erase(batch.erasures, hurry=hurry)
         self._joiner.expire(
             pages_before_ms=self.progress.events_through_ms - self._recent_ms,
             events_before_ms=self.progress.pages_through_ms - self._wait_ms,
         )
-        waiting_changed = not self._joiner.waiting.equals(waiting_before)
-        self._batch += bool(batch.pages or batch.events.height or waiting_changed)
-        if waiting_changed:
-            self.progress.waiting_batch = self._batch if self._joiner.waiting.height else 0
-            if self.progress.waiting_batch:
-                with atomic_write(self._waiting_part().path) as file:
-                    self._joiner.waiting.write_parquet(file, compression="lz4")
-        self._write_manifest()
-        self._clear_old_waiting()
+        self._save(has_new_batch=bool(batch.pages or batch.events.height))
+        if self._advance_erasure(batch.erasures, hurry=hurry):
+            self._save(has_new_batch=False)
         return clicks
 
-    def has_unsettled(self, erasures: Sequence[Erasure], *, by_ms: float) -> bool:
-        """Whether an event or erasure from `by_ms` or earlier is still waiting for pages to arrive."""
-        return bool(self._joiner.unsearched(arrived_by_ms=int(by_ms)).height) or any(
-            self._settled_ms < erasure.erased_ms <= by_ms for erasure in erasures
-        )
+    def erase(self, erasures: Sequence[Erasure]) -> Iterator[None]:
+        """Remove these users' pages and waiting actions, yielding after each piece of work."""
+        users = erasure_rows(erasures)
+        self._joiner.forget_users(users)
+        for step in erase_pages(self._folder, users):
+            if isinstance(step, Part):
+                self.progress.rewriting = (str(step.path.relative_to(self._folder)), _count_rows(step))
+                self._write_manifest()
+                continue
+            self._count_erased()
+            if step is not None:
+                self._joiner.forget_pages(step)
+            yield
+
+    def has_unsearched(self, *, by_ms: float) -> bool:
+        """Whether the disk has yet to be searched for the page of an event from `by_ms` or earlier."""
+        return bool(self._joiner.unsearched(arrived_by_ms=int(by_ms)).height)
 
     def compact(self) -> None:
         """Merge small files, once enough batches or time have passed."""
@@ -204,24 +206,41 @@ class Archive:
         yield from search_pages(self._folder, wanted, since_ms=since_ms)
         self._joiner.end_search(wanted)
 
-    def _erase(self, erasures: Sequence[Erasure], *, hurry: bool) -> None:
-        """Go on with the erasure under way, or begin one for those of `erasures` that have settled."""
-        settled = [erasure for erasure in erasures if erasure.erased_ms <= self._settled_ms]
-        if settled and self.erasing.may_start(hurry=hurry):
-            done_ms = self.progress.pages_through_ms - _ERASE_AGAIN_MS
-            if len(erasures) == MAX_READ:
-                done_ms = min(done_ms, erasures[-1].erased_ms)
-            self.erasing.start(self._erasure_steps(erasure_rows(settled), done_ms))
-        for _ in self.erasing.advance(hurry=hurry):
-            pass
+    def _advance_erasure(self, erasures: Sequence[Erasure], *, hurry: bool) -> bool:
+        """Go on with the erasure under way, or begin one. Return whether any work was done."""
+        if self.erasing.may_start(hurry=hurry) and erasures and erasures[0].erased_ms <= self._settled_ms:
+            self.erasing.start(self._erasure_steps(erasures))
+        return bool(list(self.erasing.advance(hurry=hurry)))
 
-    def _erasure_steps(self, erasures: pl.DataFrame, done_ms: int) -> Iterator[None]:
-        self._joiner.forget_users(erasures)
-        for request_ids in erase_pages(self._folder, erasures):
-            if request_ids is not None:
-                self._joiner.forget_pages(request_ids)
-            yield
+    def _erasure_steps(self, erasures: Sequence[Erasure]) -> Iterator[None]:
+        settled = [erasure for erasure in erasures if erasure.erased_ms <= self._settled_ms]
+        done_ms = erased_for_good_ms(erasures, self.progress.pages_through_ms)
+        yield from self.erase(settled)
         self.progress.erased_before_ms = done_ms
+        self.progress.last_erased_ms = settled[-1].erased_ms
+        yield
+
+    def _count_erased(self) -> None:
+        """Count the pages that have gone from the file that was being rewritten, also after a crash."""
+        if self.progress.rewriting:
+            name, rows_before = self.progress.rewriting
+            part = Part(self._folder / name, 0, 0)
+            self.progress.totals.erased_pages += rows_before - (part.path.exists() and _count_rows(part))
+            self.progress.rewriting = None
+
+    def _save(self, *, has_new_batch: bool) -> None:
+        """Write the waiting events if they have changed, and commit by writing the manifest."""
+        waiting = self._joiner.waiting
+        waiting_changed = not waiting.equals(self._saved_waiting)
+        self._batch += has_new_batch or waiting_changed
+        if waiting_changed:
+            self.progress.waiting_batch = self._batch if waiting.height else 0
+            if self.progress.waiting_batch:
+                with atomic_write(self._waiting_part().path) as file:
+                    waiting.write_parquet(file, compression="lz4")
+            self._saved_waiting = waiting
+        self._write_manifest()
+        self._clear_old_waiting()
 
     def _write_manifest(self) -> None:
         write_manifest(
@@ -256,3 +275,7 @@ class Archive:
         for part in all_parts(self._folder, _WAITING):
             if part != self._waiting_part():
                 part.path.unlink()
+
+
+def _count_rows(part: Part) -> int:
+    return int(scan([part]).select(pl.len()).collect().item())

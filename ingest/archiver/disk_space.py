@@ -37,7 +37,7 @@ class DiskSpace:
 
     def __init__(self, settings: ArchiveSettings) -> None:
         self._settings = settings
-        # The feeds' folders whose locks this process holds.
+        # The folders that count towards `max_size`: those of this process's feeds, and of former feeds.
         self.folders: set[Path] = set()
         # For each day's folder: its modification time and the bytes in it.
         self._sizes: dict[Path, tuple[int, int]] = {}
@@ -65,7 +65,8 @@ class DiskSpace:
     def _keep_to(self, max_bytes: int) -> None:
         """Delete the oldest days of any feed until the logs fit. Today is never deleted."""
         days = sorted(
-            (day for folder in self.folders for day in day_folders(folder)), key=lambda day: day.name
+            (day for folder in filter(Path.is_dir, self.folders) for day in day_folders(folder)),
+            key=lambda day: day.name,
         )
         self._sizes = {day: self._measure(day) for day in days}
         sizes = {day: size for day, (_, size) in self._sizes.items()}

@@ -7,7 +7,7 @@ from pathlib import Path
 import polars as pl
 
 from ingest.archiver.scanning import file_groups, query
-from mirec.logs.folder import day_folders
+from mirec.logs.folder import Part, day_folders
 from mirec.logs.tables import OUTCOMES, PAGES, write_part
 from mirec.store.erasures import Erasure
 
@@ -20,11 +20,12 @@ def erasure_rows(erasures: Sequence[Erasure]) -> pl.DataFrame:
     return pl.DataFrame(erasures, schema=ERASURE_SCHEMA, orient="row")
 
 
-def erase_pages(folder: Path, erasures: pl.DataFrame) -> Iterator[pl.Series | None]:
+def erase_pages(folder: Path, erasures: pl.DataFrame) -> Iterator[pl.Series | Part | None]:
     """Remove the pages that were served to these users before they were erased.
 
-    Yield the request ids of each day's pages before they go, and None after each piece of work. Outcomes go
-    first, since after a crash only their pages could tell whose they are.
+    Yield the request ids of each day's pages before they go, each file of pages just before it is rewritten,
+    and None after each piece of work. Outcomes go first, since after a crash only their pages could tell
+    whose they are.
     """
     for day in day_folders(folder):
         found: list[pl.DataFrame] = []
@@ -44,7 +45,7 @@ def _pages_of(pages: pl.LazyFrame, erasures: pl.DataFrame) -> pl.LazyFrame:
     return pages.join(erasures.lazy(), "user_id").filter(served_ms <= pl.col("erased_ms")).select(_PAGE)
 
 
-def _remove(day: Path, table: str, pages: pl.DataFrame) -> Iterator[None]:
+def _remove(day: Path, table: str, pages: pl.DataFrame) -> Iterator[Part | None]:
     """Rewrite each of a table's files that has rows of these pages."""
 
     def erased(rows: pl.LazyFrame) -> pl.LazyFrame:
@@ -60,6 +61,8 @@ def _remove(day: Path, table: str, pages: pl.DataFrame) -> Iterator[None]:
                 yield from _remove(day, table, pages)
                 return
             for rows in query([part], kept) if any(map(len, query([part], erased))) else ():
+                if table == PAGES:
+                    yield part
                 if rows.height:
                     write_part(part, rows)
                 else:

@@ -170,7 +170,6 @@ class Joiner:
     def forget_pages(self, request_ids: pl.Series) -> None:
         """Drop erased pages from memory, so that their events bring nothing back."""
         self._recent = self._recent.remove(pl.col("request").is_in(request_ids.hash().implode()))
-        self._totals.erased_pages += len(request_ids)
 
     def expire(self, *, pages_before_ms: int, events_before_ms: int) -> None:
         """Drop the recent pages and the searched events that reached Redis before these times."""

@@ -1,8 +1,15 @@
 """How far an archive has read from Redis. It is stored in the manifest, so it is committed with the rows."""
 
+from collections.abc import Sequence
+from pathlib import Path
+
+import msgspec
 from msgspec import Struct, field
 
+from mirec.errors import InvalidInputError
+from mirec.logs.folder import MANIFEST, read_manifest
 from mirec.redis.streams import Cursor
+from mirec.store.erasures import Erasure
 
 
 class Totals(Struct):
@@ -57,8 +64,15 @@ class ArchiverProgress(Struct):
     # The batch that last wrote the file of waiting events, or 0 if none are waiting.
     waiting_batch: int = 0
     totals: Totals = field(default_factory=Totals)
-    # The users who were erased before this time have been removed from the logs.
+    # The erasures from before this time are done with. Later ones are applied again, in case a page was late.
     erased_before_ms: int = 0
+    # The time of the latest erasure that has been applied at least once.
+    last_erased_ms: int = 0
+    # The file of pages that an erasure is rewriting, and the rows that it had.
+    rewriting: tuple[str, int] | None = None
+
+    def has_erased(self, erasures: Sequence[Erasure]) -> bool:
+        return all(erasure.erased_ms <= self.last_erased_ms for erasure in erasures)
 
     @property
     def pages_through_ms(self) -> int:
@@ -72,3 +86,14 @@ class ArchiverProgress(Struct):
     def through_ms(self) -> int:
         """The time before which every page and event has been read, in all partitions."""
         return min(self.pages_through_ms, self.events_through_ms)
+
+
+def read_progress(folder: Path) -> tuple[int, ArchiverProgress]:
+    """Return the last committed batch number and the archiver's progress, from the manifest."""
+    manifest = read_manifest(folder)
+    if manifest.archiver is None:
+        raise InvalidInputError(f"{folder} holds imported logs; move them, or set archive.dir")
+    try:
+        return manifest.batch, msgspec.convert(manifest.archiver, ArchiverProgress)
+    except msgspec.ValidationError as error:
+        raise InvalidInputError(f"{folder / MANIFEST} is damaged: {error}") from None

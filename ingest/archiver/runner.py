@@ -7,20 +7,23 @@ import math
 import socket
 import time
 from collections.abc import AsyncIterator
+from pathlib import Path
 from typing import IO
 
-import polars as pl
 from msgspec.structs import replace
+from redis.exceptions import RedisClusterException, RedisError
 
-from ingest.archiver.archive import Archive, feed_folder, read_progress, try_lock
+from ingest.archiver.archive import DISK_ERRORS, Archive, feed_folder, try_lock
 from ingest.archiver.disk_space import DiskSpace, Room
-from ingest.archiver.progress import Totals
+from ingest.archiver.former_feeds import FormerFeeds
+from ingest.archiver.progress import ArchiverProgress, Totals, read_progress
 from ingest.archiver.reader import FeedReader, StreamBatch
 from mirec.errors import MirecError
 from mirec.redis.connection import REDIS_ERRORS, Client, connect, redacted_url
 from mirec.settings import Settings
 from mirec.signals import on_stop_signal
 from mirec.store.archivers import write_archive_status
+from mirec.store.erasures import read_erasures
 from mirec.store.histories import add_clicks
 from mirec.structured_log import FailureLog
 from mirec.wire.status import ArchiveStatus
@@ -35,7 +38,6 @@ _WARNING_INTERVAL_SECONDS = 60.0
 _CATCH_UP_TIMEOUT_SECONDS = 60.0
 # An archiver is no longer listed once it has not reported for this long, plus a few flush intervals.
 _STATUS_TTL_SECONDS = 60
-_DISK_ERRORS = (OSError, pl.exceptions.PolarsError)
 # The warning to log when each field of Totals grows.
 _WARNINGS = {
     "lost_pages": "pages left Redis before this archive read them; keep the archiver running, "
@@ -70,7 +72,7 @@ class FeedArchiver:
         """Lock the folder and open the archive. Return None while another archiver holds the lock."""
         self._lock = self._lock or try_lock(self.folder)
         if self._lock and not self._archive:
-            self._archive = Archive(self._settings, self._feed_name)
+            self._archive = Archive(self._settings, self.folder, self._settings.feeds[self._feed_name])
             self._reported = _without_waiting_events(self._archive.progress.totals)
             self._disk.folders.add(self.folder)
         return self._archive
@@ -102,6 +104,14 @@ class FeedArchiver:
             self._disk.make_room(self.folder, hurry=True)
         return batch
 
+    async def has_erased(self, progress: ArchiverProgress, *, by_ms: float) -> bool:
+        """Whether an archive with this progress has applied every erasure up to `by_ms`."""
+        store = self._reader.store
+        erasures = await read_erasures(
+            store.redis, store.keys, from_ms=max(progress.erased_before_ms, progress.last_erased_ms + 1)
+        )
+        return not erasures or erasures[0].erased_ms > by_ms
+
     async def report_status(self, error: Exception | None) -> None:
         """Tell operators how the disk stands. A Redis outage is logged when reading fails."""
         status = ArchiveStatus(*self._room, None if error is None else str(error).partition("\n")[0])
@@ -131,11 +141,12 @@ async def archive_until_stopped(settings: Settings) -> None:
     """Archive every feed until a stop signal arrives, then drain the streams for a few seconds."""
     stop = asyncio.Event()
     on_stop_signal(stop.set)
-    async with _archivers(settings) as archivers:
+    async with _archivers(settings) as (archivers, former_feeds):
         for name, archiver in archivers.items():
             state = "archiving" if archiver.open() else "standing by while another archiver has the folder"
             logger.info(state, extra={"feed": name, "folder": str(archiver.folder)})
         while not stop.is_set():
+            await former_feeds.step()
             if all([await _try_step(archiver) for archiver in archivers.values()]):
                 with contextlib.suppress(TimeoutError):
                     await asyncio.wait_for(stop.wait(), settings.archive.flush_interval)
@@ -155,7 +166,7 @@ async def _try_step(archiver: FeedArchiver) -> bool:
         if (archive := archiver.open()) is None:
             return True
         batch = await archiver.step(archive)
-    except _DISK_ERRORS as error:
+    except DISK_ERRORS as error:
         archiver.disk_failures.failed(error)
         archiver.close()
         await archiver.report_status(error)
@@ -176,8 +187,13 @@ async def archive_once(settings: Settings) -> dict[str, Totals]:
     If another archiver holds a feed's lock, wait for that one to catch up instead.
     """
     started_ms = time.time() * 1000
-    async with _archivers(settings) as archivers:
-        return {name: await _catch_up(archiver, settings, started_ms) for name, archiver in archivers.items()}
+    try:
+        async with _archivers(settings) as (archivers, former_feeds):
+            totals = {name: await _catch_up(each, settings, started_ms) for name, each in archivers.items()}
+            await _tidy(former_feeds, settings)
+            return totals
+    except (RedisError, RedisClusterException) as error:
+        raise _cannot_read(settings, error) from None
 
 
 async def _catch_up(archiver: FeedArchiver, settings: Settings, started_ms: float) -> Totals:
@@ -185,28 +201,49 @@ async def _catch_up(archiver: FeedArchiver, settings: Settings, started_ms: floa
     while (archive := archiver.open()) is None:
         with contextlib.suppress(FileNotFoundError):
             _, progress = read_progress(archiver.folder)
-            if progress.through_ms >= started_ms:
+            if progress.through_ms >= started_ms and await archiver.has_erased(progress, by_ms=started_ms):
                 return progress.totals
-        if time.monotonic() > deadline:
-            raise MirecError(f"another archiver has {archiver.folder} and has not caught up; see its log")
-        await asyncio.sleep(0.1)
+        await _wait_for_other_archiver(archiver.folder, deadline)
     while True:
         batch = await archiver.step(archive, hurry=True)
         if batch.error:
-            raise MirecError(f"cannot read Redis at {redacted_url(settings.redis_address)}: {batch.error}")
+            raise _cannot_read(settings, batch.error)
         if batch.caught_up or archive.progress.through_ms >= started_ms:
-            if not archive.has_unsettled(batch.erasures, by_ms=started_ms):
+            is_erased = await archiver.has_erased(archive.progress, by_ms=started_ms)
+            if is_erased and not archive.has_unsearched(by_ms=started_ms):
                 return archive.progress.totals
             await asyncio.sleep(0.1)
 
 
+async def _tidy(former_feeds: FormerFeeds, settings: Settings) -> None:
+    deadline = time.monotonic() + settings.archive.flush_interval + _CATCH_UP_TIMEOUT_SECONDS
+    while True:
+        await former_feeds.step(hurry=True)
+        if not former_feeds.unfinished:
+            return
+        folder, error = former_feeds.unfinished.popitem()
+        if error:
+            raise MirecError(f"cannot apply retention and erasures to {folder}: {error}")
+        await _wait_for_other_archiver(folder, deadline)
+
+
+async def _wait_for_other_archiver(folder: Path, deadline: float) -> None:
+    if time.monotonic() > deadline:
+        raise MirecError(f"another archiver has {folder} and has not caught up; see its log")
+    await asyncio.sleep(0.1)
+
+
+def _cannot_read(settings: Settings, error: Exception) -> MirecError:
+    return MirecError(f"cannot read Redis at {redacted_url(settings.redis_address)}: {error}")
+
+
 @contextlib.asynccontextmanager
-async def _archivers(settings: Settings) -> AsyncIterator[dict[str, FeedArchiver]]:
+async def _archivers(settings: Settings) -> AsyncIterator[tuple[dict[str, FeedArchiver], FormerFeeds]]:
     redis = connect(settings.redis_address, timeout=_REDIS_TIMEOUT_SECONDS)
     disk = DiskSpace(settings.archive)
     archivers = {name: FeedArchiver(redis, settings, name, disk) for name in settings.feeds}
     try:
-        yield archivers
+        yield archivers, FormerFeeds(redis, settings, disk)
     finally:
         for archiver in archivers.values():
             archiver.close()

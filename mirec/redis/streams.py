@@ -56,8 +56,8 @@ local cursor_id = ARGV[2]
 redis.call('HSET', readers_key, reader, cursor_id .. ' ' .. redis.call('TIME')[1])
 """)
 
-# Deletes the entries that lie before both `done_id` and every registered reader's cursor, and unregisters
-# idle readers. Returns nothing. It may run when Redis is out of memory, since trimming is what frees memory.
+# Deletes the entries up to both `done_id` and every registered reader's cursor, and unregisters idle readers.
+# Returns nothing. It may run when Redis is out of memory, since trimming is what frees memory.
 _TRIM = Script("""#!lua flags=allow-oom
 local stream_key = KEYS[1]
 local readers_key = KEYS[2]
@@ -86,6 +86,10 @@ for i = 1, #readers, 2 do
   end
 end
 redis.call('XTRIM', stream_key, 'MINID', min_id)
+-- The entry at min_id goes too, or a quiet stream would keep its last user's data for good.
+if #redis.call('XRANGE', stream_key, min_id, min_id) == 1 then
+  redis.call('XTRIM', stream_key, 'MAXLEN', redis.call('XLEN', stream_key) - 1)
+end
 """)
 
 
@@ -173,7 +177,7 @@ class Stream:
         await _REGISTER_READER(self._redis, [self._readers_key], reader, cursor.entry_id)
 
     async def _trim(self, done: Cursor, *, unclaimed_ms: int, forget_reader_ms: int) -> None:
-        """Delete the entries before `done` that no registered reader still needs.
+        """Delete the entries up to `done` that no registered reader still needs.
 
         With no reader registered, the last `unclaimed_ms` of entries are kept too. A reader that has been
         idle for `forget_reader_ms` is unregistered.

@@ -1,13 +1,22 @@
 """Erased users leave the archive."""
 
+import asyncio
 import time
 
 import polars as pl
+import pytest
 
+from ingest.archiver import erasing
+from ingest.archiver.progress import read_progress
+from ingest.archiver.runner import archive_once
 from mirec.logs import reading
+from mirec.logs.folder import day_folders
 from mirec.logs.reading import read_pages
+from mirec.logs.writing import write_pages
 from mirec.store.erasures import Erasure, record_erasure
 from mirec.wire.events import CheckedEvent
+from tests.ingest.archiver.conftest import ArchivedFeed
+from tests.support.logged import logged_page
 from tests.support.waiting import wait_for
 
 
@@ -62,3 +71,92 @@ def test_a_reader_neither_skips_nor_repeats_pages_when_a_file_is_rewritten_under
     erase(feed, "u")
     assert feed.archive().erased_pages == 1
     assert first + [page.request_id for page in pages] == ["erased", *names]
+
+
+class KilledError(BaseException):
+    pass
+
+
+@pytest.mark.parametrize(
+    ("table", "is_written", "counted"), [("outcomes", True, 0), ("pages", False, 0), ("pages", True, 3)]
+)
+def test_erased_pages_are_counted_once_and_only_when_gone(feed, monkeypatch, table, is_written, counted):
+    feed.serve("a", "b", "c", user_id="u")
+    feed.serve("kept")
+    feed.report(("click", "a", "v1"), ("click", "kept", "v1"))
+    feed.archive()
+    erase(feed, "u")
+    write_part = erasing.write_part
+
+    def write_and_die(part, rows):
+        if is_written or not part.path.name.startswith(table):
+            write_part(part, rows)
+        if part.path.name.startswith(table):
+            raise KilledError
+
+    with monkeypatch.context() as patch:
+        patch.setattr(erasing, "write_part", write_and_die)
+        with pytest.raises(KilledError):
+            feed.archive()
+
+    assert (read_progress(feed.logs)[1].totals.erased_pages, len(feed.archived())) == (0, 4 - counted)
+    assert (feed.archive().erased_pages, list(feed.archived())) == (3, ["kept"])
+
+
+def renamed(feed, archive=""):
+    """The same deployment after its feed has been given another name."""
+    text = (
+        feed.config.read_text()
+        .replace("feeds.home", "feeds.new")
+        .replace("[archive]", f"[archive]\n{archive}")
+    )
+    feed.config.write_text(text)
+    return ArchivedFeed(feed.config)
+
+
+@pytest.mark.parametrize("is_running", [False, True])
+def test_erasure_and_retention_reach_the_logs_of_a_former_feed(feed, start_command, is_running):
+    feed.archived_long_ago(20, "too old")
+    feed.serve("secret page", user_id="secret")
+    feed.serve("kept", user_id="other")
+    feed.report(("click", "secret page", "v1"))
+    feed.archive()
+    imported = feed.logs.with_name("imported")
+    write_pages(imported, [logged_page("theirs", 1000, user_id="secret")])
+    later = renamed(feed, 'retention = "10d"')
+    if is_running:
+        start_command("archive", "--config", feed.config)
+        wait_for(lambda: len(day_folders(feed.logs)) == 1, timeout=60)
+    erase(feed, "secret")
+
+    asyncio.run(archive_once(later.settings))
+
+    assert list(feed.archived()) == ["kept"]
+    assert "secret" not in everything_on_disk(feed)
+    assert read_progress(feed.logs)[1].totals.erased_pages == 1
+    assert [page.request_id for page in read_pages(imported)] == ["theirs"]
+
+
+def test_a_feed_that_comes_back_erases_the_pages_that_it_left_unread(feed):
+    feed.archive()
+    feed.serve("secret page", user_id="secret")
+    feed.serve("kept", user_id="other")
+    erase(feed, "secret")
+    asyncio.run(archive_once(renamed(feed).settings))
+
+    feed.archive()
+
+    assert list(feed.archived()) == ["kept"]
+
+
+def test_a_former_feed_leaves_nothing_in_redis_for_long(feed, valkey):
+    feed.archive()
+    streams = [feed.keys.partition("home", 0, name) for name in ("pages", "events")]
+    for stream in streams:
+        valkey.client.delete(stream)
+        valkey.client.xadd(stream, {"v1": "old"}, id=f"{int((time.time() - 9 * 3600) * 1000)}-0")
+        valkey.client.xadd(stream, {"v1": "new"})
+
+    asyncio.run(archive_once(renamed(feed).settings))
+
+    assert [[fields for _, fields in valkey.client.xrange(key)] for key in streams] == [[{b"v1": b"new"}]] * 2

@@ -86,7 +86,7 @@ async def test_an_id_far_in_the_future_stops_neither_counting_nor_trimming(rig):
     cursor = (await stream.read(Cursor())).cursor
     await stream.register_reader("archive", cursor)
     await stream.trim(StreamRead(cursor))
-    assert await rig.redis.xlen(STREAM) == 1
+    assert await rig.redis.xlen(STREAM) == 0
 
 
 async def test_a_large_batch_is_read_in_bounded_steps(rig):
@@ -109,10 +109,10 @@ async def test_trimming_stays_behind_the_slowest_reader(rig):
     await stream.register_reader("archive", Cursor(ids[2], 3))
     await stream.trim(StreamRead(Cursor(ids[7], 8)))
     read = await stream.read(Cursor(ids[2], 3))
-    assert (await rig.redis.xlen(STREAM), len(read.events), read.lost_entries) == (8, 7, 0)
+    assert (await rig.redis.xlen(STREAM), len(read.events), read.lost_entries) == (7, 7, 0)
     await stream.register_reader("archive", read.cursor)
     await stream.trim(StreamRead(Cursor(ids[7], 8)))
-    assert await rig.redis.xlen(STREAM) == 3
+    assert await rig.redis.xlen(STREAM) == 2
 
 
 async def test_a_reader_silent_for_a_day_holds_nothing(rig):
@@ -120,7 +120,7 @@ async def test_a_reader_silent_for_a_day_holds_nothing(rig):
         await rig.pipe(exposure(n), entry_id=f"{n}-0")
     await rig.redis.hset(KEYS.partition("home", 0, "readers"), "gone", f"1-0 {round(time.time()) - 90_000}")
     await stream_of(rig).trim(StreamRead(Cursor("5-0", 5)))
-    assert await rig.redis.xlen(STREAM) == 1
+    assert await rig.redis.xlen(STREAM) == 0
 
 
 async def test_entries_dropped_by_the_emergency_cap_are_counted_as_lost(rig, monkeypatch):
