@@ -55,7 +55,7 @@ STATE = LoadTestState()
 
 
 class FeedClient(FastHttpUser):
-    """A locust user that requests a page when one is due, then reports its events."""
+    """A locust user that requests a page when one is due, and may then report its events."""
 
     network_timeout = connection_timeout = GRACE_SECONDS
     insecure = False
@@ -79,7 +79,8 @@ class FeedClient(FastHttpUser):
             STATE.latencies_ms.append(latency_ms)
             STATE.degraded.update(reply.degraded)
             STATE.light_pages += reply.scoring == "light"
-        self._post("events", request.events_body(WORLD, STATE.rng, reply))
+        if PLAN.whole_path:
+            self._post("events", request.events_body(WORLD, STATE.rng, reply))
 
     def _post(self, route: str, body: bytes) -> bytes | None:
         """Return the response body, or count the error and return None."""

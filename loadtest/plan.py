@@ -23,6 +23,8 @@ class LoadPlan(Struct):
     verdict_path: str | None = None
     # Whether requests are evenly spaced. Otherwise they come at random, as real ones do.
     even: bool = False
+    # Whether pages are counted and logged, and followed by their events. Otherwise they are shadow requests.
+    whole_path: bool = False
 
     @property
     def users(self) -> int:

@@ -34,6 +34,8 @@ class PrebuiltRequest:
         channel_of: dict[object, str] = {item.id: item.channel for item in reply.items}
         for event in events:
             event |= {"request_id": reply.request_id, "channel": channel_of[event["item_id"]]}
+            # Histories are shared by all feeds, so a real user with a simulated one's id must gain no click.
+            event["user_id"] = f"loadtest-{event['user_id']}"
         return msgspec.json.encode({"events": events})
 
 
@@ -43,6 +45,7 @@ def prebuild_requests(world: World, plan: LoadPlan) -> list[PrebuiltRequest]:
     for _ in range(min(max(_MAX_TOTAL_CANDIDATES // plan.candidates, 1), _MAX_REQUESTS)):
         request = world.request(rng, candidates=plan.candidates, now=time.time(), history=50)
         request.request_id = None
+        request.shadow = not plan.whole_path
         if plan.channels and set(plan.channels) != set(world.channels):
             request.channels = _spread_over_channels(request, plan.channels)
         prebuilt.append(PrebuiltRequest(request, msgspec.json.encode(request)))

@@ -36,10 +36,17 @@ def loadtest(
     even: Annotated[
         bool, typer.Option("--even", help="Space the requests evenly. By default they come at random.")
     ] = False,
+    whole_path: Annotated[
+        bool,
+        typer.Option(
+            "--whole-path",
+            help="Have the pages counted and logged, and report made-up events. Use a feed that is not live.",
+        ),
+    ] = False,
 ) -> None:
     """Load-test a running mirec with locust. Fails on a slow p99, any error or too few requests.
 
-    The events count as real exposures, so aim it at a feed that is not live.
+    By default it sends shadow requests, which leave counts, logs and histories as they were.
     """
     from loadtest.plan import LoadPlan
     from loadtest.runner import find_feed, run_locust
@@ -47,7 +54,14 @@ def loadtest(
 
     name, channels = find_feed(url, key, feed)
     plan = LoadPlan(
-        name, channel or channels, rate, duration, candidates=candidates, budget_ms=budget_ms, even=even
+        name,
+        channel or channels,
+        rate,
+        duration,
+        candidates=candidates,
+        budget_ms=budget_ms,
+        even=even,
+        whole_path=whole_path,
     )
     verdict = run_locust(url, key, plan)
     if as_json:

@@ -17,7 +17,8 @@ Workers = Annotated[
 ]
 DataDir = Annotated[Path | None, typer.Option(help="Folder for the embedded Valkey and the logs.")]
 Insecure = Annotated[
-    bool, typer.Option("--insecure", help="Allow listening on a non-loopback address without access keys.")
+    bool,
+    typer.Option("--insecure", help="With no keys, allow listening beyond loopback, and proxied requests."),
 ]
 
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import os
 import tempfile
 import time
 from contextlib import nullcontext, suppress
@@ -25,6 +26,7 @@ from simulator.world import World
 FEED = "home"
 
 _PACKAGE = Path(__file__).parent
+_SETTINGS_FILE = "demo.toml"
 _VISITS_PER_SECOND = 25
 # Shares are printed often while they converge on their bounds, and seldom after that.
 _FIRST_MINUTE_INTERVAL_SECONDS = 5
@@ -32,6 +34,11 @@ _LATER_INTERVAL_SECONDS = 60
 
 
 def run_demo(*, port: int | None, data_dir: Path | None, traffic: bool, experiment: bool) -> None:
+    # The demo's made-up traffic and short retention must not reach a deployment's keys or logs.
+    for variable in ("MIREC_NAMESPACE", "MIREC_ARCHIVE__DIR"):
+        os.environ.pop(variable, None)
+    if data_dir and (data_dir / "logs").exists() and not (data_dir / _SETTINGS_FILE).exists():
+        raise MirecError(f"{data_dir} holds logs that are not a demo's; choose another --data-dir")
     with nullcontext(data_dir) if data_dir else tempfile.TemporaryDirectory(prefix="mirec-demo-") as folder:
         config = _write_settings(Path(folder), experiment=experiment)
         settings = load_settings(config, port=port, data_dir=Path(folder))
@@ -49,9 +56,9 @@ def run_demo(*, port: int | None, data_dir: Path | None, traffic: bool, experime
 
 def _write_settings(folder: Path, *, experiment: bool) -> Path:
     """Copy the demo's settings into `folder`, with the absolute path of the packaged model."""
-    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    folder.mkdir(parents=True, exist_ok=True)
     bundle = json.dumps(str(_PACKAGE / "bundle"), ensure_ascii=False)
-    path = folder / "demo.toml"
+    path = folder / _SETTINGS_FILE
     text = (_PACKAGE / "demo.toml").read_text("utf-8").replace('"bundle"', bundle)
     if experiment:
         text += (_PACKAGE / "experiment.toml").read_text("utf-8")

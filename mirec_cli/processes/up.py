@@ -83,7 +83,7 @@ def _mirec_child(
 @contextmanager
 def _lock_data_dir(data_dir: Path) -> Iterator[int]:
     """Keep a second `mirec up` out of the data folder. Yields the lock's file descriptor."""
-    data_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
+    data_dir.mkdir(parents=True, exist_ok=True)
     with (data_dir / "up.lock").open("a+") as lock:
         try:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)

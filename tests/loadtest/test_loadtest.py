@@ -63,6 +63,7 @@ def test_a_run_reports_exposures_and_cannot_hide_a_freeze(start_server, write_se
     # Without a freeze only the plumbing is tested, so the budget is loose. A freeze of 1 s must exceed a
     # budget of 800 ms.
     options = ["--rate", "30", "--duration", "4", "--budget-ms", "800" if frozen else "5000", "--json"]
+    options += ["--whole-path"]
     # At random times, one run in sixty would have too few requests due in the freeze's first 200 ms.
     options += ["--even"] if frozen else []
     url = server.url if frozen else server.url.removeprefix("http://")
@@ -77,6 +78,19 @@ def test_a_run_reports_exposures_and_cannot_hide_a_freeze(start_server, write_se
     assert (verdict["requests"], verdict["errors"]) == (120, 0)
     assert (run.returncode, verdict["passed"]) == (int(frozen), not frozen)
     assert event_batches(valkey) == 180
+    histories = [key.rpartition(b"clicks:")[2] for key in valkey.client.keys("*clicks:*")]
+    assert {user.partition(b"-")[0] for user in histories} == {b"loadtest"}
+
+
+def test_by_default_a_run_leaves_no_trace(start_server, write_settings, valkey):
+    server = start_server("serve", "--config", write_settings(SETTINGS), env={"MIREC_REDIS_URL": valkey.url})
+    options = ["--rate", "60", "--duration", "2", "--candidates", "30", "--budget-ms", "5000", "--json"]
+
+    verdict = json.loads(run_mirec("loadtest", "--url", server.url, *options).stdout)
+
+    assert (verdict["requests"], verdict["errors"], server.stop()) == (120, 0, 0)
+    # Streams belong to a partition, and histories and sessions are records.
+    assert valkey.client.keys("*{feed/news/*") + valkey.client.keys("*{records/*") == []
 
 
 def test_a_run_that_is_stopped_takes_locust_with_it(start_server, start_command, write_settings, valkey):

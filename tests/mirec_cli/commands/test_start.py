@@ -142,3 +142,18 @@ def test_a_worker_keeps_its_blocks_when_redis_comes_back_empty(
     wait_for(lambda: server.http.get("/v1/feeds/home/blocks").json().get("blocks"))
     page = server.http.post("/v1/feeds/home/rank", json={"channels": {"a": [{"id": "p0"}, {"id": "p1"}]}})
     assert [item["id"] for item in page.json()["items"]] == ["p1"]
+
+
+def test_the_demo_keeps_out_of_a_deployments_data(tmp_path, valkey, start_server):
+    (old_day := tmp_path / "data/logs/home/2020-01-01").mkdir(parents=True)
+    refused = run_mirec("demo", "--data-dir", tmp_path / "data", check=False, timeout=60)
+    assert (refused.returncode, "another --data-dir" in refused.stderr) == (1, True)
+
+    env = {
+        "MIREC_REDIS_URL": valkey.url,
+        "MIREC_NAMESPACE": "live",
+        "MIREC_ARCHIVE__DIR": str(old_day.parents[1]),
+    }
+    assert start_server("demo", "--no-traffic", env=env).stop() == 0
+    assert {key.partition(b":")[0] for key in valkey.client.keys()} == {b"mirec-demo"}
+    assert list(old_day.parent.iterdir()) == [old_day]
