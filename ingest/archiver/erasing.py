@@ -67,5 +67,5 @@ def _remove(day: Path, table: str, pages: pl.DataFrame) -> Iterator[Part | None]
                     write_part(part, rows)
                 else:
                     part.path.unlink()
-                yield
-        yield
+                yield None
+        yield None

@@ -28,7 +28,7 @@ _ANY_FEED = FeedSettings(channels={"any": ChannelSettings()})
 # How long a former feed's unread pages and events stay in Redis, in case the feed comes back.
 _UNREAD_MS = 8 * 3600 * 1000
 _SLICE_SECONDS = 0.25
-_ERRORS = (*DISK_ERRORS, *REDIS_ERRORS, MirecError)
+_ERRORS: tuple[type[Exception], ...] = (*DISK_ERRORS, *REDIS_ERRORS, MirecError)
 
 
 class FormerFeeds:

@@ -33,9 +33,9 @@ def check_arms(name: str, feed: FeedSettings) -> None:
         key = f"{name}.experiments.{feed.experiment}.arms.{arm_name}"
         if settings.model is None or (arm.model is None and arm.weights is None):
             continue
-        if arm_name in feed.arms_with_own_model:
-            settings = settings.model_copy(update={"retrain": None})
+        # No retrainer adds actions to an arm's own model.
+        retrain = None if arm_name in feed.arms_with_own_model else feed.retrain
         if bundle_stamp(settings.model) is not None:
-            load_for_feed(key, settings, settings.model)
+            load_for_feed(key, settings.model_copy(update={"retrain": retrain}), settings.model)
         elif arm_name in feed.arms_with_own_model:
             raise SettingsError(f"there is no bundle at {settings.model}", field=f"feeds.{key}.model")

@@ -13,7 +13,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Literal
 
-from mirec.daemon_thread import in_daemon_thread
 from mirec.errors import MirecError
 from mirec.kernels import import_error
 from mirec.settings import Settings, load_settings
@@ -52,21 +51,24 @@ def checked_start(settings: Settings, command: Command) -> Iterator[None]:
         yield
         return
     ended = threading.Event()
+    refusals: list[MirecError] = []
 
     def check_once_redis_is_back() -> None:
-        while not (ended.wait(_ASK_REDIS_AGAIN_SECONDS) or _is_redis_checked(settings)):
-            pass
+        try:
+            while not (ended.wait(_ASK_REDIS_AGAIN_SECONDS) or _is_redis_checked(settings)):
+                pass
+        except MirecError as error:
+            refusals.append(error)
+            if not ended.is_set():
+                os.kill(os.getpid(), signal.SIGTERM)
 
-    late_check = in_daemon_thread(check_once_redis_is_back)
-    late_check.add_done_callback(
-        lambda check: check.exception() and not ended.is_set() and os.kill(os.getpid(), signal.SIGTERM)
-    )
+    threading.Thread(target=check_once_redis_is_back, daemon=True).start()
     try:
         yield
     finally:
         ended.set()
-    if late_check.done():
-        late_check.result()
+    if refusals:
+        raise refusals[0]
 
 
 def _is_redis_checked(settings: Settings) -> bool:

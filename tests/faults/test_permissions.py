@@ -54,7 +54,8 @@ def test_a_controller_is_ready_only_while_it_can_count_and_lack_of_info_is_logge
 
     wait_for(lambda: probe() == 200 and controller.output().count("counting the partition") == 2, timeout=60)
     assert [probe(path, "HEAD") for path in ("/healthz?a=b", "/readyz?", "/other?/readyz")] == [200, 200, 404]
-    assert valkey.client.acl_log() == []
+    # Each process asks once, as it starts.
+    assert [(entry["object"], entry["count"]) for entry in valkey.client.acl_log()] == [("info", 2)]
 
     valkey.client.config_set("maxmemory", 1)
     status = valkey.client.get("mirec:v1:{feed/home}:status")

@@ -155,5 +155,5 @@ def test_the_demo_keeps_out_of_a_deployments_data(tmp_path, valkey, start_server
         "MIREC_ARCHIVE__DIR": str(old_day.parents[1]),
     }
     assert start_server("demo", "--no-traffic", env=env).stop() == 0
-    assert {key.partition(b":")[0] for key in valkey.client.keys()} == {b"mirec-demo"}
+    assert {key.partition(b":")[0] for key in valkey.client.scan_iter()} == {b"mirec-demo"}
     assert list(old_day.parent.iterdir()) == [old_day]
