@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 from msgspec import Struct
 
-from loadtest.replay_requests import RequestBuilder, logged_events
+from loadtest.replay_requests import logged_events, logged_request
 from loadtest.runner import find_feed
 from loadtest.verdict import percentile
-from mirec import AsyncClient, Client, Event, RankReply, RankRequest, UnavailableError
+from mirec import AsyncClient, Event, RankReply, RankRequest, UnavailableError
 from mirec.errors import InvalidInputError, MirecError
 from mirec.logs.reading import read_pages
 from mirec.logs.records import LoggedPage, Shown
@@ -77,17 +77,13 @@ class _ReplayPage(NamedTuple):
     """A logged page ready to send, with its logged outcomes by item id."""
 
     request: RankRequest
-    user_id: str | None
     outcomes: dict[str, Shown]
 
 
 def replay(options: ReplayOptions) -> ReplayReport:
-    """Upload the logs' items and users, then send the pages and their events."""
-    requests = RequestBuilder()
+    """Send the logs' pages and their events."""
     _check_feed(options)
-    with Client(options.url, options.key) as client:
-        requests.upload(client, options.pages())
-    return asyncio.run(_ReplaySession(options, requests).run())
+    return asyncio.run(_ReplaySession(options).run())
 
 
 def _check_feed(options: ReplayOptions) -> None:
@@ -105,9 +101,10 @@ def _check_feed(options: ReplayOptions) -> None:
 class _ReplaySession:
     """Sends the pages and events of one replay, and collects the results."""
 
-    def __init__(self, options: ReplayOptions, requests: RequestBuilder) -> None:
+    def __init__(self, options: ReplayOptions) -> None:
         self._options = options
-        self._requests = requests
+        self._item_ids: set[str] = set()
+        self._user_ids: set[str | None] = set()
         self._latencies_ms: list[float] = []
         self._ndcgs: list[float] = []
         self._exposures: Counter[str] = Counter()
@@ -163,8 +160,10 @@ class _ReplaySession:
         run_id = secrets.token_hex(6)
         pages = (page for _ in range(self._options.repeat) for page in self._options.pages())
         for number, page in enumerate(pages):
-            request = self._requests.request(page, f"replay-{run_id}-{number}", self._options.page_size)
-            yield _ReplayPage(request, page.user_id, dict(zip(page.shown_ids(), page.shown, strict=True)))
+            self._item_ids.update(page.history.ids, *(channel.ids for channel in page.channels.values()))
+            self._user_ids.add(page.user_id)
+            request = logged_request(page, f"replay-{run_id}-{number}", self._options.page_size)
+            yield _ReplayPage(request, dict(zip(page.shown_ids(), page.shown, strict=True)))
 
     async def _send_page(self, client: AsyncClient, page: _ReplayPage, due: float) -> None:
         try:
@@ -178,7 +177,7 @@ class _ReplaySession:
         self._models[reply.model] = None
         self._degraded.update(reply.degraded)
         self._exposures.update(item.channel for item in reply.items)
-        events = list(logged_events(reply, page.user_id, page.outcomes))
+        events = list(logged_events(reply, page.outcomes))
         self._actions.update(event.type for event in events)
         self._unreported += events
         if clicked := {item_id for item_id, slot in page.outcomes.items() if CLICK in slot.actions}:
@@ -217,8 +216,8 @@ class _ReplaySession:
         return ReplayReport(
             pages=len(ordered),
             rate=len(ordered) / seconds,
-            items=len(self._requests.items.hashes),
-            users=len(self._requests.users.hashes),
+            items=len(self._item_ids),
+            users=len(self._user_ids - {None}),
             ndcg_at_10=float(np.mean(self._ndcgs)) if self._ndcgs else None,
             exposures=exposures,
             shares={channel: count / self._exposures.total() for channel, count in exposures.items()},

@@ -34,11 +34,13 @@ class User(Struct, forbid_unknown_fields=True, omit_defaults=True):
       such as `null`, `guest` or `-1`, is the same as no id.
     - `features`: these override the stored features, name by name.
     - `history`: ids of clicked items, oldest first, to use instead of the stored history.
+    - `history_features`: by id, features that override the stored ones of the items in `history`.
     """
 
     id: Id | None = None
     features: Features | None = None
     history: list[Id] | None = None
+    history_features: dict[str, Features] | None = None
 
 
 class PlacedItem(Struct, forbid_unknown_fields=True):

@@ -34,8 +34,8 @@ def replay(
 ) -> None:
     """Send logged requests and events to a running mirec.
 
-    The logs' items and users are stored first. The events get the current time and count as real exposures,
-    so aim it at a feed that is not live.
+    Features travel in the requests, and no stored item, user or history changes. The pages are counted and
+    logged as real ones, so aim it at a feed that is not live.
     """
     from loadtest import replay as replaying
     from mirec_cli.output.tables import print_json

@@ -36,6 +36,8 @@ from service.http.time_slices import in_slices
 MAX_SCORE = 1e30
 # What a candidate without features may have in their place.
 _NO_INLINE_FEATURES = (b"", b"null", NO_FEATURES_JSON)
+_HISTORY_FEATURES = "user.history_features"
+_HISTORY_FEATURES_BYTES = 2**20
 
 
 class _LazyCandidate(Candidate, gc=False):
@@ -49,6 +51,7 @@ class _LazyCandidate(Candidate, gc=False):
 class _SentUser(User):
     id: SentId | None = None  # type: ignore[assignment]
     history: list[SentId] | None = None  # type: ignore[assignment]
+    history_features: Raw = Raw()  # type: ignore[assignment]
 
 
 class _SentPlacedItem(PlacedItem):
@@ -80,6 +83,7 @@ class _Outline(msgspec.Struct):
 
 _decoder = msgspec.json.Decoder(_LazyRequest)
 _candidate_decoder = msgspec.json.Decoder(_LazyCandidate)
+_history_features_decoder = msgspec.json.Decoder(dict[str, Raw] | None)
 _outline_decoder = msgspec.json.Decoder(_Outline)
 
 
@@ -110,8 +114,8 @@ class ParsedRequest:
     raw_scores: list[float | None]
     # [candidates] `raw_scores` as an array, with NaN for None.
     scores: Floats
-    # Features sent in the request, by candidate index, for the candidates that have any. They are as they
-    # were sent, and `checked_inline_features` checks them.
+    # Features sent in the request, by index into the candidates followed by the history, for the items that
+    # have any. They are as they were sent, and `checked_inline_features` checks them.
     inline_features: dict[int, bytes]
     shadow: bool
     # The caller's own page, if it sent one: each item's id and the index of its channel.
@@ -130,6 +134,14 @@ async def parse_request(body: bytes, feed: FeedSettings, limits: Limits, *, now:
         raw_scores, _ = await in_slices(_checked_scores(raw_scores, feed, sizes))
     timestamp_ms = optional_epoch_ms(request.timestamp)
     history = None if user.history is None else _checked_id_list(user.history, limits, "user.history")
+    history = history and _deduplicate_history(history)
+    inline_features = {
+        index: sent
+        for index, candidate in enumerate(candidates)
+        if candidate.features and (sent := bytes(candidate.features)) not in _NO_INLINE_FEATURES
+    }
+    if user.history_features:
+        inline_features |= _history_features(bytes(user.history_features), history or [], len(candidates))
     request_id = optional_id(request.request_id, limits, "request_id", is_no_id)
     return ParsedRequest(
         request_id=request_id or secrets.token_hex(16),
@@ -141,17 +153,13 @@ async def parse_request(body: bytes, feed: FeedSettings, limits: Limits, *, now:
         context=_optional_features(request.context, limits, "context"),
         user_id=optional_id(user.id, limits, "user.id", is_no_user),
         user_features=_optional_features(user.features, limits, "user.features"),
-        history=history and _deduplicate_history(history),
+        history=history,
         exclude=_checked_id_list(request.exclude or [], limits, "exclude"),
         channel_sizes=sizes,
         candidate_ids=_checked_candidate_ids(candidates, feed, sizes, limits),
         raw_scores=raw_scores,
         scores=np.fromiter(raw_scores, np.float64, len(raw_scores)),
-        inline_features={
-            index: sent
-            for index, candidate in enumerate(candidates)
-            if candidate.features and (sent := bytes(candidate.features)) not in _NO_INLINE_FEATURES
-        },
+        inline_features=inline_features,
         shadow=bool(request.shadow),
         incumbent=None if request.incumbent is None else _checked_incumbent(request.incumbent, feed, limits),
     )
@@ -160,10 +168,12 @@ async def parse_request(body: bytes, feed: FeedSettings, limits: Limits, *, now:
 def checked_inline_features(
     request: ParsedRequest, channels: Sequence[str], limits: Limits, index: int, sent: bytes
 ) -> bytes:
-    """Check the features of the candidate with this index, and return them as canonical JSON."""
-    return checked_raw_features(
-        sent, limits, f"{_candidate_field(index, channels, request.channel_sizes)}.features"
-    )
+    """Check the features of the item with this index, and return them as canonical JSON."""
+    if request.history and (in_history := index - len(request.candidate_ids)) >= 0:
+        field = f"{_HISTORY_FEATURES}.{clipped(request.history[in_history])}"
+    else:
+        field = f"{_candidate_field(index, channels, request.channel_sizes)}.features"
+    return checked_raw_features(sent, limits, field)
 
 
 def check_candidate(sent: Raw, limits: Limits, field: str) -> None:
@@ -272,6 +282,19 @@ def _optional_features(features: Features | None, limits: Limits, field: str) ->
 def _checked_id_list(values: list[SentId], limits: Limits, field: str) -> list[str]:
     check_count(len(values), limits, "id_list", field)
     return checked_ids(values, limits, lambda index: f"{field}[{index}]")
+
+
+def _history_features(sent: bytes, history: list[str], first_index: int) -> dict[int, bytes]:
+    """Return the features that were sent for items of the history, whose indices start at `first_index`."""
+    # Checking the size first spares decoding an object with a million names.
+    if len(sent) > _HISTORY_FEATURES_BYTES:
+        raise InvalidInputError(f"more than {_HISTORY_FEATURES_BYTES} bytes", field=_HISTORY_FEATURES)
+    by_id = decode(_history_features_decoder, sent, base_path=_HISTORY_FEATURES) or {}
+    return {
+        index: features
+        for index, item_id in enumerate(history, first_index)
+        if (features := bytes(by_id.get(item_id, b""))) not in _NO_INLINE_FEATURES
+    }
 
 
 def _deduplicate_history(history: list[str]) -> list[str]:

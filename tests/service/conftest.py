@@ -21,9 +21,11 @@ def shared_valkey(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def server(request, tmp_path_factory, shared_valkey):
-    """A server shared by a test module, configured by the module's SETTINGS and ENV. No controller runs."""
+    """A server shared by a test module, set up by its SETTINGS, ENV and empty FOLDERS. No controller runs."""
     folder = tmp_path_factory.mktemp("server")
     (folder / "mirec.toml").write_text(request.module.SETTINGS + GENEROUS_TIMEOUTS)
+    for name in getattr(request.module, "FOLDERS", ()):
+        (folder / name).mkdir()
     env = {"MIREC_REDIS_URL": shared_valkey.url, **getattr(request.module, "ENV", {})}
     server = Server("serve", "--config", folder / "mirec.toml", log=folder / "serve.log", env=env)
     try:

@@ -24,6 +24,7 @@ model = "buying"
 weights = {click = 0, subscribe = 1}
 channels = {products = {}}
 """
+FOLDERS = ["home", "buying"]
 CHANNELS = {"products": offered("p", 20), "videos": offered("v", 20, rating=4)}
 NOON = "2026-12-20T12:00:00Z"
 
