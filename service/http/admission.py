@@ -38,8 +38,8 @@ _ITERATIONS_WHILE_SAVING = 3
 class OverloadedError(Problem):
     """The 503 reply to a request that was shed."""
 
-    def __init__(self) -> None:
-        super().__init__(503, "this worker is overloaded; try again shortly, or add workers")
+    def __init__(self, detail: str = "this worker is overloaded; try again shortly, or add workers") -> None:
+        super().__init__(503, detail)
 
 
 class AdmissionControl:

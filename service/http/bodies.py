@@ -13,6 +13,10 @@ from service.http.decompression import GZIP_START, unpacked
 from service.http.problems import Problem
 from service.http.time_slices import in_slices, pause_if_large
 
+# The key, in a request's scope, of the server's function that counts bytes against the worker's memory for
+# requests. It raises a `Problem` if there is no room.
+RESERVE_BYTES = "mirec.reserve_bytes"
+
 _encode = msgspec.json.Encoder().encode
 
 
@@ -38,12 +42,17 @@ async def read_body(request: Request, max_bytes: int | None = None) -> bytes:
     body = b"".join(chunks)
     # `sendBeacon` cannot set a header, and no JSON starts as gzip does.
     if b"content-encoding" in headers or body.startswith(GZIP_START):
-        pieces, _ = await in_slices(unpacked(body, headers.get(b"content-encoding", b"gzip"), limit + 1))
-        body = b"".join(pieces)
+        pieces = unpacked(body, headers.get(b"content-encoding", b"gzip"), limit + 1)
+        body = b"".join((await in_slices(_reserved(request, piece) for piece in pieces))[0])
         if len(body) > limit:
             raise _too_large(request, limit)
         await pause_if_large(body)
     return as_utf8(body)
+
+
+def _reserved(request: Request, piece: bytes) -> bytes:
+    request.scope[RESERVE_BYTES](len(piece))
+    return piece
 
 
 def raw_headers(request: Request) -> dict[bytes, bytes]:

@@ -51,7 +51,10 @@ def install_error_handlers(app: FastAPI) -> None:
 
 async def problem_response(_: Request, error: Exception) -> Response:
     """Build the reply for an exception. An unexpected one is logged and gets a generic 500."""
-    problem = _as_problem(error)
+    return reply_to(_as_problem(error))
+
+
+def reply_to(problem: Problem) -> Response:
     if problem.status == HTTPStatus.SERVICE_UNAVAILABLE:
         problem.headers.setdefault("Retry-After", "1")
     document = ProblemDocument(

@@ -1,64 +1,301 @@
-"""uvicorn's HTTP/1.1 protocol, changed to ignore offers to upgrade, as RFC 9110 §7.8 allows.
+"""uvicorn's HTTP/1.1 protocol, with limits on the memory and the time that a client can take.
 
-Java's HttpClient and `curl --http2` offer `Upgrade: h2c`. httptools takes every offer as accepted: it ends
-the request at its headers, and leaves the body unparsed.
+uvicorn parses whatever arrives, however much, and waits for the rest for ever. Here the parser gets one whole
+head at a time and then its body, and gets nothing of the next request until this one has been answered.
 """
 
-import httptools
-from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
+import asyncio
+import re
+from collections import deque
+from collections.abc import Callable
+from functools import partial
+from types import SimpleNamespace
+from typing import Any, cast
 
-_INVALID_REQUEST = "Invalid HTTP request received."
-# The headers that say where a body ends.
-_FRAMING_HEADERS = (b"content-length", b"transfer-encoding")
+import httptools
+from uvicorn import Config
+from uvicorn.protocols.http.flow_control import FlowControl
+from uvicorn.protocols.http.httptools_impl import STATUS_LINE, HttpToolsProtocol, RequestResponseCycle
+from uvicorn.server import ServerState
+
+from service.http.admission import OverloadedError
+from service.http.bodies import RESERVE_BYTES
+from service.http.problems import Problem, reply_to
+from service.server.memory import Claim, ConnectionMemory
+
+MAX_HEAD_BYTES = 64 * 2**10
+# A parsed header takes about 100 bytes, however short it was.
+MAX_HEADERS = 256
+# The time in which a request must arrive whole, from its first byte, and in which a reply must be read.
+TRANSFER_SECONDS = 30
+# Longer than the idle timeout of common proxies, so that they never reuse a connection that we are closing.
+IDLE_SECONDS = 620
+# After a refusal, input is discarded for this long. Closing with input unread would reset the connection,
+# and the client could lose the reply.
+_LINGER_SECONDS = 2
+# How much of a chunked body is parsed in one iteration of the event loop. Each chunk costs a Python call.
+_CHUNKED_PIECE_BYTES = 16 * 2**10
+# The framing that one byte of a chunked body may need: a chunk of one byte has five.
+_FRAMING_PER_BYTE = 5
+
+_BLANK_LINE = b"\r\n\r\n"
+_UPGRADE_HEADER = re.compile(rb"\nupgrade:", re.IGNORECASE)
+_NO_ROOM = "this worker has no room for more request bodies; try again shortly, or send fewer at once"
 
 
 class HttpProtocol(HttpToolsProtocol):
-    """Serves a request that offers an upgrade as if it had not. Other requests take no extra step."""
+    """One connection. `cycle` is the request that the application is answering, and otherwise None."""
+
+    flow: "_FlowControl"
+
+    def __init__(self, config: Config, server_state: ServerState, memory: ConnectionMemory) -> None:
+        super().__init__(config, server_state, app_state={})
+        self._claim = Claim(memory, evict=lambda: self._refuse(OverloadedError(_NO_ROOM)))
+        self._unparsed = b""
+        # The bytes that the application holds of the request that it is answering.
+        self._request_bytes = 0
+        self._is_in_body = False
+        # What is still to come of a body with a Content-Length. None for a chunked one.
+        self._body_bytes_left: int | None = None
+        # The bytes of chunk sizes, extensions and trailers beyond what the body's data needs.
+        self._excess_framing = 0
+        # The last three bytes of a chunked body that were parsed.
+        self._chunked_tail = b""
+        self._is_dropped = False
+        self._timer: asyncio.TimerHandle | None = None
+        self._is_timing_transfer = False
+
+    def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
+        super().connection_made(transport)
+        self.flow = _FlowControl(transport)
+        self._watch_client()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        super().connection_lost(exc)
+        self._drop()
+        self._stop_timer()
 
     def data_received(self, data: bytes) -> None:
-        self._unset_keepalive_if_required()
-        while True:
-            try:
-                self.parser.feed_data(data)
-            except httptools.HttpParserUpgrade as offer:
-                body_starts_at = offer.args[0]
-                data = self._reopen_request() + data[body_starts_at:]
-                continue
-            except httptools.HttpParserError:
-                self.logger.warning(_INVALID_REQUEST)
-                self.send_400_response(_INVALID_REQUEST)
+        if not self._is_dropped:
+            self._unparsed += data
+            self._advance()
+
+    def pause_writing(self) -> None:
+        super().pause_writing()
+        self.loop.call_soon(self._advance)
+
+    def resume_writing(self) -> None:
+        super().resume_writing()
+        self.loop.call_soon(self._advance)
+
+    def _advance(self) -> None:
+        """Parse what is due, and stop reading for as long as anything else has to wait for its turn."""
+        if self._is_dropped:
             return
+        needs_input = True
+        try:
+            if self._unparsed and not self._is_in_body and not self._is_busy():
+                self._parse_head()
+            if self._unparsed and self._is_in_body:
+                self._parse_body()
+                if self._unparsed and (self._is_in_body or not self._is_busy()):
+                    needs_input = False
+                    self.loop.call_soon(self._advance)
+        except Problem as problem:
+            self._refuse(problem)
+        except (httptools.HttpParserError, httptools.HttpParserUpgrade):
+            self._refuse(Problem(400, "the request is not valid HTTP/1.1"))
+        else:
+            self.flow.set_backlog(bool(self._unparsed) and (not needs_input or self._is_busy()))
+            self._watch_client()
 
-    def _reopen_request(self) -> bytes:
-        """Make the current request wait for its body again, and return a head that announces it.
+    def _is_busy(self) -> bool:
+        """Whether the next request has to wait, for this one's reply or for the client to read that."""
+        return self.cycle is not None or self.flow.write_paused or self.transport.is_closing()
 
-        The application has not seen the request end, because its task runs only after `data_received`.
-        """
-        self.cycle.more_body = True
-        self.cycle.message_event.clear()
-        self.parser = httptools.HttpRequestParser(_SkipFirstHead(self))
-        # As uvicorn sets it for its own parser.
-        self.parser.set_dangerous_leniencies(lenient_data_after_close=True)
-        framing = [b"%s: %s\r\n" % header for header in self.headers if header[0] in _FRAMING_HEADERS]
-        return b"".join([b"POST / HTTP/1.1\r\n", *framing, b"\r\n"])
+    def _parse_head(self) -> None:
+        """Start a request, if its whole head has arrived."""
+        data = self._unparsed
+        start = len(data) - len(data.lstrip(b"\r\n"))
+        end = data.find(_BLANK_LINE, start, MAX_HEAD_BYTES)
+        if end < 0 and len(data) < MAX_HEAD_BYTES:
+            if not self._is_timing_transfer:
+                # Bytes that are not HTTP, such as a TLS handshake, are refused without waiting for more.
+                httptools.HttpRequestParser(None).feed_data(data)
+            return
+        if end < 0 and data.find(b"\n", start, MAX_HEAD_BYTES) < 0:
+            raise Problem(414, f"the URL is longer than {MAX_HEAD_BYTES} bytes")
+        if end < 0 or data.count(b"\n", start, end) > MAX_HEADERS:
+            raise Problem(431, f"the head has more than {MAX_HEAD_BYTES} bytes or {MAX_HEADERS} headers")
+        end += len(_BLANK_LINE)
+        self._unparsed = data[end:]
+        # Java's HttpClient and `curl --http2` offer `Upgrade: h2c`, which RFC 9110 §7.8 lets a server ignore.
+        # httptools would take the offer as accepted, and leave the body unparsed.
+        self.parser.feed_data(_UPGRADE_HEADER.sub(b"\nignored-upgrade:", data[:end]))
+        if self.cycle is None:
+            raise Problem(400, "this server speaks HTTP/1.1, not HTTP/2")
+        length = dict(self.headers).get(b"content-length")
+        self._body_bytes_left = None if length is None else int(length)
+        # uvicorn would add trailers to the request's headers.
+        self.headers = deque(maxlen=0)  # type: ignore[assignment]
+        self._request_bytes = end
+        self._excess_framing = 0
+
+    def _parse_body(self) -> None:
+        """Parse the next piece of the body, and nothing beyond the body's end."""
+        data = self._unparsed
+        if self._body_bytes_left is None:
+            size = self._chunked_piece_size()
+            self._excess_framing += size
+        else:
+            size = min(self._body_bytes_left, len(data))
+            self._body_bytes_left -= size
+        self._unparsed = data[size:]
+        if self.cycle is not None:
+            self._reserve(size)
+        self.parser.feed_data(data[:size])
+        self._excess_framing = max(self._excess_framing, 0)
+        if self._excess_framing > MAX_HEAD_BYTES:
+            raise Problem(431, f"the chunk extensions and trailers have more than {MAX_HEAD_BYTES} bytes")
+
+    def _chunked_piece_size(self) -> int:
+        """A chunked body ends with a blank line, so a piece stops at one, even one that began before it."""
+        tail = self._chunked_tail
+        window = tail + self._unparsed[:_CHUNKED_PIECE_BYTES]
+        window = b"".join(window.partition(_BLANK_LINE)[:2])
+        self._chunked_tail = window[-3:]
+        return len(window) - len(tail)
+
+    def on_body(self, body: bytes) -> None:
+        self._excess_framing -= (1 + _FRAMING_PER_BYTE) * len(body)
+        # The rest of a body whose request has been answered already is discarded.
+        if self.cycle is not None:
+            super().on_body(body)
+
+    def on_message_complete(self) -> None:
+        self._is_in_body = False
+        self._stop_timer()
+        if self.cycle is not None:
+            super().on_message_complete()
+
+    def _start_asgi_task(self, cycle: RequestResponseCycle, app: Any) -> None:
+        self._is_in_body = True
+        cycle.scope[RESERVE_BYTES] = self._reserve  # type: ignore[literal-required]
+        if not cycle.keep_alive:
+            write, is_closing = self.transport.write, self.transport.is_closing
+            closing = SimpleNamespace(write=write, is_closing=is_closing, close=self._close_after_reply)
+            cycle.transport = cast(asyncio.Transport, closing)
+        task = self.loop.create_task(cycle.run_asgi(app))
+        task.add_done_callback(self._on_answered)
+        self.tasks.add(task)
+
+    def on_response_complete(self) -> None:
+        """Replaced by `_on_answered`, which also runs if the client has left."""
+
+    def _on_answered(self, task: asyncio.Task[None]) -> None:
+        self.tasks.discard(task)
+        self.cycle = self.scope = None  # type: ignore[assignment]
+        self.url = b""
+        self._request_bytes = 0
+        self._update_claim()
+        self.flow.resume_reading()
+        self._advance()
+
+    def _reserve(self, size: int) -> None:
+        """Count more bytes as the request's, or raise `OverloadedError` if there is no room for them."""
+        self._request_bytes += size
+        self._update_claim()
+        if not self._claim.make_room() or self._is_dropped:
+            raise OverloadedError(_NO_ROOM)
+
+    def _update_claim(self) -> bool:
+        """Return whether the connection is waiting for its client, to send the rest or to read a reply."""
+        size = self._request_bytes + len(self._unparsed)
+        # Some clients send a line break after a body. It does not start a request.
+        is_waiting = self._is_in_body or self._unparsed not in (b"", b"\r\n")
+        if not self._is_dropped and (self.flow.write_paused or self.transport.is_closing()):
+            size += self.transport.get_write_buffer_size()
+            is_waiting = True
+        self._claim.update(size, is_waiting=is_waiting)
+        return is_waiting
+
+    def _watch_client(self) -> None:
+        """Set the timer for what the client is to do next. More bytes do not renew a transfer's timer."""
+        if self._update_claim():
+            if not self._is_timing_transfer:
+                detail = f"the request did not arrive whole within {TRANSFER_SECONDS} seconds"
+                self._start_timer(TRANSFER_SECONDS, partial(self._refuse, Problem(408, detail)))
+                self._is_timing_transfer = True
+            self._claim.make_room()
+        elif self.cycle is None:
+            self._start_timer(IDLE_SECONDS, self.transport.abort)
+        else:
+            self._stop_timer()
+
+    def _start_timer(self, seconds: float, callback: Callable[[], None]) -> None:
+        self._stop_timer()
+        self._timer = self.loop.call_later(seconds, callback)
+
+    def _stop_timer(self) -> None:
+        if self._timer is not None:
+            self._timer.cancel()
+        self._timer = None
+        self._is_timing_transfer = False
+
+    def _refuse(self, problem: Problem) -> None:
+        """End the connection, with `problem` as the reply unless the request has had one."""
+        if self._is_dropped:
+            return
+        has_reply = self._is_in_body if self.cycle is None else self.cycle.response_started
+        if not has_reply and not self.transport.is_closing():
+            reply = reply_to(problem)
+            headers = [*self.server_state.default_headers, *reply.raw_headers, (b"connection", b"close")]
+            lines = [b"%s: %s\r\n" % header for header in headers]
+            self.transport.write(b"".join([STATUS_LINE[problem.status], *lines, b"\r\n", reply.body]))
+        self._close_early()
+
+    def _close_after_reply(self) -> None:
+        if self._is_in_body:
+            self._close_early()
+        else:
+            self.transport.close()
+
+    def _close_early(self) -> None:
+        """Close a connection whose client may still be sending, without waiting for it to read."""
+        self._drop()
+        if self.flow.write_paused or self.transport.is_closing():
+            self.transport.abort()
+            return
+        self.transport.write_eof()
+        self.flow.set_backlog(False)
+        self.flow.resume_reading()
+        self._start_timer(_LINGER_SECONDS, self.transport.abort)
+
+    def _drop(self) -> None:
+        """Give up the input, and tell the application that the client has left."""
+        if self.cycle is not None:
+            self.cycle.disconnected = True
+            self.cycle.waiting_for_100_continue = False
+            self.cycle.message_event.set()
+        # The application lets go of a body that will never be whole, but goes on with one that is.
+        if self._is_in_body:
+            self._request_bytes = 0
+        self._is_dropped = True
+        self._is_in_body = False
+        self._unparsed = b""
+        self._update_claim()
 
 
-class _SkipFirstHead:
-    """A protocol's parser callbacks, except that the first head starts no request.
+class _FlowControl(FlowControl):
+    """uvicorn resumes reading whenever the application asks for input. This waits for the backlog too."""
 
-    The body that follows that head therefore goes to the request that is already open.
-    """
+    _has_backlog = False
 
-    def __init__(self, protocol: HttpToolsProtocol) -> None:
-        self.on_message_begin = protocol.on_message_begin
-        self.on_url = protocol.on_url
-        self.on_header = protocol.on_header
-        self.on_body = protocol.on_body
-        self.on_message_complete = protocol.on_message_complete
-        self._start_request = protocol.on_headers_complete
-        self._skipped = False
+    def set_backlog(self, has_backlog: bool) -> None:
+        if has_backlog != self._has_backlog:
+            self._has_backlog = has_backlog
+            (self.pause_reading if has_backlog else self.resume_reading)()
 
-    def on_headers_complete(self) -> None:
-        if self._skipped:
-            self._start_request()
-        self._skipped = True
+    def resume_reading(self) -> None:
+        if not self._has_backlog:
+            super().resume_reading()

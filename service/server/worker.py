@@ -21,11 +21,10 @@ from service.metrics.files import record_metrics_in
 from service.metrics.scrapes import scrape_client
 from service.server import handover
 from service.server.http_protocol import HttpProtocol
+from service.server.memory import ConnectionMemory
 from service.server.worker_config import WorkerConfig
 from service.state import WorkerState
 
-# Longer than the idle timeout of common proxies, so that they never reuse a connection that we are closing.
-_KEEP_ALIVE_SECONDS = 620
 # How long a worker that gets a stop signal waits to hear that the whole server is draining.
 _DRAIN_NOTICE_SECONDS = 0.2
 # At shutdown: how long open connections may still send a request, then how long running ones may take.
@@ -46,7 +45,6 @@ async def run_worker(settings: Settings, dispatcher: socket.socket, exporter: so
             return
         server_config = uvicorn.Config(
             create_app(state, scrape=scrape),
-            http=HttpProtocol,
             ws="none",
             lifespan="off",
             log_config=None,
@@ -55,7 +53,6 @@ async def run_worker(settings: Settings, dispatcher: socket.socket, exporter: so
             server_header=False,
             # The first reply after this age, less up to a tenth at random, says `Connection: close`.
             limit_connection_max_age=settings.serving.connection_age,  # type: ignore[arg-type]
-            timeout_keep_alive=_KEEP_ALIVE_SECONDS,
             timeout_graceful_shutdown=_GRACE_SECONDS,
         )
         await _HandoverServer(server_config, state, dispatcher).serve(sockets=[])
@@ -68,6 +65,7 @@ class _HandoverServer(uvicorn.Server):
         super().__init__(config)
         self._state = state
         self._dispatcher = dispatcher
+        self._memory = ConnectionMemory(state.settings.limits.body_bytes)
         self._loop = asyncio.get_running_loop()
         self._opening: set[asyncio.Task[None]] = set()
 
@@ -137,7 +135,7 @@ class _HandoverServer(uvicorn.Server):
         try:
             connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             await self._loop.connect_accepted_socket(
-                lambda: HttpProtocol(self.config, self.server_state, app_state={}), connection
+                lambda: HttpProtocol(self.config, self.server_state, self._memory), connection
             )
         except OSError:
             connection.close()
