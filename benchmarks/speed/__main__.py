@@ -21,6 +21,7 @@ from benchmarks.speed import cores, largest, servers, workload
 from benchmarks.speed.ablations import ABLATIONS, DRIFT_FILE_VARIABLE, MARK
 from benchmarks.speed.measures import Case, Measurement, measure
 from benchmarks.speed.plot import draw_latency
+from benchmarks.speed.pools import compare_pools
 from benchmarks.valkey import scratch_cluster
 from mirec import Record
 from simulator.groups import item_features
@@ -225,6 +226,15 @@ class Benchmark:
         with self._mirec() as server:
             unscraped = Case(server, self._reference, _RATE)
             self._measure({"unscraped": unscraped, "scraped": unscraped._replace(scrape_seconds=1)})
+
+    def pools(self) -> None:
+        """Compare how pools of kept connections are spread over two workers, with and without dispatch."""
+        gc.freeze()
+        lines = self.results["pools"] = []
+        world = self._workload.world
+        for line in compare_pools(world, self._reference, seconds=self._seconds, scratch=self._scratch):
+            lines.append(line)
+            print(line, flush=True)
 
     def soak(self) -> None:
         """Run for ten minutes with new items in one request in ten, so that the cache fills and evicts."""

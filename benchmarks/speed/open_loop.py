@@ -103,16 +103,17 @@ class _HttpConnection(asyncio.Protocol):
 class _LoadGenerator:
     """Sends one schedule of requests over a pool of connections, and fills in a `LoadResult`."""
 
-    def __init__(self, port: int, traffic: Traffic, outcome: LoadResult) -> None:
+    def __init__(self, port: int, traffic: Traffic, outcome: LoadResult, pool: int | None) -> None:
         self._port = port
         self._traffic = traffic
         self._outcome = outcome
         self._idle: list[_HttpConnection] = []
         self._connections: list[_HttpConnection] = []
-        self._connection_limit = asyncio.Semaphore(_MAX_CONNECTIONS)
+        self._initial_connections = pool or _INITIAL_CONNECTIONS
+        self._connection_limit = asyncio.Semaphore(pool or _MAX_CONNECTIONS)
 
     async def run(self, offsets: list[float], scrape_seconds: float | None) -> None:
-        self._idle += [await self._connect() for _ in range(_INITIAL_CONNECTIONS)]
+        self._idle += await asyncio.gather(*(self._connect() for _ in range(self._initial_connections)))
         await asyncio.sleep(0.1)
         start = time.monotonic()
         scraper = scrape_seconds and asyncio.create_task(self._scrape_loop(scrape_seconds))
@@ -179,10 +180,19 @@ def poisson_schedule(rate: float, seconds: float, rng: np.random.Generator) -> l
 
 
 def send_load(
-    port: int, traffic: Traffic, offsets: list[float], *, seconds: float, scrape_seconds: float | None = None
+    port: int,
+    traffic: Traffic,
+    offsets: list[float],
+    *,
+    seconds: float,
+    scrape_seconds: float | None = None,
+    pool: int | None = None,
 ) -> LoadResult:
-    """Send a request at each offset, in seconds, to the server on a local port."""
+    """Send a request at each offset, in seconds, to the server on a local port.
+
+    pool: a fixed number of connections. Without it, more are opened whenever all are busy.
+    """
     outcome = LoadResult(len(offsets), seconds)
     with asyncio.Runner(loop_factory=lambda: asyncio.SelectorEventLoop(selectors.SelectSelector())) as runner:
-        runner.run(_LoadGenerator(port, traffic, outcome).run(offsets, scrape_seconds))
+        runner.run(_LoadGenerator(port, traffic, outcome, pool).run(offsets, scrape_seconds))
     return outcome

@@ -157,7 +157,7 @@ def mirec_server(
             env |= {"PYTHONPATH": os.pathsep.join(paths), ablations.VARIABLE: without}
         if installed_in:
             env |= {"PYTHONPATH": str(installed_in), "PYTHONSAFEPATH": "1"}
-        with _start_server(["mirec_cli", "up", "--config", str(config)], "/readyz", env) as running:
+        with start_server(["mirec_cli", "up", "--config", str(config)], "/readyz", env) as running:
             parent = next(process for process in running.all_processes if "serve" in process.cmdline())
             running.serving = [parent, *parent.children()]
             pin(running.serving, SERVER_CORE)
@@ -165,20 +165,20 @@ def mirec_server(
                 with Client(f"http://127.0.0.1:{running.port}") as client:
                     client.put_items(items or world.item_records())
                     client.put_users(world.user_records())
-            _wait_until_idle(running.serving)
+            wait_until_idle(running.serving)
             yield running
 
 
 @contextmanager
 def baseline_server(module: str, *arguments: str) -> Iterator[RunningServer]:
     """Run a module of this package as a server."""
-    with _start_server([f"benchmarks.speed.{module}", *arguments], "/health", {}) as running:
+    with start_server([f"benchmarks.speed.{module}", *arguments], "/health", {}) as running:
         pin(running.serving, SERVER_CORE)
         yield running
 
 
 @contextmanager
-def _start_server(arguments: list[str], health_path: str, env: Mapping[str, str]) -> Iterator[RunningServer]:
+def start_server(arguments: list[str], health_path: str, env: Mapping[str, str]) -> Iterator[RunningServer]:
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
     command = [sys.executable, "-m", *arguments, "--port", str(port)]
@@ -208,7 +208,7 @@ def _is_healthy(url: str) -> bool:
         return False
 
 
-def _wait_until_idle(processes: Sequence[psutil.Process]) -> None:
+def wait_until_idle(processes: Sequence[psutil.Process]) -> None:
     """Wait for a second with almost no CPU use: the worker caches new items in the background."""
     for _ in range(_START_TIMEOUT_SECONDS):
         before = cpu_seconds(processes)
