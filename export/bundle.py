@@ -1,6 +1,5 @@
 """Writes a checkpoint's best model as a bundle."""
 
-from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -25,9 +24,9 @@ class Exported(NamedTuple):
 
 
 def export_bundle(checkpoint: Checkpoint, path: Path) -> Exported:
-    """Write the bundle to `path`. Nothing is written unless its scores match the torch network's."""
+    """Write the bundle to `path` if it scores as torch does. It passes no gate: no command calls it."""
     files, _, difference = checked_files(checkpoint)
-    return Exported(write_bundle(checkpoint, files, path), difference)
+    return Exported(write_files(path, files, checkpoint.description.schema.format_version), difference)
 
 
 def checked_files(checkpoint: Checkpoint) -> tuple[dict[str, bytes], Bundle, float]:
@@ -35,10 +34,6 @@ def checked_files(checkpoint: Checkpoint) -> tuple[dict[str, bytes], Bundle, flo
     files = bundle_files(checkpoint)
     bundle = Bundle(model_id(files), files)
     return files, bundle, check_parity(bundle, checkpoint)
-
-
-def write_bundle(checkpoint: Checkpoint, files: Mapping[str, bytes], path: Path) -> str:
-    return write_files(path, files, checkpoint.description.schema.format_version)
 
 
 def bundle_files(checkpoint: Checkpoint) -> dict[str, bytes]:

@@ -1,20 +1,21 @@
-"""Reads what `mirec train` and `evaluate` are given: flags, the feed's settings and the current model."""
+"""Reads what `mirec train`, `export` and `evaluate` are given: flags, settings and the current model."""
 
 import os
 import time
 from pathlib import Path
 from typing import TYPE_CHECKING, cast, get_args
 
+from mirec.bundle import BundleError, bundle_stamp, load_bundle
+from mirec.bundle.folder import read_state, require_writable
 from mirec.errors import InvalidInputError, MirecError
 from mirec.features.schema import Kind
 from mirec.features.values import as_time
 from mirec.logs.reading import ALL_TIME, TimeRange, count_pages
-from mirec.settings import FeedSettings, load_settings
+from mirec.settings import load_settings
 from mirec.settings.values import duration_seconds
-from mirec_cli.output.training import warn
 
 if TYPE_CHECKING:
-    from mirec.bundle import Bundle
+    from export.gated import Destination
     from models.dataset.fields import Override
 
 
@@ -49,37 +50,45 @@ def pages_in(logs: Path, span: TimeRange) -> int:
     return pages
 
 
-def feeds_using(bundle: Path, config: Path | None) -> list[FeedSettings]:
-    """The arms and then the feeds whose model is `bundle`. Only settings that were named must be valid."""
-    path = config or Path(os.environ.get("MIREC_CONFIG") or "mirec.toml")
-    if config is None and not path.is_file():
-        return []
+def read_destination(bundle: Path, config: Path | None, *, is_scheduled: bool = False) -> "Destination":
+    """Read the folder that a new model is for, and its feeds' weights.
+
+    `is_scheduled` means that the retrainer started the run.
+    """
+    require_writable(bundle)
+    # First of all, so that any rollback from now on stops this run's model.
+    state = read_state(bundle)
+    refusal = current = None
+    weights: dict[str, float] = {}
     try:
-        feeds = load_settings(path).feeds.values()
+        weights = _weights_of(bundle, config)
     except MirecError as error:
         if config:
             raise
-        warn(f"the weights in {path} were not read: {error}")
-        return []
-    # An arm's own model is never retrained, whatever its feed's is.
-    arms = [feed.for_arm(name).model_copy(update={"retrain": None}) for feed in feeds for name in feed.arms]
+        refusal = f"the model cannot be judged without the weights in the settings: {error}"
+    try:
+        current = load_bundle(bundle) if bundle_stamp(bundle) else None
+    except BundleError as error:
+        refusal = f"the model cannot be compared with the current one: {error}"
+    if is_scheduled and state.rolled_back:
+        refusal = f"model {state.rolled_back} was rolled back as the run started"
+
+    from export.gated import Destination
+
+    return Destination(bundle, state, current, weights, refusal)
+
+
+def _weights_of(bundle: Path, config: Path | None) -> dict[str, float]:
+    """The weights of the arms and feeds whose model is `bundle`, in `config` or the default settings file."""
+    path = config or Path(os.environ.get("MIREC_CONFIG") or "mirec.toml")
+    if config is None and not path.is_file():
+        return {}
+    feeds = load_settings(path).feeds.values()
+    arms = [feed.for_arm(name) for feed in feeds for name in feed.arms]
     users = [each for each in (*arms, *feeds) if each.model and each.model.resolve() == bundle.resolve()]
     if config and not users:
         raise InvalidInputError(f"no feed in {config} has {bundle} as its model", field="--config")
-    return users
-
-
-def current_model(bundle: Path) -> "Bundle | None":
-    """The model that a new one would replace, or None if there is none that can be used."""
-    from mirec.bundle import BundleError, bundle_stamp, load_bundle
-
-    if bundle_stamp(bundle) is None:
-        return None
-    try:
-        return load_bundle(bundle)
-    except BundleError as error:
-        warn(f"there is no current model to compare with: {error}")
-        return None
+    return {name: weight for each in users for name, weight in each.weights.items() if weight}
 
 
 def _parse_time(text: str, flag: str) -> int:

@@ -40,6 +40,8 @@ class Comparison(Struct):
     current_model: str | None = None
     # True if the current model may have been fitted on these pages, which flatters it.
     current_may_be_fitted: bool = False
+    # The callers' scores, if there is no `current` to compare with.
+    callers: Figures | None = None
 
 
 class Run(Struct):

@@ -22,13 +22,13 @@ def default_checkpoint(bundle: Path) -> Path:
 
 
 @contextmanager
-def scratch_folder(checkpoint: Path, worker: int) -> Iterator[Path]:
-    """A temporary folder for one training process, locked while that uses it.
+def scratch_folder(checkpoint: Path, name: str) -> Iterator[Path]:
+    """A temporary folder for one process of a run, which has its own `name`. It is locked while in use.
 
     It is beside the checkpoint, because /tmp is often in memory. Its name is fixed, so the next run removes
     whatever a killed run left behind.
     """
-    folder = checkpoint.with_name(f".{checkpoint.name}.shards-{worker}")
+    folder = checkpoint.with_name(f".{checkpoint.name}.shards-{name}")
     checkpoint.parent.mkdir(parents=True, exist_ok=True)
     with ExitStack() as stack:
         with write_lock(checkpoint.parent):

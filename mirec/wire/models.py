@@ -20,6 +20,7 @@ class ModelComparison(Struct):
 
     - `rows`, `positives`: the items seen on those pages, and how many of them had the action.
     - `current_may_be_fitted`: whether the model in use may have been fitted on them, which flatters it.
+    - `callers`: the callers' scores, if no model was in use.
     """
 
     action: str
@@ -31,6 +32,7 @@ class ModelComparison(Struct):
     current: ModelFigures | None = None
     current_model: str | None = None
     current_may_be_fitted: bool = False
+    callers: ModelFigures | None = None
 
 
 class TrainingRun(Struct):
@@ -70,17 +72,19 @@ class LiveLearning(Struct):
 class Retraining(Struct):
     """What `mirec retrain` is doing for a feed.
 
-    - `state`: `waiting` for enough logs, `scheduled`, `training`, or `blocked` by a fault.
+    - `state`: `waiting` for enough logs or for an operator, `scheduled`, `training`, or `blocked` by a fault.
     - `detail`: what it is waiting for, or is blocked by.
     - `next_at`: when the next run is due, in epoch seconds, if it is `scheduled`.
     - `last_outcome`: that of the latest run, if there has been one.
+    - `pinned`: whether a rollback has pinned the model, so that no run starts.
     """
 
     state: RetrainingState
     detail: str | None = None
     next_at: float | None = None
     last_outcome: RunOutcome | None = None
+    pinned: bool = False
 
     @property
     def is_stalled(self) -> bool:
-        return self.state == "blocked" or self.last_outcome in ("refused", "failed")
+        return self.pinned or self.state == "blocked" or self.last_outcome in ("refused", "failed")

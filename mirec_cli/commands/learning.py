@@ -2,13 +2,17 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, NoReturn
 
 import typer
 
-from mirec.errors import MirecError
+from mirec.errors import InvalidInputError, MirecError
 from mirec_cli.options import AsJson
 from mirec_cli.output.tables import print_json, print_lines
+
+if TYPE_CHECKING:
+    from export.gated import Destination, Unjudged
+    from models.training.run import Trained
 
 app = typer.Typer()
 
@@ -20,6 +24,15 @@ Since = Annotated[
     str | None, typer.Option(metavar="TIME", help=f"Read only pages from this time on: {_TIME}.")
 ]
 Until = Annotated[str | None, typer.Option(metavar="TIME", help="Read only pages before this time.")]
+Weights = Annotated[
+    Path | None,
+    typer.Option(
+        metavar="FILE",
+        help="Settings in which a feed or arm uses BUNDLE. Its weighted actions are learned and judged. "
+        "[default: $MIREC_CONFIG or mirec.toml, if there is one]",
+    ),
+]
+Force = Annotated[bool, typer.Option("--force", help="Write the model even if the gate refuses it.")]
 
 
 @app.command()
@@ -42,19 +55,10 @@ def train(
         list[str] | None,
         typer.Option(metavar="NAME", help="Learn this action. May be repeated. [default: the first 8]"),
     ] = None,
-    config: Annotated[
-        Path | None,
-        typer.Option(
-            metavar="FILE",
-            help="Settings in which a feed or arm uses BUNDLE. Actions that it weights are always learned. "
-            "[default: $MIREC_CONFIG or mirec.toml, if there is one]",
-        ),
-    ] = None,
+    config: Weights = None,
     since: Since = None,
     until: Until = None,
-    force: Annotated[
-        bool, typer.Option("--force", help="Write the model even if the logs look broken or it is worse.")
-    ] = False,
+    force: Force = False,
     checkpoint: Annotated[
         Path | None,
         typer.Option(
@@ -64,66 +68,60 @@ def train(
     resume: Annotated[
         bool, typer.Option("--resume", help="Continue an interrupted run from its checkpoint.")
     ] = False,
+    scheduled: Annotated[bool, typer.Option("--scheduled", hidden=True)] = False,
     as_json: AsJson = False,
 ) -> None:
     """Train the model (PCR and CAR) on logs, and put it in a bundle unless the gate refuses it."""
-    from mirec.bundle.folder import require_writable
-    from mirec_cli.training_inputs import (
-        current_model,
-        feeds_using,
-        pages_in,
-        parse_overrides,
-        parse_span,
-    )
+    from mirec.bundle.training_files import default_checkpoint
+    from mirec_cli.training_inputs import pages_in, parse_overrides, parse_span, read_destination
 
     # Check the arguments first, because importing torch takes seconds.
     overrides = parse_overrides(field or [])
     span = parse_span(since, until)
     pages = pages_in(logs, span)
-    require_writable(out)
-    named = tuple(action or ())
-    feeds = feeds_using(out, config)
-    weights = {name: weight for feed in feeds for name, weight in feed.weights.items() if weight}
-    checkpoint = checkpoint or Path(f"{out.resolve()}.checkpoint")
+    destination = read_destination(out, config, is_scheduled=scheduled)
+    checkpoint = checkpoint or default_checkpoint(out)
 
-    from export.gated import export_through_gate, record_broken_logs
-    from mirec_cli.output.training import print_trained, progress_bars
+    from export.gated import record_early_refusal
+    from mirec_cli.output.training import progress_bars
     from models.dataset.actions import ActionChoice
     from models.dataset.log_checks import BrokenLogsError, NoActionsError
     from models.training import run
-    from models.training.checkpoint import Source
+    from models.training.checkpoint import Source, load_checkpoint
     from models.training.distributed import join_workers
     from models.training.loop import Recipe
 
-    current = current_model(out)
+    actions = ActionChoice(tuple(action or ()), tuple(destination.weights))
+    start = (
+        load_checkpoint(checkpoint) if resume else Source(pages, seed, overrides, span=span, actions=actions)
+    )
     with join_workers() as worker, progress_bars(shown=worker.rank == 0) as bars:
+
+        def refuse_early(reason: str, advice: str = ". To train anyway, add --force") -> NoReturn:
+            if worker.rank == 0:
+                record_early_refusal(out, reason, pages)
+            raise MirecError(f"no model was written: {reason}{advice}") from None
+
+        if destination.refusal and not force:
+            refuse_early(destination.refusal)
         try:
             trained = run.train(
                 logs,
-                Source(pages, seed, overrides, span=span, actions=ActionChoice(named, tuple(weights))),
+                start,
                 checkpoint,
                 Recipe(seed=seed, max_epochs=epochs),
-                resume=resume,
                 worker=worker,
                 bars=bars,
                 refuse_broken=not force,
-                current_fitted_ms=current.description.fitted_ms if current else None,
+                current_fitted_ms=destination.current_fitted_ms,
             )
+        except NoActionsError as error:
+            refuse_early(str(error), advice="")
         except BrokenLogsError as error:
-            if worker.rank == 0:
-                record_broken_logs(out, str(error), pages)
-            advice = "" if isinstance(error, NoActionsError) else ". To train anyway, add --force"
-            raise MirecError(f"no model was written: {error}{advice}") from None
-    if worker.rank != 0:
-        return
-    weights = weights or dict.fromkeys(trained.checkpoint.source.actions.named or ["click"], 1.0)
-    result = export_through_gate(
-        trained, out, current, weights=weights, is_unattended=any(feed.retrain for feed in feeds), force=force
-    )
-    print_trained(result, trained.checkpoint.description, out, checkpoint, as_json=as_json)
-    if result.run.outcome == "refused":
-        raise MirecError(
-            f"no model was written: {result.run.reason}. To write it anyway, add --resume --force"
+            refuse_early(str(error))
+    if worker.rank == 0:
+        _pass_gate(
+            trained, destination, checkpoint, force=force, forced_by="--resume --force", as_json=as_json
         )
 
 
@@ -133,15 +131,68 @@ def export_checkpoint(
         Path, typer.Argument(metavar="CHECKPOINT", help="A checkpoint from `mirec train`.")
     ],
     out: Out,
+    logs: Annotated[
+        Path | None,
+        typer.Option(
+            "--logs", metavar="LOGS", help="The logs that it was trained on. [default: where they were]"
+        ),
+    ] = None,
+    config: Weights = None,
+    force: Force = False,
     as_json: AsJson = False,
 ) -> None:
-    """Write a checkpoint's best model as a bundle, with no gate. Its scores must match the torch model's."""
-    from export.bundle import export_bundle
-    from mirec_cli.output.training import print_exported
+    """Put a checkpoint's best model in a bundle, unless the gate refuses it or lacks the logs to judge it."""
+    from mirec.bundle.training_files import default_checkpoint
+    from mirec_cli.training_inputs import read_destination
+
+    destination = read_destination(out, config)
+
+    from export.gated import Unjudged
+    from mirec_cli.output.training import progress_bars
+    from models.training import run
     from models.training.checkpoint import load_checkpoint
+    from models.training.distributed import TrainingWorker
+    from models.training.loop import Recipe
 
     loaded = load_checkpoint(checkpoint)
-    print_exported(export_bundle(loaded, out), loaded.description, out, checkpoint, as_json=as_json)
+    model: run.Trained | Unjudged = Unjudged(loaded, "name the logs that it was trained on with --logs")
+    if folder := logs or loaded.source.logs:
+        try:
+            with progress_bars(shown=sys.stderr.isatty()) as bars:
+                model = run.train(
+                    Path(folder),
+                    loaded,
+                    default_checkpoint(out),
+                    Recipe(max_epochs=0),
+                    worker=TrainingWorker(),
+                    bars=bars,
+                    is_export=True,
+                    refuse_broken=False,
+                    current_fitted_ms=destination.current_fitted_ms,
+                )
+        except OSError as error:
+            model = Unjudged(loaded, str(error))
+        except InvalidInputError as error:
+            model = Unjudged(loaded, f"{error}; name the logs that it was trained on with --logs")
+    _pass_gate(model, destination, checkpoint, force=force, forced_by="--force", as_json=as_json)
+
+
+def _pass_gate(
+    model: "Trained | Unjudged",
+    destination: "Destination",
+    checkpoint: Path,
+    *,
+    force: bool,
+    forced_by: str,
+    as_json: bool,
+) -> None:
+    from export.gated import export_through_gate
+    from mirec_cli.output.training import print_trained
+
+    result = export_through_gate(model, destination, force=force)
+    print_trained(result, model.checkpoint.description, destination.path, checkpoint, as_json=as_json)
+    if result.run.outcome == "refused":
+        raise MirecError(f"no model was written: {result.run.reason}. To write it anyway, add {forced_by}")
 
 
 @app.command()
@@ -184,13 +235,21 @@ def rollback(
     to: Annotated[
         str | None, typer.Option(metavar="ID", help="Any of the last five models, by its id.")
     ] = None,
+    unpin: Annotated[
+        bool, typer.Option("--unpin", help="Keep the current model, and let retraining replace it again.")
+    ] = False,
     as_json: AsJson = False,
 ) -> None:
-    """Switch a bundle back to its previous model. Running it again undoes the switch."""
-    from mirec.bundle.folder import roll_back
+    """Switch a bundle back to its previous model, and pause its retraining. Running it again undoes both."""
+    from mirec.bundle import folder
 
-    model = roll_back(bundle, to)
+    if unpin and to:
+        raise InvalidInputError("switches no model, so it does not go with --to", field="--unpin")
+    model = folder.unpin(bundle) if unpin else folder.roll_back(bundle, to)
     if as_json:
         print_json({"model": model})
-    else:
-        print_lines([f"{bundle} holds model {model} again"])
+        return
+    lines = [f"{bundle} holds model {model}{'' if unpin else ' again'}"]
+    if folder.read_state(bundle).rolled_back:
+        lines.append(f"It is pinned, and retraining waits, until: mirec rollback {bundle} --unpin")
+    print_lines(lines)

@@ -35,7 +35,7 @@ logger = logging.getLogger(__name__)
 # The demo's model is part of the installation, and was trained on simulated users.
 _PACKAGE = Path(mirec_cli.__file__).resolve().parent
 # Matches the names of a default checkpoint and of its temporary files, and captures the bundle's.
-_BESIDE_BUNDLE = re.compile(rf"\.?(.+){re.escape(CHECKPOINT_SUFFIX)}(\.shards-\d+|{UNFINISHED_SUFFIX})?")
+_BESIDE_BUNDLE = re.compile(rf"\.?(.+){re.escape(CHECKPOINT_SUFFIX)}(\.shards-\w+|{UNFINISHED_SUFFIX})?")
 # What a file can raise if it is damaged, from a later release, or out of reach.
 _FILE_ERRORS = (
     *(BadZipFile, EOFError, LookupError, TypeError, ValueError, pickle.UnpicklingError, zlib.error),

@@ -17,7 +17,6 @@ from models.evaluation.metrics import Quality
 from models.evaluation.report import Report
 
 if TYPE_CHECKING:
-    from export.bundle import Exported
     from export.gated import GatedExport
 
 _KIND_WORDS = {"time": "a time, by its age at the request", "text": "text, by its words"}
@@ -31,21 +30,10 @@ def warn(message: str) -> None:
     print(printable(f"Warning: {message}"), file=sys.stderr)
 
 
-def print_exported(
-    exported: "Exported", description: ModelDescription, bundle: Path, checkpoint: Path, *, as_json: bool
-) -> None:
-    facts = {**exported._asdict(), "bundle": str(bundle), "checkpoint": str(checkpoint)}
-    if as_json:
-        print_json(facts | _model_facts(description))
-    else:
-        _print_model(description, checkpoint, exported.difference_from_torch)
-        print_lines([f"Wrote model {exported.model} to {bundle}"])
-
-
 def print_trained(
     result: "GatedExport", description: ModelDescription, bundle: Path, checkpoint: Path, *, as_json: bool
 ) -> None:
-    """Describe a model that was just trained, and how it fared at the gate."""
+    """Describe a model that was just trained or exported, and how it fared at the gate."""
     run = result.run
     if as_json:
         facts = {"model": run.model, "difference_from_torch": result.difference_from_torch}
@@ -56,12 +44,6 @@ def print_trained(
         _print_model(description, checkpoint, result.difference_from_torch)
         if run.comparison:
             _print_comparison(run.comparison)
-    if run.comparison is None or not run.comparison.positives:
-        warn("the latest pages hold no action to measure the model by")
-    elif run.comparison.new.log_loss >= run.comparison.constant.log_loss:
-        warn(f"the new model is no better than a constant guess of {run.comparison.action}")
-    elif not result.beats_constant:
-        warn("the new model is not clearly better than a constant guess")
     if run.outcome == "forced":
         warn(f"written only because of --force: {run.reason}")
     if run.outcome != "refused" and not as_json:
@@ -114,6 +96,8 @@ def _grouped(labels: Mapping[str, str]) -> list[tuple[str, str]]:
 
 def _print_comparison(comparison: Comparison) -> None:
     measured = {"new model": comparison.new, "constant guess": comparison.constant}
+    if comparison.callers:
+        measured["callers' scores"] = comparison.callers
     if comparison.current:
         measured[f"current model {comparison.current_model}"] = comparison.current
     counts = f"{comparison.positives:,} of {comparison.rows:,} items seen have {comparison.action}"

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from ingest.archiver.archive import feed_folder
 from mirec.bundle import BundleError
+from mirec.bundle.folder import read_state
 from mirec.bundle.runs import Run, read_runs, record_run
 from mirec.errors import MirecError
 from mirec.logs.reading import TimeRange
@@ -59,6 +60,8 @@ class FeedRetrainer:
             return None
 
     async def _train_if_due(self, lock: RunLock) -> Run | None:
+        if self._waits_for_operator():
+            return None
         now = time.time()
         if now < (due := next_run_at(self._runs, self.interval)):
             self._set_status("scheduled", next_at=due)
@@ -69,8 +72,18 @@ class FeedRetrainer:
             self._set_status("waiting", lacking)
             return None
         run = await self._train(span, lock)
-        self._set_status("scheduled", next_at=next_run_at(self._runs, self.interval))
+        if not self._waits_for_operator():
+            self._set_status("scheduled", next_at=next_run_at(self._runs, self.interval))
         return run
+
+    def _waits_for_operator(self) -> bool:
+        """Whether a rollback has pinned the model. If so, the status says how to resume."""
+        if rolled_back := read_state(self._folder).rolled_back:
+            detail = (
+                f"model {rolled_back} was rolled back; to resume, run mirec rollback {self._folder} --unpin"
+            )
+            self._set_status("waiting", detail, pinned=True)
+        return rolled_back is not None
 
     async def _train(self, span: TimeRange, lock: RunLock) -> Run:
         """If this is cancelled, nothing is recorded, so the run is still due at the next start."""
@@ -124,9 +137,16 @@ class FeedRetrainer:
         self._set_status("blocked", problem)
 
     def _set_status(
-        self, state: RetrainingState, detail: str | None = None, *, next_at: float | None = None
+        self,
+        state: RetrainingState,
+        detail: str | None = None,
+        *,
+        next_at: float | None = None,
+        pinned: bool = False,
     ) -> None:
-        self.status = Retraining(state, detail, next_at, self._runs[0].outcome if self._runs else None)
+        self.status = Retraining(
+            state, detail, next_at, self._runs[0].outcome if self._runs else None, pinned
+        )
 
 
 def _now_ms() -> int:

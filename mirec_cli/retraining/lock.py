@@ -32,7 +32,7 @@ class RunLock:
 @contextmanager
 def try_run_lock(folder: Path) -> Iterator[RunLock | None]:
     """Create the folder if need be, and hold its lock. Yields None if another process has it."""
-    folder.mkdir(parents=True, exist_ok=True)
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     with (folder / _LOCK_FILE).open("ab") as file:
         try:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)

@@ -38,7 +38,7 @@ async def run_training(config: Path, settings: Settings, name: str, span: TimeRa
     with log.open("wb") as output:
         child = Child(
             "mirec train",
-            [*PYTHON, "-m", "mirec_cli", "train", *arguments],
+            [*PYTHON, "-m", "mirec_cli", "train", "--scheduled", *arguments],
             # Unbuffered, so that an error is the last line of the output.
             env={"MIREC_DATA_DIR": str(settings.data_dir), "PYTHONUNBUFFERED": "1"},
             output=output,

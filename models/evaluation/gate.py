@@ -1,4 +1,7 @@
-"""Decides whether a new model may go live, by comparing it with a constant guess and the current model."""
+"""Decides whether a new model may go live, by comparing it with a constant guess and with what it replaces.
+
+That is the current model, or for a first model the callers' scores.
+"""
 
 from array import array
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -10,89 +13,138 @@ from mirec.arrays import Floats
 from mirec.bundle import Bundle
 from mirec.bundle.runs import Comparison, Figures
 from mirec.logs.records import LoggedPage
+from mirec.wire.events import CLICK
 from models.dataset.log_checks import default_action, has_collapsed
 from models.dataset.pages import was_seen
+from models.evaluation.callers import callers_predictions, scores_and_slots
 from models.evaluation.metrics import auc, log_loss
 from models.evaluation.scoring import PageScorer
 from models.evaluation.significance import Labels, clear_lead, has_lost_its_lead
 
 # A model that predicts a higher rate than this learned from logs with no negatives, so its rate is no guide.
 _MAX_CREDIBLE_RATE = 0.9
+# Fewer pages than this give no usable standard error.
+_MIN_PAGES = 10
+# The lead over the callers' scores, in standard errors. It is less than other leads, because those scores are
+# fitted to the very pages that they are measured on.
+_CALLERS_ERRORS = 1
+
+
+class Trial(NamedTuple):
+    """Some pages, and the new model with its effects and calibration fitted only on the logs before them."""
+
+    held_out: Bundle
+    read_pages: Callable[[], Iterable[LoggedPage]]
+    # Whether the current model may have been fitted on those pages.
+    current_may_be_fitted: bool
 
 
 class Candidate(NamedTuple):
     """A new model, and the pages to measure it on."""
 
     bundle: Bundle
-    # The same model with its effects and calibration fitted only on the logs before those pages.
-    held_out: Bundle
-    read_pages: Callable[[], Iterable[LoggedPage]]
-    # Whether the current model may have been fitted on those pages.
-    current_may_be_fitted: bool
+    # The validation slice, and then perhaps the part of it that is later than the current model's last page.
+    trials: Sequence[Trial]
     # Each action's count in the validation slice, and its rate in the pages before.
     validation_actions: Mapping[str, int]
     earlier_rates: Mapping[str, float]
 
 
 class Verdict(NamedTuple):
-    """`refusal` is None if the model may go live. `comparison` is None if no item on the pages was seen."""
+    """`refusal` is None if the model may go live. `comparison` is None if it could not be measured."""
 
     comparison: Comparison | None
     refusal: str | None
-    # Whether the new model is clearly better than a constant guess on any weighted action.
-    beats_constant: bool
 
 
 class _Predicted(NamedTuple):
     """One action's labels, and its probabilities by the new model and by the current one, if there is one."""
 
     labels: Labels
+    # [rows, 2], from `scores_and_slots`.
+    shown: Floats
     new: Floats
     current: Floats | None = None
 
 
 def judge(candidate: Candidate, current: Bundle | None, weights: Mapping[str, float]) -> Verdict:
-    """Compare the models on each weighted action. The verdict's figures are for the one that earns most."""
-    refusal = _lost_action(candidate, current, weights) if current else None
+    """Compare the models on each weighted action, or with no weights on the default one.
+
+    The verdict's figures are for the action that earns most, in the last trial that has any item seen.
+    """
     shared = [name for name in candidate.bundle.actions if current and name in current.actions]
     rival = current if shared else None
     actions = _by_earnings(shared or candidate.bundle.actions, candidate, weights)
-    predicted = _predict(candidate.held_out, rival, candidate.read_pages(), actions)
-    action = actions[0]
-    labels, new, old = predicted[action]
-    if rival and not (refusal or candidate.validation_actions.get(default_action(actions))):
-        refusal = (
-            f"the validation pages hold no {default_action(actions)} event; check that they are reported"
+    results = [_predict(each.held_out, rival, each.read_pages(), actions) for each in candidate.trials]
+    comparisons = [
+        _comparison(candidate, trial, rival, actions[0], predicted[actions[0]])
+        for trial, predicted in zip(candidate.trials, results, strict=True)
+        if len(predicted[actions[0]].new)
+    ]
+
+    def refusals() -> Iterator[str]:
+        yield from _missing_actions(candidate, current, weights)
+        if not candidate.validation_actions.get(action := default_action(actions)) and rival:
+            yield f"the validation pages hold no {action} event; check that they are reported"
+        for trial, predicted in zip(candidate.trials, results, strict=True):
+            yield from _objections(candidate, trial, rival, predicted) if rival else ()
+        yield from _lack_of_merit(
+            [each for trial in results for each in trial.values()], is_first=rival is None
         )
-    if not len(new):
-        return Verdict(None, refusal, beats_constant=False)
-    constant = np.full(len(new), candidate.earlier_rates[action])
+
+    return Verdict(comparisons[-1] if comparisons else None, next(refusals(), None))
+
+
+def _comparison(
+    candidate: Candidate, trial: Trial, current: Bundle | None, action: str, predicted: _Predicted
+) -> Comparison:
+    labels, shown, new, old = predicted
     comparison = Comparison(
         action,
-        pages=int(labels.pages[-1]) + 1,
+        pages=labels.page_count,
         rows=len(new),
         positives=int(labels.taken.sum()),
         new=_figures(labels, new),
-        constant=_figures(labels, constant),
+        constant=_figures(labels, np.full(len(new), candidate.earlier_rates[action])),
     )
-    if rival and old is not None:
+    if current and old is not None:
         comparison.current = _figures(labels, old)
-        comparison.current_model = rival.id
-        comparison.current_may_be_fitted = candidate.current_may_be_fitted
-        refusal = refusal or next(_objections(candidate, rival, predicted), None)
-    return Verdict(comparison, refusal, any(map(_beats_constant, predicted.values())))
+        comparison.current_model = current.id
+        comparison.current_may_be_fitted = trial.current_may_be_fitted
+    else:
+        comparison.callers = _figures(labels, callers_predictions(labels, shown, new))
+    return comparison
+
+
+def _lack_of_merit(predicted: Sequence[_Predicted], *, is_first: bool) -> Iterator[str]:
+    """Yield a reason unless the new model is clearly of use for at least one action in one trial."""
+    enough = [each for each in predicted if each.labels.page_count >= _MIN_PAGES]
+    better_than_guess = list(filter(_beats_constant, enough))
+    if not enough:
+        yield f"the model cannot be judged on fewer than {_MIN_PAGES} validation pages; it needs more logs"
+    elif not better_than_guess:
+        yield "the model is not clearly better than a constant guess; it may need more logs"
+    elif is_first and not any(
+        clear_lead(labels, new, callers_predictions(labels, shown, new), errors=_CALLERS_ERRORS)
+        for labels, shown, new, _ in better_than_guess
+    ):
+        yield "the model is not clearly better than the callers' scores; it may need more logs"
 
 
 def _beats_constant(predicted: _Predicted) -> bool:
-    labels, new, _ = predicted
+    labels, _, new, _ = predicted
     return clear_lead(labels, new, np.full(len(new), labels.rate)) is not None
 
 
-def _lost_action(candidate: Candidate, current: Bundle, weights: Mapping[str, float]) -> str | None:
-    for name in weights:
-        if name in current.actions and name not in candidate.bundle.actions:
-            return f"the logs hold no {name} event, though model {current.id} predicts them"
-    return None
+def _missing_actions(
+    candidate: Candidate, current: Bundle | None, weights: Mapping[str, float]
+) -> Iterator[str]:
+    learned = candidate.bundle.actions
+    for name in weights or [CLICK]:
+        if current and name in current.actions and name not in learned:
+            yield f"the logs hold no {name} event, though model {current.id} predicts them"
+    if weights and weights.keys().isdisjoint(learned):
+        yield f"the logs hold none of the actions that have a weight: {', '.join(weights)}"
 
 
 def _by_earnings(actions: Sequence[str], candidate: Candidate, weights: Mapping[str, float]) -> list[str]:
@@ -106,9 +158,11 @@ def _by_earnings(actions: Sequence[str], candidate: Candidate, weights: Mapping[
     return sorted(earnings, key=earnings.__getitem__, reverse=True) or [default_action(actions)]
 
 
-def _objections(candidate: Candidate, current: Bundle, predicted: Mapping[str, _Predicted]) -> Iterator[str]:
+def _objections(
+    candidate: Candidate, trial: Trial, current: Bundle, predicted: Mapping[str, _Predicted]
+) -> Iterator[str]:
     """Yield the reasons to keep the current model, the plainest first for each action."""
-    for action, (labels, new, old) in predicted.items():
+    for action, (labels, _, new, old) in predicted.items():
         assert old is not None
         if old.mean() <= _MAX_CREDIBLE_RATE and has_collapsed(labels.taken.sum(), old.sum()):
             yield (
@@ -116,8 +170,8 @@ def _objections(candidate: Candidate, current: Bundle, predicted: Mapping[str, _
                 f"model {current.id} expects {old.sum():,.0f}; check that these events are still reported"
             )
         lead = clear_lead(labels, old, new)
-        if lead and candidate.current_may_be_fitted:
-            lead = _lead_on_fitted_pages(candidate, current, action)
+        if lead and trial.current_may_be_fitted:
+            lead = _lead_on_fitted_pages(candidate.bundle, trial, current, action)
         if lead:
             yield f"model {current.id} is clearly better: its log loss on {action} is {lead:.1%} lower"
         if has_lost_its_lead(labels, old) and not _beats_constant(predicted[action]):
@@ -127,14 +181,14 @@ def _objections(candidate: Candidate, current: Bundle, predicted: Mapping[str, _
             )
 
 
-def _lead_on_fitted_pages(candidate: Candidate, current: Bundle, action: str) -> float | None:
+def _lead_on_fitted_pages(finished: Bundle, trial: Trial, current: Bundle, action: str) -> float | None:
     """The current model's clear lead, if any, where having seen the pages gives it no advantage.
 
     It is compared with the finished new model, which has seen them too. In case only the new one has, they
     are compared again with ids that neither knows, since ids are what a model remembers pages by.
     """
-    for pages in (candidate.read_pages(), map(_with_unknown_ids, candidate.read_pages())):
-        labels, new, old = _predict(candidate.bundle, current, pages, [action])[action]
+    for pages in (trial.read_pages(), map(_with_unknown_ids, trial.read_pages())):
+        labels, _, new, old = _predict(finished, current, pages, [action])[action]
         if old is not None and (lead := clear_lead(labels, old, new)):
             return lead
     return None
@@ -158,16 +212,20 @@ def _predict(
         if bundle
     ]
     taken = array("d")
+    shown_rows = array("d")
     page_of_row = array("q")
     for page in pages:
         if seen := [slot for slot, shown in enumerate(page.shown) if was_seen(shown)]:
             taken.extend(action in page.shown[slot].actions for slot in seen for action in actions)
             page_of_row.extend([page_of_row[-1] + 1 if page_of_row else 0] * len(seen))
+            shown_rows.extend(scores_and_slots(page)[seen].ravel().tolist())
             for scorer, outputs, probabilities in models:
                 probabilities.extend(scorer.heads_as_shown(page)[seen][:, outputs].ravel().tolist())
     columns = [np.reshape(each, (-1, len(actions))).T for each in (taken, *(model[2] for model in models))]
     return {
-        action: _Predicted(Labels(labels, np.asarray(page_of_row)), *predictions)
+        action: _Predicted(
+            Labels(labels, np.asarray(page_of_row)), np.reshape(shown_rows, (-1, 2)), *predictions
+        )
         for action, labels, *predictions in zip(actions, *columns, strict=True)
     }
 

@@ -23,11 +23,17 @@ class Labels(NamedTuple):
     pages: Ints
 
     @property
+    def page_count(self) -> int:
+        return int(self.pages[-1]) + 1 if len(self.pages) else 0
+
+    @property
     def rate(self) -> float:
         return float(self.taken.mean()) if len(self.taken) else 0
 
 
-def clear_lead(labels: Labels, first: Floats, second: Floats) -> float | None:
+def clear_lead(
+    labels: Labels, first: Floats, second: Floats, *, errors: float = _CLEAR_ERRORS
+) -> float | None:
     """By what share the first model's log loss is lower than the second's, or None unless it clearly is.
 
     Both are first shifted to the observed rate. A change in the overall rate alters no page's order, and must
@@ -42,7 +48,7 @@ def clear_lead(labels: Labels, first: Floats, second: Floats) -> float | None:
     is_clear = (
         len(by_page) > 1
         and lead > _CLEAR_SHARE * len(labels.taken) * _entropy(np.array(rate))
-        and lead > _CLEAR_ERRORS * by_page.std(ddof=1) * len(by_page) ** 0.5
+        and lead > errors * by_page.std(ddof=1) * len(by_page) ** 0.5
     )
     return float(lead / losses[1].sum()) if is_clear else None
 

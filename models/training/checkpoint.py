@@ -37,6 +37,8 @@ class Source(msgspec.Struct):
     fingerprint: int = 0
     span: TimeRange = ALL_TIME
     actions: ActionChoice = ActionChoice()
+    # Where the logs were, for `mirec export` to judge the model on. None in a checkpoint that predates it.
+    logs: str | None = None
 
 
 class _CheckpointMetadata(msgspec.Struct):

@@ -7,7 +7,7 @@ import threading
 import pytest
 
 from mirec.bundle import BundleError, bundle_stamp, load_bundle
-from mirec.bundle.folder import kept_models, read_files, roll_back, write_files
+from mirec.bundle.folder import kept_models, read_files, read_state, roll_back, unpin, write_files
 from tests.support.paths import FROZEN_V1
 from tests.support.processes import run_mirec
 
@@ -34,6 +34,20 @@ def test_the_last_five_models_are_kept_and_any_of_them_can_be_made_current(tmp_p
     assert kept_models(tmp_path) == [newest, ids[2], ids[6], ids[5], ids[4]]
     with pytest.raises(BundleError, match=f"no intact model {ids[3]}; it has {newest}, {ids[2]}"):
         roll_back(tmp_path, ids[3])
+
+
+def test_a_rollback_pins_the_model_until_it_is_undone_unpinned_or_replaced(tmp_path):
+    oldest, older, newest = (write_files(tmp_path, model(number)) for number in range(3))
+    roll_back(tmp_path)
+    assert read_state(tmp_path) == (older, newest)
+    roll_back(tmp_path, oldest)
+    assert read_state(tmp_path) == (oldest, newest)
+    roll_back(tmp_path, newest)
+    assert read_state(tmp_path) == (newest, None)
+    roll_back(tmp_path)
+    assert (unpin(tmp_path), read_state(tmp_path)) == (oldest, (oldest, None))
+    roll_back(tmp_path)
+    assert (write_files(tmp_path, model(3)), None) == read_state(tmp_path)
 
 
 def test_a_released_folder_keeps_both_of_its_models(tmp_path):

@@ -148,7 +148,7 @@ def test_a_model_of_single_items_with_no_new_kind_has_the_first_format(items_a_p
         page.channels = {"goods": LoggedChannel(goods.ids[:items_a_page], goods.features[:items_a_page])}
         page.shown = [Shown("goods", rank, True, page.shown[rank].actions) for rank in range(items_a_page)]
         page.user_features = NO_FEATURES
-    train(logs_of(tmp_path / "logs", pages), tmp_path / "bundle")
+    train(logs_of(tmp_path / "logs", pages), tmp_path / "bundle", "--force")
     assert json.loads((tmp_path / "bundle" / "manifest.json").read_text())["version"] == version
 
 
@@ -192,7 +192,7 @@ def test_an_action_that_only_an_arm_weights_is_learned(tmp_path, write_settings,
     )
     out = config.with_name("candidate" if arm_model else "bundle")
     logs = logs_of(tmp_path / "logs", shop_pages(0, 100, actions=actions))
-    assert train(logs, out, "--config", config, "--action", "click").error is None
+    assert train(logs, out, "--config", config, "--action", "click", "--force").error is None
     assert set(load_bundle(out).actions) == {"click", "save"}
 
 

@@ -1,15 +1,19 @@
-"""The gate of `mirec train`: which models go live, which are refused, and what is said of them."""
+"""The gate of `mirec train` and `export`: which models go live, and why others are refused."""
 
+import random
 import shutil
 
 import pytest
 
 from export.bundle import export_bundle
 from mirec.bundle import load_bundle
-from mirec.bundle.folder import kept_models
+from mirec.bundle.folder import kept_models, read_state, roll_back
 from mirec.bundle.runs import read_runs
 from mirec.wire.times import iso
+from models.training import run as training
 from models.training.checkpoint import load_checkpoint
+from tests.support.paths import FROZEN_V1
+from tests.support.planted import planted_pages
 from tests.support.shop import START, cheap_is_clicked, invoke, logs_of, shop_pages, train
 
 pytestmark = pytest.mark.usefixtures("one_thread")
@@ -44,7 +48,8 @@ def test_a_first_model_is_printed_beside_a_constant_guess(first):
     assert (run.outcome, run.model, comparison.pages) == ("accepted", load_bundle(folder / "bundle").id, 48)
     assert comparison.new.auc > 0.75
     assert comparison.new.log_loss < 0.85 * comparison.constant.log_loss
-    assert f"constant guess  0.5000    {comparison.constant.log_loss:.4f}" in outcome.stdout
+    assert f"constant guess   0.5000    {comparison.constant.log_loss:.4f}" in outcome.stdout
+    assert f"callers' scores  {comparison.callers.auc:.4f}" in outcome.stdout
     assert "Warning" not in outcome.stderr
 
 
@@ -134,7 +139,7 @@ def test_a_model_that_is_worse_only_on_a_lesser_weighted_action_is_refused(tmp_p
     )
     logs = logs_of(tmp_path / "logs", shop_pages(0, 2 * PAGES, actions=actions))
     middle = iso(START + 60 * PAGES)
-    train(logs, tmp_path / "live", "--until", middle)
+    train(logs, tmp_path / "live", "--until", middle, "--config", settings)
     outcome = train(
         logs, tmp_path / "live", "--since", middle, "--field", "price=ignore", "--config", settings
     )
@@ -193,16 +198,15 @@ def test_broken_logs_write_no_first_model(tmp_path, pages, cause):
 
 
 def test_an_action_on_every_item_is_no_fault_if_another_varies(tmp_path):
-    pages = shop_pages(0, 50, actions=lambda *given: {"view": None, "stay": 3, **cheap_is_clicked(*given)})
+    pages = shop_pages(0, PAGES, actions=lambda *given: {"view": None, "stay": 3, **cheap_is_clicked(*given)})
     assert train(logs_of(tmp_path / "logs", pages), tmp_path / "bundle").error is None
 
 
-def test_a_model_of_coin_flips_is_called_one_and_evaluate_warns_of_pages_it_was_trained_on(tmp_path):
+def test_evaluate_warns_of_pages_it_was_trained_on(tmp_path):
     logs = logs_of(tmp_path / "logs", shop_pages(0, 100, actions=by_chance(0.25)))
     middle = iso(START + 60 * 50)
-    trained = train(logs, tmp_path / "bundle", "--until", middle)
+    trained = train(logs, tmp_path / "bundle", "--until", middle, "--force")
     assert "Learned from 50 pages" in trained.stdout
-    assert "better than a constant guess" in trained.stderr
 
     whole = invoke("evaluate", tmp_path / "bundle", logs)
     assert "50 of 100 pages lie within the time that the model was trained on" in whole.stderr
@@ -210,12 +214,148 @@ def test_a_model_of_coin_flips_is_called_one_and_evaluate_warns_of_pages_it_was_
     assert (later.json["pages"], later.json["pages_in_training_time"], later.stderr) == (50, 0, "")
 
 
-def test_a_feed_that_retrains_by_itself_gets_no_first_model_of_coin_flips(first, tmp_path):
-    settings = tmp_path / "settings.toml"
-    settings.write_text('[feeds.f]\nmodel = "live"\nretrain = "1d"\n[feeds.f.channels.shop]')
-    logs = logs_of(tmp_path / "logs", shop_pages(0, 100, actions=by_chance(0.25)))
-    assert "than a constant guess" in train(logs, tmp_path / "live", "--config", settings).error
-    assert train(first[0] / "logs", tmp_path / "live", "--config", settings).error is None
+def scored_pages(click_rate):
+    """Pages whose callers' scores are random. `click_rate` gets an item's score, slot and user's number."""
+    rng = random.Random(0)
+    pages = shop_pages(0, PAGES, actions=by_chance(0))
+    for page in pages:
+        page.channels["shop"].scores = scores = [rng.uniform(0.02, 0.6) for _ in page.shown]
+        for slot, shown in enumerate(page.shown):
+            if rng.random() < click_rate(scores[slot], slot, int(page.user_id[1:])):
+                shown.actions = {"click": None}
+    return pages
+
+
+@pytest.mark.parametrize(
+    ("pages", "cause"),
+    [
+        (lambda: scored_pages(lambda score, slot, user: 0.25), "better than a constant guess"),
+        (lambda: scored_pages(lambda score, slot, user: score), "better than the callers' scores"),
+        (lambda: scored_pages(lambda score, slot, user: 0.6 / (1 + slot)), "better than the callers' scores"),
+        (
+            lambda: scored_pages(lambda score, slot, user: 0.05 + user % 2 / 2),
+            "better than the callers' scores",
+        ),
+        (lambda: shop_pages(0, 40), "cannot be judged on fewer than 10 validation pages"),
+    ],
+    ids=["random", "by the scores", "by the slot", "by the user", "too few"],
+)
+def test_a_first_model_that_would_order_pages_no_better_is_refused_by_train_and_export(
+    tmp_path, pages, cause
+):
+    logs = logs_of(tmp_path / "logs", pages())
+    export = "export", tmp_path / "live.checkpoint", "--out", tmp_path / "live"
+    assert cause in train(logs, tmp_path / "live").error
+    assert cause in invoke(*export).error
+    assert not (tmp_path / "live").exists()
+    assert invoke(*export, "--force", "--json").json["outcome"] == "forced"
+    assert len(kept_models(tmp_path / "live")) == 1
+
+
+def test_a_first_model_that_corrects_the_callers_scores_passes(tmp_path):
+    logs = logs_of(tmp_path / "logs", scored_pages(lambda score, slot, user: 0.6 - score))
+    assert train(logs, tmp_path / "live").error is None
+
+
+def test_too_few_pages_to_judge_replace_no_model(live, tmp_path):
+    logs = logs_of(tmp_path / "logs", shop_pages(PAGES, 25, actions=by_chance(0.3)))
+    assert "cannot be judged" in train(logs, live).error
+    assert len(kept_models(live)) == 1
+
+
+def test_export_judges_a_checkpoint_as_train_does_and_leaves_it_as_it_was(first, live, tmp_path):
+    side = train(first[0] / "logs", tmp_path / "side", "--field", "price=ignore", "--force")
+    content = (tmp_path / "side.checkpoint").read_bytes()
+    assert side.error is None
+    assert "is clearly better" in invoke("export", tmp_path / "side.checkpoint", "--out", live).error
+    assert (len(kept_models(live)), read_runs(live)[0].outcome) == (1, "refused")
+    assert (tmp_path / "side.checkpoint").read_bytes() == content
+
+
+def test_export_of_an_interrupted_run_gives_a_calibrated_model(first, tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(training, "calibrate", lambda *_: 1 / 0)
+        with pytest.raises(ZeroDivisionError):
+            train(first[0] / "logs", tmp_path / "live")
+    exported = invoke("export", tmp_path / "live.checkpoint", "--out", tmp_path / "live", "--json").json
+    assert (exported["outcome"], exported["model"]) == ("accepted", load_bundle(first[0] / "bundle").id)
+
+
+@pytest.mark.parametrize(("flags", "outcome"), [([], "accepted"), (["--field", "price=ignore"], "refused")])
+def test_a_run_is_compared_with_a_model_that_was_exported_meanwhile(
+    first, tmp_path, monkeypatch, flags, outcome
+):
+    def export_once(*given):
+        monkeypatch.undo()
+        assert invoke("export", first[0] / "bundle.checkpoint", "--out", tmp_path / "live").error is None
+        return training.distil_light_scorer(*given)
+
+    monkeypatch.setattr(training, "distil_light_scorer", export_once)
+    train(first[0] / "logs", tmp_path / "live", "--seed", 1, *flags)
+    run, exported = read_runs(tmp_path / "live")
+    assert (run.outcome, run.comparison.current_model) == (outcome, exported.model)
+
+
+def test_a_checkpoint_without_its_logs_is_exported_only_by_force(first, tmp_path):
+    logs = shutil.copytree(first[0] / "logs", tmp_path / "logs")
+    train(logs, tmp_path / "side")
+    moved = logs.rename(tmp_path / "moved")
+    export = "export", tmp_path / "side.checkpoint", "--out", tmp_path / "live"
+    assert "cannot be judged" in invoke(*export).error
+    other = logs_of(tmp_path / "other", shop_pages(7, PAGES))
+    assert "made from other pages" in invoke(*export, "--logs", other).error
+    assert invoke(*export, "--logs", moved).error is None
+
+    released = "export", FROZEN_V1 / "model.checkpoint", "--out", tmp_path / "old"
+    assert "--logs" in invoke(*released).error
+    assert invoke(*released, "--force", "--json").json["outcome"] == "forced"
+    judged = invoke(*released, "--logs", logs_of(tmp_path / "its", planted_pages(600)), "--json").json
+    assert judged["comparison"]["pages"] == 72
+
+
+def test_what_keeps_the_gate_from_judging_is_a_refusal(first, live, tmp_path, monkeypatch):
+    logs = first[0] / "logs"
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "mirec.toml").write_text("[feeds")
+    assert "without the weights in the settings" in train(logs, live).error
+    (tmp_path / "mirec.toml").write_text('[feeds.f]\nmodel = "new"\nweights = {buy = 1}\nchannels.shop = {}')
+    assert "none of the actions that have a weight: buy" in train(logs, tmp_path / "new").error
+    next(live.glob("*/pcr.onnx")).write_text("damaged")
+    assert "cannot be compared with the current one" in train(logs, live).error
+    assert train(logs, live, "--force").error is None
+    load_bundle(live)
+
+
+@pytest.fixture
+def two_models(first, live):
+    assert train(first[0] / "logs", live, "--seed", 1).error is None
+    return kept_models(live)
+
+
+def test_a_rollback_keeps_out_models_of_the_same_logs_until_it_is_unpinned(live, two_models, tmp_path):
+    bad, good = two_models
+    assert "--unpin" in invoke("rollback", live).stdout
+    grown = logs_of(tmp_path / "logs", shop_pages(0, PAGES) + shop_pages(PAGES, 30))
+    assert f"model {bad} was rolled back" in invoke("export", f"{live}.checkpoint", "--out", live).error
+    assert f"model {bad} was rolled back" in train(grown, live).error
+    assert invoke("rollback", live, "--unpin", "--json").json == {"model": good}
+    assert train(grown, live, "--resume").error is None
+
+
+def test_a_model_of_other_logs_ends_the_pin_but_not_if_the_retrainer_made_it(live, two_models, tmp_path):
+    roll_back(live)
+    later = logs_of(tmp_path / "logs", shop_pages(PAGES, PAGES))
+    assert "was rolled back" in train(later, live, "--scheduled").error
+    assert train(later, live).error is None
+    assert read_state(live).rolled_back is None
+
+
+def test_a_rollback_during_a_run_stops_its_model_even_if_forced(live, two_models, tmp_path, monkeypatch):
+    distil = training.distil_light_scorer
+    monkeypatch.setattr(training, "distil_light_scorer", lambda *given: roll_back(live) and distil(*given))
+    outcome = train(logs_of(tmp_path / "logs", shop_pages(PAGES, PAGES)), live, "--force")
+    assert "a rollback changed" in outcome.error
+    assert (kept_models(live), read_runs(live)[0].outcome) == (two_models[::-1], "refused")
 
 
 @pytest.mark.parametrize(

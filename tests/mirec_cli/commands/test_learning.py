@@ -39,10 +39,8 @@ def logs(tmp_path_factory):
 def run(logs, checkpoint, *, epochs, resume=False, seed=0):
     recipe = Recipe(seed, max_epochs=epochs)
     bars = Progress(disable=True)
-    source = Source(count_pages(logs), seed, {})
-    return train(
-        logs, source, checkpoint, recipe, resume=resume, worker=TrainingWorker(), bars=bars
-    ).checkpoint
+    start = load_checkpoint(checkpoint) if resume else Source(count_pages(logs), seed, {})
+    return train(logs, start, checkpoint, recipe, worker=TrainingWorker(), bars=bars).checkpoint
 
 
 def test_train_then_export_then_evaluate_without_torch(logs, tmp_path):

@@ -227,7 +227,7 @@ def test_arms_removed_feeds_and_what_killed_runs_left_are_all_reached(home):
         file.touch()
     arms = '[feeds.home.experiments.e]\ncontrol = "a"\narms = {a = {}, b = {model = "arm"}}'
 
-    with scratch_folder(home / "arm.checkpoint", 0) as in_use:
+    with scratch_folder(home / "arm.checkpoint", "0") as in_use:
         assert erase(home, "u5", settings=FEED + arms, copy_seconds=60) == []
         assert in_use.is_dir()
 

@@ -9,7 +9,7 @@ import psutil
 import pytest
 from msgspec.structs import replace
 
-from mirec.bundle.folder import kept_models
+from mirec.bundle.folder import kept_models, roll_back, write_files
 from mirec.bundle.runs import Run, read_runs, record_run
 from mirec.logs.writing import write_pages
 from mirec.settings import load_settings
@@ -75,6 +75,18 @@ def test_a_restart_keeps_the_schedule(config, folder):
     record_run(folder, run := Run(ago_ms(3 * HOUR), "accepted"))
     status = step(config)
     assert (status.state, status.next_at) == ("scheduled", run.ended_ms / 1000 + 24 * HOUR)
+
+
+def test_after_a_rollback_it_waits_for_the_operator(config, folder):
+    _, bad = (write_files(folder, {"a.bin": content}) for content in (b"good", b"bad"))
+    roll_back(folder)
+    write_logs(config, 100)
+    status = step(config)
+    assert (status.state, status.pinned, status.is_stalled, read_runs(folder)) == ("waiting", True, True, [])
+    assert status.detail == f"model {bad} was rolled back; to resume, run mirec rollback {folder} --unpin"
+    run_mirec("rollback", folder, "--unpin")
+    write_logs(config, 10)
+    assert step(config).detail == "the logs have 10 of the 100 pages needed"
 
 
 def test_a_missing_extra_or_an_unusable_folder_blocks_it(config, folder, monkeypatch):
