@@ -24,7 +24,7 @@ FROM python:3.11-slim AS base
 
 RUN useradd --uid 10001 --user-group --no-create-home mirec \
     && install -d -o mirec -g mirec /data
-COPY deploy/settings /etc/mirec
+COPY --chown=10001:10001 deploy/settings /etc/mirec
 
 # MIREC_HOST is not a loopback address, so mirec refuses to start until it is given keys.
 ENV PATH=/opt/mirec/bin:$PATH \

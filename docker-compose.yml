@@ -1,6 +1,7 @@
 # There is no default key. Make your own, then start:
 #
 #   printf 'MIREC_API_KEYS=%s\nMIREC_ADMIN_KEYS=%s\n' "$(openssl rand -hex 24)" "$(openssl rand -hex 24)" > .env
+#   sudo chown -R 10001 deploy/settings/bundles
 #   docker compose up --build
 name: mirec
 
@@ -35,6 +36,7 @@ services:
       MIREC_API_KEYS: ${MIREC_API_KEYS:?set MIREC_API_KEYS to a secret of your own}
       MIREC_ADMIN_KEYS: ${MIREC_ADMIN_KEYS:?set MIREC_ADMIN_KEYS to a secret of your own}
       MIREC_VIEWER_KEYS: ${MIREC_VIEWER_KEYS:-}
+      MIREC_CLIENT_KEYS: ${MIREC_CLIENT_KEYS:-}
 
   controller:
     <<: *mirec
@@ -43,6 +45,11 @@ services:
   archiver:
     <<: *mirec
     command: [archive]
+    # It takes erased users out of the bundles, so it has to write to them.
+    volumes: &writing_bundles
+      - ${SETTINGS_DIR:-./deploy/settings}:/etc/mirec:ro
+      - logs:/data
+      - ${SETTINGS_DIR:-./deploy/settings}/bundles:/etc/mirec/bundles
     # The archiver listens on no port, so the image's health check does not apply.
     healthcheck: { disable: true }
 
@@ -52,6 +59,7 @@ services:
     profiles: [retrain]
     build: { context: ., target: train }
     command: [retrain]
+    volumes: *writing_bundles
     # A small weight beside the default of 1024, since niceness counts only within a container.
     cpu_shares: 64
     environment:

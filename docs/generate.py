@@ -29,8 +29,8 @@ SECTIONS: dict[str, tuple[str, type[BaseModel]]] = {
 _SETTINGS_HEAD = """# Settings
 
 One TOML file; `mirec init` writes a commented one. Paths are relative to the file. Durations are written as
-`"500ms"`, `"30s"`, `"15m"`, `"1h"` or `"7d"`. An unknown key or impossible bounds stop start-up with
-the key's name.
+`"500ms"`, `"30s"`, `"15m"`, `"1h"` or `"7d"`. An unknown key, impossible bounds or a setting that can
+have no effect [stop start-up](deploy.md#what-is-checked) with the key's name.
 
 `MIREC_*` variables override the file, and flags override both. Two underscores separate a table from its
 key, as in `MIREC_FEEDS__HOME__PAGE_SIZE=20`. Settings are read at start; [bounds](operators-page.md) and

@@ -21,6 +21,15 @@ spec:
         runAsNonRoot: true
         fsGroup: 10001
         seccompProfile: { type: RuntimeDefault }
+      # The logs' volume can be mounted on one node only, so a restart during a training must stay on its node.
+      affinity:
+        podAffinity:
+          preferredDuringSchedulingIgnoredDuringExecution:
+            - weight: 100
+              podAffinityTerm:
+                topologyKey: kubernetes.io/hostname
+                labelSelector:
+                  matchLabels: { app.kubernetes.io/name: mirec, app.kubernetes.io/component: retrainer }
       containers:
         - name: archiver
           image: mirec:0.1.0
@@ -38,10 +47,13 @@ spec:
             - { name: settings, mountPath: /etc/mirec, readOnly: true }
             - { name: tmp, mountPath: /tmp }
             - { name: logs, mountPath: /data }
+            # To take erased users out of the models.
+            - { name: bundles, mountPath: /bundles }
       volumes:
         - { name: settings, configMap: { name: mirec } }
         - { name: tmp, emptyDir: {} }
         - { name: logs, persistentVolumeClaim: { claimName: mirec-logs } }
+        - { name: bundles, persistentVolumeClaim: { claimName: mirec-bundles } }
 ---
 apiVersion: v1
 kind: PersistentVolumeClaim

@@ -23,7 +23,7 @@ data:
     max_share = 0.10
 ---
 # Model bundles. Training writes here and every ranker watches for changes, so the storage class must let
-# many nodes mount it.
+# many nodes mount it. User 10001 must be able to write to its root, which `fsGroup` may not bring about.
 apiVersion: v1
 kind: PersistentVolumeClaim
 metadata:

@@ -21,7 +21,7 @@ import yaml
 from prometheus_client.parser import text_string_to_metric_families
 
 from mirec import Candidate, Client, Event, RankRequest
-from mirec.settings import load_settings
+from mirec.settings import Settings, load_settings
 from mirec_cli.app import app
 from mirec_cli.processes.supervisor import Child
 from tests.support.paths import ROOT
@@ -57,7 +57,7 @@ def instruction(name):
 
 def image_environment(data_dir):
     env = dict(pair.split("=", 1) for pair in instruction("ENV")[0].split() if not pair.startswith("PATH="))
-    settings, destination = next(copy.split() for copy in instruction("COPY") if copy.startswith("deploy"))
+    settings, destination = next(copy.split()[-2:] for copy in instruction("COPY") if "deploy/" in copy)
     config = env["MIREC_CONFIG"].replace(destination, str(ROOT / settings))
     return env | {"MIREC_CONFIG": config, "MIREC_DATA_DIR": str(data_dir)}
 
@@ -140,6 +140,22 @@ def test_compose_publishes_only_the_ranker_and_has_no_default_key():
     assert interpolated(COMPOSE["ranker"]["environment"]["MIREC_VIEWER_KEYS"], {}) == ""
 
 
+def test_compose_passes_on_every_kind_of_key():
+    kinds = {f"MIREC_{key.upper()}" for key in Settings.model_fields if key.endswith("_keys")}
+    given = {kind: interpolated(COMPOSE["ranker"]["environment"][kind], KEYS | {kind: "k"}) for kind in kinds}
+    assert given == dict.fromkeys([*KEYS, "MIREC_VIEWER_KEYS", "MIREC_CLIENT_KEYS"], "k")
+
+
+def test_the_archiver_and_a_training_seek_each_others_node():
+    pods = {pod["spec"]["containers"][0]["name"]: pod for pod in PODS}
+    for name, other in (("archiver", "retrainer"), ("retrainer", "archiver")):
+        ((rule,),) = pods[name]["spec"]["affinity"]["podAffinity"].values()
+        assert (
+            rule.get("podAffinityTerm", rule)["labelSelector"]["matchLabels"]
+            == pods[other]["metadata"]["labels"]
+        )
+
+
 def test_the_image_is_not_root_and_would_not_listen_without_keys(tmp_path):
     result = run_mirec("check", env=os.environ | image_environment(tmp_path), check=False)
 
@@ -191,7 +207,9 @@ def test_what_a_manifest_refers_to_exists(write_settings):
 def test_the_retrainers_have_torch_and_write_where_the_rankers_read(write_settings):
     stages = [arguments.split()[-1] for arguments in instruction("FROM")]
     assert COMPOSE["retrainer"]["build"]["target"] in stages[:-1]
-    assert COMPOSE["retrainer"]["volumes"] == COMPOSE["ranker"]["volumes"] == COMPOSE["archiver"]["volumes"]
+    *shared, bundles = COMPOSE["archiver"]["volumes"]
+    assert (shared, [*shared, bundles]) == (COMPOSE["ranker"]["volumes"], COMPOSE["retrainer"]["volumes"])
+    assert bundles.endswith("/bundles:/etc/mirec/bundles")
     config = write_settings('[feeds.home]\nretrain = "1d"\nchannels.a = {}')
     assert (
         load_settings(config, environ=image_environment("/data")).feeds["home"].model.is_relative_to("/data")
@@ -206,7 +224,7 @@ def test_the_retrainers_have_torch_and_write_where_the_rankers_read(write_settin
             if (claim := volume.get("persistentVolumeClaim"))
         }
 
-    assert claims("retrainer") == claims("ranker") | claims("archiver")
+    assert claims("retrainer") == claims("archiver") == claims("ranker") | {"/data": "mirec-logs"}
     assert CRON_JOB["concurrencyPolicy"] == "Forbid"
 
 

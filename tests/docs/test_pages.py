@@ -6,7 +6,12 @@ from docs.generate import PAGES, SECTIONS
 from mirec.settings.values import parse_duration
 from tests.support.paths import ROOT
 
-ALL_PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
+ALL_PAGES = [
+    ROOT / "README.md",
+    ROOT / "CONTRIBUTING.md",
+    ROOT / "CHANGELOG.md",
+    *sorted(ROOT.glob("docs/*.md")),
+]
 
 
 @pytest.mark.parametrize("name", PAGES)
