@@ -279,15 +279,15 @@ def test_an_index_out_of_range_is_refused(call, bad):
             getattr(compiled, call.__name__)(*arguments)
 
 
-def test_without_a_compiler_the_wheel_builds_and_numpy_takes_over(tmp_path):
+# The second links a library with a missing symbol, which cannot be loaded.
+@pytest.mark.parametrize("compiler", ["no-such-compiler", "cc -DPyErr_SetString=missing"])
+def test_without_a_working_compiler_the_wheel_builds_and_numpy_takes_over(tmp_path, compiler):
     source = tmp_path / "source"
     shutil.copytree(ROOT / "mirec", source / "mirec", ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("pyproject.toml", "hatch_build.py", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, source)
     build = [sys.executable, "-m", "hatchling", "build", "--target", "wheel", "--directory", tmp_path]
-    subprocess.run(
-        build, cwd=source, env=os.environ | {"CC": "no-such-compiler"}, check=True, capture_output=True
-    )
+    subprocess.run(build, cwd=source, env=os.environ | {"CC": compiler}, check=True, capture_output=True)
     (wheel,) = tmp_path.glob("*-py3-none-any.whl")
     with zipfile.ZipFile(wheel) as archive:
         archive.extractall(tmp_path / "installed")
