@@ -1,5 +1,6 @@
 """Builds the ASGI application that each ranker worker serves."""
 
+from collections.abc import Sequence
 from functools import cache
 
 from fastapi import FastAPI
@@ -12,7 +13,6 @@ from service.http.fast_path import with_fast_path
 from service.http.methods import install_method_handling
 from service.http.openapi import build_schema
 from service.http.problems import install_error_handlers
-from service.metrics.scrapes import Scrape
 from service.routes import (
     blocks,
     bounds,
@@ -28,13 +28,13 @@ from service.routes import (
 from service.state import WorkerState
 
 
-def create_app(worker: WorkerState, *, scrape: Scrape) -> ASGIApp:
-    """Build a worker's application. `scrape` fetches the metrics from its parent process."""
+def create_app(worker: WorkerState, *, metrics_files: Sequence[int]) -> ASGIApp:
+    """Build a worker's application. `metrics_files` has the file descriptor of every worker's metrics."""
     app = bare_app()
     app.state.worker = worker
     app.state.authoriser = Authoriser(worker.settings)
     app.state.max_body_bytes = worker.settings.limits.body_bytes
-    app.state.scrape = scrape
+    app.state.metrics_files = metrics_files
     return with_cors(with_fast_path(app, rank=rank.rank_page, events=events.report_events), worker.settings)
 
 

@@ -84,6 +84,7 @@ def large_requests() -> Iterator[LargeRequest]:
         packed._replace(body=gzip.compress(packed.body)),
         report("10,000 clicks with written dates and unknown fields", odd_clicks),
         LargeRequest("10,000 items to merge", "PATCH", "/v1/items", _encoded({"items": records}), 200),
+        LargeRequest("A scrape of five feeds with 64 channels", "GET", "/metrics", b"", 200),
     ):
         yield request._replace(is_released=False)
 

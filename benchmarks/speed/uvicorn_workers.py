@@ -20,7 +20,7 @@ WORKERS = 2
 
 def application() -> ASGIApp:
     state = WorkerState(load_settings(Path(os.environ["MIREC_CONFIG"])))
-    app = create_app(state, scrape=_no_metrics)
+    app = create_app(state, metrics_files=[])
 
     async def with_lifespan(scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "lifespan":
@@ -34,10 +34,6 @@ def application() -> ASGIApp:
         return await send({"type": "lifespan.shutdown.complete"})
 
     return with_lifespan
-
-
-async def _no_metrics() -> bytes:
-    return b""
 
 
 def _serve_on_own_socket(port: int) -> None:

@@ -1,4 +1,4 @@
-"""`mirec serve`: opens the port, supervises the ranker workers and renders their metrics."""
+"""`mirec serve`: opens the port, supervises the ranker workers and passes connections to them."""
 
 import asyncio
 import logging
@@ -10,7 +10,6 @@ from mirec.settings import Settings
 from mirec_cli.processes.checks import url_of
 from mirec_cli.processes.open_files import raise_open_files_limit
 from mirec_cli.processes.supervisor import ONE_THREAD, PYTHON, Child, Supervisor
-from service.metrics.exporter import MetricsExporter
 from service.metrics.files import new_metrics_file
 from service.server.dispatcher import Dispatcher
 from service.server.worker_config import WorkerConfig
@@ -27,17 +26,17 @@ async def run_rankers(settings: Settings) -> None:
     with listen(settings.host, settings.port) as listener, ExitStack() as files:
         dispatcher = Dispatcher(listener)
         metrics_files = [files.enter_context(new_metrics_file()).fileno() for _ in range(settings.workers)]
-        async with MetricsExporter(settings, metrics_files) as exporter, Supervisor() as supervisor:
+        async with Supervisor() as supervisor:
             workers = [
                 Child(
                     f"ranker {number}",
                     [*PYTHON, "-m", "service.server.worker_main"],
                     env=ONE_THREAD,
-                    standard_input=pickle.dumps(WorkerConfig(settings, metrics_file)),
-                    inherited_files=[metrics_file],
-                    new_sockets=[dispatcher.add_worker, exporter.add_worker],
+                    standard_input=pickle.dumps(WorkerConfig(settings, metrics_files, own_file)),
+                    inherited_files=metrics_files,
+                    new_socket=dispatcher.add_worker,
                 )
-                for number, metrics_file in enumerate(metrics_files, 1)
+                for number, own_file in enumerate(metrics_files, 1)
             ]
             await supervisor.start(*workers)
             if await supervisor.until(dispatcher.wait_for_workers(len(workers))):

@@ -58,8 +58,8 @@ class Child:
     # the process is started again even during start-up.
     repair: Callable[[int], bool] | None = None
     inherited_files: Sequence[int] = ()
-    # Called at each start for sockets that the process inherits, with their descriptors as last arguments.
-    new_sockets: Sequence[Callable[[], socket.socket]] = ()
+    # Called at each start for a socket that the process inherits, with its descriptor as last argument.
+    new_socket: Callable[[], socket.socket] | None = None
     niceness: int = 0
     # Time allowed between SIGTERM and SIGKILL.
     stop_seconds: float = 20
@@ -191,8 +191,8 @@ async def spawn(child: Child) -> asyncio.subprocess.Process:
         if os.getppid() != supervisor_pid:
             signal.raise_signal(signal.SIGTERM)
 
-    with ExitStack() as own_copies:
-        sockets = [own_copies.enter_context(new_socket()).fileno() for new_socket in child.new_sockets]
+    with ExitStack() as own_copy:
+        sockets = [own_copy.enter_context(child.new_socket()).fileno()] if child.new_socket else []
         child.process = await asyncio.create_subprocess_exec(
             *child.command,
             *map(str, sockets),

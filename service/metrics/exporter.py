@@ -1,20 +1,15 @@
-"""Renders /metrics in the workers' parent process, from the workers' metric files and the feeds' status."""
+"""Renders /metrics from the files of all the server's workers, and from the feeds' status in Redis."""
 
-import asyncio
-import os
-import socket
-import sys
 import time
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Literal, Self, get_args
+from itertools import chain
+from typing import Literal, get_args
 
 from prometheus_client import Metric, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
-from mirec.redis.connection import READ_ERRORS, REDIS_ERRORS, Client, connect
+from mirec.redis.connection import READ_ERRORS, Client
 from mirec.redis.keys import Keys
 from mirec.settings import Settings
 from mirec.store.bounds import feed_in_force, read_overrides
@@ -27,11 +22,9 @@ from mirec.wire.experiments import ExperimentReport
 from mirec.wire.status import FeedStatus
 from mirec.wire.times import epoch_ms
 from service.metrics.experiments import experiment_metrics
-from service.metrics.files import read_metrics
+from service.metrics.files import WorkerTotals
 from service.metrics.models import ModelHealth, model_metrics, read_model_health
-from service.metrics.scrapes import answer_scrapes
 
-_RENDER_PAUSE_SECONDS = 0.0005
 # The help text of each gauge, keyed by the field of `ChannelCompleteness` that it exports.
 _CHANNEL_GAUGES = {
     "exposures": "Exposures in the open window.",
@@ -51,49 +44,22 @@ _CHANNEL_GAUGES = {
 }
 
 
-class MetricsExporter:
-    """Renders the metrics whenever a worker asks. `metrics_files` has each worker's file descriptor."""
+async def scrape(metrics_files: Sequence[int], redis: Client, settings: Settings) -> Iterator[bytes]:
+    """Read Redis, and return the text as lazy pieces, between which the caller can serve other requests.
 
-    def __init__(self, settings: Settings, metrics_files: Sequence[int]) -> None:
-        self._settings = settings
-        self._metrics_files = metrics_files
-        self._redis = connect(settings.redis_address)
-        self._renderer = ThreadPoolExecutor(1, initializer=_lower_thread_priority)
-        self._answering: set[asyncio.Task[None]] = set()
-
-    async def __aenter__(self) -> Self:
-        return self
-
-    async def __aexit__(self, *_: object) -> None:
-        for task in self._answering:
-            task.cancel()
-        self._renderer.shutdown(cancel_futures=True)
-        with suppress(*REDIS_ERRORS):
-            await self._redis.aclose()
-
-    def add_worker(self) -> socket.socket:
-        """Return the socket for a new worker to inherit, on which it asks for the metrics."""
-        ours, theirs = socket.socketpair()
-        task = asyncio.create_task(answer_scrapes(ours, self._render))
-        self._answering.add(task)
-        task.add_done_callback(self._answering.discard)
-        return theirs
-
-    async def _render(self) -> bytes:
-        collector = _ScrapeCollector(self._metrics_files, await _read_feeds(self._redis, self._settings))
-        return await asyncio.get_running_loop().run_in_executor(self._renderer, generate_latest, collector)
-
-
-def _lower_thread_priority() -> None:
-    """Lower the rendering thread's priority, since it may share a core with a worker.
-
-    Only Linux can do this for a single thread.
+    metrics_files: each worker's file descriptor.
     """
-    if sys.platform == "linux":
-        os.nice(10)
-        # A SCHED_BATCH thread does not preempt others when it wakes. Some sandboxes refuse the call.
-        with suppress(OSError):
-            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+    return _pieces(metrics_files, await _read_feeds(redis, settings))
+
+
+@dataclass
+class _Family:
+    """A Prometheus collector of one metric, so that rendering can pause between metrics."""
+
+    metric: Metric
+
+    def collect(self) -> Iterator[Metric]:
+        yield self.metric
 
 
 @dataclass
@@ -121,32 +87,25 @@ async def _read_feeds(redis: Client, settings: Settings) -> _Feeds | None:
     return feeds
 
 
-@dataclass
-class _ScrapeCollector:
-    """A Prometheus collector for one scrape. `feeds` is None if Redis could not be read."""
+def _pieces(metrics_files: Sequence[int], feeds: _Feeds | None) -> Iterator[bytes]:
+    totals = WorkerTotals()
+    for descriptor in metrics_files:
+        totals.add_file(descriptor)
+        yield b""
+    for metric in chain(totals.metrics(), _feed_metrics(feeds)):
+        yield generate_latest(_Family(metric))
 
-    metrics_files: Sequence[int]
-    feeds: _Feeds | None
 
-    def collect(self) -> Iterator[Metric]:
-        """Yield the metrics, sleeping before each one to release the CPU.
-
-        Even at low priority, uninterrupted rendering could delay a page by milliseconds.
-        """
-        for metric in self._metrics():
-            time.sleep(_RENDER_PAUSE_SECONDS)
-            yield metric
-
-    def _metrics(self) -> Iterator[Metric]:
-        yield from read_metrics(self.metrics_files)
-        yield GaugeMetricFamily("mirec_redis_up", "1 if Redis answered this scrape.", self.feeds is not None)
-        feeds = self.feeds or _Feeds()
-        yield from _controller_metrics(feeds.statuses)
-        yield from _event_metrics(feeds.statuses)
-        yield from _bounded_metrics(feeds.statuses, "channel")
-        yield from _bounded_metrics(feeds.statuses, "group")
-        yield from model_metrics(feeds.models)
-        yield from experiment_metrics(feeds.experiments)
+def _feed_metrics(feeds: _Feeds | None) -> Iterator[Metric]:
+    """`feeds` is None if Redis could not be read."""
+    yield GaugeMetricFamily("mirec_redis_up", "1 if Redis answered this scrape.", feeds is not None)
+    feeds = feeds or _Feeds()
+    yield from _controller_metrics(feeds.statuses)
+    yield from _event_metrics(feeds.statuses)
+    yield from _bounded_metrics(feeds.statuses, "channel")
+    yield from _bounded_metrics(feeds.statuses, "group")
+    yield from model_metrics(feeds.models)
+    yield from experiment_metrics(feeds.experiments)
 
 
 def _controller_metrics(statuses: dict[str, FeedStatus]) -> Iterator[Metric]:

@@ -1,7 +1,10 @@
-"""Shares each worker's metrics with the parent process, through a memory-mapped file that has no name.
+"""Shares each worker's metrics with the others, through a memory-mapped file that has no name.
 
-prometheus_client's own multiprocess mode finds its files by name in a folder, where a cleaner of temporary
-files can delete them. Here the parent holds each file open, and a worker's replacement counts on in it.
+The parent process holds each file open, and a worker's replacement counts on in it.
+
+prometheus_client's multiprocess mode finds its files by name, so it needs a folder that can be written and is
+never cleaned. Once that folder was removed, it gave 0 of a feed's 150 series and no worker could start; these
+files gave all 150. `python -m benchmarks.speed.metrics_modes` repeats that.
 """
 
 import json
@@ -29,22 +32,26 @@ def record_metrics_in(descriptor: int) -> None:
     values.ValueClass = partial(_FileValue, _open_table(descriptor, read_mode=False))
 
 
-def read_metrics(descriptors: Sequence[int]) -> Iterable[Metric]:
-    """Merge the workers' files. Counters and histograms are added up, and a gauge is the highest value."""
-    values_by_key: dict[str, list[float]] = defaultdict(list)
-    for descriptor in descriptors:
+class WorkerTotals:
+    """Merges the workers' files. Counters and histograms are added up, and a gauge is the highest value."""
+
+    def __init__(self) -> None:
+        self._values_by_key: dict[str, list[float]] = defaultdict(list)
+
+    def add_file(self, descriptor: int) -> None:
         with closing(_open_table(descriptor, read_mode=True)) as table:
             for key, value, _ in table.read_all_values():  # type: ignore[no-untyped-call]
-                values_by_key[key].append(value)
-    metrics: dict[str, Metric] = {}
-    for key, each_workers in values_by_key.items():
-        kind, family, description, name, labels = json.loads(key)
-        if family not in metrics:
-            metrics[family] = Metric(family, description, kind)
-        _add_sample(
-            metrics[family], name, labels, max(each_workers) if kind == "gauge" else sum(each_workers)
-        )
-    return metrics.values()
+                self._values_by_key[key].append(value)
+
+    def metrics(self) -> Iterable[Metric]:
+        metrics: dict[str, Metric] = {}
+        for key, each_workers in self._values_by_key.items():
+            kind, family, description, name, labels = json.loads(key)
+            if family not in metrics:
+                metrics[family] = Metric(family, description, kind)
+            merge = max if kind == "gauge" else sum
+            _add_sample(metrics[family], name, labels, merge(each_workers))
+        return metrics.values()
 
 
 def _add_sample(metric: Metric, name: str, labels: dict[str, str], value: float) -> None:

@@ -10,6 +10,8 @@ from service.http.auth import require_viewer_role
 from service.http.bodies import JsonReply
 from service.http.openapi import openapi_args
 from service.http.problems import Problem
+from service.http.time_slices import in_slices
+from service.metrics.exporter import scrape
 from service.state import worker_state
 
 router = APIRouter(tags=["health"])
@@ -64,8 +66,8 @@ async def readiness(request: Request) -> Response:
 )
 async def metrics(request: Request) -> Response:
     """Get the Prometheus metrics of all this server's workers and of each feed."""
-    # The parent process renders the metrics, so that a scrape does not slow ranking.
-    text = await request.app.state["scrape"]()
-    if not text:
-        raise Problem(503, "the parent process gave no metrics")
-    return Response(text, media_type=CONTENT_TYPE_PLAIN_0_0_4)
+    worker = worker_state(request)
+    pieces, _ = await in_slices(
+        await scrape(request.app.state["metrics_files"], worker.redis, worker.settings)
+    )
+    return Response(b"".join(pieces), media_type=CONTENT_TYPE_PLAIN_0_0_4)

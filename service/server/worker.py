@@ -12,13 +12,11 @@ import uvicorn
 import uvloop
 
 from mirec.errors import MirecError
-from mirec.settings import Settings
 from mirec.signals import on_stop_signal
 from mirec.structured_log import start_logging
 from service.app import create_app
 from service.lifespan import lifespan
 from service.metrics.files import record_metrics_in
-from service.metrics.scrapes import scrape_client
 from service.server import handover
 from service.server.http_protocol import HttpProtocol
 from service.server.memory import ConnectionMemory
@@ -32,19 +30,17 @@ _LAST_REQUEST_SECONDS = 0.3
 _GRACE_SECONDS = 10
 
 
-async def run_worker(settings: Settings, dispatcher: socket.socket, exporter: socket.socket) -> None:
-    """Serve requests until a stop signal comes or the parent exits, then flush the logs.
-
-    The two sockets lead to the parent: one brings client connections, and the other the rendered metrics.
-    """
+async def run_worker(config: WorkerConfig, dispatcher: socket.socket) -> None:
+    """Serve requests until a stop signal comes or the parent exits, then flush the logs."""
+    settings = config.settings
     stopped_while_starting = asyncio.Event()
     on_stop_signal(stopped_while_starting.set)
     state = WorkerState(settings)
-    async with lifespan(state), scrape_client(exporter) as scrape:
+    async with lifespan(state):
         if stopped_while_starting.is_set():
             return
         server_config = uvicorn.Config(
-            create_app(state, scrape=scrape),
+            create_app(state, metrics_files=config.metrics_files),
             ws="none",
             lifespan="off",
             log_config=None,
@@ -144,13 +140,13 @@ class _HandoverServer(uvicorn.Server):
 def main() -> None:
     """Run a worker for `mirec serve`.
 
-    Standard input has the pickled WorkerConfig. The arguments are the descriptors of `run_worker`'s sockets.
+    Standard input has the pickled WorkerConfig. The argument is the descriptor of the dispatcher's socket.
     """
     config: WorkerConfig = pickle.load(sys.stdin.buffer)
-    dispatcher, exporter = (socket.socket(fileno=int(argument)) for argument in sys.argv[1:])
+    dispatcher = socket.socket(fileno=int(sys.argv[1]))
     start_logging(config.settings.log_level)
-    record_metrics_in(config.metrics_file)
+    record_metrics_in(config.own_metrics_file)
     try:
-        uvloop.run(run_worker(config.settings, dispatcher, exporter))
+        uvloop.run(run_worker(config, dispatcher))
     except MirecError as error:
         sys.exit(f"mirec: {error}")

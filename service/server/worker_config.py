@@ -12,5 +12,6 @@ class WorkerConfig:
     # Passed by the parent, not read from the file, so that a restarted worker has the same settings as the
     # rest.
     settings: Settings
-    # The inherited descriptor of the file that holds this worker's metrics.
-    metrics_file: int
+    # The inherited descriptors of every worker's metrics file, and the one in which this worker records.
+    metrics_files: list[int]
+    own_metrics_file: int
