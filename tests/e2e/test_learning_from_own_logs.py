@@ -106,6 +106,7 @@ def test_a_feed_learns_from_its_own_logs_and_gets_more_clicks(
     start_server, write_settings, tmp_path, monkeypatch
 ):
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    (tmp_path / "bundle").mkdir()
     server = start_server("up", "--config", write_settings(SETTINGS))
     world = World(items=300, users=60)
     logs = tmp_path / "mirec-data" / "logs" / "home"

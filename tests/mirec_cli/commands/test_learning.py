@@ -49,6 +49,8 @@ def test_train_then_export_then_evaluate_without_torch(logs, tmp_path):
     assert trained["fields"] == {"colour": "category", "tags": "list", "user.likes": "category"}
     assert trained["difference_from_torch"] < 1e-4
     assert {entry.name for entry in tmp_path.iterdir()} == {"a", "a.checkpoint"}
+    modes = {(entry.is_dir(), entry.stat().st_mode & 0o777) for entry in tmp_path.rglob("*")}
+    assert modes == {(True, 0o700), (False, 0o600)}
 
     exported = run_mirec("export", trained["checkpoint"], "--out", tmp_path / "b", env=ONE_THREAD).stdout
     assert f"Wrote model {trained['model']}" in exported
