@@ -1,7 +1,7 @@
 """The one way in which a command puts a model in a bundle's folder: through the gate, with a record of it."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -25,6 +25,8 @@ class Destination(NamedTuple):
     current: Bundle | None
     # Empty if no settings give the folder to a feed.
     weights: Mapping[str, float]
+    # The weighted actions without which rankers refuse a model.
+    required_actions: Sequence[str]
     # Why the gate refuses any model for this folder, if it does.
     refusal: str | None
 
@@ -62,6 +64,10 @@ def export_through_gate(model: Trained | Unjudged, destination: Destination, *, 
         if isinstance(model, Trained):
             model = model._replace(holdouts=[model.holdouts[0]._replace(is_new_to_current=False)])
     comparison, reason = _verdict(model, bundle, destination)
+    if missing := [name for name in destination.required_actions if name not in bundle.actions]:
+        reason = (
+            f"rankers would refuse it: {missing[0]} has a weight, but the model has learned no such event"
+        )
     reason = destination.refusal or _repeats_rolled_back(checkpoint.description, destination) or reason
     outcome: Outcome = "accepted" if reason is None else "forced" if force else "refused"
     if outcome != "refused":

@@ -11,7 +11,7 @@ from mirec.errors import InvalidInputError, MirecError
 from mirec.features.schema import Kind
 from mirec.features.values import as_time
 from mirec.logs.reading import ALL_TIME, TimeRange, count_pages
-from mirec.settings import load_settings
+from mirec.settings import FeedSettings, load_settings
 from mirec.settings.values import duration_seconds
 
 if TYPE_CHECKING:
@@ -59,9 +59,9 @@ def read_destination(bundle: Path, config: Path | None, *, is_scheduled: bool = 
     # First of all, so that any rollback from now on stops this run's model.
     state = read_state(bundle)
     refusal = current = None
-    weights: dict[str, float] = {}
+    feeds: list[FeedSettings] = []
     try:
-        weights = _weights_of(bundle, config)
+        feeds = _feeds_using(bundle, config)
     except MirecError as error:
         if config:
             raise
@@ -75,20 +75,29 @@ def read_destination(bundle: Path, config: Path | None, *, is_scheduled: bool = 
 
     from export.gated import Destination
 
-    return Destination(bundle, state, current, weights, refusal)
+    weights = {name: weight for feed in feeds for name, weight in feed.weights.items() if weight}
+    required = [
+        name for name in weights if any(feed.weights.get(name) and not feed.retrain for feed in feeds)
+    ]
+    return Destination(bundle, state, current, weights, required, refusal)
 
 
-def _weights_of(bundle: Path, config: Path | None) -> dict[str, float]:
-    """The weights of the arms and feeds whose model is `bundle`, in `config` or the default settings file."""
+def _feeds_using(bundle: Path, config: Path | None) -> list[FeedSettings]:
+    """The arms and then the feeds whose model is `bundle`, in `config` or the default settings file."""
     path = config or Path(os.environ.get("MIREC_CONFIG") or "mirec.toml")
     if config is None and not path.is_file():
-        return {}
+        return []
     feeds = load_settings(path).feeds.values()
-    arms = [feed.for_arm(name) for feed in feeds for name in feed.arms]
+    # An arm's own model is never retrained, whatever its feed's is.
+    arms = [
+        feed.for_arm(name).model_copy(update={"retrain": None} if name in feed.arms_with_own_model else {})
+        for feed in feeds
+        for name in feed.arms
+    ]
     users = [each for each in (*arms, *feeds) if each.model and each.model.resolve() == bundle.resolve()]
     if config and not users:
         raise InvalidInputError(f"no feed in {config} has {bundle} as its model", field="--config")
-    return {name: weight for each in users for name, weight in each.weights.items() if weight}
+    return users
 
 
 def _parse_time(text: str, flag: str) -> int:

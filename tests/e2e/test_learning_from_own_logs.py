@@ -34,7 +34,8 @@ videos = {{}}
 live = {{min_share = {LIVE_FLOOR}}}
 ads = {{min_share = {ADS_FLOOR}, max_share = {ADS_CAP}}}
 """
-TRAINING_PAGES = 2000
+# Enough for a first model to pass the gate.
+TRAINING_PAGES = 5000
 JUDGED_PAGES = 1000
 
 

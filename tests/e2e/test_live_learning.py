@@ -2,6 +2,7 @@
 
 import re
 import secrets
+import shutil
 from contextlib import ExitStack, contextmanager
 
 import pytest
@@ -301,6 +302,7 @@ def test_the_bundle_scores_alone_without_redis_and_learns_anew_once_it_is_back_e
     wait_for(lambda: all(over_bundle(worker, "lost") == 1 for worker in workers))
     wait_for(lambda: over_bundle(http, "never shown", "exploring") == 1)
 
+    shutil.rmtree(stack.valkey.log.with_name("appendonlydir"))
     stack.valkey.start()
     wait_for(lambda: "features_unavailable" not in serve(http, "home", "x", user="u")["degraded"])
     events = visits(http, "home", crowd(10), clicked="found", ignored="x")

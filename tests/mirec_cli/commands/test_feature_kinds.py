@@ -164,7 +164,8 @@ def test_a_weighted_action_is_learned_however_rare(tmp_path, monkeypatch):
 
     logs = logs_of(tmp_path / "logs", shop_pages(0, 400, features=features, actions=actions))
     (tmp_path / "mirec.toml").write_text(
-        '[feeds.home]\nmodel = "bundle"\nweights = { signup = 40, share = 1 }\n[feeds.home.channels.shop]\n'
+        '[feeds.home]\nmodel = "bundle"\nretrain = "1d"\nweights = { signup = 40, share = 1 }\n'
+        "channels.shop = {}"
     )
     monkeypatch.chdir(tmp_path)
     output = train(logs, "bundle", epochs=12).stdout

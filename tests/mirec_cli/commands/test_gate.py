@@ -318,7 +318,10 @@ def test_what_keeps_the_gate_from_judging_is_a_refusal(first, live, tmp_path, mo
     monkeypatch.chdir(tmp_path)
     (tmp_path / "mirec.toml").write_text("[feeds")
     assert "without the weights in the settings" in train(logs, live).error
-    (tmp_path / "mirec.toml").write_text('[feeds.f]\nmodel = "new"\nweights = {buy = 1}\nchannels.shop = {}')
+    feed = '[feeds.f]\nmodel = "new"\nchannels.shop = {}\nweights.buy = 1\n'
+    (tmp_path / "mirec.toml").write_text(f"{feed}weights.click = 1")
+    assert "rankers would refuse it: buy has a weight" in train(logs, tmp_path / "new").error
+    (tmp_path / "mirec.toml").write_text(f'{feed}retrain = "1d"')
     assert "none of the actions that have a weight: buy" in train(logs, tmp_path / "new").error
     next(live.glob("*/pcr.onnx")).write_text("damaged")
     assert "cannot be compared with the current one" in train(logs, live).error
