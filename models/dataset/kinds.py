@@ -26,7 +26,7 @@ _MAX_CODES = 16
 # A feature is also numeric if this share of its distinct values are numbers, however common "unknown" is.
 _MIN_NUMERIC_SHARE = 0.9
 # A feature is ignored as unique to each entity if it has at least this many distinct values, and they make up
-# at least this share of all its values.
+# at least this share of its distinct pairs of entity and value.
 _MIN_UNIQUE_COUNT = 50
 _MIN_UNIQUE_SHARE = 0.98
 # Values of several words are text, and not categories such as names, if they are this many and this varied,
@@ -81,10 +81,11 @@ def infer_kind(name: str, column: Column, entities: int) -> Kind | Ignored:
         return "number"
     # An entity is in the sample again whenever any of its features changed.
     owners = len(set(zip(column.ids, map(as_category, values), strict=True)))
-    is_unique = len(counts) >= max(_MIN_UNIQUE_COUNT, _MIN_UNIQUE_SHARE * len(values))
+    is_unique = len(counts) >= max(_MIN_UNIQUE_COUNT, _MIN_UNIQUE_SHARE * owners)
     if len(counts) >= max(_MIN_TEXT_COUNT, _MIN_TEXT_SHARE * owners) and _are_text(counts, is_unique):
         return "text"
-    # A feature that is unique to each entity, such as a URL, adds nothing to the id.
+    # A feature that is unique to each entity, such as a URL, adds nothing to the id. A user's, such as an
+    # email address, would also keep their effects where erasure cannot find them.
     return Ignored("a different value every time") if is_unique else "category"
 
 

@@ -17,12 +17,13 @@ from mirec.bundle import folder, load_bundle
 from mirec.bundle.folder import kept_models, read_files, read_state, roll_back, write_files
 from mirec.bundle.training_files import scratch_folder
 from mirec.features.known_users import UserTimes, user_hash
+from mirec.logs.records import decode_features
 from mirec.settings import load_settings
 from mirec_cli.erasing.files import erase_from_files
 from models.evaluation.scoring import PageScorer
 from models.training.checkpoint import load_checkpoint
 from tests.support.paths import DEMO_BUNDLE, FROZEN_V1, FROZEN_V2
-from tests.support.planted import planted_pages
+from tests.support.planted import planted_pages, raw
 from tests.support.shop import logs_of, train
 
 pytestmark = pytest.mark.usefixtures("one_thread")
@@ -44,9 +45,10 @@ def trained(tmp_path_factory, one_thread):
     pages = planted_pages(400)
     names = {"u1": TWINS[0], "u2": TWINS[1], "u3": TWIN_OF_A_STRANGER}
     names |= {f"u{n}": "frequent" for n in range(21, 60, 3)}
-    for page in pages:
-        page.user_id = names.get(page.user_id, page.user_id)
     pages[200].user_id = pages[300].user_id = "late"
+    for page in pages:
+        page.user_features = raw(**decode_features(page.user_features), email=f"{page.user_id}@example.com")
+        page.user_id = names.get(page.user_id, page.user_id)
     assert train(logs_of(home / "logs", pages), home / "bundle", "--force").error is None
     return home
 
@@ -111,6 +113,10 @@ def test_an_erased_user_scores_as_a_stranger_and_nobody_else_changes(home):
     assert scores(home / "exported", "frequent", *others) == before[:1] + before
     unchanged = contents(home)
     assert (erase(home, "frequent", "never seen"), contents(home)) == ([], unchanged)
+
+
+def test_no_effect_is_kept_under_a_feature_that_names_the_user(trained):
+    assert load_bundle(trained / "bundle").description.ignored_features.keys() == {"user.email"}
 
 
 def test_users_are_erased_one_after_another_until_none_is_left(home):
