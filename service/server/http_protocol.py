@@ -7,8 +7,6 @@ head at a time and then its body, and gets nothing of the next request until thi
 import asyncio
 import re
 from collections import deque
-from collections.abc import Callable
-from functools import partial
 from types import SimpleNamespace
 from typing import Any, cast
 
@@ -39,7 +37,8 @@ _CHUNKED_PIECE_BYTES = 16 * 2**10
 _FRAMING_PER_BYTE = 5
 
 _BLANK_LINE = b"\r\n\r\n"
-_UPGRADE_HEADER = re.compile(rb"\nupgrade:", re.IGNORECASE)
+# A list that keeps nothing of what is appended to it.
+_DISCARDED: deque[tuple[bytes, bytes]] = deque(maxlen=0)
 _NO_ROOM = "this worker has no room for more request bodies; try again shortly, or send fewer at once"
 
 
@@ -62,18 +61,20 @@ class HttpProtocol(HttpToolsProtocol):
         # The last three bytes of a chunked body that were parsed.
         self._chunked_tail = b""
         self._is_dropped = False
-        self._timer: asyncio.TimerHandle | None = None
-        self._is_timing_transfer = False
+        # When the client began to send the request, or to leave the reply unread, that is being waited for.
+        self._waiting_since: float | None = None
+        self._last_active_at = self.loop.time()
+        self._timer: asyncio.TimerHandle
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
         self.flow = _FlowControl(transport)
-        self._watch_client()
+        self._check_deadline()
 
     def connection_lost(self, exc: Exception | None) -> None:
         super().connection_lost(exc)
         self._drop()
-        self._stop_timer()
+        self._timer.cancel()
 
     def data_received(self, data: bytes) -> None:
         if not self._is_dropped:
@@ -92,22 +93,25 @@ class HttpProtocol(HttpToolsProtocol):
         """Parse what is due, and stop reading for as long as anything else has to wait for its turn."""
         if self._is_dropped:
             return
-        needs_input = True
+        has_body = has_more_to_parse = False
         try:
             if self._unparsed and not self._is_in_body and not self._is_busy():
                 self._parse_head()
             if self._unparsed and self._is_in_body:
+                has_body = True
                 self._parse_body()
-                if self._unparsed and (self._is_in_body or not self._is_busy()):
-                    needs_input = False
-                    self.loop.call_soon(self._advance)
+                has_more_to_parse = bool(self._unparsed) and (self._is_in_body or not self._is_busy())
+            if has_more_to_parse:
+                self.loop.call_soon(self._advance)
+            if self._unparsed or self.flow.has_backlog:
+                self.flow.set_backlog(has_more_to_parse or (bool(self._unparsed) and self._is_busy()))
+            # The application has not seen the new bytes yet, so a refused request has had no effect.
+            if not self._settle() and has_body:
+                raise OverloadedError(_NO_ROOM)
         except Problem as problem:
             self._refuse(problem)
         except (httptools.HttpParserError, httptools.HttpParserUpgrade):
             self._refuse(Problem(400, "the request is not valid HTTP/1.1"))
-        else:
-            self.flow.set_backlog(bool(self._unparsed) and (not needs_input or self._is_busy()))
-            self._watch_client()
 
     def _is_busy(self) -> bool:
         """Whether the next request has to wait, for this one's reply or for the client to read that."""
@@ -119,7 +123,7 @@ class HttpProtocol(HttpToolsProtocol):
         start = len(data) - len(data.lstrip(b"\r\n"))
         end = data.find(_BLANK_LINE, start, MAX_HEAD_BYTES)
         if end < 0 and len(data) < MAX_HEAD_BYTES:
-            if not self._is_timing_transfer:
+            if self._waiting_since is None:
                 # Bytes that are not HTTP, such as a TLS handshake, are refused without waiting for more.
                 httptools.HttpRequestParser(None).feed_data(data)
             return
@@ -128,16 +132,18 @@ class HttpProtocol(HttpToolsProtocol):
         if end < 0 or data.count(b"\n", start, end) > MAX_HEADERS:
             raise Problem(431, f"the head has more than {MAX_HEAD_BYTES} bytes or {MAX_HEADERS} headers")
         end += len(_BLANK_LINE)
-        self._unparsed = data[end:]
+        head, self._unparsed = data[:end], data[end:]
         # Java's HttpClient and `curl --http2` offer `Upgrade: h2c`, which RFC 9110 §7.8 lets a server ignore.
         # httptools would take the offer as accepted, and leave the body unparsed.
-        self.parser.feed_data(_UPGRADE_HEADER.sub(b"\nignored-upgrade:", data[:end]))
+        if b"\nupgrade:" in head.lower():
+            head = re.sub(rb"(?i)\nupgrade:", b"\nignored-upgrade:", head)
+        self.parser.feed_data(head)
         if self.cycle is None:
             raise Problem(400, "this server speaks HTTP/1.1, not HTTP/2")
         length = dict(self.headers).get(b"content-length")
         self._body_bytes_left = None if length is None else int(length)
         # uvicorn would add trailers to the request's headers.
-        self.headers = deque(maxlen=0)  # type: ignore[assignment]
+        self.headers = _DISCARDED  # type: ignore[assignment]
         self._request_bytes = end
         self._excess_framing = 0
 
@@ -152,10 +158,11 @@ class HttpProtocol(HttpToolsProtocol):
             self._body_bytes_left -= size
         self._unparsed = data[size:]
         if self.cycle is not None:
-            self._reserve(size)
+            self._request_bytes += size
         self.parser.feed_data(data[:size])
-        self._excess_framing = max(self._excess_framing, 0)
-        if self._excess_framing > MAX_HEAD_BYTES:
+        if self._excess_framing < 0:
+            self._excess_framing = 0
+        elif self._excess_framing > MAX_HEAD_BYTES:
             raise Problem(431, f"the chunk extensions and trailers have more than {MAX_HEAD_BYTES} bytes")
 
     def _chunked_piece_size(self) -> int:
@@ -174,7 +181,7 @@ class HttpProtocol(HttpToolsProtocol):
 
     def on_message_complete(self) -> None:
         self._is_in_body = False
-        self._stop_timer()
+        self._waiting_since = None
         if self.cycle is not None:
             super().on_message_complete()
 
@@ -197,50 +204,50 @@ class HttpProtocol(HttpToolsProtocol):
         self.cycle = self.scope = None  # type: ignore[assignment]
         self.url = b""
         self._request_bytes = 0
-        self._update_claim()
-        self.flow.resume_reading()
-        self._advance()
+        if self.flow.read_paused and not self._is_dropped:
+            self.flow.resume_reading()
+        if self._unparsed:
+            self._advance()
+        else:
+            self._settle()
 
     def _reserve(self, size: int) -> None:
         """Count more bytes as the request's, or raise `OverloadedError` if there is no room for them."""
         self._request_bytes += size
-        self._update_claim()
-        if not self._claim.make_room() or self._is_dropped:
+        if not self._settle():
             raise OverloadedError(_NO_ROOM)
 
-    def _update_claim(self) -> bool:
-        """Return whether the connection is waiting for its client, to send the rest or to read a reply."""
+    def _settle(self) -> bool:
+        """Record what the connection holds and what it waits for. Return whether there is room for that."""
         size = self._request_bytes + len(self._unparsed)
         # Some clients send a line break after a body. It does not start a request.
         is_waiting = self._is_in_body or self._unparsed not in (b"", b"\r\n")
-        if not self._is_dropped and (self.flow.write_paused or self.transport.is_closing()):
+        if (self.flow.write_paused or self.transport.is_closing()) and not self._is_dropped:
             size += self.transport.get_write_buffer_size()
             is_waiting = True
-        self._claim.update(size, is_waiting=is_waiting)
-        return is_waiting
+        self._last_active_at = now = self.loop.time()
+        if not is_waiting:
+            self._waiting_since = None
+        elif self._waiting_since is None:
+            self._waiting_since = now
+        return self._claim.update(size, is_waiting=is_waiting) or self._claim.make_room()
 
-    def _watch_client(self) -> None:
-        """Set the timer for what the client is to do next. More bytes do not renew a transfer's timer."""
-        if self._update_claim():
-            if not self._is_timing_transfer:
-                detail = f"the request did not arrive whole within {TRANSFER_SECONDS} seconds"
-                self._start_timer(TRANSFER_SECONDS, partial(self._refuse, Problem(408, detail)))
-                self._is_timing_transfer = True
-            self._claim.make_room()
-        elif self.cycle is None:
-            self._start_timer(IDLE_SECONDS, self.transport.abort)
+    def _check_deadline(self) -> None:
+        """End the connection if its time is up, or else look again by the earliest time that it could be.
+
+        This costs less than setting and cancelling a timer for each request.
+        """
+        now = self.loop.time()
+        if self._waiting_since is not None:
+            seconds_left = self._waiting_since + TRANSFER_SECONDS - now
         else:
-            self._stop_timer()
-
-    def _start_timer(self, seconds: float, callback: Callable[[], None]) -> None:
-        self._stop_timer()
-        self._timer = self.loop.call_later(seconds, callback)
-
-    def _stop_timer(self) -> None:
-        if self._timer is not None:
-            self._timer.cancel()
-        self._timer = None
-        self._is_timing_transfer = False
+            seconds_left = IDLE_SECONDS if self.cycle else self._last_active_at + IDLE_SECONDS - now
+        if seconds_left > 0:
+            self._timer = self.loop.call_later(min(seconds_left, TRANSFER_SECONDS), self._check_deadline)
+        elif self._waiting_since is None:
+            self.transport.abort()
+        else:
+            self._refuse(Problem(408, f"the request did not arrive whole within {TRANSFER_SECONDS} seconds"))
 
     def _refuse(self, problem: Problem) -> None:
         """End the connection, with `problem` as the reply unless the request has had one."""
@@ -269,7 +276,8 @@ class HttpProtocol(HttpToolsProtocol):
         self.transport.write_eof()
         self.flow.set_backlog(False)
         self.flow.resume_reading()
-        self._start_timer(_LINGER_SECONDS, self.transport.abort)
+        self._timer.cancel()
+        self._timer = self.loop.call_later(_LINGER_SECONDS, self.transport.abort)
 
     def _drop(self) -> None:
         """Give up the input, and tell the application that the client has left."""
@@ -283,19 +291,19 @@ class HttpProtocol(HttpToolsProtocol):
         self._is_dropped = True
         self._is_in_body = False
         self._unparsed = b""
-        self._update_claim()
+        self._claim.update(self._request_bytes, is_waiting=False)
 
 
 class _FlowControl(FlowControl):
     """uvicorn resumes reading whenever the application asks for input. This waits for the backlog too."""
 
-    _has_backlog = False
+    has_backlog = False
 
     def set_backlog(self, has_backlog: bool) -> None:
-        if has_backlog != self._has_backlog:
-            self._has_backlog = has_backlog
+        if has_backlog != self.has_backlog:
+            self.has_backlog = has_backlog
             (self.pause_reading if has_backlog else self.resume_reading)()
 
     def resume_reading(self) -> None:
-        if not self._has_backlog:
+        if not self.has_backlog:
             super().resume_reading()

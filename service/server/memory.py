@@ -35,8 +35,11 @@ class Claim:
         self._pool = memory.small
         self._size = 0
 
-    def update(self, size: int, *, is_waiting: bool) -> None:
-        """Record how many bytes the connection holds, and whether it is waiting for its client."""
+    def update(self, size: int, *, is_waiting: bool) -> bool:
+        """Record the bytes that the connection holds, and whether it is waiting for its client.
+
+        Return whether its pool is within bounds.
+        """
         pool = self._memory.large if size > SMALL_BYTES else self._memory.small
         self._pool.free_bytes += self._size
         pool.free_bytes -= size
@@ -45,6 +48,7 @@ class Claim:
         if is_waiting:
             pool.waiting[self] = None
         self._pool, self._size = pool, size
+        return pool.free_bytes >= 0
 
     def make_room(self) -> bool:
         """Evict waiting connections, perhaps this one, until its pool is within bounds. Return if it is."""
