@@ -30,7 +30,7 @@ TRANSFER_SECONDS = 30
 IDLE_SECONDS = 620
 # After a refusal, input is discarded for this long. Closing with input unread would reset the connection,
 # and the client could lose the reply.
-_LINGER_SECONDS = 2
+LINGER_SECONDS = 2
 # How much of a chunked body is parsed in one iteration of the event loop. Each chunk costs a Python call.
 _CHUNKED_PIECE_BYTES = 16 * 2**10
 # The framing that one byte of a chunked body may need: a chunk of one byte has five.
@@ -49,7 +49,7 @@ class HttpProtocol(HttpToolsProtocol):
 
     def __init__(self, config: Config, server_state: ServerState, memory: ConnectionMemory) -> None:
         super().__init__(config, server_state, app_state={})
-        self._claim = Claim(memory, evict=lambda: self._refuse(OverloadedError(_NO_ROOM)))
+        self._claim = Claim(memory, evict=lambda: self.refuse(OverloadedError(_NO_ROOM)))
         self._unparsed = b""
         # The bytes that the application holds of the request that it is answering.
         self._request_bytes = 0
@@ -109,9 +109,9 @@ class HttpProtocol(HttpToolsProtocol):
             if not self._settle() and has_body:
                 raise OverloadedError(_NO_ROOM)
         except Problem as problem:
-            self._refuse(problem)
+            self.refuse(problem)
         except (httptools.HttpParserError, httptools.HttpParserUpgrade):
-            self._refuse(Problem(400, "the request is not valid HTTP/1.1"))
+            self.refuse(Problem(400, "the request is not valid HTTP/1.1"))
 
     def _is_busy(self) -> bool:
         """Whether the next request has to wait, for this one's reply or for the client to read that."""
@@ -247,9 +247,9 @@ class HttpProtocol(HttpToolsProtocol):
         elif self._waiting_since is None:
             self.transport.abort()
         else:
-            self._refuse(Problem(408, f"the request did not arrive whole within {TRANSFER_SECONDS} seconds"))
+            self.refuse(Problem(408, f"the request did not arrive whole within {TRANSFER_SECONDS} seconds"))
 
-    def _refuse(self, problem: Problem) -> None:
+    def refuse(self, problem: Problem) -> None:
         """End the connection, with `problem` as the reply unless the request has had one."""
         if self._is_dropped:
             return
@@ -277,7 +277,7 @@ class HttpProtocol(HttpToolsProtocol):
         self.flow.set_backlog(False)
         self.flow.resume_reading()
         self._timer.cancel()
-        self._timer = self.loop.call_later(_LINGER_SECONDS, self.transport.abort)
+        self._timer = self.loop.call_later(LINGER_SECONDS, self.transport.abort)
 
     def _drop(self) -> None:
         """Give up the input, and tell the application that the client has left."""

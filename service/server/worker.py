@@ -7,6 +7,7 @@ import socket
 import sys
 from collections.abc import Generator
 from contextlib import contextmanager, suppress
+from typing import cast
 
 import uvicorn
 import uvloop
@@ -15,10 +16,11 @@ from mirec.errors import MirecError
 from mirec.signals import on_stop_signal
 from mirec.structured_log import start_logging
 from service.app import create_app
+from service.http.problems import Problem
 from service.lifespan import lifespan
 from service.metrics.files import record_metrics_in
 from service.server import handover
-from service.server.http_protocol import HttpProtocol
+from service.server.http_protocol import LINGER_SECONDS, HttpProtocol
 from service.server.memory import ConnectionMemory
 from service.server.worker_config import WorkerConfig
 from service.state import WorkerState
@@ -49,7 +51,8 @@ async def run_worker(config: WorkerConfig, dispatcher: socket.socket) -> None:
             server_header=False,
             # The first reply after this age, less up to a tenth at random, says `Connection: close`.
             limit_connection_max_age=settings.serving.connection_age,  # type: ignore[arg-type]
-            timeout_graceful_shutdown=_GRACE_SECONDS,
+            # By then `_refuse_unanswered` has closed every connection.
+            timeout_graceful_shutdown=_GRACE_SECONDS + LINGER_SECONDS + 1,
         )
         await _HandoverServer(server_config, state, dispatcher).serve(sockets=[])
 
@@ -80,7 +83,13 @@ class _HandoverServer(uvicorn.Server):
         self._dispatcher.close()
         self._drain()
         await asyncio.sleep(_LAST_REQUEST_SECONDS)
+        self._loop.call_later(_GRACE_SECONDS, self._refuse_unanswered)
         await super().shutdown(sockets)
+
+    def _refuse_unanswered(self) -> None:
+        """uvicorn would answer a request whose sender has stalled with a 500, and log a traceback."""
+        for connection in list(self.server_state.connections):
+            cast(HttpProtocol, connection).refuse(Problem(503, "shutting down"))
 
     @contextmanager
     def capture_signals(self) -> Generator[None, None, None]:

@@ -23,14 +23,15 @@ from tests.support.waiting import wait_for
 SETTINGS = "[feeds.home]\nchannels = {videos = {}}\n"
 KEY = "a-key-for-the-limits-tests"
 ENV = {"MIREC_API_KEYS": KEY}
-TRANSFER_SECONDS = 1
-IDLE_SECONDS = 3
+TRANSFER_SECONDS = 2
+IDLE_SECONDS = 5
 SHORT_TIMES = f"""
 import sys
 
 if "service.server.worker_main" in sys.orig_argv:
-    from service.server import http_protocol
+    from service.server import http_protocol, worker
 
+    worker._GRACE_SECONDS = 0
     http_protocol.TRANSFER_SECONDS, http_protocol.IDLE_SECONDS = {TRANSFER_SECONDS}, {IDLE_SECONDS}
 """
 
@@ -312,6 +313,17 @@ def test_a_client_that_never_reads_is_dropped(impatient, connect, path):
     assert connection.has_input(20)
     wait_for(lambda: not is_held_open(impatient, connection))
     assert connection.status() == 200
+
+
+def test_a_request_that_is_stalled_when_its_worker_stops_gets_503(impatient, connect):
+    connection = connect(impatient).send(rank_head("Content-Length: 10", "Expect: 100-continue"))
+    assert connection.status() == 100
+    worker = worker_of(impatient)
+    worker.terminate()
+    assert connection.refusal() == 503
+    connection.close()
+    wait_for(lambda: not worker.is_running())
+    impatient.wait_until_ready()
 
 
 def test_pipelined_requests_wait_unread_in_the_network(server, connect, growth_mib):
