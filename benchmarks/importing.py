@@ -15,6 +15,7 @@ from pathlib import Path
 import numpy as np
 
 FLAGS = "--user user --item item --time time --label click=click --channel kind --items items.csv --out logs"
+START_SECONDS = 1_700_000_000
 
 
 def write_files(folder: Path, rows: int) -> None:
@@ -31,6 +32,8 @@ def write_files(folder: Path, rows: int) -> None:
         )
         if name == "items.csv":
             cells[:, 0] = np.arange(items)
+        else:
+            cells[:, 2] += START_SECONDS
         np.savetxt(folder / name, cells, "%d", ",", header=",".join(upper_bounds), comments="")
 
 

@@ -78,8 +78,14 @@ Ignored = Annotated[
     list[str] | None,
     _option("--ignore", "COL", "A column of the items or users file to leave out. May be repeated."),
 ]
+Texts = Annotated[
+    list[str] | None,
+    _option(
+        "--text", "COL", "A column to keep as text, though it looks like numbers or lists. May be repeated."
+    ),
+]
 KeepNames = Annotated[
-    bool, typer.Option("--keep-names", help="Name features exactly as their columns, without lower-casing.")
+    bool, typer.Option("--keep-names", help="Has no effect: features are always named as their columns are.")
 ]
 SkipBadRows = Annotated[
     bool,

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ingest.importers.log_columns import LogColumns, parse_test
+from ingest.readers.names import normalise_name
 from ingest.readers.rows import Table
 from ingest.readers.times import TIME_COLUMN_NAME
 from mirec.errors import InvalidInputError
@@ -33,13 +34,21 @@ def action_columns(table: Table, log: LogColumns, action: str | None) -> LogColu
         for name, label in log.labels.items()
         if action in (None, name) and if_present(parse_test(label, table).column)
     }
-    time = log.time and (if_present(log.time) or _likely_time_column(table))
+    time = log.time and (if_present(log.time) or _likely_time_column(table, log, request))
     event = log.event if action is None else None
     return LogColumns(user, item or "", time, None, labels, request, event=event)
 
 
-def _likely_time_column(table: Table) -> str | None:
+def _likely_time_column(table: Table, log: LogColumns, request: str | None) -> str | None:
+    outcomes = set(map(normalise_name, log.outcome_columns()))
     names = [name for name in table.columns if TIME_COLUMN_NAME.search(name)]
+    if len(names) > 1:
+        names = [name for name in names if normalise_name(name) not in outcomes]
+    if len(names) > 1 and not request:
+        raise InvalidInputError(
+            f"the actions' times could be in {names[0]!r} or {names[1]!r}; name one of them {log.time!r} in "
+            f"{_columns_flag(table)}"
+        )
     if len(names) != 1:
         table.summary.infer("the actions have no times, so each is dated as its page")
         return None
@@ -54,9 +63,12 @@ def _unmatchable_error(table: Table, log: LogColumns) -> InvalidInputError:
     if not keys:
         problem = f"{file} is matched to the log by request, or by user and item; add --request or --user"
     else:
-        flag = shlex.quote(f"{file}={','.join(table.columns)}")
         problem = (
             f"{file} needs {' or '.join(keys)} to be matched to the log; "
-            f"if it has other names for them, change those in --columns {flag}"
+            f"if it has other names for them, change those in {_columns_flag(table)}"
         )
     return InvalidInputError(problem, field="--actions")
+
+
+def _columns_flag(table: Table) -> str:
+    return "--columns " + shlex.quote(f"{table.summary.file}={','.join(table.columns)}")

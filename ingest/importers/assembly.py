@@ -42,24 +42,37 @@ _MAKE_IDS_UNIQUE = """UPDATE pages SET request_id = request_id || '/' || coalesc
     WHERE request_id IN (SELECT request_id FROM pages GROUP BY request_id HAVING count(*) > 1)"""
 
 
-def write_staged(
-    stage: Stage,
-    out: Path,
-    summary: Summary,
-    *,
-    channel_feature: str | None,
-    has_positions: bool,
-    overwrite: bool,
-) -> None:
-    """Write the staged pages to the log folder `out`, and fill in the summary's totals and notes."""
+def require_pages(stage: Stage, summary: Summary) -> None:
     if not stage.count("SELECT 1 FROM pages LIMIT 1"):
         last_file = summary.files[-1]
         dropped = [f"{count:,} {reason}" for reason, count in last_file.dropped.items()]
         raise InvalidInputError(
             f"found no pages in {last_file.file}" + (f"; dropped {', '.join(dropped)}" if dropped else "")
         )
+
+
+def write_staged(
+    stage: Stage,
+    out: Path,
+    summary: Summary,
+    *,
+    channel_feature: str | None,
+    if_no_channel: InvalidInputError | None,
+    has_positions: bool,
+    overwrite: bool,
+) -> None:
+    """Write the staged pages to the log folder `out`, and fill in the summary's totals and notes.
+
+    If no item shown has a channel, `if_no_channel` is raised and nothing is written.
+    """
     assembler = _Assembler(stage, FeatureHistory(stage, channel_feature), has_positions)
-    summary.pages = write_pages(out, assembler.pages(), overwrite=overwrite)
+
+    def pages() -> Iterator[LoggedPage]:
+        yield from assembler.pages()
+        if if_no_channel and assembler.without_channel == assembler.channels.total():
+            raise if_no_channel
+
+    summary.pages = write_pages(out, pages(), overwrite=overwrite)
     summary.channels = dict(assembler.channels.most_common())
     summary.actions = dict(assembler.actions.most_common())
     summary.shown = assembler.channels.total()
@@ -68,10 +81,6 @@ def write_staged(
     first, last = stage.execute("SELECT min(time_ms), max(time_ms) FROM pages").fetchone()
     summary.first, summary.last = iso(first / 1000), iso(last / 1000)
     summary.note(assembler.without_channel, f"items shown have no channel, so theirs is {NO_CHANNEL!r}")
-    summary.note(
-        stage.count("SELECT 1 FROM actions LEFT JOIN slots USING (key, item_id) WHERE slots.key IS NULL"),
-        "interactions belong to no page's item; clicks among them still count as history",
-    )
 
 
 def count_without_features(stage: Stage, kind: str) -> tuple[int, int]:

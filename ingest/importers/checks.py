@@ -1,4 +1,4 @@
-"""Notes what is suspect in an import's result: logs that can teach nothing, or that no feed could serve."""
+"""Checks on a whole import: it stops if its result would be wrong, and notes what is right but unusual."""
 
 import shlex
 from collections import Counter
@@ -6,67 +6,71 @@ from collections.abc import Mapping
 
 from ingest.importers.log_columns import parse_test
 from ingest.importers.staging import Stage
+from ingest.readers.bad_rows import is_most
 from ingest.readers.names import normalise_name
+from ingest.readers.options import ReadOptions
 from ingest.readers.summary import Summary
+from mirec.errors import InvalidInputError
 from mirec.settings.root import Limits
 
 _MAX_CHANNELS = Limits().channels
-_TOP_RATING = 5
-_GOOD_RATING = 4
+_MATCHES = """SELECT type, count(slots.key), count(*) - count(slots.key)
+    FROM actions LEFT JOIN slots USING (key, item_id) GROUP BY type"""
 
 
-def note_channels(summary: Summary, list_column: str | None) -> None:
-    """Note channels that are spelled alike or too many. `--list list_column` would split their names."""
+def check_zones(summary: Summary, options: ReadOptions) -> None:
+    """Stop if only some times have a zone, since a wrong guess at the others' would reorder the events."""
+    first = {kind: f"{time!r} in {f.file}" for f in summary.files for kind, time in f.first_times.items()}
+    if len(first) > 1 and not options.timezone:
+        raise InvalidInputError(
+            f"the time {first['local']} has no zone, unlike {first['zoned']}; "
+            "name its zone, as in --timezone UTC or --timezone Europe/Berlin"
+        )
+
+
+def check_matches(stage: Stage, summary: Summary, dropped: Mapping[str, int], advice: str) -> None:
+    """Stop if most actions, or most of one type, belong to no item shown. `dropped` were never staged."""
+    matched: Counter[str] = Counter()
+    unmatched: Counter[str] = Counter()
+    for action, on_page, off_page in stage.execute(_MATCHES):
+        matched[action], unmatched[action] = on_page, off_page
+    summary.note(
+        unmatched.total(), "interactions belong to no page's item; clicks among them still count as history"
+    )
+    unmatched.update(dropped)
+    failed = [(f"{a!r} actions", n, matched[a]) for a, n in unmatched.items() if is_most(n, matched[a])]
+    if unmatched.total() > matched.total():
+        failed.append(("actions", unmatched.total(), matched.total()))
+    for name, lost, kept in failed:
+        raise InvalidInputError(f"{lost:,} of the {lost + kept:,} {name} belong to no item shown; {advice}")
+
+
+def note_channels(summary: Summary) -> None:
+    """Note channels that are spelled alike, too many, or named like lists."""
     names = list(summary.channels)
     spellings = Counter(map(normalise_name, names))
     if alike := [name for name in names if spellings[normalise_name(name)] > 1]:
         summary.notes.append(f"these are different channels, though spelled alike: {alike[:10]}")
-    too_many = len(names) > _MAX_CHANNELS
-    packed = [(name, sign) for sign in ("|;,/> " if too_many else "|") for name in names if sign in name]
-    advice = "name a coarser field with --channel"
-    if packed and list_column:
-        name, sign = packed[0]
-        flag = list_column if sign in "|;," else f"{list_column}={sign.strip() or 'space'}"
-        advice = f"if {name!r} is a list, --list {shlex.quote(flag)} makes its first value the channel"
-    if too_many:
+    advice = "if the field is a list, --list COL or --list COL=SIGN makes its first value the channel"
+    if len(names) > _MAX_CHANNELS:
         summary.notes.append(
-            f"{len(names):,} channels are more than a feed takes by default ({_MAX_CHANNELS}); {advice}"
+            f"{len(names):,} channels are more than a feed takes ({_MAX_CHANNELS}); {advice}"
         )
-    elif packed and list_column:
+    elif any("|" in name for name in names):
         summary.notes.append(advice)
 
 
-def note_actions(stage: Stage, summary: Summary, labels: Mapping[str, str]) -> None:
-    """Note each named action that no item shown has, and a flag or only action that all of them have."""
+def note_actions(summary: Summary, labels: Mapping[str, str]) -> None:
+    """Note each named action that no item shown has, and a click or only action that all of them have."""
     for action, label in labels.items():
         if action not in summary.actions:
             summary.notes.append(f"no item shown has {action!r}; check --label {action}={label}")
     for action, count in summary.actions.items():
-        if count < summary.shown:
-            continue
-        threshold = _threshold(stage, action) if action in labels else None
-        if threshold is not None and action != "click" and len(summary.actions) > 1:
-            continue
-        advice = "a log needs the items that were passed over too"
-        if threshold is not None:
-            flag = shlex.quote(f"{action}={parse_test(labels[action]).column}>={threshold:g}")
-            advice = f"a label takes a threshold, as in --label {flag}"
-        summary.notes.append(
-            f"all {count:,} of the {count:,} items shown have {action!r}, "
-            f"so there is nothing to tell apart; {advice}"
-        )
-
-
-def _threshold(stage: Stage, action: str) -> float | None:
-    """Suggest a value that some of an action's values reach and others do not. None if they never vary."""
-    values = "FROM actions WHERE type = ? AND value IS NOT NULL"
-    lowest, highest, count = stage.execute(
-        f"SELECT min(value), max(value), count(*) {values}", (action,)
-    ).fetchone()
-    if lowest == highest:
-        return None
-    if lowest < _GOOD_RATING <= highest <= _TOP_RATING:
-        return _GOOD_RATING
-    query = f"SELECT value {values} ORDER BY value LIMIT 1 OFFSET ?"
-    (median,) = stage.execute(query, (action, count // 2)).fetchone()
-    return float(median if median > lowest else highest)
+        if count == summary.shown and (action == "click" or len(summary.actions) == 1):
+            advice = "a log needs the items that were passed over too"
+            if action in labels:
+                flag = shlex.quote(f"{action}={parse_test(labels[action]).column}>=4")
+                advice += f", and a rating needs a threshold, as in --label {flag}"
+            summary.notes.append(
+                f"every item shown has {action!r}, so there is nothing to tell apart; {advice}"
+            )

@@ -3,8 +3,6 @@
 import re
 import shlex
 from collections import Counter
-from collections.abc import Sequence
-from itertools import islice
 from typing import NamedTuple
 
 from ingest.importers.log_columns import LogColumns, parse_test
@@ -22,7 +20,6 @@ _VIEW_TYPES = ("view", "viewed", "pv", "pageview", "page_view", "seen")
 _TYPE_COLUMN_NAME = re.compile(r"(?:event|action|behaviou?r|interaction)(?:type|name)?")
 _ACTION_TYPE = re.compile("click|purchase|buy|order|cart|watch|like")
 _MAX_TYPES = 100
-_ROWS_SAMPLED = 1000
 
 
 class EventTypes(NamedTuple):
@@ -56,9 +53,17 @@ def find_event_types(table: Table, event: str, columns: LogColumns, *, only_acti
         for name in shown:
             table.summary.infer(f"the type {name!r} means shown")
         if types and not shown and not columns.impressions:
-            flags = _flags(table, test.column, types)
-            advice = f"; if that is wrong, use {shlex.join(flags)}" if flags[1:] != [test.column] else ""
-            table.summary.note(f"no type is known to mean shown, so each row shows its own item{advice}")
+            # Items are shown more often than they are acted on.
+            likely = [name for name in _VIEW_TYPES if name in types]
+            if likely := likely or [
+                name for name in types[:1] if types[1:] and not _ACTION_TYPE.search(name)
+            ]:
+                flag = shlex.quote(f"{test.column}={likely[0]}")
+                raise InvalidInputError(
+                    f"no type in {table.summary.file} is known to mean shown; "
+                    f"name those that do, as in --event {flag}"
+                )
+            table.summary.infer("no type means shown, so each row shows its own item")
     # Beside another type that means shown, an impression means that the item came into view.
     actions = {name: EXPOSURE if name == "impression" else name for name in types if name not in shown}
     for action, label in columns.labels.items():
@@ -79,54 +84,8 @@ def _distinct_types(table: Table, index: int) -> list[str]:
                 f"{table.columns[index]!r} has over {_MAX_TYPES} values, so it is not a column of types",
                 field="--event",
             )
-    return _type_names([word for word, _ in counts.most_common()])
-
-
-def _type_names(words: Sequence[str]) -> list[str]:
-    return list(dict.fromkeys(filter(None, map(type_name, words))))
+    return list(dict.fromkeys(filter(None, (type_name(word) for word, _ in counts.most_common()))))
 
 
 def is_named_for_types(column: str) -> bool:
     return _TYPE_COLUMN_NAME.fullmatch(normalise_name(column)) is not None
-
-
-def has_shown_type(words: Sequence[str]) -> bool:
-    """Return whether a column's distinct words include one that usually means shown."""
-    return not set(_type_names(words)).isdisjoint(_SHOWN_TYPES + _VIEW_TYPES)
-
-
-def _flags(table: Table, column: str, types: Sequence[str]) -> list[str]:
-    """Return the likeliest arguments for reading `column`, which has these types, commonest first."""
-    lists = [name for name in table.columns if normalise_name(name) in ("impression", "impressions")]
-    shown = [name for name in _SHOWN_TYPES if name in types]
-    if not lists:
-        shown += [name for name in _VIEW_TYPES if name in types]
-        # Items are shown more often than they are acted on.
-        shown += [name for name in types[:1] if len(types) > 1 and not _ACTION_TYPE.search(name)]
-    event = ["--event", f"{column}={shown[0]}" if shown else column]
-    return [*event, "--impressions", lists[0]] if lists else event
-
-
-def event_flag(table: Table, column: str, words: Sequence[str], action: str = "click") -> str:
-    """Return the flags that read `column`, whose distinct `words` are given commonest first."""
-    types = _type_names(words)
-    flags = _flags(table, column, types)
-    others = [name for name in types if flags[1] != f"{column}={name}"]
-    if others and action not in others:
-        return f"{shlex.join(flags)}, and {rename_advice(column, others[0], action)}"
-    return shlex.join(flags)
-
-
-def rename_advice(column: str, name: str, action: str) -> str:
-    return f"if the type {name!r} is a {action}, add --label {shlex.quote(f'{action}={column}={name}')}"
-
-
-def event_advice(table: Table) -> str:
-    """Name the flags that read the table as events, if a column looks like one of types."""
-    rows = [row for _, row in islice(table.preview(), _ROWS_SAMPLED)]
-    for index, column in enumerate(table.columns):
-        counts = Counter(str(row[index]) for row in rows if row[index] is not None)
-        words = [word for word, _ in counts.most_common()]
-        if len(words) <= _MAX_TYPES and (is_named_for_types(column) or has_shown_type(words)):
-            return f"if {column!r} has the types of events, use {event_flag(table, column, words)}"
-    return ""

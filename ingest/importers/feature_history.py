@@ -29,10 +29,13 @@ class FeatureHistory:
         self._stage = stage
         self._channel_feature = channel_feature
         self._first_version = lru_cache(_CACHED_RECORDS)(self._load_first_version)
+        self._kinds = {kind for (kind,) in stage.execute("SELECT DISTINCT kind FROM features")}
         self._carry_features_forward()
 
     def as_of(self, kind: Kind, record_id: str, time_ms: int) -> FeatureSnapshot:
         """Return the features in effect at `time_ms`. The first version also covers all earlier times."""
+        if kind not in self._kinds:
+            return _EMPTY_SNAPSHOT
         first, first_update_ms = self._first_version(kind, record_id)
         if first_update_ms is None or time_ms < first_update_ms:
             return first

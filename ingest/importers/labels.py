@@ -3,23 +3,15 @@
 import operator
 import re
 import shlex
-from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
 from datetime import date
-from functools import lru_cache
 from typing import NamedTuple
 
-from ingest.importers.event_types import (
-    event_advice,
-    event_flag,
-    has_shown_type,
-    is_named_for_types,
-    type_name,
-)
+from ingest.importers.event_types import type_name
 from ingest.importers.log_columns import ColumnTest
 from ingest.readers.cells import is_absent
-from ingest.readers.columns import CellReader
+from ingest.readers.columns import CellReader, cached
 from ingest.readers.rows import Table
 from ingest.readers.summary import BadValueError
 from ingest.readers.times import TIME_COLUMN_NAME, TimeReader, is_plausible
@@ -32,9 +24,6 @@ _COMPARISONS = {">=": operator.ge, ">": operator.gt, "<=": operator.le, "<": ope
 _DATE = re.compile(r"\d{4}\D+\d|\d\D+\d{4}|\d([-/.])\d\d?\1\d")
 # What databases write for a time that was never set.
 _NEVER = re.compile(r"0000-00-00|0001-01-01|1753-01-01|1899-12-3|1900-01-01|1969-12-31|1970-01-01|9999-12")
-_CELLS_EXAMINED = 20_000
-# A column with more distinct words than this holds something like URLs or order numbers.
-_MAX_OUTCOME_WORDS = 20
 
 
 class Outcome(NamedTuple):
@@ -58,18 +47,19 @@ def outcome_reader(
     if test.operator:
         return _equality_reader(test)
     column = table.columns[index]
-    if is_named_for_types(column):
-        table.summary.note(f"any number above zero in {column!r} is read as a yes; {event_advice(table)}")
 
     def as_time(cell: object) -> Outcome:
         table.summary.infer(f"a time in {column!r} means yes, and a blank means no")
         if _NEVER.match(str(cell)):
             return _NO
+        if read_time is None:
+            return _YES
         try:
-            return Outcome(1, read_time.read(cell) if read_time else None)
+            time_ms = read_time.read(cell)
         except BadValueError:
             # It is written otherwise than the log's own times, so the page's time stands in.
             return _YES
+        return Outcome(1, read_time.plausible(cell, time_ms))
 
     holds_epochs = bool(TIME_COLUMN_NAME.search(column)) and _holds_epochs(table, index)
 
@@ -79,7 +69,9 @@ def outcome_reader(
         except BadValueError:
             if isinstance(cell, date) or (isinstance(cell, str) and _is_written_time(cell)):
                 return as_time(cell)
-            raise
+            raise BadValueError(
+                cell, f"is not yes, no, an amount or a time ({label_advice(column)})"
+            ) from None
         if amount is None:
             return None
         if amount <= 0:
@@ -87,6 +79,12 @@ def outcome_reader(
         return as_time(cell) if holds_epochs else Outcome(amount)
 
     return read
+
+
+def label_advice(column: str) -> str:
+    """Name the flags for a column whose cells are not plain outcomes."""
+    name = shlex.quote(column)
+    return f"--label ACTION={name}=VALUE names what means yes, and --event {name} reads types of events"
 
 
 def _is_written_time(text: str) -> bool:
@@ -118,7 +116,7 @@ def _equality_reader(test: ColumnTest) -> OutcomeReader:
     """Return a reader for `COL=a,b` or `COL!=a,b`. An empty cell is a no under both."""
     listed = set(map(type_name, test.operand.split(",")))
 
-    @lru_cache(1000)
+    @cached
     def from_text(text: str) -> Outcome:
         return _YES if (type_name(text) in listed) == (test.operator == "=") else _NO
 
@@ -138,44 +136,3 @@ def _holds_epochs(table: Table, index: int) -> bool:
                 return False
             found = True
     return found
-
-
-def unreadable_label_advice(
-    table: Table, action: str, index: int, item_index: int, read: OutcomeReader
-) -> str | None:
-    """Say how to read a label's column if skipping its bad cells would lose most of the actions."""
-    bad: Counter[str] = Counter()
-    bad_count = 0
-    yes_count = 0
-    packed_items = 0
-    for _, row in table.preview():
-        if bad_count + yes_count >= _CELLS_EXAMINED:
-            break
-        try:
-            yes_count += (read(row[index]) or _NO).amount > 0
-        except BadValueError:
-            bad[str(row[index])] += 1
-            bad_count += 1
-            packed_items += bool(re.search(r"[|;, ]", str(row[item_index])))
-    if yes_count >= bad_count:
-        return None
-    column = table.columns[index]
-    words = [word for word, _ in bad.most_common()]
-    if packed_items > bad_count / 2:
-        item = table.columns[item_index]
-        return f"if {item!r} lists the items of a page, add --list {shlex.quote(item)}"
-    as_events = f"if the column has the types of events, add {event_flag(table, column, words, action)}"
-    if has_shown_type(words):
-        return as_events
-    if yes_count or (bad_count == 1 and re.search(r"\d", words[0])):
-        return f"fix it, since skipping such rows could lose most of {action!r}"
-    # The shortest word that has the action in it, which tells `clicked` from `not clicked`, or the rarest.
-    alike = [word for word in words if action.lower() in word.lower()]
-    word = min(alike, key=len) if alike else words[-1]
-    listed = shlex.quote(f"{action}={column}={word}")
-    as_outcomes = f"if each row is an item shown, name the values that mean yes, as in --label {listed}"
-    if is_named_for_types(column):
-        return f"{as_events}; or {as_outcomes}"
-    if len(words) > _MAX_OUTCOME_WORDS:
-        return f"if any value means yes, use --label {shlex.quote(f'{action}={column}!=')}"
-    return f"{as_outcomes}; or {as_events}"

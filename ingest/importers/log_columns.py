@@ -73,3 +73,22 @@ class LogColumns:
     def expected_names(self) -> list[str]:
         """Return the names by which the log's header is recognised."""
         return [*filter(None, (self.user, self.item, self.time)), *self.outcome_columns()]
+
+    def by_flag(self) -> list[tuple[str, str]]:
+        """Return each flag that is given, with its column and any condition on it."""
+        roles = "user item time channel request position seen score event impressions history"
+        return [
+            *((f"--{role}", column) for role in roles.split() if (column := getattr(self, role))),
+            *(("--label", label) for label in self.labels.values()),
+            *(("--context", column) for column in self.context),
+            *(("--item-feature", column) for column in self.item_features),
+        ]
+
+    def is_used(self, column: str) -> bool:
+        """Return whether a flag names `column`, or a field that may be nested in it."""
+        named = (
+            normalise_name(name) for _, text in self.by_flag() for name in (text, parse_test(text).column)
+        )
+        return column == "features" or any(
+            f"{name}.".startswith(f"{normalise_name(column)}.") for name in named
+        )

@@ -1,6 +1,7 @@
 """Stages the rows of a log as pages, slots and actions."""
 
 import hashlib
+from collections import Counter
 from collections.abc import Iterator
 
 from ingest.importers.event_types import EventTypes
@@ -17,6 +18,7 @@ from ingest.importers.staging import (
     encode_features,
     page_key,
 )
+from ingest.readers.bad_rows import BadRows
 from ingest.readers.summary import FileSummary
 
 # The rows of a log with no times are dated a second apart from the start of 2000.
@@ -33,40 +35,53 @@ class LogStager:
         self._stage = stage
         self._columns = columns
         self._rows_before = 0
-        self._has_actions = False
+        # The actions on rows that lack an item, a time or a request.
+        self.dropped_actions: Counter[str] = Counter()
 
-    def add_log(self, reader: RowReader, summary: FileSummary) -> None:
+    def add_log(self, reader: RowReader, bad_rows: BadRows) -> None:
         """Stage a file of items shown, among which there may be events of other types."""
+        summary = bad_rows.summary
         types = reader.event_types
         needs_time = self._columns.time is not None
-        for line, values in reader.rows(self._advice):
+        for line, values in reader.rows():
             roles = values["role"]
             # The summary counts the file's own rows, so the items of a page that is one row share a number.
             number = self._rows_before + summary.rows - 1
             if not needs_time:
                 roles["time"] = UNDATED_START_MS + number * _UNDATED_STEP_MS
-            if "item" not in roles or "time" not in roles:
-                summary.drop(f"with no {'time' if 'item' in roles else 'item'}", line)
+            if types and "item" not in roles and roles.get("event") not in types.shown:
+                self._drop_event(line, values, types, summary)
+            elif "item" not in roles or "time" not in roles:
+                self._drop(line, "time" if "item" in roles else "item", _actions(values, types), bad_rows)
             elif types and not self._is_shown(values, types):
                 self._add_unmatched(line, values, _actions(values, types), summary)
             elif self._columns.request and "request" not in roles and "digest" not in roles:
-                summary.drop("with no request", line)
+                self._drop(line, "request", _actions(values, types), bad_rows)
             elif not self._add_shown(values, types, number):
                 summary.drop("repeated", line)
         self._rows_before += summary.rows
 
-    def add_actions(self, reader: RowReader, action: str | None, summary: FileSummary) -> None:
+    def add_actions(self, reader: RowReader, action: str | None, bad_rows: BadRows) -> None:
         """Stage a file in which every row is `action`, or if that is None, an action of the row's type."""
-        for line, values in reader.rows(lambda: None):
-            if reader.event_types:
-                actions = _actions(values, reader.event_types)
+        types = reader.event_types
+        for line, values in reader.rows():
+            actions = _actions(values, types) if types else _with_own_action(values["label"], action)
+            if "item" in values["role"] or "request" in values["role"]:
+                self._add_unmatched(line, values, actions, bad_rows.summary)
+            elif types:
+                self._drop_event(line, values, types, bad_rows.summary)
             else:
-                actions = _with_own_action(values["label"], action)
-            self._add_unmatched(line, values, actions, summary)
+                self._drop(line, "item", actions, bad_rows)
 
-    def _advice(self) -> str | None:
-        """Withhold the advice to skip bad rows while they may be the only ones with an action."""
-        return None if self._has_actions else "fix it"
+    def _drop(self, line: int, missing: str, actions: Iterator[_Action], bad_rows: BadRows) -> None:
+        bad_rows.drop(f"with no {missing}", line)
+        self.dropped_actions.update(action for action, _, _ in actions)
+
+    def _drop_event(self, line: int, values: Values, types: EventTypes, summary: FileSummary) -> None:
+        """Drop an event with no item. That loses nothing if it is of a type such as a search or a login."""
+        summary.drop("with no item", line)
+        wanted = {"click", *self._columns.labels}
+        self.dropped_actions.update(action for action, _, _ in _actions(values, types) if action in wanted)
 
     def _is_shown(self, values: Values, types: EventTypes) -> bool:
         """Return whether an event's row shows its item. In a log of actions alone, every row does."""
@@ -91,7 +106,6 @@ class LogStager:
             stage.add_history("page", key, roles["history"])
         is_new_event = False
         for action, value, acted_ms in _actions(values, types):
-            self._has_actions = True
             is_new = stage.add_action(StagedAction(key, item, action, value, acted_ms or time_ms, user))
             is_new_event |= is_new and types is not None
         seen = roles.get("seen", 0) > 0 if self._columns.seen else None
@@ -115,7 +129,6 @@ class LogStager:
         if not staged:
             summary.drop("with no action", line)
         for action in staged:
-            self._has_actions = True
             self._stage.add_unmatched(action)
 
 

@@ -18,32 +18,26 @@ _LATEST_SHOWING = """SELECT key, item_id, time_ms, user_id FROM showings
     ORDER BY time_ms DESC, key LIMIT 1"""
 
 
-def match_actions(stage: Stage, *, has_requests: bool) -> tuple[int, int]:
-    """Stage each unmatched action on its slot. Return how many found one, and how many there were.
+def match_actions(stage: Stage) -> None:
+    """Stage each unmatched action on its slot.
 
     An action with a request belongs to that request's page. Any other belongs to the latest page that showed
     the item to the user by then. One that finds no slot is kept for the user's history.
     """
-    total = stage.count("SELECT 1 FROM unmatched")
-    if not total:
-        return 0, 0
-    if has_requests:
+    if stage.count("SELECT 1 FROM unmatched WHERE request_id IS NOT NULL LIMIT 1"):
         stage.execute(_INDEX_REQUESTS)
     if stage.count("SELECT 1 FROM unmatched WHERE request_id IS NULL LIMIT 1"):
         for statement in _INDEX_SHOWINGS:
             stage.execute(statement)
-    matched = 0
     for action in starmap(UnmatchedAction, stage.execute("SELECT * FROM unmatched")):
         query = _LATEST_SHOWING if action.request_id is None else _BY_REQUEST
         slots = stage.execute(query, action._asdict()).fetchall()
         if len(slots) == 1:
-            matched += 1
             key, item_id, shown_ms, user_id = slots[0]
             time_ms = action.time_ms or shown_ms
             stage.add_action(StagedAction(key, item_id, action.type, action.value, time_ms, user_id))
         else:
             stage.add_action(_for_history(action))
-    return matched, total
 
 
 def _for_history(action: UnmatchedAction) -> StagedAction:

@@ -1,20 +1,18 @@
 """`mirec import metarank`: converts files of Metarank's events to the log format."""
 
 from collections.abc import Sequence
-from functools import partial
 from pathlib import Path
 
-from ingest.importers.assembly import NO_CHANNEL, count_without_features, write_staged
-from ingest.importers.checks import note_actions, note_channels
+from ingest.importers.assembly import count_without_features, require_pages, write_staged
+from ingest.importers.checks import check_matches, check_zones, note_actions, note_channels
+from ingest.importers.matching import match_actions
 from ingest.importers.metarank_events import stage_events
 from ingest.importers.staging import Stage, open_stage
 from ingest.readers.bad_rows import BadRows
-from ingest.readers.encodings import detect_encoding
 from ingest.readers.folders import data_files
-from ingest.readers.json_records import json_records
-from ingest.readers.json_values import SNIFF_CHARACTERS, looks_like_json
 from ingest.readers.options import ReadOptions
-from ingest.readers.source import is_workbook, plain_file
+from ingest.readers.rows import as_json
+from ingest.readers.source import PARQUET, ZIP, open_source
 from ingest.readers.summary import FileSummary, Summary
 from mirec.errors import InvalidInputError
 from mirec.logs.writing import check_destination
@@ -34,34 +32,41 @@ def import_metarank(
     item_fields: set[str] = set()
     with open_stage() as stage:
         for file in [file for path in paths for file in data_files(path, [out])]:
-            with plain_file(file) as plain:
-                item_fields |= _stage_file(stage, plain, options, summary.add_file(file))
+            item_fields |= _stage_file(stage, file, options, summary.add_file(file))
+        require_pages(stage, summary)
+        check_zones(summary, options)
         missing, total = count_without_features(stage, "item")
         summary.note(missing, f"of {total:,} items have no item event, so they have no features")
         summary.note(
             stage.count(_LATE_ITEM_EVENTS),
             "items were shown before their first item event, which stands in until then",
         )
-        write_staged(stage, out, summary, channel_feature=channel, has_positions=True, overwrite=overwrite)
-        if channel not in item_fields and list(summary.channels) == [NO_CHANNEL]:
-            listed = ", ".join(map(repr, sorted(item_fields)[:_MAX_FIELDS_LISTED])) or "none"
-            summary.notes.append(
-                f"no item has the field {channel!r} that --channel names; they have {listed}"
-            )
-        note_channels(summary, None)
-        note_actions(stage, summary, {})
+        match_actions(stage)
+        check_matches(stage, summary, {}, "each needs the id of its ranking, and an item of that ranking")
+        listed = ", ".join(map(repr, sorted(item_fields)[:_MAX_FIELDS_LISTED])) or "none"
+        problem = (
+            f"no item shown has a value in the field {channel!r}; the fields of item events are {listed}"
+        )
+        write_staged(
+            stage,
+            out,
+            summary,
+            channel_feature=channel,
+            if_no_channel=InvalidInputError(problem, field="--channel"),
+            has_positions=True,
+            overwrite=overwrite,
+        )
+        note_channels(summary)
+        note_actions(summary, {})
     return summary
 
 
 def _stage_file(stage: Stage, path: Path, options: ReadOptions, summary: FileSummary) -> set[str]:
     """Stage a file's events, and return the names of its items' fields."""
-    not_json = InvalidInputError(f"{summary.file} is not JSON; `mirec import table` reads other formats")
-    if is_workbook(path):
-        raise not_json
-    encoding = detect_encoding(path, options.encoding, summary)
-    with path.open(encoding=encoding) as file:
-        start = file.read(SNIFF_CHARACTERS)
-    if start.strip() and not looks_like_json(start):
-        raise not_json
-    bad_rows = BadRows(summary, skip=options.skip_bad_rows)
-    return stage_events(stage, partial(json_records, path, encoding), bad_rows, options)["item"]
+    with open_source(path) as source:
+        if not source.start.strip():
+            return set()
+        records = None if source.start.startswith((PARQUET, ZIP)) else as_json(source, options, summary)
+        if records is None:
+            raise InvalidInputError(f"{path} is not JSON; `mirec import table` reads other formats")
+        return stage_events(stage, records, BadRows(summary, skip=options.skip_bad_rows), options)["item"]

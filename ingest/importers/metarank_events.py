@@ -1,7 +1,6 @@
 """Stages Metarank's events: items, users, rankings and interactions, in any order."""
 
-from collections import Counter
-from functools import partial
+import time
 from itertools import islice
 from typing import Any
 
@@ -14,13 +13,14 @@ from ingest.importers.staging import (
     StagedAction,
     StagedPage,
     StagedSlot,
+    UnmatchedAction,
     encode_features,
-    unshown_key,
 )
 from ingest.readers.bad_rows import BadRows
-from ingest.readers.columns import read_feature
+from ingest.readers.cells import as_feature, is_absent
 from ingest.readers.ids import id_reader
-from ingest.readers.json_records import JsonRecords
+from ingest.readers.json_records import JsonRecords, flatten
+from ingest.readers.limits import MAX_PAGE_ITEMS
 from ingest.readers.options import ReadOptions
 from ingest.readers.summary import BadValueError, FileSummary
 from ingest.readers.times import TimeEvidence, TimeReader
@@ -44,17 +44,18 @@ class MetarankRecord(Struct, kw_only=True):
 
     fields: list[MetarankField] | dict[str, Any] | None = None
 
-    def features(self, summary: FileSummary) -> dict[str, Any]:
+    def features(self) -> dict[str, Any]:
         """Return the features by name, including nulls, which in an update remove a feature."""
         fields = self.fields or {}
-        pairs = (
-            fields.items() if isinstance(fields, dict) else ((field.name, field.value) for field in fields)
-        )
-        return {name: read_feature(value, name, summary) for name, value in pairs}
+        values = fields if isinstance(fields, dict) else {field.name: field.value for field in fields}
+        try:
+            return {name: as_feature(value) for name, value in values.items()}
+        except BadValueError:
+            return {name: as_feature(value) for name, value in flatten(values).items()}
 
-    def present_features(self, summary: FileSummary) -> dict[str, Any]:
+    def present_features(self) -> dict[str, Any]:
         """Return the features that are not null."""
-        return {name: value for name, value in self.features(summary).items() if value is not None}
+        return {name: value for name, value in self.features().items() if value is not None}
 
 
 class MetarankItem(MetarankRecord):
@@ -98,14 +99,6 @@ def stage_events(
     for line, record in records(bad_rows.for_preview()):
         evidence.add(line, record.get("timestamp"))
     stager = _EventStager(stage, TimeReader(evidence, "timestamp", options, summary), summary)
-    readable: Counter[str] = Counter()
-
-    def advice(kind: str) -> str | None:
-        return (
-            f"fix it, as no {kind} event so far can be read"
-            if kind in _KINDS and not readable[kind]
-            else None
-        )
 
     for line, record in bad_rows.counted(records(bad_rows)):
         kind = _kind_of(record)
@@ -118,9 +111,8 @@ def stage_events(
                 summary.drop(f"that are not {only} events", line)
             elif reason := stager.add(kind, msgspec.convert(record, MetarankEvent)):
                 summary.drop(reason, line)
-            readable[kind] += 1
         except (BadValueError, msgspec.ValidationError) as error:
-            bad_rows.add(line, None, error, partial(advice, kind))
+            bad_rows.add(line, None, error)
     return stager.field_names
 
 
@@ -135,7 +127,6 @@ class _EventStager:
         self.field_names: dict[Kind, set[str]] = {"item": set(), "user": set()}
         self._stage = stage
         self._read_time = read_time
-        self._summary = summary
         self._id_readers = {
             name: id_reader(name, summary) for name in ("id", "item", "user", "session", "ranking", "type")
         }
@@ -161,25 +152,30 @@ class _EventStager:
         if getattr(event, kind) and self._optional(event, kind) is None:
             return "without an id"
         record_id = self._required(event, kind)
-        features = event.features(self._summary)
+        features = event.features()
         self.field_names[kind].update(features)
-        # A catalogue may be dated long before the log, so its times are not checked for plausibility.
-        time_ms = self._read_time.read(event.timestamp) or 0
+        # A catalogue may be dated long before the log, so only a time to come is implausible.
+        if (time_ms := self._read_time.read(event.timestamp) or 0) > time.time() * 1000:
+            self._read_time.plausible(event.timestamp, time_ms)
         return "repeated" if self._stage.add_features(kind, record_id, features, time_ms) is False else None
 
     def _add_ranking(self, event: MetarankEvent, time_ms: int) -> str | None:
         key = self._required(event, "id")
-        if self._stage.has_page(key):
-            return "repeated"
-        context = encode_features(event.present_features(self._summary))
         user = self._optional(event, "user")
+        if earlier := self._stage.page(key):
+            if earlier.user_id != user:
+                raise BadValueError(key, "is also the id of another user's ranking")
+            return "repeated"
+        if len(event.items or ()) > MAX_PAGE_ITEMS:
+            raise BadValueError(key, f"is over the limit of {MAX_PAGE_ITEMS:,} items on a page")
+        context = encode_features(event.present_features())
         page = StagedPage(key, key, time_ms, user, self._optional(event, "session"), context)
         slots = []
         for position, item in enumerate(event.items or ()):
             if (item_id := self._id_readers["item"](item.id)) is None:
                 raise BadValueError(item.id, "is not an item's id")
-            features = item.present_features(self._summary)
-            score = as_number(features.pop("relevancy", item.relevancy))
+            features = item.present_features()
+            score = _number(features.pop("relevancy", item.relevancy))
             inline = encode_features(features) if features else None
             slots.append(StagedSlot(key, item_id, position, time_ms, score=score, features=inline))
         if not slots:
@@ -191,13 +187,18 @@ class _EventStager:
 
     def _add_interaction(self, event: MetarankEvent, time_ms: int) -> str | None:
         action = self._required(event, "type").strip().lower()
+        action = EXPOSURE if action == "impression" else action
         user = self._optional(event, "user")
-        staged = StagedAction(
-            key=self._optional(event, "ranking") or unshown_key(user, time_ms),
-            item_id=self._required(event, "item"),
-            type=EXPOSURE if action == "impression" else action,
-            value=as_number(event.features(self._summary).get("value")),
-            time_ms=time_ms,
-            user_id=user,
-        )
-        return None if self._stage.add_action(staged) else "repeated"
+        item = self._required(event, "item")
+        value = _number(event.features().get("value"))
+        if (ranking := self._optional(event, "ranking")) is None:
+            self._stage.add_unmatched(UnmatchedAction(None, user, item, action, value, time_ms))
+        elif not self._stage.add_action(StagedAction(ranking, item, action, value, time_ms, user)):
+            return "repeated"
+        return None
+
+
+def _number(value: object) -> float | None:
+    if (number := as_number(value)) is None and not is_absent(value):
+        raise BadValueError(value, "is not a number, as a relevancy or an interaction's value must be")
+    return number

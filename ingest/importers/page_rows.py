@@ -7,14 +7,16 @@ outcome is a list in step with them, a list of the ids that it happened to, or p
 import hashlib
 import re
 import shlex
+from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import Any, NamedTuple
 
-from ingest.readers.bad_rows import BadRows
+from ingest.readers.bad_rows import BadRows, is_most
 from ingest.readers.cells import is_absent, is_empty
 from ingest.readers.ids import as_id
+from ingest.readers.limits import MAX_PAGE_ITEMS
 from ingest.readers.lists import is_bracketed, list_members, parse_list_literal
 from ingest.readers.options import ReadOptions
 from ingest.readers.rows import Rows, Table
@@ -25,6 +27,7 @@ from mirec.wire.decoding import clipped
 _PACKED = re.compile(r"(.+)[-:]([01])")
 # In a column of ids, these say that there is none, unless the page has such an item.
 _NO_ITEM = {"0", "-1"}
+_WORD = re.compile(r"(?:^|\s)[^\d\s]+(?:\s|$)")
 _ROWS_SAMPLED = 200
 _ROWS_COMPARED = 5000
 
@@ -59,11 +62,14 @@ def expand_pages(table: Table, roles: ColumnRoles, options: ReadOptions) -> Page
     name = table.columns[list_index]
     separator = options.list_separator(name)
     expander = _Expander(table.columns, roles, list_index, separator or "")
+    if roles.impressions is None and options.is_text(name):
+        table.summary.columns[name] = "text"
+        return None
     if roles.impressions is None:
         cells = list(islice(_filled_cells(table, list_index), _ROWS_SAMPLED))
         expander.is_packed = _is_packed(cells, expander.separator, is_label=roles.item in roles.outcomes)
         if not (expander.is_packed or separator is not None or _are_lists(cells)):
-            _note_possible_lists(table, name, cells)
+            _refuse_likely_lists(name, cells)
             return None
         if roles.item in roles.outcomes and not expander.is_packed:
             raise InvalidInputError(
@@ -96,15 +102,18 @@ def _is_packed(cells: Sequence[Any], separator: str, *, is_label: bool) -> bool:
     return len(packed) > 0.9 * len(pages) and (is_label or any(len(page) > 1 for page in packed))
 
 
-def _note_possible_lists(table: Table, name: str, cells: Sequence[Any]) -> None:
-    """Note if most item ids have a separator in them. They may be lists, or ids such as titles."""
-    pages = [list_members(cell) for cell in dict.fromkeys(cells) if isinstance(cell, str)]
-    several = [page for page in pages if len(page) > 1]
-    if len(several) > len(pages) / 2:
-        example = next(cell for cell in cells if len(list_members(cell)) > 1)
-        table.summary.note(
-            f"{clipped(example)!r} is read as one id; "
-            f"if {name!r} lists the items of a page, add --list {shlex.quote(name)}"
+def _refuse_likely_lists(name: str, cells: Sequence[Any]) -> None:
+    """Stop if most ids have parts that recur in other places, as a page's items do, unlike a key's parts."""
+    texts = [cell for cell in dict.fromkeys(cells) if isinstance(cell, str)]
+    # Words between spaces are a title, unless each has a digit.
+    lists = [text for text in texts if re.search("[|;,]", text) or not _WORD.search(text)]
+    pages = [page for page in map(list_members, lists) if len(page) > 1]
+    places = {(member, place) for page in pages for place, member in enumerate(page)}
+    if len(pages) > len(texts) / 2 and len(places) > len(dict(places)):
+        raise InvalidInputError(
+            f"{clipped(max(lists, key=len))!r} looks like the items of a page; "
+            f"add --list {shlex.quote(name)} if it is, or --text {shlex.quote(name)} if it is one id",
+            field="--item",
         )
 
 
@@ -124,6 +133,9 @@ class _Expander:
     # The columns with a list in step with the items, and those that list the ids of some of them.
     parallel: set[int] = field(default_factory=set)
     id_lists: set[int] = field(default_factory=set)
+    # For each of `id_lists`, how many of its ids so far were on their pages, and how many were not.
+    on_page: Counter[int] = field(default_factory=Counter)
+    off_page: Counter[int] = field(default_factory=Counter)
 
     def classify_columns(self, table: Table) -> None:
         """Decide from the first rows how each outcome and attribute relates to the page's items."""
@@ -159,6 +171,8 @@ class _Expander:
             )
 
     def expand(self, rows: Rows, bad_rows: BadRows) -> Rows:
+        self.on_page = Counter()
+        self.off_page = Counter()
         for line, row in rows:
             try:
                 expanded = self._expand_row(line, row, bad_rows)
@@ -166,6 +180,12 @@ class _Expander:
                 bad_rows.add(line, None, error)
             else:
                 yield from ((line, cells) for cells in expanded)
+        for index, lost in self.off_page.items():
+            if is_most(lost, self.on_page[index]):
+                raise InvalidInputError(
+                    f"{lost:,} of the {lost + self.on_page[index]:,} ids in {self.columns[index]!r} of "
+                    f"{bad_rows.summary.file} are not among the items of their pages"
+                )
 
     def _members(self, cell: object) -> list[Any]:
         """Split a cell beside the items, with their separator if it has that, and else with the usual."""
@@ -182,14 +202,20 @@ class _Expander:
         items, packed = self._items(row)
         if self.is_packed and None in packed:
             raise BadValueError(items[packed.index(None)], "has no -0 or -1 after it, as the other items do")
+        if len(items) > MAX_PAGE_ITEMS:
+            raise BadValueError(
+                items[:3], f"and the rest are over the limit of {MAX_PAGE_ITEMS:,} items on a page"
+            )
         ids = _ids(items)
         by_column: dict[int, Sequence[Any]] = {self.roles.item: packed} if self.is_packed else {}
         for index in self.parallel if ids else ():
             by_column[index] = self._in_step(row[index], index, len(ids))
         for index in self.id_lists if ids else ():
             listed = set(_ids([each for each in self._members(row[index]) if not is_absent(each)]))
-            by_column[index] = [int(item in listed) for item in ids]
+            by_column[index] = [None if is_empty(row[index]) else int(item in listed) for item in ids]
+            self.on_page[index] += len(listed.intersection(ids))
             for _ in listed.difference(ids, _NO_ITEM):
+                self.off_page[index] += 1
                 bad_rows.summary.drop(f"ids in {self.columns[index]!r} that are not on their page", line)
         digest = hashlib.blake2b(repr(ids).encode(), digest_size=8).hexdigest() if any(ids) else None
         expanded = [[*row, item, order, digest] for order, item in enumerate(ids)]

@@ -1,21 +1,22 @@
 """Finds a log's named columns in one file, infers their formats, and reads each row's values."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
-from ingest.importers.event_types import EventTypes, find_event_types, type_name
-from ingest.importers.labels import outcome_reader, unreadable_label_advice
+from ingest.importers.event_types import EventTypes, find_event_types, is_named_for_types, type_name
+from ingest.importers.labels import label_advice, outcome_reader
 from ingest.importers.log_columns import ColumnTest, LogColumns, parse_test
 from ingest.importers.page_rows import ColumnRoles, expand_pages
 from ingest.importers.side_files import feature_names, history_reader
-from ingest.readers.bad_rows import Adviser
+from ingest.readers.cells import is_empty
 from ingest.readers.columns import CellReader, ColumnFormats, gather_evidence
 from ingest.readers.ids import id_reader
 from ingest.readers.options import ReadOptions
 from ingest.readers.rows import Table
 from ingest.readers.summary import BadValueError
 from ingest.readers.times import TimeReader
+from mirec.errors import InvalidInputError
 
 # A row's values by group and name. The groups are "role" (user, item, time and so on), "label", "context",
 # and "inline" for an item feature in the log. An empty cell gives no value.
@@ -33,10 +34,19 @@ class _ColumnReader(NamedTuple):
 
 
 class RowReader:
-    """Reads one file of a log. The channel and history columns may be absent, as side files can have them."""
+    """Reads one file of a log. The channel and history columns may be absent, as side files can have them.
+
+    `known` are the names of the features in earlier files.
+    """
 
     def __init__(
-        self, table: Table, columns: LogColumns, options: ReadOptions, *, only_actions: bool = False
+        self,
+        table: Table,
+        columns: LogColumns,
+        options: ReadOptions,
+        known: list[str],
+        *,
+        only_actions: bool = False,
     ) -> None:
         self._table = table
         self._options = options
@@ -48,8 +58,8 @@ class RowReader:
         self._others = self._role_columns(columns, "time")
         self._amounts = self._role_columns(columns, "position", "seen", "score")
         self._labels = self._label_columns()
-        self._features = self._feature_columns("context", columns.context, "--context")
-        self._features |= self._feature_columns("inline", columns.item_features, "--item-feature")
+        self._features = self._feature_columns("context", columns.context, "--context", known)
+        self._features |= self._feature_columns("inline", columns.item_features, "--item-feature", known)
         if columns.channel and (channel := table.find(columns.channel)) is not None:
             self._features["role", "channel"] = channel
         if columns.history and (history := table.find(columns.history)) is not None:
@@ -59,46 +69,46 @@ class RowReader:
         # Whether each row is a whole page.
         self.has_pages = not only_actions and self._expand_pages(columns)
         self._readers = self._column_readers()
-        # For each action with cells that could not be read, what to advise about them.
-        self.label_advisers: dict[str, Adviser] = {}
+        # The columns other than the item's that have had a value so far.
+        self.filled: set[str] = set()
+        # For each action, how many of its label's cells could not be read.
+        self.unread_labels: Counter[str] = Counter()
 
     @property
     def has_labels(self) -> bool:
         return bool(self._labels)
 
-    def rows(self, adviser: Adviser) -> Iterator[tuple[int, Values]]:
-        """Yield each readable row's line and values. `adviser` is for bad cells other than a label's."""
+    def rows(self) -> Iterator[tuple[int, Values]]:
+        """Yield each readable row's line and values."""
         table = self._table
         id_index = self._ids.get(("role", "item"))
+        event_readers = [reader for reader in self._readers if reader[:2] == ("role", "event")]
+        unfilled = {reader for reader in self._readers if reader[:2] != ("role", "item")}
         for line, row in table.rows():
-            # Check the item first: a row of totals has none, and its other cells may not parse.
-            if id_index is not None and row[id_index] in ("", None):
-                table.summary.drop("with no item", line)
-                continue
+            # A row of totals has no item, and its other cells may not parse.
+            has_item = id_index is None or row[id_index] not in ("", None)
             values: Values = {"role": {}, "label": {}, "context": {}, "inline": {}}
-            for group, name, index, read in self._readers:
+            for group, name, index, read in self._readers if has_item else event_readers:
                 try:
                     if (value := read(row[index])) is not None:
                         values[group][name] = value
                 except BadValueError as error:
-                    advise = self._label_adviser(name, index, read) if group == "label" else adviser
-                    table.bad_rows.add(line, table.columns[index], error, advise)
+                    self.unread_labels.update([name] if group == "label" else ())
+                    table.bad_rows.add(line, table.columns[index], error)
                     break
             else:
+                for group, name, index, _ in unfilled:
+                    if name in values[group] and not is_empty(row[index]) and row[index] != []:
+                        self.filled.add(table.columns[index])
+                        unfilled = {reader for reader in unfilled if reader.column_index != index}
                 yield line, values
-
-    def _label_adviser(self, action: str, index: int, read: CellReader) -> Adviser:
-        item_index = self._ids.get(("role", "item"), index)
-        adviser = partial(unreadable_label_advice, self._table, action, index, item_index, read)
-        return self.label_advisers.setdefault(action, adviser)
 
     def _role_columns(self, columns: LogColumns, *roles: str) -> _Columns:
         given = {role: column for role in roles if (column := getattr(columns, role))}
         return {("role", role): self._table.require(column, f"--{role}") for role, column in given.items()}
 
-    def _feature_columns(self, group: str, names: Sequence[str], flag: str) -> _Columns:
-        indexes = [self._table.require(name, flag) for name in names]
-        found = feature_names(self._table, indexes, self._options)
+    def _feature_columns(self, group: str, names: Sequence[str], flag: str, known: list[str]) -> _Columns:
+        found = feature_names(self._table, [self._table.require(name, flag) for name in names], known)
         return {(group, name): index for index, name in found.items()}
 
     def _label_columns(self) -> _Columns:
@@ -149,7 +159,11 @@ class RowReader:
         def label_reader(action: str, index: int) -> CellReader:
             # A click's own time means nothing beside pages that are dated by their order.
             clock = None if time_index is None else read_time
-            return outcome_reader(table, index, self._tests[action], formats.amount_reader(index), clock)
+            test = self._tests[action]
+            if is_named_for_types(test.column) and not test.operator and evidence[index].kind == "number":
+                problem = f"{test.column!r} may number the types of events; {label_advice(test.column)}"
+                raise InvalidInputError(problem, field="--label")
+            return outcome_reader(table, index, test, formats.amount_reader(index), clock)
 
         def other_reader(role: str, index: int) -> CellReader:
             if role == "history":

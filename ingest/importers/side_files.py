@@ -1,7 +1,8 @@
 """Reads side files: tables of items or users, with an id column and a feature in every other column."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,8 +13,9 @@ from ingest.importers.staging import Kind, Stage
 from ingest.readers.columns import CellReader, ColumnFormats, gather_evidence
 from ingest.readers.folders import data_files, partition_values
 from ingest.readers.ids import id_reader
+from ingest.readers.json_records import LIFETIME
 from ingest.readers.lists import list_members
-from ingest.readers.names import feature_name, normalise_name
+from ingest.readers.names import normalise_name
 from ingest.readers.options import ReadOptions
 from ingest.readers.rows import Table, open_table
 from ingest.readers.summary import BadValueError, Summary
@@ -36,6 +38,9 @@ def side_files(
 ) -> dict[Kind, SideFile]:
     """Collect the side files given on the command line, by kind."""
     given: dict[Kind, tuple[Path | None, str | None]] = {"item": (items, item_id), "user": (users, user_id)}
+    for kind, (path, id_column) in given.items():
+        if id_column and not path:
+            raise InvalidInputError(f"names a column of --{kind}s, which is not given", field=f"--{kind}-id")
     return {kind: SideFile(path, id_column) for kind, (path, id_column) in given.items() if path}
 
 
@@ -48,69 +53,79 @@ def stage_side_file(
     *,
     likely_id: str = "id",
     history: str | None = None,
-    is_main: bool = False,
-) -> dict[str, str]:
-    """Stage the features in a side file or folder, and map each normalised column name to its feature's name.
+    is_load: bool = False,
+) -> list[str]:
+    """Stage the features in a side file or folder, and return their names, and that of a `history` column.
 
     If the user named no id column, `likely_id` is the first name tried. A column named `history` is staged as
-    the users' earlier clicks. `is_main` is as for `open_table`.
+    the users' earlier clicks. `is_load` says that the file is for the feature store.
     """
     id_names = [side.id_column] if side.id_column else [likely_id, "id", f"{kind}_id", kind]
-    features: dict[str, str] = {}
+    ignored = set(map(normalise_name, options.ignored))
+    names: list[str] = []
     for path in data_files(side.path):
-        file_summary = summary.add_file(path)
-        partitions = partition_values(path.relative_to(side.path))
         with open_table(
-            path, id_names, options, file_summary, is_main=is_main, partitions=partitions
+            path,
+            id_names,
+            options,
+            summary.add_file(path),
+            lambda name: normalise_name(name) not in ignored,
+            is_main=is_load,
+            partitions=partition_values(path.relative_to(side.path)),
         ) as table:
             if table.records and holds_events(table.records, table.bad_rows):
-                fields = stage_events(stage, table.records, table.bad_rows, options, only=kind)[kind]
-                features |= {normalise_name(name): name for name in fields}
-            else:
-                id_index = _find_id_column(table, id_names, f"--{kind}-id", guess=side.id_column is None)
-                features |= _stage_table(stage, table, id_index, kind, options, history)
-    return features
+                names += stage_events(stage, table.records, table.bad_rows, options, only=kind)[kind]
+                continue
+            id_index = _find_id_column(table, id_names, f"--{kind}-id", guess=side.id_column is None)
+            history_index = table.find(history) if history else None
+            used = []
+            for index, name in enumerate(table.columns):
+                if normalise_name(name) in ignored or (name == LIFETIME and not is_load):
+                    table.summary.columns[name] = "ignored"
+                elif index not in (id_index, history_index) and not _UNNAMED.fullmatch(name):
+                    used.append(index)
+            _stage_table(
+                stage, table, kind, options, id_index, feature_names(table, used, names), history_index
+            )
+            names += [] if history_index is None else [table.columns[history_index]]
+    return names
 
 
 def _stage_table(
-    stage: Stage, table: Table, id_index: int, kind: Kind, options: ReadOptions, history: str | None
-) -> dict[str, str]:
+    stage: Stage,
+    table: Table,
+    kind: Kind,
+    options: ReadOptions,
+    id_index: int,
+    names: Mapping[int, str],
+    history_index: int | None,
+) -> None:
     summary = table.summary
-    history_index = table.find(history) if history else None
-    ignored = [index for name in options.ignored if (index := table.find(name)) is not None]
-    summary.columns |= {table.columns[index]: "ignored" for index in ignored}
-    used = [
-        index
-        for index, name in enumerate(table.columns)
-        if index not in (id_index, history_index, *ignored) and not _UNNAMED.fullmatch(name)
-    ]
-    names = feature_names(table, used, options)
-    formats = ColumnFormats(table, gather_evidence(table, used, id_column=id_index)[0], options)
-    readers = [(index, name, formats.feature_reader(index)) for index, name in names.items()]
+    # The server reads a lifetime, which may be seconds in one record and "6h" in the next.
+    options = replace(options, texts=(*options.texts, LIFETIME))
+    formats = ColumnFormats(table, gather_evidence(table, names, id_column=id_index)[0], options)
+    readers = {index: formats.feature_reader(index) for index in names}
+    if history_index is not None:
+        readers[history_index] = history_reader(table, history_index, options)
     read_id = id_reader(kind, summary)
-    read_history = None if history_index is None else history_reader(table, history_index, options)
     for line, row in table.rows():
+        index = id_index
+        values = {}
         try:
-            record_id = read_id(row[id_index])
-        except BadValueError as error:
-            table.bad_rows.add(line, table.columns[id_index], error)
-            continue
-        if record_id is None:
-            summary.drop("without an id", line)
-            continue
-        if read_history and history_index is not None:
-            try:
-                stage.add_history("user", record_id, read_history(row[history_index]))
-            except BadValueError as error:
-                table.bad_rows.add(line, table.columns[history_index], error)
+            if (record_id := read_id(row[id_index])) is None:
+                table.bad_rows.drop("without an id", line)
                 continue
-        features = {name: value for index, name, read in readers if (value := read(row[index])) is not None}
+            for index, read in readers.items():
+                values[index] = read(row[index])
+        except BadValueError as error:
+            table.bad_rows.add(line, table.columns[index], error)
+            continue
+        if history_index is not None:
+            stage.add_history("user", record_id, values[history_index])
+        features = {name: values[index] for index, name in names.items() if values[index] is not None}
         changed = stage.add_features(kind, record_id, features)
         if changed is not None:
             summary.drop("overridden by a later row with the same id" if changed else "repeated", line)
-    if history_index is not None:
-        names[history_index] = table.columns[history_index]
-    return {normalise_name(table.columns[index]): name for index, name in names.items()}
 
 
 def history_reader(table: Table, index: int, options: ReadOptions) -> CellReader:
@@ -131,18 +146,17 @@ def history_reader(table: Table, index: int, options: ReadOptions) -> CellReader
     return read
 
 
-def feature_names(table: Table, columns: Sequence[int], options: ReadOptions) -> dict[int, str]:
-    """Map each column index to its feature name. Two columns may not get the same name."""
+def feature_names(table: Table, columns: Sequence[int], known: list[str]) -> dict[int, str]:
+    """Name each column's feature as the file spells it, or as an earlier file did. New names join `known`."""
+    spellings = {normalise_name(name): name for name in known}
     names: dict[int, str] = {}
     for index in columns:
         column = table.columns[index]
-        name = column if options.keep_names else feature_name(column)
+        name = column if column in known else spellings.get(normalise_name(column), column)
         if name in names.values():
             raise InvalidInputError(f"{table.summary.file} has two columns named {name!r}; rename one")
         names[index] = name
-    if renamed := [index for index, name in names.items() if name != table.columns[index]]:
-        example = f"{table.columns[renamed[0]]!r} is {names[renamed[0]]!r}"
-        table.summary.infer(f"features are named in lower case: {example} (--keep-names keeps them)")
+    known += [name for name in names.values() if name not in known]
     return names
 
 

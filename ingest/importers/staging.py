@@ -111,9 +111,9 @@ class Stage:
     def __init__(self, database: sqlite3.Connection) -> None:
         self.execute = database.execute
 
-    def count(self, query: str) -> int:
+    def count(self, query: str, *values: object) -> int:
         """Return the number of rows that `query` selects."""
-        return int(self.execute(f"SELECT count(*) FROM ({query})").fetchone()[0])
+        return int(self.execute(f"SELECT count(*) FROM ({query})", values).fetchone()[0])
 
     def add_features(
         self, kind: Kind, record_id: str, features: dict[str, Any], time_ms: int = _UNDATED_MS
@@ -133,16 +133,15 @@ class Stage:
         return bool(merged != existing)
 
     def latest_features(self, kind: Kind) -> Iterator[tuple[str, dict[str, Any]]]:
-        """Yield the id of each staged record of `kind` in order, with its features after every update."""
-        versions = self.execute("SELECT id, json FROM features WHERE kind = ? ORDER BY id, time_ms", (kind,))
-        for record_id, updates in groupby(versions, itemgetter(0)):
-            features = {
-                name: value for _, text in updates for name, value in msgspec.json.decode(text).items()
-            }
-            yield record_id, {name: value for name, value in features.items() if value is not None}
+        """Yield each staged record of `kind` by id, with its latest features. None removes a feature."""
+        rows = self.execute("SELECT id, json FROM features WHERE kind = ? ORDER BY id, time_ms", (kind,))
+        for record_id, updates in groupby(rows, itemgetter(0)):
+            versions = (msgspec.json.decode(text) for _, text in updates)
+            yield record_id, {name: value for version in versions for name, value in version.items()}
 
-    def has_page(self, key: str) -> bool:
-        return self.execute("SELECT 1 FROM pages WHERE key = ?", (key,)).fetchone() is not None
+    def page(self, key: str) -> StagedPage | None:
+        row = self.execute("SELECT * FROM pages WHERE key = ?", (key,)).fetchone()
+        return StagedPage(*row) if row else None
 
     def add_page(self, page: StagedPage) -> None:
         """Add a page. Among duplicates, the earliest is kept, and then the one with the longest context."""

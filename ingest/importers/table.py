@@ -1,14 +1,15 @@
 """`mirec import table`: converts tabular logs, with their action and side files, to the log format."""
 
 import shlex
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from ingest.importers.action_files import ActionFile, action_columns
-from ingest.importers.assembly import count_without_features, write_staged
-from ingest.importers.checks import note_actions, note_channels
-from ingest.importers.event_types import event_advice, rename_advice
+from ingest.importers.assembly import count_without_features, require_pages, write_staged
+from ingest.importers.checks import check_matches, check_zones, note_actions, note_channels
+from ingest.importers.labels import label_advice
 from ingest.importers.log_columns import LogColumns, parse_test
 from ingest.importers.log_rows import UNDATED_START_MS, LogStager
 from ingest.importers.matching import match_actions
@@ -20,9 +21,12 @@ from ingest.readers.names import normalise_name
 from ingest.readers.options import ReadOptions
 from ingest.readers.rows import Table, open_table
 from ingest.readers.summary import Summary
+from ingest.readers.times import TIME_COLUMN_NAME
 from mirec.errors import InvalidInputError
 from mirec.logs.writing import check_destination
 from mirec.wire.times import iso
+
+_ACTIONS_APART = "if the actions are rows of their own, use --event COL or --actions ACTION=FILE instead"
 
 
 def import_table(
@@ -51,9 +55,10 @@ def import_table(
             job.stage_side_file(kind, side)
         job.stage_logs(logs)
         job.stage_action_files()
+        job.summary.require_columns(options)
+        check_zones(job.summary, options)
         job.check_actions()
-        job.summary.require_columns(options.lists, "--list")
-        job.summary.require_columns(options.ignored, "--ignore")
+        job.check_named_columns()
         for kind, side in side_files.items():
             _check_join(stage, kind, side.path, job.summary)
         job.write(out, overwrite=overwrite)
@@ -72,11 +77,12 @@ class _TableImport:
         self._action_files = action_files
         self._options = options
         self._stager = LogStager(stage, columns)
-        # For each kind of side file, the name of the feature that each normalised column gives.
-        self._features: dict[Kind, dict[str, str]] = {}
-        # For each action whose skipped cells outnumber its yeses in a file: the file, and what to advise.
-        self._unread_labels: dict[str, tuple[str, str]] = {}
-        self._found_labels: set[str] = set()
+        # The names of the features in each kind of side file, and in the logs.
+        self._features: dict[Kind, list[str]] = {}
+        self._log_features: list[str] = []
+        # The normalised names of the columns that have a value in some row.
+        self._filled: set[str] = set()
+        self._unread_labels: Counter[str] = Counter()
         self._types: set[str] = set()
         # The types that were taken to mean shown, as a set for each log.
         self._shown_types: set[frozenset[str]] = set()
@@ -97,15 +103,14 @@ class _TableImport:
                 table.require(self._columns.item, "--item", "if it has no header, --columns gives it names")
             self._require_unless_in_side_file(table, self._columns.channel, "--channel", "item")
             self._require_unless_in_side_file(table, self._columns.history, "--history", "user")
-            reader = RowReader(table, self._log_columns(table, logs), self._options)
+            reader = RowReader(table, self._log_columns(table), self._options, self._log_features)
             if not (reader.has_labels or reader.event_types or self._action_files):
-                advice = (
-                    event_advice(table) or "if the actions are rows of their own, use --event or --actions"
+                raise InvalidInputError(
+                    f"name a column of outcomes with --label ACTION=COL; {_ACTIONS_APART}"
                 )
-                raise InvalidInputError(f"name a column of outcomes with --label ACTION=COL; {advice}")
             self._check_shown_types(reader)
-            self._stager.add_log(reader, table.summary)
-            self._remember(reader, table)
+            self._stager.add_log(reader, table.bad_rows)
+            self._remember(reader)
 
     def stage_action_files(self) -> None:
         for action, path in self._action_files:
@@ -116,30 +121,46 @@ class _TableImport:
                 )
             for table in self._tables(data_files(path), is_main=False):
                 columns = action_columns(table, self._columns, action)
-                self._found_labels.update(columns.labels)
-                reader = RowReader(table, columns, self._options, only_actions=True)
-                self._stager.add_actions(reader, action, table.summary)
-                self._remember(reader, table)
+                reader = RowReader(table, columns, self._options, [], only_actions=True)
+                self._stager.add_actions(reader, action, table.bad_rows)
+                self._remember(reader)
 
     def check_actions(self) -> None:
-        """Match the actions that were logged apart, and fail if a whole kind of action would be lost."""
-        columns = self._columns
-        matched, total = match_actions(self._stage, has_requests=columns.request is not None)
-        if total and not self._stage.count("SELECT 1 FROM pages LIMIT 1") and columns.event:
+        """Match the actions that were logged apart, and stop if that or skipping bad rows loses too many."""
+        match_actions(self._stage)
+        for action, unread in self._unread_labels.items():
+            if unread > self._count_of(action):
+                advice = label_advice(parse_test(self._columns.labels[action]).column)
+                raise InvalidInputError(f"skipping the bad rows could lose most of {action!r}; {advice}")
+        if self._types and not self._stage.count("SELECT 1 FROM pages LIMIT 1"):
             raise InvalidInputError(
                 f"no row has a type that means shown; the types are {', '.join(sorted(self._types))}",
                 field="--event",
             )
-        if total and not matched:
-            raise InvalidInputError(
-                f"none of the {total:,} actions belongs to an item shown; each needs its page's --request, "
-                "and its --item if the page has several; or else its --user and --item, and no earlier time"
-            )
-        for action, (file, advice) in self._unread_labels.items():
-            if not self._stage.execute("SELECT 1 FROM actions WHERE type = ? LIMIT 1", (action,)).fetchone():
-                raise InvalidInputError(f"skipping the bad rows of {file} leaves no {action!r}; {advice}")
-        for action in sorted(columns.labels.keys() - self._found_labels):
-            self.summary.notes.append(f"no file has the column of --label {action}={columns.labels[action]}")
+        require_pages(self._stage, self.summary)
+        advice = (
+            "each needs its page's --request, and its --item if the page has several; or else its --user "
+            "and --item, and no earlier time, so check that the times are in one zone (--timezone)"
+        )
+        check_matches(self._stage, self.summary, self._stager.dropped_actions, advice)
+
+    def check_named_columns(self) -> None:
+        """Stop if a flag names a column, or a label names a value, that no row has."""
+        columns = self._columns
+        if columns.history and self._stage.count("SELECT 1 FROM histories WHERE length(json) > 2 LIMIT 1"):
+            self._filled.add(normalise_name(columns.history))
+        for flag, text in columns.by_flag():
+            column = parse_test(text).column
+            if flag not in ("--item", "--channel") and self._filled.isdisjoint(
+                map(normalise_name, (text, column))
+            ):
+                raise InvalidInputError(f"no row has a value in a column {column!r}", field=flag)
+        for action, label in columns.labels.items():
+            if (test := parse_test(label)).operator == "=" and not self._count_of(action):
+                raise InvalidInputError(f"no row has {test.operand!r} in {test.column!r}", field="--label")
+
+    def _count_of(self, action: str) -> int:
+        return self._stage.count("SELECT 1 FROM actions WHERE type = ?", action)
 
     def write(self, out: Path, *, overwrite: bool) -> None:
         columns = self._columns
@@ -150,48 +171,51 @@ class _TableImport:
         if not columns.time:
             start = iso(UNDATED_START_MS / 1000)
             notes.append(f"with no --time, rows are taken in the files' order, a second apart from {start}")
-        channel = self._side_feature("item", columns.channel)
+        no_channel = InvalidInputError(f"no item shown has a value in {columns.channel!r}", field="--channel")
         write_staged(
             self._stage,
             out,
             self.summary,
-            channel_feature=channel,
+            channel_feature=self._side_feature("item", columns.channel),
+            if_no_channel=no_channel if columns.channel else None,
             has_positions=ordered,
             overwrite=overwrite,
         )
-        if not self.summary.users:
-            cause = f"no row has a user in {columns.user!r}" if columns.user else "there is no --user"
-            notes.append(f"{cause}, so every page is anonymous")
-        is_split = columns.channel and self._options.list_separator(columns.channel)
-        note_channels(self.summary, None if is_split else columns.channel)
-        note_actions(self._stage, self.summary, columns.labels)
+        if not columns.user:
+            notes.append("there is no --user, so every page is anonymous")
+        note_channels(self.summary)
+        note_actions(self.summary, columns.labels)
         if columns.event and self.summary.actions and "click" not in self.summary.actions:
-            advice = rename_advice(
-                parse_test(columns.event).column, next(iter(self.summary.actions)), "click"
-            )
-            notes.append(f"no action is named 'click', so pages have no history; {advice}")
+            flag = shlex.quote(f"click={parse_test(columns.event).column}={next(iter(self.summary.actions))}")
+            notes.append(f"no action is named 'click', so pages have no history; --label {flag} renames one")
 
     def _tables(self, files: Sequence[Path], *, is_main: bool) -> Iterator[Table]:
         expected = self._columns.expected_names()
         if not is_main and self._columns.request:
             expected.append(self._columns.request)
+
+        def is_used(name: str) -> bool:
+            return self._columns.is_used(name) or (not is_main and bool(TIME_COLUMN_NAME.search(name)))
+
         for path in files:
             summary = self.summary.add_file(path)
             partitions = partition_values(path.absolute())
             with open_table(
-                path, expected, self._options, summary, is_main=is_main, partitions=partitions
+                path, expected, self._options, summary, is_used, is_main=is_main, partitions=partitions
             ) as table:
                 yield table
 
     def _side_feature(self, kind: Kind, column: str | None) -> str | None:
-        return self._features.get(kind, {}).get(normalise_name(column)) if column else None
+        names = self._features.get(kind, ())
+        alike = (name for name in names if column and normalise_name(name) == normalise_name(column))
+        return column if column in names else next(alike, None)
 
     def _require_unless_in_side_file(self, table: Table, column: str | None, flag: str, kind: Kind) -> None:
         if column and not self._side_feature(kind, column):
             where = f" (not in --{kind}s)" if kind in self._features else ""
             table.require(column, flag + where, f"or leave {flag} out")
 
-    def _log_columns(self, table: Table, logs: Sequence[Path]) -> LogColumns:
+    def _log_columns(self, table: Table) -> LogColumns:
         """Return the columns to read from a log, without those that are left to the files of actions."""
         columns = self._columns
         apart = {file.action for file in self._action_files}
@@ -200,9 +224,8 @@ class _TableImport:
             column = parse_test(label, table).column
             if table.find(column) is not None:
                 labels[action] = label
-            elif not (apart & {action, None} or (columns.event and column == action)):
-                table.require(column, "--label", event_advice(table) or _actions_advice(action, logs))
-        self._found_labels.update(labels)
+            elif not apart & {action, None}:
+                table.require(column, "--label", _ACTIONS_APART)
         has_types = columns.event and table.find(parse_test(columns.event, table).column) is not None
         return replace(
             columns, labels=labels, event=columns.event if has_types or None not in apart else None
@@ -216,20 +239,11 @@ class _TableImport:
             flag = shlex.quote(f"{self._columns.event}={min(frozenset.union(*self._shown_types))}")
             raise InvalidInputError(f"the files have different types; say which means shown: --event {flag}")
 
-    def _remember(self, reader: RowReader, table: Table) -> None:
+    def _remember(self, reader: RowReader) -> None:
         self._has_pages |= reader.has_pages
         self._types.update(reader.event_types.actions if reader.event_types else ())
-        for action, adviser in reader.label_advisers.items():
-            if advice := adviser():
-                self._unread_labels.setdefault(action, (table.summary.file, advice))
-
-
-def _actions_advice(action: str, logs: Sequence[Path]) -> str:
-    """Name the flag for a file of actions, with the log that is likeliest to be one if there are several."""
-    named = [log for log in logs if action.lower() in log.name.lower()]
-    likely = (named or sorted(logs, key=lambda log: log.stat().st_size if log.exists() else 0))[0]
-    file = str(likely) if len(logs) > 1 else "FILE"
-    return f"if another file has a row for each {action}, add --actions {shlex.quote(f'{action}={file}')}"
+        self._filled.update(map(normalise_name, reader.filled))
+        self._unread_labels += reader.unread_labels
 
 
 def _check_join(stage: Stage, kind: Kind, path: Path, summary: Summary) -> None:

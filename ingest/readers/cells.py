@@ -4,16 +4,11 @@ import unicodedata
 from datetime import date, time, timedelta
 from typing import Any
 
-from mirec.parsing.numbers import NULL_TEXTS, normalise_number
+from ingest.readers.summary import BadValueError
+from mirec.parsing.absent import EMPTY, PLACEHOLDERS
+from mirec.parsing.numbers import normalise_number
 
-# How databases and spreadsheets write an empty cell.
-EMPTY = NULL_TEXTS | {"#N/A", "<NA>", "NaN", "nan", "NaT"}
-# These mean a missing value in a column of numbers, but can be real text elsewhere: NA is also Namibia.
-PLACEHOLDERS = frozenset(
-    {"na", "n/a", "n.a.", "none", "nil", "null", "nan", "-", "--", "–", "—", "?", ".", "inf", "-inf"}
-    | {"#div/0!", "#value!", "#ref!", "#num!", "#name?"}
-)
-_CONTAINERS = frozenset({dict, list, tuple, set})
+_CONTAINERS = (dict, list, tuple, set)
 BOOLEANS = {"true": True, "false": False}
 _FLAGS = {
     **dict.fromkeys(
@@ -46,25 +41,20 @@ def as_flag(text: str) -> bool | None:
 
 def as_feature(value: object) -> Any:
     """Convert a JSON or Parquet value to a boolean, number, string or flat list of them, or else to None."""
-    if isinstance(value, list | tuple):
-        members = [as_feature(member) for member in value if not isinstance(member, list | tuple)]
+    if type(value) is float:
+        return normalise_number(value)
+    if isinstance(value, _CONTAINERS):
+        if isinstance(value, dict) or not set(map(type, value)).isdisjoint(_CONTAINERS):
+            raise BadValueError(value, "has objects or lists in it, which no feature can have")
+        members = list(map(as_feature, value))
         # A vector keeps its gaps, because dropping one would move every number after it.
         if float in map(type, members) and str not in map(type, members):
             return members
         return [member for member in members if member is not None]
     if isinstance(value, str):
         return as_text(value)
-    if isinstance(value, int) and abs(value) >= 2**63:
-        return str(value)
-    if isinstance(value, int | float):
-        return normalise_number(value)
+    if isinstance(value, int):
+        return value if abs(value) < 2**63 else str(value)
     if isinstance(value, date | time):
         return value.isoformat()
     return value.total_seconds() if isinstance(value, timedelta) else None
-
-
-def is_nested(value: object) -> bool:
-    """Return whether a value is an object, or a list that holds objects or lists. No feature can be."""
-    if isinstance(value, list | tuple):
-        return not _CONTAINERS.isdisjoint(map(type, value))
-    return isinstance(value, dict)

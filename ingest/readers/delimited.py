@@ -7,7 +7,8 @@ from itertools import islice
 from typing import TextIO
 
 from ingest.readers.bad_rows import BadRows
-from ingest.readers.layout import PADDING, Layout, split_lines
+from ingest.readers.layout import PADDING, Layout, limited_lines, split_lines
+from ingest.readers.limits import MAX_CELL, MAX_ROW, check_row, over_limit
 from ingest.readers.summary import FileSummary
 from mirec.errors import InvalidInputError
 
@@ -21,12 +22,12 @@ def delimited_rows(file: TextIO, layout: Layout, bad_rows: BadRows) -> Records:
     summary = bad_rows.summary
     width = len(layout.columns)
     header = layout.columns if layout.header_line else None
-    records = _records(islice(file, layout.header_line, None), layout, summary)
+    records = _records(islice(limited_lines(file, summary), layout.header_line, None), layout, summary)
     for line, cells in _without_blanks_and_totals(records, summary):
         if cells == header:
             summary.drop("repeating the header", line)
         elif _is_remark(cells, width):
-            summary.drop("with a remark instead of data", line)
+            bad_rows.drop("with a remark instead of data", line)
         elif len(cells) == width:
             yield line, cells
         elif any(cells[width:]):
@@ -67,10 +68,14 @@ def _is_remark(cells: list[str], width: int) -> bool:
 def _records(lines: Iterable[str], layout: Layout, summary: FileSummary) -> Records:
     """Yield each CSV record with the number of its first line. A quoted cell may span lines."""
     record_lines: list[str] = []
+    length = 0
 
     def tracked_lines() -> Iterator[str]:
+        nonlocal length
         for text in lines:
             record_lines.append(text)
+            if (length := length + len(text)) > MAX_ROW + 1:
+                raise over_limit(summary.where(line), "the row, in which a quote is open,", MAX_ROW)
             yield text
 
     line = layout.header_line + 1
@@ -79,9 +84,12 @@ def _records(lines: Iterable[str], layout: Layout, summary: FileSummary) -> Reco
             if len(record_lines) > 1:
                 # A stray quote swallows the rows after it, and only strict parsing detects that.
                 list(split_lines(record_lines, layout.delimiter, strict=True))
+            if length > MAX_CELL:
+                check_row(map(len, cells), summary.where(line))
             yield line, [cell.strip(PADDING) for cell in cells]
             line += len(record_lines)
             record_lines.clear()
+            length = 0
     except csv.Error:
         raise InvalidInputError(
             'a quote opens here and is never closed; write " as ""', field=summary.where(line)

@@ -1,165 +1,80 @@
-"""Detects the character encoding of a text file."""
+"""Chooses the character encoding of a text file."""
 
 import codecs
 import re
-from pathlib import Path
+from itertools import islice
 
-from charset_normalizer import from_bytes
-
-from ingest.readers.source import first_bytes
+from ingest.readers.source import Source
 from ingest.readers.summary import FileSummary
 from mirec.errors import InvalidInputError
+from mirec.wire.decoding import clipped
 
-# UTF-32 comes first, because its little-endian byte-order mark begins with UTF-16's.
-_BOM_ENCODINGS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
-_WINDOWS_CODE_PAGES = ("cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp874")
-# For each East Asian encoding, the two-byte codes of the characters that make up most everyday text: Hangul,
-# the first level of hanzi, and kana with the first level of kanji. The narrowest ranges come first.
-_EVERYDAY_CODES = {
-    "cp949": re.compile(rb"[\xb0-\xc8][\xa1-\xfe]"),
-    "gb18030": re.compile(rb"[\xa1\xa3\xb0-\xd7][\xa1-\xfe]"),
-    "euc_jp": re.compile(rb"[\xa1\xa4\xa5\xb0-\xcf][\xa1-\xfe]"),
-    "cp932": re.compile(rb"[\x81-\x83\x88-\x98][\x40-\xfc]"),
-    "big5": re.compile(rb"[\xa1\xa4-\xc6][\x40-\x7e\xa1-\xfe]"),
-}
-_COMMON_CODE_PAGES = [*_WINDOWS_CODE_PAGES, *_EVERYDAY_CODES]
-_MAX_SUGGESTIONS = 5
-_BLOCK_BYTES = 2**20
-_SAMPLE_WORDS = 5000
-# A word with bytes above ASCII. The second byte of a Japanese or Chinese character may be an ASCII sign.
-_NON_ASCII_WORD = re.compile(rb"(?<![A-Za-z])[A-Za-z]*(?:[\x80-\xff][@\[-`{}~]?[A-Za-z]*)+")
-# What other code pages look like when read as Windows-1252: runs of accents, symbols inside words, and
-# capitals or rare letters in the middle of a word.
-_NOT_WESTERN = re.compile(
-    r"[À-ÿ]{4}|[^\W\d][£¥¦¨¯±¹³¼½¾¿\u02c6\u02dcƒ†‡‰][^\W\d]|[£¥¯][a-zà-ÿ]|[a-z][¹¾¿]|[a-z][À-ÖØ-ÞŒŸ]|[ðþÐÞ\ufffd]"
-    r"|[a-z][ŽŠŸ]|[ŽŠŸ][a-z]*[\u2018-\u201aƒ„…]"
-    # Two bytes to a character: runs with no ASCII letter, other than one sign repeated, as in €€€.
-    r"|^(?![«“„¿¡])([^\0-\x7f])(?!\1|[»”…])[^\0-\x7f]$|([^\0-\x7f])(?!\2)[^\0-\x7f][^\0-\x7f»”…]"
-    # The same where the second byte is an ASCII letter, as in Big5.
-    r"|^[¤-ª¬-¾][@-~][¡-ÿ]"
-    # Czech and Turkish letters, which come out as Western ones in places where those do not occur.
-    r"|[ìùý][a-z]|ø.*[íáý]|[íáý].*ø"
-)
+_CELL = re.compile(rb'[^\0-\x1f,;"]+')
+_BLOCKS_SAMPLED = 4
+# Of 120 short Windows-1252 tables, chardet took 12 for Windows-1250, none with a confidence above 0.04.
+_MIN_CONFIDENCE = 0.05
 
 
-def detect_encoding(path: Path, given_encoding: str | None, summary: FileSummary) -> str:
-    """Return an encoding that decodes the whole file, or raise InvalidInputError naming the bad line.
+def choose_encoding(source: Source, given: str | None, summary: FileSummary) -> str:
+    """Return an encoding that decodes the whole file, and record it in the summary.
 
-    A byte-order mark or valid UTF-8 overrides `given_encoding`, so that one flag works for a mix of files.
+    `given` is for files that are not Unicode, so that one flag works for a mix of files.
     """
-    start = first_bytes(path, 4096)
-    bom_encoding = next((name for bom, name in _BOM_ENCODINGS.items() if start.startswith(bom)), None)
-    encoding = bom_encoding or _detect_bomless_utf16(start) or "utf-8"
-    line = _first_bad_line(path, encoding)
-    doubt = ""
-    if line is not None and encoding == "utf-8":
-        if given_encoding:
-            encoding = _check_encoding(given_encoding)
-        else:
-            words = _non_ascii_words(path)
-            encoding = _guess_code_page(words, summary.where(line))
-            doubt = f", in which a word is {_example(words, encoding)!r} (--encoding sets another)"
-        line = _first_bad_line(path, encoding)
-    if line is not None:
-        raise InvalidInputError(
-            f"is not {encoding} like the rest; save it as UTF-8", field=summary.where(line)
-        )
-    if not encoding.startswith("utf-8"):
-        summary.infer(f"encoding {encoding}{doubt}")
+    # UTF-16 and UTF-32 may pass for UTF-8 with NULs in it.
+    is_wide = b"\0" in source.start[:4]
+    encoding = "utf-8"
+    if is_wide or _first_bad_line(source, encoding):
+        encoding = _detect(source, given, summary, is_wide=is_wide)
+        if line := _first_bad_line(source, encoding):
+            problem = f"is not {encoding} like the rest; save the file as UTF-8, or set --encoding"
+            raise InvalidInputError(problem, field=summary.where(line))
+    summary.encoding = encoding
     return encoding
 
 
-def _check_encoding(name: str) -> str:
-    try:
-        b"a".decode(name, "ignore")
-    except LookupError:
-        raise InvalidInputError(f"unknown encoding {name!r}; try cp1252", field="--encoding") from None
-    return name
+def _detect(source: Source, given: str | None, summary: FileSummary, *, is_wide: bool) -> str:
+    # Imported here because most files are UTF-8.
+    import chardet
+
+    # Ids and numbers drown the evidence: of 90 short logs, chardet got 53 right whole, and 84 by these cells.
+    blocks = islice((block for block in source.blocks() if not block.isascii()), _BLOCKS_SAMPLED)
+    cells = [] if is_wide else list({c: None for b in blocks for c in _CELL.findall(b) if not c.isascii()})
+    guess = chardet.detect(
+        b",".join(cells) or source.start,
+        encoding_era=chardet.EncodingEra.MODERN_WEB,
+        prefer_superset=True,
+        compat_names=False,
+    )
+    encoding = guess["encoding"]
+    if encoding and encoding.startswith(("utf-16", "utf-32")):
+        return encoding
+    if given:
+        return given
+    if not encoding or b"\0" in source.start:
+        raise InvalidInputError(f"{source.name} is not text, Parquet or a workbook")
+    # A stray byte in UTF-8 is an error to report, and no reason to garble the rest.
+    if sum(cell.decode(errors="ignore").encode() == cell for cell in cells) >= len(cells) / 2:
+        return "utf-8"
+    example = clipped(max(cells[:100], key=len).decode(encoding, "replace"))
+    if encoding != "cp1252" and guess["confidence"] < _MIN_CONFIDENCE:
+        raise InvalidInputError(
+            f"{source.name} is not UTF-8, and has too little text to tell what it is; add --encoding "
+            f"{encoding} if {example!r} is right, or else another, such as cp1252 for Western Europe"
+        )
+    summary.infer(f"in {encoding}, a cell is {example!r} (--encoding sets another)")
+    return encoding
 
 
-def _detect_bomless_utf16(start: bytes) -> str | None:
-    """Recognise UTF-16 with no byte-order mark by its NUL bytes, which fall at even or odd offsets."""
-    even_nuls = start[::2].count(0)
-    odd_nuls = start[1::2].count(0)
-    # Require NULs in about an eighth of the bytes on one side, and at most a quarter as many on the other.
-    if (
-        max(even_nuls, odd_nuls) < max(1, len(start) // 8)
-        or min(even_nuls, odd_nuls) > max(even_nuls, odd_nuls) // 4
-    ):
-        return None
-    return "utf-16-be" if even_nuls > odd_nuls else "utf-16-le"
-
-
-def _first_bad_line(path: Path, encoding: str) -> int | None:
+def _first_bad_line(source: Source, encoding: str) -> int | None:
     """Return the number of the first line that `encoding` cannot decode, or None."""
     decoder = codecs.getincrementaldecoder(encoding)()
     line = 1
-    with path.open("rb") as file:
-        try:
-            while block := file.read(_BLOCK_BYTES):
-                line += decoder.decode(block).count("\n")
-            decoder.decode(b"", final=True)
-        except UnicodeDecodeError as error:
-            return line + error.object.count(b"\n", 0, error.start)
-        except UnicodeError:
-            # Raised by the UTF-16 and UTF-32 decoders when the file has no byte-order mark.
-            return line
+    try:
+        for block in source.blocks():
+            line += decoder.decode(block).count("\n")
+        decoder.decode(b"", final=True)
+    except UnicodeError as error:
+        return line + (
+            error.object.count(b"\n", 0, error.start) if isinstance(error, UnicodeDecodeError) else 0
+        )
     return None
-
-
-def _guess_code_page(words: list[bytes], where: str) -> str:
-    """Return cp1252 if at most 5% of the non-ASCII words look wrong in it.
-
-    Otherwise raise InvalidInputError, suggesting likely encodings for the user to choose from.
-    """
-    # If at least half of the words are valid UTF-8, the file is UTF-8 with some bad bytes.
-    if sum(word.decode(errors="ignore").encode() == word for word in words) >= len(words) / 2:
-        raise InvalidInputError("is not UTF-8 like the rest of the file; save it as UTF-8", field=where)
-    implausible = sum(bool(_NOT_WESTERN.search(word.decode("cp1252", "replace"))) for word in words)
-    if implausible <= len(words) / 20:
-        return "cp1252"
-    names = [*_likely_code_pages(words)[:_MAX_SUGGESTIONS], "cp1252"]
-    suggestions = (f"{name} if {_example(words, name)!r} is right" for name in names)
-    raise InvalidInputError(
-        f"is not UTF-8, and does not say what it is; add --encoding {', '.join(suggestions)}", field=where
-    )
-
-
-def _likely_code_pages(words: list[bytes]) -> list[str]:
-    """Return the code pages that could have written `words`, the likeliest first.
-
-    charset-normalizer needs more text than a few short words, so East Asian encodings whose everyday
-    characters cover nine tenths of the bytes go before its guesses.
-    """
-    text = b" ".join(words)
-    everyday = [
-        name
-        for name, codes in _EVERYDAY_CODES.items()
-        if _count_non_ascii(codes.sub(b"", text)) <= _count_non_ascii(text) / 10
-    ]
-    guesses = [guess.encoding for guess in from_bytes(text, cp_isolation=_COMMON_CODE_PAGES)]
-    return list(dict.fromkeys([*everyday[:3], *guesses, *everyday]))
-
-
-def _count_non_ascii(text: bytes) -> int:
-    return sum(byte > 0x7F for byte in text)
-
-
-def _example(words: list[bytes], encoding: str) -> str:
-    return max(words, key=len)[:40].decode(encoding, "replace")
-
-
-def _non_ascii_words(path: Path) -> list[bytes]:
-    """Sample the distinct words that contain non-ASCII bytes, from the start of the file."""
-    words: dict[bytes, None] = {}
-    with path.open("rb") as file:
-        while len(words) < _SAMPLE_WORDS and (block := file.read(_BLOCK_BYTES)):
-            if not block.isascii():
-                words.update(dict.fromkeys(_NON_ASCII_WORD.findall(block)))
-    return list(words)

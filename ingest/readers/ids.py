@@ -3,14 +3,12 @@
 import re
 from collections.abc import Callable
 
-from ingest.readers.cells import PLACEHOLDERS, as_text, is_empty
+from ingest.readers.cells import as_text, is_empty
 from ingest.readers.summary import BadValueError, FileSummary
+from mirec.parsing.absent import is_no_id, is_no_user
 from mirec.parsing.numbers import number_as_id
 
 IdReader = Callable[[object], str | None]
-_NO_ID = PLACEHOLDERS | {"undefined", "(none)", "(not set)", "<null>", "<nil>"}
-# What trackers write for a visitor who is not logged in. The UUID is a phone's id when tracking is refused.
-_NO_USER = _NO_ID | {"anonymous", "guest", "unknown", "-1", "00000000-0000-0000-0000-000000000000"}
 # Spreadsheets keep leading zeros as ="007" or '007, and data frames turn 7 into 7.0.
 _DECORATED_ID = re.compile(r'="(.*)"|\'(\d+)|(-?(?:0|[1-9]\d*))[.,]0')
 _SCIENTIFIC = re.compile(r"\d(?:[.,]\d+)?[eE]\+\d\d")
@@ -42,13 +40,15 @@ def id_reader(role: str, summary: FileSummary) -> IdReader:
 
     A marker of absence such as `NA` gives None, and the summary says so.
     """
-    markers = _NO_USER if role == "user" else _NO_ID
+    is_marker = is_no_user if role == "user" else is_no_id
 
     def read(cell: object) -> str | None:
         if type(cell) is str and cell.isdigit() and cell.isascii():
             return cell
+        if type(cell) is int and cell >= 0:
+            return str(cell)
         text = as_id(cell)
-        if text is not None and text.lower() not in markers:
+        if text is not None and not is_marker(text):
             return text
         if marker := text or (isinstance(cell, str) and cell):
             summary.infer(f"{marker!r} is read as no {role}")

@@ -26,9 +26,18 @@ class ReadOptions:
     columns: tuple[str, ...] = ()
     # The columns of side files that give no feature.
     ignored: tuple[str, ...] = ()
-    # Use column names as feature names unchanged.
-    keep_names: bool = False
+    # The columns whose cells stay as they are written, even if they look like numbers.
+    texts: tuple[str, ...] = ()
     skip_bad_rows: bool = False
+
+    def __post_init__(self) -> None:
+        try:
+            b"a".decode(self.encoding or "utf-8", "ignore")
+        except LookupError:
+            raise InvalidInputError(f"unknown encoding {self.encoding!r}", field="--encoding") from None
+
+    def is_text(self, column: str) -> bool:
+        return normalise_name(column) in map(normalise_name, self.texts)
 
     def list_separator(self, column: str) -> str | None:
         """Return a list column's separator, "" if that is to be inferred, or None if it is not a list."""

@@ -3,22 +3,23 @@
 import difflib
 import shlex
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 from ingest.readers.bad_rows import BadRows
 from ingest.readers.delimited import delimited_rows
-from ingest.readers.encodings import detect_encoding
+from ingest.readers.encodings import choose_encoding
 from ingest.readers.json_records import JsonRecords, flatten, json_records
-from ingest.readers.json_values import SNIFF_CHARACTERS, looks_like_json
-from ingest.readers.layout import find_layout
+from ingest.readers.json_values import looks_like_json
+from ingest.readers.layout import find_layout, limited_lines
+from ingest.readers.limits import MAX_COLUMNS, over_limit
 from ingest.readers.names import DELIMITER_NAMES, normalise_name
 from ingest.readers.options import ReadOptions
-from ingest.readers.parquet import scan_parquet
-from ingest.readers.source import first_bytes, is_workbook, plain_file
+from ingest.readers.source import PARQUET, ZIP, Source, open_source
 from ingest.readers.summary import FileSummary
 from ingest.readers.workbooks import sheet_as_csv
 from mirec.errors import InvalidInputError
@@ -89,6 +90,7 @@ def open_table(
     expected: Collection[str],
     options: ReadOptions,
     summary: FileSummary,
+    is_used: Callable[[str], bool],
     *,
     is_main: bool,
     partitions: Mapping[str, str | None],
@@ -96,55 +98,60 @@ def open_table(
     """Open a file as a Table, detecting its format from its content rather than its name.
 
     The `expected` column names help to find the header. A main file is one that `--columns` applies to
-    without naming it. `partitions` are columns to add, each with one value for every row.
+    without naming it. `partitions` are columns to add, each with one value for every row. The cells of a
+    column that fails `is_used` may be left empty.
     """
     names = options.column_names(path, is_main=is_main)
     bad_rows = BadRows(summary, skip=options.skip_bad_rows)
-    with plain_file(path) as plain, _open_plain(plain, expected, names, options, bad_rows) as table:
+    with open_source(path) as source:
+        if source.start.startswith(PARQUET):
+            table = _parquet_table(source, (lambda _: True) if names else is_used, bad_rows)
+        elif source.start.startswith(ZIP):
+            sheet = partial(sheet_as_csv(source, expected, len(names), summary).open, encoding="utf-8")
+            table = _delimited_table(sheet, ",", expected, names, bad_rows)
+            summary.format = "Excel"
+        elif not source.start.strip():
+            raise InvalidInputError(f"{path} is empty")
+        elif records := as_json(source, options, summary):
+            table = replace(_record_table(records, records, is_used, bad_rows), records=records)
+        else:
+            text = partial(source.text, summary.encoding or "")
+            table = _delimited_table(text, options.delimiter, expected, names, bad_rows)
         if names:
             table.columns = _renamed(table, names)
         elif not table.has_header:
-            raise _no_header_error(table, expected, is_main=is_main)
+            raise InvalidInputError(
+                f"{path} seems to have no header, as its first row looks like data: "
+                f"{clipped(', '.join(table.columns))}; name its {len(table.columns)} columns in order, "
+                f"as in --columns {'' if is_main else shlex.quote(f'{path}=')}NAME,NAME,..."
+            )
         yield _with_partitions(table, partitions)
 
 
-@contextmanager
-def _open_plain(
-    path: Path, expected: Collection[str], names: Sequence[str], options: ReadOptions, bad_rows: BadRows
-) -> Iterator[Table]:
-    summary = bad_rows.summary
-    if first_bytes(path, 4) == b"PAR1":
-        summary.format = "Parquet"
-        columns, read = scan_parquet(path, summary.file)
-        yield Table(columns, bad_rows, lambda _: enumerate(read(), start=1))
-    elif is_workbook(path):
-        with sheet_as_csv(path, expected, summary) as sheet:
-            table = _delimited_table(sheet, "utf-8", ",", expected, names, bad_rows)
-            summary.format = "Excel"
-            yield table
-    else:
-        encoding = detect_encoding(path, options.encoding, summary)
-        with path.open(encoding=encoding) as file:
-            start = file.read(SNIFF_CHARACTERS)
-        if not start.strip():
-            raise InvalidInputError(f"{summary.file} is empty")
-        if looks_like_json(start):
-            yield _json_table(partial(json_records, path, encoding), bad_rows)
-        else:
-            yield _delimited_table(path, encoding, options.delimiter, expected, names, bad_rows)
+def as_json(source: Source, options: ReadOptions, summary: FileSummary) -> JsonRecords | None:
+    """Choose a text file's encoding, and return the reader of its objects if it is JSON."""
+    encoding = choose_encoding(source, options.encoding, summary)
+    with source.text(encoding) as file:
+        if not looks_like_json(file):
+            return None
+    summary.format = "JSON"
+    return partial(json_records, source, encoding)
 
 
 def _delimited_table(
-    path: Path,
-    encoding: str,
+    open_text: Callable[[], AbstractContextManager[TextIO]],
     delimiter: str | None,
     expected: Collection[str],
     names: Sequence[str],
     bad_rows: BadRows,
 ) -> Table:
-    with path.open(encoding=encoding) as file:
-        layout = find_layout(file, expected, delimiter, names)
     summary = bad_rows.summary
+    with open_text() as file:
+        layout = find_layout(limited_lines(file, summary), expected, delimiter, names)
+    if len(layout.columns) > MAX_COLUMNS:
+        raise over_limit(summary.where(layout.header_line or 1), "the row", MAX_COLUMNS, "columns")
+    if not layout.columns:
+        raise InvalidInputError(f"{summary.file} is empty")
     summary.format = f"{DELIMITER_NAMES.get(layout.delimiter, repr(layout.delimiter))}-separated"
     if layout.header_line > 1 or (layout.header_line and names):
         summary.infer(f"the header is on line {layout.header_line}")
@@ -152,18 +159,46 @@ def _delimited_table(
         summary.infer("quotes are part of the text")
 
     def read(pass_bad_rows: BadRows) -> Rows:
-        with path.open(encoding=encoding) as file:
+        with open_text() as file:
             yield from delimited_rows(file, layout, pass_bad_rows)
 
     return Table(layout.columns, bad_rows, read, layout.delimiter, has_header=layout.header_line > 0)
 
 
-def _json_table(records: JsonRecords, bad_rows: BadRows) -> Table:
-    bad_rows.summary.format = "JSON"
+def _parquet_table(source: Source, is_used: Callable[[str], bool], bad_rows: BadRows) -> Table:
+    # Imported here because it takes a tenth of a second, and many imports have no Parquet.
+    from ingest.readers.parquet import ParquetRows
+
+    bad_rows.summary.format = "Parquet"
+    file = ParquetRows(source, is_used)
+    columns = list(flatten(file.skeleton))
+    if not file.has_maps and set(columns).issuperset(file.names):
+        # With nothing nested to flatten, the cells are the row. The unused columns go last.
+        unused = [name for name in columns if name not in file.names]
+        padding = (None,) * len(unused)
+        return Table([*file.names, *unused], bad_rows, lambda _: ((n, cells + padding) for n, cells in file))
+
+    def records(_: BadRows) -> Iterator[tuple[int, dict[str, Any]]]:
+        return ((number, dict(zip(file.names, cells, strict=True))) for number, cells in file)
+
+    def samples(ignored: BadRows) -> Iterator[tuple[int, dict[str, Any]]]:
+        return chain([(1, file.skeleton)], records(ignored) if file.has_maps else ())
+
+    return _record_table(records, samples, is_used, bad_rows)
+
+
+def _record_table(
+    records: JsonRecords, samples: JsonRecords, is_used: Callable[[str], bool], bad_rows: BadRows
+) -> Table:
+    """Make a table of `records`, with a column for each name that flattening `samples` gives."""
     names: dict[str, Any] = {}
     malformed = bad_rows.for_preview()
-    for _, record in records(malformed):
+    for line, record in samples(malformed):
         names.update(flatten(record))
+        if len(names) > MAX_COLUMNS:
+            names = {name: last for name, last in names.items() if is_used(name)}
+        if len(names) > MAX_COLUMNS:
+            raise over_limit(bad_rows.summary.where(line), "the table", MAX_COLUMNS, "columns")
     if not names:
         malformed.raise_first()
     # An object that is null in some records, or a list of objects that is empty, is not a column of its own.
@@ -174,7 +209,7 @@ def _json_table(records: JsonRecords, bad_rows: BadRows) -> Table:
         for line, record in records(pass_bad_rows):
             yield line, list(map(flatten(record).get, columns))
 
-    return Table(columns, bad_rows, read, records=records)
+    return Table(columns, bad_rows, read)
 
 
 def _renamed(table: Table, names: Sequence[str]) -> list[str]:
@@ -189,19 +224,6 @@ def _renamed(table: Table, names: Sequence[str]) -> list[str]:
     if unnamed:
         table.summary.note(f"--columns names the first {len(names)} of {len(table.columns)} columns")
     return [*names, *[""] * unnamed]
-
-
-def _no_header_error(table: Table, expected: Collection[str], *, is_main: bool) -> InvalidInputError:
-    file = table.summary.file
-    numbers = [str(number) for number in range(1, len(table.columns) + 1)]
-    if "id" in expected:
-        numbers[0] = "id"
-    flag = shlex.quote(("" if is_main else f"{file}=") + ",".join(numbers))
-    return InvalidInputError(
-        f"{file} seems to have no header, as its first row looks like data: "
-        f"{clipped(', '.join(table.columns))}; name its {len(numbers)} columns in order, "
-        f"as in --columns {flag} or with words of your own, and use those names in the other flags"
-    )
 
 
 def _with_partitions(table: Table, partitions: Mapping[str, str | None]) -> Table:

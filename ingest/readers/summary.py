@@ -1,11 +1,12 @@
 """What an import read, inferred and dropped."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from msgspec import Struct
 
 from ingest.readers.names import normalise_name
+from ingest.readers.options import ReadOptions
 from mirec.errors import InvalidInputError
 from mirec.wire.decoding import clipped
 
@@ -27,6 +28,8 @@ class FileSummary(Struct):
 
     file: str
     format: str = ""
+    # That of a text file.
+    encoding: str | None = None
     rows: int = 0
     inferred: list[str] = []
     # The kind that each feature column was read as: list, boolean, number, text, history or ignored.
@@ -35,6 +38,8 @@ class FileSummary(Struct):
     dropped: dict[str, int] = {}
     first_dropped: dict[str, int] = {}
     notes: list[str] = []
+    # The first time that names its zone or is an epoch, under "zoned", and the first other, under "local".
+    first_times: dict[str, str] = {}
 
     def infer(self, note: str) -> None:
         """Record something that was inferred about the file, unless it is already recorded."""
@@ -57,7 +62,7 @@ class FileSummary(Struct):
         return f"{self.file}, {unit} {line}" + (f", column {column!r}" if column else "")
 
     def lines(self) -> Iterator[str]:
-        yield f"{self.file}: {self.format}, {self.rows:,} rows"
+        yield f"{self.file}: {', '.join(filter(None, (self.format, self.encoding)))}, {self.rows:,} rows"
         yield from (f"  inferred: {note}" for note in self.inferred)
         for kind in dict.fromkeys(self.columns.values()):
             yield f"  {kind}: " + ", ".join(
@@ -93,12 +98,17 @@ class Summary(Struct):
         if count:
             self.notes.append(f"{count:,} {text}")
 
-    def require_columns(self, names: Iterable[str], flag: str) -> None:
-        """Raise an error that names `flag` unless each of `names` was read as a feature column."""
+    def require_columns(self, options: ReadOptions) -> None:
+        """Raise InvalidInputError unless each column that `options` names was read as a feature column."""
         read = {normalise_name(column) for file in self.files for column in file.columns}
-        for name in names:
-            if read.isdisjoint(map(normalise_name, (name, name.partition("=")[0]))):
-                raise InvalidInputError(f"no feature comes from a column {name!r}", field=flag)
+        for flag, names in (
+            ("--list", options.lists),
+            ("--text", options.texts),
+            ("--ignore", options.ignored),
+        ):
+            for name in names:
+                if read.isdisjoint(map(normalise_name, (name, name.partition("=")[0]))):
+                    raise InvalidInputError(f"no feature comes from a column {name!r}", field=flag)
 
     def lines(self) -> Iterator[str]:
         yield from self._file_lines()

@@ -2,7 +2,6 @@
 
 import re
 import time
-from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, timedelta, tzinfo
 
@@ -20,7 +19,6 @@ from mirec.parsing.times import (
     parse_written,
 )
 from mirec.settings.values import DAY_SECONDS, time_zone
-from mirec.wire.decoding import clipped
 from mirec.wire.times import iso
 
 _UNIT_MS = {"seconds": 1000, "milliseconds": 1, "microseconds": 1e-3, "nanoseconds": 1e-6}
@@ -31,14 +29,6 @@ _SPREADSHEET_DAYS = (36_526, 55_153)
 _MAX_EPOCH_MS = 2.5e14
 # A log's times are plausible from the start of 1990 until a day from now.
 _EARLIEST_PLAUSIBLE_MS = 631_152_000_000
-# Dates written as digits alone that pass for epoch numbers, by their length.
-_DIGIT_PATTERNS = {
-    6: ("%y%m%d",),
-    8: ("%y%m%d%H", "%d%m%Y"),
-    10: ("%Y%m%d%H", "%y%m%d%H%M"),
-    12: ("%y%m%d%H%M%S",),
-    17: ("%Y%m%d%H%M%S%f",),
-}
 # A long number that a spreadsheet has rounded to scientific notation, such as 1.23457E+15.
 _ROUNDED_NUMBER = re.compile(r"\d(?:[.,]\d{1,8})?[eE]\+\d\d")
 # The names that columns of times usually have.
@@ -88,8 +78,6 @@ class TimeReader:
         self, evidence: TimeEvidence, column: str, options: ReadOptions, summary: FileSummary
     ) -> None:
         self._summary = summary
-        self._column = column
-        self._noted_implausible = False
         self._previous: tuple[object, int | None] = (None, None)
         self._zone = _zone(options.timezone)
         self._format = options.time_format
@@ -110,13 +98,17 @@ class TimeReader:
             summary.infer(f"dates are {'day' if self._day_first else 'month'} first")
 
     def __call__(self, cell: object) -> int | None:
-        """Return the cell's time in epoch milliseconds, or None if it is empty. Note an implausible one."""
+        """Return the cell's time in epoch milliseconds, or None if it is empty."""
         if cell != self._previous[0]:
-            time_ms = self.read(cell)
-            self._previous = cell, time_ms
-            if time_ms is not None and not self._noted_implausible and not is_plausible(time_ms):
-                self._note_implausible(str(cell), time_ms)
+            self._previous = cell, self.plausible(cell, self.read(cell))
         return self._previous[1]
+
+    def plausible(self, cell: object, time_ms: int | None) -> int | None:
+        """Return the time that `read` gave for `cell`, or raise BadValueError if no log could have it."""
+        if time_ms is None or is_plausible(time_ms):
+            return time_ms
+        advice = "--time-format takes a unit, or a pattern such as %y%m%d%H"
+        raise BadValueError(cell, f"is {iso(time_ms / 1000)}, an implausible time for a log ({advice})")
 
     def read(self, cell: object) -> int | None:
         """Return the cell's time in epoch milliseconds, plausible or not, or None if it is empty."""
@@ -126,24 +118,18 @@ class TimeReader:
             raise BadValueError(cell, "has lost digits, as in a spreadsheet; export the column as text")
         try:
             parsed = self._parse(cell)
+            is_local = isinstance(parsed, datetime) and not parsed.tzinfo
             if isinstance(parsed, datetime):
-                parsed = (parsed if parsed.tzinfo else self._localise(parsed)).timestamp() * 1000
+                parsed = (self._localise(parsed) if is_local else parsed).timestamp() * 1000
             if 0 <= parsed < _MAX_EPOCH_MS:
+                if parsed and (kind := "local" if is_local else "zoned") not in self._summary.first_times:
+                    self._summary.first_times[kind] = str(cell)
                 return round(parsed)
         except AmbiguousZoneError as error:
             raise BadValueError(str(error), "can mean several time zones, so it needs --timezone") from None
         except (ValueError, OverflowError):
             pass
-        advice = _format_advice(str(cell)) or "see --time-format"
-        raise BadValueError(cell, f"is not a time since 1970 that we can read ({advice})")
-
-    def _note_implausible(self, text: str, time_ms: int) -> None:
-        self._noted_implausible = True
-        advice = _format_advice(text) or "check the column, and its unit (--time-format)"
-        self._summary.note(
-            f"{clipped(text)!r} in {self._column!r} is read as {iso(time_ms / 1000)}, "
-            f"an implausible time for a log; {advice}"
-        )
+        raise BadValueError(cell, "is not a time since 1970 that we can read (see --time-format)")
 
     def _parse(self, cell: object) -> datetime | float:
         """Return a datetime, which may have no time zone, or epoch milliseconds."""
@@ -170,16 +156,6 @@ class TimeReader:
         if not self._zone_given:
             self._summary.infer("times without a zone are UTC (--timezone sets another)")
         return parsed.replace(tzinfo=self._zone)
-
-
-def _format_advice(text: str) -> str | None:
-    """Name the `--time-format` under which a run of digits is a plausible time, if there is one."""
-    for pattern in _DIGIT_PATTERNS.get(len(text), ()) if text.isdigit() else ():
-        with suppress(ValueError):
-            parsed = datetime.strptime(text, pattern).replace(tzinfo=UTC)
-            if is_plausible(parsed.timestamp() * 1000):
-                return f"--time-format {pattern} reads it as {iso(parsed.timestamp())}"
-    return None
 
 
 def _number(text: str) -> float | None:

@@ -20,6 +20,7 @@ from mirec_cli.options import (
     Key,
     Lists,
     SkipBadRows,
+    Texts,
     TimeFormat,
     Timezone,
     Url,
@@ -153,6 +154,7 @@ def table(
     time_format: TimeFormat = None,
     timezone: Timezone = None,
     lists: Lists = None,
+    texts: Texts = None,
     columns: Columns = None,
     ignored: Ignored = None,
     keep_names: KeepNames = False,
@@ -210,19 +212,28 @@ def load(
     users: Users = None,
     url: Url = DEFAULT_URL,
     key: Key = None,
+    replace: Annotated[
+        bool,
+        typer.Option(
+            "--replace",
+            help="Replace whole records, with their lifetimes, instead of changing only the file's features. "
+            "A row with no features then deletes its record.",
+        ),
+    ] = False,
     item_id: ItemId = None,
     user_id: UserId = None,
     encoding: Encoding = None,
     delimiter: Delimiter = None,
     decimal: Decimal = None,
     lists: Lists = None,
+    texts: Texts = None,
     columns: Columns = None,
     ignored: Ignored = None,
     keep_names: KeepNames = False,
     skip_bad_rows: SkipBadRows = False,
     as_json: AsJson = False,
 ) -> None:
-    """Load item and user features into a running mirec. Files are read as `mirec import` reads them."""
+    """Merge item and user features into a running mirec. Files are read as `mirec import` reads them."""
     from ingest.importers.load_features import load_features
     from ingest.importers.side_files import side_files
     from mirec import Client
@@ -231,7 +242,7 @@ def load(
         raise InvalidInputError("name a file with --items or --users")
     sides = side_files(items, item_id, users, user_id)
     with Client(url, key) as client:
-        summary = load_features(client, sides, read_options(command))
+        summary = load_features(client, sides, read_options(command), replace=replace)
     conclusion = f"Stored {summary.items:,} items and {summary.users:,} users"
     _print_summary(summary, conclusion, as_json=as_json)
 

@@ -11,6 +11,9 @@ from typing import NamedTuple
 import pytest
 from typer.main import get_command
 
+from ingest.importers.load_features import load_features
+from ingest.importers.side_files import SideFile
+from ingest.readers.options import ReadOptions
 from mirec.errors import InvalidInputError
 from mirec.logs.reading import read_pages
 from mirec_cli.app import app
@@ -76,6 +79,25 @@ def refusal(flags):
     with pytest.raises(InvalidInputError) as raised:
         imported(flags)
     return str(raised.value)
+
+
+class _RecordingClient:
+    """Stands in for the client of a server, and keeps what it is asked to store."""
+
+    def put_items(self, records):
+        self.items = {record.id: record.features for record in records}
+        return len(self.items)
+
+    def put_users(self, records):
+        return len(list(records))
+
+
+def loaded(file, id_column=None, **options):
+    """Return the features that `mirec load` would send for a file of items, and its summary."""
+    client = _RecordingClient()
+    sides = {"item": SideFile(Path(file), id_column)}
+    summary = load_features(client, sides, ReadOptions(**options), replace=True)
+    return client.items, "\n".join(summary.lines())
 
 
 def advised(message, flag):

@@ -1,19 +1,18 @@
 """Files with no header or unusual separators, folders, zstd and workbooks, and the features in each."""
 
 import json
+import zipfile
 from datetime import date, datetime
 from decimal import Decimal
 from pathlib import Path
 
 import polars as pl
+import pyarrow as pa
 import pytest
 from openpyxl import Workbook
 
-from ingest.importers.load_features import load_features
-from ingest.importers.side_files import SideFile
-from ingest.readers.options import ReadOptions
-from ingest.readers.source import zstd
-from tests.ingest.importers.commands import advised, imported, printed_by, refusal, run_import, write
+from mirec.errors import InvalidInputError
+from tests.ingest.importers.commands import advised, imported, loaded, printed_by, refusal, run_import, write
 from tests.support.logged import item_features
 
 pytestmark = pytest.mark.usefixtures("in_tmp_path")
@@ -24,29 +23,10 @@ FLAGS = "--user who --item what --time at --label click=hit"
 CLICKS = ["p1*", "p2", "p3"]
 
 
-class RecordingClient:
-    """Stands in for the client of a server, and keeps what it is asked to store."""
-
-    def put_items(self, records):
-        self.items = {record.id: record.features for record in records}
-        return len(self.items)
-
-    def put_users(self, records):
-        self.users = {record.id: record.features for record in records}
-        return len(self.users)
-
-
-def loaded(file, id_column=None, **options):
-    client = RecordingClient()
-    summary = load_features(client, {"item": SideFile(Path(file), id_column)}, ReadOptions(**options))
-    return client.items, "\n".join(summary.lines())
-
-
 @pytest.mark.parametrize("sign", [",", "\t", "::", "||", "|~|", "\x01"])
 def test_a_file_with_no_header_is_told_the_flag_that_names_its_columns(sign):
     write("log.txt", ROWS.replace(",", sign))
-    flags = "log.txt --user 1 --item 2 --time 3 --label click=4"
-    assert imported(f"{flags} {advised(refusal(flags), '--columns')}").clicks == CLICKS
+    assert "name its 4 columns in order, as in --columns NAME" in refusal(f"log.txt {FLAGS}")
     assert imported(f"log.txt {FLAGS} --columns {HEADER}").clicks == CLICKS
 
 
@@ -76,7 +56,8 @@ def test_a_side_file_with_no_header_is_told_the_flag_for_that_file():
     write("log.csv", HEADER + ROWS)
     write("items.dat", "p1::One, Two::a\np2::Three::b\np3::Four::a\n")
     flags = f"log.csv {FLAGS} --items items.dat --channel 3"
-    assert imported(f"{flags} {advised(refusal(flags), '--columns')}").summary["channels"] == {"a": 2, "b": 1}
+    assert "as in --columns items.dat=NAME" in refusal(flags)
+    assert imported(f"{flags} --columns items.dat=id,2,3").summary["channels"] == {"a": 2, "b": 1}
     assert loaded("items.dat", columns=("id,title",))[0]["p1"] == {"title": "One, Two"}
     assert "has 4 names, but items.dat has 3 columns" in refusal(f"{flags} --columns items.dat=id,a,b,c")
     assert "item.dat is not one of the files" in refusal(f"{flags} --columns item.dat=id,a,b")
@@ -128,7 +109,7 @@ def test_a_folder_that_cannot_be_read_says_why(file, message):
 
 
 def test_zstd_is_read_through_all_its_frames_and_refused_if_cut():
-    packed = zstd.compress(HEADER.encode()) + zstd.compress(ROWS.encode())
+    packed = b"".join(pa.compress(text.encode(), "zstd", asbytes=True) for text in (HEADER, ROWS))
     write("log", packed)
     assert imported(f"log {FLAGS}").clicks == CLICKS
     write("log", packed[:-5])
@@ -162,6 +143,47 @@ def test_a_workbook_gives_the_sheets_that_fit():
     assert "cut short" in refusal(f"book.xlsx {FLAGS}")
 
 
+def write_book(sheets):
+    book = Workbook()
+    for title, cells in sheets.items():
+        sheet = book.create_sheet(title)
+        for place, value in (
+            {"A1": "what", "B1": "hit", "A2": "a", "B2": 1, "A3": "b", "B3": 0} | cells
+        ).items():
+            sheet[place] = value
+    book.save("book.xlsx")
+
+
+@pytest.mark.parametrize("stray", [{"XFD3": " ", "A1048576": " "}, {"XFD3": "x", "D9": "ask Ann"}])
+def test_stray_cells_beside_a_sheets_table_cost_nothing(stray):
+    write_book({"May": stray})
+    result = imported("book.xlsx --item what --label click=hit")
+    assert (result.clicks, result.summary["files"][0]["dropped"]) == (["a*", "b"], {})
+
+
+def test_one_of_two_sheets_that_fit_is_not_read_alone():
+    write_book({"May": {}, "June": {}})
+    assert "'May' and 'June' of book.xlsx fit equally" in refusal("book.xlsx --item what --label click=hit")
+
+
+def test_a_strict_workbook_is_told_so():
+    write_book({"May": {}})
+    with zipfile.ZipFile("book.xlsx") as book, zipfile.ZipFile("strict.xlsx", "w") as strict:
+        for name in book.namelist():
+            usual = b"schemas.openxmlformats.org/spreadsheetml/2006"
+            strict.writestr(name, book.read(name).replace(usual, b"purl.oclc.org/ooxml/spreadsheetml"))
+    assert "Strict Open XML; save it as" in refusal("strict.xlsx --item what --label click=hit")
+
+
+def test_zstd_with_a_long_window_or_from_the_parallel_compressor_is_read():
+    text = (HEADER + ROWS).encode()
+    # A frame that declares a window of 2 GiB, with one last block that is stored as it is.
+    frame = b"\x28\xb5\x2f\xfd\x00\xa8" + (len(text) << 3 | 1).to_bytes(3, "little") + text
+    for packed in (frame, b"\x50\x2a\x4d\x18\x04\0\0\0size" + frame):
+        write("log.csv.gz", packed)
+        assert imported(f"log.csv.gz {FLAGS}").clicks == CLICKS
+
+
 VECTOR = [0.1, 0.1, -2.5, 0.0, 1e-05] * 80
 
 
@@ -190,7 +212,7 @@ def test_a_gap_in_a_vector_or_an_odd_cell_moves_nothing():
     assert [item["vector"] for item in items.values()] == [[0.5, None, 1.5], [1.5, 2.5, 0.5], "pending", []]
 
 
-def test_no_value_is_emptied_without_a_word():
+def test_no_value_is_emptied():
     columns = {
         "id": [b"\xff\x01"],
         "prices": [[Decimal("1.5")]],
@@ -198,14 +220,11 @@ def test_no_value_is_emptied_without_a_word():
         "tags": [[{"name": "a"}]],
     }
     pl.DataFrame(columns).write_parquet("items.parquet")
-    items, said = loaded("items.parquet")
-    assert items == {"ff01": {"prices": [1.5], "tags.name": ["a"]}}
-    assert "'grid' holds objects or nested lists" in said
-    write("items.tsv", 'id\tentities\tland\tprice\na\t[{"name": "x"}]\tNA\tNA\nb\t[]\tPE\t3\n')
-    items, said = loaded("items.tsv")
-    assert items["a"] == {}
-    for phrase in ("'entities' holds objects", "'NA' in 'land' is absent", "1 items have no features"):
-        assert phrase in said
+    assert loaded("items.parquet", ignored=("grid",))[0] == {"ff01": {"prices": [1.5], "tags.name": ["a"]}}
+    with pytest.raises(InvalidInputError, match=r"row 1, column 'grid': .* has objects or lists in it"):
+        loaded("items.parquet")
+    write("items.tsv", "id\tland\tprice\na\tNA\tNA\nb\tPE\t3\n")
+    assert loaded("items.tsv")[0] == {"a": {"land": "NA"}, "b": {"land": "PE", "price": 3}}
 
 
 @pytest.mark.parametrize("id_column", [None, "item"])
@@ -224,4 +243,6 @@ def test_load_gives_metarank_items_the_features_that_their_import_does(id_column
     events = [ranking, item(2, price=9.5, sale=None), item(1, kind="ad", price=3, sale=True)]
     write("events.jsonl", "\n".join(map(json.dumps, events)))
     (page,) = run_import("mirec import metarank events.jsonl --channel kind --out logs").pages
-    assert loaded("events.jsonl", id_column)[0] == item_features(page) == {"p1": {"kind": "ad", "price": 9.5}}
+    assert item_features(page) == {"p1": {"kind": "ad", "price": 9.5}}
+    # The store removes a feature that is sent as null.
+    assert loaded("events.jsonl", id_column)[0] == {"p1": {"kind": "ad", "price": 9.5, "sale": None}}

@@ -40,7 +40,8 @@ def test_a_label_on_a_column_of_types_is_told_the_flag_that_reads_it(skip):
     flags = f"log.csv {WHO} --request req --label click=type {skip}"
     message = refusal(flags)
     assert "--skip-bad-rows" not in message
-    result = imported(f"{flags} {advised(message, '--event')}")
+    assert "--event type" in message
+    result = imported(f"{flags} --event type")
     assert result.clicks == CLICKS
     assert result.totals == (3, 5, 2, {"click": 2, "purchase": 1})
     assert [page.history.ids for page in result.pages] == [[], ["b"], []]
@@ -49,7 +50,8 @@ def test_a_label_on_a_column_of_types_is_told_the_flag_that_reads_it(skip):
 def test_events_with_no_label_are_told_the_flag_and_a_label_gives_a_type_its_value():
     write("log.csv", EVENTS)
     flags = f"log.csv {WHO} --request req"
-    result = imported(f"{flags} {advised(refusal(flags), '--event')} --label purchase=paid")
+    assert "use --event COL" in refusal(flags)
+    result = imported(f"{flags} --event type --label purchase=paid")
     assert result.actions[0] == {"a": {}, "b": {"click": None, "purchase": 12.5}}
 
 
@@ -64,26 +66,22 @@ def test_with_no_request_an_action_belongs_to_the_latest_showing_before_it():
 def test_types_with_other_names_are_told_how_to_name_the_shown_one_and_the_click():
     write("log.csv", EVENTS.replace("impression", "view").replace("Click", "tap"))
     flags = f"log.csv {WHO} --request req"
-    flags += " " + advised(imported(f"{flags} --event type").said, "--event")
+    flags += " " + advised(refusal(f"{flags} --event type"), "--event")
     assert imported(f"{flags} {advised(imported(flags).said, '--label')}").clicks == CLICKS
     assert "the types are purchase, tap, view" in refusal(f"log.csv {WHO} --event type=shown")
 
 
 def test_unknown_types_are_told_that_the_commonest_may_mean_shown():
     write("log.csv", EVENTS.replace("type", "event").replace("impression", "drawn").replace("Click", "tap"))
-    flags = f"log.csv {WHO} --request req --label click=event"
-    message = refusal(flags)
-    assert imported(f"{flags} {advised(message, '--event')} {advised(message, '--label')}").clicks == CLICKS
+    flags = f"log.csv {WHO} --request req --label click=event=tap"
+    assert imported(f"{flags} {advised(refusal(f'{flags} --event event'), '--event')}").clicks == CLICKS
 
 
-def test_types_that_are_numbers_are_not_silently_read_as_amounts():
+def test_types_that_are_numbers_are_not_read_as_amounts():
     write("log.csv", f"who,what,at,event_type\nann,a,{T},0\nann,b,{T},0\nann,b,{T + 1},1\n")
-    flags = f"log.csv {WHO} --label click=event_type"
-    said = imported(flags).said
-    assert sorted(imported(f"{flags} {advised(said, '--event')} {advised(said, '--label')}").clicks) == [
-        "a",
-        "b*",
-    ]
+    assert "may number the types of events" in refusal(f"log.csv {WHO} --label click=event_type")
+    result = imported(f"log.csv {WHO} --event event_type=0 --label click=event_type=1")
+    assert sorted(result.clicks) == ["a", "b*"]
 
 
 def test_a_file_with_only_clicks_is_not_taken_for_items_shown():
@@ -111,8 +109,9 @@ def test_a_file_with_only_clicks_is_not_taken_for_items_shown():
 def test_a_file_of_clicks_given_as_a_log_is_told_the_flag_that_reads_it(clicks):
     write("shown.csv", SHOWN)
     write("clicks.csv", clicks)
-    flags = f"shown.csv clicks.csv {WHO} --request req --label click=click"
-    result = imported(f"{flags} {advised(refusal(flags), '--actions')}")
+    flags = f"shown.csv clicks.csv {WHO} --request req"
+    assert "--actions ACTION=FILE instead" in refusal(f"{flags} --label click=click")
+    result = imported(f"{flags} --actions click=clicks.csv")
     assert result.clicks == CLICKS
     assert result.pages[1].history.ids == ["b"]
 
@@ -124,7 +123,7 @@ def test_a_file_of_actions_may_have_values_and_other_names_but_must_match():
     assert "--columns orders.csv=order_req,sku,total" in refusal(flags)
     result = imported(f"{flags} --columns orders.csv=req,what,total")
     assert result.actions[1:] == [{"b": {}, "c": {"purchase": 30}}, {"a": {"purchase": 4.5}}]
-    assert "none of the 2 actions" in refusal(f"{flags} --columns orders.csv=what,req,total")
+    assert "2 of the 2 actions belong to no item" in refusal(f"{flags} --columns orders.csv=what,req,total")
 
 
 @pytest.mark.parametrize(
@@ -140,7 +139,7 @@ def test_a_file_of_actions_may_have_values_and_other_names_but_must_match():
 def test_a_time_in_a_label_means_yes_and_dates_the_action(never, later):
     rows = [f"ann,a,{T},{later}", f"ann,b,{T + 30},{never}", f"ann,c,{T + 90},{never}"]
     write("log.csv", "\n".join(["who,what,at,acted_at", *rows]))
-    result = imported(f"log.csv {WHO} --label click=acted_at --label buy=acted_at")
+    result = imported(f"log.csv {WHO} --label click=acted_at --label buy=acted_at --timezone UTC")
     assert result.actions == [{"a": {"click": None, "buy": None}}, {"b": {}}, {"c": {}}]
     assert [page.history.ids for page in result.pages] == [[], [], ["a"]]
 
@@ -155,7 +154,7 @@ def test_ratings_are_told_that_all_are_clicks_and_which_threshold_to_add():
     write("log.csv", "what,stars\n" + "".join(f"m{n},{n}\n" for n in range(1, 6)))
     flags = "log.csv --item what --label click=stars"
     said = imported(flags).said
-    assert "all 5 of the 5 items shown have 'click', so there is nothing to tell apart" in said
+    assert "every item shown has 'click', so there is nothing to tell apart" in said
     result = imported(f"{flags} {advised(said, '--label')}")
     assert result.clicks == ["m1", "m2", "m3", "m4*", "m5*"]
     assert "nothing to tell apart" not in result.said
@@ -189,8 +188,9 @@ def test_a_condition_needs_a_number_and_its_column_is_no_input():
 def test_words_for_yes_and_no_are_told_a_condition_instead_of_skipping_every_click():
     write("log.csv", "what,result\na,not clicked\nb,clicked\nc,0\nd,0\ne,0\n")
     flags = "log.csv --item what --label click=result"
-    assert "--skip-bad-rows" not in refusal(flags)
-    assert imported(f"{flags} {advised(refusal(flags), '--label')}").clicks == ["a", "b*", "c", "d", "e"]
+    assert "--label ACTION=result=VALUE" in refusal(flags)
+    assert "could lose most of 'click'" in refusal(f"{flags} --skip-bad-rows")
+    assert imported(f"{flags}=clicked").clicks == ["a", "b*", "c", "d", "e"]
 
 
 PAGES = ["7 8* 9", "9* 7*", "8"]
@@ -222,7 +222,10 @@ def test_a_page_between_bars_is_told_the_flag_that_splits_it():
     assert result.clicks == ["a b* c", "c* a*", "b"]
     assert result.pages[0].has_positions
     write("log.csv", "items,acted\n7|8|9,8\n9|7,\n")
-    assert imported(f"{flags} {advised(imported(flags).said, '--list')}").clicks == ["7 8* 9", "9 7"]
+    assert imported(f"{flags} {advised(refusal(flags), '--list')}").clicks == ["7 8* 9", "9 7"]
+    assert imported(f"{flags} --text items").clicks == ["7|8|9*", "9|7"]
+    write("log.csv", "items,acted\nuk|7,1\nuk|8,0\nThe Fog,0\nFog City,0\n")
+    assert imported(flags).clicks == ["uk|7*", "uk|8", "The Fog", "Fog City"]
 
 
 @pytest.mark.parametrize("file", ["log.jsonl", "log.parquet"])

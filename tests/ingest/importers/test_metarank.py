@@ -75,13 +75,15 @@ def test_order_and_repeats_change_nothing(tmp_path):
 @pytest.mark.parametrize(("relevancies", "scores"), [((0, 0), []), ((0.5, "2"), [0.5, 2])])
 def test_relevancy_is_the_upstream_score_unless_it_never_varies(tmp_path, relevancies, scores):
     items = [{"id": n, "fields": [{"name": "relevancy", "value": r}]} for n, r in enumerate(relevancies)]
-    (page,), _ = run(tmp_path, [event("ranking", 0, id="r", items=items)])
+    (page,), _ = run(
+        tmp_path, [event("item", 0, {"genres": "other"}, item=0), event("ranking", 0, id="r", items=items)]
+    )
     assert page.channels["other"].scores == scores
-    assert item_features(page) == {"0": {}, "1": {}}
+    assert item_features(page) == {"0": {"genres": "other"}, "1": {}}
 
 
 def test_impressions_say_what_was_seen(tmp_path):
-    (page,), _ = run(tmp_path, [ranking("r", 0, "1", "2"), click("r", 1, "1", "impression")])
+    (page,), _ = run(tmp_path, [EVENTS[0], ranking("r", 0, "1", "2"), click("r", 1, "1", "impression")])
     assert outcomes(page) == {"1": (True, {}), "2": (False, {})}
 
 
@@ -91,12 +93,49 @@ def test_impressions_say_what_was_seen(tmp_path):
         ({"event": "rating"}, "'rating' is not an `event`"),
         ({**ranking("r", 0, "1"), "timestamp": None}, "'timestamp' is missing"),
         ({**ranking("r", 0), "items": "1,2"}, r"\$\.items"),
+        (click("r", 0, "1", value="12 kg"), "'12 kg' is not a number"),
+        (event("item", 0, {"grid": [[1]]}, item=1), "has objects or lists in it"),
+        (event("item", START, {"votes": 1}, item=1), "an implausible time"),
+        (ranking("r", -START, "1"), "an implausible time"),
         (7, "is not a JSON object"),
     ],
 )
 def test_a_bad_event_is_named_by_its_line(tmp_path, bad, message):
     with pytest.raises(InvalidInputError, match=rf"events\.jsonl, line 2: .*{message}"):
         run(tmp_path, [EVENTS[0], bad])
+
+
+def test_an_interaction_with_no_ranking_belongs_to_the_latest_that_showed_its_item(tmp_path):
+    events = [*EVENTS[:5], ranking("r2", 20, "1"), click(None, 25, "1") | {"user": "ann"}]
+    pages, _ = run(tmp_path, events)
+    assert [outcomes(page)["1"][1] for page in pages] == [{}, {"click": None}]
+
+
+def test_an_object_in_a_field_gives_a_feature_for_each_key(tmp_path):
+    (page,), _ = run(
+        tmp_path, [event("item", 0, {"genres": "ad", "size": {"width": 2}}, item=1), ranking("r", 1, "1")]
+    )
+    assert item_features(page) == {"1": {"genres": "ad", "size.width": 2}}
+
+
+@pytest.mark.parametrize(
+    ("events", "message"),
+    [
+        (
+            [*EVENTS, *(click(f"lost{n}", 5, "1") for n in range(4))],
+            "5 of the 7 'click' actions belong to no",
+        ),
+        ([*EVENTS[:5], click("r1", 11, "7")], "1 of the 1 actions belong to no item shown"),
+        ([event("item", 0, {"genre": "ad"}, item=1), EVENTS[4]], "--channel: .* 'genres'.* are 'genre'"),
+        ([*EVENTS, click("r1", 0, "1") | {"timestamp": "2023-11-14 23:13:30"}], "has no zone.*--timezone"),
+        ([*EVENTS, ranking("r1", 40, "2") | {"user": "bob"}], "'r1' is also the id of another user's"),
+    ],
+    ids=["rankings", "items", "channel", "zones", "shared id"],
+)
+def test_a_result_that_would_be_wrong_is_not_written(tmp_path, events, message):
+    with pytest.raises(InvalidInputError, match=message):
+        run(tmp_path, events)
+    assert [path.name for path in tmp_path.iterdir()] == ["events.jsonl"]
 
 
 def test_ranklens_has_the_pages_that_its_notes_count(tmp_path, datasets):

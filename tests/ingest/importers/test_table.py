@@ -121,6 +121,7 @@ SAVE_FORMATS = {
     "xz": lambda text: lzma.compress(text.encode()),
     "zip": zipped,
     "byte-order mark": lambda text: text.encode("utf-8-sig"),
+    "mark before a quote": lambda text: ('"' + text.replace(",", '",', 1)).encode("utf-8-sig"),
     "UTF-16 with tabs": lambda text: rewritten(text, "\t").replace("\n", "\r\n").encode("utf-16"),
     "UTF-16 unmarked": lambda text: text.encode("utf-16-be"),
     "Windows-1252": lambda text: text.encode("cp1252"),
@@ -129,9 +130,7 @@ SAVE_FORMATS = {
     "semicolons and decimal commas": german,
     "sep line": lambda text: "sep=;\n" + rewritten(text, ";"),
     "title": lambda text: f"Export, March; all users\nBy:,ops\n,,,\n\n{text}",
-    "header case and spaces": lambda text: rewritten(
-        text, header=lambda n: f" {n.replace('_', ' ').title()} "
-    ),
+    "spaces around names": lambda text: rewritten(text, header=" {} ".format),
     "blank rows and totals": lambda text: text.replace("\n", "\n\n,,\n") + "Total,,3\n\n",
     "joined files": lambda text: text + "\ufeff" + text,
     "repeated rows out of order": shuffled,
@@ -179,10 +178,20 @@ def test_it_reads_like_the_clean_file(tmp_path, clean, saved):
     assert run(tmp_path, SAVE_FORMATS[saved](LOG), SAVE_FORMATS[saved](ITEMS))[0] == clean
 
 
+def test_flags_match_a_name_in_any_case_and_features_keep_the_files_spelling(tmp_path, clean):
+    log, items = (
+        rewritten(text, header=lambda name: name.replace("_", " ").title()) for text in (LOG, ITEMS)
+    )
+    pages, _ = run(tmp_path, log, items)
+    assert [(page.shown, page.history.ids) for page in pages] == [
+        (page.shown, page.history.ids) for page in clean
+    ]
+    assert item_features(pages[0])["p2"].keys() == {"Upload Type", "Price", "Tags", "Zip", "New"}
+    assert msgspec.json.decode(pages[0].context) == {"City": "Zürich"}
+
+
 EARLY_APRIL = LOG.replace("2026-03-14", "2026-04-01").replace("2026-03-15", "2026-04-02")
 WHOLE_AMOUNTS = LOG.replace("12.5", "12").replace("1250.75", "1250")
-RUSSIAN = LOG.replace("Zürich", "Москва").replace("São Paulo", "Санкт-Петербург")
-POLISH = LOG.replace("Zürich", "Łódź").replace("São Paulo", "Wrocław")
 # Each case is the clean text, how it is saved, the expected error, and the options that resolve it.
 AMBIGUOUS = [
     (
@@ -209,13 +218,6 @@ AMBIGUOUS = [
         "line 5.*--decimal",
         {"decimal": "comma"},
     ),
-    (
-        RUSSIAN,
-        lambda text: text.encode("cp1251"),
-        "line 2.*--encoding.*cp1251 if 'Петербург'",
-        {"encoding": "cp1251"},
-    ),
-    (POLISH, lambda text: text.encode("cp1250"), "line 2.*--encoding", {"encoding": "cp1250"}),
     (
         LOG,
         lambda text: text.replace("09:30:00", "10:30:00 CET"),
@@ -261,7 +263,7 @@ def test_pairs_that_could_be_tags_or_decimals_are_not_guessed(tmp_path):
         (LOG.replace("Zürich,900", 'Zürich,"900'), "line 2: a quote opens here"),
         (LOG.replace("play_ms", "city"), "2 columns named 'city'"),
         (LOG.replace(",p", ",q").replace("qosition", "position"), "has none of the log's 4 items"),
-        (LOG.encode().replace("ã".encode(), b"\xe3"), "line 4: is not UTF-8 like the rest"),
+        (LOG.encode().replace("ã".encode(), b"\xe3"), "line 4: is not utf-8 like the rest"),
         (gzip.compress(LOG.encode())[:-20], "cut short"),
         (parquet(LOG)[:-20], "cannot be read as Parquet"),
         (typed(LOG).write_ndjson()[:-20], "line 6: is not JSON"),
@@ -308,7 +310,7 @@ def test_without_a_request_a_row_is_a_page_that_never_sees_its_own_moment(tmp_pa
         ("p1", 3000, 1),
         ("p2", 4000, 0),
     ]
-    log = "u,i,t,c\n" + "".join(f"ann,{item},{time},{click}\n" for item, time, click in rows)
+    log = "u,i,t,c\n" + "".join(f"ann,{item},{1_700_000_000 + time},{click}\n" for item, time, click in rows)
     pages, _ = run(tmp_path, log, columns=LogColumns("u", "i", "t", "upload_type", {"click": "c"}))
     assert [page.history.ids for page in pages] == [
         [],
@@ -322,7 +324,7 @@ def test_without_a_request_a_row_is_a_page_that_never_sees_its_own_moment(tmp_pa
 
 
 def test_history_holds_the_latest_fifty(tmp_path):
-    log = "u,i,t,c\n" + "".join(f"ann,p{n},{1000 + n},1\n" for n in range(61))
+    log = "u,i,t,c\n" + "".join(f"ann,p{n},{1_700_000_000 + n},1\n" for n in range(61))
     pages, _ = run(tmp_path, log, columns=LogColumns("u", "i", "t", "upload_type", {"click": "c"}))
     assert pages[-1].history.ids == [f"p{n}" for n in range(10, 60)]
 

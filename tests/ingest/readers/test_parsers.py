@@ -65,19 +65,33 @@ def test_ids_keep_leading_zeros_and_lose_spreadsheet_formatting():
 def test_json_streams_alike_wherever_a_block_ends(records, block, indent, as_array):
     lines = "".join(json.dumps(record, indent=indent) + "\n" for record in records)
     text = json.dumps(records, indent=indent) if as_array else lines
+    summary = FileSummary("file")
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(streaming, "_BLOCK_CHARACTERS", block)
-        read = list(streaming.json_values(io.StringIO(text), lambda *problem: pytest.fail(str(problem))))
+        read = list(streaming.json_values(io.StringIO(text), BadRows(summary, skip=True)))
+    assert not summary.dropped
     assert [value for _, value in read] == records
     assert all("{" in text.split("\n")[line - 1] for line, _ in read)
 
 
+@given(st.lists(st.integers(), min_size=1, max_size=30), st.integers(1, 30), st.sampled_from([None, 1]))
+def test_a_wrapped_list_gives_the_same_records_whether_or_not_it_is_held_whole(ids, block, indent):
+    records = [{"id": number} for number in ids]
+    text = json.dumps({"items": records}, indent=indent) + '\n{"id": "after"}'
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(streaming, "_BLOCK_CHARACTERS", block)
+        patch.setattr(streaming, "MAX_CELL", 99)
+        read = streaming.json_values(io.StringIO(text), BadRows(FileSummary("file"), skip=True))
+        members = [member for _, value in read for member in value.get("items", [value])]
+    assert members == [*records, {"id": "after"}]
+
+
 def test_a_bad_line_costs_only_itself():
     text = '{"a": 1}\n{"a": "cut\n{"a": NaN}\n' + '{"a":' * 5000 + '\n{"a": "\\ud83d"}\n'
-    bad = []
-    read = list(streaming.json_values(io.StringIO(text), lambda line, _: bad.append(line)))
+    summary = FileSummary("file")
+    read = list(streaming.json_values(io.StringIO(text), BadRows(summary, skip=True)))
     assert read == [(1, {"a": 1}), (3, {"a": None}), (5, {"a": "\ufffd"})]
-    assert bad == [2, 4]
+    assert (summary.dropped, summary.first_dropped) == ({"malformed": 2}, {"malformed": 2})
 
 
 def test_with_no_known_name_the_delimiter_is_the_one_that_fits_most_rows():
