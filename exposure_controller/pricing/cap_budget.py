@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from exposure_controller.pricing.bounds import EPSILON, ShareBounds, bounds_of
-from exposure_controller.pricing.forecast.in_flight import ReportedInFlight, combine
+from exposure_controller.pricing.forecast.in_flight import combine
 from exposure_controller.pricing.forecast.traffic import TrafficForecast
 from exposure_controller.pricing.forecast.worker_reports import ReportDelta
 from exposure_controller.pricing.pacing import WindowProgress
@@ -17,7 +17,6 @@ from mirec.allocation.estimates import ViewEstimate
 from mirec.allocation.messages import (
     CAP_SAFETY,
     WORST_DEVIATION,
-    ViewRates,
     always_seen,
     catch_up_limit,
     served_ceiling,
@@ -64,7 +63,6 @@ class CapBudget:
     def __init__(self, feed: FeedSettings, state: PricerState | None, now: float) -> None:
         self._channels = list(feed.channels)
         self._usage_keys = feed.usage_keys
-        channels = len(self._channels)
         self._size = len(feed.constraints)
         self.window = window_at(feed, now)
         # A controller that takes over mid-window goes on from the last one's caps and exemptions.
@@ -72,20 +70,13 @@ class CapBudget:
         kept = [same_window and same_window.of(constraint) for constraint in feed.constraints]
         self.caps = np.array([each.max_share if each else np.nan for each in kept])
         self.exempt = np.array([each.exempt if each else 0.0 for each in kept])
-        # While only rankers of format version 1 serve, nothing is measured, and these two stay as stored.
-        self.rates: ViewRates | None = (
-            state.views if state and list(state.channels) == self._channels else None
-        )
-        self.delay = state.delay if state else 0.0
-        if feed.count == "served":
-            self.rates = always_seen(channels)
+        # None until view rates have been measured.
+        self.rates = always_seen(len(self._channels)) if feed.count == "served" else None
+        # The longest of the channels' median delays from serving to counting, in seconds.
+        self._delay = 0.0
         self.views = combine([], self._size, self.window.start)
         self.knows_in_flight = False
         self.traffic = TrafficForecast(feed, state.traffic_shape if state else [])
-        self._reported = ReportedInFlight(channels)
-        self._reported_in_flight: Floats = np.zeros(self._size)
-        # When each channel's count last rose.
-        self._seen_at = np.full(channels, -np.inf)
         self._counts: dict[int, Floats] | None = None
         self._removed = 0.0
         self._seen_part = 1.0
@@ -100,7 +91,6 @@ class CapBudget:
         if not self.window.start <= now < self.window.end:
             self.window = window_at(feed, now)
             self.exempt = np.zeros(self._size)
-            self._reported.clear()
         # While channels or groups are being added or removed, some partitions may go by other settings.
         estimates = [
             each
@@ -109,25 +99,16 @@ class CapBudget:
         ]
         self.knows_in_flight = len(estimates) == len(counts.estimates)
         self.views = combine(estimates, self._size, self.window.start)
-        channels = slice(len(self._channels))
-        delays = [channel.delay for channel in self.views.by_channel[channels]]
         if estimates:
             self.rates = self.views.rates
-            self.delay = max(filter(None, delays), default=self.delay)
-        seen = self._newly_seen(counts)
-        self._seen_at[seen[channels] > 0] = now
-        weights = self.weights
-        self._reported_in_flight[channels] = self._reported.update(
-            now,
-            (delta.served_without_receipts * weights).sum(axis=1),
-            self._seen_at - [self.delay if delay is None else delay for delay in delays],
-        )
+            delays = [channel.delay for channel in self.views.by_channel[: len(self._channels)]]
+            self._delay = max(filter(None, delays), default=self._delay)
         self.traffic.add(now, self.window, float(delta.served.sum()))
         if delta.served.any():
-            self._seen_part = float((delta.served * weights).sum() / delta.served.sum())
+            self._seen_part = float((delta.served * self.weights).sum() / delta.served.sum())
         current = counts.exposures.get(self.window.start, {})
         self._removed = sum(count for name, count in current.items() if name not in feed.channels)
-        return seen
+        return self._newly_seen(counts)
 
     def progress(self, now: float, feed: FeedSettings, workers: int) -> WindowProgress:
         """Return the window's state.
@@ -136,7 +117,7 @@ class CapBudget:
         """
         views = self.views
         counted = (self._counts or {}).get(self.window.start, np.zeros(self._size))
-        committed = counted + views.in_flight + self._reported_in_flight
+        committed = counted + views.in_flight
         channels = slice(len(self._channels))
         total = committed[channels].sum() + self._removed
         bounds = bounds_of(feed)
@@ -207,17 +188,15 @@ class CapBudget:
         np.multiply(high, part, out=high, where=high < np.inf)
         at_most += np.maximum(views.doubtful, 0)
         items = self.traffic.remaining(now + views.stamp_lag, self.window, recovers=True)
-        horizon = horizon_of(feed, self._seen_part * items, progress.per_update, self.delay)
+        horizon = horizon_of(feed, self._seen_part * items, progress.per_update, self._delay)
         return TotalsProgress(part * low, high, at_most, deviation, unit, horizon)
 
     def _deviation(self, unreported: Floats) -> Floats:
         """Return the standard deviation of each channel's exposures that are in flight or `unreported`."""
         if self.rates is None:
             return np.zeros(self._size)
-        others = enumerate((unreported + self._reported_in_flight).tolist())
-        return np.sqrt(
-            self.views.variance + [self.rates.variance(channel, count) for channel, count in others]
-        )
+        variances = [self.rates.variance(channel, count) for channel, count in enumerate(unreported.tolist())]
+        return np.sqrt(self.views.variance + variances)
 
     def _lowered_caps(self, bounds: ShareBounds) -> tuple[Floats, Floats]:
         """Return the shares that keep to the caps at the highest view rates possible, and those floors need.

@@ -46,9 +46,8 @@ class Grantor:
         """Return each worker's grant by its id, and that of a worker that is not among them."""
         constraints = feed.constraints
         handed_out = self._hand_out(window_start, progress)
-        loads = np.array([worker.load for worker in workers])
         parts, traffic = _parts_by_demand(workers, len(feed.channels), len(constraints))
-        by_id = {each.id: part for each, part in zip(workers, parts, strict=True) if each.demand is not None}
+        by_id = {each.id: part for each, part in zip(workers, parts, strict=True)}
         budgets, newcomer_budgets = self._budgets.grants(feed, window_start, progress, totals, by_id)
         # Any worker may get the next burst, so even an idle one owes a part of a debt.
         min_debt = 1 / max(len(workers), 1)
@@ -72,16 +71,11 @@ class Grantor:
             }
 
         grants = {
-            worker.id: Grant(
-                worker.report_at,
-                loads.item(index),
-                {} if worker.demand is None else cap_grants(parts[index], parts[index] / traffic[index]),
-                budgets.get(worker.id, {}),
-            )
+            worker.id: Grant(cap_grants(parts[index], parts[index] / traffic[index]), budgets[worker.id])
             for index, worker in enumerate(workers)
         }
         newcomer_caps = cap_grants(np.zeros(len(constraints)), np.ones(len(constraints)))
-        return grants, Grant(0.0, 0.0, newcomer_caps, newcomer_budgets)
+        return grants, Grant(newcomer_caps, newcomer_budgets)
 
     def _hand_out(self, window_start: int, progress: WindowProgress) -> Floats:
         """Return how much to hand out, as [constraints, 1 + depths]."""
@@ -106,17 +100,11 @@ def _kept_back(progress: WindowProgress, handed_out: Floats, channel: int) -> fl
 def _parts_by_demand(
     workers: Sequence[ActiveWorker], channels: int, constraints: int
 ) -> tuple[Floats, Floats]:
-    """Return each worker's part of each constraint's room, as [workers, constraints], and of the traffic.
-
-    A worker that reports no demand takes its part by load, so the others divide what it leaves.
-    """
-    demand = np.array(
-        [np.zeros(constraints) if worker.demand is None else worker.demand for worker in workers]
-    ).reshape(len(workers), constraints)
-    shared = sum(worker.load for worker in workers if worker.demand is not None)
-    traffic = demand[:, :channels].sum(axis=1) + [EPSILON * (worker.demand is not None) for worker in workers]
-    traffic /= max(traffic.sum(), EPSILON**2)
+    """Return each worker's part of each constraint's room, as [workers, constraints], and of the traffic."""
+    demand = np.array([worker.demand for worker in workers]).reshape(len(workers), constraints)
+    traffic = demand[:, :channels].sum(axis=1) + EPSILON
+    traffic /= traffic.sum()
     totals = demand.sum(axis=0)
     by_demand = np.where(totals > EPSILON, demand / np.maximum(totals, EPSILON), traffic[:, None])
     parts = (1 - _BY_TRAFFIC) * by_demand + _BY_TRAFFIC * traffic[:, None]
-    return shared * parts, np.maximum(shared * traffic, EPSILON**2)
+    return parts, traffic

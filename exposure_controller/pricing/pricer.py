@@ -93,7 +93,7 @@ class Pricer:
                 self.samples_per_update * max((worker.load for worker in workers), default=1)
             ),
             planned_shares=planned[: self._channels].tolist() if plan else None,
-            views=budget.rates,
+            view_rates=budget.rates,
             allowances=self._allowances(budget, progress, totals, counts, workers) if complete else None,
             usage_prices={
                 key: UsagePrice(prices.item(index), noise.item(index), planned.item(index))
@@ -113,14 +113,12 @@ class Pricer:
         """Return the state to store, from which another controller can resume."""
         budget = self._budget
         if budget is None:
-            return self._stored or PricerState(0, {}, None, None, 0.0, [])
+            return self._stored or PricerState(0, {}, None, [])
         states = list(map(ChannelState, self._prices.tolist(), budget.caps.tolist(), budget.exempt.tolist()))
         return PricerState(
             budget.window.start,
             dict(zip(self._feed.channels, states, strict=False)),
             self._planner.spread,
-            budget.rates,
-            budget.delay,
             budget.traffic.shape(),
             dict(zip(self._feed.usage_keys, states[self._channels :], strict=True)),
         )
@@ -224,13 +222,9 @@ class Pricer:
             budget.window.start,
             budget.caps.tolist(),
             progress.exposures - progress.removed,
-            progress.headroom.tolist(),
-            progress.deviation.tolist(),
-            progress.unreported.tolist(),
             grants,
+            newcomer,
             list(counts.cursors),
-            newcomer.caps,
-            newcomer.budgets,
             self._feed.usage_keys,
             progress.final_exposures,
         )

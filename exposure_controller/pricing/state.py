@@ -2,7 +2,6 @@
 
 from msgspec import Struct
 
-from mirec.allocation.messages import ViewRates
 from mirec.settings.constraints import Constraint
 
 
@@ -22,10 +21,6 @@ class PricerState(Struct):
     channels: dict[str, ChannelState]
     # The scale of the utilities (`RequestSample.spread`). None until a worker has reported scores.
     spread: float | None
-    # The last view rates, in the order of `channels`. They and `delay` are used until receipts come.
-    views: ViewRates | None
-    # Seconds from serving an item to counting its exposure.
-    delay: float
     # Items served per second in each equal part of a window; None where that is not known yet.
     traffic_shape: list[float | None]
     # By key, the constraints after the channels.

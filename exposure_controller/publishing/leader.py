@@ -36,7 +36,7 @@ logger = logging.getLogger(__name__)
 _TICK_SECONDS = 0.25
 # An arm's part of the totals follows the forecasts once the feed's has this many exposures.
 _MIN_FORECAST_EXPOSURES = 200
-_PRICER_CODEC = VersionedCodec("the price state in Redis", PricerState)
+_PRICER_CODEC = VersionedCodec("the price state in Redis", PricerState, version=2)
 
 
 class Leader:

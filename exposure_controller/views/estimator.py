@@ -250,13 +250,11 @@ class ViewEstimator:
         return bool(self._fit.views.sum() >= max(_MIN_VIEWS, _MIN_VIEWS_PER_IN_FLIGHT * in_flight))
 
     def _view_rates(self, development: Development, trust: Trust) -> ViewRates:
-        fit = self._fit
         return ViewRates(
             trust.rates.tolist(),
-            fit.decay,
             development.dispersion.tolist(),
             trust.evidence.tolist(),
-            fit.by_slot.tolist(),
+            self._fit.by_slot.tolist(),
         )
 
     def _channel_views(self, development: Development, trust: Trust) -> list[ChannelViews]:

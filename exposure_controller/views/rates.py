@@ -26,8 +26,6 @@ class RateFit(NamedTuple):
     rates: Floats
     # [TRACKED_SLOTS], at most 1.
     by_slot: Floats
-    # The factor from each position to the next that comes closest to `by_slot`.
-    decay: float
     # [channels]: the views counted, and the slots that they came from, weighted by position.
     views: Floats
     trials: Floats
@@ -40,7 +38,7 @@ class RateFit(NamedTuple):
 
 def unfitted(channels: int) -> RateFit:
     """Return the fit before any view has come: every slot is taken to be seen."""
-    return RateFit(np.ones(channels), np.ones(TRACKED_SLOTS), 1.0, np.zeros(channels), np.zeros(channels))
+    return RateFit(np.ones(channels), np.ones(TRACKED_SLOTS), np.zeros(channels), np.zeros(channels))
 
 
 def fit_rates(served: Floats, seen: Floats, last: RateFit) -> RateFit:
@@ -54,8 +52,8 @@ def fit_rates(served: Floats, seen: Floats, last: RateFit) -> RateFit:
         return unfitted(len(served))
     fit = last
     for _ in range(_ROUNDS):
-        by_slot, decay = _fit_positions(fit.rates @ served, by_position)
-        fit = RateFit(fit.rates, by_slot, decay, views, served @ by_slot)
+        by_slot = _fit_positions(fit.rates @ served, by_position)
+        fit = RateFit(fit.rates, by_slot, views, served @ by_slot)
         rates = (views + _CHANNEL_PRIOR) / (fit.trials + _CHANNEL_PRIOR / fit.pooled_rate)
         fit = fit._replace(rates=np.minimum(rates, 1))
     return fit
@@ -76,8 +74,8 @@ def hold_rates(fit: RateFit, last: RateFit, heard: Bools) -> RateFit:
     return fit._replace(rates=rates, trials=fit.trials * fit.rates / rates)
 
 
-def _fit_positions(expected: Floats, seen: Floats) -> tuple[Floats, float]:
-    """Return each position's factor, and the likeliest geometric decay. Arrays are [TRACKED_SLOTS]."""
+def _fit_positions(expected: Floats, seen: Floats) -> Floats:
+    """Return each position's factor, shrunk towards a geometric decay. Arrays are [TRACKED_SLOTS]."""
     totals = np.maximum(_FALL_OFFS @ expected, _TINY)
     log_likelihood = np.log(_DECAYS) * (seen @ np.arange(TRACKED_SLOTS)) - seen.sum() * np.log(totals)
     best = int(log_likelihood.argmax())
@@ -85,4 +83,4 @@ def _fit_positions(expected: Floats, seen: Floats) -> tuple[Floats, float]:
     factors = (seen + _POSITION_PRIOR * prior) / (expected + _POSITION_PRIOR)
     # Positions that have hardly been served are extrapolated, and must not set the scale.
     top = factors[expected >= min(_POSITION_PRIOR, expected.max())].max()
-    return np.clip(factors / top, _TINY, 1), float(_DECAYS[best])
+    return np.asarray(np.clip(factors / top, _TINY, 1))

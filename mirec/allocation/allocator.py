@@ -90,7 +90,7 @@ class Allocator:
         # While channels are being added or removed, only the prices carry over, by name.
         same_channels = snapshot.channels == self._channels
         if same_channels:
-            self._guard.set_views(snapshot.views)
+            self._guard.set_views(snapshot.view_rates)
         allowances = snapshot.allowances if same_channels else None
         uncounted = None
         if allowances and allowances.cursors and now - snapshot.published_at <= self._stale_after:

@@ -66,7 +66,7 @@ class BudgetGuard:
         own = allowances.grants.get(self._worker_id)
         self._is_renewable = own is not None
         self._expires_at = now + self._stale_after
-        self._grants = {} if uncounted is None else own.budgets if own else allowances.newcomer_budgets
+        self._grants = {} if uncounted is None else (own or allowances.newcomer).budgets
         pages = [page for page in uncounted or () if page.served_at >= self._window.start]
         for index in self.credit:
             grant = self._valid_grant(self._grants, index)

@@ -127,8 +127,7 @@ class CapGuard:
 
         Call `settle` next.
         """
-        grant = allowances.grants.get(self._worker_id)
-        cap_grants = grant.caps if grant and grant.caps else allowances.newcomer_caps
+        cap_grants = allowances.grants.get(self._worker_id, allowances.newcomer).caps
         if allowances.window_start != self.window.start:
             return
         covered: dict[float, SlotTotals] = {}

@@ -18,9 +18,9 @@ class WindowEstimate(Struct):
     # against a channel's cap, and not towards its floor.
     doubtful: list[float]
     # While view rates are unknown: the slots served, by constraint and position.
-    served: list[list[float]] | None = None
+    served: list[list[float]] | None
     # `variance` is that of a share. This is that of the amount itself, which also varies with scrolling.
-    total_variance: list[float] = []
+    total_variance: list[float]
 
 
 class ChannelViews(Struct):

@@ -43,19 +43,17 @@ def starting_slack(page_size: int, allowed: float) -> float:
 class ViewRates(Struct):
     """The controller's estimate of how served items turn into exposures."""
 
-    # P(seen) is the channel's rate × the slot's value in `by_slot`. Rankers of format version 1 know only
-    # `decay`, and use decay ** slot in its place.
+    # P(seen) is the channel's rate × the slot's value in `by_slot`.
     rates: list[float]
-    decay: float
     # The variance of a channel's exposures divided by their mean.
     dispersion: list[float]
     # The number of exposures that each rate was estimated from.
     evidence: list[float]
-    by_slot: list[float] | None = None
+    by_slot: list[float]
 
     def weights(self) -> Floats:
         """Return P(seen), as [channels, TRACKED_SLOTS]."""
-        return np.outer(self.rates, self.by_slot or self.decay ** np.arange(TRACKED_SLOTS))
+        return np.outer(self.rates, self.by_slot)
 
     def variance(self, constraint: int, expected: float) -> float:
         """Return the variance of a constraint's exposures, for served items that should give `expected`.
@@ -72,7 +70,7 @@ class ViewRates(Struct):
 
 def always_seen(channels: int) -> ViewRates:
     """Return view rates under which every served item is certain to be an exposure."""
-    return ViewRates([1.0] * channels, 1.0, [0.0] * channels, [1.0] * channels)
+    return ViewRates([1.0] * channels, [0.0] * channels, [1.0] * channels, [1.0] * TRACKED_SLOTS)
 
 
 class CapGrant(Struct):
@@ -107,11 +105,7 @@ class BudgetGrant(Struct, array_like=True):
 class Grant(Struct):
     """One worker's part of the allowances."""
 
-    # The time of the worker's last report that the allowances take into account.
-    report_at: float
-    # The worker's fraction of the recent traffic.
-    load: float
-    # By constraint index, for a worker that leaves receipts. Others take their `load` of the headroom.
+    # By constraint index.
     caps: dict[int, CapGrant] = {}
     # By constraint key.
     budgets: dict[str, BudgetGrant] = {}
@@ -124,19 +118,12 @@ class Allowances(Struct):
     max_shares: list[float]
     # The window's exposures over all channels, counted and in flight.
     exposures: float
-    # Exposures left under each cap, after subtracting CAP_SAFETY × deviation. Negative if it is exceeded.
-    headroom: list[float]
-    # The standard deviation of the exposures that are not counted yet.
-    deviation: list[float]
-    # The deviation allows for this many more exposures than have been reported.
-    unreported: list[float]
     # By worker id.
     grants: dict[str, Grant]
+    # The grant of a worker that the controller has not heard from yet: no room, but a part of any debt.
+    newcomer: Grant = field(default_factory=Grant)
     # For each partition, the last stream entry that these figures include.
     cursors: list[EntryId] = []
-    # The grants of a worker that the controller has not heard from yet: no room, but a part of any debt.
-    newcomer_caps: dict[int, CapGrant] = {}
-    newcomer_budgets: dict[str, BudgetGrant] = {}
     usage_keys: list[str] = []
     # The exposures that the whole window is forecast to have.
     final_exposures: float = 0.0
@@ -165,9 +152,10 @@ class Snapshot(Struct):
     samples_wanted: int
     # The shares that these prices should give.
     planned_shares: list[float] | None = None
-    views: ViewRates | None = None
+    # None until they have been measured.
+    view_rates: ViewRates | None = None
     allowances: Allowances | None = None
-    # By key, for the constraints after the channels. Rankers of format version 1 need the lists without them.
+    # By key, for the constraints after the channels.
     usage_prices: dict[str, UsagePrice] = {}
 
 
@@ -203,7 +191,10 @@ class WorkerReport(Struct):
     excess_over_plan: list[float] = field(name="over_plan")
     # Only those sampled since the last report.
     samples: list[SampledRequest]
-    # The expected use of each constraint, had no cap intervened. Rankers of format version 1 leave it out,
-    # and leave no receipts either.
-    demand: list[float] | None = None
+    # The expected use of each constraint, had no cap intervened.
+    demand: list[float] = []
     usage_keys: list[str] = []
+
+    def __post_init__(self) -> None:
+        # A report that the first release stored has no demand.
+        self.demand = self.demand or [0.0] * len(self.excess_over_plan)

@@ -103,7 +103,7 @@ class PartitionDelta:
     lag: float
 
 
-_PROGRESS = VersionedCodec("a partition's progress in Redis", PartitionProgress)
+_PROGRESS = VersionedCodec("a partition's progress in Redis", PartitionProgress, version=2)
 _COUNTS = VersionedCodec("a window's counts in Redis", WindowCounts)
 _FINGERPRINTS = VersionedCodec("the marks of counted events in Redis", FingerprintChunk)
 

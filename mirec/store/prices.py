@@ -10,7 +10,7 @@ from mirec.store.feed import FeedStore
 # How long a report is kept: long enough for the leader to use the last one of a worker that has stopped.
 _REPORT_TTL_SECONDS = 300
 
-_SNAPSHOT = VersionedCodec("the prices in Redis", Snapshot)
+_SNAPSHOT = VersionedCodec("the prices in Redis", Snapshot, version=2)
 _REPORT = VersionedCodec("a ranker's report in Redis", WorkerReport)
 
 

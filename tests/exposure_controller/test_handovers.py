@@ -160,8 +160,8 @@ async def test_counts_are_published_even_if_pricing_raises(rig, monkeypatch, cap
 
 
 async def test_state_from_a_later_release_is_refused_by_name(rig):
-    await rig.redis.hset(KEYS.partition("home", 0, "progress"), "progress", b"\x02\x80")
-    with pytest.raises(NewerFormatError, match=r"progress.*version 2"):
+    await rig.redis.hset(KEYS.partition("home", 0, "progress"), "progress", b"\x09\x80")
+    with pytest.raises(NewerFormatError, match=r"progress.*version 9"):
         await rig.count()
 
 

@@ -9,9 +9,6 @@ from mirec.allocation.estimates import ChannelViews, ViewEstimate
 from mirec.allocation.messages import TRACKED_SLOTS, ViewRates
 from mirec.arrays import Floats
 
-# The most reports kept for pages that leave no receipts. Older ones are merged.
-_MAX_REPORTS = 2000
-
 
 @dataclass(frozen=True)
 class FeedViews:
@@ -45,7 +42,7 @@ def combine(estimates: Sequence[ViewEstimate], constraints: int, window_start: i
         in_flight=sum((np.array(window.in_flight) for window in windows), zeros),
         variance=sum((np.array(window.variance) for window in windows), zeros),
         doubtful=sum((np.array(window.doubtful) for window in windows), zeros),
-        total_variance=sum((np.array(each.total_variance or each.variance) for each in windows), zeros),
+        total_variance=sum((np.array(window.total_variance) for window in windows), zeros),
         served=served,
         stamp_lag=_mean([estimate.stamp_lag for estimate in estimates]) or 0.0,
     )
@@ -55,13 +52,11 @@ def _mean_rates(parts: Sequence[ViewRates]) -> ViewRates | None:
     if len(parts) < 2:
         return parts[0] if parts else None
     evidence = np.array([part.evidence for part in parts])
-    by_part = evidence.sum(axis=1)
     return ViewRates(
         np.average([part.rates for part in parts], axis=0, weights=evidence).tolist(),
-        float(np.average([part.decay for part in parts], weights=by_part)),
         np.average([part.dispersion for part in parts], axis=0, weights=evidence).tolist(),
         evidence.sum(axis=0).tolist(),
-        np.average(np.array([part.by_slot for part in parts]), axis=0, weights=by_part).tolist(),
+        np.average([part.by_slot for part in parts], axis=0, weights=evidence.sum(axis=1)).tolist(),
     )
 
 
@@ -80,36 +75,3 @@ def _mean_views(parts: Sequence[ChannelViews]) -> ChannelViews:
 def _mean(values: Sequence[float | None]) -> float | None:
     known = [value for value in values if value is not None]
     return sum(known) / len(known) if known else None
-
-
-class ReportedInFlight:
-    """The exposures in flight of rankers of format version 1, which report totals and leave no receipts.
-
-    A channel's are those of the pages served since its last exposure was counted, less its delay.
-    """
-
-    def __init__(self, channels: int) -> None:
-        self._reported_at = np.zeros(0)
-        # [reports, channels]
-        self._expected = np.zeros((0, channels))
-
-    def clear(self) -> None:
-        self._reported_at = self._reported_at[:0]
-        self._expected = self._expected[:0]
-
-    def update(self, now: float, expected: Floats, counted_until: Floats) -> Floats:
-        """Add newly reported exposures, and return those in flight. Arrays are [channels].
-
-        counted_until: the time of serving up to which each channel's exposures are taken to be counted.
-        """
-        if expected.any():
-            self._reported_at = np.append(self._reported_at, now)
-            self._expected = np.vstack([self._expected, expected])
-        self._expected *= self._reported_at[:, None] > counted_until
-        if len(self._expected) > _MAX_REPORTS:
-            self._expected[1] += self._expected[0]
-            self._expected[0] = 0
-        kept = self._expected.any(axis=1)
-        self._reported_at = self._reported_at[kept]
-        self._expected = self._expected[kept]
-        return np.asarray(self._expected.sum(axis=0))

@@ -23,20 +23,18 @@ class ActiveWorker(NamedTuple):
     """A worker that is still reporting."""
 
     id: str
-    report_at: float
     # Its fraction of the recent traffic.
     load: float
-    # [constraints]: its recent expected use, had no cap intervened. None for format version 1.
-    demand: Floats | None
+    # [constraints]: its recent expected use, had no cap intervened.
+    demand: Floats
 
 
 @dataclass
 class ReportDelta:
     """What all workers together have reported since the last update."""
 
-    # Items served, as [channels, TRACKED_SLOTS], and those of them that rankers of format version 1 served.
+    # Items served, as [channels, TRACKED_SLOTS].
     served: Floats
-    served_without_receipts: Floats
     # [constraints]: how much each used in `planned_exposures` beyond its planned share.
     excess_over_plan: Floats
     # Expected exposures served while a plan was in force.
@@ -72,7 +70,7 @@ class WorkerReports:
         """
         shape = len(self._channels), TRACKED_SLOTS
         constraints = len(self._channels) + len(self._usage.keys)
-        delta = ReportDelta(np.zeros(shape), np.zeros(shape), np.zeros(constraints))
+        delta = ReportDelta(np.zeros(shape), np.zeros(constraints))
         before = self._known
         self._known = {}
         for report in reports:
@@ -89,10 +87,7 @@ class WorkerReports:
         total = sum(worker.load for worker in active)
         return [
             ActiveWorker(
-                worker.report.worker_id,
-                worker.report.at,
-                worker.load / total if total else 1 / len(active),
-                None if worker.report.demand is None else worker.demand,
+                worker.report.worker_id, worker.load / total if total else 1 / len(active), worker.demand
             )
             for worker in active
         ]
@@ -114,7 +109,7 @@ class WorkerReports:
         return replace(
             report,
             excess_over_plan=by_own_keys(report.excess_over_plan),
-            demand=report.demand and by_own_keys(report.demand),
+            demand=by_own_keys(report.demand),
             samples=list(map(sample, report.samples)),
         )
 
@@ -138,12 +133,7 @@ class WorkerReports:
             return _KnownWorker(report, served, np.zeros_like(delta.excess_over_plan))
         newly_served = served - last.served if last else served
         delta.served += newly_served
-        demand = np.zeros_like(delta.excess_over_plan)
-        if report.demand is None:
-            delta.served_without_receipts += newly_served
-        else:
-            earlier = last.report.demand if last and last.report.demand else demand
-            demand = np.maximum(np.subtract(report.demand, earlier), 0)
+        demand = np.maximum(np.subtract(report.demand, last.report.demand if last else 0.0), 0)
         load = float(newly_served.sum())
         if last:
             demand += _DEMAND_DECAY * last.demand
