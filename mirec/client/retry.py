@@ -15,6 +15,7 @@ import httpx
 import msgspec
 
 from mirec.client.errors import ApiError, UnavailableError
+from mirec.client.replies import decode_reply
 
 T = TypeVar("T")
 
@@ -61,7 +62,7 @@ def send_once(request: HttpRequest, reply_type: type[T]) -> Steps[T]:
     if not httpx.codes.is_success(response.status):
         raise _response_error(response)
     try:
-        return msgspec.json.decode(b"null" if response.status == 204 else response.body, type=reply_type)
+        return decode_reply(b"null" if response.status == 204 else response.body, reply_type)
     except (msgspec.DecodeError, UnicodeDecodeError) as error:
         raise ApiError(response.status, f"this is not a reply of mirec's ({error})") from None
 

@@ -2,7 +2,7 @@
 
 import { byId, h, badge, show } from "./dom.js";
 import { amount, boundedIn, count, duration, floor, nameList } from "./format.js";
-import { percent, secondsOf, sentence } from "./format.js";
+import { percent, secondsOf, sentence, unknownWord } from "./format.js";
 
 export const MAX_LAG_SECONDS = 10;
 // A channel that reaches this fraction of its floor is not reported: floors are soft, so small misses are
@@ -18,7 +18,6 @@ const MAX_LISTED_ALERTS = 6;
 const MAX_NAMED_CHANNELS = 3;
 const MAX_NAMED_FEATURES = 5;
 
-// `short_page` raises no alert, because it is the correct reply to a request with few candidates.
 const DEGRADED_TEXT = {
   no_prices: "had no prices",
   stale_prices: "had stale prices",
@@ -197,16 +196,19 @@ function* rankerAlerts({ rankers }) {
     const slow = percent(1 - latency.within_budget);
     yield warning("Pages are slow", `In the last minute ${slow} took longer than ${latency.budget_ms} ms.`);
   }
-  const flagged = Object.keys(DEGRADED_TEXT).filter((reason) => degraded[reason] > ALERT_FRACTION);
-  if (flagged.length) {
-    const parts = flagged.map((reason) => `${percent(degraded[reason], 0)} ${DEGRADED_TEXT[reason]}`);
+  // `short_page` raises no alert, because it is the correct reply to a request with few candidates.
+  const parts = Object.entries(degraded)
+    .filter(([flag, fraction]) => flag !== "short_page" && fraction > ALERT_FRACTION)
+    .map(([flag, fraction]) => `${percent(fraction, 0)} ${DEGRADED_TEXT[flag] ?? `were flagged ${flag}`}`);
+  if (parts.length) {
     yield warning("Pages are degraded", `In the last minute ${parts.join("; ")}.`);
   }
 }
 
 /** One alert for all the features that have the same problem, and one for clicks. */
 function* driftAlerts({ drift: { features, clicks } }) {
-  for (const [problem, [state, advice]] of Object.entries(DRIFT_TEXT)) {
+  for (const problem of new Set([...Object.keys(DRIFT_TEXT), ...features.map((drift) => drift.problem)])) {
+    const [state, advice] = DRIFT_TEXT[problem] ?? [unknownWord(problem), "Compare requests with the logs."];
     const names = features.filter((drift) => drift.problem === problem).map((drift) => drift.feature);
     if (!names.length) continue;
     const [noun, verb] = names.length === 1 ? ["Feature", "is"] : ["Features", "are"];
@@ -255,10 +257,11 @@ function* archiveAlerts({ status: { archive } }) {
   if (archive?.error) {
     yield warning("Training logs cannot be written", sentence(archive.error));
   } else if (archive?.limited_by) {
-    const cause =
-      archive.limited_by === "reserve"
-        ? `Their disk has ${(archive.free_bytes / 1e9).toFixed(1)} GB free. Free some space`
-        : "Today's logs are near archive.max_size. Raise it";
+    const causes = {
+      reserve: `Their disk has ${(archive.free_bytes / 1e9).toFixed(1)} GB free. Free some space`,
+      max_size: "Today's logs are near archive.max_size. Raise it",
+    };
+    const cause = causes[archive.limited_by] ?? `Look at archive.${archive.limited_by}`;
     yield warning(
       archive.logged ? `Only ${percent(archive.logged, 0)} of pages are logged` : "No pages are logged",
       `${cause}, or lower log_sample.`,

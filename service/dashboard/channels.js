@@ -1,7 +1,7 @@
 // The tables of channels and of groups, with a gauge of each one's share against its floor and cap.
 
 import { byId, h, badge, show } from "./dom.js";
-import { STATUSES, bounds, cap, count, delay, floor, percent, price } from "./format.js";
+import { STATUSES, bounds, cap, count, delay, floor, percent, price, unknownWord } from "./format.js";
 import { costOf } from "./costs.js";
 
 // The shares that the full width of a gauge can stand for.
@@ -64,7 +64,8 @@ function scaleFor(channels) {
 }
 
 function row(name, rowData, legend, scale) {
-  const { level, label, meaning } = STATUSES[rowData.channel.status];
+  const { status } = rowData.channel;
+  const { level, label, meaning } = STATUSES[status] ?? { level: "idle", label: unknownWord(status) };
   const checkbox = h("input", {
     type: "checkbox",
     value: name,

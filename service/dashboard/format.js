@@ -123,3 +123,6 @@ function isKnownZone(timeZone) {
     return false;
   }
 }
+
+/** A word of the API that this page does not know, as it may be shown. A later server may know more words. */
+export const unknownWord = (word) => word.replaceAll("_", " ");

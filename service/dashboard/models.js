@@ -1,7 +1,7 @@
 // The card of a feed's models: what retraining is doing, the latest training runs, and the kept models.
 
 import { byId, h, badge, emptyState, show } from "./dom.js";
-import { NONE, count, duration, sentence } from "./format.js";
+import { NONE, count, duration, sentence, unknownWord } from "./format.js";
 
 const MAX_LISTED_RUNS = 8;
 const OUTCOMES = {
@@ -43,7 +43,8 @@ export function showModels({ overview, clock }) {
 function describeRetraining({ state, detail, next_at: nextAt }, now) {
   if (state === "scheduled") return `Next training in ${duration(nextAt - now)}`;
   if (state === "training") return badge("rising", "Training now");
-  return state === "waiting" ? `Waiting: ${detail}` : badge("warning", "Retraining cannot run");
+  if (state === "waiting") return `Waiting: ${detail}`;
+  return state === "blocked" ? badge("warning", "Retraining cannot run") : unknownWord(state);
 }
 
 function head() {
@@ -73,7 +74,7 @@ function row({ ended_ms: ended, outcome, reason, model, pages, comparison }, kep
     h(
       "td",
       { class: "outcome" },
-      badge(...OUTCOMES[outcome]),
+      badge(...(OUTCOMES[outcome] ?? ["idle", unknownWord(outcome)])),
       reason && h("p", { class: "quiet" }, sentence(reason)),
     ),
     figures.map((text, index) => h("td", { class: "number", title: index > 0 && measured }, text)),

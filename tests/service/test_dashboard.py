@@ -324,6 +324,29 @@ def test_an_archiver_that_is_short_of_disk_space_raises_an_alert(visit, stack):
     expect(page.locator("#alerts")).to_contain_text("3.0 GB free")
 
 
+def test_words_that_a_later_server_knows_are_shown_as_they_are(visit, stack):
+    overview = stack.call("GET", "/v1/feeds/home/overview").json()
+    status = overview["status"]
+    status["controller"] = "napping"
+    status["completeness"]["channels"]["ads"]["status"] = "on_hold"
+    status["completeness"]["losses"] = [{"kind": "eaten", "at": "", "since": None, "detail": "mice came"}]
+    status["archive"] = {"logged": 0.5, "limited_by": "quota", "free_bytes": 1, "error": None}
+    overview["rankers"]["degraded"] = {"no_coffee": 0.5}
+    overview["drift"]["features"] = [{"feature": "price", "problem": "too_round", "share": 1}]
+    overview["models"]["runs"] = [{"ended_ms": 0, "outcome": "put_off"}]
+    overview["retraining"] = {"state": "warming_up"}
+    page = visit()
+
+    page.route("**/home/overview", lambda route: route.fulfill(json=overview))
+    refresh(page)
+
+    expect(row(page, "ads").locator(".status")).to_contain_text("on hold")
+    expect(page.locator("#runs .outcome")).to_have_text("put off")
+    expect(page.locator("#retraining")).to_have_text("warming up")
+    for text in ("mice came", "archive.quota", "50% were flagged no_coffee", "price is mostly too round"):
+        expect(page.locator("#banner")).to_contain_text(text)
+
+
 def show_channels_with(page, stack, feed, fields):
     """Refresh the page with the feed's present overview, changed by `fields[channel]`."""
     overview = stack.call("GET", f"/v1/feeds/{quote(feed)}/overview").json()
