@@ -26,7 +26,7 @@ class Exported(NamedTuple):
 def export_bundle(checkpoint: Checkpoint, path: Path) -> Exported:
     """Write the bundle to `path` if it scores as torch does. It passes no gate: no command calls it."""
     files, _, difference = checked_files(checkpoint)
-    return Exported(write_files(path, files, checkpoint.description.schema.format_version), difference)
+    return Exported(write_files(path, files), difference)
 
 
 def checked_files(checkpoint: Checkpoint) -> tuple[dict[str, bytes], Bundle, float]:

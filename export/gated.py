@@ -71,9 +71,8 @@ def export_through_gate(model: Trained | Unjudged, destination: Destination, *, 
     reason = destination.refusal or _repeats_rolled_back(checkpoint.description, destination) or reason
     outcome: Outcome = "accepted" if reason is None else "forced" if force else "refused"
     if outcome != "refused":
-        version = checkpoint.description.schema.format_version
         try:
-            write_files(destination.path, files, version, replacing=destination.state)
+            write_files(destination.path, files, replacing=destination.state)
         except ModelChangedError as error:
             outcome, reason = "refused", str(error)
     run = Run(_now_ms(), outcome, reason, bundle.id, checkpoint.source.pages, comparison)

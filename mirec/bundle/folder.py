@@ -1,8 +1,7 @@
 """Reads and writes a bundle's folder.
 
     manifest.json    the format's version, the current model's id, and its files' checksums
-    previous.json    the same for the model that it replaced
-    older.json       the same for all the earlier models that are kept, newest first
+    older.json       the same for the earlier models that are kept, newest first
     runs.json        see `mirec.bundle.runs`
     3f9a1c2e/        a model's files
 
@@ -30,10 +29,11 @@ from mirec.atomic_write import atomic_write
 from mirec.bundle.description import BundleError
 from mirec.errors import NewerFormatError, require_version
 
-# Of bundles and checkpoints. Version 2 added kinds of field. A model with none is written as version 1.
+# Of bundles and checkpoints. Version 2 added kinds of field.
 FORMAT_VERSION = 2
 RUNS_FILE = "runs.json"
 _MANIFEST_FILE = "manifest.json"
+# Earlier releases wrote the previous model's manifest here. It is read until the current model next changes.
 _PREVIOUS_FILE = "previous.json"
 _OLDER_FILE = "older.json"
 _OLDER_FORMAT_VERSION = 1
@@ -51,7 +51,7 @@ class _Versioned(msgspec.Struct):
 
 
 class _BundleManifest(_Versioned, omit_defaults=True):
-    """The content of manifest.json or previous.json: a model's id and its files' checksums."""
+    """The content of manifest.json: a model's id and its files' checksums."""
 
     id: Annotated[str, msgspec.Meta(pattern=f"^{_MODEL_ID_PATTERN}$")]
     sha256: dict[Annotated[str, msgspec.Meta(pattern=r"^\w[\w.]*$")], str]
@@ -139,15 +139,13 @@ def model_id(files: Mapping[str, bytes]) -> str:
     return _checksum(msgspec.json.encode(_checksums(files)))[:8]
 
 
-def write_files(
-    path: Path, files: Mapping[str, bytes], version: int = 1, *, replacing: FolderState | None = None
-) -> str:
+def write_files(path: Path, files: Mapping[str, bytes], *, replacing: FolderState | None = None) -> str:
     """Make `files` the current model, and return its id. The oldest model goes if there are too many.
 
     Raises ModelChangedError if `replacing` is given and the folder is no longer in that state.
     """
     require_writable(path)
-    manifest = _BundleManifest(version, model_id(files), _checksums(files))
+    manifest = _BundleManifest(FORMAT_VERSION, model_id(files), _checksums(files))
     path.mkdir(mode=0o700, parents=True, exist_ok=True)
     with write_lock(path):
         if replacing is not None and (state := read_state(path)) != replacing:
@@ -171,12 +169,12 @@ def roll_back(path: Path, model: str | None = None) -> str:
 
     That pins it until a new model is written, unless it is the very model that was rolled back.
     """
-    if not (path / _PREVIOUS_FILE).is_file():
-        raise BundleError(f"{path} holds no earlier model to go back to")
+    if not path.is_dir():
+        raise BundleError(f"{path} is not a bundle's folder")
     with write_lock(path):
         kept = _intact_manifests(path)
         if model is None:
-            chosen = _read_manifest(path / _PREVIOUS_FILE)
+            chosen = _previous_manifest(path)
             _read_verified_files(path, chosen)
         elif model in kept:
             chosen = kept[model]
@@ -275,12 +273,12 @@ def _make_current(
 ) -> None:
     """Write the manifests, then delete the models that no longer fit.
 
-    older.json comes first and lists the previous model too, so a crash at any point loses track of none.
+    older.json comes first, so a crash at any point loses track of none.
     """
     earlier = [replace(each, rolled_back=None) for each in kept.values() if each.id != manifest.id]
     if earlier:
         _write_json(path / _OLDER_FILE, _OlderModels(_OLDER_FORMAT_VERSION, earlier[: _KEPT_MODELS - 1]))
-        _write_json(path / _PREVIOUS_FILE, earlier[0])
+    (path / _PREVIOUS_FILE).unlink(missing_ok=True)
     _write_json(path / _MANIFEST_FILE, replace(manifest, rolled_back=rolled_back))
     for each in earlier[_KEPT_MODELS - 1 :]:
         shutil.rmtree(path / each.id)
@@ -321,6 +319,14 @@ def _listed_manifests(path: Path) -> list[_BundleManifest]:
     with suppress(BundleError, OSError):
         manifests += read_versioned(path / _OLDER_FILE, _OlderModels, _OLDER_FORMAT_VERSION).models
     return [manifest for manifest in manifests if (path / manifest.id).is_dir()]
+
+
+def _previous_manifest(path: Path) -> _BundleManifest:
+    current = read_state(path).current
+    for manifest in _listed_manifests(path):
+        if manifest.id != current:
+            return manifest
+    raise BundleError(f"{path} holds no earlier model to go back to")
 
 
 def _intact_manifests(path: Path) -> dict[str, _BundleManifest]:

@@ -80,9 +80,3 @@ class Schema(Struct, frozen=True):
     def has_field_keys(self) -> bool:
         """Whether anything uses `mirec.features.field_keys`."""
         return bool(self.neighbours or self.has_peer_ranks or self.links)
-
-    @property
-    def format_version(self) -> int:
-        """The oldest format of bundles and checkpoints that can hold this schema."""
-        kinds = {field.kind for field in (*self.item_fields, *self.viewer_fields)}
-        return 1 if kinds <= {"number", "category", "list"} and not self.has_field_keys else 2

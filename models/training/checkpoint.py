@@ -80,7 +80,7 @@ def save_checkpoint(checkpoint: Checkpoint, path: Path) -> None:
         arrays[LIGHT_WEIGHTS] = checkpoint.light
     metadata = _CheckpointMetadata(checkpoint.description, checkpoint.source, checkpoint.examples)
     content = {
-        "version": checkpoint.description.schema.format_version,
+        "version": FORMAT_VERSION,
         "facts": msgspec.json.encode(metadata).decode(),
         "arrays": {name: torch.from_numpy(array) for name, array in arrays.items()},
         "losses": checkpoint.progress.losses,

@@ -7,7 +7,15 @@ import threading
 import pytest
 
 from mirec.bundle import BundleError, bundle_stamp, load_bundle
-from mirec.bundle.folder import kept_models, read_files, read_state, roll_back, unpin, write_files
+from mirec.bundle.folder import (
+    kept_models,
+    read_files,
+    read_state,
+    replace_model_file,
+    roll_back,
+    unpin,
+    write_files,
+)
 from tests.support.paths import FROZEN_V1
 from tests.support.processes import run_mirec
 
@@ -50,11 +58,38 @@ def test_a_rollback_pins_the_model_until_it_is_undone_unpinned_or_replaced(tmp_p
     assert (write_files(tmp_path, model(3)), None) == read_state(tmp_path)
 
 
-def test_a_released_folder_keeps_both_of_its_models(tmp_path):
+@pytest.fixture(params=["previous.json alone", "beside older.json"])
+def released_ids(request, tmp_path):
+    """The ids, newest first, of the two models of a folder that is laid out as either release left it."""
     ids = [write_files(tmp_path, model(number)) for number in (0, 1)]
-    (tmp_path / "older.json").unlink()
+    (previous,) = json.loads((tmp_path / "older.json").read_text())["models"]
+    (tmp_path / "previous.json").write_text(json.dumps(previous | {"version": 1}))
+    if request.param == "previous.json alone":
+        (tmp_path / "older.json").unlink()
+    return ids[::-1]
+
+
+def test_a_released_folder_keeps_both_of_its_models(released_ids, tmp_path):
     newest = write_files(tmp_path, model(2))
-    assert kept_models(tmp_path) == [newest, *ids[::-1]]
+    assert kept_models(tmp_path) == [newest, *released_ids]
+    assert {file.name for file in tmp_path.glob("*.json")} == {"manifest.json", "older.json"}
+    assert roll_back(tmp_path) == released_ids[0]
+
+
+def test_a_released_folder_rolls_back_and_forth_after_an_erasure(released_ids, tmp_path):
+    replace_model_file(tmp_path / released_ids[1] / "a.bin", b"erased")
+    assert roll_back(tmp_path) == released_ids[1]
+    assert read_files(tmp_path)[1]["a.bin"] == b"erased"
+    assert roll_back(tmp_path) == released_ids[0]
+
+
+def test_a_rollback_mends_a_damaged_manifest_and_refuses_a_damaged_model(tmp_path):
+    first, second, _ = (write_files(tmp_path, model(number)) for number in range(3))
+    (tmp_path / "manifest.json").write_text("{")
+    assert roll_back(tmp_path) == second
+    (tmp_path / first / "a.bin").write_bytes(b"damaged")
+    with pytest.raises(BundleError, match=r"a\.bin is damaged"):
+        roll_back(tmp_path)
 
 
 def test_a_damaged_model_does_not_push_out_a_sound_earlier_one(tmp_path):

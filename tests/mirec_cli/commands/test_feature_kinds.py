@@ -140,16 +140,15 @@ def test_the_second_formats_of_bundle_and_checkpoint_still_give_their_scores(tmp
     assert (run.model, run.outcome) == (load_bundle(FROZEN_V2 / "bundle").id, "accepted")
 
 
-@pytest.mark.parametrize(("items_a_page", "version"), [(1, 1), (2, 2)])
-def test_a_model_of_single_items_with_no_new_kind_has_the_first_format(items_a_page, version, tmp_path):
+def test_a_model_of_single_items_is_trained_and_has_the_newest_format(tmp_path):
     pages = planted_pages(200)
     for page in pages:
         goods = page.channels["goods"]
-        page.channels = {"goods": LoggedChannel(goods.ids[:items_a_page], goods.features[:items_a_page])}
-        page.shown = [Shown("goods", rank, True, page.shown[rank].actions) for rank in range(items_a_page)]
+        page.channels = {"goods": LoggedChannel(goods.ids[:1], goods.features[:1])}
+        page.shown = [Shown("goods", 0, True, page.shown[0].actions)]
         page.user_features = NO_FEATURES
     train(logs_of(tmp_path / "logs", pages), tmp_path / "bundle", "--force")
-    assert json.loads((tmp_path / "bundle" / "manifest.json").read_text())["version"] == version
+    assert json.loads((tmp_path / "bundle" / "manifest.json").read_text())["version"] == 2
 
 
 def test_a_weighted_action_is_learned_however_rare(tmp_path, monkeypatch):

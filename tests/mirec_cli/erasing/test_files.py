@@ -185,7 +185,7 @@ def test_released_bundles_and_checkpoints_are_erased_too(frozen, tmp_path):
 def add_models(bundle, count):
     files = read_files(bundle)[1]
     for spaces in range(1, count + 1):
-        write_files(bundle, files | {"model.json": files["model.json"] + b" " * spaces}, 2)
+        write_files(bundle, files | {"model.json": files["model.json"] + b" " * spaces})
 
 
 def test_every_kept_model_is_erased_and_can_still_be_rolled_back_to(home):
@@ -204,7 +204,7 @@ def test_every_kept_model_is_erased_and_can_still_be_rolled_back_to(home):
     assert roll_back(bundle) == kept[1]
     assert [load_bundle(bundle).id for model in kept if roll_back(bundle, model)] == kept
     # Writing a kept model again does not restore its first content.
-    write_files(bundle, files, 2)
+    write_files(bundle, files)
     assert [rows_of("u5", file) for file in files_in(home)] == [(0, 0, 0, 0)] * 6
 
 
