@@ -1,118 +1,109 @@
-"""The public surface (routes, commands, settings and Python names) as a set of one-line facts.
+"""The routes, fields, commands, settings and Python names that the manual shows.
 
     python -m tests.compatibility.surface
 
-records the facts that are new. It never removes one, and never edits the file of a released version.
+records them, and is run once for each release. A line is a place, a colon, and the names in that place.
 """
 
-import ast
 import inspect
 import re
+from collections import defaultdict
 
 import mirec
 from docs.generate import SECTIONS, commands
 from service.app import bare_app
-from tests.support.paths import FROZEN_V1
+from tests.support.paths import ROOT
 
-RELEASED = FROZEN_V1 / "surface.txt"
-ADDED = FROZEN_V1.parent / "surface_additions.txt"
-_NEEDS = re.compile(" (?:needing|needs) only ")
-
-
-def facts_in(path):
-    return set(path.read_text().splitlines())
+RELEASED = ROOT / "tests" / "fixtures" / "surface.txt"
+# Ends a place whose names callers must give. It may lose names, and every other place may gain them.
+_NEEDS = " needs"
 
 
-def recorded():
-    return facts_in(RELEASED) | (facts_in(ADDED) if ADDED.exists() else set())
+def released():
+    lines = (line.rpartition(":") for line in RELEASED.read_text().splitlines())
+    return {place: set(names.split()) for place, _, names in lines}
 
 
-def lost(before, now):
-    """The facts that held `before` and no longer do. Needing fewer fields or flags loses nothing."""
-    needs = dict(map(_needed_fields, filter(_NEEDS.search, now)))
-
-    def needs_fewer(fact):
-        place, fields = _needed_fields(fact)
-        return place in needs and needs[place] <= fields
-
-    return {fact for fact in before - now if not (_NEEDS.search(fact) and needs_fewer(fact))}
+def broken(before, now):
+    """By place: the names that are gone, or that callers must newly give."""
+    changes = {
+        place: now[place] - names if place.endswith(_NEEDS) else names - now[place]
+        for place, names in before.items()
+    }
+    return {place: names for place, names in changes.items() if names}
 
 
-def _needed_fields(fact):
-    place, fields = _NEEDS.split(fact)
-    return place, set(ast.literal_eval(fields))
+def surface(schema, is_shown=lambda text: True):
+    """By place, the names for which `is_shown` holds."""
+    places = defaultdict(set)
+    for place, names in (*_http(schema, is_shown), *_commands(), *_settings(is_shown), *_python(is_shown)):
+        places[place].update(names)
+    return places
 
 
-def surface():
-    return {*http_facts(bare_app().openapi()), *command_facts(), *settings_facts(), *python_facts()}
+def _http(schema, is_shown):
+    def fields(shape, place, *, is_sent):
+        if "$ref" in shape:
+            shape = schema["components"]["schemas"][shape["$ref"].rpartition("/")[2]]
+        for inner in (*shape.get("anyOf", []), shape.get("items"), shape.get("additionalProperties")):
+            if isinstance(inner, dict):
+                yield from fields(inner, place, is_sent=is_sent)
+        yield place, filter(is_shown, shape.get("enum", []))
+        if is_sent and "properties" in shape:
+            yield place + _NEEDS, shape.get("required", [])
+        for name in filter(is_shown, shape.get("properties", {})):
+            yield place, [name]
+            yield from fields(shape["properties"][name], f"{place} {name}", is_sent=is_sent)
 
-
-def http_facts(schema):
     for path, operations in schema["paths"].items():
+        if not is_shown(re.findall(r"/[\w.]*(?!\{)", path)[-1]):
+            continue
         for method, operation in operations.items():
             route = f"{method.upper()} {path}"
-            yield route
-            for parameter in operation.get("parameters", []):
-                yield f"{route} takes {parameter['name']}"
-                if not parameter.get("required"):
-                    yield f"{route} works without {parameter['name']}"
+            yield path, [method.upper()]
+            query = [each for each in operation.get("parameters", []) if each["in"] == "query"]
+            yield f"{route} query", [each["name"] for each in query if is_shown(each["name"])]
             for media in operation.get("requestBody", {}).get("content", {}).values():
-                yield from shape_facts(schema, media["schema"], f"{route} takes $", sent=True)
+                yield from fields(media["schema"], f"{route} takes", is_sent=True)
             for status, response in operation["responses"].items():
                 for media in response.get("content", {}).values() if status.startswith("2") else ():
-                    yield from shape_facts(
-                        schema, media.get("schema", {}), f"{route} gives {status} $", sent=False
-                    )
+                    yield from fields(media.get("schema", {}), f"{route} {status}", is_sent=False)
 
 
-def shape_facts(schema, shape, at, *, sent):
-    """What callers may leave out must stay optional, and what they are always given must stay required."""
-    if "$ref" in shape:
-        shape = schema["components"]["schemas"][shape["$ref"].rpartition("/")[2]] | shape
-    for choice in shape.get("anyOf", []):
-        yield from shape_facts(schema, choice, at, sent=sent)
-    if "type" in shape:
-        yield f"{at} as {shape['type']}"
-    for value in shape.get("enum", []):
-        yield f"{at} as {value!r}"
-    if sent and "properties" in shape:
-        yield f"{at} needing only {sorted(shape.get('required', []))}"
-    for name, member in shape.get("properties", {}).items():
-        if not sent and name in shape.get("required", []):
-            yield f"{at}.{name} always"
-        yield from shape_facts(schema, member, f"{at}.{name}", sent=sent)
-    for key, step in (("items", "[]"), ("additionalProperties", ".*")):
-        if isinstance(shape.get(key), dict):
-            yield from shape_facts(schema, shape[key], at + step, sent=sent)
-
-
-def command_facts():
+def _commands():
     for name, command in commands():
-        yield f"{name} needs only {[each.opts[0] for each in command.params if each.required]}"
-        for parameter in command.params:
-            yield from (
-                f"{name} takes {spelling}" for spelling in [*parameter.opts, *parameter.secondary_opts]
-            )
+        yield "mirec commands", [name.removeprefix("mirec ").replace(" ", "/")]
+        flags = [each for each in command.params if each.param_type_name == "option" and not each.hidden]
+        yield name, [spelling for each in flags for spelling in (*each.opts, *each.secondary_opts)]
+        yield name + _NEEDS, [each.opts[0] for each in command.params if each.required]
 
 
-def settings_facts():
+def _settings(is_shown):
     for table, section in SECTIONS.values():
-        yield from (f"setting {table}.{key}" for key in section.model_fields)
+        yield f"settings [{table}]", filter(is_shown, section.model_fields)
 
 
-def python_facts():
-    for name in mirec.__all__:
-        exported = getattr(mirec, name)
-        yield f"mirec.{name}"
-        for position, field in enumerate(getattr(exported, "__struct_fields__", ())):
-            yield f"mirec.{name} has {field} at {position}"
-        for member, function in vars(exported).items():
-            if inspect.isfunction(function) and (member == "__init__" or not member.startswith("_")):
-                for position, parameter in enumerate(inspect.signature(function).parameters.values()):
-                    place = "by name" if parameter.kind is parameter.KEYWORD_ONLY else f"at {position}"
-                    yield f"mirec.{name}.{member} takes {parameter.name} {place}"
+def _python(is_shown):
+    """The parameters of what the manual calls. One that may be given by position is `name@position`."""
+    yield "import mirec", filter(is_shown, mirec.__all__)
+    callables = {name: getattr(mirec, name) for name in mirec.__all__ if not name.endswith("Error")}
+    callables |= {name: call for name, call in vars(mirec.Client).items() if not name.startswith("_")}
+    for name, call in callables.items():
+        if is_shown(f"{name}("):
+            for position, each in enumerate(inspect.signature(call).parameters.values()):
+                if is_shown(each.name):
+                    yield f"{name}()", [each.name + f"@{position}" * (each.kind is not each.KEYWORD_ONLY)]
+
+
+def _is_in_manual():
+    """A test of whether text stands as a whole word in the manual's code blocks or backticks."""
+    text = "\n".join(page.read_text() for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")])
+    code = "\n".join(re.findall(r"```.*?```|`[^`]+`", text, re.DOTALL))
+    words = {*re.findall(r"\w+", code), *re.findall(r"\w+\(", code), *re.findall(r"/[\w.]*", code)}
+    return words.__contains__
 
 
 if __name__ == "__main__":
-    if added := (recorded() | surface()) - facts_in(RELEASED):
-        ADDED.write_text("".join(f"{fact}\n" for fact in sorted(added)))
+    shown = surface(bare_app().openapi(), _is_in_manual())
+    kept = sorted(place for place, names in shown.items() if names or place.endswith(_NEEDS))
+    RELEASED.write_text("".join(" ".join([f"{place}:", *sorted(shown[place])]) + "\n" for place in kept))

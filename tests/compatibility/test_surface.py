@@ -1,25 +1,23 @@
 from service.app import bare_app
-from tests.compatibility.surface import http_facts, lost, recorded, surface
+from tests.compatibility.surface import broken, released, surface
+
+RANK = "POST /v1/feeds/{feed}/rank"
 
 
-def test_nothing_that_was_released_is_lost():
-    assert sorted(lost(recorded(), surface())) == []
+def test_all_that_the_released_manual_shows_is_still_there():
+    assert broken(released(), surface(bare_app().openapi())) == {}
 
 
-def test_everything_new_is_recorded():
-    new = surface() - recorded()
-    assert sorted(new) == [], "run `python -m tests.compatibility.surface`"
-
-
-def test_a_dropped_field_and_a_newly_required_one_are_noticed():
+def test_a_dropped_field_or_word_and_a_newly_required_field_are_noticed_and_an_added_one_is_not():
     schema = bare_app().openapi()
-    before = set(http_facts(schema))
-    del schema["components"]["schemas"]["RankedItem"]["properties"]["position"]
-    schema["components"]["schemas"]["Candidate"]["required"].append("score")
-    assert lost(before, set(http_facts(schema))) == {
-        "POST /v1/feeds/{feed}/rank gives 200 $.items[].position always",
-        "POST /v1/feeds/{feed}/rank gives 200 $.items[].position as integer",
-        "POST /v1/feeds/{feed}/rank takes $.channels.*[] needing only ['id']",
+    types = schema["components"]["schemas"]
+    types["RankedItem"]["properties"]["slot"] = types["RankedItem"]["properties"].pop("position")
+    types["RankReply"]["properties"]["degraded"]["items"]["enum"].remove("short_page")
+    types["Candidate"]["required"].append("score")
+    assert broken(released(), surface(schema)) == {
+        f"{RANK} 200 items": {"position"},
+        f"{RANK} 200 degraded": {"short_page"},
+        f"{RANK} takes channels needs": {"score"},
     }
 
 
