@@ -196,7 +196,7 @@ class CapBudget:
         if self.rates is None:
             return np.zeros(self._size)
         variances = [self.rates.variance(channel, count) for channel, count in enumerate(unreported.tolist())]
-        return np.sqrt(self.views.variance + variances)
+        return np.asarray(np.sqrt(self.views.variance + variances))
 
     def _lowered_caps(self, bounds: ShareBounds) -> tuple[Floats, Floats]:
         """Return the shares that keep to the caps at the highest view rates possible, and those floors need.

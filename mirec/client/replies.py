@@ -34,17 +34,13 @@ def _lenient_subclass(struct: type[msgspec.Struct]) -> type[msgspec.Struct]:
     def become_plain(instance: msgspec.Struct) -> None:
         instance.__class__ = struct
 
-    fields = [
-        (
-            each.name,
-            _with_any_words(each.type),
-            msgspec.field(default=each.default, default_factory=each.default_factory, name=each.encode_name),
-        )
-        for each in msgspec.structs.fields(struct)
-    ]
+    def redeclared(field: msgspec.structs.FieldInfo) -> tuple[str, Any, Any]:
+        defaults = {"default": field.default, "default_factory": field.default_factory}
+        return field.name, _with_any_words(field.type), msgspec.field(name=field.encode_name, **defaults)
+
     return msgspec.defstruct(
         struct.__name__,
-        fields,
+        map(redeclared, msgspec.structs.fields(struct)),
         bases=(struct,),
         namespace={"__post_init__": become_plain},
         forbid_unknown_fields=False,
