@@ -39,7 +39,7 @@ _RULES = {
 
 
 @dataclass(frozen=True)
-class Case:
+class ShortlistCase:
     """A kind of request. Each page's prices are drawn around 0, with `price_noise` × its mean utility."""
 
     candidates: int = 300
@@ -50,13 +50,13 @@ class Case:
 
 
 CASES = {
-    "no prices": Case(price_noise=0),
-    "prices": Case(),
-    "prices and rules": Case(rules=PageRules.from_settings(FeedSettings.model_validate(_RULES))),
-    "clicks, stay and purchases": Case(weights={"click": 1.0, "stay": 0.01, "purchase": 0.1}),
-    "3,000 candidates": Case(candidates=3000),
-    "pages of 1": Case(page_size=1),
-    "pages of 30": Case(page_size=30),
+    "no prices": ShortlistCase(price_noise=0),
+    "prices": ShortlistCase(),
+    "prices and rules": ShortlistCase(rules=PageRules.from_settings(FeedSettings.model_validate(_RULES))),
+    "clicks, stay and purchases": ShortlistCase(weights={"click": 1.0, "stay": 0.01, "purchase": 0.1}),
+    "3,000 candidates": ShortlistCase(candidates=3000),
+    "pages of 1": ShortlistCase(page_size=1),
+    "pages of 30": ShortlistCase(page_size=30),
 }
 
 
@@ -81,13 +81,13 @@ class SimulatedPages:
         self._features = [record.features or {} for record in world.item_records()]
         self._rows = bundle.item_rows(world.catalogue.ids, self._features)
 
-    def losses(self, case: Case, pages: int, per_slot: int) -> Losses:
+    def losses(self, case: ShortlistCase, pages: int, per_slot: int) -> Losses:
         best, shortlisted, light, widened, promised, delivered = np.sum(
             [self._compare(case, per_slot) for _ in range(pages)], axis=0
         )
         return Losses(1 - shortlisted / best, 1 - light / best, widened / pages, promised / delivered)
 
-    def _compare(self, case: Case, per_slot: int) -> tuple[float, ...]:
+    def _compare(self, case: ShortlistCase, per_slot: int) -> tuple[float, ...]:
         request, candidates = self._request(case)
         scorers = RequestScorers(self._bundle, request, case.weights)
         everyone = np.arange(len(request.rows))
@@ -130,7 +130,7 @@ class SimulatedPages:
             delivered,
         )
 
-    def _request(self, case: Case) -> tuple[ScoringRequest, Candidates]:
+    def _request(self, case: ShortlistCase) -> tuple[ScoringRequest, Candidates]:
         world = self._world
         now = self._rng.uniform(0, DAY_SECONDS)
         request = world.request(

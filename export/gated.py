@@ -12,7 +12,7 @@ from mirec.bundle import Bundle, load_bundle
 from mirec.bundle.description import DESCRIPTION_FILE, ModelDescription
 from mirec.bundle.folder import FolderState, ModelChangedError, read_state, write_files
 from mirec.bundle.runs import Outcome, Run, record_run
-from models.evaluation.gate import Candidate, Trial, Verdict, judge
+from models.evaluation.gate import Challenger, GateDecision, Trial, judge
 from models.training.checkpoint import Checkpoint
 from models.training.run import Trained
 
@@ -85,18 +85,18 @@ def record_early_refusal(path: Path, reason: str, pages: int) -> None:
     _record(path, Run(_now_ms(), "refused", reason, pages=pages))
 
 
-def _verdict(model: Trained | Unjudged, bundle: Bundle, destination: Destination) -> Verdict:
+def _verdict(model: Trained | Unjudged, bundle: Bundle, destination: Destination) -> GateDecision:
     if isinstance(model, Unjudged):
-        return Verdict(None, f"the model cannot be judged: {model.reason}")
+        return GateDecision(None, f"the model cannot be judged: {model.reason}")
     checkpoint, holdouts, dataset = model
     trials = [
         Trial(Bundle(bundle.id, bundle_files(each.checkpoint)), each.read_pages, not each.is_new_to_current)
         for each in holdouts
     ]
     validation = dataset.validation_slice
-    candidate = Candidate(bundle, trials, validation.outcomes.actions, validation.earlier_rates)
+    challenger = Challenger(bundle, trials, validation.outcomes.actions, validation.earlier_rates)
     weights = destination.weights or dict.fromkeys(checkpoint.source.actions.wanted, 1.0)
-    verdict = judge(candidate, destination.current, weights)
+    verdict = judge(challenger, destination.current, weights)
     return verdict._replace(refusal=dataset.fault or verdict.refusal)
 
 

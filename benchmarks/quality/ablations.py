@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from benchmarks.quality.networks import MakeNetwork
 from mirec.bundle.description import Architecture
 from mirec.features.encoder import Encoder
-from models.network.batch import Batch
+from models.network.batch import PageBatch
 from models.network.model import Network
 from models.network.pcr import MASKED, Lists, Pcr, SelfAttention
 
@@ -26,7 +26,7 @@ class PcrAlone(Network):
         for name, make in replaced.items():
             self.pcr.add_module(name, make(sizes))
 
-    def forward(self, batch: Batch) -> Tensor:
+    def forward(self, batch: PageBatch) -> Tensor:
         outputs: Tensor = self.pcr(self.embedding(batch), batch)[0] + self.slot_bias[batch.slots]
         return outputs[None]
 

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from mirec.bundle.description import Architecture
 from mirec.features.encoder import Encoder
-from models.network.batch import Batch
+from models.network.batch import PageBatch
 from models.network.embedding import EmbeddedBatch
 from models.network.model import Network
 from models.network.pcr import MASKED, Head, Interest, Lists, SelfAttention, softmax
@@ -32,11 +32,11 @@ class Baseline(Network):
     def build(self, size: int) -> None:
         """Create the model's own layers, for embeddings of this size."""
 
-    def vectors(self, embedded: EmbeddedBatch, batch: Batch) -> list[Tensor]:
+    def vectors(self, embedded: EmbeddedBatch, batch: PageBatch) -> list[Tensor]:
         """Return a summary of the history, then `list_vectors` more, each [pages, targets, embedding]."""
         return [mean_history(embedded, batch)]
 
-    def forward(self, batch: Batch) -> Tensor:
+    def forward(self, batch: PageBatch) -> Tensor:
         embedded = self.embedding(batch)
         correction = self.head(
             embedded.viewer, embedded.targets, *self.vectors(embedded, batch), embedded.match
@@ -51,7 +51,7 @@ class Din(Baseline):
     def build(self, size: int) -> None:
         self.interest = Interest(size, self.sizes.interest_hidden)
 
-    def vectors(self, embedded: EmbeddedBatch, batch: Batch) -> list[Tensor]:
+    def vectors(self, embedded: EmbeddedBatch, batch: PageBatch) -> list[Tensor]:
         return [self.interest(embedded.history, batch.history.mask, embedded.targets)]
 
 
@@ -67,7 +67,7 @@ class Dien(Baseline):
         self.from_input = nn.Linear(size, 3 * size)
         self.from_state = nn.Linear(size, 3 * size, bias=False)
 
-    def vectors(self, embedded: EmbeddedBatch, batch: Batch) -> list[Tensor]:
+    def vectors(self, embedded: EmbeddedBatch, batch: PageBatch) -> list[Tensor]:
         interests = self.extractor(embedded.history)[0]
         mask = batch.history.mask
         attention = softmax(self.attention(embedded.targets) @ interests.mT + ~mask[:, None] * MASKED)
@@ -97,7 +97,7 @@ class Dlcm(Baseline):
         self.gru = nn.GRU(size, size, batch_first=True)
         self.context = nn.Linear(size, size)
 
-    def vectors(self, embedded: EmbeddedBatch, batch: Batch) -> list[Tensor]:
+    def vectors(self, embedded: EmbeddedBatch, batch: PageBatch) -> list[Tensor]:
         order = initial_order(batch).flip(1)
         outputs = self.gru(gather_rows(embedded.lists * batch.lists.mask[..., None], order))[0]
         target_outputs = select_targets(gather_rows(outputs, order.argsort(1)), batch)
@@ -134,14 +134,14 @@ class Prm(Baseline):
         self.positions = nn.Embedding(256, size)
         nn.init.zeros_(self.positions.weight)
 
-    def inputs(self, embedded: EmbeddedBatch, batch: Batch) -> Tensor:
+    def inputs(self, embedded: EmbeddedBatch, batch: PageBatch) -> Tensor:
         """Return the Transformer's input, as [pages, listed, embedding]."""
         user = torch.cat([embedded.viewer, mean_history(embedded, batch)[:, 0]], 1)
         personal = embedded.lists * self.personal(user)[:, None]
         inputs: Tensor = embedded.lists + personal + self.positions(initial_order(batch).argsort(1))
         return inputs
 
-    def vectors(self, embedded: EmbeddedBatch, batch: Batch) -> list[Tensor]:
+    def vectors(self, embedded: EmbeddedBatch, batch: PageBatch) -> list[Tensor]:
         encoded = self.transformer(self.inputs(embedded, batch), ~batch.lists.mask[:, None] * MASKED)
         return [mean_history(embedded, batch), select_targets(encoded, batch)]
 
@@ -153,7 +153,7 @@ class Pear(Prm):
         super().build(size)
         self.behaviours = SelfAttention(size, self.sizes.heads)
 
-    def vectors(self, embedded: EmbeddedBatch, batch: Batch) -> list[Tensor]:
+    def vectors(self, embedded: EmbeddedBatch, batch: PageBatch) -> list[Tensor]:
         history = embedded.history + self.behaviours(embedded.history, ~batch.history.mask[:, None] * MASKED)
         merged = torch.cat([self.inputs(embedded, batch), history], 1)
         present = torch.cat([batch.lists.mask, batch.history.mask], 1)
@@ -201,7 +201,7 @@ class Star(Baseline):
             self.sizes, self.other_inputs, self.schema.outputs, 1 + len(self.schema.channels)
         )
 
-    def forward(self, batch: Batch) -> Tensor:
+    def forward(self, batch: PageBatch) -> Tensor:
         self.head.channels = batch.candidate_channels[batch.targets.indices]
         return super().forward(batch)
 
@@ -216,7 +216,7 @@ class Dhanr(Baseline):
         self.channels = Transformer(size, self.sizes.heads)
         self.pooling = nn.Linear(size, size)
 
-    def vectors(self, embedded: EmbeddedBatch, batch: Batch) -> list[Tensor]:
+    def vectors(self, embedded: EmbeddedBatch, batch: PageBatch) -> list[Tensor]:
         lists = Lists.from_groups(batch.list_groups)
         items = self.items(embedded.lists, lists.same_channel_mask)
         relevance = self.pooling(embedded.viewer)[:, None] @ items.mT / math.sqrt(items.shape[-1])
@@ -231,7 +231,7 @@ class Dhanr(Baseline):
         ]
 
 
-def mean_history(embedded: EmbeddedBatch, batch: Batch) -> Tensor:
+def mean_history(embedded: EmbeddedBatch, batch: PageBatch) -> Tensor:
     """Pool the history as sum / √length, as [pages, targets, embedding].
 
     As in Eq. 14, dividing by the root keeps information about the length.
@@ -240,13 +240,13 @@ def mean_history(embedded: EmbeddedBatch, batch: Batch) -> Tensor:
     return (embedded.history.sum(1, keepdim=True) / sqrt_length).expand_as(embedded.targets)
 
 
-def initial_order(batch: Batch) -> Tensor:
+def initial_order(batch: PageBatch) -> Tensor:
     """Return list indices as [pages, listed], best first by item effects plus upstream score quantile."""
     score = batch.items.effects[:, :-1, 0].sum(1)[batch.candidate_items] + batch.upstream[:, 0]
     return score[batch.lists.indices].masked_fill(~batch.lists.mask, MASKED).argsort(dim=1, descending=True)
 
 
-def select_targets(listed: Tensor, batch: Batch) -> Tensor:
+def select_targets(listed: Tensor, batch: PageBatch) -> Tensor:
     """Select the targets' rows: [pages, listed, width] to [pages, targets, width].
 
     Every target is listed, because no channel in these data sets has more candidates than `list_context`.

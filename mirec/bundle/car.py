@@ -28,7 +28,7 @@ import numpy as np
 from mirec.arrays import Floats, Ints
 from mirec.bundle.description import Arrays
 from mirec.bundle.embedding import EmbeddedRequest
-from mirec.bundle.neighbours import NEIGHBOUR_WEIGHTS, NeighbourEffects, NeighbourModel
+from mirec.bundle.neighbours import NEIGHBOUR_WEIGHTS, NeighbourModel, PageNeighbours
 from mirec.bundle.utility import POINTWISE, Utility, slot_offsets
 from mirec.features.field_keys import FieldKeys
 from mirec.features.schema import Schema
@@ -53,12 +53,10 @@ class FoldedCar:
 
     def __init__(self, schema: Schema, keys: FieldKeys, arrays: Arrays) -> None:
         self.schema = schema
-        # Makes the `NeighbourEffects` of a request's targets. None if the model has no such effects.
+        # Makes the `PageNeighbours` of a request's targets. None if the model has no such effects.
         self.neighbours = None
         if schema.neighbours and arrays[NEIGHBOUR_WEIGHTS].any():
-            self.neighbours = partial(
-                NeighbourEffects, NeighbourModel(arrays[NEIGHBOUR_WEIGHTS], keys.starts)
-            )
+            self.neighbours = partial(PageNeighbours, NeighbourModel(arrays[NEIGHBOUR_WEIGHTS], keys.starts))
         self.slopes = arrays["calibration.slopes"]
         self.offsets = slot_offsets(arrays)
         weight = arrays["car.hidden.weight"]
@@ -132,7 +130,7 @@ class CarScorer:
         if live_offsets is not None:
             self.live_offsets = live_offsets.take(targets, axis=1)
             self._pcr_outputs = self._pcr_outputs + self.live_offsets
-        self._neighbours: NeighbourEffects | None = None
+        self._neighbours: PageNeighbours | None = None
         self._start_page()
         # The raw outputs at each slot that has been scored, [outputs, targets].
         self._outputs: dict[int, Floats] = {}

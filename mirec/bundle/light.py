@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mirec.arrays import Floats, Ints
-from mirec.bundle.neighbours import NeighbourEffects
+from mirec.bundle.neighbours import PageNeighbours
 from mirec.bundle.utility import POINTWISE, Utility
 
 # The name of the weights, [outputs, inputs], in checkpoints and bundles.
@@ -59,7 +59,7 @@ class LightScorer:
         outputs: Floats,
         channel_rows: Ints,
         offsets: Floats,
-        neighbours: Callable[[Ints], NeighbourEffects] | None = None,
+        neighbours: Callable[[Ints], PageNeighbours] | None = None,
     ) -> None:
         """outputs: [outputs, candidates]. offsets: as `slot_offsets` gives them."""
         self.utility = utility
@@ -93,7 +93,7 @@ class LightScorer:
 class LightPageScorer:
     """The `SlotScorer` that adds the neighbours' effects to the light scorer's outputs."""
 
-    def __init__(self, light: LightScorer, targets: Ints, neighbours: NeighbourEffects) -> None:
+    def __init__(self, light: LightScorer, targets: Ints, neighbours: PageNeighbours) -> None:
         self._light = light
         self._targets = targets
         self._outputs = light.outputs.take(targets, axis=1)

@@ -27,7 +27,7 @@ class NeighbourModel:
         self.key_starts = np.cumsum([0, *np.diff(key_starts)[fields]])
 
 
-class NeighbourEffects:
+class PageNeighbours:
     """The effects on one request's targets as its page fills. It starts below the session's previous page.
 
     `next_slot` is what to add to their raw outputs at the slot to be filled, [outputs, targets].

@@ -12,7 +12,7 @@ from mirec.logs.records import LoggedPage
 from mirec.page.scorers import caller_scorer
 from models.dataset.pages import channel_sizes, shown_candidates, upstream_scores
 from models.evaluation.metrics import shifted_to_rate
-from models.evaluation.significance import Labels
+from models.evaluation.significance import SeenLabels
 
 # Prior standard deviations, in logits: of a trend over all scores or slots, and of one step in it.
 _TREND_STD = 3
@@ -33,7 +33,7 @@ def scores_and_slots(page: LoggedPage) -> Floats:
     return np.column_stack([filled[shown_candidates(page)], np.arange(len(page.shown)) * page.has_positions])
 
 
-def callers_predictions(labels: Labels, shown: Floats, by_model: Floats) -> Floats:
+def callers_predictions(labels: SeenLabels, shown: Floats, by_model: Floats) -> Floats:
     """Fit a ridge logistic regression to these very rows, and return its probabilities. [rows].
 
     Its logit rises with the caller's score, is any function of the slot, and rises with the mean logit that

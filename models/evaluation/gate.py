@@ -19,7 +19,7 @@ from models.dataset.pages import was_seen
 from models.evaluation.callers import callers_predictions, scores_and_slots
 from models.evaluation.metrics import auc, log_loss
 from models.evaluation.scoring import PageScorer
-from models.evaluation.significance import Labels, clear_lead, has_lost_its_lead
+from models.evaluation.significance import SeenLabels, clear_lead, has_lost_its_lead
 
 # A model that predicts a higher rate than this learned from logs with no negatives, so its rate is no guide.
 _MAX_CREDIBLE_RATE = 0.9
@@ -39,7 +39,7 @@ class Trial(NamedTuple):
     current_may_be_fitted: bool
 
 
-class Candidate(NamedTuple):
+class Challenger(NamedTuple):
     """A new model, and the pages to measure it on."""
 
     bundle: Bundle
@@ -50,7 +50,7 @@ class Candidate(NamedTuple):
     earlier_rates: Mapping[str, float]
 
 
-class Verdict(NamedTuple):
+class GateDecision(NamedTuple):
     """`refusal` is None if the model may go live. `comparison` is None if it could not be measured."""
 
     comparison: Comparison | None
@@ -60,43 +60,43 @@ class Verdict(NamedTuple):
 class _Predicted(NamedTuple):
     """One action's labels, and its probabilities by the new model and by the current one, if there is one."""
 
-    labels: Labels
+    labels: SeenLabels
     # [rows, 2], from `scores_and_slots`.
     shown: Floats
     new: Floats
     current: Floats | None = None
 
 
-def judge(candidate: Candidate, current: Bundle | None, weights: Mapping[str, float]) -> Verdict:
+def judge(challenger: Challenger, current: Bundle | None, weights: Mapping[str, float]) -> GateDecision:
     """Compare the models on each weighted action, or with no weights on the default one.
 
     The verdict's figures are for the action that earns most, in the last trial that has any item seen.
     """
-    shared = [name for name in candidate.bundle.actions if current and name in current.actions]
+    shared = [name for name in challenger.bundle.actions if current and name in current.actions]
     rival = current if shared else None
-    actions = _by_earnings(shared or candidate.bundle.actions, candidate, weights)
-    results = [_predict(each.held_out, rival, each.read_pages(), actions) for each in candidate.trials]
+    actions = _by_earnings(shared or challenger.bundle.actions, challenger, weights)
+    results = [_predict(each.held_out, rival, each.read_pages(), actions) for each in challenger.trials]
     comparisons = [
-        _comparison(candidate, trial, rival, actions[0], predicted[actions[0]])
-        for trial, predicted in zip(candidate.trials, results, strict=True)
+        _comparison(challenger, trial, rival, actions[0], predicted[actions[0]])
+        for trial, predicted in zip(challenger.trials, results, strict=True)
         if len(predicted[actions[0]].new)
     ]
 
     def refusals() -> Iterator[str]:
-        yield from _missing_actions(candidate, current, weights)
-        if not candidate.validation_actions.get(action := default_action(actions)) and rival:
+        yield from _missing_actions(challenger, current, weights)
+        if not challenger.validation_actions.get(action := default_action(actions)) and rival:
             yield f"the validation pages hold no {action} event; check that they are reported"
-        for trial, predicted in zip(candidate.trials, results, strict=True):
-            yield from _objections(candidate, trial, rival, predicted) if rival else ()
+        for trial, predicted in zip(challenger.trials, results, strict=True):
+            yield from _objections(challenger, trial, rival, predicted) if rival else ()
         yield from _lack_of_merit(
             [each for trial in results for each in trial.values()], is_first=rival is None
         )
 
-    return Verdict(comparisons[-1] if comparisons else None, next(refusals(), None))
+    return GateDecision(comparisons[-1] if comparisons else None, next(refusals(), None))
 
 
 def _comparison(
-    candidate: Candidate, trial: Trial, current: Bundle | None, action: str, predicted: _Predicted
+    challenger: Challenger, trial: Trial, current: Bundle | None, action: str, predicted: _Predicted
 ) -> Comparison:
     labels, shown, new, old = predicted
     comparison = Comparison(
@@ -105,7 +105,7 @@ def _comparison(
         rows=len(new),
         positives=int(labels.taken.sum()),
         new=_figures(labels, new),
-        constant=_figures(labels, np.full(len(new), candidate.earlier_rates[action])),
+        constant=_figures(labels, np.full(len(new), challenger.earlier_rates[action])),
     )
     if current and old is not None:
         comparison.current = _figures(labels, old)
@@ -137,9 +137,9 @@ def _beats_constant(predicted: _Predicted) -> bool:
 
 
 def _missing_actions(
-    candidate: Candidate, current: Bundle | None, weights: Mapping[str, float]
+    challenger: Challenger, current: Bundle | None, weights: Mapping[str, float]
 ) -> Iterator[str]:
-    learned = candidate.bundle.actions
+    learned = challenger.bundle.actions
     for name in weights or [CLICK]:
         if current and name in current.actions and name not in learned:
             yield f"the logs hold no {name} event, though model {current.id} predicts them"
@@ -147,11 +147,11 @@ def _missing_actions(
         yield f"the logs hold none of the actions that have a weight: {', '.join(weights)}"
 
 
-def _by_earnings(actions: Sequence[str], candidate: Candidate, weights: Mapping[str, float]) -> list[str]:
+def _by_earnings(actions: Sequence[str], challenger: Challenger, weights: Mapping[str, float]) -> list[str]:
     """The weighted ones among the actions, by their part of the utility, or else the default one."""
-    values = candidate.bundle.description.schema.mean_values
+    values = challenger.bundle.description.schema.mean_values
     earnings = {
-        name: abs(weights[name]) * candidate.earlier_rates[name] * values.get(name, 1)
+        name: abs(weights[name]) * challenger.earlier_rates[name] * values.get(name, 1)
         for name in actions
         if name in weights
     }
@@ -159,7 +159,7 @@ def _by_earnings(actions: Sequence[str], candidate: Candidate, weights: Mapping[
 
 
 def _objections(
-    candidate: Candidate, trial: Trial, current: Bundle, predicted: Mapping[str, _Predicted]
+    challenger: Challenger, trial: Trial, current: Bundle, predicted: Mapping[str, _Predicted]
 ) -> Iterator[str]:
     """Yield the reasons to keep the current model, the plainest first for each action."""
     for action, (labels, _, new, old) in predicted.items():
@@ -171,7 +171,7 @@ def _objections(
             )
         lead = clear_lead(labels, old, new)
         if lead and trial.current_may_be_fitted:
-            lead = _lead_on_fitted_pages(candidate.bundle, trial, current, action)
+            lead = _lead_on_fitted_pages(challenger.bundle, trial, current, action)
         if lead:
             yield f"model {current.id} is clearly better: its log loss on {action} is {lead:.1%} lower"
         if has_lost_its_lead(labels, old) and not _beats_constant(predicted[action]):
@@ -224,11 +224,11 @@ def _predict(
     columns = [np.reshape(each, (-1, len(actions))).T for each in (taken, *(model[2] for model in models))]
     return {
         action: _Predicted(
-            Labels(labels, np.asarray(page_of_row)), np.reshape(shown_rows, (-1, 2)), *predictions
+            SeenLabels(labels, np.asarray(page_of_row)), np.reshape(shown_rows, (-1, 2)), *predictions
         )
         for action, labels, *predictions in zip(actions, *columns, strict=True)
     }
 
 
-def _figures(labels: Labels, predicted: Floats) -> Figures:
+def _figures(labels: SeenLabels, predicted: Floats) -> Figures:
     return Figures(log_loss(labels.taken, predicted), auc(labels.taken, predicted))

@@ -16,7 +16,7 @@ _EXPECTED_SHARE = 0.05
 _EXPECTED_ERRORS = 4
 
 
-class Labels(NamedTuple):
+class SeenLabels(NamedTuple):
     """For each item seen: 1 if it had the action, and the index of its page."""
 
     taken: Floats
@@ -32,7 +32,7 @@ class Labels(NamedTuple):
 
 
 def clear_lead(
-    labels: Labels, first: Floats, second: Floats, *, errors: float = _CLEAR_ERRORS
+    labels: SeenLabels, first: Floats, second: Floats, *, errors: float = _CLEAR_ERRORS
 ) -> float | None:
     """By what share the first model's log loss is lower than the second's, or None unless it clearly is.
 
@@ -53,7 +53,7 @@ def clear_lead(
     return float(lead / losses[1].sum()) if is_clear else None
 
 
-def has_lost_its_lead(labels: Labels, predicted: Floats) -> bool:
+def has_lost_its_lead(labels: SeenLabels, predicted: Floats) -> bool:
     """Whether a model that expects to beat a constant guess by far does no better than one here."""
     rate = labels.rate
     if not 0 < rate < 1:

@@ -40,7 +40,7 @@ class Labels(NamedTuple):
     known: Tensor
 
 
-class Batch(NamedTuple):
+class PageBatch(NamedTuple):
     """The network's inputs and labels for some pages."""
 
     items: Entities
@@ -71,7 +71,7 @@ class Batch(NamedTuple):
     labels: Labels
 
 
-def make_batch(shard: Shard, pages: Ints, list_context: int, device: torch.device | str = "cpu") -> Batch:
+def make_batch(shard: Shard, pages: Ints, list_context: int, device: torch.device | str = "cpu") -> PageBatch:
     """Gather the given pages of a shard into a batch, sorted by the length of their history."""
 
     def tensor(array: NDArray[Any]) -> Tensor:
@@ -93,7 +93,7 @@ def make_batch(shard: Shard, pages: Ints, list_context: int, device: torch.devic
         is_candidate & (shard["candidates.rank"][candidate_rows] < list_context)
     )
     groups = shard["candidates.group"][np.take_along_axis(candidate_rows, listed, axis=1)]
-    return Batch(
+    return PageBatch(
         items=Entities(*map(tensor, _entities(shard, "items", items))),
         viewers=Entities(
             *map(tensor, _entities(shard, "viewers", pages, history_size(has_history.sum(axis=1))))

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from mirec.bundle.car import CROSSES
 from mirec.features.encoder import Encoder
-from models.network.batch import Batch
+from models.network.batch import PageBatch
 from models.network.embedding import EmbeddedBatch
 
 # A neighbour's effect starts as this part of that of the neighbour one slot nearer.
@@ -61,7 +61,9 @@ class Car(nn.Module):
         fields = len(encoder.field_keys.fields) + 1
         self.neighbours = NeighbourEffects(schema.neighbours, fields, outputs) if schema.neighbours else None
 
-    def forward(self, embedded: EmbeddedBatch, batch: Batch, pcr: Tensor, channel_summary: Tensor) -> Tensor:
+    def forward(
+        self, embedded: EmbeddedBatch, batch: PageBatch, pcr: Tensor, channel_summary: Tensor
+    ) -> Tensor:
         """The correction to add to PCR's outputs, [pages, targets, outputs].
 
         pcr: those outputs. channel_summary: V_L, PCR's summary of the channels, [pages, targets, embedding].
@@ -77,7 +79,7 @@ class Car(nn.Module):
             correction = correction + self.neighbours(batch.neighbours)
         return correction
 
-    def _contexts(self, embedded: EmbeddedBatch, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
+    def _contexts(self, embedded: EmbeddedBatch, batch: PageBatch) -> tuple[Tensor, Tensor, Tensor]:
         """h_pre, h_can and the item placed last, each [pages, targets, embedding].
 
         If a page's display order is unknown, every target is scored as if it came first.

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from mirec.features.encoder import UNKNOWN_CHANNEL, UPSTREAM_WIDTH, Encoder, EntityEncoder
-from models.network.batch import Batch, Entities
+from models.network.batch import Entities, PageBatch
 
 # The probabilities that training replaces a field or a channel with its row for unknown values. This is how
 # those rows are trained.
@@ -109,7 +109,7 @@ class EmbeddingLayer(nn.Module):
                 self.prior.weight[1 : 1 + actions, pairs_start : pairs_start + actions] = torch.eye(actions)
             self.prior.bias.zero_()
 
-    def forward(self, batch: Batch) -> EmbeddedBatch:
+    def forward(self, batch: PageBatch) -> EmbeddedBatch:
         items, item_effects = self.items(batch.items)
         viewer, viewer_effects = self.viewers(batch.viewers)
         channels = batch.candidate_channels

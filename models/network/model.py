@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from mirec.arrays import Floats
 from mirec.bundle.description import Architecture
 from mirec.features.encoder import Encoder
-from models.network.batch import Batch
+from models.network.batch import PageBatch
 from models.network.car import Car
 from models.network.embedding import EmbeddingLayer
 from models.network.pcr import Pcr
@@ -43,7 +43,7 @@ class PcrCarNetwork(Network):
         self.pcr = Pcr(sizes, self.embedding.match_width, schema.outputs, has_lists=schema.has_lists)
         self.car = Car(encoder, sizes.embedding, sizes.car_hidden)
 
-    def forward(self, batch: Batch) -> Tensor:
+    def forward(self, batch: PageBatch) -> Tensor:
         embedded = self.embedding(batch)
         pointwise, channel_summary = self.pcr(embedded, batch)
         in_context = pointwise + self.car(embedded, batch, pointwise, channel_summary)

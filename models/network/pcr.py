@@ -20,7 +20,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from mirec.bundle.description import Architecture
-from models.network.batch import Batch
+from models.network.batch import PageBatch
 from models.network.embedding import EmbeddedBatch
 
 # Added to an attention score to mask it. It is finite because the softmax of a row of only −∞ is NaN.
@@ -45,7 +45,7 @@ class Lists(NamedTuple):
 
     @classmethod
     def from_groups(cls, groups: Tensor) -> "Lists":
-        """groups: [pages, listed], each item's channel within its page, as in `Batch.list_groups`."""
+        """groups: [pages, listed], each item's channel within its page, as in `PageBatch.list_groups`."""
         members = groups[:, None] == torch.arange(int(groups.max()) + 1, device=groups.device)[:, None]
         sizes = members.sum(-1, keepdim=True)
         same_channel_mask = (groups[:, None] != groups[..., None]) * MASKED
@@ -243,7 +243,7 @@ class Pcr(nn.Module):
         self.inter_channel = InterChannel(size, sizes.heads, sizes.gate_hidden)
         self.head = Head(sizes, size + match_width, outputs)
 
-    def forward(self, embedded: EmbeddedBatch, batch: Batch) -> tuple[Tensor, Tensor]:
+    def forward(self, embedded: EmbeddedBatch, batch: PageBatch) -> tuple[Tensor, Tensor]:
         """The outputs, [pages, targets, outputs], and V_L, [pages, targets, embedding]."""
         targets = embedded.targets
         interest = self.interest(embedded.history, batch.history.mask, targets)

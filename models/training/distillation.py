@@ -7,7 +7,7 @@ from torch import Tensor
 from mirec.arrays import Floats
 from mirec.bundle.light import linear_part
 from models.dataset.prepare import Dataset
-from models.network.batch import Batch
+from models.network.batch import PageBatch
 from models.network.car import NeighbourEffects
 from models.network.model import Network
 from models.training.calibration import recent_shards
@@ -44,7 +44,7 @@ def distil_light_scorer(network: Network, dataset: Dataset) -> Floats:
     )
 
 
-def _light_inputs(network: Network, batch: Batch) -> Tensor:
+def _light_inputs(network: Network, batch: PageBatch) -> Tensor:
     """[pages, targets, inputs], in the order of the light scorer's formula."""
     embedded = network.embedding(batch)
     targets = embedded.targets

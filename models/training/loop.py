@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from models.dataset.prepare import Dataset, ShardFile
-from models.network.batch import Batch, make_batch
+from models.network.batch import PageBatch, make_batch
 from models.network.car import NeighbourEffects
 from models.network.model import Network
 from models.network.pcr import Head
@@ -148,7 +148,7 @@ class Trainer:
         self._optimizer.load_state_dict(state["optimizer"])
         self.progress = progress
 
-    def _step(self, batch: Batch) -> None:
+    def _step(self, batch: PageBatch) -> None:
         outputs = self._wrapped_network(batch)
         loss = summed_loss(outputs, batch.labels, self._network.schema) / (len(outputs) * self._batch_targets)
         self._optimizer.zero_grad()
@@ -193,7 +193,7 @@ class Trainer:
 
 def predictions(
     network: Network, files: Sequence[ShardFile], first: int = 0, step: int = 1
-) -> Iterator[tuple[Batch, Tensor]]:
+) -> Iterator[tuple[PageBatch, Tensor]]:
     """Yield every `step`th batch from `first`, with the last stage's outputs, [pages, targets, outputs]."""
     for shard, pages in islice(in_order(files, _PREDICTION_BATCH_TARGETS), first, None, step):
         batch = make_batch(shard, pages, network.sizes.list_context, network.slot_bias.device)

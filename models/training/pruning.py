@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from mirec.features.schema import Schema
-from models.network.batch import Batch
+from models.network.batch import PageBatch
 from models.network.car import NeighbourEffects
 
 # A χ² with one degree of freedom for each of four distances exceeds this three times in a thousand.
@@ -27,7 +27,7 @@ class NeighbourEvidence:
         # Σ w, Σ w × effect and Σ w × effect², each [fields, outputs].
         self._sums = torch.zeros((3, *self._weight.shape[1:]), device=self._weight.device)
 
-    def add(self, batch: Batch, outputs: Tensor) -> None:
+    def add(self, batch: PageBatch, outputs: Tensor) -> None:
         """outputs: the network's, [pages, targets, outputs]."""
         probability = outputs[..., : self._probabilities].sigmoid()
         # A value is relative to its mean, and its variance is taken as 1.
