@@ -20,6 +20,7 @@ channels.products = {}
 model = "damaged"
 channels.products = {}
 """
+FOLDERS = ["damaged"]
 REASON = "the <img src=x onerror=alert(1)> rate has collapsed"
 
 
@@ -60,7 +61,7 @@ def test_the_runs_are_shown_with_their_figures_and_the_reason_for_a_refusal(serv
 
 
 def test_a_folder_that_is_damaged_or_hangs_costs_only_the_list_of_runs(server):
-    (folder := server.log.parent / "damaged").mkdir()
+    folder = server.log.parent / "damaged"
     (folder / RUNS_FILE).write_text("{")
     assert "is damaged" in overview(server, "damaged")["models"]["error"]
 
