@@ -17,7 +17,7 @@ from mirec.logs.reading import read_pages
 from models.evaluation.report import evaluate
 from models.network.model import Network, PcrCarNetwork
 from models.training.calibration import calibrate
-from models.training.checkpoint import Source
+from models.training.checkpoint import TrainingSource
 from models.training.loop import Recipe, Trainer, predictions
 from models.training.run import make_checkpoint
 
@@ -29,7 +29,9 @@ _LARGE_CHANNEL_FRACTION = 0.05
 def run_ours(split: Split, seed: int) -> QualityMetrics:
     """Train PCR + CAR, export it, and measure it through the serving code."""
     trainer = _fit(PcrCarNetwork, split, seed)
-    source = Source(sum(file.pages for file in split.dataset.training + split.dataset.validation), seed, {})
+    source = TrainingSource(
+        sum(file.pages for file in split.dataset.training + split.dataset.validation), seed, {}
+    )
     checkpoint = make_checkpoint(trainer, split.dataset, source, calibrate(trainer.best(), split.dataset))
     with tempfile.TemporaryDirectory() as folder:
         export_bundle(checkpoint, Path(folder))

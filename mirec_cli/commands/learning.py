@@ -87,13 +87,15 @@ def train(
     from models.dataset.actions import ActionChoice
     from models.dataset.log_checks import BrokenLogsError, NoActionsError
     from models.training import run
-    from models.training.checkpoint import Source, load_checkpoint
+    from models.training.checkpoint import TrainingSource, load_checkpoint
     from models.training.distributed import join_workers
     from models.training.loop import Recipe
 
     actions = ActionChoice(tuple(action or ()), tuple(destination.weights))
     start = (
-        load_checkpoint(checkpoint) if resume else Source(pages, seed, overrides, span=span, actions=actions)
+        load_checkpoint(checkpoint)
+        if resume
+        else TrainingSource(pages, seed, overrides, span=span, actions=actions)
     )
     with join_workers() as worker, progress_bars(shown=worker.rank == 0) as bars:
 

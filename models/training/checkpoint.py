@@ -27,7 +27,7 @@ from models.training.calibration import Calibration
 from models.training.loop import TrainingProgress
 
 
-class Source(msgspec.Struct):
+class TrainingSource(msgspec.Struct):
     """The inputs that a run started with. A resumed run reuses them, even if the logs have grown since."""
 
     pages: int
@@ -45,7 +45,7 @@ class _CheckpointMetadata(msgspec.Struct):
     """The part of a checkpoint that is stored as JSON, under the key "facts"."""
 
     description: ModelDescription
-    source: Source
+    source: TrainingSource
     examples: dict[str, dict[str, Any]]
 
 
@@ -54,7 +54,7 @@ class Checkpoint:
     """The state of a training run."""
 
     description: ModelDescription
-    source: Source
+    source: TrainingSource
     encoder: Encoder
     effects: AllEffects
     examples: dict[str, dict[str, Any]]

@@ -21,7 +21,7 @@ from mirec.parsing.absent import is_no_user
 from models.dataset.prepare import Dataset, prepare
 from models.network.model import PcrCarNetwork
 from models.training.calibration import Calibration, calibrate
-from models.training.checkpoint import Checkpoint, Source, save_checkpoint
+from models.training.checkpoint import Checkpoint, TrainingSource, save_checkpoint
 from models.training.distillation import distil_light_scorer
 from models.training.distributed import TrainingWorker
 from models.training.holdout import Holdout, hold_out
@@ -38,7 +38,7 @@ class Trained(NamedTuple):
 
 def train(
     logs: Path,
-    start: Source | Checkpoint,
+    start: TrainingSource | Checkpoint,
     checkpoint_path: Path,
     recipe: Recipe,
     *,
@@ -98,7 +98,7 @@ def new_trainer(
 
 
 def make_checkpoint(
-    trainer: Trainer, dataset: Dataset, source: Source, calibration: Calibration | None = None
+    trainer: Trainer, dataset: Dataset, source: TrainingSource, calibration: Calibration | None = None
 ) -> Checkpoint:
     """A checkpoint of the trainer's current state, uncalibrated unless `calibration` is given."""
     profile = dataset.profile
@@ -153,7 +153,12 @@ def _read_pages(logs: Path, span: TimeRange) -> Iterator[LoggedPage]:
 
 
 def _prepare(
-    logs: Path, source: Source, scratch: Path, bars: Progress, refuse_broken: bool, encoder: Encoder | None
+    logs: Path,
+    source: TrainingSource,
+    scratch: Path,
+    bars: Progress,
+    refuse_broken: bool,
+    encoder: Encoder | None,
 ) -> Dataset:
     """Run `prepare` with a progress bar for each of its two passes."""
     descriptions = iter(("Surveying the logs", "Encoding the logs"))

@@ -8,7 +8,7 @@ import torch
 from mirec.logs.records import LoggedChannel, LoggedItems, LoggedPage, Shown
 from models.dataset.prepare import prepare
 from models.training.calibration import calibrate
-from models.training.checkpoint import Source
+from models.training.checkpoint import TrainingSource
 from models.training.distillation import distil_light_scorer
 from models.training.loop import Recipe
 from models.training.run import make_checkpoint, new_trainer
@@ -76,7 +76,7 @@ def trained(pages, folder, *, epochs):
     while not trainer.finished:
         trainer.run_epoch()
     checkpoint = make_checkpoint(
-        trainer, dataset, Source(len(pages), 0, {}), calibrate(trainer.best(), dataset)
+        trainer, dataset, TrainingSource(len(pages), 0, {}), calibrate(trainer.best(), dataset)
     )
     checkpoint.light = distil_light_scorer(trainer.best(), dataset)
     return checkpoint
