@@ -81,7 +81,7 @@ def commands_page() -> str:
             " ".join(command.help.split()) + "\n",
             "| Option | Default | Meaning |\n|---|---|---|",
         ]
-        for parameter in command.params:
+        for parameter in (each for each in command.params if not each.hidden):
             plain = isinstance(parameter.default, str | int | float | Path) and not isinstance(
                 parameter.default, bool
             )

@@ -23,6 +23,7 @@ __all__ = [
     "Event",
     "EventsReply",
     "ExperimentReport",
+    "FeatureNames",
     "FeedBounds",
     "FeedSummary",
     "MirecError",
@@ -48,7 +49,7 @@ if TYPE_CHECKING:
     from mirec.wire.costs import CostEstimate
     from mirec.wire.events import Event, EventsReply, Rejection
     from mirec.wire.experiments import ExperimentReport
-    from mirec.wire.features import Record, StoredRecord, StoredUser
+    from mirec.wire.features import FeatureNames, Record, StoredRecord, StoredUser
     from mirec.wire.feeds import BoundsChange, FeedBounds, FeedSummary
     from mirec.wire.rank import Candidate, PlacedItem, RankedItem, RankReply, RankRequest, SkippedInput, User
 else:

@@ -24,38 +24,54 @@ def load_features(
     """
     summary = Summary()
     options.check_files([side.path for side in side_files.values()])
+    spellings: dict[Kind, dict[str, list[str]]] = {"item": {}, "user": {}}
     with open_stage() as stage:
         for kind, side in side_files.items():
             names = stage_side_file(stage, side, kind, options, summary, is_load=True)
             if not any(features for _, features in stage.latest_features(kind)):
                 raise InvalidInputError(f"found no {kind}s with features in {side.path}")
-            if not replace:
-                _check_spelling(client, stage, kind, names)
+            spellings[kind] = _spellings(names, _names_in_use(client, stage, kind, replace=replace), summary)
         summary.require_columns(options)
-        summary.items = (client.put_items if replace else client.update_items)(_records(stage, "item"))
-        summary.users = (client.put_users if replace else client.update_users)(_records(stage, "user"))
+        items, users = (_records(stage, kind, each) for kind, each in spellings.items())
+        summary.items = (client.put_items if replace else client.update_items)(items)
+        summary.users = (client.put_users if replace else client.update_users)(users)
     return summary
 
 
-def _records(stage: Stage, kind: Kind) -> Iterator[Record]:
+def _records(stage: Stage, kind: Kind, spellings: Mapping[str, list[str]]) -> Iterator[Record]:
     for record_id, features in stage.latest_features(kind):
         ttl = features.pop(LIFETIME, None)
-        yield Record(record_id, features, ttl)
+        spelled = {
+            name: value for column, value in features.items() for name in spellings.get(column, [column])
+        }
+        yield Record(record_id, spelled, ttl)
 
 
-def _check_spelling(client: Client, stage: Stage, kind: Kind, names: Collection[str]) -> None:
-    """Stop if the store spells a column otherwise, as settings and models would keep its old values."""
-    columns = {normalise_name(name): name for name in names}
-    for record_id, _ in islice(stage.latest_features(kind), _RECORDS_COMPARED):
+def _names_in_use(client: Client, stage: Stage, kind: Kind, *, replace: bool) -> set[str]:
+    """The features that the server's settings and models name, and those of the first stored records."""
+    in_use = client.feature_names()
+    names = set(in_use.items if kind == "item" else in_use.users)
+    for record_id, _ in islice(stage.latest_features(kind), 0 if replace else _RECORDS_COMPARED):
         try:
-            stored = (client.get_item if kind == "item" else client.get_user)(record_id).features
+            names.update((client.get_item if kind == "item" else client.get_user)(record_id).features)
         except ApiError as error:
             if error.status != 404:
                 raise
-            continue
-        for name in stored.keys() - names:
-            if (column := columns.get(normalise_name(name))) and column not in stored:
-                raise InvalidInputError(
-                    f"the stored {kind} {record_id!r} has {name!r}, which the file spells {column!r}; rename "
-                    "the column, or else use the file's spelling in the settings and model, and add --replace"
-                )
+    return names
+
+
+def _spellings(columns: Collection[str], in_use: set[str], summary: Summary) -> dict[str, list[str]]:
+    """For each column that is in use under another spelling, every name under which it is in use."""
+    spellings = {}
+    for column in columns:
+        names = [
+            name
+            for name in sorted(in_use.difference(columns))
+            if normalise_name(name) == normalise_name(column)
+        ]
+        if names:
+            spellings[column] = [column] * (column in in_use) + names
+            summary.notes.append(
+                f"{column!r} is stored as {' and '.join(map(repr, spellings[column]))}, which is in use"
+            )
+    return spellings

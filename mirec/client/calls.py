@@ -14,7 +14,7 @@ from mirec.wire.costs import CostEstimate
 from mirec.wire.decoding import Id
 from mirec.wire.events import Event, EventsReply
 from mirec.wire.experiments import ExperimentChange, ExperimentControls, ExperimentReport
-from mirec.wire.features import Record, Stored, StoredRecord, StoredUser
+from mirec.wire.features import FeatureNames, Record, Stored, StoredRecord, StoredUser
 from mirec.wire.feeds import BoundsChange, BoundsUpdate, FeedBounds, FeedList, FeedSummary
 from mirec.wire.rank import RankReply, RankRequest
 from mirec.wire.status import Overview
@@ -91,6 +91,10 @@ class Calls:
     def get_user(self, user_id: Id, *, deadline: float | None = None) -> Steps[StoredUser]:
         """Return a user's stored features and history. With neither, this raises `ApiError` with 404."""
         return self._send_once("GET", _record_path("users", user_id), None, StoredUser, deadline)
+
+    def feature_names(self, *, deadline: float | None = None) -> Steps[FeatureNames]:
+        """Return the features that the server's settings and models read."""
+        return self._send_once("GET", "/v1/feature-names", None, FeatureNames, deadline)
 
     def delete_item(self, item_id: Id, *, deadline: float | None = None) -> Steps[None]:
         """Delete an item's features, if it has any."""

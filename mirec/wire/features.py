@@ -49,3 +49,10 @@ class Stored(Struct):
     """The reply to an upsert: how many records were written."""
 
     stored: int
+
+
+class FeatureNames(Struct):
+    """The features that the server's settings and models read, of items and of users."""
+
+    items: list[str]
+    users: list[str]

@@ -12,7 +12,15 @@ from mirec.store.erasures import Erasure, record_erasure
 from mirec.store.features import item_key, read_features, user_key
 from mirec.store.histories import decode_history, erase_user, history_key
 from mirec.wire.decoding import clipped
-from mirec.wire.features import ItemsUpsert, Record, Stored, StoredRecord, StoredUser, UsersUpsert
+from mirec.wire.features import (
+    FeatureNames,
+    ItemsUpsert,
+    Record,
+    Stored,
+    StoredRecord,
+    StoredUser,
+    UsersUpsert,
+)
 from mirec.wire.validation import checked_id
 from service.http.auth import authoriser_of, require_api_role
 from service.http.bodies import JsonReply, read_body
@@ -108,6 +116,28 @@ async def delete_user(request: Request, user_id: str) -> Response:
     keep_seconds = settings.archive.retention + DAY_SECONDS
     await record_erasure(worker.redis, worker.keys, erasure, keep_seconds=keep_seconds)
     return Response(status_code=204)
+
+
+@router.get(
+    "/v1/feature-names",
+    dependencies=_API_KEY,
+    **openapi_args(reply=FeatureNames, reply_example=FeatureNames(["price", "tags"], ["age"])),
+)
+async def list_feature_names(request: Request) -> Response:
+    """List the features that a group, a cost, a page rule or a model in use reads, as they spell them."""
+    items: set[str] = set()
+    users: set[str] = set()
+    for feed in worker_state(request).feeds.values():
+        for each in (feed, *feed.arms.values()):
+            settings = each.settings
+            items.update(settings.max_repeats, *(group.match for group in settings.groups.values()))
+            items.update(bounds.cost for bounds in settings.bounded.values() if bounds.cost)
+            if bundle := each.model.item_cache.bundle:
+                schema = bundle.description.schema
+                items.update(field.name for field in schema.item_fields)
+                scopes = (field.name.partition(".") for field in schema.viewer_fields)
+                users.update(name for scope, _, name in scopes if scope == "user")
+    return JsonReply(FeatureNames(sorted(items), sorted(users)))
 
 
 async def _write(request: Request, kind: Kind, *, merge: bool) -> Response:

@@ -29,8 +29,10 @@ def send_traffic(server):
     events = []
     with Client(server.url, deadline=20) as client:
         for user in range(PAGES):
-            page = client.rank("home", RankRequest(CHANNELS, user=User(user), incumbent=OWN_PAGE))
-            is_own = [item.id for item in page.items] == [item.id for item in OWN_PAGE]
+            # In a fixed order, the gate could not tell what users like from which slots they click.
+            own_page = chance.sample(OWN_PAGE, 2)
+            page = client.rank("home", RankRequest(CHANNELS, user=User(user), incumbent=own_page))
+            is_own = [item.id for item in page.items] == [item.id for item in own_page]
             kinds[page.arm, is_own, page.model is not None] += 1
             for item in page.items:
                 events.append(Event("exposure", page.request_id, item.id, item.channel))

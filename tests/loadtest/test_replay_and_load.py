@@ -119,6 +119,6 @@ def test_loaded_features_are_those_that_an_import_gives(server, tmp_path):
     server.http.post("/v1/feeds/loaded/rank", json=request).raise_for_status()
     (served,) = archived(server, "loaded", 1)
     (imported,) = read_pages(tmp_path / "logs")
-    expected = {"007": {"kind": "products", "price": 1250.5, "tags": "39,68"}}
+    expected = {"007": {"Kind": "products", "Price": 1250.5, "Tags": "39,68"}}
     assert item_features(served) == item_features(imported) == expected
     assert msgspec.json.decode(served.user_features) == msgspec.json.decode(imported.user_features)

@@ -72,3 +72,11 @@ def test_history_features_score_as_stored_ones_do(server):
         )
         assert refusal.status_code == 422
         assert refusal.json()["field"].startswith(f"user.history_features{field}")
+
+
+def test_the_features_that_a_model_reads_are_listed(server, demo_bundle):
+    schema = demo_bundle.description.schema
+    listed = server.http.get("/v1/feature-names").json()
+    assert listed["items"] == sorted(field.name for field in schema.item_fields)
+    assert listed["users"] != []
+    assert {f"user.{name}" for name in listed["users"]} <= {field.name for field in schema.viewer_fields}

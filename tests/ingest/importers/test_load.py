@@ -5,7 +5,6 @@ import json
 import pytest
 
 from mirec import ApiError, Candidate, Event, RankRequest, Record
-from mirec.errors import InvalidInputError
 from tests.ingest.importers.commands import printed_by, write
 from tests.support.stack import ADMIN, running
 from tests.support.waiting import wait_for
@@ -68,11 +67,12 @@ def test_a_ttl_beside_features_is_the_records_lifetime(stack):
     assert (first.ttl, second.ttl) == (pytest.approx(6 * 3600, abs=50), pytest.approx(60, abs=50))
 
 
-def test_a_column_that_the_store_spells_otherwise_stops_a_merge(stack):
+def test_a_column_is_stored_as_the_settings_and_the_store_spell_it(stack):
     stack.client.put_items([Record("s1", STORED)])
-    with pytest.raises(InvalidInputError, match="has 'price', which the file spells 'Price'"):
-        load(stack, "id,Price\ns0,1\ns1,12\n")
-    assert stack.client.get_item("s1").features == STORED
+    printed = load(stack, "id,Price,net_worth,New One\ns0,1,2,3\ns1,12,,\n")
+    assert stack.client.get_item("s0").features == {"price": 1, "Net Worth": 2, "New One": 3}
+    assert stack.client.get_item("s1").features == STORED | {"price": 12}
+    assert "'Price' is stored as 'price'" in printed
 
 
 @pytest.mark.parametrize("flags", [(), ("--keep-names",)])

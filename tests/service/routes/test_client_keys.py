@@ -21,9 +21,11 @@ client_address_header = "X-Forwarded-For"
 client_events = 1
 [feeds.home]
 client_values = {watch = 3600}
+model = "empty"
 weights = {click = 1, purchase = 0.1}
 channels = {products = {}, ads = {}}
 """
+FOLDERS = ["empty"]
 ENV = {"MIREC_API_KEYS": "secret", "MIREC_VIEWER_KEYS": "viewer", "MIREC_CLIENT_KEYS": "pub+lic"}
 API = {"Authorization": "Bearer secret"}
 EVENTS = "/v1/feeds/home/events"
