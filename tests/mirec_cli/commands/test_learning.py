@@ -16,7 +16,7 @@ from mirec.errors import InvalidInputError, NewerFormatError
 from mirec.logs.reading import count_pages
 from mirec.logs.writing import write_pages
 from models.evaluation.scoring import PageScorer
-from models.training.checkpoint import Source, load_checkpoint
+from models.training.checkpoint import TrainingSource, load_checkpoint
 from models.training.distributed import TrainingWorker
 from models.training.loop import Recipe
 from models.training.run import train
@@ -39,7 +39,7 @@ def logs(tmp_path_factory):
 def run(logs, checkpoint, *, epochs, resume=False, seed=0):
     recipe = Recipe(seed, max_epochs=epochs)
     bars = Progress(disable=True)
-    start = load_checkpoint(checkpoint) if resume else Source(count_pages(logs), seed, {})
+    start = load_checkpoint(checkpoint) if resume else TrainingSource(count_pages(logs), seed, {})
     return train(logs, start, checkpoint, recipe, worker=TrainingWorker(), bars=bars).checkpoint
 
 
