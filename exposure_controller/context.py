@@ -7,8 +7,6 @@ from dataclasses import dataclass
 
 from mirec.redis.connection import REDIS_ERRORS, pause
 from mirec.settings import FeedSettings, Settings
-from mirec.store.bounds import Overrides, feed_in_force, read_overrides
-from mirec.store.experiments.keys import arm_store
 from mirec.store.feed import FeedStore
 from mirec.structured_log import FailureLog
 
@@ -31,38 +29,14 @@ class FeedContext:
     feed: FeedSettings
     # Shared by the whole process. Partitions count one at a time, so that a backlog does not delay prices.
     counting_lock: asyncio.Lock
-    # For an arm of an experiment, which is counted and priced as if it were a feed: its feed and its name.
-    arm_of: "tuple[FeedContext, str] | None" = None
 
     @property
     def name(self) -> str:
         return self.store.name
 
-    def arms(self) -> "list[FeedContext]":
-        """The contexts of the arms that have their own counts."""
-        return [
-            FeedContext(
-                self.settings,
-                arm_store(self.store, name, arm),
-                # Learning, drift and the logs are the whole feed's business.
-                self.feed.for_arm(arm).model_copy(update={"model": None, "log_sample": 0}),
-                self.counting_lock,
-                (self, arm),
-            )
-            for name in self.feed.experiments
-            for arm in self.feed.counted_arms
-        ]
-
-    async def read_overrides(self) -> Overrides:
-        """Read the live bounds. An arm follows its feed's."""
-        return await read_overrides(self.arm_of[0].store if self.arm_of else self.store)
-
-    def in_force(self, overrides: Overrides) -> tuple[FeedSettings, str | None]:
-        """As `feed_in_force`. The bounds that an arm sets for itself stay."""
-        if self.arm_of is None:
-            return feed_in_force(self.feed, overrides)
-        whole, arm = self.arm_of
-        return whole.in_force(overrides)[0].for_arm(arm), None
+    @property
+    def learns_live(self) -> bool:
+        return self.feed.learn_live and bool(self.feed.model or self.feed.arms_with_own_model)
 
 
 async def run_forever(step: Callable[[], Awaitable[float]], activity: str, **fields: object) -> None:

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from functools import partial
 
 from exposure_controller.context import FeedContext, best_effort_cleanup, run_forever
-from exposure_controller.counting.consumer import PartitionConsumer
 from exposure_controller.experiments.reporter import Reporter
 from exposure_controller.learning.learner import LiveLearner
+from exposure_controller.partition.consumer import PartitionConsumer
 from exposure_controller.publishing.cost_queries import answer_cost_query
 from exposure_controller.publishing.leader import Leader
 from mirec.store.controllers import join_controllers, leave_controllers
@@ -42,11 +42,9 @@ class FeedController:
         self._id = secrets.token_hex(8)
         self._store = context.store
         self._leader = Leader(context)
-        feed = context.feed
-        has_model = feed.model or feed.arms_with_own_model
-        self._learner = LiveLearner(context) if feed.learn_live and has_model else None
         self._loss_detector = DataLossDetector(self._store)
         self._consumers: dict[int, asyncio.Task[None]] = {}
+        self._learner = LiveLearner(context, self._consumers.keys()) if context.learns_live else None
         # True once the first heartbeat has succeeded, and has started the other tasks.
         self.started = False
 
@@ -74,7 +72,7 @@ class FeedController:
         for partition in self._consumers.keys() - assigned:
             self._consumers.pop(partition).cancel()
         for partition in assigned - self._consumers.keys():
-            consumer = PartitionConsumer(context, partition, self._learner)
+            consumer = PartitionConsumer(context, partition)
             self._consumers[partition] = tasks.create_task(consumer.run())
         # The leader starts after the first heartbeat, which finds out how many partitions it has to sum.
         if not self.started:
@@ -82,9 +80,8 @@ class FeedController:
             tasks.create_task(leader.run())
             if self._learner:
                 tasks.create_task(self._learner.run())
-            if context.arm_of is None:
-                answer = partial(answer_cost_query, context, leader)
-                tasks.create_task(run_forever(answer, "answering questions of cost", feed=context.name))
+            answer = partial(answer_cost_query, context, leader)
+            tasks.create_task(run_forever(answer, "answering questions of cost", feed=context.name))
             for name in context.feed.experiments:
                 report = partial(self._report, Reporter(context, name))
                 tasks.create_task(run_forever(report, "reporting on the experiment", feed=context.name))
@@ -92,4 +89,6 @@ class FeedController:
 
     async def _report(self, reporter: Reporter) -> float:
         leader = self._leader
-        return _HEARTBEAT_SECONDS if leader.term is None else await reporter.publish(leader.partitions)
+        if leader.term is None or (windows := leader.term.open_windows()) is None:
+            return _HEARTBEAT_SECONDS
+        return await reporter.publish(leader.term.feed, windows, leader.partitions)

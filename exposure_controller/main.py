@@ -50,7 +50,7 @@ async def _run(settings: Settings, probe_port: int | None) -> None:
         FeedContext(settings, FeedStore(redis, keys, name), feed, counting_lock)
         for name, feed in settings.feeds.items()
     ]
-    controllers = [FeedController(each) for context in contexts for each in (context, *context.arms())]
+    controllers = list(map(FeedController, contexts))
     async with contextlib.AsyncExitStack() as stack:
         stack.push_async_callback(redis.aclose)
         if probe_port is not None:

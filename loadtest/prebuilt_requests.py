@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import msgspec
 import numpy as np
+from msgspec.structs import replace
 
 from loadtest.plan import LoadPlan
 from mirec.wire.rank import Candidate, RankReply, RankRequest
@@ -13,6 +14,8 @@ from simulator.world import World, events_of
 # Limits on the pool of prebuilt requests, which the test cycles through.
 _MAX_TOTAL_CANDIDATES = 100_000
 _MAX_REQUESTS = 1000
+# Histories are shared by all feeds, so a real user with a simulated one's id must gain no click.
+_USER_PREFIX = "loadtest-"
 
 
 @dataclass
@@ -34,8 +37,7 @@ class PrebuiltRequest:
         channel_of: dict[object, str] = {item.id: item.channel for item in reply.items}
         for event in events:
             event |= {"request_id": reply.request_id, "channel": channel_of[event["item_id"]]}
-            # Histories are shared by all feeds, so a real user with a simulated one's id must gain no click.
-            event["user_id"] = f"loadtest-{event['user_id']}"
+            event["user_id"] = f"{_USER_PREFIX}{event['user_id']}"
         return msgspec.json.encode({"events": events})
 
 
@@ -48,7 +50,9 @@ def prebuild_requests(world: World, plan: LoadPlan) -> list[PrebuiltRequest]:
         request.shadow = not plan.whole_path
         if plan.channels and set(plan.channels) != set(world.channels):
             request.channels = _spread_over_channels(request, plan.channels)
-        prebuilt.append(PrebuiltRequest(request, msgspec.json.encode(request)))
+        user = request.user and replace(request.user, id=f"{_USER_PREFIX}{request.user.id}")
+        sent = replace(request, user=user) if plan.whole_path else request
+        prebuilt.append(PrebuiltRequest(request, msgspec.json.encode(sent)))
     return prebuilt
 
 

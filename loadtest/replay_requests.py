@@ -29,7 +29,7 @@ def logged_request(page: LoggedPage, request_id: str, page_size: int | None) -> 
 def logged_events(reply: RankReply, outcomes: Mapping[str, Shown]) -> Iterator[Event]:
     """Yield an exposure for each item in the reply, and the actions that were logged for that item.
 
-    They name no user, since a click would then join that user's history, which all feeds share.
+    They name no user, and the request brought its own history, so no click joins a stored history.
     """
     for item in reply.items:
         yield Event(EXPOSURE, reply.request_id, item.id, item.channel, item.position)

@@ -40,8 +40,8 @@ async def lifespan(worker: WorkerState) -> AsyncIterator[None]:
     ]
     for feed, sync in zip(feeds, price_syncs, strict=True):
         jobs += [sync.run_read_loop, sync.run_report_loop, sync.run_heartbeat_loop]
-        jobs += [feed.page_outbox.run, feed.receipt_outbox.run]
-        jobs += [partial(watch_for_data_loss, feed.store, feed.settings)]
+        jobs += [feed.page_outbox.run, feed.receipts.outbox.run, feed.receipts.report_forever]
+        jobs += [partial(watch_for_data_loss, feed.store)]
     for reload_jobs in await asyncio.gather(*(_load_model(worker, owner) for owner in model_owners)):
         jobs += reload_jobs
     jobs += [sync.run for sync in live_syncs]
@@ -57,7 +57,7 @@ async def lifespan(worker: WorkerState) -> AsyncIterator[None]:
             *(
                 outbox.close(_FINAL_FLUSH_SECONDS)
                 for feed in feeds
-                for outbox in (feed.receipt_outbox, feed.page_outbox)
+                for outbox in (feed.receipts, feed.page_outbox)
             ),
             *(sync.report() for sync in price_syncs),
         )

@@ -14,24 +14,22 @@ from fastapi import Request
 
 from mirec.allocation import Allocator
 from mirec.allocation.arms import ArmAllocator
-from mirec.allocation.receipts import ServedPage
+from mirec.allocation.receipts import EntryId, ServedPage
 from mirec.allocation.view_limits import ViewLimits
 from mirec.experiments.assignment import Assigner
 from mirec.page import PageRules
-from mirec.redis.connection import all_or_first_error, connect, multiplexed
+from mirec.redis.connection import connect, multiplexed
 from mirec.redis.keys import Keys
 from mirec.settings import FeedSettings, Settings
 from mirec.settings.experiments import Blend
 from mirec.store.blocks import Blocklist
 from mirec.store.experiments.keys import arm_store
-from mirec.store.experiments.pages import enrol_pages
 from mirec.store.feed import FeedStore
 from mirec.store.pages import PageEntry, append_pages
-from mirec.store.receipts import append_receipts
-from mirec.store.served_slots import write_served_slots
 from mirec.structured_log import FailureLog
 from mirec.wire.decoding import clipped
 from service.background.outbox import Outbox
+from service.background.receipts import ReceiptSender
 from service.http.admission import AdmissionControl
 from service.http.problems import Problem
 from service.http.rate_limit import RateLimiter
@@ -87,19 +85,18 @@ class FeedState:
             batch_size=16,
             dropped=self.metrics.dropped["pages"],
         )
-        self.receipt_outbox: Outbox[ServedPage] = Outbox(
-            f"receipts of {name}",
-            partial(self._send_receipts, worker_id, settings.takes_client_events),
-            capacity_bytes=32 * _MEGABYTE,
-            batch_size=50,
-            # Where served items are counted, a lost receipt is a page of lost exposures.
+        self.receipts = ReceiptSender(
+            store,
+            feed,
+            worker_id,
+            self._receipt_stored,
+            with_tags=settings.takes_client_events,
             dropped=self.metrics.dropped["exposures" if feed.count == "served" else "receipts"],
-            count=lambda page: len(page.item_ids) if feed.count == "served" else 1,
         )
         self.blend: Blend = "mirec"
         # For a fixed arm, the channel of each slot.
         self.fixed_pattern: list[int] = []
-        # Where the allocator's prices are read, and its reports and receipts are sent.
+        # Where the allocator's prices are read, and its reports are sent.
         self.price_store = store
         self.arms: dict[str, FeedState] = {}
         self.assigner: Assigner | None = None
@@ -148,21 +145,12 @@ class FeedState:
             arm.model_failures = FailureLog(logger, "scoring with the model", feed=self.name, arm=name)
         return arm
 
-    async def _send_receipts(
-        self, worker_id: str, takes_client_events: bool, pages: list[ServedPage]
-    ) -> None:
-        if takes_client_events:
-            await write_served_slots(self.store, self.settings, pages)
-        if self.assigner:
-            enrolled = [(page, page.assignment) for page in pages if page.assignment]
-            sends = [enrol_pages(self.store, self.settings, self.assigner.name, enrolled)]
-            for name, arm in self.counted_arms.items():
-                own = [page.in_arm for page, assignment in enrolled if page.in_arm and assignment.arm == name]
-                sends.append(
-                    append_receipts(arm.price_store, arm.settings, worker_id, arm.allocator.stored, own)
-                )
-            await all_or_first_error(sends)
-        await append_receipts(self.store, self.settings, worker_id, self.allocator.stored, pages)
+    def _receipt_stored(self, page: ServedPage, partition: int, entry_id: EntryId, *, is_retry: bool) -> None:
+        self.allocator.stored(page, partition, entry_id, is_retry=is_retry)
+        if page.in_arm and page.assignment:
+            self.arms[page.assignment.arm].allocator.stored(
+                page.in_arm, partition, entry_id, is_retry=is_retry
+            )
 
 
 class WorkerState:

@@ -7,18 +7,17 @@ import numpy as np
 from msgspec import Struct
 
 from mirec.experiments.assignment import Assigner
-from mirec.experiments.pages import EnrolledPage
 from mirec.experiments.report import build_report
-from mirec.experiments.tally import Tally
+from mirec.experiments.tally import Tally, Unit
 from mirec.page import Candidates
 from mirec.page.fixed import fixed_slots
 from mirec.settings.experiments import ArmSettings, ExperimentSettings
-from mirec.wire.events import EXPOSURE, CheckedEvent
-from mirec.wire.rank import RankRequest, User
+from mirec.wire.events import EXPOSURE
+from mirec.wire.rank import User
 from simulator.methods import DEFAULT, make_method
 from simulator.model_study import ScoredRequests, paper_feed
 from simulator.run import run
-from simulator.world import World
+from simulator.world import Reaction, World
 
 _EXPERIMENT = "simulated"
 _CONTROL = "fixed"
@@ -79,14 +78,12 @@ def compare_in_experiment(bundle: Path, pages: int, seed: int) -> list[LiftRow]:
     for request, items, slots in zip(scored.requests, scored.items, blended, strict=True):
         assignment = assigner.assign(str((request.user or User()).id), None, "")
         assert assignment is not None
+        assert assignment.unit is not None
         for arm, page in ((_CONTROL, items[fixed]), (_TREATMENT, items[slots[slots >= 0]])):
             ids = [world.catalogue.ids[item] for item in page]
             expected[arm].update(world.expected_outcomes(request, ids))
             if arm == assignment.arm:
-                record = EnrolledPage.served(
-                    assignment, ids, world.catalogue.channel[page].tolist(), world.channels
-                )
-                record.count(_drawn_events(world, rng, request, ids), tallies[arm])
+                _tally_page(tallies[arm], assignment.unit, world.react(rng, request, ids))
 
     report = build_report(_EXPERIMENT, feed, tallies)
     rows = []
@@ -102,15 +99,11 @@ def compare_in_experiment(bundle: Path, pages: int, seed: int) -> list[LiftRow]:
     return rows
 
 
-def _drawn_events(
-    world: World, rng: np.random.Generator, request: RankRequest, ids: list[str]
-) -> list[CheckedEvent]:
-    return [
-        CheckedEvent(kind, "", reaction.item_id, 0, value=value)
-        for reaction in world.react(rng, request, ids)
-        if reaction.seen
-        for kind, value in {EXPOSURE: None, **reaction.actions}.items()
-    ]
+def _tally_page(tally: Tally, unit: Unit, reactions: list[Reaction]) -> None:
+    tally.add_page(unit)
+    for reaction in reactions:
+        for kind, value in {EXPOSURE: None, **reaction.actions}.items() if reaction.seen else ():
+            tally.of(unit.bucket).add_outcome(kind, reaction.channel, value or 0)
 
 
 def _true_value(expected: Counter[str], metric: str) -> float:

@@ -1,1 +1,1 @@
-"""Reads each partition's event stream and counts every exposure and click once."""
+"""Counts outcomes by window, for the feed and for each arm, and estimates the views still to come."""

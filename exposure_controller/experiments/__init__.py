@@ -1,1 +1,1 @@
-"""The controller's part in an experiment: it gives events to their arms, and publishes the report."""
+"""The controller's part in an experiment: it tallies outcomes by arm, and publishes the report."""

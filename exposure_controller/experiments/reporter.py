@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 
 from exposure_controller.context import FeedContext
 from mirec.experiments.caps import arms_over_caps
@@ -10,11 +10,8 @@ from mirec.experiments.report import build_report, extended_history
 from mirec.experiments.tally import BUCKETS, Tally
 from mirec.settings import FeedSettings
 from mirec.store.experiments.controls import read_controls
-from mirec.store.experiments.keys import arm_store
 from mirec.store.experiments.reports import publish_report, read_published_report, renew_expiries
 from mirec.store.experiments.tallies import TallyStore
-from mirec.store.feed import FeedStore
-from mirec.store.status import read_status
 from mirec.wire.completeness import Completeness
 from mirec.wire.experiments import ExperimentReport
 from mirec.wire.times import iso
@@ -36,11 +33,15 @@ class Reporter:
         self._name = name
         self._renewal_due = 0.0
 
-    async def publish(self, partitions: int) -> float:
-        """Publish once, and return the seconds until the next time."""
+    async def publish(
+        self, feed: FeedSettings, windows: Mapping[str | None, Completeness], partitions: int
+    ) -> float:
+        """Publish once, and return the seconds until the next time.
+
+        feed: with its live bounds. windows: the open window by arm, and that of the whole feed under None.
+        """
         started = time.monotonic()
         store = self._context.store
-        feed, _ = self._context.in_force(await self._context.read_overrides())
         experiment = feed.experiments[self._name]
         report = build_report(self._name, feed, await self._read_tallies(experiment.arms, partitions))
         last = await read_published_report(store, self._name)
@@ -50,20 +51,16 @@ class Reporter:
         report.coverage = controls.coverage
         for name, arm in report.arms.items():
             arm.history = last.arms[name].history if last and name in last.arms else []
+            arm.completeness = windows.get(name)
             if not controls.stopped:
                 arm.history = extended_history(arm.history, arm.metrics.get(experiment.metric), now)
-        for name in self._context.feed.counted_arms:
-            own = arm_store(store, self._name, name)
-            report.arms[name].completeness = await _open_window(own, feed.for_arm(name), now)
         # While it is stopped, only the control is served.
         served = {
             name: arm
             for name, arm in experiment.arms.items()
             if not controls.stopped or name == experiment.control
         }
-        report.over_cap = list(
-            arms_over_caps(feed, served, report.arms, await _open_window(store, feed, now))
-        )
+        report.over_cap = list(arms_over_caps(feed, served, report.arms, windows[None]))
         await publish_report(store, report)
         self._log_new_problems(last, report)
         if started >= self._renewal_due:
@@ -89,7 +86,3 @@ class Reporter:
                 )
         if report.sample_ratio.mismatch and not (last and last.sample_ratio.mismatch):
             logger.warning("an experiment's sample ratio is mismatched", extra=fields)
-
-
-async def _open_window(store: FeedStore, feed: FeedSettings, now: float) -> Completeness:
-    return (await read_status(store, feed, now=now)).completeness

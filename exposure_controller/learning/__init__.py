@@ -1,1 +1,1 @@
-"""Runs live learning: joins events to their pages' records, and stores what they teach."""
+"""Runs live learning: queues what outcomes teach, and stores the evidence."""

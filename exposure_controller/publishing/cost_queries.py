@@ -18,7 +18,7 @@ async def answer_cost_query(context: FeedContext, leader: Leader) -> float:
     if term is None or (query := await take_cost_query(context.store)) is None:
         return _POLL_SECONDS
     try:
-        estimate = term.pricer.cost_estimator(context.feed.with_bounds(query.overrides))
+        estimate = term.whole.pricer.cost_estimator(context.feed.with_bounds(query.overrides))
         result = CostResult(await asyncio.to_thread(estimate))
     except Exception as error:
         # Send the error to the caller. A failed query must not stop the controller.

@@ -5,17 +5,14 @@ import logging
 import time
 
 from exposure_controller.context import FeedContext, best_effort_cleanup, run_forever
-from exposure_controller.pricing import Pricer, PricerState
+from exposure_controller.publishing.columns import PricedColumn
 from exposure_controller.publishing.window_totals import WindowTotals
-from mirec.redis.codec import VersionedCodec
-from mirec.redis.connection import call
 from mirec.redis.leases import Lease, LeaseLostError, Write
-from mirec.store.bounds import Overrides
+from mirec.store.bounds import Overrides, feed_in_force, read_overrides
 from mirec.store.counts import PartitionStore, Span
-from mirec.store.prices import read_reports, read_snapshot, snapshot_write
+from mirec.store.prices import read_reports
 from mirec.store.status import (
     SERIES_POINTS,
-    ChannelSnapshot,
     PublishedStatus,
     SeriesSpan,
     WindowRecord,
@@ -24,19 +21,16 @@ from mirec.store.status import (
     series_writes,
     span_at,
     status_write,
+    window_completeness,
     window_writes,
-    with_bounds_of,
 )
-from mirec.structured_log import FailureLog
+from mirec.wire.completeness import Completeness
 from mirec.wire.status import SeriesPoint
 
 logger = logging.getLogger(__name__)
 
 # The longest pause between two publications of the status, or two attempts to acquire the lease.
 _TICK_SECONDS = 0.25
-# An arm's part of the totals follows the forecasts once the feed's has this many exposures.
-_MIN_FORECAST_EXPOSURES = 200
-_PRICER_CODEC = VersionedCodec("the price state in Redis", PricerState, version=2)
 
 
 class Leader:
@@ -79,58 +73,72 @@ class LeaderTerm:
     """A leader's in-memory state, from acquiring the lease until losing it."""
 
     def __init__(
-        self, context: FeedContext, totals: WindowTotals, pricer: Pricer, last: PublishedStatus | None
+        self, context: FeedContext, totals: WindowTotals, whole: PricedColumn, arms: list[PricedColumn]
     ) -> None:
-        self.pricer = pricer
+        # With the live bounds.
+        self.feed = context.feed
+        self.whole = whole
         # When the next price update is due, on the monotonic clock.
         self.price_due = 0.0
         self._context = context
         self._totals = totals
-        self._feed = context.feed
+        self._arms = arms
         self._overrides: Overrides = {}
-        self._priced_at = last.priced_at if last else None
         self._priced_span: Span | None = None
-        self._snapshots = last.window.channels | last.window.groups if last else {}
-        if context.arm_of:
-            whole, arm = context.arm_of
-            arms = whole.feed.arms
-            pricer.part_of_totals = arms[arm].weight / sum(each.weight for each in arms.values())
-            pricer.samples_per_update //= sum(each.blend == "mirec" for each in arms.values()) or 1
-        self._pricing_failures = FailureLog(logger, "updating prices", feed=context.name)
+        # The time of the latest tick, and the lag of counting then.
+        self._last_tick: tuple[float, float] | None = None
         self._last_bucket: dict[SeriesSpan, float] = {}
 
     @classmethod
     async def resume(cls, context: FeedContext) -> "LeaderTerm":
         """Start a term from the state that the previous leader stored in Redis, if any."""
-        last = await read_published(context.store)
-        totals = WindowTotals(await read_window_records(context.store), last.window if last else None)
-        state = await call(context.store.redis, "GET", context.store.key("pricer"))
-        feed, _ = context.in_force(await context.read_overrides())
-        return cls(context, totals, Pricer(feed, _PRICER_CODEC.unpack(state) if state else None), last)
+        store = context.store
+        last = await read_published(store)
+        totals = WindowTotals(await read_window_records(store), last.window if last else None)
+        feed, _ = feed_in_force(context.feed, await read_overrides(store))
+        whole, *arms = [await PricedColumn.resume(store, feed, arm) for arm in (None, *feed.counted_arms)]
+        if last:
+            whole.priced_at = last.priced_at
+            whole.snapshots = last.window.channels | last.window.groups
+        return cls(context, totals, whole, arms)
 
     async def tick(self, partitions: int, controllers: int) -> list[Write]:
         """Read new bounds and counts, update the prices if they are due, and return the writes to commit."""
-        context = self._context
-        self._apply_overrides(await context.read_overrides())
+        store = self._context.store
+        self._apply_overrides(await read_overrides(store))
         lag = max(await asyncio.gather(*map(self._read_partition, range(partitions))))
         now = time.time()
-        span = span_at(self._feed, now)
+        span = span_at(self.feed, now)
         writes = []
         if time.monotonic() >= self.price_due or span != self._priced_span:
             writes += await self._update_prices(now, span, lag)
-        snapshots = with_bounds_of(self._feed, self._snapshots)
-        window = WindowRecord(span, span[1], now, self._totals.counts_in(span), *snapshots)
-        published = PublishedStatus(window, lag, self._priced_at, controllers, self._totals.event_totals())
-        writes.append(status_write(context.store, published))
-        writes += window_writes(context.store, self._totals.advance(window))
+        self._last_tick = now, lag
+        window = self.whole.window(self.feed, self._totals, now)
+        published = PublishedStatus(
+            window, lag, self.whole.priced_at, controllers, self._totals.event_totals()
+        )
+        writes.append(status_write(store, published))
+        writes += window_writes(store, self._totals.advance(window))
         return writes + self._time_series_writes(window)
+
+    def open_windows(self) -> dict[str | None, Completeness] | None:
+        """The open window of each priced arm, and the whole feed's under None. None before any tick."""
+        if self._last_tick is None:
+            return None
+        now, lag = self._last_tick
+        return {
+            each.arm: window_completeness(
+                self._context.name, each.window(self.feed, self._totals, now), lag, []
+            )
+            for each in (self.whole, *self._arms)
+        }
 
     def _apply_overrides(self, overrides: Overrides) -> None:
         """Apply the live bounds if they have changed, and make a price update due at once."""
         if overrides != self._overrides:
             self._overrides = overrides
             self.price_due = 0.0
-            self._feed, conflict = self._context.in_force(overrides)
+            self.feed, conflict = feed_in_force(self._context.feed, overrides)
             if conflict:
                 extra = {"feed": self._context.name, "error": conflict}
                 logger.error("the live bounds do not fit the settings file, and are ignored", extra=extra)
@@ -144,54 +152,21 @@ class LeaderTerm:
         return delta.lag
 
     async def _update_prices(self, now: float, span: Span, lag: float) -> list[Write]:
-        context = self._context
-        interval = self._feed.update_interval
-        reports = await read_reports(context.store)
-        await self._update_part_of_totals(span)
-        counts = self._totals.for_pricing(
-            [span_at(self._feed, span[0] - 1), span], self._feed.partitions, lag
-        )
+        columns = self.whole, *self._arms
+        reports = [await read_reports(each.store) for each in columns]
+        for arm in self._arms if span == self._priced_span else ():
+            arm.follow_forecast_of(self.whole)
         # Keep a steady schedule, unless this update is early or is late by half an interval or more.
+        interval = self.feed.update_interval
         on_time = 0 <= time.monotonic() - self.price_due < interval / 2
         self.price_due = (self.price_due if on_time else time.monotonic()) + interval
         self._priced_span = span
-        try:
-            snapshot = self.pricer.update(now, self._feed, counts, reports)
-        except Exception as error:
-            # Counts must still be published. Rankers flag the stale prices and enforce caps on their own.
-            self._pricing_failures.failed(error, traceback=True)
-            return []
-        self._pricing_failures.succeeded()
-        self._priced_at = now
-        self._snapshots = {
-            name: ChannelSnapshot(
-                price=channel.price,
-                status=channel.status,
-                projected_share=channel.projected_share,
-                view_rate=channel.views.seen_part,
-                view_delay_seconds=channel.views.delay,
-                views_overdue=channel.views.overdue,
-                projected_total=channel.projected_total,
-                cost_price=channel.cost_price,
-                part_of_totals=self.pricer.part_of_totals,
-            )
-            for name, channel in self.pricer.channel_statuses().items()
-        }
-        state = "SET", context.store.key("pricer"), [_PRICER_CODEC.pack(self.pricer.state())]
-        return [snapshot_write(context.store, snapshot), state]
-
-    async def _update_part_of_totals(self, span: Span) -> None:
-        """Give an arm as large a part of each total as it is forecast to have of the window's exposures.
-
-        That follows the weights and the coverage, also where they changed or the experiment began mid-window.
-        """
-        arm_of = self._context.arm_of
-        has_totals = any(each.min_total or each.max_total is not None for each in self._feed.bounded.values())
-        if arm_of and has_totals and span == self._priced_span:
-            snapshot = await read_snapshot(arm_of[0].store)
-            whole = snapshot and snapshot.allowances
-            if whole and whole.window_start == span[0] and whole.final_exposures >= _MIN_FORECAST_EXPOSURES:
-                self.pricer.part_of_totals = min(self.pricer.final_exposures / whole.final_exposures, 1)
+        writes = []
+        for each, own_reports in zip(columns, reports, strict=True):
+            writes += each.update(self.feed, self._totals, own_reports, now, lag)
+            # Let the process's other tasks run between two arms.
+            await asyncio.sleep(0)
+        return writes
 
     def _time_series_writes(self, window: WindowRecord) -> list[Write]:
         """Return the writes that add a point to the charts' time series, at most one per time bucket."""
@@ -207,7 +182,7 @@ class LeaderTerm:
         )
         bucket_seconds: dict[SeriesSpan, float] = {
             "recent": 1,
-            "window": max(self._feed.horizon / SERIES_POINTS, 1),
+            "window": max(self.feed.horizon / SERIES_POINTS, 1),
         }
         writes = []
         for series, seconds in bucket_seconds.items():

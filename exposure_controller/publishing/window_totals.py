@@ -7,7 +7,7 @@ from typing import TypeVar
 
 from msgspec.structs import replace
 
-from exposure_controller.counting.counter import drop_oldest_windows
+from exposure_controller.counting.windows import drop_oldest_windows
 from exposure_controller.pricing import Counts
 from mirec.redis.streams import entry_order
 from mirec.store.counts import MAX_LATEST_SET_ASIDE, PartitionDelta, PartitionProgress, Span, WindowCounts
@@ -38,9 +38,9 @@ class WindowTotals:
         drop_oldest_windows(self._by_partition[partition])
         self._pending.update(delta.counts)
 
-    def counts_in(self, span: Span) -> WindowCounts:
-        """Return one window's counts, summed over the partitions."""
-        parts = [windows[span] for windows in self._by_partition.values() if span in windows]
+    def counts_in(self, span: Span, column: str | None = None) -> WindowCounts:
+        """Return one window's counts, summed over the partitions. column: as in `WindowCounts.column`."""
+        parts = [windows[span].column(column) for windows in self._by_partition.values() if span in windows]
         positions: dict[str, list[int]] = {}
         for part in parts:
             for name, slots in part.positions.items():
@@ -51,9 +51,12 @@ class WindowTotals:
             positions,
             _sum_by_name(part.usage for part in parts),
             _sum_by_name(part.usage_clicks for part in parts),
+            sum(part.late_exposures for part in parts),
         )
 
-    def for_pricing(self, spans: Sequence[Span], partitions: int, lag: float) -> Counts:
+    def for_pricing(
+        self, spans: Sequence[Span], partitions: int, lag: float, column: str | None = None
+    ) -> Counts:
         """Return these windows' exposures and the estimates, with the point in each stream that they reach.
 
         Partitions beyond the feed's number of `partitions` get no more events, so their estimates are unused.
@@ -63,15 +66,17 @@ class WindowTotals:
         estimates = []
         cursors = []
         for partition, progress in sorted(self.progress.items()):
-            if (estimate := progress.estimate) and partition < partitions:
+            estimate = progress.estimate if column is None else progress.arm_estimates.get(column)
+            if estimate and partition < partitions:
                 estimates.append(estimate.views)
                 counted = estimate.exposures
                 used = estimate.usage
                 cursor = estimate.cursor
             else:
                 windows = self._by_partition[partition]
-                counted = {span[0]: windows[span].exposures for span in spans if span in windows}
-                used = {span[0]: windows[span].usage for span in spans if span in windows}
+                counts = {span[0]: windows[span].column(column) for span in spans if span in windows}
+                counted = {start: each.exposures for start, each in counts.items()}
+                used = {start: each.usage for start, each in counts.items()}
                 cursor = progress.cursor
             cursors.append(entry_order(cursor.entry_id))
             for start, total in exposures.items():

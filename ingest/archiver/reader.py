@@ -119,8 +119,7 @@ class FeedReader:
                 totals.lost_event_batches += result.lost_entries
         # If every served item counts as seen, exposure events add no information.
         served = self._feed.count == "served"
-        counted = [event for event in result.events if not (served and event.type == EXPOSURE)]
-        if events := counted + result.uncounted:
+        if events := [event for event in result.events if not (served and event.type == EXPOSURE)]:
             arrived_ms = min(entry_order(result.cursor.entry_id)[0], result.through_ms)
             batch.events = batch.events.vstack(event_rows(events, arrived_ms=arrived_ms))
         totals.unreadable += len(result.set_aside)

@@ -96,7 +96,7 @@ class FeedArchiver:
         store = self._reader.store
         try:
             await self._reader.release(archive.progress)
-            await add_clicks(store.redis, store.keys, clicks, ttl=self._settings.serving.history_ttl)
+            await add_clicks(store.redis, store.keys, clicks, {}, ttl=self._settings.serving.history_ttl)
         except REDIS_ERRORS as error:
             batch.error = error
         archive.compact()

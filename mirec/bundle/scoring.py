@@ -19,7 +19,6 @@ from mirec.bundle.utility import Utility
 from mirec.features.known_users import KnownUsers
 from mirec.kernels import compiled, kernels
 from mirec.live import PredictedPage
-from mirec.live.learning import first_progress
 from mirec.live.offsets import candidate_offsets
 
 
@@ -142,7 +141,7 @@ class RequestScorers:
             items,
         )
         tokens, channel_rows, age_groups = items.tolist()
-        return PredictedPage(tokens, channel_rows, values, first_progress(age_groups))
+        return PredictedPage(tokens, channel_rows, values, age_groups)
 
     def calibrate_light(self, full: CarScorer, page: list[int]) -> None:
         """Now and then, compare the two scorers on a page that `full` has filled, and correct the light one.

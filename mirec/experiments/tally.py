@@ -11,6 +11,8 @@ from typing import Annotated, NamedTuple
 import numpy as np
 from msgspec import Meta, Struct
 
+from mirec.wire.events import EXPOSURE
+
 BUCKETS = 1024
 # A bucket keeps the lowest ranks of this many of its users. It counts them exactly up to that number.
 KEPT_USERS = 256
@@ -24,6 +26,14 @@ class Unit(NamedTuple):
 
     bucket: Annotated[int, Meta(ge=0, lt=BUCKETS)]
     rank: Annotated[int, Meta(ge=0, lt=_RANK_RANGE)]
+
+    @property
+    def packed(self) -> int:
+        return self.bucket * _RANK_RANGE + self.rank
+
+    @classmethod
+    def unpacked(cls, packed: int) -> "Unit":
+        return cls(packed // _RANK_RANGE % BUCKETS, packed % _RANK_RANGE)
 
 
 class Totals(Struct, array_like=True):
@@ -42,6 +52,14 @@ class Totals(Struct, array_like=True):
             self.counts[name] = self.counts.get(name, 0) + count
         for name, value in other.values.items():
             self.values[name] = self.values.get(name, 0) + value
+
+    def add_outcome(self, kind: str, channel: str, value: float, *, is_new: bool = True) -> None:
+        """Add an exposure or an action. One that is not new adds only to its action's value."""
+        if is_new:
+            counts, name = (self.exposures, channel) if kind == EXPOSURE else (self.counts, kind)
+            counts[name] = counts.get(name, 0) + 1
+        if value:
+            self.values[kind] = self.values.get(kind, 0) + value
 
     def limit_actions(self, wanted: Iterable[str]) -> None:
         """Drop the actions that came after the first `MAX_ACTIONS`, unless they are `wanted`."""

@@ -57,7 +57,7 @@ class ItemEvidence:
         """How many items the table has. Its first rows are zeros, the age groups and the channels' levels."""
         return len(self.tokens) - int(self.tokens.searchsorted(FIRST_LEVEL_TOKEN + channel_rows))
 
-    def age_groups(self, tokens: Ints, now: float) -> Ints:
+    def age_groups(self, tokens: Ints, now: float | Floats) -> Ints:
         """These items' age groups by this table alone. One that it does not have is in the first."""
         rows = find(self.tokens, tokens)
         return AGE_GROUP_ENDS.searchsorted(np.where(rows, now - self.first_seen.take(rows), 0), "right")

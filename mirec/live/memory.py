@@ -4,7 +4,7 @@ from collections import OrderedDict, deque
 from collections.abc import Iterable
 
 from mirec.live.items import ItemEvidence
-from mirec.live.learning import Outcome, PredictedPage, learn
+from mirec.live.learning import VIEW, Outcome, PredictedPage, learn
 from mirec.live.offsets import LiveInputs
 from mirec.live.users import UserEvidence
 
@@ -42,11 +42,16 @@ class MemoryLearner:
     def report(
         self, page: PredictedPage, user_id: str | None, events: Iterable[tuple[int, int]], now: float
     ) -> None:
-        """Queue the events of a page that was served at `now`, each as a slot and an action or VIEW."""
+        """Queue the events of a page that was served at `now`, each as a slot and an action or VIEW.
+
+        An action shows that its item was seen, and an event that is given twice counts once.
+        """
+        page.served_at = now
+        distinct = dict.fromkeys((slot, kind) for slot, action in events for kind in (VIEW, action))
         user = None
         if user_id is not None:
             user = self._users[user_id] = self._users.get(user_id) or UserEvidence.empty(*self._shape)
             self._users.move_to_end(user_id)
             if len(self._users) > _MAX_USERS:
                 self._users.popitem(last=False)
-        self._pending.append((now + self._delay, [Outcome(page, user, *event) for event in events]))
+        self._pending.append((now + self._delay, [Outcome(page, user, *event) for event in distinct]))

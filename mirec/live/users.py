@@ -12,7 +12,9 @@ from mirec.live.evidence import fading
 BUCKETS = 256
 # In each half-life, an item learns from at most this many of one user's views, and from none after an action.
 _MAX_VIEWS = 8
-_ACTED = 255
+# From this value up, a bucket says that the user has acted, and the rest of it tells on which page.
+_ACTED = 128
+_PAGE_TAGS = 127
 
 
 @dataclass(slots=True)
@@ -24,7 +26,7 @@ class UserEvidence:
     # Unix seconds: when `evidence` was last faded, and when `views` was last cleared.
     time: float
     views_since: float
-    # [BUCKETS]: how many views the items of each bucket have learned from, or `_ACTED`.
+    # [BUCKETS]: how many views the items of each bucket have had, up to one over the limit, or `_ACTED`.
     views: bytearray
 
     @classmethod
@@ -42,12 +44,13 @@ class UserEvidence:
 
     def admit_view(self, item: int) -> bool:
         """Count a view of the item with this token, and return whether the item may learn from it."""
-        admitted = self.views[item % BUCKETS] < _MAX_VIEWS
-        self.views[item % BUCKETS] += admitted
-        return admitted
+        views = self.views[item % BUCKETS]
+        self.views[item % BUCKETS] += views <= _MAX_VIEWS
+        return views < _MAX_VIEWS
 
-    def admit_action(self, item: int) -> bool:
-        """Like `admit_view`, for the first action that follows an admitted view."""
-        admitted = self.views[item % BUCKETS] != _ACTED
-        self.views[item % BUCKETS] = _ACTED
-        return admitted
+    def admit_action(self, item: int, served_ms: int) -> bool:
+        """Like `admit_view`, for an action. An item learns from the user's actions on one of their pages."""
+        acted_here = _ACTED + served_ms % _PAGE_TAGS
+        if self.views[item % BUCKETS] <= _MAX_VIEWS:
+            self.views[item % BUCKETS] = acted_here
+        return self.views[item % BUCKETS] == acted_here

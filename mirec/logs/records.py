@@ -70,6 +70,8 @@ class LoggedPage(Struct):
     # Both None unless the page's user was enrolled in an experiment.
     experiment: str | None = None
     arm: str | None = None
+    # The page's receipt, packed, by which a late action reaches the controller. Empty in imported logs.
+    receipt: bytes = b""
 
     def shown_ids(self) -> list[str]:
         return [self.channels[slot.channel].ids[slot.rank] for slot in self.shown]

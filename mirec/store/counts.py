@@ -6,14 +6,16 @@ from dataclasses import dataclass
 from msgspec import Struct, field
 
 from mirec.allocation.estimates import ViewEstimate
-from mirec.allocation.receipts import Receipts
+from mirec.allocation.receipts import Receipts, arm_key
 from mirec.redis.codec import VersionedCodec
 from mirec.redis.connection import Script, call
 from mirec.redis.leases import Write
 from mirec.redis.streams import Cursor, entry_order
+from mirec.settings import FeedSettings
 from mirec.settings.constraints import key_of
 from mirec.store.events import events_key
 from mirec.store.feed import FeedStore
+from mirec.wire.events import CheckedEvent
 from mirec.wire.status import EventTotals
 
 # A window's start and end in epoch seconds. Both are needed, since the horizon can change.
@@ -35,6 +37,14 @@ class WindowCounts(Struct):
     # By constraint key: the groups' exposures and the costs, and the same sums over the items clicked.
     usage: dict[str, float] = {}
     usage_clicks: dict[str, float] = {}
+    # How many reports of its exposures were refused as late.
+    late_exposures: int = 0
+    # By `arm_key`: the part of these counts that is each arm's, for the arms that have their own prices.
+    arms: "dict[str, WindowCounts]" = {}
+
+    def column(self, arm: str | None) -> "WindowCounts":
+        """The counts of the arm with this key, or of the whole feed for None."""
+        return self if arm is None else self.arms.get(arm) or WindowCounts()
 
     def of_group(self, name: str, *, clicks: bool = False) -> int:
         """A group's exposures, or its clicks."""
@@ -74,19 +84,39 @@ class PartitionProgress(Struct):
     totals: EventTotals = field(default_factory=EventTotals)
     # None until a page has left a receipt.
     estimate: PartitionEstimate | None = None
+    arm_estimates: dict[str, PartitionEstimate] = {}
+    # Until when events may come for pages that the first releases recorded. None if one of those stored this.
+    old_pages_until_ms: int | None = None
+
+
+class ActionMark(Struct, array_like=True, omit_defaults=True):
+    """An action that has been taken in: its slot's hash, its type and its largest value so far."""
+
+    slot: int
+    type: str
+    value: float
+    # For one whose page is not known: its timestamp, the index of the channel that it counts under if any,
+    # and the event itself.
+    stray_ms: int = 0
+    channel: int = 255
+    event: CheckedEvent | None = None
 
 
 class FingerprintChunk(Struct, array_like=True):
-    """The fingerprints of the events that one commit counted, kept to deduplicate later events.
+    """What one commit added to the joiner's memory, kept so that another consumer can go on from there.
 
     Each fingerprint is a little-endian 64-bit integer whose low byte is an index into `channels`.
     """
 
     channels: list[str]
     exposures: bytes
+    # The clicks that have a page and no value. All other actions are in `actions`.
     clicks: bytes
-    # The receipts that the commit took in, kept to match later events to.
     receipts: Receipts | None = None
+    # The exposures that came with no known page, and a word for each with its time and position, compressed.
+    strays: bytes = b""
+    stray_words: bytes = b""
+    actions: list[ActionMark] = []
 
 
 @dataclass
@@ -130,6 +160,14 @@ return {progress, is_full and 1 or 0, spans, counts, unread and unread[1] or fal
 """)
 
 
+def arm_columns(feed: FeedSettings) -> dict[int, str]:
+    """The `arm_key` of each arm that has a column in the counts, by its index among the feed's arms."""
+    counted = feed.counted_arms
+    return {
+        index: arm_key(feed.experiment or "", arm) for index, arm in enumerate(feed.arms) if arm in counted
+    }
+
+
 def span_text(span: Span) -> str:
     """Format a span as "<start>-<end>", the form in which Redis stores it."""
     return f"{span[0]}-{span[1]}"
@@ -150,11 +188,6 @@ class PartitionStore:
     def key(self, name: str) -> str:
         return self.feed.partition_key(self.partition, name)
 
-    def keys(self, partitions: int) -> list[str]:
-        """The keys of the partition's events, counts and fingerprints."""
-        names = "progress", _COUNTS_KEY_NAME, "revisions", f"marks/{partitions}"
-        return [events_key(self.feed.keys, self.feed.name, self.partition), *map(self.key, names)]
-
     async def read_changes(self, known: PartitionProgress | None = None) -> PartitionDelta:
         """Atomically read what has changed since `known`, or everything if `known` is None."""
         keys = [*map(self.key, ("progress", _COUNTS_KEY_NAME, "revisions"))]
@@ -174,17 +207,18 @@ class PartitionStore:
             max(lag, 0.0),
         )
 
-    def count_writes(
-        self, progress: PartitionProgress, changed: Mapping[Span, WindowCounts], dropped: Iterable[Span] = ()
-    ) -> list[Write]:
-        """The writes that store the progress and the changed windows' counts, and delete dropped windows."""
-        counts_key = self.key(_COUNTS_KEY_NAME)
-        revisions_key = self.key("revisions")
+    def progress_write(self, progress: PartitionProgress) -> Write:
         # The epoch and cursor are also stored as plain text, for `_READ_CHANGES` to use.
         script_fields = ["tenure", progress.epoch, "cursor", progress.cursor.entry_id]
-        writes: list[Write] = [
-            ("HSET", self.key("progress"), ["progress", _PROGRESS.pack(progress), *script_fields])
-        ]
+        return "HSET", self.key("progress"), ["progress", _PROGRESS.pack(progress), *script_fields]
+
+    def window_writes(
+        self, progress: PartitionProgress, changed: Mapping[Span, WindowCounts], dropped: Iterable[Span] = ()
+    ) -> list[Write]:
+        """The writes that store the changed windows' counts, and delete dropped windows."""
+        counts_key = self.key(_COUNTS_KEY_NAME)
+        revisions_key = self.key("revisions")
+        writes: list[Write] = []
         for span, counts in changed.items():
             writes.append(("HSET", counts_key, [span_text(span), _COUNTS.pack(counts)]))
             writes.append(("ZADD", revisions_key, [progress.revision, span_text(span)]))

@@ -11,8 +11,6 @@ from functools import cache
 
 from mirec.redis.codec import VersionedCodec
 from mirec.redis.connection import REDIS_ERRORS, Script, call, pause
-from mirec.settings import FeedSettings
-from mirec.store.events import register_partition_count
 from mirec.store.feed import FeedStore
 from mirec.wire.completeness import Loss, LossKind
 from mirec.wire.times import iso
@@ -133,17 +131,13 @@ class DataLossDetector:
             del self._unrecorded[kind]
 
 
-async def watch_for_data_loss(store: FeedStore, feed: FeedSettings) -> None:
-    """Check for data loss and record the feed's number of partitions, once a second until cancelled.
-
-    Rankers run this, so that both happen even when no controller is running.
-    """
+async def watch_for_data_loss(store: FeedStore) -> None:
+    """Check for data loss once a second until cancelled. Rankers do this, in case no controller runs."""
     detector = DataLossDetector(store)
     try:
         while True:
             with contextlib.suppress(*REDIS_ERRORS):
                 await detector.check()
-                await register_partition_count(store, feed)
             await pause(1)
     finally:
         with contextlib.suppress(*REDIS_ERRORS):

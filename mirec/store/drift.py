@@ -2,8 +2,6 @@
 
 from collections.abc import Sequence
 
-from msgspec import Struct
-
 from mirec.redis.codec import VersionedCodec
 from mirec.redis.connection import Script, call
 from mirec.store.feed import FeedStore
@@ -12,27 +10,15 @@ from mirec.wire.drift import ClickComparison, Drift, FeatureDrift
 
 # Features are judged on this many of the feed's latest samples, whichever workers took them.
 FEATURE_SAMPLES = 64
-# Clicks are predicted only for pages of this partition, so that one consumer has all of their events.
+# Clicks are compared only for pages of this partition, so that one consumer has all of their events.
 PREDICTED_PARTITION = 0
-MAX_QUEUED_PREDICTIONS = 200
 # Every record is forgotten this long after it was last written.
 _TTL_SECONDS = 3600
-
-
-class PagePrediction(Struct, array_like=True):
-    """The probability that each item of a served page is clicked, given that its exposure is counted."""
-
-    model: str
-    served_ms: int
-    # The items' `item_hashes`.
-    items: bytes
-    probabilities: list[float]
 
 
 # A sample has one byte for each of the model's fields.
 _SAMPLE = VersionedCodec("a sample of features in Redis", bytes)
 _FEATURES = VersionedCodec("the drift of features in Redis", list[FeatureDrift])
-_PREDICTION = VersionedCodec("a page's predicted clicks in Redis", PagePrediction)
 _CLICKS = VersionedCodec("the comparison of clicks in Redis", ClickComparison)
 
 # Appends values to a list, and drops its oldest beyond a length. Returns nothing.
@@ -64,17 +50,6 @@ async def write_feature_drift(store: FeedStore, model: str, found: list[FeatureD
     await call(store.redis, "SET", _features_key(store, model), _FEATURES.pack(found), "EX", _TTL_SECONDS)
 
 
-async def queue_predictions(store: FeedStore, pages: Sequence[PagePrediction]) -> None:
-    packed = map(_PREDICTION.pack, pages)
-    await _APPEND(store.redis, [_predictions_key(store)], MAX_QUEUED_PREDICTIONS, _TTL_SECONDS, *packed)
-
-
-async def take_predictions(store: FeedStore) -> list[PagePrediction]:
-    """Remove the queued predictions, and return them."""
-    stored = await call(store.redis, "LPOP", _predictions_key(store), MAX_QUEUED_PREDICTIONS)
-    return list(map(_PREDICTION.unpack, stored or ()))
-
-
 async def read_click_comparison(store: FeedStore, model: str) -> ClickComparison | None:
     stored = await call(store.redis, "GET", _clicks_key(store, model))
     return _CLICKS.unpack(stored) if stored else None
@@ -99,7 +74,3 @@ def _features_key(store: FeedStore, model: str) -> str:
 
 def _clicks_key(store: FeedStore, model: str) -> str:
     return store.key(f"drift/clicks/{model}")
-
-
-def _predictions_key(store: FeedStore) -> str:
-    return store.key("drift/predictions")

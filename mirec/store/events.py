@@ -1,20 +1,20 @@
 """The event streams. Rankers and log pipelines append to them; the controller and the archiver read them."""
 
 from collections import Counter, defaultdict
-from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TypeVar
 
 import msgspec
 from msgspec import Struct
+from msgspec.structs import replace
 
 from mirec.allocation.receipts import Receipts
-from mirec.allocation.usage import UsageFormat
 from mirec.errors import InvalidInputError, NewerFormatError
 from mirec.redis.codec import VersionedCodec
 from mirec.redis.connection import Script, all_or_first_error, call
 from mirec.redis.keys import Keys, partition_of
-from mirec.redis.streams import Cursor, Stream, StreamRead, advance, entry_order
+from mirec.redis.streams import Cursor, Stream, StreamRead, advance
 from mirec.settings import FeedSettings, Limits
 from mirec.store.feed import FeedStore
 from mirec.wire.decoding import as_utf8
@@ -38,33 +38,47 @@ _UNCLAIMED_ENTRIES = 20_000
 # A reader that has been idle for this long (a day) no longer holds back trimming.
 _FORGET_READER_MS = 86_400_000
 
-# The field names of entries that mirec wrote: validated events, and events passed on from another partition.
+# The names of the first field of the entries that mirec writes. A log pipeline's have any other.
 _CHECKED = b"checked"
 _FORWARDED = b"forwarded"
-# The second field of an entry of actions that are only for the logs. Its first is an empty list of validated
-# events, so readers of format version 1 pass over it.
-_UNCOUNTED = b"uncounted"
-# The same for an entry that has the request ids of an experiment's pages.
-_ENROLLED = b"enrolled"
-_ENROLLED_CODEC = VersionedCodec("the enrolled pages in the event stream", list[str])
+RECEIPTS_FIELD = b"receipts"
+_FORWARDED_RECEIPTS = b"forwarded-receipts"
+_LATE_ACTIONS = b"late-actions"
+_LATE_EXPOSURES = b"late-exposures"
+
+
+class LateAction(Struct, array_like=True):
+    """An action that the archiver has joined to a logged page, which the controller may have forgotten."""
+
+    # With its page's request id.
+    event: CheckedEvent
+    # When it reached Redis. None if it named no page.
+    arrived_ms: int | None
+    # Its page's `Receipts`, packed.
+    receipt: bytes
+    # The largest value that the logs had for this action before, which is 0 if they had it with no value.
+    earlier_value: float | None
+    # Whether the logs had an exposure of the item, or any action on it.
+    was_seen: bool
+
+
 EVENTS_CODEC = VersionedCodec("an entry of the event stream", list[CheckedEvent])
 RECEIPTS_CODEC = VersionedCodec("the receipts in the event stream", Receipts)
-_NO_EVENTS = EVENTS_CODEC.pack([])
+_LATE_ACTIONS_CODEC = VersionedCodec("the late actions in the event stream", list[LateAction])
+_LATE_EXPOSURES_CODEC = VersionedCodec("the refused exposures in the event stream", dict[int, int])
+_ENROLLED_CODEC = VersionedCodec("the enrolled pages in the event stream", list[str])
 # Extra time to remember events and pages: rankers judge lateness by their clocks, and expiry uses Redis's.
 _CLOCK_SKEW_SECONDS = 15
 
-# Appends several entries to a stream. They differ only in the value of their last field. Returns nothing.
+# Appends an entry for each value, all with one field. Returns nothing.
 _APPEND = Script("""#!lua
 local stream_key = KEYS[1]
 local max_entries = ARGV[1]
-local shared_count = tonumber(ARGV[2])
--- Next come the names and values that all the entries start with, and then each entry's last value.
-local first_shared = 3
+local field_name = ARGV[2]
+local first_value = 3  -- The rest of ARGV are the values.
 
-local fields = {unpack(ARGV, first_shared, first_shared + shared_count - 1)}
-for i = first_shared + shared_count, #ARGV do
-  fields[shared_count + 1] = ARGV[i]
-  redis.call('XADD', stream_key, 'MAXLEN', '~', max_entries, '*', unpack(fields))
+for i = first_value, #ARGV do
+  redis.call('XADD', stream_key, 'MAXLEN', '~', max_entries, '*', field_name, ARGV[i])
 end
 """)
 
@@ -86,14 +100,17 @@ class EventsRead(StreamRead):
     # When each of `events` reached Redis, in epoch milliseconds.
     arrived_ms: list[int] = field(default_factory=list)
     receipts: list[Receipts] = field(default_factory=list)
-    # The request ids of pages that were served in an experiment.
-    enrolled: list[str] = field(default_factory=list)
-    # Actions that no window counts, since they are late or name no known page. They are for the logs.
-    uncounted: list[CheckedEvent] = field(default_factory=list)
-    # Those of `events` and `uncounted` that a log pipeline wrote to the stream as JSON.
+    late_actions: list[LateAction] = field(default_factory=list)
+    # How many exposures were refused as late, by the epoch second that they belong to.
+    late_exposures: Counter[int] = field(default_factory=Counter)
+    # Those of `events` that a log pipeline wrote to the stream as JSON.
     piped: list[CheckedEvent] = field(default_factory=list)
-    # Those of `events` that were passed on from another partition.
+    # Those of `events` that were passed on from another partition, and whether any of `receipts` were.
     forwarded: list[CheckedEvent] = field(default_factory=list)
+    has_forwarded_receipts: bool = False
+    # Whether a ranker of the first releases wrote any pages, and the request ids of those that it enrolled.
+    has_old_pages: bool = False
+    old_enrolled: list[str] = field(default_factory=list)
     # Why each invalid event or unreadable entry was left out.
     set_aside: list[Rejection] = field(default_factory=list)
     # How often the log pipelines' events had each unknown field.
@@ -125,39 +142,59 @@ async def append_events(
 
     After an error some may have been stored. Sending them again is safe, since readers deduplicate them.
     """
-    await _append(store, feed, [_FORWARDED if forwarded else _CHECKED], events)
+    name = _FORWARDED if forwarded else _CHECKED
+    await _append(store, name, EVENTS_CODEC, _by_partition(feed, events, events))
 
 
-async def append_uncounted(store: FeedStore, feed: FeedSettings, actions: Sequence[CheckedEvent]) -> None:
-    """Like `append_events`, for actions that only the archiver is to use."""
-    await _append(store, feed, [_CHECKED, _NO_EVENTS, _UNCOUNTED], actions)
+async def append_late_actions(store: FeedStore, feed: FeedSettings, actions: Sequence[LateAction]) -> None:
+    """Like `append_events`, for what the archiver has joined."""
+    by_partition = _by_partition(feed, actions, [action.event for action in actions])
+    await _append(store, _LATE_ACTIONS, _LATE_ACTIONS_CODEC, by_partition)
 
 
-def enrolled_entry(request_ids: list[str]) -> list[bytes]:
-    """The fields of an entry that announces an experiment's pages."""
-    return [_CHECKED, _NO_EVENTS, _ENROLLED, _ENROLLED_CODEC.pack(request_ids)]
+async def append_late_exposures(store: FeedStore, by_second: dict[int, int]) -> None:
+    """Have the windows of these epoch seconds say that so many of their exposures were refused."""
+    await _add_entries(store, 0, _LATE_EXPOSURES, [_LATE_EXPOSURES_CODEC.pack(by_second)])
 
 
-def _append(
-    store: FeedStore, feed: FeedSettings, fields: list[bytes], events: Sequence[CheckedEvent]
-) -> Awaitable[None]:
-    """Append entries that start with `fields`, and end with some of the events."""
+async def forward_receipts(store: FeedStore, partition: int, receipts: Receipts) -> None:
+    """Pass on receipts that were written under another number of partitions."""
+    await _add_entries(store, partition, _FORWARDED_RECEIPTS, [RECEIPTS_CODEC.pack(receipts)])
 
-    async def send(partition: int, batch: list[CheckedEvent]) -> None:
-        key = events_key(store.keys, store.name, partition)
-        starts = range(0, len(batch), _EVENTS_PER_ENTRY)
-        values = [EVENTS_CODEC.pack(batch[start : start + _EVENTS_PER_ENTRY]) for start in starts]
-        if len(values) == 1:
-            await call(store.redis, "XADD", key, "MAXLEN", "~", EMERGENCY_ENTRIES, "*", *fields, values[0])
-        elif values:
-            await _APPEND(store.redis, [key], EMERGENCY_ENTRIES, len(fields), *fields, *values)
 
+def event_partition(event: CheckedEvent, feed: FeedSettings) -> int:
+    return partition_of(event.request_id or event.item_id, feed.partitions)
+
+
+def _by_partition(
+    feed: FeedSettings, values: Sequence[T], events: Sequence[CheckedEvent]
+) -> dict[int, list[T]]:
+    """Group values by the partitions of their events."""
     if feed.partitions == 1:
-        return send(0, list(events))
+        return {0: list(values)}
     by_partition = defaultdict(list)
-    for event in events:
-        by_partition[partition_of(event.request_id or event.item_id, feed.partitions)].append(event)
-    return to_each_partition(send, by_partition)
+    for value, event in zip(values, events, strict=True):
+        by_partition[event_partition(event, feed)].append(value)
+    return by_partition
+
+
+async def _append(
+    store: FeedStore, name: bytes, codec: VersionedCodec[list[T]], by_partition: Mapping[int, list[T]]
+) -> None:
+    def send(partition: int, batch: list[T]) -> Awaitable[None]:
+        starts = range(0, len(batch), _EVENTS_PER_ENTRY)
+        values = [codec.pack(batch[start : start + _EVENTS_PER_ENTRY]) for start in starts]
+        return _add_entries(store, partition, name, values)
+
+    await to_each_partition(send, by_partition)
+
+
+async def _add_entries(store: FeedStore, partition: int, name: bytes, values: Sequence[bytes]) -> None:
+    key = events_key(store.keys, store.name, partition)
+    if len(values) == 1:
+        await call(store.redis, "XADD", key, "MAXLEN", "~", EMERGENCY_ENTRIES, "*", name, values[0])
+    elif values:
+        await _APPEND(store.redis, [key], EMERGENCY_ENTRIES, name, *values)
 
 
 async def register_partition_count(store: FeedStore, feed: FeedSettings) -> list[int]:
@@ -184,7 +221,7 @@ class EventStream(Stream):
         result = EventsRead(cursor)
 
         def is_full() -> bool:
-            return len(result.events) + len(result.uncounted) + len(result.set_aside) >= _EVENTS_PER_READ
+            return len(result.events) + len(result.late_actions) + len(result.set_aside) >= _EVENTS_PER_READ
 
         def consume(fields: list[bytes]) -> bool:
             try:
@@ -201,75 +238,69 @@ class EventStream(Stream):
                 break
         return result
 
-    async def read_again(self, cursor: Cursor, span_ms: int) -> AsyncIterator[list[CheckedEvent]]:
-        """Yield the events still stored of the `span_ms` up to `cursor`. Some later ones may follow."""
-        read = EventsRead(_earlier(cursor, span_ms))
-        while not read.caught_up and entry_order(read.cursor.entry_id) < entry_order(cursor.entry_id):
-            read = await self.read(Cursor(read.cursor.entry_id))
-            if read.rewound:
-                return
-            yield read.events
-
-    async def trim(self, counted: StreamRead, *, keep_ms: int = 0) -> None:
-        """Delete the entries that the controller has counted and no registered reader still needs.
-
-        The last `keep_ms` of the counted ones stay, for `read_again`.
-        """
+    async def trim(self, counted: StreamRead) -> None:
+        """Delete the entries that the controller has counted and no registered reader still needs."""
         # Logged pages are useless without their events, and the archiver may not have started yet.
         archiver_expected = self._feed.log_sample > 0 and counted.length <= _UNCLAIMED_ENTRIES
         unclaimed_ms = max(_UNCLAIMED_MS, round(self._feed.late_events * 1000) if archiver_expected else 0)
-        done = _earlier(counted.cursor, keep_ms) if keep_ms else counted.cursor
-        await self._trim(done, unclaimed_ms=unclaimed_ms, forget_reader_ms=_FORGET_READER_MS)
+        await self._trim(counted.cursor, unclaimed_ms=unclaimed_ms, forget_reader_ms=_FORGET_READER_MS)
         # Log pipelines append without a cap, so it is enforced here too.
         if counted.length > EMERGENCY_ENTRIES:
             await call(self._redis, "XTRIM", self._key, "MAXLEN", "~", EMERGENCY_ENTRIES)
 
     def _decode_entry(self, fields: list[bytes], result: EventsRead) -> None:
         name, value = fields[:2]
-        if name in (_CHECKED, _FORWARDED):
+        events = []
+        if name == _CHECKED:
             events = EVENTS_CODEC.unpack(value)
-            if name == _FORWARDED:
-                result.forwarded += events
-            elif len(fields) == 4 and fields[2] == _UNCOUNTED:
-                result.uncounted += EVENTS_CODEC.unpack(fields[3])
-            elif len(fields) == 4 and fields[2] == _ENROLLED:
-                result.enrolled += _ENROLLED_CODEC.unpack(fields[3])
-            elif fields[2:5:2] == [b"receipts", b"retries"] and fields[3]:
-                result.receipts.append(_decode_receipts(fields[3], retries=fields[5]))
+            if len(fields) > 2:
+                events += _decode_old_fields(fields[2:], result)
+        elif name == _FORWARDED:
+            events = EVENTS_CODEC.unpack(value)
+            result.forwarded += events
+        elif name in (RECEIPTS_FIELD, _FORWARDED_RECEIPTS):
+            result.receipts.append(decode_receipts(value, *fields[3:4]))
+            result.has_forwarded_receipts |= name == _FORWARDED_RECEIPTS
+        elif name == _LATE_ACTIONS:
+            result.late_actions += _LATE_ACTIONS_CODEC.unpack(value)
+        elif name == _LATE_EXPOSURES:
+            result.late_exposures.update(_LATE_EXPOSURES_CODEC.unpack(value))
         else:
             # Validate as of the entry's arrival, so that a reader's downtime does not make events late.
             body = _as_request_body(fields, self._limits.body_bytes)
             batch = check_events(body, self._feed, self._limits, now_ms=result.through_ms)
-            events, uncounted, rejected = batch.split()
-            result.uncounted += uncounted
-            result.set_aside += rejected
-            result.piped += events + uncounted
+            events = batch.accepted
+            result.piped += events
+            if len(events) < len(batch.results):
+                result.set_aside += batch.rejected
+                result.late_exposures.update(batch.late_exposures)
             if batch.unknown_fields:
                 result.unknown_fields.update(batch.unknown_fields)
         result.events += events
         result.arrived_ms += [result.through_ms] * len(events)
 
 
-def _earlier(cursor: Cursor, span_ms: int) -> Cursor:
-    """The place in the stream that is `span_ms` before `cursor`. It has no count of entries."""
-    return Cursor(f"{max(entry_order(cursor.entry_id)[0] - span_ms, 0)}-0")
+def _decode_old_fields(fields: list[bytes], result: EventsRead) -> list[CheckedEvent]:
+    """Read what the first releases stored behind a list of events, and return any events that it has."""
+    name, value = fields[:2]
+    if name == b"uncounted":
+        return [replace(event, needs_page=True) for event in EVENTS_CODEC.unpack(value)]
+    result.has_old_pages = True
+    if name == b"enrolled":
+        result.old_enrolled += _ENROLLED_CODEC.unpack(value)
+    elif name == RECEIPTS_FIELD and value:
+        result.receipts.append(decode_receipts(value, *fields[3:4]))
+    return []
 
 
-def _decode_receipts(packed: bytes, *, retries: bytes) -> Receipts:
+def decode_receipts(packed: bytes, retries: bytes = b"") -> Receipts:
     """Decode a worker's receipts, and add the retries that Redis found: "1" for each, "0" for other pages.
 
     Only Redis knows of another worker's page. Only the worker knows of one whose receipt was dropped, or
     whose marker has expired.
     """
     receipts = RECEIPTS_CODEC.unpack(packed)
-    pages = len(receipts.sizes)
-    slots = sum(receipts.sizes)
-    if not (
-        len(receipts.slots) == 8 * slots
-        and len(receipts.usage) == 8 * slots * UsageFormat(receipts.usage_keys).words
-        and len(receipts.served_ms) == len(receipts.retries) == len(retries) == pages
-        and len(receipts.viewers) in (0, pages)
-    ):
+    if not receipts.is_whole() or len(retries) not in (0, len(receipts.sizes)):
         raise InvalidInputError("the receipts' columns differ in length")
     if b"1" in retries:
         receipts.retries = [

@@ -13,10 +13,12 @@ class FeedStore:
     redis: Commands
     keys: Keys
     name: str
+    # Sets the records of one arm apart from those of the whole feed.
+    prefix: str = ""
 
     def key(self, record: str) -> str:
         """The key of a record that the feed has one of."""
-        return self.keys.feed(self.name, record)
+        return self.keys.feed(self.name, self.prefix + record)
 
     def partition_key(self, partition: int, record: str) -> str:
         """The key of a record that each of the feed's partitions has one of."""

@@ -1,7 +1,7 @@
 """Users' click histories, and the erasure of users."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import msgspec
 
@@ -13,6 +13,7 @@ from mirec.store.erasures import erased_at_key
 from mirec.store.events import remembered_ms
 from mirec.store.features import batches_by_hash_tag, user_key
 from mirec.store.live.users import LiveUser
+from mirec.store.receipts import Marker
 from mirec.store.user_views import views_key
 from mirec.wire.events import CLICK, CheckedEvent
 
@@ -23,7 +24,8 @@ _MERGE_CLICKS = Script("""#!lua
 local keys_per_user = 3
 local max_length = tonumber(ARGV[1])
 local ttl_ms = ARGV[2]
--- The rest of ARGV are each user's new clicks, as [[item, milliseconds, whether that is an estimate], ...].
+-- The rest of ARGV are each user's new clicks, as [[item, milliseconds, whether that is an estimate, when
+-- the user was last known to be there], ...].
 local first_clicks = 3
 
 local function insert(history, item, clicked_ms)
@@ -50,10 +52,10 @@ for user = 0, #KEYS / keys_per_user - 1 do
   local erased_ms = tonumber(stored[2] or -1)
   local erased_items = stored[3]
   for _, click in ipairs(cjson.decode(ARGV[first_clicks + user])) do
-    local item, clicked_ms, is_estimate = unpack(click)
+    local item, clicked_ms, is_estimate, present_ms = unpack(click)
     local identity = is_estimate and item or string.format('%.0f %s', clicked_ms, item)
     local may_be_retry = erased_items and erased_items:find(redis.sha1hex(identity), 1, true)
-    if clicked_ms > erased_ms and not may_be_retry then insert(history, item, clicked_ms) end
+    if present_ms > erased_ms and not may_be_retry then insert(history, item, clicked_ms) end
   end
   if #history > 0 then redis.call('SET', history_key, cjson.encode(history), 'PX', ttl_ms) end
 end
@@ -99,15 +101,29 @@ def decode_history(stored: bytes | None) -> list[str]:
     return [item_id for item_id, _ in _decode_clicks(stored)] if stored else []
 
 
-async def add_clicks(redis: Commands, keys: Keys, events: Iterable[CheckedEvent], *, ttl: float) -> None:
-    """Add the clicks that name a user to that user's history, which expires after `ttl` idle seconds.
+async def add_clicks(
+    redis: Commands, keys: Keys, events: Iterable[CheckedEvent], pages: Mapping[str, Marker], *, ttl: float
+) -> None:
+    """Add each click to its user's history, which expires after `ttl` idle seconds.
 
-    Clicks from before a user was erased are left out.
+    The user is that of the click's page in `pages`, or else the one that the click names. A request that
+    brought its own history leaves the stored one alone, unless the click names a user. Clicks and pages from
+    before a user was erased are left out.
     """
     clicks_by_user = defaultdict(list)
     for event in events:
-        if event.type == CLICK and event.user_id is not None:
-            clicks_by_user[event.user_id].append((event.item_id, event.timestamp_ms, event.time_is_estimated))
+        if event.type != CLICK:
+            continue
+        page = pages.get(event.request_id, Marker())
+        user_id, present_ms = event.user_id, event.timestamp_ms
+        if page.user_id not in (None, user_id) and (
+            user_id or event.is_unverified or not page.has_own_history
+        ):
+            user_id, present_ms = page.user_id, min(page.served_ms, present_ms)
+        if user_id is not None:
+            clicks_by_user[user_id].append(
+                (event.item_id, event.timestamp_ms, event.time_is_estimated, present_ms)
+            )
     if not clicks_by_user:
         return
     for users in batches_by_hash_tag({history_key(keys, user): user for user in clicks_by_user}):

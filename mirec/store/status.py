@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import Mapping, Sequence
-from typing import Literal, get_args
+from typing import Literal
 
 from msgspec import Struct, field
 from msgspec.structs import replace
@@ -116,7 +116,7 @@ async def read_status(store: FeedStore, feed: FeedSettings, *, now: float) -> Fe
     window = _open_window(published.window, feed, now)
     price_age = None if published.priced_at is None else round(max(now - published.priced_at, 0), 3)
     return FeedStatus(
-        completeness=_completeness(store.name, window, published.lag + status_age, losses),
+        completeness=window_completeness(store.name, window, published.lag + status_age, losses),
         controller="running" if running else "silent" if stored else "never_seen",
         controllers=published.controllers if running else 0,
         price_age_seconds=price_age,
@@ -133,7 +133,7 @@ async def read_windows(store: FeedStore, *, limit: int = KEPT_WINDOWS) -> list[C
     losses = await read_losses(store)
     windows = []
     for index, record in enumerate(stored, 1):
-        windows.append(_completeness(store.name, _WINDOW.unpack(record), 0.0, losses))
+        windows.append(window_completeness(store.name, _WINDOW.unpack(record), 0.0, losses))
         # This runs on a ranker's event loop, so yield to keep a long list from delaying rank requests.
         if index % _WINDOWS_PER_YIELD == 0:
             await asyncio.sleep(0)
@@ -207,11 +207,6 @@ def with_bounds_of(
     ]
 
 
-def history_keys(store: FeedStore) -> list[str]:
-    """The keys of the closed windows and of the series."""
-    return [*_window_keys(store), *(store.key(f"series/{series}") for series in get_args(SeriesSpan))]
-
-
 def _window_keys(store: FeedStore) -> list[str]:
     return [store.key("windows"), store.key("windows/order")]
 
@@ -240,11 +235,18 @@ def _open_window(window: WindowRecord, feed: FeedSettings, now: float) -> Window
     return replace(window, channels=channels, groups=groups)
 
 
-def _completeness(feed_name: str, window: WindowRecord, lag: float, losses: Sequence[Loss]) -> Completeness:
+def window_completeness(
+    feed_name: str, window: WindowRecord, lag: float, losses: Sequence[Loss]
+) -> Completeness:
     counts = window.counts
     exposures = counts.exposures
     total = sum(exposures.values())
     span = WindowSpan(iso(window.span[0]), iso(window.ended))
+    # The losses that overlap the window. These ISO times all have one format, so they compare as text.
+    losses = [loss for loss in losses if span.start <= loss.at and (loss.since or "") < span.end]
+    if counts.late_exposures:
+        detail = f"{counts.late_exposures:,} reports of exposures came after late_events, and were refused"
+        losses.append(Loss("late", iso(window.updated_at), span.start, detail))
     return Completeness(
         feed=feed_name,
         window=span,
@@ -258,8 +260,7 @@ def _completeness(feed_name: str, window: WindowRecord, lag: float, losses: Sequ
             for name, snapshot in window.channels.items()
         },
         removed_channels={name: count for name, count in exposures.items() if name not in window.channels},
-        # The losses that overlap the window. These ISO times all have one format, so they compare as text.
-        losses=[loss for loss in losses if span.start <= loss.at and (loss.since or "") < span.end],
+        losses=losses,
         groups={
             name: _channel_completeness(
                 snapshot,

@@ -5,7 +5,7 @@ from typing import Literal
 from msgspec import Struct
 
 Status = Literal["on_track", "catching_up", "capped", "starved", "idle"]
-LossKind = Literal["flushed", "rolled_back", "restarted", "trimmed"]
+LossKind = Literal["flushed", "rolled_back", "restarted", "trimmed", "late"]
 
 
 class WindowSpan(Struct):
@@ -16,11 +16,11 @@ class WindowSpan(Struct):
 
 
 class Loss(Struct):
-    """An occasion on which Redis lost data, or may have.
+    """An occasion on which data was lost, or may have been.
 
     - `kind`: `flushed` (Redis was emptied), `rolled_back` (it went back to an earlier state), `restarted` (it
-      restarted or failed over, and its last writes may be missing) or `trimmed` (events left a stream before
-      they were counted).
+      restarted or failed over, and its last writes may be missing), `trimmed` (events left a stream before
+      they were counted) or `late` (exposures of the window were refused).
     - `at`: when the loss was noticed, in ISO 8601.
     - `since`: when the gap in the data begins, or null if that is unknown.
     """

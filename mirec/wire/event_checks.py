@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
-from typing import NamedTuple
 
 import msgspec
 from msgspec import Raw, Struct
@@ -21,6 +20,7 @@ from mirec.wire.events import (
     CheckedEvent,
     Rejection,
 )
+from mirec.wire.request_ids import minted_ms
 from mirec.wire.times import Timestamp, optional_epoch_ms
 from mirec.wire.validation import checked_id, checked_number, checked_whole_number, id_text, optional_id
 
@@ -73,33 +73,25 @@ _EVENT = msgspec.json.Decoder(_SentEvent)
 _FIELDS = msgspec.json.Decoder(dict[str, Raw])
 
 
-class SplitBatch(NamedTuple):
-    """A batch's events by what becomes of them.
-
-    `countable` go to the controller and the logs. `uncounted` are the actions that only histories and the
-    logs take: a repeat of a late one could not be recognised, and the others name no known page.
-    """
-
-    countable: list[CheckedEvent]
-    uncounted: list[CheckedEvent]
-    rejected: list[Rejection]
-
-
 class CheckedBatch:
     """One batch of events that arrived at `now_ms`.
 
     `results` has each event or its rejection, in the order sent. `unknown_fields` counts those by name.
+    `late_exposures` counts the exposures that were refused as late, by the epoch second that they belong to.
     """
 
     def __init__(self, feed: FeedSettings, limits: Limits, *, now_ms: int) -> None:
         self.results: list[CheckedEvent | Rejection] = []
         self.unknown_fields: dict[str, int] = {}
+        self.late_exposures: dict[int, int] = {}
         self._feed = feed
         self._limits = limits
         self.now_ms = now_ms
-        self._countable_from_ms = now_ms - feed.late_events * 1000
+        self._countable_from_ms = max(now_ms - feed.late_events * 1000, 0)
         # How far the sender's clock is behind ours. None if it did not say.
         self._clock_offset_ms: int | None = None
+        # The last request id that was looked at, with its `minted_ms`. A page's events usually come together.
+        self._last_request: tuple[str, int | None] = "", None
 
     def check(self, body: bytes) -> Iterator[None]:
         """Fill `results`, yielding after each event. Raises InvalidInputError if the whole body is bad."""
@@ -111,16 +103,13 @@ class CheckedBatch:
                 self.results.append(Rejection(index, str(error), cause))
             yield
 
-    def split(self) -> SplitBatch:
-        split = SplitBatch([], [], [])
-        for result in self.results:
-            if isinstance(result, Rejection):
-                split.rejected.append(result)
-            elif result.request_id and result.timestamp_ms >= self._countable_from_ms:
-                (split.uncounted if result.is_unverified else split.countable).append(result)
-            else:
-                split.uncounted.append(result)
-        return split
+    @property
+    def accepted(self) -> list[CheckedEvent]:
+        return [result for result in self.results if isinstance(result, CheckedEvent)]
+
+    @property
+    def rejected(self) -> list[Rejection]:
+        return [result for result in self.results if isinstance(result, Rejection)]
 
     def _decode(self, body: bytes) -> Sequence[_SentEvent | Raw]:
         """Return the batch's events: decoded if all are plain and well formed, otherwise as raw JSON."""
@@ -172,30 +161,56 @@ class CheckedBatch:
             message = 'is required, except for an action with a user_id; words such as "null" are no id'
             raise InvalidInputError(message, field="request_id")
         stamped_ms = None if event.timestamp is None else optional_epoch_ms(event.timestamp)
-        if stamped_ms is not None:
-            checked.timestamp_ms = self._checked_time(stamped_ms, checked.type)
-        if checked.type != EXPOSURE:
-            checked.time_is_estimated = (
-                self._clock_offset_ms is not None or checked.timestamp_ms != stamped_ms
-            )
+        if stamped_ms is None:
+            checked.is_undated = True
+        else:
+            checked.timestamp_ms = self._corrected(stamped_ms)
+        if checked.type == EXPOSURE:
+            self._date_exposure(checked)
+        else:
+            self._date_action(checked, stamped_ms)
         return checked
 
-    def _checked_time(self, stamped_ms: int, event_type: str) -> int:
-        """Correct a timestamp for the sender's clock, and refuse it if it is too old."""
+    def _corrected(self, stamped_ms: int) -> int:
+        """Correct a timestamp for the sender's clock."""
         timestamp_ms = stamped_ms + (self._clock_offset_ms or 0)
         # A stamp that is only a little ahead is kept, since it may be our clock that is behind.
         allowance_ms = FUTURE_SECONDS * 1000 if self._clock_offset_ms is None else 0
-        if timestamp_ms > self.now_ms + allowance_ms:
-            return self.now_ms
-        if timestamp_ms < self._countable_from_ms:
-            feed = self._feed
-            is_action = event_type != EXPOSURE and feed.late_actions > feed.late_events
-            setting = "late_actions" if is_action else "late_events"
-            age = (self.now_ms - timestamp_ms) / 1000
-            if age > getattr(feed, setting) or timestamp_ms < 0:
-                message = f"too late: {age:.0f} s old, and {setting} is {getattr(feed, setting):g} s"
-                raise _RefusedError("late", message, field="timestamp")
-        return timestamp_ms
+        return self.now_ms if timestamp_ms > self.now_ms + allowance_ms else timestamp_ms
+
+    def _date_exposure(self, exposure: CheckedEvent) -> None:
+        """Date an exposure by a minted request id if it has no time, and refuse it if either is too old."""
+        served_ms = self._minted_ms(exposure.request_id)
+        earliest_ms = exposure.timestamp_ms
+        if served_ms is not None and served_ms <= self.now_ms:
+            earliest_ms = min(earliest_ms, served_ms)
+            if exposure.is_undated:
+                exposure.timestamp_ms = served_ms
+        if earliest_ms < self._countable_from_ms:
+            # Where served items are counted, the window has it anyway.
+            if self._feed.count == "viewed":
+                second = exposure.timestamp_ms // 1000
+                self.late_exposures[second] = self.late_exposures.get(second, 0) + 1
+            raise self._too_late(earliest_ms, "late_events")
+
+    def _date_action(self, action: CheckedEvent, stamped_ms: int | None) -> None:
+        action.time_is_estimated = self._clock_offset_ms is not None or action.timestamp_ms != stamped_ms
+        dated_ms = (action.is_undated and self._minted_ms(action.request_id)) or action.timestamp_ms
+        action.needs_page = not action.request_id or dated_ms < self._countable_from_ms
+        feed = self._feed
+        setting = "late_actions" if feed.late_actions > feed.late_events else "late_events"
+        if action.timestamp_ms < max(self.now_ms - 1000 * getattr(feed, setting), 0):
+            raise self._too_late(action.timestamp_ms, setting)
+
+    def _minted_ms(self, request_id: str) -> int | None:
+        if request_id != self._last_request[0]:
+            self._last_request = request_id, minted_ms(request_id)
+        return self._last_request[1]
+
+    def _too_late(self, time_ms: int, setting: str) -> _RefusedError:
+        age = (self.now_ms - time_ms) / 1000
+        message = f"too late: {age:.0f} s old, and {setting} is {getattr(self._feed, setting):g} s"
+        return _RefusedError("late", message, field="timestamp")
 
 
 def check_events(body: bytes, feed: FeedSettings, limits: Limits, *, now_ms: int) -> CheckedBatch:

@@ -32,12 +32,12 @@ class Event(Struct, omit_defaults=True, gc=False):
       this feed served its page within `late_events`. An action may have a `user_id` in place of the
       `request_id`, and then belongs to that user's latest page with the item.
     - `position`: the item's slot on the page, from 0. The default is the slot that it was served in.
-    - `user_id`: a click that has one is added to that user's history. A word that stands for no user, such
+    - `user_id`: a click joins the history of its page's user, or else this one's. A word for no user, such
       as `null`, `guest` or `-1`, is the same as none.
     - `value`: the action's total so far, such as money or seconds. The largest value reported is used.
       A client key may send one only within the feed's `client_values`.
-    - `timestamp`: ISO 8601, epoch seconds or epoch milliseconds. The default is when the event arrives,
-      which also replaces a time that is over a minute ahead.
+    - `timestamp`: ISO 8601, epoch seconds or epoch milliseconds. The default is its page's time, or else
+      when the event arrives, which also replaces a time that is over a minute ahead.
     """
 
     type: str
@@ -101,3 +101,7 @@ class CheckedEvent(Struct, array_like=True, omit_defaults=True, gc=False):
     time_is_estimated: bool = False
     # Whether an action came with a client key, and its page has yet to be found.
     is_unverified: bool = False
+    # Whether it counts only once it is joined to its page, since a repeat of it could not be recognised.
+    needs_page: bool = False
+    # Whether it came with no timestamp, so that its page's time takes the place of its arrival.
+    is_undated: bool = False

@@ -1,19 +1,15 @@
 """Sends a worker's drift samples to Redis, and judges the features of all workers' samples together."""
 
 import logging
-from collections import deque
 from contextlib import suppress
-from typing import TypeVar
 
 from mirec.redis.connection import READ_ERRORS, pause
-from mirec.store.drift import add_feature_samples, queue_predictions, read_feature_drift, write_feature_drift
+from mirec.store.drift import add_feature_samples, read_feature_drift, write_feature_drift
 from mirec.store.feed import FeedStore
 from service.drift.samples import DriftSamples
 from service.state import FeedState
 
 logger = logging.getLogger(__name__)
-
-_Sample = TypeVar("_Sample")
 
 # A report takes a few round trips to Redis, so it is sent seldom enough to cost little beside the requests.
 _REPORT_SECONDS = 3
@@ -25,8 +21,6 @@ async def report_drift_forever(feed: FeedState) -> None:
         if samples := feed.model.drift_samples:
             # Samples that are lost only delay a finding, and the reading of prices logs the outage.
             with suppress(*READ_ERRORS):
-                if samples.predictions:
-                    await queue_predictions(feed.store, _take_all(samples.predictions))
                 if samples.features:
                     await _judge_features(feed.store, samples)
 
@@ -34,7 +28,9 @@ async def report_drift_forever(feed: FeedState) -> None:
 async def _judge_features(store: FeedStore, samples: DriftSamples) -> None:
     """Publish the findings. The worker that changes one logs it, so that it is not logged by every worker."""
     model = samples.bundle.id
-    latest = await add_feature_samples(store, model, _take_all(samples.features))
+    taken = list(samples.features)
+    samples.features.clear()
+    latest = await add_feature_samples(store, model, taken)
     before = {drift.feature: drift.problem for drift in await read_feature_drift(store, model)}
     found = samples.check.judge(latest, before)
     if found or before:
@@ -46,9 +42,3 @@ async def _judge_features(store: FeedStore, samples: DriftSamples) -> None:
             logger.warning("a feature has drifted", extra=fields | details)
     for feature in before:
         logger.info("a feature is as in training again", extra=fields | {"feature": feature})
-
-
-def _take_all(queue: deque[_Sample]) -> list[_Sample]:
-    taken = list(queue)
-    queue.clear()
-    return taken

@@ -47,6 +47,7 @@ class Outbox(Generic[T]):
         # Each record with its size in bytes.
         self._queue: deque[tuple[T, int]] = deque()
         self._has_records = asyncio.Event()
+        self._sending = asyncio.Lock()
         self._unreported_drops = 0
         self._failures = FailureLog(logger, f"sending {description} to Redis")
 
@@ -87,10 +88,24 @@ class Outbox(Generic[T]):
             self._drop(list(self.queued()))
         self._report_drops()
 
+    async def send_now(self) -> bool:
+        """Send what is queued without waiting for more. Return False, at once, if Redis is failing."""
+        if self._failures.active:
+            return False
+        async with self._sending:
+            return not self._failures.active and await self._send_batches(len(self._queue))
+
     async def _flush(self) -> bool:
         """Send batches until the queue is empty. Return False if Redis fails first."""
         while self._queue:
-            batch = [record for record, _ in islice(self._queue, self._batch_size)]
+            async with self._sending:
+                if not await self._send_batches(len(self._queue)):
+                    return False
+        return True
+
+    async def _send_batches(self, records: int) -> bool:
+        for start in range(0, records, self._batch_size):
+            batch = [record for record, _ in islice(self._queue, min(self._batch_size, records - start))]
             try:
                 await self._send(batch)
             except REDIS_ERRORS as error:

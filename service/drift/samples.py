@@ -4,7 +4,7 @@ from collections import deque
 from time import thread_time
 
 from mirec.bundle import Bundle
-from mirec.store.drift import FEATURE_SAMPLES, MAX_QUEUED_PREDICTIONS, PagePrediction
+from mirec.store.drift import FEATURE_SAMPLES
 from service.drift.budget import CpuBudget
 from service.drift.features import FeatureCheck
 
@@ -23,7 +23,6 @@ class DriftSamples:
         self.bundle = bundle
         self.check = FeatureCheck(bundle)
         self.features: deque[bytes] = deque(maxlen=FEATURE_SAMPLES)
-        self.predictions: deque[PagePrediction] = deque(maxlen=MAX_QUEUED_PREDICTIONS)
         self.features_budget = CpuBudget(_FEATURES_SHARE, _FEATURES_SECONDS)
         self.clicks_budget = CpuBudget(_CLICKS_SHARE, _CLICKS_SECONDS)
         self._cpu_time = thread_time()

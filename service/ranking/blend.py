@@ -18,7 +18,7 @@ from service.ranking.candidates import build_candidates
 from service.ranking.drift_sampling import sample_for_drift
 from service.ranking.feature_values import FeatureValues
 from service.ranking.inputs import RankInputs
-from service.ranking.live import page_record
+from service.ranking.live import page_prediction
 from service.ranking.request import ParsedRequest
 from service.ranking.scoring import FilledPage, fill_by, fill_by_model
 from service.state import FeedState
@@ -81,11 +81,11 @@ async def _blend_by_prices(
     if (bundle := inputs.cache.bundle) and not model_failed:
         reply.model = bundle.id
         if served:
-            sample_for_drift(feed, request, inputs, filled, served, stopwatch)
+            is_sampled = sample_for_drift(feed, request, inputs, filled, stopwatch)
             # Without its features, the bundle's errors on a page say nothing about the page's items.
             can_teach = feed.settings.learn_live and page.slots and "features_unavailable" not in degraded
-            if can_teach and filled.predict:
-                served.live_record = page_record(bundle, filled.predict(), inputs.live_user, served.served_at)
+            if (can_teach or is_sampled) and filled.predict:
+                served.prediction = page_prediction(bundle, filled.predict(), inputs.live_user)
     return Blended(page.slots, served, reply)
 
 

@@ -1,17 +1,12 @@
 """Samples a page that a model has filled: its features, and the clicks that the model predicts for it."""
 
-from itertools import repeat
 from random import choice, random
 from time import thread_time
 
-import numpy as np
-
-from mirec.allocation.receipts import ServedPage, item_hashes
 from mirec.features.tokens import viewer_features
 from mirec.logs.records import decode_features
 from mirec.redis.keys import partition_of
-from mirec.store.drift import PREDICTED_PARTITION, PagePrediction
-from mirec.wire.events import CLICK
+from mirec.store.drift import PREDICTED_PARTITION
 from service.metrics.worker import Stopwatch
 from service.ranking.inputs import RankInputs
 from service.ranking.request import ParsedRequest
@@ -20,6 +15,8 @@ from service.state import FeedState
 
 # Only this share of the pages consults the budgets, which spreads their savings over more pages.
 _CHANCE = 1 / 3
+# About the share of a request's time that it takes to pack the page's predictions.
+_PREDICTION_SHARE = 0.02
 
 
 def sample_for_drift(
@@ -27,18 +24,20 @@ def sample_for_drift(
     request: ParsedRequest,
     inputs: RankInputs,
     filled: FilledPage,
-    served: ServedPage,
     stopwatch: Stopwatch,
-) -> None:
-    """Take the samples that the budgets allow. A page without its stored features is left out."""
+) -> bool:
+    """Sample the features if their budget allows, and return whether the receipt should have predictions.
+
+    A page without its stored features is left out.
+    """
     if random() >= _CHANCE:
-        return
+        return False
     samples = feed.model.drift_samples
     slots = filled.page.slots
     if samples is None or samples.bundle is not inputs.cache.bundle:
-        return
+        return False
     if not slots or "features_unavailable" in inputs.degraded:
-        return
+        return False
     # This page stands for those passed over. On a busy host its time is more than the CPU time that it got.
     seconds = min(stopwatch.working_seconds / _CHANCE, samples.cpu_seconds_since_last_call())
     if samples.features_budget.earn(seconds, filled.at):
@@ -49,18 +48,7 @@ def sample_for_drift(
         viewer = viewer_features(user, decode_features(request.context), request.timestamp)
         samples.features.append(samples.check.sample(item, viewer, request.timestamp))
         samples.features_budget.spend(thread_time() - started)
-    if (
-        samples.clicks_budget.earn(seconds, filled.at)
-        and filled.predict is not None
-        and served.earns
-        and CLICK in samples.bundle.actions
-        and partition_of(request.request_id, feed.settings.partitions) == PREDICTED_PARTITION
-    ):
-        started = thread_time()
-        # Without live offsets, which would hide a drift by following it.
-        logits = filled.predict().values[:, 1 + samples.bundle.actions.index(CLICK)]
-        probabilities = (1 / (1 + np.exp(-logits, dtype=float))).tolist()
-        items = item_hashes(repeat(request.request_id), served.item_ids)
-        served_ms = int(served.served_at * 1000)
-        samples.predictions.append(PagePrediction(samples.bundle.id, served_ms, items, probabilities))
-        samples.clicks_budget.spend(thread_time() - started)
+    is_compared = partition_of(request.request_id, feed.settings.partitions) == PREDICTED_PARTITION
+    if is_sampled := samples.clicks_budget.earn(seconds, filled.at) and is_compared:
+        samples.clicks_budget.spend(_PREDICTION_SHARE * seconds * _CHANCE)
+    return is_sampled

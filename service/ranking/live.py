@@ -1,11 +1,11 @@
-"""A request's part in live learning: the state that it is scored with, and the record that it leaves."""
+"""A request's part in live learning: the state that it is scored with, and what its receipt keeps."""
 
 import time
 
 from mirec.bundle import Bundle
 from mirec.errors import NewerFormatError
 from mirec.live import LiveInputs, PredictedPage
-from mirec.store.live.pages import pack_page
+from mirec.store.live.predictions import pack_prediction
 from mirec.store.live.users import LiveUser, decode_evidence
 from service.state import FeedState
 
@@ -22,7 +22,7 @@ def live_inputs(feed: FeedState, bundle: Bundle, user_record: bytes | None) -> L
     return LiveInputs(items, user, time.time(), feed.settings.live_half_life, feed.settings.explore)
 
 
-def page_record(bundle: Bundle, page: PredictedPage, user: LiveUser | None, served_at: float) -> bytes:
-    return pack_page(
-        page, user, served_at, model=bundle.id, actions=bundle.actions, channel_row_count=bundle.channel_rows
+def page_prediction(bundle: Bundle, page: PredictedPage, user: LiveUser | None) -> bytes:
+    return pack_prediction(
+        page, user, model=bundle.id, actions=bundle.actions, channel_row_count=bundle.channel_rows
     )

@@ -5,25 +5,24 @@ from msgspec import Raw
 from mirec.allocation.receipts import ServedPage
 from mirec.logs.records import LoggedChannel, LoggedItems, LoggedPage, Shown
 from mirec.settings.values import DAY_SECONDS
+from mirec.store.events import RECEIPTS_CODEC
 from mirec.store.pages import is_sampled, page_entry
+from mirec.store.receipts import feed_receipts
 from mirec.wire.rank import RankReply
 from service.items.cache import ItemBatch
 from service.ranking.inputs import RankInputs
 from service.ranking.request import ParsedRequest
 from service.state import FeedState
 
-# Approximate memory used by a queued receipt: for the page, and for each of its items.
-_RECEIPT_BYTES = 400
-_RECEIPT_ITEM_BYTES = 100
 # This many items fit in the queue even with the largest default features, so their sizes are not added up.
 _FEW_ITEMS = 500
 
 
-def send_receipt(feed: FeedState, page: ServedPage, user_id: str | None) -> None:
+def send_receipt(feed: FeedState, page: ServedPage, request: ParsedRequest) -> None:
     if page.item_ids:
-        page.user_id = user_id
-        size_bytes = _RECEIPT_BYTES + _RECEIPT_ITEM_BYTES * len(page.item_ids) + len(page.live_record)
-        feed.receipt_outbox.add(page, size_bytes)
+        page.user_id = request.user_id
+        page.has_own_history = request.history is not None
+        feed.receipts.send(page)
 
 
 def log_page(
@@ -32,7 +31,7 @@ def log_page(
     inputs: RankInputs,
     slots: list[int],
     reply: RankReply,
-    now: float,
+    served: ServedPage,
 ) -> None:
     """Queue the page if it is in the log sample. `slots` holds the candidate index in each slot."""
     if not slots or not is_sampled(request.request_id, feed.settings.log_sample):
@@ -42,13 +41,15 @@ def log_page(
     # future would outlive the logs' retention. Encoding one too large to queue only stalls the worker.
     if (
         "features_unavailable" in reply.degraded
-        or request.timestamp > now + DAY_SECONDS
+        or request.timestamp > served.served_at + DAY_SECONDS
         or (len(features) > _FEW_ITEMS and not feed.page_outbox.has_room(sum(map(len, features))))
     ):
         feed.metrics.dropped["pages"].inc()
         return
     # Encode here, not when the outbox is flushed, while the page's data is likely to be in the CPU cache.
-    entry = page_entry(_logged_page(feed, request, inputs, slots, reply))
+    page = _logged_page(feed, request, inputs, slots, reply)
+    page.receipt = RECEIPTS_CODEC.pack(feed_receipts(feed.settings, [served]))
+    entry = page_entry(page)
     feed.page_outbox.add(entry, len(entry.text))
 
 

@@ -114,9 +114,9 @@ async def _serve(
         feed.allocator.take_back(served)
     assert served is not None
     served.assignment = assignment
-    send_receipt(feed, served, request.user_id)
+    send_receipt(feed, served, request)
     stopwatch.lap("log")
-    return RankedPage(reply, partial(log_page, feed, request, inputs, slots, reply, served.served_at))
+    return RankedPage(reply, partial(log_page, feed, request, inputs, slots, reply, served))
 
 
 def _reply_for_retry(feed: FeedState, request: ParsedRequest, inputs: RankInputs) -> RankReply | None:

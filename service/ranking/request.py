@@ -18,6 +18,7 @@ from mirec.settings import FeedSettings, Limits
 from mirec.wire.decoding import Features, SentId, clipped, decode
 from mirec.wire.prechecks import SMALL_BYTES, precheck_features, precheck_ids, precheck_records
 from mirec.wire.rank import Candidate, PlacedItem, RankRequest, User
+from mirec.wire.request_ids import mint_request_id
 from mirec.wire.times import optional_epoch_ms
 from mirec.wire.validation import (
     check_count,
@@ -144,7 +145,7 @@ async def parse_request(body: bytes, feed: FeedSettings, limits: Limits, *, now:
         inline_features |= _history_features(bytes(user.history_features), history or [], len(candidates))
     request_id = optional_id(request.request_id, limits, "request_id", is_no_id)
     return ParsedRequest(
-        request_id=request_id or secrets.token_hex(16),
+        request_id=request_id or (secrets.token_hex(16) if request.shadow else mint_request_id(now)),
         has_own_id=bool(request_id),
         session_id=optional_id(request.session_id, limits, "session_id", is_no_id),
         timestamp=now if timestamp_ms is None else timestamp_ms / 1000,

@@ -1,43 +1,46 @@
 """The checks of events that need Redis: whether their pages were served, and what was on them."""
 
 from mirec.settings import FeedSettings
-from mirec.store.receipts import served_requests
-from mirec.store.served_slots import ServedSlots, read_served_slots
+from mirec.store.receipts import Marker
 from mirec.wire.decoding import clipped
 from mirec.wire.event_checks import CheckedBatch
-from mirec.wire.events import EXPOSURE, NO_CHANNEL_REASON, CheckedEvent, Rejection
+from mirec.wire.events import CLICK, EXPOSURE, NO_CHANNEL_REASON, CheckedEvent, Rejection
+from service.background.receipts import FoundPages
 from service.state import FeedState
 
 
-async def reject_if_channel_unknown(batch: CheckedBatch, feed: FeedState) -> None:
-    """Reject the exposures that name no channel, unless their page was served and so can tell it."""
-    request_ids = {
-        index: event.request_id
-        for index, event in enumerate(batch.results)
-        if isinstance(event, CheckedEvent) and event.channel is None and event.type == EXPOSURE
-    }
-    if not request_ids:
-        return
-    # There is no need to wait for a receipt that this worker is about to send.
-    served = {page.request_id for page in feed.receipt_outbox.queued()}
-    served |= await served_requests(feed.store, feed.settings, set(request_ids.values()) - served)
-    for index, request_id in request_ids.items():
-        if request_id not in served:
+async def match_trusted(batch: CheckedBatch, feed: FeedState) -> FoundPages:
+    """Find the pages of clicks and of exposures with no channel. Reject such an exposure without one."""
+    events = batch.accepted
+    unplaced = {event.request_id for event in events if event.channel is None and event.type == EXPOSURE}
+    clicked = {event.request_id for event in events if event.type == CLICK and event.request_id}
+    if not (unplaced or clicked):
+        return FoundPages({}, set())
+    found = await feed.receipts.find(unplaced | clicked, needed=unplaced)
+    for index, event in enumerate(batch.results) if unplaced - found.markers.keys() else ():
+        if isinstance(event, Rejection) or event.request_id in found.markers:
+            continue
+        if event.channel is None and event.type == EXPOSURE:
             batch.results[index] = Rejection(index, NO_CHANNEL_REASON)
+    return found
 
 
-async def match_to_served_slots(batch: CheckedBatch, feed: FeedState) -> dict[str, ServedSlots]:
-    """Reject untrusted events that match no served slot or have a forbidden value. Return the pages found."""
+async def match_untrusted(batch: CheckedBatch, feed: FeedState) -> FoundPages:
+    """Reject the events that match no served slot, or that have a forbidden value."""
     events = {index: event for index, event in enumerate(batch.results) if isinstance(event, CheckedEvent)}
-    request_ids = {event.request_id for event in events.values() if event.request_id}
-    pages = await read_served_slots(feed.store, feed.settings, request_ids)
+    found = await feed.receipts.find(
+        {event.request_id for event in events.values() if event.request_id},
+        needed={event.request_id for event in events.values() if event.type == EXPOSURE},
+    )
     for index, event in events.items():
         if event.timestamp_ms > batch.now_ms:
             event.timestamp_ms = batch.now_ms
             event.time_is_estimated = True
-        if reason := _check_value(event, feed.settings) or _match(event, pages.get(event.request_id)):
+        if reason := _check_value(event, feed.settings) or _match(event, found.markers.get(event.request_id)):
             batch.results[index] = Rejection(index, reason)
-    return pages
+    # Such a sender cannot name the user, so a click joins the page's user's history whatever the request had.
+    markers = {key: page._replace(has_own_history=False) for key, page in found.markers.items()}
+    return FoundPages(markers, found.pending)
 
 
 def _check_value(event: CheckedEvent, feed: FeedSettings) -> str | None:
@@ -53,21 +56,18 @@ def _check_value(event: CheckedEvent, feed: FeedSettings) -> str | None:
     return None
 
 
-def _match(event: CheckedEvent, page: ServedSlots | None) -> str | None:
-    """Replace the event's user, channel and position by its page's. Return why not, if it does not match."""
+def _match(event: CheckedEvent, page: Marker | None) -> str | None:
+    """Clear what the event says of its page. Return why it does not match that page, if so."""
     if not event.request_id:
         return "request_id: is required with a client key"
-    if page is None:
-        if event.type == EXPOSURE:
-            return "request_id: no page was served for it within late_events"
-        # Only the archiver knows older pages. It drops the action unless it finds one with the item.
-        event.is_unverified = True
-        event.user_id = event.channel = event.position = None
+    if page is None and event.type == EXPOSURE:
+        return "request_id: no page was served for it within late_events"
+    event.user_id = event.channel = event.position = None
+    if page is None or page.tags is None:
+        # It counts only if the controller or the archiver finds its item on its page.
+        event.is_unverified = event.type != EXPOSURE
         return None
-    if event.item_id not in page.item_ids:
+    if not page.shows(event.request_id, event.item_id):
         return "item_id: was not on the page"
-    event.user_id = page.user_id if event.type != EXPOSURE else None
-    event.position = page.item_ids.index(event.item_id)
-    event.channel = page.channels[event.position]
     event.timestamp_ms = max(event.timestamp_ms, page.served_ms)
     return None

@@ -8,11 +8,12 @@ from fastapi import APIRouter, Request, Response
 
 from mirec.errors import InvalidInputError
 from mirec.redis.connection import REDIS_ERRORS
-from mirec.store.events import append_events, append_uncounted
+from mirec.store.events import append_events, append_late_exposures
 from mirec.store.histories import add_clicks
 from mirec.wire.decoding import clipped
 from mirec.wire.event_checks import CheckedBatch
-from mirec.wire.events import CheckedEvent, EventBatch, EventsReply
+from mirec.wire.events import EventBatch, EventsReply
+from service.background.receipts import FoundPages
 from service.http.auth import authoriser_of
 from service.http.bodies import JsonReply, read_body
 from service.http.openapi import openapi_args
@@ -20,7 +21,7 @@ from service.http.problems import Problem
 from service.http.rate_limit import TokenBuckets
 from service.http.time_slices import in_slices
 from service.routes.dependencies import FeedName
-from service.routes.event_matching import match_to_served_slots, reject_if_channel_unknown
+from service.routes.event_matching import match_trusted, match_untrusted
 from service.state import FeedState, WorkerState, worker_state
 
 router = APIRouter(tags=["feeds"])
@@ -65,13 +66,17 @@ async def _receive(request: Request, feed_name: str) -> EventsReply:
     counters = feed.metrics.events
     try:
         if is_trusted:
-            await reject_if_channel_unknown(batch, feed)
+            pages = await match_trusted(batch, feed)
         else:
-            await _admit_untrusted(request, batch, worker, feed)
-        reply = await _store(batch, worker, feed)
+            pages = await _admit_untrusted(request, batch, worker, feed)
+        reply = await _store(batch, pages, worker, feed)
     except REDIS_ERRORS:
-        counters["unavailable"].inc(len(batch.results) - len(batch.split().rejected))
+        counters["unavailable"].inc(len(batch.accepted))
         raise
+    if pages.pending:
+        counters["unavailable"].inc(len(batch.results))
+        detail = "some pages' receipts have not reached Redis yet; send the batch again"
+        raise Problem(503, detail, headers={"Retry-After": "1"})
     counters["accepted"].inc(reply.accepted)
     if reply.rejected:
         counters["rejected"].inc(len(reply.rejected))
@@ -82,7 +87,7 @@ async def _receive(request: Request, feed_name: str) -> EventsReply:
 
 async def _admit_untrusted(
     request: Request, batch: CheckedBatch, worker: WorkerState, feed: FeedState
-) -> None:
+) -> FoundPages:
     """Match the events to their pages, and charge each to its page or else to the sender's address.
 
     If the address is over its limit, store the events that their pages allow, and raise a 429 `Problem`.
@@ -91,13 +96,13 @@ async def _admit_untrusted(
     if len(batch.results) > limiter.max_batch:
         detail = f"more than {limiter.max_batch} events at once (limits.client_events); split the batch"
         raise Problem(413, detail, "events")
-    pages = await match_to_served_slots(batch, feed)
-    events = [event for event in batch.results if isinstance(event, CheckedEvent)]
+    pages = await match_untrusted(batch, feed)
+    events = batch.accepted
     allowed_pages = {
         request_id
         for request_id, count in Counter(event.request_id for event in events).items()
-        if request_id in pages
-        and limiter.page_allows(feed.name, request_id, slots=len(pages[request_id].item_ids), events=count)
+        if (page := pages.markers.get(request_id))
+        and limiter.page_allows(feed.name, request_id, slots=page.slots, events=count)
     }
     allowed = [event for event in events if event.request_id in allowed_pages]
     try:
@@ -108,20 +113,21 @@ async def _admit_untrusted(
     except Problem:
         feed.metrics.rate_limited.inc()
         batch.results = [*allowed]
-        await _store(batch, worker, feed)
+        batch.late_exposures.clear()
+        await _store(batch, pages, worker, feed)
         feed.metrics.events["accepted"].inc(len(allowed))
         raise
+    return pages
 
 
-async def _store(batch: CheckedBatch, worker: WorkerState, feed: FeedState) -> EventsReply:
-    countable, uncounted, rejected = batch.split()
-    if countable:
-        await append_events(feed.store, feed.settings, countable)
-    if uncounted:
-        await append_uncounted(feed.store, feed.settings, uncounted)
-    accepted = countable + uncounted
-    await add_clicks(worker.writing_redis, worker.keys, accepted, ttl=worker.settings.serving.history_ttl)
-    return EventsReply(len(accepted), rejected)
+async def _store(batch: CheckedBatch, pages: FoundPages, worker: WorkerState, feed: FeedState) -> EventsReply:
+    if accepted := batch.accepted:
+        await append_events(feed.store, feed.settings, accepted)
+    if batch.late_exposures:
+        await append_late_exposures(feed.store, batch.late_exposures)
+    ttl = worker.settings.serving.history_ttl
+    await add_clicks(worker.writing_redis, worker.keys, accepted, pages.markers, ttl=ttl)
+    return EventsReply(len(accepted), batch.rejected if len(accepted) < len(batch.results) else [])
 
 
 def _log_refusal(request: Request, feed_name: str, error: Problem | InvalidInputError) -> None:

@@ -6,8 +6,8 @@ from collections import Counter, defaultdict
 
 import msgspec
 import numpy as np
-
 from exposure_controller.counting.counter import EventCounter
+
 from exposure_controller.pricing import Counts, Pricer
 from mirec.allocation import Allocator, window_at
 from mirec.allocation.receipts import receipts_of

@@ -5,8 +5,8 @@ import json
 import time
 
 from exposure_controller.context import FeedContext
-from exposure_controller.counting.consumer import PartitionConsumer
 from exposure_controller.learning.learner import LiveLearner
+from exposure_controller.partition.consumer import PartitionConsumer
 from exposure_controller.publishing.leader import Leader
 from mirec.redis.keys import Keys
 from mirec.settings import Settings
@@ -36,7 +36,7 @@ def click(request, item="i", **fields):
 def checked(events, settings):
     body = json.dumps({"events": events}).encode()
     batch = check_events(body, settings.feeds["home"], settings.limits, now_ms=round(time.time() * 1000))
-    countable, _, rejected = batch.split()
+    countable, rejected = batch.accepted, batch.rejected
     return countable, rejected
 
 
@@ -50,7 +50,7 @@ class Rig:
         self.store = FeedStore(redis, KEYS, "home")
         self.context = FeedContext(self.settings, self.store, self.feed, asyncio.Lock())
         self.leader = Leader(self.context)
-        self.learner = LiveLearner(self.context) if self.feed.model else None
+        self.learner = LiveLearner(self.context, range(self.feed.partitions)) if self.feed.model else None
         self.consumers = {}
 
     async def send(self, *events):
@@ -67,9 +67,7 @@ class Rig:
         self.leader.partitions = (await register_partition_count(self.store, self.feed))[-1]
         # Two passes, to count the events that one partition forwards to another.
         for partition in [*range(self.leader.partitions)] * 2:
-            consumer = self.consumers.setdefault(
-                partition, PartitionConsumer(self.context, partition, self.learner)
-            )
+            consumer = self.consumers.setdefault(partition, PartitionConsumer(self.context, partition))
             while await consumer.step() == 0:
                 pass
 

@@ -1,5 +1,7 @@
 """Where an experiment's records are."""
 
+from dataclasses import replace
+
 from mirec.redis.keys import encoded_name
 from mirec.store.feed import FeedStore
 
@@ -10,8 +12,5 @@ def record_name(experiment: str, record: str) -> str:
 
 
 def arm_store(store: FeedStore, experiment: str, arm: str) -> FeedStore:
-    """The store of an arm's own events, counts and prices, which are kept as if it were a feed.
-
-    Neither a feed's name nor an experiment's can hold a slash, so it is no other's.
-    """
-    return FeedStore(store.redis, store.keys, f"{store.name}/{experiment}/{arm}")
+    """The store of an arm's prices and of its workers' reports, which are under its feed's hash tag."""
+    return replace(store, prefix=record_name(experiment, f"arms/{encoded_name(arm)}/"))

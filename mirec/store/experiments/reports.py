@@ -6,17 +6,14 @@ from mirec.redis.codec import VersionedCodec
 from mirec.redis.connection import call
 from mirec.settings import FeedSettings
 from mirec.settings.values import DAY_SECONDS
-from mirec.store.counts import PartitionStore
 from mirec.store.experiments.controls import read_controls
-from mirec.store.experiments.keys import arm_store, record_name
+from mirec.store.experiments.keys import record_name
 from mirec.store.experiments.tallies import TallyStore
 from mirec.store.feed import FeedStore
-from mirec.store.status import history_keys
 from mirec.wire.experiments import ExperimentReport
 
-# How long an experiment's report and tallies are kept once no controller runs it, and its arms' own counts.
+# How long an experiment's report and tallies are kept once no controller runs it.
 KEPT_MS = 90 * DAY_SECONDS * 1000
-_ARMS_KEPT_MS = 7 * DAY_SECONDS * 1000
 
 _REPORT = VersionedCodec("an experiment's report in Redis", ExperimentReport)
 
@@ -56,15 +53,11 @@ async def publish_report(store: FeedStore, report: ExperimentReport) -> None:
 
 async def renew_expiries(store: FeedStore, feed: FeedSettings, name: str, partitions: int) -> None:
     """Put off the expiry of the records that grow, so that they go some time after the experiment does."""
-    experiment = feed.experiments[name]
-    lifetimes: dict[str, int] = {}
-    for partition in range(partitions):
-        for arm in experiment.arms:
-            lifetimes |= dict.fromkeys(TallyStore(store, name, partition).arm_keys(arm), KEPT_MS)
-    for arm in feed.counted_arms:
-        own = arm_store(store, name, arm)
-        lifetimes |= dict.fromkeys(history_keys(own), _ARMS_KEPT_MS)
-        for partition in range(partitions):
-            lifetimes |= dict.fromkeys(PartitionStore(own, partition).keys(feed.partitions), _ARMS_KEPT_MS)
-    for key, lifetime_ms in lifetimes.items():
-        await call(store.redis, "PEXPIRE", key, lifetime_ms)
+    keys = [
+        key
+        for partition in range(partitions)
+        for arm in feed.experiments[name].arms
+        for key in TallyStore(store, name, partition).arm_keys(arm)
+    ]
+    for key in keys:
+        await call(store.redis, "PEXPIRE", key, KEPT_MS)

@@ -1,24 +1,19 @@
-"""One partition's part of an experiment: its arms' tallies, and the events that wait for their pages."""
+"""One partition's part of an experiment: its arms' tallies."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 from mirec.experiments.tally import Tally, Totals
 from mirec.redis.codec import VersionedCodec
-from mirec.redis.connection import Script, call
+from mirec.redis.connection import Script
 from mirec.redis.keys import encoded_name
 from mirec.redis.leases import Write
 from mirec.redis.multiplexer import Argument
 from mirec.store.experiments.keys import record_name
 from mirec.store.feed import FeedStore
-from mirec.wire.events import CheckedEvent
-
-# Events, each after the time at which it began to wait, in epoch milliseconds.
-Waiting = list[tuple[int, CheckedEvent]]
 
 _TOTALS = VersionedCodec("an arm's totals in Redis", Totals)
 _USERS = VersionedCodec("an arm's sample of users in Redis", bytes)
-_WAITING = VersionedCodec("an experiment's waiting events in Redis", Waiting)
 
 # Returns the same fields of each of several hashes.
 _READ_FIELDS = Script("""#!lua flags=no-writes
@@ -68,13 +63,6 @@ class TallyStore:
             for key, fields in zip(self.arm_keys(arm), (totals, users), strict=True)
             if fields
         ]
-
-    async def read_waiting(self) -> Waiting:
-        stored = await call(self.feed.redis, "GET", self._key("waiting"))
-        return _WAITING.unpack(stored) if stored else []
-
-    def waiting_write(self, waiting: Waiting, ttl_ms: int) -> Write:
-        return "SET", self._key("waiting"), [_WAITING.pack(waiting), "PX", ttl_ms]
 
     def _key(self, record: str) -> str:
         return self.feed.partition_key(self.partition, record_name(self.experiment, record))

@@ -5,7 +5,7 @@ Fingerprints are kept in sorted arrays, so a batch is looked up by binary search
 events.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
 from operator import attrgetter
 from typing import Literal, NamedTuple, cast
@@ -19,7 +19,7 @@ from mirec.wire.events import CheckedEvent
 Fingerprints = NDArray[np.uint64]
 
 FINGERPRINT_TYPE = np.dtype("<u8")
-# The channel byte of an event whose channel is missing or is not in the feed.
+# The channel byte of an event whose channel is not known.
 NO_CHANNEL = 255
 # The result of looking up a hash that is not in the index.
 UNSEEN = -1
@@ -47,13 +47,28 @@ def unpack_hashes(hashes: bytes) -> Fingerprints:
     return np.frombuffer(hashes, FINGERPRINT_TYPE) & ~CHANNEL_MASK
 
 
-def remap_channels(fingerprints: Fingerprints, codes: Sequence[int]) -> Fingerprints:
-    """Return the fingerprints with channel i renumbered to `codes[i]`."""
-    if list(codes) == [*range(len(codes))]:
-        return fingerprints
-    table = np.full(256, NO_CHANNEL, np.uint64)
-    table[: len(codes)] = codes
-    return fingerprints & ~CHANNEL_MASK | table.take((fingerprints & CHANNEL_MASK).astype(np.intp))
+class ChannelCodes(dict[str | None, int]):
+    """The byte for each channel: the feed's in order, then any others that pages or events name."""
+
+    def __init__(self, channels: Iterable[str]) -> None:
+        self.names = list(channels)
+        super().__init__({None: NO_CHANNEL} | {name: code for code, name in enumerate(self.names)})
+
+    def __missing__(self, name: str) -> int:
+        if len(self.names) >= NO_CHANNEL:
+            return NO_CHANNEL
+        self[name] = len(self.names)
+        self.names.append(name)
+        return self[name]
+
+    def recoded(self, fingerprints: bytes, channels: Sequence[str]) -> bytes:
+        """Convert packed fingerprints whose bytes are indices into other `channels`."""
+        if channels == self.names[: len(channels)]:
+            return fingerprints
+        table = bytes([self[name] for name in channels[:NO_CHANNEL]]).ljust(256, bytes([NO_CHANNEL]))
+        recoded = bytearray(fingerprints)
+        recoded[:: FINGERPRINT_TYPE.itemsize] = recoded[:: FINGERPRINT_TYPE.itemsize].translate(table)
+        return bytes(recoded)
 
 
 class Found(NamedTuple):
@@ -168,8 +183,9 @@ def _binary_search(run: Fingerprints, hashes: Fingerprints) -> NDArray[np.intp]:
 
 
 def _merged(runs: list[_Run]) -> _Run:
-    fingerprints = np.concatenate([run.fingerprints for run in runs])
-    values = [run.values for run in runs if run.values is not None]
+    """Merge runs, oldest first. Of equal fingerprints the newest comes first, so a search finds its value."""
+    fingerprints = np.concatenate([run.fingerprints for run in reversed(runs)])
+    values = [run.values for run in reversed(runs) if run.values is not None]
     # The stable sort finds sorted runs and merges them in linear time. Otherwise the default is faster.
     kind: Literal["stable"] | None = "stable" if len(runs) > 1 else None
     if not values:

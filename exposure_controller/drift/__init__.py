@@ -1,0 +1,1 @@
+"""Compares the clicks that the model predicted with those that came."""
