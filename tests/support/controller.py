@@ -4,20 +4,32 @@ import asyncio
 import json
 import time
 
+import numpy as np
+
 from exposure_controller.context import FeedContext
 from exposure_controller.learning.learner import LiveLearner
 from exposure_controller.partition.consumer import PartitionConsumer
 from exposure_controller.publishing.leader import Leader
+from mirec.allocation.receipts import ServedPage
+from mirec.experiments.assignment import Assignment
+from mirec.experiments.tally import Unit
+from mirec.features.tokens import token
+from mirec.live import PredictedPage
 from mirec.redis.keys import Keys
 from mirec.settings import Settings
 from mirec.store.events import append_events, events_key, register_partition_count
 from mirec.store.feed import FeedStore
+from mirec.store.live.predictions import pack_prediction
+from mirec.store.live.users import LiveUser
+from mirec.store.receipts import append_receipts
 from mirec.store.status import read_status, read_windows
 from mirec.wire.event_checks import check_events
 
 KEYS = Keys("mirec")
 # A horizon so long that no test reaches the end of a window.
 ONE_WINDOW = "3650d"
+# The indices of the channels of `settings_of`.
+PRODUCTS, ADS = 0, 1
 
 
 def settings_of(**feed):
@@ -36,8 +48,42 @@ def click(request, item="i", **fields):
 def checked(events, settings):
     body = json.dumps({"events": events}).encode()
     batch = check_events(body, settings.feeds["home"], settings.limits, now_ms=round(time.time() * 1000))
-    countable, rejected = batch.accepted, batch.rejected
-    return countable, rejected
+    return batch.accepted, batch.rejected
+
+
+def page(
+    request_id,
+    items=("p", "a"),
+    channels=(PRODUCTS, ADS),
+    *,
+    ago=0.0,
+    user=None,
+    arm=None,
+    bucket=0,
+    usage=None,
+    model=None,
+):
+    """A served page, for `Rig.serve`.
+
+    arm: "<experiment>/<arm>", in whose report the page's user has this `bucket`.
+    usage: a row for each item, as the feed's `usage_keys`.
+    model: the name of a model that gave each item's click a probability of 1/2.
+    """
+    served = ServedPage(request_id, time.time() - ago, items, channels, range(len(items)), True, user_id=user)
+    if arm:
+        served.assignment = Assignment(*arm.split("/"), Unit(bucket, 0))
+    if usage is not None:
+        served.usage = np.array(usage, np.float32)
+    if model:
+        served.prediction = prediction(items, user=user, model=model)
+    return served
+
+
+def prediction(items, *, user=None, model="m", logits=0.0):
+    values = np.column_stack([np.full(len(items), 5.0), np.broadcast_to(logits, len(items))])
+    predicted = PredictedPage(list(map(token, items)), [1] * len(items), values, [0] * len(items))
+    live_user = LiveUser.from_ids("home", user, None)
+    return pack_prediction(predicted, live_user, model=model, actions=["click"], channel_row_count=3)
 
 
 class Rig:
@@ -52,6 +98,16 @@ class Rig:
         self.leader = Leader(self.context)
         self.learner = LiveLearner(self.context, range(self.feed.partitions)) if self.feed.model else None
         self.consumers = {}
+
+    async def serve(self, *pages, worker="worker", with_tags=False):
+        """Store the pages' receipts and markers. Return whether each was taken for a retry."""
+        retries = {}
+
+        def on_stored(page, partition, entry_id, *, is_retry):
+            retries[page] = is_retry
+
+        await append_receipts(self.store, self.feed, worker, on_stored, pages, with_tags=with_tags)
+        return [retries[page] for page in pages]
 
     async def send(self, *events):
         accepted, rejected = checked(events, self.settings)
