@@ -28,8 +28,6 @@ from mirec.store.feed import FeedStore
 from mirec.store.pages import PageEntry, append_pages
 from mirec.structured_log import FailureLog
 from mirec.wire.decoding import clipped
-from service.background.outbox import Outbox
-from service.background.receipts import ReceiptSender
 from service.http.admission import AdmissionControl
 from service.http.problems import Problem
 from service.http.rate_limit import RateLimiter
@@ -39,7 +37,9 @@ from service.items.usage import UsageCache
 from service.metrics.worker import FeedMetrics
 from service.model_history import ModelHistoryReader
 from service.model_state import ModelState
-from service.ranking.circuit_breaker import CircuitBreaker
+from service.store.circuit_breaker import CircuitBreaker
+from service.store.outbox import Outbox
+from service.store.receipts import ReceiptSender
 
 _MEGABYTE = 2**20
 # The fraction of a feed's item cache that goes to its items' groups and costs, if it has any.
@@ -175,6 +175,7 @@ class WorkerState:
             name: FeedState(FeedStore(self.writing_redis, self.keys, name), settings, self.worker_id)
             for name in settings.feeds
         }
+        self.configs = self.feeds
         self.item_loader = ItemLoader(self.keys, self._item_caches, self._prefetch_usage)
         # Set at shutdown, to make the readiness probe fail.
         self.draining = False

@@ -20,10 +20,10 @@ from mirec.store.user_views import decode_views, views_key
 from mirec.wire.rank import Degradation
 from service.http.time_slices import in_slices
 from service.items.cache import ItemBatch, ItemCache, merge_features
-from service.ranking.circuit_breaker import RedisUnavailableError
 from service.ranking.live import live_inputs
 from service.ranking.request import ParsedRequest, checked_inline_features
 from service.state import FeedState, WorkerState
+from service.store.circuit_breaker import RedisUnavailableError
 
 # Added to the Redis deadline for each uncached item that is fetched.
 _EXTRA_SECONDS_PER_ITEM = 1e-5

@@ -8,9 +8,9 @@ from mirec.store.sessions import SessionPage, replace_session
 from mirec.store.user_views import encode_views, replace_views
 from mirec.wire.rank import RankReply
 from service.ranking.blend import Blended
-from service.ranking.circuit_breaker import RedisUnavailableError
 from service.ranking.inputs import RankInputs, Session
 from service.state import FeedState, WorkerState
+from service.store.circuit_breaker import RedisUnavailableError
 
 
 async def save_page(

@@ -5,11 +5,11 @@ from mirec.store.receipts import Marker
 from mirec.wire.decoding import clipped
 from mirec.wire.event_checks import CheckedBatch
 from mirec.wire.events import CLICK, EXPOSURE, NO_CHANNEL_REASON, CheckedEvent, Rejection
-from service.background.receipts import FoundPages
-from service.state import FeedState
+from service.resources import FeedResources
+from service.store.receipts import FoundPages
 
 
-async def match_trusted(batch: CheckedBatch, feed: FeedState) -> FoundPages:
+async def match_trusted(batch: CheckedBatch, feed: FeedResources) -> FoundPages:
     """Find the pages of clicks and of exposures with no channel. Reject such an exposure without one."""
     events = batch.accepted
     unplaced = {event.request_id for event in events if event.channel is None and event.type == EXPOSURE}
@@ -25,7 +25,7 @@ async def match_trusted(batch: CheckedBatch, feed: FeedState) -> FoundPages:
     return found
 
 
-async def match_untrusted(batch: CheckedBatch, feed: FeedState) -> FoundPages:
+async def match_untrusted(batch: CheckedBatch, feed: FeedResources, settings: FeedSettings) -> FoundPages:
     """Reject the events that match no served slot, or that have a forbidden value."""
     events = {index: event for index, event in enumerate(batch.results) if isinstance(event, CheckedEvent)}
     found = await feed.receipts.find(
@@ -36,7 +36,7 @@ async def match_untrusted(batch: CheckedBatch, feed: FeedState) -> FoundPages:
         if event.timestamp_ms > batch.now_ms:
             event.timestamp_ms = batch.now_ms
             event.time_is_estimated = True
-        if reason := _check_value(event, feed.settings) or _match(event, found.markers.get(event.request_id)):
+        if reason := _check_value(event, settings) or _match(event, found.markers.get(event.request_id)):
             batch.results[index] = Rejection(index, reason)
     # Such a sender cannot name the user, so a click joins the page's user's history whatever the request had.
     markers = {key: page._replace(has_own_history=False) for key, page in found.markers.items()}

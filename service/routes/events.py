@@ -13,16 +13,17 @@ from mirec.store.histories import add_clicks
 from mirec.wire.decoding import clipped
 from mirec.wire.event_checks import CheckedBatch
 from mirec.wire.events import EventBatch, EventsReply
-from service.background.receipts import FoundPages
 from service.http.auth import authoriser_of
 from service.http.bodies import JsonReply, read_body
 from service.http.openapi import openapi_args
 from service.http.problems import Problem
 from service.http.rate_limit import TokenBuckets
 from service.http.time_slices import in_slices
+from service.resources import FeedResources
 from service.routes.dependencies import FeedName
 from service.routes.event_matching import match_trusted, match_untrusted
-from service.state import FeedState, WorkerState, worker_state
+from service.state import WorkerState, worker_state
+from service.store.receipts import FoundPages
 
 router = APIRouter(tags=["feeds"])
 logger = logging.getLogger(__name__)
@@ -61,7 +62,9 @@ async def _receive(request: Request, feed_name: str) -> EventsReply:
     feed = worker.get_feed(feed_name)
     await worker.admission.give_way()
     body = await read_body(request, None if is_trusted else _MAX_CLIENT_BYTES)
-    batch = CheckedBatch(feed.settings, worker.settings.limits, now_ms=int(time.time() * 1000))
+    batch = CheckedBatch(
+        worker.configs[feed.name].settings, worker.settings.limits, now_ms=int(time.time() * 1000)
+    )
     await in_slices(batch.check(body))
     counters = feed.metrics.events
     try:
@@ -86,7 +89,7 @@ async def _receive(request: Request, feed_name: str) -> EventsReply:
 
 
 async def _admit_untrusted(
-    request: Request, batch: CheckedBatch, worker: WorkerState, feed: FeedState
+    request: Request, batch: CheckedBatch, worker: WorkerState, feed: FeedResources
 ) -> FoundPages:
     """Match the events to their pages, and charge each to its page or else to the sender's address.
 
@@ -96,7 +99,7 @@ async def _admit_untrusted(
     if len(batch.results) > limiter.max_batch:
         detail = f"more than {limiter.max_batch} events at once (limits.client_events); split the batch"
         raise Problem(413, detail, "events")
-    pages = await match_untrusted(batch, feed)
+    pages = await match_untrusted(batch, feed, worker.configs[feed.name].settings)
     events = batch.accepted
     allowed_pages = {
         request_id
@@ -120,9 +123,11 @@ async def _admit_untrusted(
     return pages
 
 
-async def _store(batch: CheckedBatch, pages: FoundPages, worker: WorkerState, feed: FeedState) -> EventsReply:
+async def _store(
+    batch: CheckedBatch, pages: FoundPages, worker: WorkerState, feed: FeedResources
+) -> EventsReply:
     if accepted := batch.accepted:
-        await append_events(feed.store, feed.settings, accepted)
+        await append_events(feed.store, worker.configs[feed.name].settings, accepted)
     if batch.late_exposures:
         await append_late_exposures(feed.store, batch.late_exposures)
     ttl = worker.settings.serving.history_ttl

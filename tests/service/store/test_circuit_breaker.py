@@ -3,7 +3,7 @@ import asyncio
 import pytest
 from redis import exceptions
 
-from service.ranking.circuit_breaker import CircuitBreaker, RedisUnavailableError
+from service.store.circuit_breaker import CircuitBreaker, RedisUnavailableError
 
 pytestmark = [
     pytest.mark.anyio,

@@ -16,7 +16,7 @@ from mirec.store.feed import FeedStore
 from mirec.store.receipt_delays import read_receipt_delay, report_receipt_delay, withdraw_receipt_delay
 from mirec.store.receipts import Marker, OnStored, append_receipts, read_markers
 from mirec.wire.request_ids import minted_ms
-from service.background.outbox import Outbox
+from service.store.outbox import Outbox
 
 _CAPACITY_BYTES = 32 * 2**20
 # Approximate memory used by a queued receipt: for the page, and for each of its items.

@@ -1,0 +1,1 @@
+"""How a worker uses Redis without letting it delay a page: a deadline for calls, and queues for writes."""
