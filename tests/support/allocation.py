@@ -6,13 +6,19 @@ from collections import Counter, defaultdict
 
 import msgspec
 import numpy as np
-from exposure_controller.counting.counter import EventCounter
 
+from exposure_controller.counting.views import ViewTracker
+from exposure_controller.counting.windows import WindowCounter
+from exposure_controller.joining.joiner import Joiner
 from exposure_controller.pricing import Counts, Pricer
 from mirec.allocation import Allocator, window_at
-from mirec.allocation.receipts import receipts_of
 from mirec.page import Candidates, PageRules, caller_scorer, fill_page
-from mirec.store.receipts import exposures_of
+from mirec.redis.keys import Keys
+from mirec.redis.streams import Cursor
+from mirec.store.counts import PartitionProgress, PartitionStore
+from mirec.store.events import EventsRead, remembered_ms
+from mirec.store.feed import FeedStore
+from mirec.store.receipts import feed_receipts
 from mirec.wire.events import CheckedEvent
 
 MIDNIGHT = 1_800_057_600
@@ -78,17 +84,28 @@ class SimulatedController:
 
     def __init__(self, feed):
         self.pricer = Pricer(feed, None)
-        self.counter = EventCounter(feed, {})
         # The last stream entry written, and those not read yet.
         self.last_entry = 0
         self._events = []
         self._arrived_ms = []
         self._receipts = []
-        self._chunks = []
         self._memory = None
         self._reads = 0
         self._read_at = 0
         self._counts = Counts({})
+        self.take_over(feed, {})
+
+    def take_over(self, feed, windows, chunks=(), memory=None):
+        self.windows = windows
+        self._joiner = Joiner(feed)
+        self._joiner.restore(chunks)
+        self._chunks = list(chunks)
+        tracker = ViewTracker(feed, {None: memory})
+        list(tracker.restore(self._joiner, self._read_at) if self._reads else ())
+        # None if the feed counts served items.
+        self.views = tracker.estimators.get(None)
+        store = PartitionStore(FeedStore(None, Keys("mirec"), "home"), 0)
+        self._subscribers = tracker, WindowCounter(feed, store, PartitionProgress(), windows)
 
     def append(self, now, events=(), receipts=None):
         """Add an entry to the stream, and return its id."""
@@ -101,25 +118,22 @@ class SimulatedController:
 
     def count(self, now):
         now_ms = round(now * 1000)
-        counter = self.counter
-        counted = counter.count(
-            self._events,
-            now_ms=now_ms,
-            through_ms=now_ms,
-            arrived_ms=self._arrived_ms,
-            receipts=self._receipts,
-        )
+        read = EventsRead(Cursor(), through_ms=now_ms, now_ms=now_ms)
+        read.events, read.arrived_ms, read.receipts = self._events, self._arrived_ms, self._receipts
         self._events, self._arrived_ms, self._receipts = [], [], []
-        counter.expire(now_ms)
-        if counted.fingerprints:
-            self._chunks.append((now_ms, counted.fingerprints))
-        estimate = counter.views.estimate(now)
-        if self._reads % _STORE_VIEWS_UPDATES == 0:
-            self._memory = counter.views.memory()
+        joined, chunk = self._joiner.join(read)
+        for subscriber in self._subscribers:
+            subscriber.take(joined)
+        self._joiner.expire(now_ms)
+        if chunk:
+            self._chunks.append((now_ms, chunk))
+        estimate = self.views and self.views.estimate(now)
+        if self.views and self._reads % _STORE_VIEWS_UPDATES == 0:
+            self._memory = self.views.memory()
         self._reads += 1
         self._read_at = now
-        exposures = {span[0]: dict(counter.windows[span].exposures) for span in sorted(counter.windows)}
-        usage = {span[0]: dict(window.usage) for span, window in counter.windows.items()}
+        exposures = {span[0]: dict(self.windows[span].exposures) for span in sorted(self.windows)}
+        usage = {span[0]: dict(window.usage) for span, window in self.windows.items()}
         self._counts = Counts(exposures, [estimate] if estimate else [], [(self.last_entry, 0)], usage=usage)
 
     def publish(self, now, feed, reports):
@@ -133,14 +147,9 @@ class SimulatedController:
 
     def restart(self, feed):
         self.pricer = Pricer(feed, through_redis(self.pricer.state()))
-        old = self.counter
-        self.counter = EventCounter(
-            feed, old.windows, self._memory and through_redis(self._memory), old.waiting
-        )
-        oldest_ms = self._read_at * 1000 - old.keep_ms
-        self._chunks = [chunk for chunk in self._chunks if chunk[0] >= oldest_ms]
-        self.counter.load_fingerprints(self._chunks)
-        list(self.counter.restore_views(self._read_at))
+        oldest_ms = self._read_at * 1000 - remembered_ms(feed)
+        chunks = [chunk for chunk in self._chunks if chunk[0] >= oldest_ms]
+        self.take_over(feed, self.windows, chunks, self._memory and through_redis(self._memory))
 
 
 class SimulatedDeployment:
@@ -221,9 +230,9 @@ class SimulatedDeployment:
 
     def lose_counts(self):
         """Forget the exposures counted so far, as Redis would if it were emptied."""
-        for (start, _), counts in self.controller.counter.windows.items():
+        for (start, _), counts in self.controller.windows.items():
             self.final[start].subtract(counts.exposures)
-        self.controller.counter = EventCounter(self.feed, {})
+        self.controller.take_over(self.feed, {})
 
     def run(self, seconds, rate=50, *, controller=True, load=None):
         """Simulate `seconds` at `rate` requests a second. `load` is each worker's fraction of them."""
@@ -278,13 +287,9 @@ class SimulatedDeployment:
             for page in pages:
                 retries.append(page.request_id in self._marked)
                 self._marked.add(page.request_id)
-            is_served = self.feed.count == "served"
-            receipts = None
-            if self._usage_keys or not is_served:
-                receipts = receipts_of(pages, self._names, self._usage_keys)
-                receipts.retries = retries
-            exposures = exposures_of(pages, self._names) if is_served else ()
-            entry_id = self.controller.append(self.now, exposures, receipts)
+            receipts = feed_receipts(self.feed, pages)
+            receipts.retries = retries
+            entry_id = self.controller.append(self.now, (), receipts)
             for page, is_retry in zip(pages, retries, strict=True):
                 worker.stored(page, 0, entry_id, is_retry=is_retry)
         self._unsent.clear()

@@ -160,9 +160,9 @@ def test_late_views_of_one_window_take_no_room_in_the_next():
 
 def test_a_new_controller_goes_on_with_the_same_rates_and_views_in_flight():
     deployment = deploy({"max_share": 0.1}, seen=blocking(0.3, scrolling), delay=(5, 15)).run(60)
-    before = deployment.controller.counter.views.estimate(deployment.now)
+    before = deployment.controller.views.estimate(deployment.now)
     deployment.restart_controller()
-    after = deployment.controller.counter.views.estimate(deployment.now)
+    after = deployment.controller.views.estimate(deployment.now)
     assert after.rates.rates == pytest.approx(before.rates.rates, rel=0.01)
     assert after.windows[MIDNIGHT].in_flight == pytest.approx(before.windows[MIDNIGHT].in_flight, rel=0.02)
 
