@@ -6,7 +6,7 @@ can encode each distinct item once, because equal text means equal features.
 
 from typing import Any
 
-from msgspec import Raw, Struct, field, json
+from msgspec import Raw, Struct, field, json, structs
 
 NO_FEATURES_JSON = b"{}"
 NO_FEATURES = Raw(NO_FEATURES_JSON)
@@ -72,6 +72,24 @@ class LoggedPage(Struct):
     arm: str | None = None
     # The page's receipt, packed, by which a late action reaches the controller. Empty in imported logs.
     receipt: bytes = b""
+    # False if the request brought its own history, or if the log does not say.
+    used_stored_history: bool = False
+    # The ids of the shown items if this is a brief page, which has no `channels` and no features.
+    brief_ids: list[str] = []
 
     def shown_ids(self) -> list[str]:
-        return [self.channels[slot.channel].ids[slot.rank] for slot in self.shown]
+        return self.brief_ids or [self.channels[slot.channel].ids[slot.rank] for slot in self.shown]
+
+    def brief(self) -> "LoggedPage":
+        """This page with only what is needed to join events to it."""
+        no_items = LoggedItems()
+        return structs.replace(
+            self,
+            brief_ids=self.shown_ids(),
+            channels={},
+            user_features=NO_FEATURES,
+            context=NO_FEATURES,
+            history=no_items,
+            earlier=no_items,
+            earlier_channels=[],
+        )

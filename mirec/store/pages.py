@@ -8,14 +8,17 @@ from typing import NamedTuple
 
 import msgspec
 
+from mirec.allocation.receipts import ServedPage
 from mirec.errors import require_version
-from mirec.logs.records import LoggedPage
+from mirec.logs.records import LoggedPage, Shown
 from mirec.parsing.times import LATEST_MS
 from mirec.redis.connection import Script
 from mirec.redis.keys import Keys, partition_of
 from mirec.redis.streams import BYTES_PER_CALL, Cursor, Stream, StreamRead, advance
 from mirec.settings import FeedSettings
+from mirec.store.events import RECEIPTS_CODEC
 from mirec.store.feed import FeedStore
+from mirec.store.receipts import feed_receipts
 
 # An entry has one field, which is named after this version ("v1") and holds the page as JSON.
 ENTRY_VERSION = 1
@@ -67,6 +70,34 @@ class PageEntry(NamedTuple):
 
 def page_entry(page: LoggedPage) -> PageEntry:
     return PageEntry(page.request_id, _encode(page))
+
+
+def keeps_brief_pages(feed: FeedSettings) -> bool:
+    """Whether a page that is not logged whole leaves a brief one, for an experiment or live learning."""
+    return feed.log_sample > 0 and bool(feed.experiment or (feed.learn_live and feed.model))
+
+
+def packed_receipt(feed: FeedSettings, served: ServedPage) -> bytes:
+    """A page's receipt, as `LoggedPage.receipt` holds it."""
+    return RECEIPTS_CODEC.pack(feed_receipts(feed, [served]))
+
+
+def brief_entry(feed: FeedSettings, served: ServedPage) -> PageEntry | None:
+    """The entry of a page that is not logged whole, or None if the feed needs none."""
+    if not (served.item_ids and keeps_brief_pages(feed)):
+        return None
+    names = list(feed.channels)
+    page = LoggedPage(
+        served.request_id,
+        int(served.served_at * 1000),
+        channels={},
+        shown=[Shown(names[channel], 0) for channel in served.channels],
+        user_id=served.user_id,
+        receipt=packed_receipt(feed, served),
+        used_stored_history=not served.has_own_history,
+        brief_ids=list(served.item_ids),
+    )
+    return page_entry(page)
 
 
 def is_sampled(request_id: str, share: float) -> bool:
@@ -158,7 +189,7 @@ def _decode_entry(fields: list[bytes]) -> LoggedPage | None:
     try:
         # Features stay as raw JSON, so only this conversion to text catches invalid UTF-8 in them.
         page = _decode(text if text.isascii() else text.decode())
-        page.shown_ids()
+        is_whole = len(page.shown_ids()) == len(page.shown)
     except (msgspec.DecodeError, UnicodeError, RecursionError, LookupError):
         return None
-    return page if 0 <= page.timestamp_ms <= LATEST_MS else None
+    return page if is_whole and 0 <= page.timestamp_ms <= LATEST_MS else None
