@@ -12,7 +12,7 @@ import polars as pl
 
 from ingest.archiver.compaction import MIN_FILES_TO_MERGE, Merger, clear_unfinished
 from ingest.archiver.erasing import erase_pages, erasure_rows
-from ingest.archiver.joining import EVENT_SCHEMA, PAGE_QUERY, RECENT_PAGE_COLUMNS, Joiner, with_all_columns
+from ingest.archiver.joining import EVENT_SCHEMA, PAGE_QUERY, RECENT_PAGE_COLUMNS, LogJoiner, with_all_columns
 from ingest.archiver.paced_job import PacedJob
 from ingest.archiver.page_search import search_pages
 from ingest.archiver.progress import ArchiverProgress, read_progress
@@ -114,7 +114,7 @@ class Archive:
         self._clear_old_waiting()
         self._count_erased()
         self._saved_waiting = self._waiting_events()
-        self._joiner = Joiner(self._recent_pages(), self._saved_waiting, self.progress.totals)
+        self._joiner = LogJoiner(self._recent_pages(), self._saved_waiting, self.progress.totals)
         self._merger = Merger(self._folder, time.time())
         # The batch number and the Unix time of the last compaction.
         self._last_compaction = (0, 0.0)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import polars as pl
 
-from ingest.archiver.progress import Totals
+from ingest.archiver.progress import ArchiveTotals
 from mirec.logs.tables import OUTCOME_SCHEMA
 from mirec.store.pages import is_sampled
 from mirec.wire.events import CLICK, EXPOSURE, CheckedEvent
@@ -71,10 +71,10 @@ def with_all_columns(events: pl.DataFrame) -> pl.DataFrame:
     return events.with_columns(pl.col("arrived_ms").alias("stamped_ms"), *literals)
 
 
-class Joiner:
+class LogJoiner:
     """Joins events to recent pages, holds the events whose page has not arrived, and updates `totals`."""
 
-    def __init__(self, recent: pl.DataFrame, waiting: pl.DataFrame, totals: Totals) -> None:
+    def __init__(self, recent: pl.DataFrame, waiting: pl.DataFrame, totals: ArchiveTotals) -> None:
         """`recent` holds the RECENT_PAGE_COLUMNS of the pages that may still receive events."""
         self._recent = recent
         self.waiting = waiting

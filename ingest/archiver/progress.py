@@ -12,7 +12,7 @@ from mirec.redis.streams import Cursor
 from mirec.store.erasures import Erasure
 
 
-class Totals(Struct):
+class ArchiveTotals(Struct):
     """An archive's running counts. The field names appear in `logs.json` and in `mirec archive --once`."""
 
     pages: int = 0
@@ -63,7 +63,7 @@ class ArchiverProgress(Struct):
     partitions: list[PartitionCursors] = field(default_factory=list, name="places")
     # The batch that last wrote the file of waiting events, or 0 if none are waiting.
     waiting_batch: int = 0
-    totals: Totals = field(default_factory=Totals)
+    totals: ArchiveTotals = field(default_factory=ArchiveTotals)
     # The erasures from before this time are done with. Later ones are applied again, in case a page was late.
     erased_before_ms: int = 0
     # The time of the latest erasure that has been applied at least once.

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import polars as pl
 
 from ingest.archiver.joining import event_rows
-from ingest.archiver.progress import ArchiverProgress, PartitionCursors, Totals
+from ingest.archiver.progress import ArchiverProgress, ArchiveTotals, PartitionCursors
 from mirec.logs.tables import PageRows
 from mirec.redis.connection import REDIS_ERRORS, Client
 from mirec.redis.keys import Keys
@@ -95,7 +95,7 @@ class FeedReader:
         pages: PageStream,
         events: EventStream,
         cursors: PartitionCursors,
-        totals: Totals,
+        totals: ArchiveTotals,
         batch: StreamBatch,
     ) -> None:
         """Read whichever stream is further behind, so that events do not wait long for their pages."""
@@ -108,7 +108,7 @@ class FeedReader:
         batch.caught_up &= not (more_pages or more_events)
 
     async def _read_events(
-        self, stream: EventStream, cursors: PartitionCursors, totals: Totals, batch: StreamBatch
+        self, stream: EventStream, cursors: PartitionCursors, totals: ArchiveTotals, batch: StreamBatch
     ) -> bool:
         """Add the stream's next events to `batch`, and return whether there are more."""
         result = await stream.read(cursors.events)
@@ -128,7 +128,7 @@ class FeedReader:
         return not result.caught_up
 
     async def _read_pages(
-        self, stream: PageStream, cursors: PartitionCursors, totals: Totals, batch: StreamBatch
+        self, stream: PageStream, cursors: PartitionCursors, totals: ArchiveTotals, batch: StreamBatch
     ) -> bool:
         """Add the stream's next pages to `batch`, and return whether there are more."""
         result = await stream.read(cursors.pages)

@@ -16,7 +16,7 @@ from redis.exceptions import RedisClusterException, RedisError
 from ingest.archiver.archive import DISK_ERRORS, Archive, feed_folder, try_lock
 from ingest.archiver.disk_space import DiskSpace, Room
 from ingest.archiver.former_feeds import FormerFeeds
-from ingest.archiver.progress import ArchiverProgress, Totals, read_progress
+from ingest.archiver.progress import ArchiverProgress, ArchiveTotals, read_progress
 from ingest.archiver.reader import FeedReader, StreamBatch
 from mirec.errors import MirecError
 from mirec.redis.connection import REDIS_ERRORS, Client, connect, redacted_url
@@ -38,7 +38,7 @@ _WARNING_INTERVAL_SECONDS = 60.0
 _CATCH_UP_TIMEOUT_SECONDS = 60.0
 # An archiver is no longer listed once it has not reported for this long, plus a few flush intervals.
 _STATUS_TTL_SECONDS = 60
-# The warning to log when each field of Totals grows.
+# The warning to log when each field of ArchiveTotals grows.
 _WARNINGS = {
     "lost_pages": "pages left Redis before this archive read them; keep the archiver running, "
     "raise serving.page_log_mb or lower log_sample",
@@ -62,7 +62,7 @@ class FeedArchiver:
         self._reader = FeedReader(redis, settings, feed_name)
         self._lock: IO[bytes] | None = None
         self._archive: Archive | None = None
-        self._reported = Totals()
+        self._reported = ArchiveTotals()
         self._reported_at = 0.0
         self.folder = feed_folder(settings, feed_name)
         self.redis_failures = FailureLog(logger, "reading Redis", feed=feed_name)
@@ -120,7 +120,7 @@ class FeedArchiver:
             name = f"{socket.gethostname()}:{self.folder}"
             await write_archive_status(self._reader.store, name, status, seconds=seconds)
 
-    def warn_of_losses(self, totals: Totals) -> None:
+    def warn_of_losses(self, totals: ArchiveTotals) -> None:
         """Log the losses and orphans since the last warning, at most once a minute."""
         if time.monotonic() < self._reported_at + _WARNING_INTERVAL_SECONDS and self._reported_at:
             return
@@ -132,7 +132,7 @@ class FeedArchiver:
                 self._reported_at = time.monotonic()
 
 
-def _without_waiting_events(totals: Totals) -> Totals:
+def _without_waiting_events(totals: ArchiveTotals) -> ArchiveTotals:
     """Return totals whose orphan count excludes the events that may still find their page."""
     return replace(totals, orphan_events=totals.orphan_events - totals.waiting_events)
 
@@ -181,7 +181,7 @@ async def _try_step(archiver: FeedArchiver) -> bool:
     return batch.caught_up
 
 
-async def archive_once(settings: Settings) -> dict[str, Totals]:
+async def archive_once(settings: Settings) -> dict[str, ArchiveTotals]:
     """Archive everything that Redis held at the start, and return each feed's totals.
 
     If another archiver holds a feed's lock, wait for that one to catch up instead.
@@ -196,7 +196,7 @@ async def archive_once(settings: Settings) -> dict[str, Totals]:
         raise _cannot_read(settings, error) from None
 
 
-async def _catch_up(archiver: FeedArchiver, settings: Settings, started_ms: float) -> Totals:
+async def _catch_up(archiver: FeedArchiver, settings: Settings, started_ms: float) -> ArchiveTotals:
     deadline = time.monotonic() + settings.archive.flush_interval + _CATCH_UP_TIMEOUT_SECONDS
     while (archive := archiver.open()) is None:
         with contextlib.suppress(FileNotFoundError):

@@ -26,21 +26,21 @@ _DATE = re.compile(r"\d{4}\D+\d|\d\D+\d{4}|\d([-/.])\d\d?\1\d")
 _NEVER = re.compile(r"0000-00-00|0001-01-01|1753-01-01|1899-12-3|1900-01-01|1969-12-31|1970-01-01|9999-12")
 
 
-class Outcome(NamedTuple):
+class LabelValue(NamedTuple):
     """What a label's cell says. The action happened if `amount` is above zero, at `time_ms` if known."""
 
     amount: float
     time_ms: int | None = None
 
 
-OutcomeReader = Callable[[object], Outcome | None]
-_YES = Outcome(1)
-_NO = Outcome(0)
+LabelReader = Callable[[object], LabelValue | None]
+_YES = LabelValue(1)
+_NO = LabelValue(0)
 
 
 def outcome_reader(
     table: Table, index: int, test: ColumnTest, read_amount: CellReader, read_time: TimeReader | None
-) -> OutcomeReader:
+) -> LabelReader:
     """Return a function that reads the cells of a label's column, giving None for an empty one."""
     if test.operator in _COMPARISONS:
         return _threshold_reader(test, read_amount)
@@ -48,7 +48,7 @@ def outcome_reader(
         return _equality_reader(test)
     column = table.columns[index]
 
-    def as_time(cell: object) -> Outcome:
+    def as_time(cell: object) -> LabelValue:
         table.summary.infer(f"a time in {column!r} means yes, and a blank means no")
         if _NEVER.match(str(cell)):
             return _NO
@@ -59,11 +59,11 @@ def outcome_reader(
         except BadValueError:
             # It is written otherwise than the log's own times, so the page's time stands in.
             return _YES
-        return Outcome(1, read_time.plausible(cell, time_ms))
+        return LabelValue(1, read_time.plausible(cell, time_ms))
 
     holds_epochs = bool(TIME_COLUMN_NAME.search(column)) and _holds_epochs(table, index)
 
-    def read(cell: object) -> Outcome | None:
+    def read(cell: object) -> LabelValue | None:
         try:
             amount = read_amount(cell)
         except BadValueError:
@@ -76,7 +76,7 @@ def outcome_reader(
             return None
         if amount <= 0:
             return _NO
-        return as_time(cell) if holds_epochs else Outcome(amount)
+        return as_time(cell) if holds_epochs else LabelValue(amount)
 
     return read
 
@@ -97,7 +97,7 @@ def _is_written_time(text: str) -> bool:
     return False
 
 
-def _threshold_reader(test: ColumnTest, read_amount: CellReader) -> OutcomeReader:
+def _threshold_reader(test: ColumnTest, read_amount: CellReader) -> LabelReader:
     threshold = lone_number(test.operand)
     if threshold is None:
         raise InvalidInputError(
@@ -105,22 +105,22 @@ def _threshold_reader(test: ColumnTest, read_amount: CellReader) -> OutcomeReade
         )
     compare = _COMPARISONS[test.operator]
 
-    def read(cell: object) -> Outcome:
+    def read(cell: object) -> LabelValue:
         amount = read_amount(cell)
         return _YES if amount is not None and compare(amount, threshold) else _NO
 
     return read
 
 
-def _equality_reader(test: ColumnTest) -> OutcomeReader:
+def _equality_reader(test: ColumnTest) -> LabelReader:
     """Return a reader for `COL=a,b` or `COL!=a,b`. An empty cell is a no under both."""
     listed = set(map(type_name, test.operand.split(",")))
 
     @cached
-    def from_text(text: str) -> Outcome:
+    def from_text(text: str) -> LabelValue:
         return _YES if (type_name(text) in listed) == (test.operator == "=") else _NO
 
-    def read(cell: object) -> Outcome:
+    def read(cell: object) -> LabelValue:
         return _NO if is_absent(cell) and type_name(cell) not in listed - {None} else from_text(str(cell))
 
     return read

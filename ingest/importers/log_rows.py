@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from ingest.importers.event_types import EventTypes
 from ingest.importers.feature_history import channel_name
-from ingest.importers.labels import Outcome
+from ingest.importers.labels import LabelValue
 from ingest.importers.log_columns import LogColumns
 from ingest.importers.row_reader import RowReader, Values
 from ingest.importers.staging import (
@@ -134,7 +134,7 @@ class LogStager:
 
 def _actions(values: Values, types: EventTypes | None) -> Iterator[_Action]:
     """Yield a row's actions. A label that is named after a type of event applies only to those events."""
-    labels: dict[str, Outcome] = values["label"]
+    labels: dict[str, LabelValue] = values["label"]
     if types is None:
         return _with_own_action(labels, None)
     own = types.actions.get(values["role"].get("event", ""))
@@ -144,7 +144,7 @@ def _actions(values: Values, types: EventTypes | None) -> Iterator[_Action]:
     return _with_own_action(applicable, own)
 
 
-def _with_own_action(labels: dict[str, Outcome], own: str | None) -> Iterator[_Action]:
+def _with_own_action(labels: dict[str, LabelValue], own: str | None) -> Iterator[_Action]:
     """Yield the labels that say yes, and the action that the row itself is unless its label says no."""
     for action, (amount, time_ms) in labels.items():
         if amount > 0:

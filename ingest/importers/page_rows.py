@@ -32,7 +32,7 @@ _ROWS_SAMPLED = 200
 _ROWS_COMPARED = 5000
 
 
-class PageRows(NamedTuple):
+class ExpandedPages(NamedTuple):
     """The expanded table, and the indexes of the columns that were added to it."""
 
     table: Table
@@ -56,7 +56,7 @@ class ColumnRoles(NamedTuple):
     event: int | None
 
 
-def expand_pages(table: Table, roles: ColumnRoles, options: ReadOptions) -> PageRows | None:
+def expand_pages(table: Table, roles: ColumnRoles, options: ReadOptions) -> ExpandedPages | None:
     """Return the table with a row for each item shown, or None if it has that already."""
     list_index = roles.item if roles.impressions is None else roles.impressions
     name = table.columns[list_index]
@@ -80,7 +80,7 @@ def expand_pages(table: Table, roles: ColumnRoles, options: ReadOptions) -> Page
     expander.classify_columns(table)
     width = len(table.columns)
     expanded = replace(table, columns=[*table.columns, *[name] * 3], expand=expander.expand)
-    return PageRows(expanded, width, width + 1, width + 2, expander.is_packed)
+    return ExpandedPages(expanded, width, width + 1, width + 2, expander.is_packed)
 
 
 def _filled_cells(table: Table, index: int) -> Iterator[Any]:
