@@ -135,7 +135,7 @@ def measure_passes(folder: Path) -> dict[str, float]:
         CheckedEvent("purchase", f"unknown {number}" if number % 2 else "", "p0", 0, user_id=f"x{number}")
         for number in range(10_000)
     ]
-    wanted = event_rows(actions, arrived_ms=0).select(PAGE_QUERY)
+    wanted = event_rows(actions, [0] * len(actions)).select(PAGE_QUERY)
     # One user from each file, so that all are rewritten.
     files = [part for day in day_folders(folder) for part in all_parts(day, PAGES)]
     users = {scan([part]).select("user_id").first().collect().item() for part in files}

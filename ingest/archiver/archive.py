@@ -4,6 +4,8 @@ import fcntl
 import secrets
 import time
 from collections.abc import Iterator, Sequence
+from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import IO
 
@@ -14,7 +16,7 @@ from ingest.archiver.compaction import MIN_FILES_TO_MERGE, Merger, clear_unfinis
 from ingest.archiver.erasing import erase_pages, erasure_rows
 from ingest.archiver.joining import EVENT_SCHEMA, PAGE_QUERY, RECENT_PAGE_COLUMNS, LogJoiner, with_all_columns
 from ingest.archiver.paced_job import PacedJob
-from ingest.archiver.page_search import search_pages
+from ingest.archiver.page_search import DayMatches, search_pages
 from ingest.archiver.progress import ArchiverProgress, read_progress
 from ingest.archiver.reader import StreamBatch
 from ingest.archiver.scanning import query
@@ -30,18 +32,12 @@ from mirec.logs.folder import (
     day_folders,
     write_manifest,
 )
-from mirec.logs.tables import (
-    OUTCOME_SCHEMA,
-    OUTCOMES,
-    PAGES,
-    PageRows,
-    scan,
-    write_batch,
-)
+from mirec.logs.tables import BRIEF_PAGES, OUTCOME_TABLES, PAGE_TABLES, PageRows, scan, write_batch
 from mirec.settings import FeedSettings, Settings
 from mirec.settings.values import folder_name
 from mirec.store.erasures import MAX_READ, Erasure
-from mirec.wire.events import CheckedEvent
+from mirec.store.events import remembered_ms
+from mirec.store.pages import keeps_brief_pages
 
 DISK_ERRORS = (OSError, pl.exceptions.PolarsError)
 # The table name of the file that holds events still waiting for their page.
@@ -58,6 +54,8 @@ _MAX_RECENT_SECONDS = 3600
 _SETTLE_MS = 300
 # An erasure is applied again until it is this old, in case one of the user's pages was held up.
 _ERASE_AGAIN_MS = 60_000
+# How much later than it was served a page can seem to be: its request may be dated ahead, and Redis be away.
+_SERVED_SLACK_MS = 60_000
 # A search or an erasure runs for this fraction of a flush interval at a time, or for the minimum.
 _SLICE_FRACTION = 0.2
 _MIN_SLICE_SECONDS = 0.25
@@ -114,43 +112,61 @@ class Archive:
         self._clear_old_waiting()
         self._count_erased()
         self._saved_waiting = self._waiting_events()
-        self._joiner = LogJoiner(self._recent_pages(), self._saved_waiting, self.progress.totals)
+        self._joiner = LogJoiner(
+            self._recent_pages(),
+            self._saved_waiting,
+            self.progress.totals,
+            prompt_ms=remembered_ms(feed) - _SERVED_SLACK_MS,
+        )
         self._merger = Merger(self._folder, time.time())
         # The batch number and the Unix time of the last compaction.
         self._last_compaction = (0, 0.0)
         slice_seconds = max(_SLICE_FRACTION * settings.archive.flush_interval, _MIN_SLICE_SECONDS)
-        self._search: PacedJob[pl.DataFrame | None] = PacedJob(slice_seconds)
+        self.searching: PacedJob[DayMatches | None] = PacedJob(slice_seconds)
         self.erasing: PacedJob[None] = PacedJob(slice_seconds)
 
-    def commit(self, batch: StreamBatch, *, hurry: bool = False) -> list[CheckedEvent]:
-        """Join a batch's events to their pages, search a little, commit the rows, and erase a little.
+    def commit(self, batch: StreamBatch, *, hurry: bool = False) -> None:
+        """Join a batch's events to the pages in memory, commit the rows, and erase a little.
 
         One rename of the manifest commits both the rows and the stream cursors, so a crash neither loses nor
-        duplicates rows. In a `hurry`, searching and erasing run to their end. Returns the clicks that were
-        sent with a client key and have now been found on a page.
+        duplicates rows. In a `hurry`, erasing runs to its end.
         """
-        outcomes = [OUTCOME_SCHEMA.to_frame()]
-        if batch.pages or batch.events.height:
-            self._write(PAGES, self._joiner.deduplicate_pages(batch.pages.frame()))
-            outcomes.append(
-                self._joiner.join_events(
-                    batch.events, log_sample=self._feed.log_sample, exposure_sample=batch.logged_share
-                )
+        has_rows = bool(batch.pages or batch.brief_pages or batch.events.height)
+        if has_rows:
+            pages = batch.pages.frame().with_columns(is_brief=False)
+            if batch.brief_pages:
+                pages = pages.vstack(batch.brief_pages.frame().with_columns(is_brief=True))
+            self._write(PAGE_TABLES, self._joiner.deduplicate_pages(pages))
+            outcomes = self._joiner.join_events(
+                batch.events,
+                log_sample=1 if keeps_brief_pages(self._feed) else self._feed.log_sample,
+                exposure_sample=1 if batch.keeps_brief_pages else batch.logged_share,
             )
-        clicks = []
-        for found in self._search_disk(hurry=hurry):
-            rows, verified = self._joiner.join_found(found, window_ms=self._attribution_ms)
-            outcomes.append(rows)
-            clicks += verified
-        self._write(OUTCOMES, pl.concat(outcomes))
+            self._write(OUTCOME_TABLES, outcomes)
         self._joiner.expire(
             pages_before_ms=self.progress.events_through_ms - self._recent_ms,
             events_before_ms=self.progress.pages_through_ms - self._wait_ms,
         )
-        self._save(has_new_batch=bool(batch.pages or batch.events.height))
+        self.save(has_new_batch=has_rows)
         if self._advance_erasure(batch.erasures, hurry=hurry):
-            self._save(has_new_batch=False)
-        return clicks
+            self.save()
+
+    def search(self, *, hurry: bool) -> Iterator[tuple[pl.DataFrame, DayMatches]]:
+        """Go on with the search for waiting events' pages, or begin one. In a `hurry`, run it to its end.
+
+        Yield each day's events, as `LogJoiner.events_of` gives them, with what the day has for them. They go
+        on waiting unless they are passed to `commit_found`.
+        """
+        if self.searching.may_start(hurry=hurry):
+            events = self._joiner.unsearched(arrived_by_ms=self._settled_ms)
+            if events.height:
+                self.searching.start(self._search_steps(events))
+        for found in filter(None, self.searching.advance(hurry=hurry)):
+            yield self._joiner.events_of(found.matches, window_ms=self._attribution_ms), found
+
+    def commit_found(self, events: pl.DataFrame) -> None:
+        self._write(OUTCOME_TABLES, self._joiner.join_found(events))
+        self.save()
 
     def erase(self, erasures: Sequence[Erasure]) -> Iterator[None]:
         """Remove these users' pages and waiting actions, yielding after each piece of work."""
@@ -181,30 +197,40 @@ class Archive:
             self._last_compaction = self._batch, now
             self._merger.merge(self._batch, now)
 
+    def save(self, *, has_new_batch: bool = False) -> None:
+        """Write the waiting events if they have changed, and commit by writing the manifest."""
+        waiting = self._joiner.waiting
+        waiting_changed = not waiting.equals(self._saved_waiting)
+        self._batch += has_new_batch or waiting_changed
+        if waiting_changed:
+            self.progress.waiting_batch = self._batch if waiting.height else 0
+            if self.progress.waiting_batch:
+                with atomic_write(self._waiting_part().path) as file:
+                    waiting.write_parquet(file, compression="lz4")
+            self._saved_waiting = waiting
+        self._write_manifest()
+        self._clear_old_waiting()
+
     @property
     def _settled_ms(self) -> int:
         """The pages that were served before this time have normally been archived."""
         return self.progress.pages_through_ms - _SETTLE_MS
 
-    def _write(self, table: str, rows: pl.DataFrame) -> None:
-        if rows.height:
-            days = write_batch(self._folder, table, rows, self._batch + 1)
-            self._merger.record_writes(days, table, time.time())
+    def _write(self, tables: tuple[str, str], rows: pl.DataFrame) -> None:
+        """Write the rows of whole pages to the first table, and those of brief pages to the second."""
+        for table, is_brief in zip(tables, (False, True), strict=True):
+            if (chosen := rows.filter(is_brief=is_brief).drop("is_brief")).height:
+                days = write_batch(self._folder, table, chosen, self._batch + 1)
+                self._merger.record_writes(days, table, time.time())
 
-    def _search_disk(self, *, hurry: bool) -> Iterator[pl.DataFrame]:
-        """Go on with the search for waiting events' pages, or begin one. Yield what it finds."""
-        if self._search.may_start(hurry=hurry):
-            events = self._joiner.unsearched(arrived_by_ms=self._settled_ms)
-            if events.height:
-                self._search.start(self._search_steps(events))
-        return (found for found in self._search.advance(hurry=hurry) if found is not None)
-
-    def _search_steps(self, events: pl.DataFrame) -> Iterator[pl.DataFrame | None]:
+    def _search_steps(self, events: pl.DataFrame) -> Iterator[DayMatches | None]:
         wanted = events.select(PAGE_QUERY).unique()
         # Searching a day further tells an event that is too late from one with a wrong id.
         since_ms = events.select(pl.col("stamped_ms").min()).item() - self._attribution_ms - DAY_MS
+        since_ms = min(since_ms, self._joiner.oldest_recent_page_ms(events))
         yield from search_pages(self._folder, wanted, since_ms=since_ms)
-        self._joiner.end_search(wanted)
+        self._joiner.end_search(events)
+        self.save()
 
     def _advance_erasure(self, erasures: Sequence[Erasure], *, hurry: bool) -> bool:
         """Go on with the erasure under way, or begin one. Return whether any work was done."""
@@ -228,20 +254,6 @@ class Archive:
             self.progress.totals.erased_pages += rows_before - (part.path.exists() and _count_rows(part))
             self.progress.rewriting = None
 
-    def _save(self, *, has_new_batch: bool) -> None:
-        """Write the waiting events if they have changed, and commit by writing the manifest."""
-        waiting = self._joiner.waiting
-        waiting_changed = not waiting.equals(self._saved_waiting)
-        self._batch += has_new_batch or waiting_changed
-        if waiting_changed:
-            self.progress.waiting_batch = self._batch if waiting.height else 0
-            if self.progress.waiting_batch:
-                with atomic_write(self._waiting_part().path) as file:
-                    waiting.write_parquet(file, compression="lz4")
-            self._saved_waiting = waiting
-        self._write_manifest()
-        self._clear_old_waiting()
-
     def _write_manifest(self) -> None:
         write_manifest(
             self._folder, LogManifest(LOG_VERSION, self._batch, msgspec.to_builtins(self.progress))
@@ -251,14 +263,15 @@ class Archive:
         """Load the join columns of the archived pages that are recent enough to be kept in memory."""
         since_ms = self.progress.events_through_ms - self._recent_ms
 
-        def recent(pages: pl.LazyFrame) -> pl.LazyFrame:
-            return pages.filter(pl.col("logged_ms") >= since_ms).select(RECENT_PAGE_COLUMNS)
+        def recent(pages: pl.LazyFrame, *, is_brief: bool) -> pl.LazyFrame:
+            pages = pages.filter(pl.col("logged_ms") >= since_ms)
+            return pages.with_columns(is_brief=is_brief).select(RECENT_PAGE_COLUMNS)
 
-        pieces = [PageRows().frame().select(RECENT_PAGE_COLUMNS)]
-        for day in day_folders(self._folder):
-            for part in all_parts(day, PAGES):
+        pieces = [recent(PageRows().frame().lazy(), is_brief=False).collect()]
+        for day, table in product(day_folders(self._folder), PAGE_TABLES):
+            for part in all_parts(day, table):
                 if part.path.stat().st_mtime > since_ms / 1000 - _CLOCK_SLACK_SECONDS:
-                    pieces += query([part], recent)
+                    pieces += query([part], partial(recent, is_brief=table == BRIEF_PAGES))
         return pl.concat(pieces, rechunk=True)
 
     def _waiting_part(self) -> Part:

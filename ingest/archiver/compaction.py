@@ -10,7 +10,7 @@ import polars as pl
 from mirec.atomic_write import UNFINISHED_SUFFIX
 from mirec.errors import InvalidInputError
 from mirec.logs.folder import MANIFEST, Part, all_parts, day_folders, live_parts
-from mirec.logs.tables import OUTCOMES, PAGES, deduplicate_outcomes, scan, write_part
+from mirec.logs.tables import OUTCOME_TABLES, PAGE_TABLES, deduplicate_outcomes, scan, write_part
 
 logger = logging.getLogger(__name__)
 
@@ -32,7 +32,7 @@ def clear_unfinished(folder: Path, committed: int) -> None:
     """Remove what a crash left behind: an uncommitted batch, already merged files and temporary files."""
     stale: list[Part] = []
     for day in day_folders(folder):
-        for table in (PAGES, OUTCOMES):
+        for table in PAGE_TABLES + OUTCOME_TABLES:
             stale += set(all_parts(day, table)) - set(live_parts(day, table, committed))
     # A crash leaves at most one uncommitted batch. More than that means the manifest is out of date.
     if any(part.last > committed + 1 for part in stale):
@@ -57,7 +57,7 @@ class Merger:
             (day, table): written_at
             for day in day_folders(folder)
             if day.stat().st_mtime > since
-            for table in (PAGES, OUTCOMES)
+            for table in PAGE_TABLES + OUTCOME_TABLES
             for newest in all_parts(day, table)[-1:]
             if (written_at := newest.path.stat().st_mtime) > since
         }
@@ -99,7 +99,7 @@ def spans_to_merge(sizes: Sequence[int], *, quiet: bool) -> Iterator[slice]:
 
 
 def _memory_bytes(part: Part, table: str) -> int:
-    size = pl.len().cast(pl.Int64) * _ROW_BYTES + (pl.col("page_bytes").sum() if table == PAGES else 0)
+    size = pl.len().cast(pl.Int64) * _ROW_BYTES + (pl.col("page_bytes").sum() if table in PAGE_TABLES else 0)
     try:
         return int(scan([part]).select(size).collect().item())
     except pl.exceptions.PolarsError:
@@ -111,6 +111,6 @@ def _memory_bytes(part: Part, table: str) -> int:
 def _merge(parts: Sequence[Part], table: str) -> None:
     rows = scan(parts).collect()
     merged = Part.from_batches(parts[0].path.parent, table, parts[0].first, parts[-1].last)
-    write_part(merged, deduplicate_outcomes(rows) if table == OUTCOMES else rows)
+    write_part(merged, deduplicate_outcomes(rows) if table in OUTCOME_TABLES else rows)
     for part in parts:
         part.path.unlink()

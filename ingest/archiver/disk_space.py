@@ -30,6 +30,8 @@ class Room(NamedTuple):
     fraction: float
     limited_by: ArchiveLimit | None
     free_bytes: int
+    # Brief pages go on past `max_size` and into the reserve, but never fill the disk.
+    fits_brief_pages: bool = True
 
 
 class DiskSpace:
@@ -58,9 +60,12 @@ class DiskSpace:
         default = min(_RESERVE_BYTES, _RESERVE_FRACTION * disk.total)
         reserve = default if self._settings.reserve is None else self._settings.reserve
         within_reserve = _clamped(disk.free / reserve - 1) if reserve else 1.0
+        fits_brief_pages = disk.free >= min(reserve, default) / 2
         if within_reserve <= self._fraction_within_size:
-            return Room(within_reserve, "reserve" if within_reserve < 1 else None, disk.free)
-        return Room(self._fraction_within_size, "max_size", disk.free)
+            return Room(
+                within_reserve, "reserve" if within_reserve < 1 else None, disk.free, fits_brief_pages
+            )
+        return Room(self._fraction_within_size, "max_size", disk.free, fits_brief_pages)
 
     def _keep_to(self, max_bytes: int) -> None:
         """Delete the oldest days of any feed until the logs fit. Today is never deleted."""

@@ -10,7 +10,6 @@ from ingest.archiver.archive import DISK_ERRORS, Archive, erased_for_good_ms, fe
 from ingest.archiver.disk_space import DiskSpace
 from ingest.archiver.paced_job import PacedJob
 from ingest.archiver.progress import read_progress
-from ingest.archiver.reader import StreamBatch
 from mirec.errors import MirecError
 from mirec.logs.folder import MANIFEST, read_manifest
 from mirec.redis.connection import REDIS_ERRORS, Client, call
@@ -90,7 +89,7 @@ class FormerFeeds:
                     if erasures:
                         archive = Archive(self._settings, folder, _ANY_FEED)
                         yield from archive.erase(erasures)
-                        archive.commit(StreamBatch())
+                        archive.save()
                         self._erased_before_ms[folder] = erased_for_good_ms(erasures, started_ms)
             except _ERRORS as error:
                 self.unfinished[folder] = error

@@ -6,8 +6,9 @@ import polars as pl
 
 from ingest.archiver.progress import ArchiveTotals
 from mirec.logs.tables import OUTCOME_SCHEMA
+from mirec.parsing.times import LATEST_MS
 from mirec.store.pages import is_sampled
-from mirec.wire.events import CLICK, EXPOSURE, CheckedEvent
+from mirec.wire.events import EXPOSURE, CheckedEvent
 
 EVENT_SCHEMA = pl.Schema(
     {
@@ -24,15 +25,41 @@ EVENT_SCHEMA = pl.Schema(
         "unverified": pl.Boolean(),
         # Whether the pages on disk have been searched for it.
         "searched": pl.Boolean(),
+        # Whether it named a user. The id is not kept with a request id, since the page tells whose it is.
+        "names_user": pl.Boolean(),
+        # As in `CheckedEvent`.
+        "channel": pl.String(),
+        "needs_page": pl.Boolean(),
+        "is_undated": pl.Boolean(),
+        "time_is_estimated": pl.Boolean(),
     }
 )
 # The columns of an event that decide its page.
 PAGE_QUERY = ["request_id", "user_id", "before_ms", "item_id"]
+# The columns that tell one report from another. An action's values stay apart, because the controller may
+# have joined some of them itself.
+_REPORT = [*PAGE_QUERY, "type", "value", "unverified"]
+# When a page was served, or earlier. A request may bring its own `timestamp_ms`.
+SERVED_MS = pl.min_horizontal("timestamp_ms", "logged_ms")
 # The most events that may wait for their page. Beyond this some are dropped early, so that a flood of
 # orphans cannot exhaust memory.
 MAX_WAITING = 500_000
 # Each batch adds a chunk to the table of recent pages. Above this many, it is copied into one.
 _MAX_CHUNKS = 64
+# The values of the columns that a release's file of waiting events may lack.
+_DEFAULTS = {
+    "user_id": "",
+    "before_ms": 0,
+    "unverified": False,
+    "searched": False,
+    "names_user": False,
+    "channel": None,
+    "needs_page": True,
+    "is_undated": False,
+    "time_is_estimated": True,
+}
+# The rows that the joiner gives: outcomes, each with whether its page is a brief one.
+_OUTCOME_COLUMNS = [*OUTCOME_SCHEMA.names(), "is_brief"]
 
 _REQUEST_HASH = pl.col("request_id").hash().alias("request")
 # What is kept in memory of each recent page. Hashing the ids brings it to about 80 bytes a page. The hashes
@@ -41,42 +68,52 @@ RECENT_PAGE_COLUMNS = (
     _REQUEST_HASH,
     pl.col("timestamp_ms"),
     pl.col("logged_ms"),
+    pl.col("is_brief"),
     pl.col("shown").list.eval(pl.element().struct.field("item_id").hash() % 2**32).cast(pl.List(pl.UInt32)),
 )
 
 
-def event_rows(events: Sequence[CheckedEvent], *, arrived_ms: int) -> pl.DataFrame:
-    """Convert events to a frame with EVENT_SCHEMA. `arrived_ms` is when the last of them reached Redis."""
+def event_rows(events: Sequence[CheckedEvent], arrived_ms: Sequence[int]) -> pl.DataFrame:
+    """Convert events to a frame with EVENT_SCHEMA. `arrived_ms` is when each reached Redis."""
     columns = {
         "request_id": [event.request_id for event in events],
         "item_id": [event.item_id for event in events],
         "type": [event.type for event in events],
         "value": [event.value for event in events],
-        "arrived_ms": [arrived_ms] * len(events),
+        "arrived_ms": arrived_ms,
         "stamped_ms": [event.timestamp_ms for event in events],
         "user_id": ["" if event.request_id else event.user_id for event in events],
         "before_ms": [0 if event.request_id else event.timestamp_ms for event in events],
         "unverified": [event.is_unverified for event in events],
         "searched": [False] * len(events),
+        "names_user": [event.user_id is not None for event in events],
+        "channel": [event.channel for event in events],
+        "needs_page": [event.needs_page for event in events],
+        "is_undated": [event.is_undated for event in events],
+        "time_is_estimated": [event.time_is_estimated for event in events],
     }
     return pl.DataFrame(columns, schema=EVENT_SCHEMA)
 
 
 def with_all_columns(events: pl.DataFrame) -> pl.DataFrame:
-    """Add the columns that a file of waiting events lacks if the first release wrote it."""
-    if "stamped_ms" in events.columns:
-        return events
-    defaults = {"user_id": "", "before_ms": 0, "unverified": False, "searched": False}
-    literals = (pl.lit(value, EVENT_SCHEMA[name]).alias(name) for name, value in defaults.items())
-    return events.with_columns(pl.col("arrived_ms").alias("stamped_ms"), *literals)
+    """Add the columns that a file of waiting events lacks if an earlier release wrote it."""
+    defaults = {name: pl.lit(value, EVENT_SCHEMA[name]) for name, value in _DEFAULTS.items()}
+    defaults["stamped_ms"] = pl.col("arrived_ms")
+    return events.select(name if name in events else defaults[name].alias(name) for name in EVENT_SCHEMA)
 
 
 class LogJoiner:
     """Joins events to recent pages, holds the events whose page has not arrived, and updates `totals`."""
 
-    def __init__(self, recent: pl.DataFrame, waiting: pl.DataFrame, totals: ArchiveTotals) -> None:
-        """`recent` holds the RECENT_PAGE_COLUMNS of the pages that may still receive events."""
+    def __init__(
+        self, recent: pl.DataFrame, waiting: pl.DataFrame, totals: ArchiveTotals, *, prompt_ms: int
+    ) -> None:
+        """`recent` holds the RECENT_PAGE_COLUMNS of the pages that may still receive events.
+
+        An action that arrives within `prompt_ms` of its page is surely one that the controller has joined.
+        """
         self._recent = recent
+        self._prompt_ms = prompt_ms
         self.waiting = waiting
         self._totals = totals
 
@@ -87,8 +124,8 @@ class LogJoiner:
         self._recent = pl.concat(
             [self._recent, fresh.select(RECENT_PAGE_COLUMNS)], rechunk=self._recent.n_chunks() > _MAX_CHUNKS
         )
-        self._totals.pages += fresh.height
-        self._totals.repeated_pages += pages.height - fresh.height
+        self._totals.pages += _count_whole(fresh)
+        self._totals.repeated_pages += _count_whole(pages) - _count_whole(fresh)
         return fresh
 
     def join_events(self, events: pl.DataFrame, *, log_sample: float, exposure_sample: float) -> pl.DataFrame:
@@ -96,23 +133,25 @@ class LogJoiner:
 
         An event whose page is unknown waits for it, unless that page is not in the sample. Exposures are of
         recent pages, so theirs is the fraction that is being logged now. An event for an item that its page
-        did not show is dropped as an orphan.
+        did not show is dropped as an orphan. A late or unverified action waits for the search, because only
+        the files have its page's receipt and user, and its earlier outcomes.
         """
-        events = pl.concat([self.waiting, events])
-        events = events.group_by(*PAGE_QUERY, "type", "unverified", maintain_order=True).agg(
-            pl.col("value").max(), pl.col("arrived_ms", "stamped_ms").min(), pl.col("searched").all()
-        )
+        events = pl.concat([self.waiting, events]).unique(_REPORT, keep="first", maintain_order=True)
         joined = events.with_columns(_REQUEST_HASH).join(
             self._recent_pages_for(events).unique("request", keep="last"),
             "request",
             how="left",
             maintain_order="left",
         )
-        unknown = pl.col("timestamp_ms").is_null() | pl.col("unverified")
+        unknown = pl.col("timestamp_ms").is_null()
+        is_late = (pl.col("type") != EXPOSURE) & (pl.col("arrived_ms") - SERVED_MS > self._prompt_ms)
+        needs_files = is_late | pl.col("unverified")
         on_page = pl.col("shown").list.contains((pl.col("item_id").hash() % 2**32).cast(pl.UInt32))
-        outcomes = joined.filter(~unknown & on_page).select(OUTCOME_SCHEMA.names())
-        waiting = joined.filter(unknown).select(EVENT_SCHEMA.names())
-        self._totals.events += outcomes.height
+        outcomes = joined.filter(~unknown & on_page & ~needs_files).select(_OUTCOME_COLUMNS)
+        waiting = joined.filter(unknown | (on_page & needs_files))
+        # An event whose page has come since the last search is searched for again.
+        waiting = waiting.with_columns(pl.col("searched") & unknown).select(EVENT_SCHEMA.names())
+        self._count_joined(outcomes)
         # Waiting events count as orphans, so subtract those that an earlier call already counted.
         self._totals.orphan_events += events.height - outcomes.height - self.waiting.height
         waiting = self._drop_unsampled(waiting, pl.col("type") == EXPOSURE, exposure_sample)
@@ -128,31 +167,37 @@ class LogJoiner:
         """The waiting events that arrived by this time, and that the disk has not been searched for."""
         return self.waiting.filter(~pl.col("searched") & (pl.col("arrived_ms") <= arrived_by_ms))
 
-    def join_found(self, found: pl.DataFrame, *, window_ms: int) -> tuple[pl.DataFrame, list[CheckedEvent]]:
-        """Join waiting events to the pages that `search_pages` found, if they came within `window_ms`.
+    def oldest_recent_page_ms(self, events: pl.DataFrame) -> int:
+        """The earliest timestamp among these events' pages in memory, or a time after every page."""
+        return min(self._recent_pages_for(events)["timestamp_ms"], default=LATEST_MS)
 
-        Return the outcome rows, and the unverified clicks with their pages' users.
+    def events_of(self, matches: pl.DataFrame, *, window_ms: int) -> pl.DataFrame:
+        """The waiting events that the search has matched, in order of arrival, with their pages' columns.
+
+        `in_time` tells whether each happened within `window_ms` of its page.
         """
-        joined = self.waiting.join(found, PAGE_QUERY).with_columns(request_id="page_request_id")
-        in_time = joined.filter(pl.col("stamped_ms") - pl.col("logged_ms") <= window_ms)
-        self._set_waiting(self.waiting.join(found, PAGE_QUERY, how="anti", maintain_order="left"))
-        self._totals.orphan_events -= joined.height
-        self._totals.events += in_time.height
-        self._totals.late_events += joined.height - in_time.height
-        verified = joined.filter("unverified", type=CLICK).select("item_id", "stamped_ms", "page_user_id")
-        clicks = [
-            CheckedEvent(CLICK, "", item_id, stamped_ms, user_id=user_id, time_is_estimated=True)
-            for item_id, stamped_ms, user_id in verified.iter_rows()
-        ]
-        return in_time.select(OUTCOME_SCHEMA.names()), clicks
+        events = self.waiting.join(matches, PAGE_QUERY, maintain_order="left")
+        return events.sort("arrived_ms", maintain_order=True).with_columns(
+            in_time=pl.col("stamped_ms") - pl.col("logged_ms") <= window_ms
+        )
 
-    def end_search(self, wanted: pl.DataFrame) -> None:
-        """Note that the disk has no page for what is left of the `wanted` PAGE_QUERY rows.
+    def join_found(self, events: pl.DataFrame) -> pl.DataFrame:
+        """Take the result of `events_of` out of the waiting events, and return it as outcome rows."""
+        in_time = events.filter("in_time").with_columns(request_id="page_request_id")
+        self._set_waiting(self.waiting.join(events, PAGE_QUERY, how="anti", maintain_order="left"))
+        self._totals.orphan_events -= events.height
+        self._totals.late_events += events.height - in_time.height
+        self._count_joined(in_time)
+        return in_time.select(_OUTCOME_COLUMNS)
+
+    def end_search(self, searched: pl.DataFrame) -> None:
+        """Note that the disk has no page for those of the `searched` events that are still waiting.
 
         An event with a request id goes on waiting, since its page may yet come. One without is dropped.
         """
+        same = [*_REPORT, "arrived_ms"]
         marked = self.waiting.join(
-            wanted.with_columns(ended=True), PAGE_QUERY, how="left", maintain_order="left"
+            searched.select(*same, ended=True), same, how="left", nulls_equal=True, maintain_order="left"
         )
         marked = marked.with_columns(searched=pl.col("searched") | pl.col("ended").is_not_null())
         waiting = marked.remove(pl.col("searched") & (pl.col("request_id") == "")).drop("ended")
@@ -178,6 +223,10 @@ class LogJoiner:
             self._recent = self._recent.filter(pl.col("logged_ms") >= pages_before_ms)
         self._set_waiting(self.waiting.remove(pl.col("searched") & (pl.col("arrived_ms") < events_before_ms)))
 
+    def _count_joined(self, outcomes: pl.DataFrame) -> None:
+        self._totals.events += _count_whole(outcomes)
+        self._totals.unsampled_events += outcomes.height - _count_whole(outcomes)
+
     def _drop_unsampled(self, events: pl.DataFrame, which: pl.Expr, share: float) -> pl.DataFrame:
         """Drop `which` events if their requests are not in the sample, and count them as unsampled."""
         if share >= 1:
@@ -195,3 +244,8 @@ class LogJoiner:
     def _set_waiting(self, events: pl.DataFrame) -> None:
         self.waiting = events
         self._totals.waiting_events = events.height
+
+
+def _count_whole(rows: pl.DataFrame) -> int:
+    """How many rows are of pages that were logged whole."""
+    return rows.height - int(rows["is_brief"].sum())

@@ -29,6 +29,9 @@ class PacedJob(Generic[T]):
         self._steps = steps
         self._pass_seconds = 0.0
 
+    def cancel(self) -> None:
+        self._steps = None
+
     def advance(self, *, hurry: bool) -> Iterator[T]:
         """Run a slice of the pass if one is due, or in a `hurry` all of it. Yield the steps' results."""
         started = time.monotonic()

@@ -20,13 +20,13 @@ class ArchiveTotals(Struct):
     repeated_pages: int = 0
     # Pages that Redis dropped before they were read, or that were skipped because it dropped their events.
     lost_pages: int = 0
-    # Events joined to their page. Duplicates that are joined in the same batch count once.
+    # Events joined to their page. Duplicates with one value that are joined in the same batch count once.
     events: int = 0
     # Events that match no archived page, or no item on it. This includes `waiting_events`, which stop
     # counting as orphans if their page arrives.
     orphan_events: int = 0
     waiting_events: int = 0
-    # Events of pages that `log_sample` left out.
+    # Events of pages that were not logged whole.
     unsampled_events: int = 0
     # Entries of the event stream that Redis dropped before they were read.
     lost_event_batches: int = 0

@@ -2,20 +2,21 @@
 
 import logging
 from dataclasses import dataclass, field
+from itertools import compress
 
 import polars as pl
 
-from ingest.archiver.joining import event_rows
+from ingest.archiver.disk_space import Room
+from ingest.archiver.joining import EVENT_SCHEMA, event_rows
 from ingest.archiver.progress import ArchiverProgress, ArchiveTotals, PartitionCursors
 from mirec.logs.tables import PageRows
 from mirec.redis.connection import REDIS_ERRORS, Client
 from mirec.redis.keys import Keys
-from mirec.redis.streams import entry_order
 from mirec.settings import Settings
 from mirec.store.erasures import Erasure, read_erasures
 from mirec.store.events import EventStream, register_partition_count
 from mirec.store.feed import FeedStore
-from mirec.store.pages import PageStream, is_sampled
+from mirec.store.pages import PageStream, is_sampled, keeps_brief_pages
 from mirec.wire.events import EXPOSURE
 
 logger = logging.getLogger(__name__)
@@ -28,18 +29,21 @@ class StreamBatch:
     """The pages and events read in one pass over a feed's partitions."""
 
     pages: PageRows = field(default_factory=PageRows)
-    events: pl.DataFrame = field(default_factory=lambda: event_rows([], arrived_ms=0))
+    brief_pages: PageRows = field(default_factory=PageRows)
+    events: pl.DataFrame = field(default_factory=EVENT_SCHEMA.to_frame)
     # The erased users that the archive has yet to remove, if they were asked for.
     erasures: list[Erasure] = field(default_factory=list)
-    # The fraction of all served pages that the batch keeps: `log_sample`, or less for lack of disk space.
+    # The fraction of served pages that the batch keeps whole: `log_sample`, or less for lack of disk space.
     logged_share: float = 1
+    # Whether it keeps the other pages as brief ones.
+    keeps_brief_pages: bool = False
     caught_up: bool = True
     # A Redis error raised during this batch. The pages and events that were read are still valid.
     error: Exception | None = None
 
     @property
     def full(self) -> bool:
-        return self.pages.full or self.events.height >= _EVENTS_PER_BATCH
+        return self.pages.full or self.brief_pages.full or self.events.height >= _EVENTS_PER_BATCH
 
 
 class FeedReader:
@@ -51,12 +55,12 @@ class FeedReader:
         self._limits = settings.limits
         self._streams: list[tuple[PageStream, EventStream]] = []
 
-    async def read(self, progress: ArchiverProgress, *, room: float, with_erasures: bool) -> StreamBatch:
-        """Read the next batch and advance `progress` past it. A Redis error is returned in the batch.
-
-        `room` is the fraction of the logged pages to keep.
-        """
-        batch = StreamBatch(logged_share=self._feed.log_sample * room)
+    async def read(self, progress: ArchiverProgress, *, room: Room, with_erasures: bool) -> StreamBatch:
+        """Read the next batch and advance `progress` past it. A Redis error is returned in the batch."""
+        batch = StreamBatch(
+            logged_share=self._feed.log_sample * room.fraction,
+            keeps_brief_pages=room.fits_brief_pages and keeps_brief_pages(self._feed),
+        )
         try:
             await self._open_new_partitions(progress)
             if with_erasures:
@@ -117,11 +121,13 @@ class FeedReader:
             # Entries that the controller trimmed before this archive's first read do not count as lost.
             if cursors.events_through_ms:
                 totals.lost_event_batches += result.lost_entries
+        events, arrived_ms = result.events, result.arrived_ms
         # If every served item counts as seen, exposure events add no information.
-        served = self._feed.count == "served"
-        if events := [event for event in result.events if not (served and event.type == EXPOSURE)]:
-            arrived_ms = min(entry_order(result.cursor.entry_id)[0], result.through_ms)
-            batch.events = batch.events.vstack(event_rows(events, arrived_ms=arrived_ms))
+        if self._feed.count == "served":
+            is_action = [event.type != EXPOSURE for event in events]
+            events, arrived_ms = list(compress(events, is_action)), list(compress(arrived_ms, is_action))
+        if events:
+            batch.events = batch.events.vstack(event_rows(events, arrived_ms))
         totals.unreadable += len(result.set_aside)
         cursors.events = result.cursor
         cursors.events_through_ms = result.through_ms
@@ -137,19 +143,22 @@ class FeedReader:
                 "Redis lost data, which may include pages not yet archived", extra={"feed": self.store.name}
             )
         seen = None if self._feed.count == "served" else False
+        is_short_of_space = batch.logged_share < self._feed.log_sample
         for page, logged_ms in result.pages:
+            is_whole = not page.brief_ids
             if logged_ms < cursors.events_whole_from_ms:
                 # The page's events may be lost, and the model would learn that nobody clicked on it.
-                totals.lost_pages += 1
+                totals.lost_pages += is_whole
                 continue
-            if batch.logged_share < self._feed.log_sample and not is_sampled(
-                page.request_id, batch.logged_share
-            ):
+            if is_whole and is_short_of_space and not is_sampled(page.request_id, batch.logged_share):
                 totals.skipped_pages += 1
-                continue
+                is_whole = False
             for slot in page.shown:
                 slot.seen = seen
-            batch.pages.add(page, logged_ms=logged_ms)
+            if is_whole:
+                batch.pages.add(page, logged_ms=logged_ms)
+            elif batch.keeps_brief_pages:
+                batch.brief_pages.add(page.brief(), logged_ms=logged_ms)
         totals.lost_pages += result.lost_entries
         totals.unreadable += result.unreadable
         cursors.pages = result.cursor

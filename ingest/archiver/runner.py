@@ -16,6 +16,7 @@ from redis.exceptions import RedisClusterException, RedisError
 from ingest.archiver.archive import DISK_ERRORS, Archive, feed_folder, try_lock
 from ingest.archiver.disk_space import DiskSpace, Room
 from ingest.archiver.former_feeds import FormerFeeds
+from ingest.archiver.late_actions import LateActionSender
 from ingest.archiver.progress import ArchiverProgress, ArchiveTotals, read_progress
 from ingest.archiver.reader import FeedReader, StreamBatch
 from mirec.errors import MirecError
@@ -24,7 +25,6 @@ from mirec.settings import Settings
 from mirec.signals import on_stop_signal
 from mirec.store.archivers import write_archive_status
 from mirec.store.erasures import read_erasures
-from mirec.store.histories import add_clicks
 from mirec.structured_log import FailureLog
 from mirec.wire.status import ArchiveStatus
 
@@ -60,6 +60,7 @@ class FeedArchiver:
         self._room = Room(1, None, 0)
         self._feed_name = feed_name
         self._reader = FeedReader(redis, settings, feed_name)
+        self._sender = LateActionSender(self._reader.store, settings)
         self._lock: IO[bytes] | None = None
         self._archive: Archive | None = None
         self._reported = ArchiveTotals()
@@ -84,25 +85,38 @@ class FeedArchiver:
         self._disk.folders.discard(self.folder)
 
     async def step(self, archive: Archive, *, hurry: bool = False) -> StreamBatch:
-        """Make room, read and commit one batch, release it in Redis, and compact the archive if that is due.
+        """Make room, read and commit one batch, release it in Redis, search a little, and compact if due.
 
         Making room comes first, since it is what lets writing succeed again on a full disk.
         """
         self._room = self._disk.make_room(self.folder)
         batch = await self._reader.read(
-            archive.progress, room=self._room.fraction, with_erasures=archive.erasing.may_start(hurry=hurry)
+            archive.progress, room=self._room, with_erasures=archive.erasing.may_start(hurry=hurry)
         )
-        clicks = archive.commit(batch, hurry=hurry)
-        store = self._reader.store
+        archive.commit(batch, hurry=hurry)
         try:
             await self._reader.release(archive.progress)
-            await add_clicks(store.redis, store.keys, clicks, {}, ttl=self._settings.serving.history_ttl)
+            await self._search(archive, hurry=hurry)
         except REDIS_ERRORS as error:
             batch.error = error
         archive.compact()
         if hurry:
             self._disk.make_room(self.folder, hurry=True)
         return batch
+
+    async def _search(self, archive: Archive, *, hurry: bool) -> None:
+        """Find waiting events' pages on disk, and send on the actions among them before committing them.
+
+        So after a kill or a Redis error the events are still waiting, and are found and sent again.
+        """
+        for events, found in archive.search(hurry=hurry):
+            try:
+                kept = await self._sender.without_erased(events)
+                await self._sender.send(kept, found)
+            except REDIS_ERRORS:
+                archive.searching.cancel()
+                raise
+            archive.commit_found(kept)
 
     async def has_erased(self, progress: ArchiverProgress, *, by_ms: float) -> bool:
         """Whether an archive with this progress has applied every erasure up to `by_ms`."""
@@ -114,7 +128,9 @@ class FeedArchiver:
 
     async def report_status(self, error: Exception | None) -> None:
         """Tell operators how the disk stands. A Redis outage is logged when reading fails."""
-        status = ArchiveStatus(*self._room, None if error is None else str(error).partition("\n")[0])
+        room = self._room
+        problem = None if error is None else str(error).partition("\n")[0]
+        status = ArchiveStatus(room.fraction, room.limited_by, room.free_bytes, problem)
         seconds = _STATUS_TTL_SECONDS + 3 * math.ceil(self._settings.archive.flush_interval)
         with contextlib.suppress(*REDIS_ERRORS):
             name = f"{socket.gethostname()}:{self.folder}"

@@ -20,7 +20,7 @@ MANIFEST = "logs.json"
 DAY_MS = 86_400_000
 
 _DAY_NAME = re.compile(r"\d{4}-\d\d-\d\d")
-_PART_NAME = re.compile(r"(?P<table>[a-z]+)-(?P<first>\d+)-(?P<last>\d+)\.parquet")
+_PART_NAME = re.compile(r"(?P<table>[a-z_]+)-(?P<first>\d+)-(?P<last>\d+)\.parquet")
 
 
 class LogManifest(msgspec.Struct):

@@ -2,6 +2,8 @@
 
 Outcomes are a separate table so that a late click never rewrites a large page. Each outcome carries its
 page's timestamp, and both tables are sorted by it, so a reader can join them chunk by chunk.
+
+Brief pages and their outcomes have two more tables of the same form, which only the archiver reads.
 """
 
 from collections.abc import Iterator, Sequence
@@ -21,6 +23,12 @@ let_ctrl_c_interrupt_system_calls()
 
 PAGES = "pages"
 OUTCOMES = "outcomes"
+BRIEF_PAGES = "brief_pages"
+BRIEF_OUTCOMES = "brief_outcomes"
+PAGE_TABLES = PAGES, BRIEF_PAGES
+OUTCOME_TABLES = OUTCOMES, BRIEF_OUTCOMES
+# The columns that identify a page in every table.
+PAGE_KEY = ["timestamp_ms", "request_id"]
 
 OUTCOME_SCHEMA = pl.Schema(
     {

@@ -10,7 +10,7 @@ from mirec.logs.tables import PAGES, PageRows, write_batch
 from mirec.redis.connection import connect
 from mirec.redis.keys import Keys
 from mirec.settings import load_settings
-from mirec.store.events import append_events, append_uncounted
+from mirec.store.events import append_events
 from mirec.store.feed import FeedStore
 from mirec.store.pages import append_pages, page_entry
 from mirec.wire.events import CheckedEvent
@@ -48,8 +48,8 @@ class ArchivedFeed:
         checked = [CheckedEvent(*event[:3], now_ms, "videos", value=(*event, None)[3]) for event in events]
         self.with_redis(lambda store, feed: append_events(store, feed, checked))
 
-    def report_uncounted(self, *actions):
-        self.with_redis(lambda store, feed: append_uncounted(store, feed, actions))
+    def report_checked(self, *actions):
+        self.with_redis(lambda store, feed: append_events(store, feed, actions))
 
     def archived_long_ago(self, days, *request_ids, **fields):
         """Put pages in the archive as if they had been served and archived that many days ago."""

@@ -37,7 +37,7 @@ def test_nothing_of_the_user_stays_and_nothing_of_others_goes(feed):
     feed.report(("click", "secret new", "v1"), ("click", "kept", "v1"))
     feed.archive()
     feed.serve("secret, not yet archived", user_id="secret")
-    feed.report_uncounted(CheckedEvent("purchase", "", "p1", int(time.time() * 1000), user_id="secret"))
+    feed.report_checked(CheckedEvent("purchase", "", "p1", int(time.time() * 1000), user_id="secret"))
     feed.report(("click", "secret, not yet archived", "v1"))
     erase(feed, "secret")
     # Long enough for all of this to be archived and erased in one batch.

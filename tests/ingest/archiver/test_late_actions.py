@@ -37,7 +37,7 @@ def test_a_purchase_seven_days_later_joins_its_page_and_a_later_one_is_told_from
 def test_an_action_from_an_offline_queue_is_judged_by_when_it_happened(make_feed):
     feed = make_feed(archive='attribution = "1h"')
     feed.archived_long_ago(2, "r")
-    feed.report_uncounted(
+    feed.report_checked(
         action("click", "v1", request="r", ago=2 * 86400 - 60), action("click", "p1", request="r")
     )
     assert feed.archive().late_events == 1
@@ -49,7 +49,7 @@ def test_an_action_with_no_request_id_goes_to_the_users_latest_page_before_it(fe
     feed.archived_long_ago(2, "older", user_id="u")
     feed.serve("latest", user_id="u")
     feed.serve("another user's", user_id="other")
-    feed.report_uncounted(
+    feed.report_checked(
         action("purchase", "p1", user="u", value=20),
         action("purchase", "p1", user="u", value=7, ago=86400),
         action("click", "never shown", user="u"),
@@ -72,7 +72,7 @@ def test_an_action_with_no_request_id_goes_to_the_users_latest_page_before_it(fe
 
 def test_an_unverified_click_joins_the_history_of_its_pages_user_only_if_the_page_showed_it(feed, valkey):
     feed.serve("r", user_id="u")
-    feed.report_uncounted(*(action("click", item, request="r", is_unverified=True) for item in ("v1", "p3")))
+    feed.report_checked(*(action("click", item, request="r", is_unverified=True) for item in ("v1", "p3")))
     assert feed.archive().events == 1
     assert decode_history(valkey.client.get(history_key(feed.keys, "u"))) == ["v1"]
 
