@@ -29,6 +29,7 @@ from ingest.archiver.erasing import erase_pages, erasure_rows
 from ingest.archiver.joining import PAGE_QUERY, event_rows
 from ingest.archiver.page_search import search_pages
 from ingest.archiver.runner import FeedArchiver
+from mirec.allocation.receipts import ServedPage
 from mirec.logs.folder import all_parts, day_folders
 from mirec.logs.reading import read_pages
 from mirec.logs.records import LoggedChannel, LoggedItems, LoggedPage, Shown
@@ -36,11 +37,11 @@ from mirec.logs.tables import PAGES, scan
 from mirec.parsing.times import LATEST_MS
 from mirec.redis.connection import Client, call, connect
 from mirec.redis.keys import Keys
-from mirec.settings import Settings
+from mirec.settings import FeedSettings, Settings
 from mirec.store.erasures import Erasure
 from mirec.store.events import append_events
 from mirec.store.feed import FeedStore
-from mirec.store.pages import append_pages, page_entry, pages_key
+from mirec.store.pages import append_pages, packed_receipt, page_entry, pages_key
 from mirec.wire.events import CheckedEvent
 from simulator.world import World
 
@@ -48,7 +49,7 @@ PAGES_PER_BATCH = 500
 KEYS = Keys("mirec")
 
 
-def reference_pages(world: World) -> Iterator[LoggedPage]:
+def reference_pages(world: World, feed: FeedSettings) -> Iterator[LoggedPage]:
     """Yield an endless stream of simulated pages of ten slots each."""
     rng = np.random.default_rng(0)
     features = {
@@ -66,7 +67,11 @@ def reference_pages(world: World) -> Iterator[LoggedPage]:
         history = LoggedItems(clicked, [features[item] for item in clicked])
         user_id = str(request.user and request.user.id)
         now_ms = int(time.time() * 1000)
-        yield LoggedPage(str(request.request_id), now_ms, channels, shown, user_id, history=history)
+        page = LoggedPage(str(request.request_id), now_ms, channels, shown, user_id, history=history)
+        codes = [list(feed.channels).index(slot.channel) for slot in shown]
+        served = ServedPage(page.request_id, now_ms / 1000, page.shown_ids(), codes, range(10), earns=True)
+        page.receipt = packed_receipt(feed, served)
+        yield page
 
 
 def events_for(page: LoggedPage) -> Iterator[CheckedEvent]:
@@ -98,7 +103,7 @@ async def measure(settings: Settings, batches: int) -> dict[str, float]:
     redis = connect(settings.redis_address, timeout=60)
     feed = settings.feeds["home"]
     archiver = FeedArchiver(redis, settings, "home", DiskSpace(settings.archive))
-    source = reference_pages(World(items=100_000))
+    source = reference_pages(World(items=100_000), feed)
     archive = archiver.open()
     assert archive is not None
     seconds = dict.fromkeys(("append to Redis", "straightforward archiver", "archiver", "read back"), 0.0)
@@ -139,7 +144,12 @@ def measure_passes(folder: Path) -> dict[str, float]:
     # One user from each file, so that all are rewritten.
     files = [part for day in day_folders(folder) for part in all_parts(day, PAGES)]
     users = {scan([part]).select("user_id").first().collect().item() for part in files}
+    # A late purchase on one page in a hundred.
+    pages = scan(files).select("request_id", "shown").gather_every(100).collect()
+    purchases = [CheckedEvent("purchase", name, shown[0]["item_id"], 0) for name, shown in pages.iter_rows()]
+    late = event_rows(purchases, [0] * len(purchases)).select(PAGE_QUERY)
     passes = {
+        "find 1% of the pages": search_pages(folder, late, since_ms=0),
         "search for 10,000 actions": search_pages(folder, wanted, since_ms=0),
         "search for an erased user": erase_pages(folder, erasure_rows([Erasure("unknown", LATEST_MS)])),
         "rewrite without a user": erase_pages(

@@ -38,7 +38,7 @@ class LateActionSender:
     async def without_erased(self, events: pl.DataFrame) -> pl.DataFrame:
         """Leave out the events of erased users' pages, which the archive may have yet to remove."""
         store = self._store
-        erased_ms = {}
+        erased_ms: dict[str, int] = {}
         for chunk in events.select("page_user_id").drop_nulls().unique().iter_slices(_EVENTS_PER_CALL):
             users = chunk["page_user_id"]
             times = await mget(store.redis, [erased_at_key(store.keys, hashed_id(user)) for user in users])
@@ -97,9 +97,7 @@ class LateActionSender:
             assigner = Assigner(self._store.name, page.experiment, experiment)
             assigner.coverage = 1
             hashed = assigner.assign(page.user_id, page.session_id, page.request_id)
-            # The arms differ if the experiment was stopped, and so gave everybody the control.
-            unit = hashed.unit if hashed and hashed.arm == page.arm else None
-            served.assignment = Assignment(page.experiment, page.arm, unit)
+            served.assignment = Assignment(page.experiment, page.arm, hashed.unit if hashed else None)
         return RECEIPTS_CODEC.pack(receipts_of([served], names, are_seen=page.shown[0].seen is None))
 
 

@@ -1,6 +1,7 @@
 import asyncio
 import time
 
+import polars as pl
 import pytest
 
 from ingest.archiver.runner import archive_once
@@ -10,9 +11,12 @@ from mirec.logs.tables import PAGES, PageRows, write_batch
 from mirec.redis.connection import connect
 from mirec.redis.keys import Keys
 from mirec.settings import load_settings
+from mirec.store.erasures import Erasure, record_erasure
 from mirec.store.events import append_events
 from mirec.store.feed import FeedStore
-from mirec.store.pages import append_pages, page_entry
+from mirec.store.histories import erase_user
+from mirec.store.pages import append_pages, brief_entry, packed_receipt, page_entry
+from mirec.store.receipts import append_receipts
 from mirec.wire.events import CheckedEvent
 from tests.support.logged import logged_page, outcomes
 
@@ -50,6 +54,36 @@ class ArchivedFeed:
 
     def report_checked(self, *actions):
         self.with_redis(lambda store, feed: append_events(store, feed, actions))
+
+    def log(self, *pages, brief=False, **fields):
+        """Store `ServedPage`s as a ranker does: their receipts, and their entries in the page stream."""
+
+        def entry(feed, served):
+            if brief:
+                return brief_entry(feed, served)
+            receipt = packed_receipt(feed, served)
+            served_ms = int(served.served_at * 1000)
+            return page_entry(
+                logged_page(served.request_id, served_ms, user_id=served.user_id, receipt=receipt, **fields)
+            )
+
+        async def append(store, feed):
+            await append_receipts(store, feed, "worker", lambda *_, is_retry: None, pages)
+            await append_pages(store, feed, [entry(feed, each) for each in pages], budget_bytes=2**28)
+
+        self.with_redis(append)
+
+    def erase(self, user):
+        erasure = Erasure(user, int(time.time() * 1000))
+
+        async def erase(store, _):
+            await record_erasure(store.redis, store.keys, erasure, keep_seconds=3600)
+            await erase_user(store.redis, self.settings, user, now_ms=erasure.erased_ms)
+
+        self.with_redis(erase)
+
+    def everything_on_disk(self):
+        return "".join(pl.read_parquet(path).write_json() for path in self.logs.rglob("*.parquet"))
 
     def archived_long_ago(self, days, *request_ids, **fields):
         """Put pages in the archive as if they had been served and archived that many days ago."""

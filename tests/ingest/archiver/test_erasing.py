@@ -3,7 +3,6 @@
 import asyncio
 import time
 
-import polars as pl
 import pytest
 
 from ingest.archiver import erasing
@@ -13,20 +12,10 @@ from mirec.logs import reading
 from mirec.logs.folder import day_folders
 from mirec.logs.reading import read_pages
 from mirec.logs.writing import write_pages
-from mirec.store.erasures import Erasure, record_erasure
 from mirec.wire.events import CheckedEvent
 from tests.ingest.archiver.conftest import ArchivedFeed
 from tests.support.logged import logged_page
 from tests.support.waiting import wait_for
-
-
-def erase(feed, user):
-    erasure = Erasure(user, int(time.time() * 1000))
-    feed.with_redis(lambda store, _: record_erasure(store.redis, store.keys, erasure, keep_seconds=3600))
-
-
-def everything_on_disk(feed):
-    return "".join(pl.read_parquet(path).write_json() for path in feed.logs.rglob("*.parquet"))
 
 
 def test_nothing_of_the_user_stays_and_nothing_of_others_goes(feed):
@@ -39,11 +28,11 @@ def test_nothing_of_the_user_stays_and_nothing_of_others_goes(feed):
     feed.serve("secret, not yet archived", user_id="secret")
     feed.report_checked(CheckedEvent("purchase", "", "p1", int(time.time() * 1000), user_id="secret"))
     feed.report(("click", "secret, not yet archived", "v1"))
-    erase(feed, "secret")
+    feed.erase("secret")
     # Long enough for all of this to be archived and erased in one batch.
     time.sleep(0.35)
     assert feed.archive().erased_pages == 3
-    assert "secret" not in everything_on_disk(feed)
+    assert "secret" not in feed.everything_on_disk()
     assert {name: page["v1"][0] for name, page in feed.archived().items()} == {
         "kept": True,
         "anonymous": False,
@@ -54,7 +43,7 @@ def test_a_running_archiver_erases_and_keeps_the_users_later_pages(feed, start_c
     start_command("archive", "--config", feed.config)
     feed.serve("before", user_id="u")
     wait_for(feed.archived, timeout=60)
-    erase(feed, "u")
+    feed.erase("u")
     time.sleep(0.002)
     feed.serve("after", user_id="u")
     wait_for(lambda: set(feed.archived()) == {"after"}, timeout=60)
@@ -68,7 +57,7 @@ def test_a_reader_neither_skips_nor_repeats_pages_when_a_file_is_rewritten_under
     feed.archive()
     pages = read_pages(feed.logs)
     first = [next(pages).request_id for _ in range(3)]
-    erase(feed, "u")
+    feed.erase("u")
     assert feed.archive().erased_pages == 1
     assert first + [page.request_id for page in pages] == ["erased", *names]
 
@@ -85,7 +74,7 @@ def test_erased_pages_are_counted_once_and_only_when_gone(feed, monkeypatch, tab
     feed.serve("kept")
     feed.report(("click", "a", "v1"), ("click", "kept", "v1"))
     feed.archive()
-    erase(feed, "u")
+    feed.erase("u")
     write_part = erasing.write_part
 
     def write_and_die(part, rows):
@@ -127,12 +116,12 @@ def test_erasure_and_retention_reach_the_logs_of_a_former_feed(feed, start_comma
     if is_running:
         start_command("archive", "--config", feed.config)
         wait_for(lambda: len(day_folders(feed.logs)) == 1, timeout=60)
-    erase(feed, "secret")
+    feed.erase("secret")
 
     asyncio.run(archive_once(later.settings))
 
     assert list(feed.archived()) == ["kept"]
-    assert "secret" not in everything_on_disk(feed)
+    assert "secret" not in feed.everything_on_disk()
     assert read_progress(feed.logs)[1].totals.erased_pages == 1
     assert [page.request_id for page in read_pages(imported)] == ["theirs"]
 
@@ -141,7 +130,7 @@ def test_a_feed_that_comes_back_erases_the_pages_that_it_left_unread(feed):
     feed.archive()
     feed.serve("secret page", user_id="secret")
     feed.serve("kept", user_id="other")
-    erase(feed, "secret")
+    feed.erase("secret")
     asyncio.run(archive_once(renamed(feed).settings))
 
     feed.archive()
