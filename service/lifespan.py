@@ -6,12 +6,15 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 from functools import partial
 
+from mirec.settings import FeedSettings
 from mirec.store.data_loss import watch_for_data_loss
-from service.background.drift_reports import report_drift_forever
-from service.background.live_sync import LiveSync
-from service.background.model_reload import ModelReloader
-from service.background.price_sync import PriceSync
-from service.state import FeedState, WorkerState
+from service.drift.reports import report_drift_forever
+from service.live_learning import LiveSync
+from service.model.reload import ModelReloader
+from service.model.state import ModelState
+from service.price_sync import PriceSync
+from service.resources import FeedResources
+from service.state import WorkerState
 
 logger = logging.getLogger(__name__)
 
@@ -28,11 +31,16 @@ async def lifespan(worker: WorkerState) -> AsyncIterator[None]:
     """
     feeds = list(worker.feeds.values())
     price_syncs = [PriceSync(worker, feed) for feed in feeds]
-    model_owners = [owner for feed in feeds for owner in feed.model_owners]
+    models = [
+        (feed, feed.models[config.arm], config.settings)
+        for feed in feeds
+        for config in worker.configs[feed.name].with_arms
+        if config.arm in feed.models and config.settings.model
+    ]
     live_syncs = [
-        LiveSync(owner, is_in_metrics=owner in feeds)
-        for owner in model_owners
-        if owner.settings.learn_live and owner.settings.model
+        LiveSync(feed, model, settings.live_half_life)
+        for feed, model, settings in models
+        if settings.learn_live
     ]
     jobs: list[BackgroundJob] = [
         partial(worker.item_loader.follow_item_changes, worker.redis),
@@ -42,7 +50,7 @@ async def lifespan(worker: WorkerState) -> AsyncIterator[None]:
         jobs += [sync.run_read_loop, sync.run_report_loop, sync.run_heartbeat_loop]
         jobs += [feed.page_outbox.run, feed.receipts.outbox.run, feed.receipts.report_forever]
         jobs += [partial(watch_for_data_loss, feed.store)]
-    for reload_jobs in await asyncio.gather(*(_load_model(worker, owner) for owner in model_owners)):
+    for reload_jobs in await asyncio.gather(*(_load_model(worker, *each) for each in models)):
         jobs += reload_jobs
     jobs += [sync.run for sync in live_syncs]
     await asyncio.gather(*(sync.read() for sync in price_syncs), *(sync.read() for sync in live_syncs))
@@ -65,16 +73,21 @@ async def lifespan(worker: WorkerState) -> AsyncIterator[None]:
         await asyncio.gather(*(redis.aclose() for redis in connections), return_exceptions=True)
 
 
-async def _load_model(worker: WorkerState, feed: FeedState) -> list[BackgroundJob]:
-    """Load the feed's bundle if there is one, and return the jobs that reload it and report its drift."""
-    if feed.settings.model is None:
-        return []
-    reloader = ModelReloader(worker, feed, feed.settings.model)
+async def _load_model(
+    worker: WorkerState, feed: FeedResources, model: ModelState, settings: FeedSettings
+) -> list[BackgroundJob]:
+    """Load the model's bundle, and return the jobs that reload it and report its drift."""
+    reloader = ModelReloader(
+        model,
+        settings,
+        worker.item_loader,
+        on_checked=lambda: feed.metrics.model_refused.set(feed.model_error is not None),
+    )
     await reloader.load_first()
-    if feed.model.id is None and feed.model.error is None:
-        extra = {"feed": feed.name, "path": feed.settings.model}
+    if model.id is None and model.error is None:
+        extra = {"feed": feed.name, "path": settings.model}
         logger.warning("no bundle yet: blending by the callers' scores until one appears", extra=extra)
-    return [reloader.run, partial(report_drift_forever, feed)]
+    return [reloader.run, partial(report_drift_forever, feed.store, lambda: model.drift_samples)]
 
 
 async def _restart_on_error(job: BackgroundJob) -> None:

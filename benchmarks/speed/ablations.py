@@ -29,28 +29,31 @@ def _replace(module: str, name: str, value: object) -> None:
 
 def _without_receipts() -> None:
     """Leave out the receipts of marked requests only, so that one process can be measured both ways."""
-    send = import_module("service.ranking.pipeline").send_receipt
+    commit = import_module("service.ranking.pipeline").commit
 
-    def send_unless_marked(feed: Any, page: Any, user_id: str | None) -> None:
+    def commit_unless_marked(feed: Any, page: Any, *others: Any) -> None:
         if not page.request_id.startswith(MARK):
-            send(feed, page, user_id)
+            commit(feed, page, *others)
 
-    _replace("service.ranking.pipeline", "send_receipt", send_unless_marked)
+    _replace("service.ranking.pipeline", "commit", commit_unless_marked)
 
 
 def _without_drift_samples() -> None:
     """Sample only unmarked requests, and add up the CPU time of sampling and of reporting the samples."""
-    sample = import_module("service.ranking.blend").sample_for_drift
+    samples_class = import_module("service.drift.samples").DriftSamples
+    offer = samples_class.offer
     report = import_module("service.lifespan").report_drift_forever
     file = os.open(os.environ[DRIFT_FILE_VARIABLE], os.O_WRONLY | os.O_CREAT)
     seconds = 0.0
 
-    def sample_unless_marked(feed: Any, request: Any, *others: Any) -> None:
+    def offer_unless_marked(samples: Any, request: Any, *others: Any, **options: Any) -> Any:
         nonlocal seconds
-        if not request.request_id.startswith(MARK):
-            started = thread_time()
-            sample(feed, request, *others)
-            seconds += thread_time() - started
+        if request.request_id.startswith(MARK):
+            return False
+        started = thread_time()
+        is_sampled = offer(samples, request, *others, **options)
+        seconds += thread_time() - started
+        return is_sampled
 
     @coroutine
     def timed(job: Coroutine[Any, None, None]) -> Generator[Any, None, None]:
@@ -69,8 +72,8 @@ def _without_drift_samples() -> None:
             except Exception as thrown:
                 error = thrown
 
-    _replace("service.ranking.blend", "sample_for_drift", sample_unless_marked)
-    _replace("service.lifespan", "report_drift_forever", lambda feed: timed(report(feed)))
+    samples_class.offer = offer_unless_marked
+    _replace("service.lifespan", "report_drift_forever", lambda *arguments: timed(report(*arguments)))
 
 
 def _without_compiled_kernels() -> None:

@@ -2,7 +2,7 @@
 
 from mirec.page.explain import Contender, SlotExplanation
 from mirec.page.fill import Page, fill_page
-from mirec.page.inputs import Candidates, PricesAndQuotas, Quota
+from mirec.page.inputs import Candidates, PricesAndQuotas, Quota, Removal
 from mirec.page.rules import PageRules
 from mirec.page.scorers import SlotScorer, caller_scorer
 from mirec.page.shortlist import Shortlist
@@ -14,6 +14,7 @@ __all__ = [
     "PageRules",
     "PricesAndQuotas",
     "Quota",
+    "Removal",
     "Shortlist",
     "SlotExplanation",
     "SlotScorer",

@@ -3,12 +3,27 @@
 import math
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
+from enum import IntEnum
 from typing import Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mirec.arrays import Bools, Floats, Ints
 from mirec.kernels import kernels
+
+
+class Removal(IntEnum):
+    """Why a candidate was filtered out before scoring."""
+
+    BLOCKED = 1
+    EXCLUDED = 2
+    IN_SESSION = 3
+    # Its cost is unknown, so it cannot be paid from a budget.
+    UNKNOWN_COST = 4
+    VIEW_LIMIT = 5
+    # It has a view limit, and the user's other requests kept changing their record of views.
+    VIEWS_CONTENDED = 6
 
 
 @dataclass(slots=True)
@@ -25,6 +40,15 @@ class Candidates:
     # [candidates, the constraints after the channels]: what an exposure uses of each. That is 1 of each of
     # its groups, and its cost. Of the channels, it uses 1 of its own. None if the feed has only channels.
     usage: Floats | None = None
+    # The `Removal` of each candidate that `remove` has closed, and 0 for the others. None if there are none.
+    removals: NDArray[np.uint8] | None = None
+
+    def remove(self, which: Bools | list[int], reason: Removal) -> None:
+        """Close the candidates in a mask or a list of indices. A closed one keeps its first reason."""
+        if self.removals is None:
+            self.removals = np.zeros(len(self.open), np.uint8)
+        self.removals[which] += self.open[which] * np.uint8(reason)
+        self.open[which] = False
 
 
 @dataclass(slots=True)

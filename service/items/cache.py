@@ -16,9 +16,6 @@ _MAX_PREFETCH_FULLNESS = 0.94
 # Even with the largest features allowed, this many items are encoded in well under 100 ms.
 _ITEMS_PER_STEP = 64
 
-# Takes an index and its features as sent. Returns them as canonical JSON, or raises if they are bad.
-Check = Callable[[int, bytes], bytes]
-
 
 @dataclass(slots=True)
 class ItemBatch:
@@ -81,11 +78,13 @@ class ItemCache:
         for item_id in ids:
             self._table.drop(item_id)
 
-    def override(self, items: ItemBatch, inline: Mapping[int, bytes], check: Check) -> Iterator[None]:
+    def override(
+        self, items: ItemBatch, inline: Mapping[int, bytes], canonical: Callable[[bytes], bytes]
+    ) -> Iterator[None]:
         """Merge inline features, keyed by index, over the stored features in `items`, in place.
 
-        Only features that are neither cached nor the same as the stored ones are decoded and checked. It
-        yields after each of those.
+        Only features that are neither cached nor the same as the stored ones are passed to `canonical`,
+        which gives their canonical JSON. It yields after each of those.
         """
         ids = items.ids
         stored = items.features
@@ -101,7 +100,7 @@ class ItemCache:
         features, rows, absent = self._table.find(list(keys.values()))
         for position in absent:
             index = indices[position]
-            merged = features[position] = merge_features(stored[index], check(index, inline[index]))
+            merged = features[position] = merge_features(stored[index], canonical(inline[index]))
             self._table.put(keys[index], merged)
             # The same features, spelled differently or only in part.
             if merged == stored[index]:

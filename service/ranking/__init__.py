@@ -1,1 +1,1 @@
-"""The steps of one rank request. `pipeline` calls them in order."""
+"""The steps of ranking a request. `rank` in `pipeline` names them in order."""

@@ -1,66 +1,80 @@
-"""Queues a served page's receipt, and the page itself for the training log."""
+"""The record step: queues a served page for the training log."""
+
+from collections.abc import Iterable
 
 from msgspec import Raw
 
 from mirec.allocation.receipts import ServedPage
 from mirec.logs.records import LoggedChannel, LoggedItems, LoggedPage, Shown
+from mirec.page import Page
 from mirec.settings.values import DAY_SECONDS
-from mirec.store.events import RECEIPTS_CODEC
-from mirec.store.pages import is_sampled, page_entry
-from mirec.store.receipts import feed_receipts
+from mirec.store.pages import PageEntry, brief_entry, is_sampled, packed_receipt, page_entry
 from mirec.wire.rank import RankReply
 from service.items.cache import ItemBatch
 from service.ranking.inputs import RankInputs
-from service.ranking.request import ParsedRequest
-from service.state import FeedState
+from service.request.parser import ParsedRequest
+from service.resources import FeedResources
+from service.state import WorkerState
 
 # This many items fit in the queue even with the largest default features, so their sizes are not added up.
 _FEW_ITEMS = 500
 
 
-def send_receipt(feed: FeedState, page: ServedPage, request: ParsedRequest) -> None:
-    if page.item_ids:
-        page.user_id = request.user_id
-        page.has_own_history = request.history is not None
-        feed.receipts.send(page)
-
-
 def log_page(
-    feed: FeedState,
+    worker: WorkerState,
+    feed: FeedResources,
+    request: ParsedRequest,
+    inputs: RankInputs,
+    page: Page,
+    reply: RankReply,
+    served: ServedPage,
+) -> None:
+    """Queue the whole page if it can be trained on, or else a brief one if its late actions are needed."""
+    if not page.slots:
+        return
+    # Not an arm's, since the archiver reads the log by the feed's.
+    settings = worker.configs[feed.name].settings
+    is_whole = is_sampled(request.request_id, settings.log_sample)
+    if is_whole and not _can_log_whole(feed, request, inputs, served):
+        feed.metrics.dropped["pages"].inc()
+        is_whole = False
+    entry: PageEntry | None
+    if is_whole:
+        # Encode here, not when the outbox is flushed, while the page's data is likely to be in the CPU cache.
+        logged = _logged_page(settings.channels, request, inputs, page.slots, reply)
+        logged.receipt = packed_receipt(settings, served)
+        entry = page_entry(logged)
+    else:
+        entry = brief_entry(settings, served)
+    if entry:
+        feed.page_outbox.add(entry, len(entry.text))
+
+
+def _can_log_whole(
+    feed: FeedResources, request: ParsedRequest, inputs: RankInputs, served: ServedPage
+) -> bool:
+    features = inputs.items.features
+    # A page ranked without its features would teach the model that items have none. A page dated far in the
+    # future would outlive the logs' retention. Encoding one too large to queue only stalls the worker.
+    return (
+        "features_unavailable" not in inputs.degraded
+        and request.timestamp <= served.served_at + DAY_SECONDS
+        and (len(features) <= _FEW_ITEMS or feed.page_outbox.has_room(sum(map(len, features))))
+    )
+
+
+def _logged_page(
+    channel_names: Iterable[str],
     request: ParsedRequest,
     inputs: RankInputs,
     slots: list[int],
     reply: RankReply,
-    served: ServedPage,
-) -> None:
-    """Queue the page if it is in the log sample. `slots` holds the candidate index in each slot."""
-    if not slots or not is_sampled(request.request_id, feed.settings.log_sample):
-        return
-    features = inputs.items.features
-    # A page ranked without its features would teach the model that items have none. A page dated far in the
-    # future would outlive the logs' retention. Encoding one too large to queue only stalls the worker.
-    if (
-        "features_unavailable" in reply.degraded
-        or request.timestamp > served.served_at + DAY_SECONDS
-        or (len(features) > _FEW_ITEMS and not feed.page_outbox.has_room(sum(map(len, features))))
-    ):
-        feed.metrics.dropped["pages"].inc()
-        return
-    # Encode here, not when the outbox is flushed, while the page's data is likely to be in the CPU cache.
-    page = _logged_page(feed, request, inputs, slots, reply)
-    page.receipt = RECEIPTS_CODEC.pack(feed_receipts(feed.settings, [served]))
-    entry = page_entry(page)
-    feed.page_outbox.add(entry, len(entry.text))
-
-
-def _logged_page(
-    feed: FeedState, request: ParsedRequest, inputs: RankInputs, slots: list[int], reply: RankReply
 ) -> LoggedPage:
     items = inputs.items
     channels = {}
     channel_starts = {}
     start = 0
-    for name, size in zip(feed.settings.channels, request.channel_sizes, strict=True):
+    for name, size in zip(channel_names, request.channel_sizes, strict=True):
         span = slice(start, start + size)
         if size:
             scores = request.raw_scores[span]
@@ -89,6 +103,7 @@ def _logged_page(
         model=reply.model,
         experiment=reply.experiment,
         arm=reply.arm,
+        used_stored_history=request.history is None,
     )
 
 

@@ -1,80 +1,73 @@
-"""Saves a page to its user's record of views and to its session, before the reply is sent."""
+"""The save step: adds a page to its user's record of views and to its session, before the reply is sent."""
 
 import time
 from contextlib import suppress
-from functools import partial
+from dataclasses import dataclass
 
-from mirec.store.sessions import SessionPage, replace_session
-from mirec.store.user_views import encode_views, replace_views
-from mirec.wire.rank import RankReply
-from service.ranking.blend import Blended
-from service.ranking.inputs import RankInputs, Session
-from service.state import FeedState, WorkerState
+from mirec.page import Page
+from mirec.store.sessions import SessionPage
+from service.config import FeedConfig
+from service.metrics.worker import Stopwatch
+from service.ranking.inputs import RankInputs
+from service.ranking.quote import Quote
+from service.state import WorkerState
 from service.store.circuit_breaker import RedisUnavailableError
 
 
-async def save_page(
-    worker: WorkerState, feed: FeedState, inputs: RankInputs, page: Blended, *, is_last_attempt: bool
-) -> bool:
-    """Return False, with nothing saved, if another request saved a page first and this one must be redone.
+@dataclass(slots=True)
+class Saved:
+    """How saving went. A page that Redis did not take is served all the same, and its reply says so."""
 
-    A page that cannot be saved is served all the same, and its reply says so.
-    """
-    reply = page.reply
-    record = inputs.views
-    saved_views = None
-    if record and page.served and page.limited_ids:
-        page.served.viewer = record.viewer
-        views = feed.view_limits.with_page(record.views, reply.request_id, page.limited_ids, time.time())
-        replace = partial(
-            replace_views, worker.ranking_redis, record.key, keep_seconds=feed.view_limits.keep_seconds
-        )
-        value = encode_views(views)
-        try:
-            if await worker.circuit_breaker.call(partial(replace, read=record.stored, value=value)):
-                saved_views = value
-            elif not is_last_attempt:
-                return False
-        except RedisUnavailableError:
-            pass
-        reply.views_unchecked = saved_views is None
-    if inputs.session is None:
-        return True
-    with suppress(RedisUnavailableError):
-        if await _save_to_session(worker, feed, inputs.session, reply):
-            return True
-        if not is_last_attempt:
-            if record and saved_views:
-                # A page that is not served leaves no receipt, so nothing else would take its slots out.
-                restore = partial(replace, read=saved_views, value=encode_views(record.views))
-                await worker.circuit_breaker.call(restore)
-            return False
-    reply.degraded.append("session_unavailable")
-    return True
+    # Whether another request saved a page first. Then nothing is saved, and this page must be made again.
+    lost_race: bool = False
+    session_failed: bool = False
+    views_unchecked: bool = False
+    # The user's `hashed_id`, if the page may be in their record of views.
+    viewer: bytes = b""
 
 
-async def _save_to_session(worker: WorkerState, feed: FeedState, session: Session, reply: RankReply) -> int:
-    """Append the page to the session. Return 0 if another request has changed it since it was read."""
-    page = SessionPage(
-        reply.request_id,
-        reply.model,
-        reply.degraded,
-        [item.id for item in reply.items],
-        [item.channel for item in reply.items],
-        [item.score for item in reply.items],
-        reply.scoring,
-    )
-    pages = [*session.pages, page]
-    # Drop the oldest pages, as long as at least `session_items` items remain.
-    excess_items = sum(len(page.ids) for page in pages) - worker.settings.serving.session_items
-    while len(pages) > 1 and excess_items >= len(pages[0].ids):
-        excess_items -= len(pages.pop(0).ids)
-    return await worker.circuit_breaker.call(
-        lambda: replace_session(
-            worker.ranking_redis,
-            session.key,
-            read=session.stored,
-            pages=pages,
-            ttl=feed.settings.session_ttl,
-        )
-    )
+async def save(
+    worker: WorkerState,
+    config: FeedConfig,
+    inputs: RankInputs,
+    quote: Quote,
+    page: Page,
+    content: SessionPage,
+    stopwatch: Stopwatch,
+    *,
+    is_last: bool,
+) -> Saved:
+    """A shadow page and an empty one are not saved. is_last: whether to serve a page that loses the race."""
+    request, limits, record = quote.request, config.view_limits, inputs.views
+    saved = Saved(views_unchecked=record is None and request.user_id is not None and bool(limits))
+    limited_ids = []
+    if record:
+        covered = limits.covered(quote.candidates)
+        limited_ids = [request.candidate_ids[each] for each in page.slots if covered[each]]
+    if request.shadow or not (limited_ids or (inputs.session and page.slots)):
+        return saved
+    worker.admission.saving += 1
+    try:
+        if record and limited_ids:
+            saved.viewer = record.viewer
+            saved.views_unchecked = True
+            views = limits.with_page(record.views, request.request_id, limited_ids, time.time())
+            with suppress(RedisUnavailableError):
+                saved.views_unchecked = not await record.replace(worker, limits, views)
+                if saved.views_unchecked and not is_last:
+                    return Saved(lost_race=True)
+        if inputs.session:
+            saved.session_failed = True
+            with suppress(RedisUnavailableError):
+                saved.session_failed = not await inputs.session.save(
+                    worker, content, ttl=config.settings.session_ttl
+                )
+                if saved.session_failed and not is_last:
+                    # A page that is not served leaves no receipt, so nothing else would take its views out.
+                    if record and limited_ids and not saved.views_unchecked:
+                        await record.replace(worker, limits, record.views)
+                    return Saved(lost_race=True)
+        return saved
+    finally:
+        worker.admission.saving -= 1
+        stopwatch.lap("session")

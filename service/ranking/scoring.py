@@ -1,115 +1,106 @@
-"""Fills a page by the feed's model: PCR and CAR on a shortlist, or the light scorer alone."""
+"""The score step: by PCR and CAR on a shortlist, by the light scorer alone, or without a model."""
 
-import time
-from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
+
+import numpy as np
 
 from mirec.arrays import Floats
 from mirec.bundle import Bundle, RequestScorers, ScoringRequest
-from mirec.live import PredictedPage
+from mirec.bundle.car import CarScorer
 from mirec.logs.records import decode_features
-from mirec.page import Candidates, Page, PricesAndQuotas, Shortlist, SlotScorer, fill_page
+from mirec.page import Shortlist, SlotScorer, caller_scorer
+from mirec.page.scorers import ContextFreeScorer
 from mirec.wire.rank import Scoring
-from service.http.time_slices import in_slices
+from service.config import FeedConfig
 from service.metrics.worker import Stopwatch
 from service.ranking.inputs import RankInputs
-from service.ranking.request import ParsedRequest
-from service.state import FeedState
+from service.ranking.quote import Quote
+from service.request.parser import ParsedRequest
 
 
-class FilledPage(NamedTuple):
-    """A page that has not been counted yet. Await nothing until it is, or a cap could be overspent."""
+class FullModel(NamedTuple):
+    """The full model's `scorer` of a shortlist, and the `stages` that can score a longer one."""
 
-    page: Page
-    # When `pricing` was read.
-    at: float
-    pricing: PricesAndQuotas
-    # [candidates] the utilities for the controller's sample.
-    pointwise: Floats
+    stages: RequestScorers
+    shortlist: Shortlist
+    scorer: CarScorer
+
+
+class Scores(NamedTuple):
+    """What a page is filled by."""
+
+    # None for a fixed or an incumbent arm, whose page needs no scores.
+    scorer: SlotScorer | None
+    # The bundle that `scorer` comes from, if any.
+    bundle: Bundle | None = None
     scoring: Scoring = "full"
-    # Gives the bundle's own predictions for the page. None unless the full model filled it.
-    predict: Callable[[], PredictedPage] | None = None
+    model_failed: bool = False
+    full: FullModel | None = None
+
+    @property
+    def sampled_utility(self) -> Floats | None:
+        """The utilities for the controller's sample. Those of a fallback are on another scale."""
+        return None if self.scorer is None or self.model_failed else self.scorer.pointwise
 
 
-def fill_by(
-    scorer: SlotScorer, feed: FeedState, request: ParsedRequest, inputs: RankInputs, candidates: Candidates
-) -> FilledPage:
-    """Fill the page with a scorer that scores every candidate."""
-    now, pricing = _read_pricing(feed, request, candidates)
-    page = fill_page(
-        scorer,
-        candidates,
-        pricing,
-        feed.rules,
-        page_size=request.page_size,
-        earlier_channels=_earlier_channels(feed, inputs),
-        explain=request.explain,
-    )
-    return FilledPage(page, now, pricing, scorer.pointwise)
-
-
-async def fill_by_model(
-    bundle: Bundle,
-    feed: FeedState,
-    request: ParsedRequest,
-    inputs: RankInputs,
-    candidates: Candidates,
-    stopwatch: Stopwatch,
-    *,
-    light: bool,
-) -> FilledPage:
-    """Score in two stages, or only in the first if `light`."""
-    await in_slices(inputs.cache.encode_steps(inputs.items))
-    scorers = RequestScorers(bundle, _scoring_request(feed, request, inputs), feed.settings.weights)
-    if light:
-        stopwatch.lap("light")
-        return fill_by(scorers.light_for_page(), feed, request, inputs, candidates)._replace(scoring="light")
-    now, pricing = _read_pricing(feed, request, candidates)
-    shortlist = Shortlist(
-        scorers.light(),
-        candidates,
-        pricing,
-        feed.rules,
-        page_size=request.page_size,
-        per_slot=feed.settings.shortlist_per_slot,
-    )
-    stopwatch.lap("light")
-    while True:
-        targets = shortlist.targets
-        chunks, paused = await in_slices(scorers.pcr_chunks(targets))
-        scorer = scorers.full(targets, chunks)
-        stopwatch.lap("pcr")
-        # Other pages may have spent the quotas meanwhile.
-        if paused:
-            now, pricing = _read_pricing(feed, request, candidates)
-        page = shortlist.fill(
-            scorer, pricing, earlier_channels=_earlier_channels(feed, inputs), explain=request.explain
+async def score(
+    config: FeedConfig, inputs: RankInputs, quote: Quote, stopwatch: Stopwatch, *, light: bool
+) -> Scores:
+    """A feed with no model uses the caller's scores. light: whether to skip PCR and CAR."""
+    request, bundle = quote.request, inputs.cache.bundle
+    if config.blend != "mirec":
+        return Scores(None)
+    if bundle is None and inputs.model.error is not None:
+        return fallback_scores(quote)
+    if bundle is None or not request.candidate_ids:
+        return Scores(caller_scorer(request.scores, request.channel_sizes), bundle)
+    try:
+        await quote.in_slices(inputs.cache.encode_steps(inputs.items))
+        stages = RequestScorers(bundle, _scoring_request(config, request, inputs), config.settings.weights)
+        if light:
+            stopwatch.lap("light")
+            return Scores(stages.light_for_page(), bundle, "light")
+        shortlist = Shortlist(
+            stages.light(),
+            quote.candidates,
+            quote.pricing,
+            config.rules,
+            page_size=request.page_size,
+            per_slot=config.settings.shortlist_per_slot,
         )
-        if page is not None:
-            scorers.calibrate_light(scorer, page.slots)
-            if_seen = feed.settings.count == "viewed"
-            predict = partial(scorers.predicted_page, scorer, page.slots, if_seen=if_seen)
-            return FilledPage(page, now, pricing, scorer.pointwise, "full", predict)
-        stopwatch.lap("car")
+        stopwatch.lap("light")
+        full = await score_shortlist(stages, shortlist, quote, stopwatch)
+    # ONNX Runtime's errors have no narrower base class, and a page must be served after any of them.
+    except Exception as error:
+        inputs.model.failures.failed(error, traceback=True)
+        return fallback_scores(quote)
+    return Scores(full.scorer, bundle, full=full)
 
 
-def _read_pricing(
-    feed: FeedState, request: ParsedRequest, candidates: Candidates
-) -> tuple[float, PricesAndQuotas]:
-    now = time.time()
-    return now, feed.allocator.prices_and_quotas(request.request_id, request.page_size, now, candidates.usage)
+async def score_shortlist(
+    stages: RequestScorers, shortlist: Shortlist, quote: Quote, stopwatch: Stopwatch
+) -> FullModel:
+    targets = shortlist.targets
+    scorer = stages.full(targets, await quote.in_slices(stages.pcr_chunks(targets)))
+    stopwatch.lap("pcr")
+    return FullModel(stages, shortlist, scorer)
 
 
-def _earlier_channels(feed: FeedState, inputs: RankInputs) -> list[int]:
-    """The channel of each item that the session has been served; -1 for a channel that is not in the feed."""
-    return [feed.channel_indices.get(name, -1) for page in inputs.session_pages for name in page.channels]
+def fallback_scores(quote: Quote) -> Scores:
+    """Score the candidates by their rank in each channel's list, since the model failed or was refused.
+
+    Prices are in the model's units and the caller's scores are not, so those scores are ignored. The
+    rank-based scores are multiplied by `price_spread` to put them on the same scale as the prices.
+    """
+    no_scores = np.full(len(quote.request.candidate_ids), np.nan)
+    by_rank = caller_scorer(no_scores, quote.request.channel_sizes).pointwise
+    return Scores(ContextFreeScorer(by_rank * quote.allocator.price_spread), model_failed=True)
 
 
-def _scoring_request(feed: FeedState, request: ParsedRequest, inputs: RankInputs) -> ScoringRequest:
+def _scoring_request(config: FeedConfig, request: ParsedRequest, inputs: RankInputs) -> ScoringRequest:
     rows = inputs.items.rows
     return ScoringRequest(
-        channels=feed.channels,
+        channels=config.channels,
         sizes=request.channel_sizes,
         rows=rows[: inputs.history_start],
         scores=request.scores,

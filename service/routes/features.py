@@ -127,12 +127,13 @@ async def list_feature_names(request: Request) -> Response:
     """List the features that a group, a cost, a page rule or a model in use reads, as they spell them."""
     items: set[str] = set()
     users: set[str] = set()
-    for feed in worker_state(request).feeds.values():
-        for each in (feed, *feed.arms.values()):
-            settings = each.settings
+    worker = worker_state(request)
+    for name, feed in worker.feeds.items():
+        for config in worker.configs[name].with_arms:
+            settings = config.settings
             items.update(settings.max_repeats, *(group.match for group in settings.groups.values()))
             items.update(bounds.cost for bounds in settings.bounded.values() if bounds.cost)
-            if bundle := each.model.item_cache.bundle:
+            if bundle := feed.model(config.arm).item_cache.bundle:
                 schema = bundle.description.schema
                 items.update(field.name for field in schema.item_fields)
                 scopes = (field.name.partition(".") for field in schema.viewer_fields)

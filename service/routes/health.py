@@ -57,7 +57,7 @@ async def readiness(request: Request) -> Response:
     if worker.draining:
         raise Problem(503, "shutting down")
     redis = all(feed.prices_readable for feed in worker.feeds.values())
-    models = {name: feed.model.id for name, feed in worker.feeds.items()}
+    models = {name: feed.model().id for name, feed in worker.feeds.items()}
     return JsonReply(Readiness("ready" if redis else "degraded", redis, models))
 
 

@@ -13,8 +13,9 @@ from service.http.openapi import openapi_args
 from service.http.problems import Problem
 from service.metrics.worker import Stopwatch
 from service.ranking.pipeline import RankedPage, rank
+from service.resources import FeedResources
 from service.routes.dependencies import FeedName
-from service.state import FeedState, worker_state
+from service.state import worker_state
 
 router = APIRouter(tags=["feeds"])
 
@@ -42,26 +43,26 @@ async def rank_page(request: Request, feed: FeedName) -> Response:
     stopwatch = Stopwatch()
     await require_api_role(request)
     worker = worker_state(request)
-    feed_state = worker.get_feed(feed)
+    resources = worker.get_feed(feed)
     try:
         body = await read_body(request)
         with worker.admission:
-            page = await rank(worker, feed_state, body, stopwatch)
+            page = await rank(worker, resources, body, stopwatch)
     except Exception as error:
-        feed_state.metrics.record_failure(_failure_outcome(error))
+        resources.metrics.record_failure(_failure_outcome(error))
         raise
     response = JsonReply(page.reply)
     stopwatch.lap("reply")
     response.raw_headers.append((b"server-timing", stopwatch.server_timing()))
-    feed_state.metrics.record_success(stopwatch, page.reply)
-    response.background = BackgroundTask(_after_reply, feed_state, page, stopwatch)
+    resources.metrics.record_success(stopwatch, page.reply)
+    response.background = BackgroundTask(_after_reply, resources, page, stopwatch)
     return response
 
 
-async def _after_reply(feed: FeedState, page: RankedPage, stopwatch: Stopwatch) -> None:
+async def _after_reply(feed: FeedResources, page: RankedPage, stopwatch: Stopwatch) -> None:
     feed.metrics.record_stages(stopwatch)
-    if page.log:
-        page.log()
+    if page.record:
+        page.record()
 
 
 def _failure_outcome(error: Exception) -> str:

@@ -15,6 +15,7 @@ from urllib.parse import quote
 from fastapi import APIRouter, Depends, Query, Request, Response
 from fastapi.responses import StreamingResponse
 
+from mirec.settings import FeedSettings
 from mirec.store.drift import read_drift
 from mirec.store.experiments.reports import read_current_report
 from mirec.store.rankers import BUDGET_MS, LATENCY_EDGES_MS, RankerStatus, read_ranker_statuses
@@ -28,9 +29,10 @@ from service.http.auth import require_admin_role, require_viewer_role
 from service.http.bodies import JsonReply
 from service.http.openapi import openapi_args
 from service.http.problems import Problem
+from service.resources import FeedResources
 from service.routes.dependencies import FeedName, StoredFeed
 from service.routes.windows_csv import COLUMNS, csv_chunks, csv_rows
-from service.state import FeedState, worker_state
+from service.state import worker_state
 
 router = APIRouter(prefix="/v1/feeds", tags=["completeness"], dependencies=[Depends(require_viewer_role)])
 
@@ -42,7 +44,8 @@ WindowCount = Annotated[int, Query(ge=1, le=KEPT_WINDOWS, description="How many 
 @router.get("", **openapi_args(reply=FeedList, reply_example=examples.FEEDS))
 async def list_feeds(request: Request) -> Response:
     """List the feeds and their channels. This works without Redis."""
-    feeds = [_feed_summary(feed) for feed in worker_state(request).feeds.values()]
+    worker = worker_state(request)
+    feeds = [_feed_summary(feed, worker.configs[name].settings) for name, feed in worker.feeds.items()]
     return JsonReply(FeedList(feeds, await _is_admin(request)))
 
 
@@ -96,8 +99,7 @@ async def get_series(request: Request, feed: FeedName, span: SeriesSpan = "recen
     return JsonReply(Series(await read_series(StoredFeed.from_request(request, feed).store, span)))
 
 
-def _feed_summary(feed: FeedState) -> FeedSummary:
-    settings = feed.settings
+def _feed_summary(feed: FeedResources, settings: FeedSettings) -> FeedSummary:
     return FeedSummary(
         name=feed.name,
         channels=list(settings.channels),
@@ -105,7 +107,7 @@ def _feed_summary(feed: FeedState) -> FeedSummary:
         horizon_seconds=settings.horizon,
         timezone=settings.timezone,
         count=settings.count,
-        model=feed.model.id,
+        model=feed.model().id,
         experiment=settings.experiment,
         groups=list(settings.groups),
     )

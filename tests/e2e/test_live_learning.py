@@ -9,7 +9,7 @@ import pytest
 
 from mirec.bundle.folder import roll_back, write_files
 from mirec.store.receipts import record_in
-from tests.service.background.test_model_reload import demo_files, shift_items
+from tests.service.model.test_model_reload import demo_files, shift_items
 from tests.support.calls import ids_of, new_connection, rank, scores_of
 from tests.support.paths import DEMO_BUNDLE
 from tests.support.stack import ADMIN, running

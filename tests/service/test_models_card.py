@@ -7,7 +7,7 @@ from playwright.sync_api import expect
 
 from mirec.bundle.folder import RUNS_FILE, write_files
 from mirec.bundle.runs import Comparison, Figures, Run, record_run
-from tests.service.background.test_model_reload import demo_files
+from tests.service.model.test_model_reload import demo_files
 from tests.support.calls import offered, rank
 from tests.support.processes import run_mirec
 from tests.support.waiting import wait_for

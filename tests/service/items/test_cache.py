@@ -19,7 +19,7 @@ def bundle():
     return load_bundle(DEMO_BUNDLE)
 
 
-def override(cache, items, inline, check=lambda _, sent: sent):
+def override(cache, items, inline, check=lambda sent: sent):
     list(cache.override(items, inline, check))
 
 
@@ -56,7 +56,7 @@ def test_inline_features_may_fill_the_room_that_the_catalogue_leaves_and_give_it
         checked = []
         inline = dict.fromkeys(range(len(ids)), b'{"n":1}')
         items = ItemBatch(ids, [b"{}"] * len(ids), np.zeros((len(ids), 1), np.float32), [])
-        override(cache, items, inline, lambda index, sent: checked.append(index) or sent)
+        override(cache, items, inline, lambda sent: checked.append(sent) or sent)
         return len(ids) - len(checked)
 
     cache = ItemCache(BUDGET, None)
@@ -104,7 +104,7 @@ def test_inline_features_are_checked_once_and_not_encoded_if_they_are_the_stored
     cache.encode(stored := cache.find(["p1"]))
     checked = []
 
-    def check(_, sent):
+    def check(sent):
         checked.append(sent)
         return sent.replace(b" ", b"")
 

@@ -2,51 +2,38 @@
 
 import math
 import secrets
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import cast
 
 import msgspec
 import numpy as np
-from msgspec import Meta, Raw
+from msgspec import Raw
 
 from mirec.arrays import Floats
 from mirec.errors import InvalidInputError
 from mirec.logs.records import HISTORY_LENGTH, NO_FEATURES_JSON
 from mirec.parsing.absent import is_no_id, is_no_user
 from mirec.settings import FeedSettings, Limits
-from mirec.wire.decoding import Features, SentId, clipped, decode
+from mirec.wire.decoding import Features, MalformedJsonError, SentId, clipped, decode, without_nan
 from mirec.wire.prechecks import SMALL_BYTES, precheck_features, precheck_ids, precheck_records
-from mirec.wire.rank import Candidate, PlacedItem, RankRequest, User
+from mirec.wire.rank import PlacedItem, RankRequest, SkippedInput, User
 from mirec.wire.request_ids import mint_request_id
 from mirec.wire.times import optional_epoch_ms
 from mirec.wire.validation import (
     check_count,
     checked_features,
-    checked_id,
     checked_ids,
-    checked_number,
-    checked_raw_features,
     checked_whole_number,
     id_text,
     optional_id,
 )
 from service.http.time_slices import in_slices
+from service.request.channels import ChannelReader, unknown_channel
+from service.request.inline_features import NO_INLINE_FEATURES, InlineFeatures, ValidFeatures
 
-# Sums and spreads of scores must stay finite, even in single precision.
-MAX_SCORE = 1e30
-# What a candidate without features may have in their place.
-_NO_INLINE_FEATURES = (b"", b"null", NO_FEATURES_JSON)
 _HISTORY_FEATURES = "user.history_features"
 _HISTORY_FEATURES_BYTES = 2**20
-
-
-class _LazyCandidate(Candidate, gc=False):
-    """A candidate as it may be sent. Its features are left as JSON, since most are already cached."""
-
-    id: SentId  # type: ignore[assignment]
-    score: Annotated[float, Meta(ge=-MAX_SCORE, le=MAX_SCORE)] | str | None = None  # type: ignore[assignment]
-    features: Raw = Raw()  # type: ignore[assignment]
 
 
 class _SentUser(User):
@@ -60,10 +47,10 @@ class _SentPlacedItem(PlacedItem):
     channel: SentId  # type: ignore[assignment]
 
 
-class _LazyRequest(RankRequest):
-    """A request with its ids and numbers in any spelling that is accepted."""
+class _SentRequest(RankRequest):
+    """A request with its ids and numbers in any spelling that is accepted. Channels are left as JSON."""
 
-    channels: dict[str, list[_LazyCandidate] | None]  # type: ignore[assignment]
+    channels: dict[str, Raw]  # type: ignore[assignment]
     request_id: SentId | None = None  # type: ignore[assignment]
     session_id: SentId | None = None  # type: ignore[assignment]
     user: _SentUser | None = None
@@ -82,8 +69,7 @@ class _Outline(msgspec.Struct):
     history: Raw = Raw()
 
 
-_decoder = msgspec.json.Decoder(_LazyRequest)
-_candidate_decoder = msgspec.json.Decoder(_LazyCandidate)
+_decoder = msgspec.json.Decoder(_SentRequest)
 _history_features_decoder = msgspec.json.Decoder(dict[str, Raw] | None)
 _outline_decoder = msgspec.json.Decoder(_Outline)
 
@@ -116,35 +102,56 @@ class ParsedRequest:
     # [candidates] `raw_scores` as an array, with NaN for None.
     scores: Floats
     # Features sent in the request, by index into the candidates followed by the history, for the items that
-    # have any. They are as they were sent, and `checked_inline_features` checks them.
+    # have any. They are good, but as they were sent, and `canonical_features` gives their canonical JSON.
     inline_features: dict[int, bytes]
+    canonical_features: Callable[[bytes], bytes]
     shadow: bool
     # The caller's own page, if it sent one: each item's id and the index of its channel.
     incumbent: list[tuple[str, int]] | None
+    # What `on_bad_input = "skip"` left out: the reply's warnings, and the counts by kind.
+    warnings: list[SkippedInput]
+    skipped: Mapping[str, int]
 
 
-async def parse_request(body: bytes, feed: FeedSettings, limits: Limits, *, now: float) -> ParsedRequest:
+async def parse_request(
+    body: bytes, feed: FeedSettings, limits: Limits, valid_features: ValidFeatures, *, now: float
+) -> ParsedRequest:
     """Decode `body` and check it against the feed and the limits. Raise `InvalidInputError` if it is bad."""
-    precheck_request(body, limits)
-    request = decode(_decoder, body)
+    pieces, _ = await in_slices(_parse(body, feed, limits, valid_features, now))
+    return cast(ParsedRequest, pieces[-1])
+
+
+def _parse(
+    body: bytes, feed: FeedSettings, limits: Limits, valid_features: ValidFeatures, now: float
+) -> Iterator[ParsedRequest | None]:
+    """Yield None wherever a large request may pause, and last the result."""
+    request = yield from _decode(body, limits, skips=feed.on_bad_input == "skip")
     user = request.user or _SentUser()
-    candidates, sizes = _flat_candidates(request, feed, limits)
-    # The decoder has checked all the scores but those that are written as text.
-    raw_scores: list[Any] = [candidate.score for candidate in candidates]
-    if str in set(map(type, raw_scores)):
-        raw_scores, _ = await in_slices(_checked_scores(raw_scores, feed, sizes))
+    inline = InlineFeatures(valid_features, limits)
+    channels = ChannelReader(feed, limits, inline)
+    yield from channels.read(request.channels)
+    ids: list[str] = []
+    scores: list[float | None] = []
+    sizes = []
+    inline_features: dict[int, bytes] = {}
+    for name in feed.channels:
+        start = len(ids)
+        if offer := channels.offers.get(name):
+            ids += offer.ids
+            scores += offer.scores
+            if offer.features:
+                inline_features |= {start + index: sent for index, sent in offer.features.items()}
+        sizes.append(len(ids) - start)
+    check_count(len(ids), limits, "candidates", "channels")
     timestamp_ms = optional_epoch_ms(request.timestamp)
     history = None if user.history is None else _checked_id_list(user.history, limits, "user.history")
     history = history and _deduplicate_history(history)
-    inline_features = {
-        index: sent
-        for index, candidate in enumerate(candidates)
-        if candidate.features and (sent := bytes(candidate.features)) not in _NO_INLINE_FEATURES
-    }
     if user.history_features:
-        inline_features |= _history_features(bytes(user.history_features), history or [], len(candidates))
+        inline_features |= yield from _history_features(
+            user.history_features, history or [], len(ids), inline
+        )
     request_id = optional_id(request.request_id, limits, "request_id", is_no_id)
-    return ParsedRequest(
+    yield ParsedRequest(
         request_id=request_id or (secrets.token_hex(16) if request.shadow else mint_request_id(now)),
         has_own_id=bool(request_id),
         session_id=optional_id(request.session_id, limits, "session_id", is_no_id),
@@ -157,41 +164,40 @@ async def parse_request(body: bytes, feed: FeedSettings, limits: Limits, *, now:
         history=history,
         exclude=_checked_id_list(request.exclude or [], limits, "exclude"),
         channel_sizes=sizes,
-        candidate_ids=_checked_candidate_ids(candidates, feed, sizes, limits),
-        raw_scores=raw_scores,
-        scores=np.fromiter(raw_scores, np.float64, len(raw_scores)),
+        candidate_ids=ids,
+        raw_scores=scores,
+        scores=np.fromiter(scores, np.float64, len(scores)),
         inline_features=inline_features,
+        canonical_features=inline.canonical,
         shadow=bool(request.shadow),
         incumbent=None if request.incumbent is None else _checked_incumbent(request.incumbent, feed, limits),
+        warnings=channels.warnings,
+        skipped=channels.skipped,
     )
 
 
-def checked_inline_features(
-    request: ParsedRequest, channels: Sequence[str], limits: Limits, index: int, sent: bytes
-) -> bytes:
-    """Check the features of the item with this index, and return them as canonical JSON."""
-    if request.history and (in_history := index - len(request.candidate_ids)) >= 0:
-        field = f"{_HISTORY_FEATURES}.{clipped(request.history[in_history])}"
-    else:
-        field = f"{_candidate_field(index, channels, request.channel_sizes)}.features"
-    return checked_raw_features(sent, limits, field)
+def _decode(body: bytes, limits: Limits, *, skips: bool) -> Generator[None, None, _SentRequest]:
+    """Decode all but the channels. If bad input is skipped, a NaN in a channel spoils only its candidate."""
+    _precheck(body, limits)
+    yield
+    try:
+        request = decode(_decoder, body)
+    except MalformedJsonError as malformed:
+        yield
+        if not skips or (finite := without_nan(body)) == body:
+            raise
+        yield
+        try:
+            return (yield from _decode(finite, limits, skips=False))
+        except InvalidInputError as error:
+            # These two are best described by the first error, which names the NaN and its place.
+            is_about_nan = isinstance(error, MalformedJsonError) or error.reason == "number out of range"
+            raise (malformed if is_about_nan else error) from None
+    yield
+    return request
 
 
-def check_candidate(sent: Raw, limits: Limits, field: str) -> None:
-    """Make every check on one candidate by itself. `field` is its path in the request."""
-    candidate = decode(_candidate_decoder, sent, base_path=field)
-    checked_id(candidate.id, limits, f"{field}.id")
-    checked_number(candidate.score, -MAX_SCORE, MAX_SCORE, f"{field}.score")
-    if candidate.features:
-        checked_raw_features(bytes(candidate.features), limits, f"{field}.features")
-
-
-def unknown_channel(name: str, feed: FeedSettings) -> InvalidInputError:
-    known = ", ".join(feed.channels)
-    return InvalidInputError(f"unknown channel; this feed has {known}", field=f"channels.{clipped(name)}")
-
-
-def precheck_request(body: bytes, limits: Limits) -> None:
+def _precheck(body: bytes, limits: Limits) -> None:
     """Refuse a body that is far over a limit, without the cost of decoding a million values."""
     if len(body) <= SMALL_BYTES:
         return
@@ -208,50 +214,6 @@ def precheck_request(body: bytes, limits: Limits) -> None:
     precheck_ids(bytes(user.history), limits, "user.history")
 
 
-def _flat_candidates(
-    request: _LazyRequest, feed: FeedSettings, limits: Limits
-) -> tuple[list[_LazyCandidate], list[int]]:
-    """All candidates, channel after channel in the feed's order, and the number in each channel."""
-    for name, offered in request.channels.items():
-        if offered and name not in feed.channels:
-            raise unknown_channel(name, feed)
-    candidates: list[_LazyCandidate] = []
-    sizes = []
-    for name in feed.channels:
-        offered = request.channels.get(name) or []
-        candidates += offered
-        sizes.append(len(offered))
-    check_count(len(candidates), limits, "candidates", "channels")
-    return candidates, sizes
-
-
-def _candidate_field(index: int, channels: Iterable[str], sizes: Sequence[int]) -> str:
-    """The path in the request of the candidate with this index."""
-    for name, size in zip(channels, sizes, strict=True):
-        if index < size:
-            return f"channels.{name}[{index}]"
-        index -= size
-    raise IndexError(index)
-
-
-def _checked_candidate_ids(
-    candidates: list[_LazyCandidate], feed: FeedSettings, sizes: list[int], limits: Limits
-) -> list[str]:
-    ids = [candidate.id for candidate in candidates]
-    return checked_ids(ids, limits, lambda index: f"{_candidate_field(index, feed.channels, sizes)}.id")
-
-
-def _checked_scores(
-    scores: list[float | str | None], feed: FeedSettings, sizes: list[int]
-) -> Iterator[float | None]:
-    for index, score in enumerate(scores):
-        try:
-            yield checked_number(score, -MAX_SCORE, MAX_SCORE, "score")
-        except InvalidInputError as error:
-            field = f"{_candidate_field(index, feed.channels, sizes)}.score"
-            raise InvalidInputError(error.reason, field=field) from None
-
-
 def _checked_incumbent(
     sent: list[_SentPlacedItem], feed: FeedSettings, limits: Limits
 ) -> list[tuple[str, int]]:
@@ -262,7 +224,7 @@ def _checked_incumbent(
     for slot, (item_id, item) in enumerate(zip(ids, sent, strict=True)):
         field = f"incumbent[{slot}].channel"
         if (channel := id_text(item.channel, field)) not in feed.channels:
-            raise InvalidInputError(unknown_channel(channel, feed).reason, field=field)
+            raise unknown_channel(feed, field)
         if item_id in page:
             raise InvalidInputError("is on the page twice", field=f"incumbent[{slot}].id")
         page[item_id] = channels.index(channel)
@@ -285,17 +247,23 @@ def _checked_id_list(values: list[SentId], limits: Limits, field: str) -> list[s
     return checked_ids(values, limits, lambda index: f"{field}[{index}]")
 
 
-def _history_features(sent: bytes, history: list[str], first_index: int) -> dict[int, bytes]:
+def _history_features(
+    sent: Raw, history: list[str], first_index: int, inline: InlineFeatures
+) -> Generator[None, None, dict[int, bytes]]:
     """Return the features that were sent for items of the history, whose indices start at `first_index`."""
     # Checking the size first spares decoding an object with a million names.
     if len(sent) > _HISTORY_FEATURES_BYTES:
         raise InvalidInputError(f"more than {_HISTORY_FEATURES_BYTES} bytes", field=_HISTORY_FEATURES)
     by_id = decode(_history_features_decoder, sent, base_path=_HISTORY_FEATURES) or {}
-    return {
-        index: features
+    features = {
+        index: text
         for index, item_id in enumerate(history, first_index)
-        if (features := bytes(by_id.get(item_id, b""))) not in _NO_INLINE_FEATURES
+        if (text := bytes(by_id.get(item_id, b""))) not in NO_INLINE_FEATURES
     }
+    for index in inline.valid.unknown(features):
+        inline.check(features[index], f"{_HISTORY_FEATURES}.{clipped(history[index - first_index])}")
+        yield
+    return features
 
 
 def _deduplicate_history(history: list[str]) -> list[str]:

@@ -5,17 +5,18 @@ import logging
 import time
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from typing import TypeVar
 
 from mirec.bundle import Bundle, bundle_stamp
 from mirec.bundle.compatibility import load_for_feed
 from mirec.daemon_thread import in_daemon_thread
 from mirec.errors import MirecError
+from mirec.settings import FeedSettings
 from mirec.structured_log import FailureLog
 from service.drift.samples import DriftSamples
 from service.items.cache import ItemCache
-from service.state import FeedState, WorkerState
+from service.items.loader import ItemLoader
+from service.model.state import ModelState
 
 logger = logging.getLogger(__name__)
 
@@ -38,18 +39,22 @@ class ModelReloader:
     later checks wait for the same one, and abandon it only if the files have changed.
     """
 
-    def __init__(self, worker: WorkerState, feed: FeedState, path: Path) -> None:
-        self._worker = worker
-        self._feed = feed
-        # The same as `feed`, unless that is an arm of an experiment.
-        self._whole_feed = worker.feeds[feed.name]
-        self._path = path
+    def __init__(
+        self, model: ModelState, settings: FeedSettings, items: ItemLoader, *, on_checked: Callable[[], None]
+    ) -> None:
+        """settings: those of the model's feed or arm. on_checked: is called once `model.error` is current."""
+        assert settings.model is not None
+        self._model = model
+        self._path = settings.model
+        self._load = partial(load_for_feed, model.feed_name, settings, settings.model)
+        self._items = items
+        self._on_checked = on_checked
         self._stamp: str | None = None
         self._stamping: asyncio.Future[str | None] | None = None
         self._loading: asyncio.Future[Bundle] | None = None
         # Why the files with the latest stamp were refused, if they were.
         self._refusal: str | None = None
-        self._stalls = FailureLog(logger, "reading the bundle", feed=feed.name)
+        self._stalls = FailureLog(logger, "reading the bundle", feed=model.feed_name)
 
     async def load_first(self) -> None:
         """Wait for the bundle however large it is, but not for a volume that hangs."""
@@ -90,9 +95,7 @@ class ModelReloader:
                 # If the path holds no bundle, the current model stays and any earlier refusal is cleared.
                 self._loading = self._refusal = None
             else:
-                self._loading = _start_read(
-                    partial(load_for_feed, self._feed.name, self._feed.settings, self._path)
-                )
+                self._loading = _start_read(self._load)
         return True
 
     async def _finish_loading(self) -> bool:
@@ -105,7 +108,7 @@ class ModelReloader:
         self._loading = None
         try:
             bundle = finished.pop().result()
-            if bundle.id != self._feed.model.id:
+            if bundle.id != self._model.id:
                 await self._switch_to(bundle)
             else:
                 self._refresh(bundle)
@@ -117,13 +120,13 @@ class ModelReloader:
         return True
 
     def _report(self, error: str | None) -> None:
-        self._feed.model.error = error
-        self._feed.metrics.model_refused.set(self._whole_feed.model_error is not None)
+        self._model.error = error
+        self._on_checked()
 
     def _refuse(self, error: Exception) -> None:
-        feed = self._feed
+        model = self._model
         if self._refusal != str(error):
-            extra = {"feed": feed.name, "error": str(error), "serving": feed.model.id}
+            extra = {"feed": model.feed_name, "error": str(error), "serving": model.id}
             logger.error(
                 "refused the bundle", extra=extra, exc_info=None if isinstance(error, MirecError) else error
             )
@@ -131,7 +134,7 @@ class ModelReloader:
 
     def _refresh(self, bundle: Bundle) -> None:
         """Take the same model with fewer users. Erasure changes no item's row, so the cache stays."""
-        model = self._feed.model
+        model = self._model
         assert model.item_cache.bundle is not None
         bundle.light_calibration = model.item_cache.bundle.light_calibration
         model.item_cache.bundle = bundle
@@ -140,12 +143,12 @@ class ModelReloader:
 
     async def _switch_to(self, bundle: Bundle) -> None:
         """Re-encode the cached items with `bundle` into a new cache, then swap the two caches."""
-        feed = self._feed
-        old_cache = feed.model.item_cache
-        new_cache = ItemCache(feed.model.item_cache.budget_bytes, bundle)
+        model = self._model
+        old_cache = model.item_cache
+        new_cache = ItemCache(model.item_cache.budget_bytes, bundle)
         remaining_ids = old_cache.ids()
         deadline = time.monotonic() + _MAX_WARM_SECONDS
-        feed.model.warming_item_cache = new_cache
+        model.warming_item_cache = new_cache
         try:
             while remaining_ids and time.monotonic() < deadline:
                 batch = old_cache.find_cached(remaining_ids[:_WARM_BATCH_SIZE])
@@ -156,12 +159,12 @@ class ModelReloader:
                 # Let requests run between batches.
                 await asyncio.sleep(0.001)
         finally:
-            feed.model.warming_item_cache = None
-        if feed is self._whole_feed:
-            feed.model.drift_samples = DriftSamples(bundle)
-        feed.model.item_cache = new_cache
-        self._worker.item_loader.prefetch(remaining_ids)
-        logger.info("serving a model", extra={"feed": feed.name, "model": bundle.id})
+            model.warming_item_cache = None
+        if model.arm is None:
+            model.drift_samples = DriftSamples(bundle)
+        model.item_cache = new_cache
+        self._items.prefetch(remaining_ids)
+        logger.info("serving a model", extra={"feed": model.feed_name, "model": bundle.id})
 
 
 def _start_read(read: Callable[[], _Result]) -> asyncio.Future[_Result]:

@@ -1,13 +1,13 @@
 """Sends a worker's drift samples to Redis, and judges the features of all workers' samples together."""
 
 import logging
+from collections.abc import Callable
 from contextlib import suppress
 
 from mirec.redis.connection import READ_ERRORS, pause
 from mirec.store.drift import add_feature_samples, read_feature_drift, write_feature_drift
 from mirec.store.feed import FeedStore
 from service.drift.samples import DriftSamples
-from service.state import FeedState
 
 logger = logging.getLogger(__name__)
 
@@ -15,14 +15,14 @@ logger = logging.getLogger(__name__)
 _REPORT_SECONDS = 3
 
 
-async def report_drift_forever(feed: FeedState) -> None:
+async def report_drift_forever(store: FeedStore, current_samples: Callable[[], DriftSamples | None]) -> None:
     while True:
         await pause(_REPORT_SECONDS)
-        if samples := feed.model.drift_samples:
+        if samples := current_samples():
             # Samples that are lost only delay a finding, and the reading of prices logs the outage.
             with suppress(*READ_ERRORS):
                 if samples.features:
-                    await _judge_features(feed.store, samples)
+                    await _judge_features(store, samples)
 
 
 async def _judge_features(store: FeedStore, samples: DriftSamples) -> None:

@@ -9,7 +9,7 @@ import pytest
 from mirec.bundle.description import ARRAYS_FILE
 from mirec.bundle.folder import write_files
 from mirec_cli import preflight
-from tests.service.background.test_model_reload import CHANNELS, demo_files, is_refused, shift_items
+from tests.service.model.test_model_reload import CHANNELS, demo_files, is_refused, shift_items
 from tests.support.calls import new_connection, rank
 from tests.support.processes import GENEROUS_TIMEOUTS, running
 from tests.support.waiting import wait_for

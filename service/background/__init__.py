@@ -1,1 +1,0 @@
-"""Jobs that run beside requests: syncing prices, reloading models and sending logs."""

@@ -1,0 +1,1 @@
+"""The one parser of rank requests. What it returns needs no further check."""
