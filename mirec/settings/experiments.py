@@ -70,7 +70,7 @@ class ExperimentSettings(Section):
     attribution: Seconds | None = Field(
         None,
         description="How long after a page its events still count in the report. "
-        "The default, and the least, is the feed's `late_events`.",
+        "The default, and the most, is `archive.attribution`. The least is the feed's `late_events`.",
     )
     arms: dict[Name, ArmSettings] = Field(min_length=1, max_length=MAX_ARMS)
 

@@ -5,7 +5,8 @@ from typing import Literal
 from msgspec import Struct
 
 Status = Literal["on_track", "catching_up", "capped", "starved", "idle"]
-LossKind = Literal["flushed", "rolled_back", "restarted", "trimmed", "late"]
+# What can befall the data in Redis.
+LossKind = Literal["flushed", "rolled_back", "restarted", "trimmed"]
 
 
 class WindowSpan(Struct):
@@ -25,7 +26,7 @@ class Loss(Struct):
     - `since`: when the gap in the data begins, or null if that is unknown.
     """
 
-    kind: LossKind
+    kind: LossKind | Literal["late"]
     at: str
     since: str | None
     detail: str

@@ -167,7 +167,7 @@ function* channelAlerts({ status }) {
 
 function* eventAlerts({ status, now }) {
   const { losses } = status.completeness;
-  const certainLoss = losses.find((loss) => loss.kind !== "restarted");
+  const certainLoss = losses.find((loss) => !["restarted", "late"].includes(loss.kind));
   if (certainLoss) yield bad("Events of this window were lost", sentence(certainLoss.detail));
   else if (losses.length) yield warning("Events of this window may be lost", sentence(losses[0].detail));
   const setAside = status.events.latest_set_aside.find(({ at }) => now - secondsOf(at) < RECENT_SECONDS);

@@ -9,6 +9,7 @@ from mirec.errors import InvalidInputError
 from mirec.settings import Limits
 from mirec.wire.event_checks import check_events
 from mirec.wire.events import CheckedEvent
+from mirec.wire.request_ids import mint_request_id, minted_ms
 from tests.support.controller import click, exposure, settings_of
 
 FEED = settings_of().feeds["home"]
@@ -22,13 +23,13 @@ def batch_of(body, **limits):
 
 
 def check(body, **limits):
-    countable, uncounted, rejected = batch_of(body, **limits).split()
-    return countable + uncounted, rejected
+    batch = batch_of(body, **limits)
+    return batch.accepted, batch.rejected
 
 
 def test_integer_ids_are_their_decimal_strings_and_null_is_absent():
     accepted, _ = check([exposure(7, 8, user_id=9, position=None, timestamp=None)])
-    assert accepted == [CheckedEvent("exposure", "7", "8", NOW * 1000, "products", None, "9")]
+    assert accepted == [CheckedEvent("exposure", "7", "8", NOW * 1000, "products", None, "9", is_undated=True)]
 
 
 @pytest.mark.parametrize(
@@ -132,7 +133,7 @@ def test_unknown_fields_are_ignored_and_counted_by_name():
     batch = batch_of(
         {"app": 3, "events": [exposure("a", **extra), exposure("b", platform=None), exposure("c")]}
     )
-    assert batch.split().countable == check([exposure(name) for name in "abc"])[0]
+    assert batch.accepted == check([exposure(name) for name in "abc"])[0]
     assert batch.unknown_fields == {"platform": 2, "screen": 1, "app": 1}
 
 
@@ -149,7 +150,7 @@ def test_a_stamp_in_the_future_is_taken_as_now_beyond_the_skew_of_clocks(ahead, 
     assert check({"events": events, "sent_at": NOW})[0][0].timestamp_ms == NOW * 1000
 
 
-def test_late_actions_and_those_without_a_page_are_accepted_but_not_for_counting():
+def test_late_actions_and_those_without_a_page_count_only_once_they_are_joined():
     sent = [
         click("on time", timestamp=NOW - 1800),
         click("late", timestamp=NOW - 1801),
@@ -157,6 +158,27 @@ def test_late_actions_and_those_without_a_page_are_accepted_but_not_for_counting
         click(None, user_id="u"),
         click("", user_id="u"),
     ]
-    countable, uncounted, rejected = batch_of(sent).split()
-    assert ([event.request_id for event in countable], rejected) == (["on time"], [])
-    assert [event.request_id for event in uncounted] == ["late", "a week late", "", ""]
+    accepted, rejected = check(sent)
+    assert ([event.needs_page for event in accepted], rejected) == ([False, True, True, True, True], [])
+
+
+@pytest.mark.parametrize("stamp", [None, NOW])
+def test_an_exposure_of_a_minted_page_is_late_once_that_page_is_whatever_its_timestamp(stamp):
+    on_time, late = mint_request_id(NOW - 1799), mint_request_id(NOW - 1801)
+    batch = batch_of([exposure(on_time, timestamp=stamp), exposure(late, timestamp=stamp)])
+    assert [event.timestamp_ms for event in batch.accepted] == [1000 * (stamp or NOW - 1799)]
+    assert [(each.index, each.cause) for each in batch.rejected] == [(1, "late")]
+    assert batch.late_exposures == {stamp or NOW - 1801: 1}
+
+
+@given(st.integers(1_200_000_000_000, 4_300_000_000_000), st.integers(0, 31), st.sampled_from("0123456789abcdefg-"))
+def test_a_minted_id_gives_back_its_time_and_no_changed_one_does(time_ms, index, digit):
+    minted = mint_request_id((time_ms + 0.5) / 1000)
+    changed = minted[:index] + digit + minted[index + 1 :]
+    assert minted_ms(minted) == time_ms
+    assert changed == minted or minted_ms(changed) is None
+
+
+@given(st.text() | st.uuids().map(lambda each: each.hex) | st.text("123_ é\ud800", min_size=32, max_size=32))
+def test_a_callers_own_id_has_no_time(request_id):
+    assert minted_ms(request_id) is None
