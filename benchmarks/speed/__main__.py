@@ -228,11 +228,15 @@ class Benchmark:
             self._measure({"unscraped": unscraped, "scraped": unscraped._replace(scrape_seconds=1)})
 
     def pools(self) -> None:
-        """Compare how pools of kept connections are spread over two workers, with and without dispatch."""
+        """Compare how pools of kept connections are spread over two workers, with and without dispatch.
+
+        The requests are large, so that the load generator takes little of the two cores that the workers use.
+        """
+        load = self._workload
+        traffic = load.traffic(load.requests(candidates=3000), events=True)
         gc.freeze()
         lines = self.results["pools"] = []
-        world = self._workload.world
-        for line in compare_pools(world, self._reference, seconds=self._seconds, scratch=self._scratch):
+        for line in compare_pools(load.world, traffic, seconds=self._seconds, scratch=self._scratch):
             lines.append(line)
             print(line, flush=True)
 

@@ -14,8 +14,8 @@ from benchmarks.valkey import scratch_valkey
 from mirec import Client
 from simulator.world import World
 
-_POOL_SIZES = (2, 4, 8, 32)
-_RATE = 300
+_POOL_SIZES = (2, 8, 32)
+_RATE = 200
 _TURN_SECONDS = 1
 _COMMANDS = {
     "mirec": ["mirec_cli", "serve"],

@@ -87,8 +87,8 @@ class RunningServer:
 
 def cpu_seconds(processes: Sequence[psutil.Process]) -> float:
     """Return the processes' total time on a core. psutil's figure would move in steps of 10 ms."""
-    files = (file for process in processes for file in Path(f"/proc/{process.pid}/task").glob("*/schedstat"))
-    return sum(int(file.read_text().split()[0]) for file in files) / 1e9
+    # Linux's id of a process's CPU clock, as clock_getcpuclockid(3) gives it. It includes threads that ended.
+    return sum(time.clock_gettime(~process.pid << 3 | 2) for process in processes)
 
 
 def install_release(folder: Path) -> None:

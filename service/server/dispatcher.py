@@ -1,7 +1,7 @@
 """Accepts connections in the parent process and passes them to the workers, round robin.
 
-uvicorn's own workers share one socket, and one of two then did 92% to 98% of the work for a pool of kept
-connections, against 52% to 59% here. docs/performance.md has the method, and the figures for SO_REUSEPORT.
+uvicorn's own workers share one socket, and one of two then does 93% to 99% of the work for a pool of kept
+connections, against 53% to 57% here. docs/performance.md has the method, and the figures for SO_REUSEPORT.
 """
 
 import asyncio
