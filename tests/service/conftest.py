@@ -1,3 +1,5 @@
+from contextlib import contextmanager
+
 import pytest
 from playwright.sync_api import sync_playwright
 
@@ -20,19 +22,31 @@ def shared_valkey(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def server(request, tmp_path_factory, shared_valkey):
-    """A server shared by a test module, set up by its SETTINGS, ENV and empty FOLDERS. No controller runs."""
-    folder = tmp_path_factory.mktemp("server")
-    (folder / "mirec.toml").write_text(request.module.SETTINGS + GENEROUS_TIMEOUTS)
-    for name in getattr(request.module, "FOLDERS", ()):
-        (folder / name).mkdir()
-    env = {"MIREC_REDIS_URL": shared_valkey.url, **getattr(request.module, "ENV", {})}
-    server = Server("serve", "--config", folder / "mirec.toml", log=folder / "serve.log", env=env)
-    try:
-        yield server.wait_until_ready()
-    finally:
-        server.stop()
-    assert "Traceback" not in server.output()
+def serve(request, tmp_path_factory, shared_valkey):
+    """Runs a server with the test module's SETTINGS, ENV and empty FOLDERS. No controller runs."""
+
+    @contextmanager
+    def serve(**more_env):
+        folder = tmp_path_factory.mktemp("server")
+        (folder / "mirec.toml").write_text(request.module.SETTINGS + GENEROUS_TIMEOUTS)
+        for name in getattr(request.module, "FOLDERS", ()):
+            (folder / name).mkdir()
+        env = {"MIREC_REDIS_URL": shared_valkey.url, **getattr(request.module, "ENV", {}), **more_env}
+        server = Server("serve", "--config", folder / "mirec.toml", log=folder / "serve.log", env=env)
+        try:
+            yield server.wait_until_ready()
+        finally:
+            server.stop()
+        assert "Traceback" not in server.output()
+
+    return serve
+
+
+@pytest.fixture(scope="module")
+def server(serve):
+    """One such server, shared by the module's tests."""
+    with serve() as server:
+        yield server
 
 
 @pytest.fixture(scope="module")

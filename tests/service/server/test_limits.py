@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import os
 import random
 import select
 import socket
@@ -17,7 +18,6 @@ import psutil
 import pytest
 
 from tests.support.calls import offered
-from tests.support.processes import GENEROUS_TIMEOUTS, Server
 from tests.support.waiting import wait_for
 
 SETTINGS = "[feeds.home]\nchannels = {videos = {}}\n"
@@ -116,20 +116,12 @@ def connect():
 
 
 @pytest.fixture(scope="module")
-def impatient(tmp_path_factory, shared_valkey):
+def impatient(tmp_path_factory, serve):
     """A server whose time limits are seconds, in place of half a minute and ten minutes."""
     folder = tmp_path_factory.mktemp("impatient")
-    (folder / "mirec.toml").write_text(SETTINGS + GENEROUS_TIMEOUTS)
     (folder / "sitecustomize.py").write_text(SHORT_TIMES)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("PYTHONPATH", str(folder), prepend=":")
-        env = ENV | {"MIREC_REDIS_URL": shared_valkey.url}
-        server = Server("serve", "--config", folder / "mirec.toml", log=folder / "serve.log", env=env)
-    try:
-        yield server.wait_until_ready()
-    finally:
-        server.stop()
-    assert "Traceback" not in server.output()
+    with serve(PYTHONPATH=os.pathsep.join(filter(None, [str(folder), os.getenv("PYTHONPATH")]))) as server:
+        yield server
 
 
 def worker_of(server):
