@@ -16,6 +16,7 @@ from ingest.importers.side_files import SideFile
 from ingest.readers.options import ReadOptions
 from mirec.errors import InvalidInputError
 from mirec.logs.reading import read_pages
+from mirec.wire.features import FeatureNames
 from mirec_cli.app import app
 from tests.support.logged import outcomes
 
@@ -83,6 +84,9 @@ def refusal(flags):
 
 class _RecordingClient:
     """Stands in for the client of a server, and keeps what it is asked to store."""
+
+    def feature_names(self):
+        return FeatureNames([], [])
 
     def put_items(self, records):
         self.items = {record.id: record.features for record in records}

@@ -10,8 +10,8 @@ from tests.support.acl import documented_rules
 from tests.support.paths import ROOT
 
 PACKAGES = ("mirec", "mirec_cli", "service", "exposure_controller", "ingest")
-# HELLO needs no permission, INFO is optional, and DBSIZE goes only to the embedded Valkey.
-NOT_REQUIRED = {"HELLO", "INFO", "DBSIZE"}
+# HELLO needs no permission, INFO is optional, and the other two go only to the embedded Valkey.
+NOT_REQUIRED = {"HELLO", "INFO", "DBSIZE", "BGREWRITEAOF"}
 # redis-py's methods that are not named after their command.
 METHODS = {"delete": "DEL", "scan_iter": "SCAN", "mget_nonatomic": "MGET", "pipeline": "MULTI"}
 

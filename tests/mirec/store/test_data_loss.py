@@ -64,4 +64,4 @@ async def test_counting_and_trimming_go_on_when_redis_is_out_of_memory(rig):
     assert (await rig.settle()).events.exposures == 300
     successor = await rig.successor()
     await successor.count()
-    assert await rig.redis.xlen(KEYS.partition("home", 0, "events")) == 1
+    assert await rig.redis.xlen(KEYS.partition("home", 0, "events")) == 0

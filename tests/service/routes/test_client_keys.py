@@ -264,6 +264,7 @@ def test_unsafe_or_mistaken_settings_are_refused(write_settings, text, named):
 
 def test_with_no_keys_an_allowed_origin_reports_as_a_client_does(start_server, write_settings, shared_valkey):
     config = write_settings(f'redis_url = "{shared_valkey.url}"\nallowed_hosts = "shop.example"\n{SETTINGS}')
+    (config.parent / "empty").mkdir()
     server = start_server("serve", "--config", config)
     events = [exposure(serve(server, "u"), "p0"), exposure("invented")]
     assert report(server, events, key="", Origin=SHOP).json()["accepted"] == 1
