@@ -13,7 +13,7 @@ _NEEDS_MODEL = "has no effect without a model: set model or retrain, or remove i
 
 def idle_settings(name: str, feed: FeedSettings) -> Iterator[str]:
     """Yield a line for each, which starts with the setting's key."""
-    for key, reason in (*_of_model(feed), *_of_weights(feed), *_of_metric(feed), *_of_periods(feed)):
+    for key, reason in (*_of_model(feed), *_of_weights(feed), *_of_experiment(feed), *_of_periods(feed)):
         yield f"feeds.{name}.{key} {reason}"
 
 
@@ -55,8 +55,13 @@ def _of_weights(feed: FeedSettings) -> Iterator[tuple[str, str]]:
             yield key, "gives no action a weight, so every item would be worth the same"
 
 
-def _of_metric(feed: FeedSettings) -> Iterator[tuple[str, str]]:
+def _of_experiment(feed: FeedSettings) -> Iterator[tuple[str, str]]:
     for name, experiment in feed.experiments.items():
+        if (experiment.attribution or 0) > feed.late_events and not feed.log_sample:
+            yield (
+                f"experiments.{name}.attribution",
+                "has no effect with log_sample = 0: logs join late events",
+            )
         key = f"experiments.{name}.metric"
         action = experiment.metric.rpartition("_")[0]
         named = {CLICK, *feed.weights, *(each for arm in feed.arms.values() for each in arm.weights or ())}

@@ -12,7 +12,7 @@ from tests.support.processes import GENEROUS_TIMEOUTS
 from tests.support.waiting import wait_for
 
 FEED = "/v1/feeds/home"
-KEYS = {"MIREC_API_KEYS": "secret", "MIREC_CLIENT_KEYS": "public"}
+KEYS = {"MIREC_ADMIN_KEYS": "secret", "MIREC_API_KEYS": "unused", "MIREC_CLIENT_KEYS": "public"}
 
 
 @pytest.fixture
@@ -23,7 +23,9 @@ def up(start_server, write_settings):
         config = write_settings(f'{GENEROUS_TIMEOUTS}[feeds.home]\nupdate_interval = "250ms"\n{feed}')
         server = start_server("up", "--config", config, env=KEYS)
         server.http.headers["Authorization"] = "Bearer secret"
-        wait_for(lambda: not rank(server.http, channels={"products": offered("p", 1)}, shadow=True)["degraded"])
+        wait_for(
+            lambda: not rank(server.http, channels={"products": offered("p", 10)}, shadow=True)["degraded"]
+        )
         return server
 
     return start
@@ -75,7 +77,11 @@ def test_views_of_pages_served_under_another_number_of_partitions_all_count(up):
     assert sum(len(page["items"]) for page in pages) == 900
     server.stop()
     server = up(feed + "partitions = 4")
-    for start, key, fields in ((0, "public", {}), (30, "secret", {}), (60, "secret", {"channel": "products"})):
+    for start, key, fields in (
+        (0, "public", {}),
+        (30, "secret", {}),
+        (60, "secret", {"channel": "products"}),
+    ):
         events = [event for page in pages[start : start + 30] for event in views_of(page, **fields)]
         assert report(server, events, key) == {"accepted": 300, "rejected": []}
     window = settled(server, 900)

@@ -43,6 +43,31 @@ def wait_until_failover_is_possible(sentinel):
         wait_for(knows_a_replica, timeout=60)
 
 
+@contextlib.contextmanager
+def moving_slots(shards, *tags):
+    """Move the slots of these hash tags to the other of two shards. Half of their keys go before the block."""
+    moves = []
+    for tag in tags:
+        slot = shards[0].client.execute_command("CLUSTER", "KEYSLOT", tag)
+        source, target = shards if slot < 8192 else shards[::-1]
+        ids = [shard.client.execute_command("CLUSTER", "MYID") for shard in (source, target)]
+        target.client.execute_command("CLUSTER", "SETSLOT", slot, "IMPORTING", ids[0])
+        source.client.execute_command("CLUSTER", "SETSLOT", slot, "MIGRATING", ids[1])
+        moves.append((slot, source, target, ids[1]))
+
+    def move(slot, source, target, step):
+        keys = source.client.execute_command("CLUSTER", "GETKEYSINSLOT", slot, 10**6)[::step]
+        source.client.migrate("127.0.0.1", target.port, keys, 0, 5000, auth=PASSWORD)
+
+    for slot, source, target, _ in moves:
+        move(slot, source, target, 2)
+    yield
+    for slot, source, target, target_id in moves:
+        move(slot, source, target, 1)
+        for shard in (target, source):
+            shard.client.execute_command("CLUSTER", "SETSLOT", slot, "NODE", target_id)
+
+
 class Topologies:
     """Starts Redis servers in each topology.
 

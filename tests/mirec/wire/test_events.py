@@ -29,7 +29,9 @@ def check(body, **limits):
 
 def test_integer_ids_are_their_decimal_strings_and_null_is_absent():
     accepted, _ = check([exposure(7, 8, user_id=9, position=None, timestamp=None)])
-    assert accepted == [CheckedEvent("exposure", "7", "8", NOW * 1000, "products", None, "9", is_undated=True)]
+    assert accepted == [
+        CheckedEvent("exposure", "7", "8", NOW * 1000, "products", None, "9", is_undated=True)
+    ]
 
 
 @pytest.mark.parametrize(
@@ -124,7 +126,7 @@ def test_whole_floats_are_ids_and_positions_but_an_id_in_text_is_kept_as_it_is()
     (floats, texts), _ = check(
         [exposure(1e3, 4107.0, position=2.0, user_id=55.0), exposure("7.0", "007", position="2")]
     )
-    assert floats == CheckedEvent("exposure", "1000", "4107", NOW * 1000, "products", 2, "55")
+    assert floats == CheckedEvent("exposure", "1000", "4107", NOW * 1000, "products", 2, "55", is_undated=True)
     assert (texts.request_id, texts.item_id, texts.position) == ("7.0", "007", 2)
 
 
@@ -171,7 +173,11 @@ def test_an_exposure_of_a_minted_page_is_late_once_that_page_is_whatever_its_tim
     assert batch.late_exposures == {stamp or NOW - 1801: 1}
 
 
-@given(st.integers(1_200_000_000_000, 4_300_000_000_000), st.integers(0, 31), st.sampled_from("0123456789abcdefg-"))
+@given(
+    st.integers(1_200_000_000_000, 4_300_000_000_000),
+    st.integers(0, 31),
+    st.sampled_from("0123456789abcdefg-"),
+)
 def test_a_minted_id_gives_back_its_time_and_no_changed_one_does(time_ms, index, digit):
     minted = mint_request_id((time_ms + 0.5) / 1000)
     changed = minted[:index] + digit + minted[index + 1 :]

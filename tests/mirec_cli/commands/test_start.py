@@ -64,6 +64,7 @@ def test_a_misspelt_key_variable_stops_the_start(write_settings):
         (EXPERIMENT % ("click_rate", 'model = "missing"'), "arms.y.model"),
         (EXPERIMENT % ("exposure_value", ""), "test.metric names no action"),
         (EXPERIMENT % ("_count", ""), "test.metric names no action"),
+        ('log_sample = 0\nexperiments.t = {control = "a", arms.a = {}, attribution = "1d"}', "t.attribution"),
         (EXPERIMENT % ("clicks_count", ""), "the action is 'click'"),
         ("weights = {purchase = 1}\n" + EXPERIMENT % ("Purchase_value", ""), "the action is 'purchase'"),
     ],

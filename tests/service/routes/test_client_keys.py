@@ -51,7 +51,9 @@ def history(server, user):
 
 def counted(valkey, request_id):
     entries = valkey.client.xrange(STREAM)
-    events = (event for _, fields in entries for event in EVENTS_CODEC.unpack(fields.get(b"checked", NO_EVENTS)))
+    events = (
+        event for _, fields in entries for event in EVENTS_CODEC.unpack(fields.get(b"checked", NO_EVENTS))
+    )
     return [event for event in events if event.request_id == request_id]
 
 
