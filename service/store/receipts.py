@@ -25,7 +25,9 @@ _ITEM_BYTES = 100
 _REPORT_SECONDS = 1
 # A page that is needed is looked for this often, for long enough that every worker reports meanwhile.
 _LOOKUP_PAUSE_SECONDS = 0.05
-_LOOKUP_SECONDS = 1.5 * _REPORT_SECONDS
+_LOOKUP_SECONDS = 2 * _REPORT_SECONDS
+# The wait for a worker that does not report, which is long enough for one that is not behind.
+_UNREPORTED_SECONDS = 0.3
 # A page is served within this time of its request id being minted.
 _RANKING_SECONDS = 5
 
@@ -99,7 +101,8 @@ class ReceiptSender:
         pending = {each for each in needed if each not in markers}
         while pending and time.time() < asked_at + _LOOKUP_SECONDS:
             await asyncio.sleep(_LOOKUP_PAUSE_SECONDS)
-            stored_until = time.time() - max(self._delay(), await read_receipt_delay(self._store))
+            delay = max(self._delay(), await read_receipt_delay(self._store), _UNREPORTED_SECONDS)
+            stored_until = time.time() - delay
             markers |= await self._read(pending)
             pending = {each for each in pending - markers.keys() if _served_by(each, asked_at) > stored_until}
         return FoundPages(markers, pending)
