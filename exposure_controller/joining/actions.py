@@ -71,12 +71,12 @@ class ActionJoiner:
         generation = self._marks.generation_at(at_ms)
         packed = self._codes.recoded(b"".join(each.clicks for each in chunks), channels)
         clicks = np.frombuffer(packed, FINGERPRINT_TYPE)
-        # The first releases stored a click that waited for its exposure's channel here too, with none.
-        is_stray = clicks & CHANNEL_MASK == NO_CHANNEL
+        # The first releases stored a click with no channel if its exposure had not come. It is no stray, but
+        # `count_placed_clicks` must still give it a channel.
         words = np.zeros((len(clicks), 2), np.uint64)
-        words[is_stray, 1] = at_ms << 8 | NO_CHANNEL
+        words[clicks & CHANNEL_MASK == NO_CHANNEL, 1] = NO_CHANNEL
         self._marks.add(clicks & ~CHANNEL_MASK, generation, words)
-        self._acted.add(clicks[~is_stray], generation)
+        self._acted.add(clicks[words[:, 1] == 0], generation)
         marks = {}
         acted = []
         for each in (mark for chunk in chunks for mark in chunk.actions):
@@ -87,6 +87,14 @@ class ActionJoiner:
             elif each.event:
                 self._wait(each.slot, Report(each.event, at_ms))
         self._remember(marks, acted, at_ms)
+
+    def restore_strays(self, clicks: Sequence[CheckedEvent], at_ms: int) -> None:
+        """Load clicks that have been counted as strays, to wait for their pages."""
+        hashes = hashes_of(clicks)
+        exposed_as = self._exposed.find(hashes).channels.tolist()
+        for slot, click, exposure_code in zip(hashes.tolist(), clicks, exposed_as, strict=True):
+            self._remember({slot: self._stray(click, exposure_code)}, (), at_ms)
+            self._wait(slot, Report(click, at_ms))
 
     def expire(self, through_ms: int) -> None:
         self._marks.expire(through_ms)
@@ -190,7 +198,7 @@ class ActionJoiner:
         hashes = exposures & ~CHANNEL_MASK
         words = self._marks.find(hashes).values
         placed = {}
-        for index in np.flatnonzero((words[:, 1] > NO_CHANNEL) & (words[:, 1] & CHANNEL_MASK == NO_CHANNEL)):
+        for index in np.flatnonzero(words[:, 1] & CHANNEL_MASK == NO_CHANNEL):
             slot = hashes.item(index)
             mark = placed[slot] = _mark_in(words[index])._replace(channel=exposures.item(index) & NO_CHANNEL)
             chunk.actions.append(ActionMark(slot, CLICK, *mark))
@@ -210,7 +218,7 @@ class ActionJoiner:
 
     def _count(self, clicks: Sequence[_Mark], sign: int, joined: Joined) -> None:
         if clicks:
-            stamped_ms: Ints = np.array([mark.stray_ms for mark in clicks])
+            stamped_ms: Ints = np.array([mark.stray_ms or joined.through_ms for mark in clicks])
             channels = np.array([mark.channel for mark in clicks])
             joined.strays.append(Strays(CLICK, sign, stamped_ms, channels, np.full(len(clicks), NO_POSITION)))
 

@@ -26,7 +26,7 @@ from mirec.errors import MirecError
 from mirec.settings import FeedSettings
 from mirec.store.counts import FingerprintChunk
 from mirec.store.events import EventsRead, LateAction, decode_receipts, remembered_ms
-from mirec.wire.events import CLICK, EXPOSURE
+from mirec.wire.events import CLICK, EXPOSURE, CheckedEvent
 
 
 class Joiner:
@@ -68,6 +68,9 @@ class Joiner:
                 self._receipts.restore(receipts, at_ms)
                 if receipts.seen:
                     self._exposures.restore_seen(receipts.where(receipts.seen).slots, at_ms)
+
+    def restore_stray_clicks(self, clicks: Sequence[CheckedEvent], at_ms: int) -> None:
+        self._actions.restore_strays(clicks, at_ms)
 
     def all_slots(self) -> Iterator[tuple[Slots, Bools]]:
         """Yield the slots that are remembered, in pieces, each with which of them have been exposed."""

@@ -9,6 +9,7 @@ from msgspec import Struct
 
 from exposure_controller.context import FeedContext
 from exposure_controller.joining.fingerprints import hashes_of
+from exposure_controller.joining.joiner import Joiner
 from exposure_controller.joining.outcomes import NO_ARM, Joined, Outcomes, PageDetails
 from exposure_controller.subscriber import Subscriber
 from mirec.allocation.receipts import NO_UNIT, Receipts, arm_key, item_hashes
@@ -25,12 +26,12 @@ from mirec.store.experiments.keys import record_name
 from mirec.store.live.predictions import PREDICTION_CODEC, Prediction
 from mirec.store.live.users import LiveUser
 from mirec.store.receipts import marker_key
-from mirec.wire.events import EXPOSURE, CheckedEvent
+from mirec.wire.events import CLICK, EXPOSURE, CheckedEvent
 
 _Record = TypeVar("_Record")
 
-# An event whose page has no marker yet is looked up again for this long.
-_MARKER_WAIT_MS = 10_000
+# An event that has not been joined is looked up again for this long, in case its receipt is on its way.
+_RECEIPT_WAIT_MS = 10_000
 # In a slot's `progress`: the bit for its view, where its age group starts, and its first action's bit.
 _VIEWED = 1
 _AGE_SHIFT = 2
@@ -69,6 +70,7 @@ class _OldPage(NamedTuple):
 _ENROLLED = VersionedCodec("an enrolled page in Redis", _EnrolledPage)
 _LEARNED = VersionedCodec("a page's predictions in Redis", _LearnedPage)
 _WAITING = VersionedCodec("the exposures in Redis that wait for their pages", list[tuple[CheckedEvent, int]])
+_UNTALLIED = VersionedCodec("an experiment's waiting events in Redis", list[tuple[int, CheckedEvent]])
 
 
 class OldPages(Subscriber):
@@ -86,36 +88,35 @@ class OldPages(Subscriber):
     ) -> None:
         self._context = context
         self._progress_key = store.key("progress")
+        self._untallied_key = store.key(record_name(context.feed.experiment or "", "waiting"))
         self._progress = progress
         self._partition_counts = partition_counts
-        # Exposures that the last consumer had not counted yet, each with its arrival.
+        # Events that the last consumer had not counted yet, each with its arrival.
         self._waiting: list[tuple[CheckedEvent, int]] = []
-        self._unmarked: list[tuple[CheckedEvent, int]] = []
+        self._unjoined: list[tuple[CheckedEvent, int]] = []
+        self._deletions: list[Write] = []
         # For the read in hand: each slot's item token and page, and the pages that are new to the report.
         self._slots: dict[int, tuple[int, _OldPage]] = {}
         self._enrolled: list[tuple[str, int]] = []
 
-    @classmethod
-    async def load(
-        cls,
-        context: FeedContext,
-        store: PartitionStore,
-        progress: PartitionProgress,
-        partition_counts: Sequence[int],
-    ) -> "OldPages":
-        pages = cls(context, store, progress, partition_counts)
+    async def load(self, joiner: Joiner) -> None:
+        """Take on the events that the last consumer held for their pages. The joiner must be restored."""
+        progress, redis = self._progress, self._context.store.redis
+        seconds, _ = await call(redis, "TIME")
+        now_ms = 1000 * int(seconds)
         if progress.old_pages_until_ms is None:
-            seconds, _ = await call(store.feed.redis, "TIME")
             # A partition that is new may have taken over the pages of others.
-            has_pages = progress.revision or len(partition_counts) > 1
-            progress.old_pages_until_ms = (
-                1000 * int(seconds) + remembered_ms(context.feed) if has_pages else 0
-            )
-        if progress.old_pages_until_ms:
-            pages._waiting = (
-                _decode(_WAITING, await call(store.feed.redis, "HGET", pages._progress_key, "waiting")) or []
-            )
-        return pages
+            has_pages = progress.revision or len(self._partition_counts) > 1
+            progress.old_pages_until_ms = now_ms + remembered_ms(self._context.feed) if has_pages else 0
+        if not progress.old_pages_until_ms:
+            return
+        self._waiting = _decode(_WAITING, await call(redis, "HGET", self._progress_key, "waiting")) or []
+        untallied = _decode(_UNTALLIED, await call(redis, "GET", self._untallied_key)) or []
+        # Windows have had these exposures and clicks, and arms have not.
+        self._unjoined = [(event, now_ms) for _, event in untallied if event.type in (EXPOSURE, CLICK)]
+        self._waiting += [(event, at_ms) for at_ms, event in untallied if event.type not in (EXPOSURE, CLICK)]
+        joiner.restore_stray_clicks([event for _, event in untallied if event.type == CLICK], now_ms)
+        self._deletions = [("HDEL", self._progress_key, ["waiting"]), ("DEL", self._untallied_key, [])]
 
     @property
     def has_waiting(self) -> bool:
@@ -128,14 +129,14 @@ class OldPages(Subscriber):
             self._progress.old_pages_until_ms = read.through_ms + remembered_ms(feed)
         self._slots, self._enrolled = {}, []
         if read.through_ms > (self._progress.old_pages_until_ms or 0) and not self._waiting:
+            self._unjoined = []
             return
         read.events = [event for event, _ in self._waiting] + read.events
         read.arrived_ms = [arrived_ms for _, arrived_ms in self._waiting] + read.arrived_ms
-        recent = [each for each in self._unmarked if each[1] > read.through_ms - _MARKER_WAIT_MS]
-        arrivals = recent + list(zip(read.events, read.arrived_ms, strict=True))
-        events = [event for event, _ in arrivals]
+        recent = [each for each in self._unjoined if each[1] > read.through_ms - _RECEIPT_WAIT_MS]
+        self._unjoined = recent + list(zip(read.events, read.arrived_ms, strict=True))
+        events = [event for event, _ in self._unjoined]
         pages = await self._read({*read.old_enrolled, *(event.request_id for event in events)})
-        self._unmarked = [each for each in arrivals if each[0].request_id not in pages]
         for event, slot in zip(events, hashes_of(events).tolist(), strict=True):
             if (page := pages.get(event.request_id)) and any(page):
                 self._slots[slot] = token(event.item_id), page
@@ -151,8 +152,14 @@ class OldPages(Subscriber):
             for index, slot in enumerate(outcomes.slots.hashes.tolist()):
                 if slot in self._slots:
                     self._complete(outcomes, index, *self._slots[slot])
-        had_waiting, self._waiting = self._waiting, []
-        return [("HDEL", self._progress_key, ["waiting"])] if had_waiting else []
+        if self._unjoined:
+            done = {slot for outcomes in joined.outcomes for slot in outcomes.slots.hashes.tolist()}
+            slots = hashes_of([event for event, _ in self._unjoined]).tolist()
+            self._unjoined = [
+                each for each, slot in zip(self._unjoined, slots, strict=True) if slot not in done
+            ]
+        deletions, self._deletions, self._waiting = self._deletions, [], []
+        return deletions
 
     async def _read(self, request_ids: set[str]) -> dict[str, _OldPage]:
         """The records of the pages that have a marker, or an enrolment."""

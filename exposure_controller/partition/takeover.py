@@ -70,7 +70,8 @@ async def take_over(context: FeedContext, store: PartitionStore, lease: Lease) -
     is_old = progress.old_pages_until_ms is None
     if is_old:
         memories |= await adopt_old_arms(context, store.partition, windows, lease)
-    old_pages = await OldPages.load(context, store, progress, partition_counts)
+    old_pages = OldPages(context, store, progress, partition_counts)
+    await old_pages.load(joiner)
     views = ViewTracker(feed, memories)
     for _ in views.restore(joiner, counted_ms / 1000):
         await lease.renew()

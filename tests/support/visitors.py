@@ -14,7 +14,7 @@ from tests.support.waiting import wait_for
 FEED = "/v1/feeds/home"
 KEYS = {"MIREC_ADMIN_KEYS": "secret", "MIREC_API_KEYS": "unused"}
 CHANNELS = "products", "videos"
-GROUPS = 'groups.coupons = {match = {coupon = true}, cost = "worth", max_total = 1e6}\n'
+GROUPS = 'groups.coupons = {match = {coupon = true}, cost = "worth", max_total = 1e12}\n'
 EXPERIMENT = """
 [feeds.home.experiments.launch]
 control = "plain"
