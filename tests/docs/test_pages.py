@@ -60,7 +60,7 @@ def test_every_source_file_that_a_page_names_exists(page):
     assert [path for path in paths if not (ROOT / path).is_file()] == []
 
 
-def test_every_function_on_the_architecture_page_is_in_the_file_beside_it():
-    steps = re.findall(r"`([\w/]+\.py)` \| `(\w+)` \|", (ROOT / "docs" / "architecture.md").read_text())
-    assert ("service/routes/rank.py", "rank_page") in steps
-    assert [(file, name) for file, name in steps if f"def {name}(" not in (ROOT / file).read_text()] == []
+def test_every_folder_on_the_architecture_page_exists():
+    folders = re.findall(r"`((?:\w+/)+)`", (ROOT / "docs" / "architecture.md").read_text())
+    assert "exposure_controller/joining/" in folders
+    assert [folder for folder in folders if not any((ROOT / folder).glob("*.py"))] == []
