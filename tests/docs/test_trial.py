@@ -80,7 +80,7 @@ def test_a_team_goes_from_shadow_to_its_own_pages_to_a_twentieth_to_everybody(tm
             if command == "mirec experiment":
                 arms = lambda: server.http.get("/v1/feeds/home/experiments/launch").json()["arms"].values()  # noqa: B023, E731
                 wait_for(lambda: sum(arm["users"] for arm in arms()) == PAGES, 60)  # noqa: B023
-            line = command.replace("http://127.0.0.1:8000", env["MIREC_URL"])
+            line = command.replace("http://127.0.0.1:8000", env.get("MIREC_URL", ""))
             run = subprocess.run(
                 line, shell=True, cwd=tmp_path, env=os.environ | env, capture_output=True, text=True
             )
@@ -92,7 +92,10 @@ def test_a_team_goes_from_shadow_to_its_own_pages_to_a_twentieth_to_everybody(tm
     assert trial.keys() == {("today", True, False), ("mirec", False, True)}
     assert trial["mirec", False, True] == pytest.approx(0.05 * PAGES, abs=8)
     assert everybody == {(None, False, True): PAGES}
-    assert [item["id"] for item in json.loads(next(iter(printed.values())))["items"]] == ["v1", "p1"]
+    assert [
+        item["id"]
+        for item in json.loads(next(text for line, text in printed.items() if "shadow" in line))["items"]
+    ] == ["v1", "p1"]
     states = {"": "running", " --stop": "stopped", " --resume": "running", " launch": "ended"}
     for arguments, state in states.items():
         assert printed[f"mirec experiment{arguments}"].startswith(f"launch on home: {state}")
