@@ -10,12 +10,12 @@ from mirec.allocation.receipts import EntryId, ServedPage
 from mirec.settings import Settings
 from mirec.store.blocks import Blocklist
 from mirec.store.feed import FeedStore
-from mirec.store.pages import PageEntry, append_pages
 from service.items.usage import UsageCache
 from service.metrics.worker import FeedMetrics
 from service.model.history import ModelHistoryReader
 from service.model.state import ModelState
 from service.store.outbox import Outbox
+from service.store.pages import QueuedPage, send_pages
 from service.store.receipts import ReceiptSender
 
 _MEGABYTE = 2**20
@@ -51,9 +51,9 @@ class FeedResources:
         }
         self.model_history = ModelHistoryReader(feed.model)
 
-        self.page_outbox: Outbox[PageEntry] = Outbox(
+        self.page_outbox: Outbox[QueuedPage] = Outbox(
             f"pages of {name}",
-            partial(append_pages, store, feed, budget_bytes=settings.serving.page_log_mb * _MEGABYTE),
+            partial(send_pages, store, feed, budget_bytes=settings.serving.page_log_mb * _MEGABYTE),
             capacity_bytes=32 * _MEGABYTE,
             batch_size=16,
             dropped=self.metrics.dropped["pages"],

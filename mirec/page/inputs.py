@@ -1,13 +1,12 @@
 """The inputs to `fill_page`, other than the scorer and the rules."""
 
 import math
-from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mirec.arrays import Bools, Floats, Ints
 from mirec.kernels import kernels
@@ -41,14 +40,15 @@ class Candidates:
     # its groups, and its cost. Of the channels, it uses 1 of its own. None if the feed has only channels.
     usage: Floats | None = None
     # The `Removal` of each candidate that `remove` has closed, and 0 for the others. None if there are none.
-    removals: NDArray[np.uint8] | None = None
+    removals: bytearray | None = None
 
-    def remove(self, which: Bools | list[int], reason: Removal) -> None:
-        """Close the candidates in a mask or a list of indices. A closed one keeps its first reason."""
-        if self.removals is None:
-            self.removals = np.zeros(len(self.open), np.uint8)
-        self.removals[which] += self.open[which] * np.uint8(reason)
-        self.open[which] = False
+    def remove(self, indices: Iterable[int], reason: Removal) -> None:
+        """Close these candidates. One that is closed already keeps its reason."""
+        for index in indices:
+            if self.open[index]:
+                self.open[index] = False
+                self.removals = self.removals or bytearray(len(self.open))
+                self.removals[index] = reason
 
 
 @dataclass(slots=True)

@@ -78,11 +78,8 @@ class Shortlist:
         kernels.choose_shortlist(self._scores, candidates.channel, limits, places, self._chosen, counts)
         # By channel: its candidates on the shortlist, and its open ones that are not.
         self._listed, self._unlisted = counts.tolist()
-
-    @property
-    def targets(self) -> Ints:
-        """The indices of the chosen candidates."""
-        return self._chosen.nonzero()[0]
+        # The indices of the chosen candidates.
+        self.targets: Ints = self._chosen.nonzero()[0]
 
     def fill(
         self,
@@ -146,7 +143,9 @@ class Shortlist:
                 self._chosen[more] = widened = True
                 self._listed[channel] += len(more)
                 self._unlisted[channel] -= len(more)
-        self._widenings += widened
+        if widened:
+            self._widenings += 1
+            self.targets = self._chosen.nonzero()[0]
         return widened
 
     def _usable_after(self, page: Sequence[int], placed: list[int]) -> list[int]:

@@ -3,9 +3,10 @@
 A body is treated as JSON whatever its content type, because `curl -d` sends the wrong one.
 """
 
+from collections.abc import Awaitable, Callable
+
 import msgspec
 from fastapi import Request, Response
-from starlette.background import BackgroundTask
 from starlette.requests import ClientDisconnect
 
 from mirec.wire.decoding import as_utf8
@@ -63,7 +64,8 @@ def raw_headers(request: Request) -> dict[bytes, bytes]:
 class JsonReply(Response):
     """A reply with a wire type as its body. It skips the work of Starlette's constructor."""
 
-    background: BackgroundTask | None = None
+    # Awaited once the reply has been sent.
+    background: Callable[[], Awaitable[None]] | None = None  # type: ignore[assignment]
 
     def __init__(self, reply: object, status: int = 200) -> None:
         self.status_code = status

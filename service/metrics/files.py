@@ -9,6 +9,7 @@ files gave all 150. `python -m benchmarks.speed.metrics_modes` repeats that.
 
 import json
 import os
+import struct
 import tempfile
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -18,6 +19,8 @@ from typing import BinaryIO
 
 from prometheus_client import Metric, values
 from prometheus_client.mmap_dict import MmapedDict
+
+_VALUE = struct.Struct("d")
 
 
 def new_metrics_file() -> BinaryIO:
@@ -87,17 +90,21 @@ class _FileValue:
     ) -> None:
         labels = dict(zip(label_names, label_values, strict=True))
         key = json.dumps([kind, family, description, name, labels])
-        self._write = partial(table.write_value, key)
+        stored: float = table.read_value(key)[0]  # type: ignore[no-untyped-call]
+        # A page changes about twenty values, so they are written in place, without the table's look-ups.
+        self._table = table
+        start = table._positions[key]
+        self._place = slice(start, start + _VALUE.size)
         # A count goes on from that of the worker before, but a gauge describes only this one.
-        self.set(0 if kind == "gauge" else table.read_value(key)[0])  # type: ignore[no-untyped-call]
+        self.set(0 if kind == "gauge" else stored)
 
     def get(self) -> float:
         return self._value
 
     def set(self, value: float) -> None:
         self._value = value
-        self._write(value, 0)
+        self._table._m[self._place] = _VALUE.pack(value)
 
     def inc(self, amount: float) -> None:
         self._value += amount
-        self._write(self._value, 0)
+        self._table._m[self._place] = _VALUE.pack(self._value)

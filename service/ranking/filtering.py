@@ -1,7 +1,6 @@
 """The filter step: builds a request's candidate arrays, and removes those that may not be on its page."""
 
 import math
-from itertools import chain
 
 import numpy as np
 
@@ -29,7 +28,7 @@ async def filter_candidates(
     if len(distinct_ids) < len(ids):
         index_by_id = {item_id: index for index, item_id in enumerate(ids)}
         candidates.item = np.array([index_by_id[item_id] for item_id in ids])
-    in_session = chain.from_iterable([page.ids for page in inputs.session_pages])
+    in_session = [item_id for page in inputs.session_pages for item_id in page.ids]
     for reason, removed_ids in (
         (Removal.BLOCKED, feed.blocklist.among(distinct_ids)),
         (Removal.EXCLUDED, distinct_ids.intersection(request.exclude)),
@@ -43,7 +42,7 @@ async def filter_candidates(
             await in_slices(steps)
         if (unknown := feed.usage.reader.settle_costs(candidates.usage, request.channel_sizes)) is not None:
             has_budget = [each.max_total < math.inf for each in config.constraints[-unknown.shape[1] :]]
-            candidates.remove(np.any(unknown & has_budget, axis=1), Removal.UNKNOWN_COST)
+            candidates.remove((unknown & has_budget).nonzero()[0].tolist(), Removal.UNKNOWN_COST)
             feed.metrics.unknown_costs.inc(int(unknown.sum()))
     if inputs.views:
         inputs.views.filter(config.view_limits, request, candidates, is_contended=is_contended)

@@ -1,23 +1,30 @@
 """The record step: queues a served page for the training log."""
 
 from collections.abc import Iterable
+from typing import Any
 
+import msgspec
 from msgspec import Raw
 
 from mirec.allocation.receipts import ServedPage
 from mirec.logs.records import LoggedChannel, LoggedItems, LoggedPage, Shown
 from mirec.page import Page
 from mirec.settings.values import DAY_SECONDS
-from mirec.store.pages import PageEntry, brief_entry, is_sampled, packed_receipt, page_entry
+from mirec.store.pages import is_sampled, keeps_brief_pages
 from mirec.wire.rank import RankReply
 from service.items.cache import ItemBatch
 from service.ranking.inputs import RankInputs
 from service.request.parser import ParsedRequest
 from service.resources import FeedResources
 from service.state import WorkerState
+from service.store.pages import QueuedPage
 
 # This many items fit in the queue even with the largest default features, so their sizes are not added up.
 _FEW_ITEMS = 500
+# About the memory that a queued page takes for each slot, besides its encoded parts.
+_SLOT_BYTES = 400
+
+_encode = msgspec.json.Encoder().encode
 
 
 def log_page(
@@ -34,20 +41,14 @@ def log_page(
         return
     # Not an arm's, since the archiver reads the log by the feed's.
     settings = worker.configs[feed.name].settings
-    is_whole = is_sampled(request.request_id, settings.log_sample)
-    if is_whole and not _can_log_whole(feed, request, inputs, served):
+    if is_sampled(request.request_id, settings.log_sample):
+        if _can_log_whole(feed, request, inputs, served):
+            whole, size = _logged_page(settings.channels, request, inputs, page.slots, reply)
+            feed.page_outbox.add(QueuedPage(served, whole), size + _SLOT_BYTES * len(page.slots))
+            return
         feed.metrics.dropped["pages"].inc()
-        is_whole = False
-    entry: PageEntry | None
-    if is_whole:
-        # Encode here, not when the outbox is flushed, while the page's data is likely to be in the CPU cache.
-        logged = _logged_page(settings.channels, request, inputs, page.slots, reply)
-        logged.receipt = packed_receipt(settings, served)
-        entry = page_entry(logged)
-    else:
-        entry = brief_entry(settings, served)
-    if entry:
-        feed.page_outbox.add(entry, len(entry.text))
+    if keeps_brief_pages(settings):
+        feed.page_outbox.add(QueuedPage(served, None), _SLOT_BYTES * len(page.slots))
 
 
 def _can_log_whole(
@@ -69,7 +70,11 @@ def _logged_page(
     inputs: RankInputs,
     slots: list[int],
     reply: RankReply,
-) -> LoggedPage:
+) -> tuple[LoggedPage, int]:
+    """Return the page, which is only valid for encoding, and the size of its long parts.
+
+    Those are encoded now, while their data is likely to be in the CPU's cache.
+    """
     items = inputs.items
     channels = {}
     channel_starts = {}
@@ -85,10 +90,12 @@ def _logged_page(
             )
         channel_starts[name] = start
         start = span.stop
-    return LoggedPage(
+    parts = channels, _logged_items(items, inputs.history), _logged_items(items, inputs.previous_page)
+    encoded: list[Any] = [Raw(_encode(part)) for part in parts]
+    page = LoggedPage(
         request_id=request.request_id,
         timestamp_ms=round(request.timestamp * 1000),
-        channels=channels,
+        channels=encoded[0],
         shown=[
             Shown(item.channel, candidate - channel_starts[item.channel])
             for item, candidate in zip(reply.items, slots, strict=True)
@@ -96,15 +103,16 @@ def _logged_page(
         user_id=request.user_id,
         user_features=Raw(inputs.user_features),
         context=Raw(request.context),
-        history=_logged_items(items, inputs.history),
+        history=encoded[1],
         session_id=request.session_id,
-        earlier=_logged_items(items, inputs.previous_page),
+        earlier=encoded[2],
         earlier_channels=inputs.previous_page_channels,
         model=reply.model,
         experiment=reply.experiment,
         arm=reply.arm,
         used_stored_history=request.history is None,
     )
+    return page, sum(map(len, encoded)) + len(inputs.user_features) + len(request.context)
 
 
 def _logged_items(items: ItemBatch, span: slice) -> LoggedItems:

@@ -34,10 +34,9 @@ class ViewRecord:
         reached = limits.reached(
             self.views, request.request_id, request.candidate_ids, candidates, time.time()
         )
-        if reached.any():
-            candidates.remove(reached, Removal.VIEW_LIMIT)
+        candidates.remove(reached.nonzero()[0].tolist(), Removal.VIEW_LIMIT)
         if is_contended:
-            candidates.remove(limits.covered(candidates), Removal.VIEWS_CONTENDED)
+            candidates.remove(limits.covered(candidates).nonzero()[0].tolist(), Removal.VIEWS_CONTENDED)
 
     async def replace(self, worker: WorkerState, limits: ViewLimits, views: Views) -> bool:
         """Store these views. Return False if another request has changed the record meanwhile."""

@@ -1,6 +1,7 @@
 """Reads the channels of a rank request. Bad input is refused or skipped, as `on_bad_input` says."""
 
 from collections.abc import Generator, Iterator, Mapping, Sequence
+from functools import cache
 from typing import Annotated, Any, Literal, NamedTuple
 
 import msgspec
@@ -18,13 +19,24 @@ MAX_SCORE = 1e30
 # A reply lists this many warnings, and then one that says how many more there are.
 _MAX_WARNINGS = 20
 
+_Number = Annotated[float, Meta(ge=-MAX_SCORE, le=MAX_SCORE)]
+
 
 class _SentCandidate(Candidate, gc=False):
     """A candidate as it may be sent. Its features are left as JSON."""
 
     id: SentId  # type: ignore[assignment]
-    score: Annotated[float, Meta(ge=-MAX_SCORE, le=MAX_SCORE)] | str | None = None  # type: ignore[assignment]
+    score: _Number | str | None = None  # type: ignore[assignment]
     features: Raw = Raw()  # type: ignore[assignment]
+
+
+@cache
+def _plain_decoder(id_length: int) -> msgspec.json.Decoder[list[Any]]:
+    """Decodes, and wholly checks, a list of candidates that have only text ids and numbers as scores."""
+    text_id = Annotated[str, Meta(min_length=1, max_length=id_length)]
+    fields: list[Any] = [("id", text_id), ("score", _Number | None, None)]
+    candidate: Any = msgspec.defstruct("_PlainCandidate", fields, forbid_unknown_fields=True, gc=False)
+    return msgspec.json.Decoder(list[candidate])
 
 
 _CANDIDATE = msgspec.json.Decoder(_SentCandidate)
@@ -79,21 +91,16 @@ class ChannelReader:
         """Check the channel in bulk, and then each candidate that this leaves in doubt by itself."""
         candidates: Sequence[_SentCandidate | Raw]
         try:
-            candidates = decoded = decode(_CANDIDATES, sent, base_path=path) or []
-            offer = self._offer_of(decoded, path)
+            candidates, offer, in_doubt = self._read_in_bulk(sent, path)
         except InvalidInputError:
             if not self._skips:
                 raise
             yield
             candidates = self._split(sent, path)
             offer = Offer([""] * len(candidates), [None] * len(candidates), {})
-            in_doubt: Sequence[int] = range(len(candidates))
-        else:
-            # The decoder has checked all the scores but those that are written as text.
-            has_text = str in set(map(type, offer.scores))
-            in_doubt = range(len(candidates)) if has_text else self._inline.valid.unknown(offer.features)
+            in_doubt = range(len(candidates))
         if self._skips:
-            check_count(len(candidates), self._limits, "candidates", path)
+            check_count(len(offer.ids), self._limits, "candidates", path)
         bad = set()
         for index in in_doubt:
             try:
@@ -104,15 +111,24 @@ class ChannelReader:
             yield
         return offer.without(bad) if bad else offer
 
-    def _offer_of(self, candidates: list[_SentCandidate], path: str) -> Offer:
+    def _read_in_bulk(self, sent: Raw, path: str) -> tuple[list[_SentCandidate], Offer, Sequence[int]]:
+        """Return the candidates as sent, if any are in doubt; their offer; and the indices of those."""
+        try:
+            plain = _plain_decoder(self._limits.id_length).decode(sent)
+        except (msgspec.DecodeError, UnicodeError):
+            candidates = decode(_CANDIDATES, sent, base_path=path) or []
+        else:
+            return [], Offer([each.id for each in plain], [each.score for each in plain], {}), ()
         ids = checked_ids([each.id for each in candidates], self._limits, lambda index: f"{path}[{index}].id")
+        # The decoder has checked all the scores but those that are written as text.
         scores: list[Any] = [each.score for each in candidates]
         features = {
-            index: sent
+            index: text
             for index, each in enumerate(candidates)
-            if each.features and (sent := bytes(each.features)) not in NO_INLINE_FEATURES
+            if each.features and (text := bytes(each.features)) not in NO_INLINE_FEATURES
         }
-        return Offer(ids, scores, features)
+        in_doubt = range(len(ids)) if str in set(map(type, scores)) else self._inline.valid.unknown(features)
+        return candidates, Offer(ids, scores, features), in_doubt
 
     def _split(self, sent: Raw, path: str) -> list[Raw]:
         """Split a channel's list. A channel that is no list is rejected whole."""

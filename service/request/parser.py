@@ -162,7 +162,7 @@ def _parse(
         user_id=optional_id(user.id, limits, "user.id", is_no_user),
         user_features=_optional_features(user.features, limits, "user.features"),
         history=history,
-        exclude=_checked_id_list(request.exclude or [], limits, "exclude"),
+        exclude=_checked_id_list(request.exclude, limits, "exclude") if request.exclude else [],
         channel_sizes=sizes,
         candidate_ids=ids,
         raw_scores=scores,

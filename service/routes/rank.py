@@ -1,7 +1,8 @@
 """The route that ranks a page: POST /v1/feeds/{feed}/rank."""
 
+from functools import partial
+
 from fastapi import APIRouter, Request, Response
-from starlette.background import BackgroundTask
 from starlette.requests import ClientDisconnect
 
 from mirec.errors import InvalidInputError
@@ -55,7 +56,7 @@ async def rank_page(request: Request, feed: FeedName) -> Response:
     stopwatch.lap("reply")
     response.raw_headers.append((b"server-timing", stopwatch.server_timing()))
     resources.metrics.record_success(stopwatch, page.reply)
-    response.background = BackgroundTask(_after_reply, resources, page, stopwatch)
+    response.background = partial(_after_reply, resources, page, stopwatch)
     return response
 
 
