@@ -6,16 +6,20 @@ import numpy as np
 import pytest
 
 from mirec.features.tokens import token
-from mirec.live.learning import counted_events
+from mirec.store.counts import PartitionStore
 from mirec.store.live.items import ItemTable
-from mirec.store.live.pages import read_pages
+from mirec.store.live.lessons import take_lessons
+from mirec.store.live.predictions import decode_prediction
 from mirec.store.live.users import LiveUser, decode_evidence, read_users
+from tests.support.controller import Rig, click, exposure, page
 from tests.support.paths import FROZEN_V2
+from tests.support.released import send_old_receipts
 
 pytestmark = pytest.mark.anyio
 
 
-async def test_pages_users_and_items_are_read(rig):
+async def test_pages_users_and_items_are_read(redis):
+    rig = Rig(redis, model="unused")
     for key, commands in json.loads((FROZEN_V2 / "live_state.json").read_text()).items():
         for name, *arguments in commands:
             await rig.redis.execute_command(
@@ -23,12 +27,15 @@ async def test_pages_users_and_items_are_read(rig):
             )
     user = LiveUser.from_ids("home", "u1", None)
 
-    record = (await read_pages(rig.store, rig.feed, ["r1"]))[0]["r1"].record
-    assert (record.model, record.actions, record.user) == ("m", ["click"], user)
-    page = record.predicted()
-    assert (page.items, page.progress) == ([token("i"), token("j")], [35, 0])
-    assert counted_events(page.progress) == 2
-    assert page.values.tolist() == [[5, 0], [20, -1]]
+    # The record says that the view of `i` and its click have been learned.
+    await send_old_receipts(rig, page("r1", ["i", "j"]))
+    await rig.send(exposure("r1", "i"), click("r1", "i"), exposure("r1", "j"))
+    await rig.count()
+    (lesson,) = await take_lessons(PartitionStore(rig.store, 0))
+    prediction = decode_prediction(lesson.prediction)
+    assert (prediction.model, prediction.actions, prediction.user) == ("m", ["click"], user)
+    assert (prediction.items, lesson.outcomes) == ([token("i"), token("j")], [(1, "exposure")])
+    assert prediction.page(0).values.tolist() == [[5, 0], [20, -1]]
 
     evidence = decode_evidence((await read_users(rig.store, [user]))[user].record, "m", 2, 1)
     assert evidence.evidence[0, :, 0].tolist() == [0.5, 0.25]

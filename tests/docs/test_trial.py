@@ -17,7 +17,8 @@ from tests.support.docs import examples_in
 from tests.support.processes import GENEROUS_TIMEOUTS, Server
 from tests.support.waiting import wait_for
 
-PAGES = 300
+# Enough for the gate to tell a model from a constant guess.
+PAGES = 1500
 CHANNELS = {name: [Candidate(f"{name}{n}", 0.1) for n in range(3)] for name in ("products", "videos")}
 OWN_PAGE = [PlacedItem("videos2", "videos"), PlacedItem("products2", "products")]
 
@@ -90,7 +91,7 @@ def test_a_team_goes_from_shadow_to_its_own_pages_to_a_twentieth_to_everybody(tm
     _, own_pages, trial, everybody = traffic
     assert own_pages == {("today", True, False): PAGES}
     assert trial.keys() == {("today", True, False), ("mirec", False, True)}
-    assert trial["mirec", False, True] == pytest.approx(0.05 * PAGES, abs=8)
+    assert trial["mirec", False, True] == pytest.approx(0.05 * PAGES, rel=0.3)
     assert everybody == {(None, False, True): PAGES}
     assert [
         item["id"]

@@ -8,7 +8,6 @@ from contextlib import ExitStack, contextmanager
 import pytest
 
 from mirec.bundle.folder import roll_back, write_files
-from mirec.store.receipts import record_in
 from tests.service.model.test_model_reload import demo_files, shift_items
 from tests.support.calls import ids_of, new_connection, rank, scores_of
 from tests.support.paths import DEMO_BUNDLE
@@ -261,8 +260,6 @@ def test_feeds_that_do_not_learn_store_nothing_and_all_that_the_others_store_exp
     assert not polled & {"frozen", "plain"}
 
     for feed, learns in (("home", True), ("frozen", False), ("plain", False)):
-        markers = redis.mget(wait_for(lambda feed=feed: redis.keys(f"*{{feed/{feed}/0}}:served/*")))
-        assert {bool(record_in(marker)) for marker in markers} == {learns}
         assert bool(redis.keys(f"*/{feed}}}:live*") + redis.keys(f"*:live*/{feed}:*")) == learns
         assert (learned(stack, feed) is not None) == learns
         assert (overview(stack, feed)["rankers"]["live"] is not None) == learns

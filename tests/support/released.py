@@ -7,6 +7,8 @@ import tarfile
 
 import pytest
 
+from mirec.store.events import EVENTS_CODEC, RECEIPTS_CODEC, events_key
+from mirec.store.receipts import feed_receipts
 from tests.support.paths import ROOT
 
 RELEASES = ["be8079a", "1371f56"]
@@ -23,3 +25,12 @@ def check_out(commit, folder):
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extractall(folder, filter="data")
     return ["env", f"PYTHONPATH={folder}", sys.executable, "-P", "-m", "mirec_cli"]
+
+
+async def send_old_receipts(rig, *pages):
+    """Write receipts as a released ranker did: behind an empty list of events, with no arm or prediction."""
+    fields = {
+        "checked": EVENTS_CODEC.pack([]),
+        "receipts": RECEIPTS_CODEC.pack(feed_receipts(rig.feed, pages)),
+    }
+    await rig.redis.xadd(events_key(rig.store.keys, "home", 0), fields)

@@ -126,7 +126,9 @@ def test_whole_floats_are_ids_and_positions_but_an_id_in_text_is_kept_as_it_is()
     (floats, texts), _ = check(
         [exposure(1e3, 4107.0, position=2.0, user_id=55.0), exposure("7.0", "007", position="2")]
     )
-    assert floats == CheckedEvent("exposure", "1000", "4107", NOW * 1000, "products", 2, "55", is_undated=True)
+    assert floats == CheckedEvent(
+        "exposure", "1000", "4107", NOW * 1000, "products", 2, "55", is_undated=True
+    )
     assert (texts.request_id, texts.item_id, texts.position) == ("7.0", "007", 2)
 
 
