@@ -18,7 +18,10 @@ CHANNELS = {"products": [Candidate(f"p{number}") for number in range(5)]}
 
 @pytest.mark.long
 def test_a_user_whose_pages_are_on_several_shards_counts_once(tmp_path):
-    with scratch_cluster() as url, running(tmp_path, FEEDS, MIREC_REDIS_URL=url) as stack:
+    with (
+        scratch_cluster() as url,
+        running(tmp_path, FEEDS, MIREC_REDIS_URL=url, MIREC_ALLOW_LOSSY_REDIS="1") as stack,
+    ):
         pages = [stack.client.rank("home", RankRequest(CHANNELS, user=User(n % 20))) for n in range(200)]
         stack.client.report("home", [Event("click", page.request_id, "p0") for page in pages])
 

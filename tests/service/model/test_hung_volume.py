@@ -71,6 +71,7 @@ def test_a_worker_restarts_while_a_models_file_hangs_and_starts_no_more_threads(
     start_server, write_settings, tmp_path
 ):
     model_id = write_files(tmp_path / "home", demo_files())
+    (tmp_path / "late").mkdir()
     server = start_server("up", "--config", write_settings(SETTINGS))
     hang(tmp_path / "home" / model_id / ARRAYS_FILE)
 
