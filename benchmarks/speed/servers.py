@@ -150,7 +150,7 @@ def mirec_server(
     with tempfile.TemporaryDirectory() as folder:
         config = Path(folder, "mirec.toml")
         config.write_text(settings)
-        env = {"MIREC_REDIS_URL": redis_url} if redis_url else {}
+        env = {"MIREC_REDIS_URL": redis_url, "MIREC_ALLOW_LOSSY_REDIS": "1"} if redis_url else {}
         if without:
             shutil.copy(ablations.__file__, Path(folder, "sitecustomize.py"))
             paths = filter(None, [folder, os.environ.get("PYTHONPATH")])
