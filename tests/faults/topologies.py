@@ -45,7 +45,7 @@ def wait_until_failover_is_possible(sentinel):
 
 @contextlib.contextmanager
 def moving_slots(shards, *tags):
-    """Move the slots of these hash tags to the other of two shards. Half of their keys go before the block."""
+    """Move these hash tags' slots to the other of two shards. Half of their keys go before the block."""
     moves = []
     for tag in tags:
         slot = shards[0].client.execute_command("CLUSTER", "KEYSLOT", tag)

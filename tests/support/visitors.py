@@ -68,7 +68,7 @@ class Visitors:
         wait_for(lambda: self.report() or not self._unsent, timeout=60)
 
     def wait_for_pages(self, count=20, allowed=frozenset()):
-        """Wait until this many more pages have no flags but those `allowed`, and events have been accepted."""
+        """Wait for this many more pages with no flags but those `allowed`, and for more accepted events."""
         pages, events = len(self.pages), len(self.accepted)
         wait_for(
             lambda: sum(allowed >= set(page["degraded"]) for page in self.pages[pages:]) >= count, timeout=60
