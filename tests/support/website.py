@@ -50,5 +50,6 @@ def website():
 def received(valkey, request_id):
     """The type and item of each stored event of this page of the feed `home`, sorted."""
     entries = valkey.client.xrange("mirec:v1:{feed/home/0}:events")
-    events = (event for _, fields in entries for event in EVENTS_CODEC.unpack(fields[b"checked"]))
+    batches = (fields[b"checked"] for _, fields in entries if b"checked" in fields)
+    events = (event for batch in batches for event in EVENTS_CODEC.unpack(batch))
     return sorted((event.type, event.item_id) for event in events if event.request_id == request_id)
