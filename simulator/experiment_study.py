@@ -17,7 +17,7 @@ from mirec.wire.rank import User
 from simulator.methods import DEFAULT, make_method
 from simulator.model_study import ScoredRequests, paper_feed
 from simulator.run import run
-from simulator.world import Reaction, World
+from simulator.world import Reaction
 
 _EXPERIMENT = "simulated"
 _CONTROL = "fixed"

@@ -4,9 +4,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from exposure_controller.joining.outcomes import NO_POSITION, Joined, Outcomes, Strays
+from exposure_controller.joining.outcomes import Joined, Outcomes
 from exposure_controller.subscriber import Subscriber
-from mirec.arrays import Floats, Ints
+from mirec.arrays import Bools, Floats, Ints
 from mirec.redis.leases import Write
 from mirec.settings import FeedSettings
 from mirec.store.counts import PartitionProgress, PartitionStore, Span, WindowCounts, arm_columns
@@ -50,51 +50,54 @@ class WindowCounter(Subscriber):
 
     def take(self, joined: Joined) -> list[Write]:
         self._changed = {}
-        for strays in joined.strays:
-            self._add(None, strays, joined.channels)
-        clicks = [each.where(each.is_new & (each.types == CLICK)) for each in joined.actions]
-        for kind, pieces in ((EXPOSURE, joined.exposures), (CLICK, clicks)):
+        for kind, sign, stamped_ms, channels, positions in joined.strays:
+            self._add_to_channels(None, kind, _cells(stamped_ms, channels, positions), joined.channels, sign)
+        for kind, pieces in ((EXPOSURE, joined.exposures), (CLICK, joined.clicks)):
             for outcomes in pieces:
-                self._add_outcomes(None, kind, outcomes, joined.channels)
-                for arm, column in self._arms.items():
-                    self._add_outcomes(
-                        column, kind, outcomes.where(outcomes.slots.arms == arm), joined.channels
-                    )
+                self._add_outcomes(kind, outcomes, joined.channels)
         oldest_second = joined.through_ms / 1000 - KEPT_WINDOWS * self._feed.horizon
         for second, exposures in joined.late_exposures.items():
             if oldest_second <= second <= joined.through_ms / 1000 + FUTURE_SECONDS:
                 self._counts(second, None).late_exposures += exposures
         return self._store.window_writes(self._progress, self._changed, drop_oldest_windows(self.windows))
 
-    def _add_outcomes(self, column: str | None, kind: str, outcomes: Outcomes, names: Sequence[str]) -> None:
-        served = outcomes.slots.served
-        if not len(served.channel):
+    def _add_outcomes(self, kind: str, outcomes: Outcomes, names: Sequence[str]) -> None:
+        served, stamped_ms = outcomes.slots.served, outcomes.stamped_ms
+        cells = _cells(stamped_ms, served.channel, served.position)
+        columns: dict[str | None, Bools | slice] = {None: slice(None)}
+        columns |= {column: outcomes.slots.arms == arm for arm, column in self._arms.items()}
+        for column, own in columns.items():
+            self._add_to_channels(column, kind, cells[own], names)
+            if served.usage is not None:
+                self._add_usage(column, kind, stamped_ms[own], served.usage[own])
+
+    def _add_to_channels(
+        self, column: str | None, kind: str, cells: Ints, names: Sequence[str], sign: int = 1
+    ) -> None:
+        """Add events to their channels' counts, and exposures to the whole feed's counts by position."""
+        if not len(cells):
             return
-        positions = served.position if kind == EXPOSURE else np.full(len(served.channel), NO_POSITION)
-        self._add(column, Strays(kind, 1, outcomes.stamped_ms, served.channel, positions), names)
-        for second, amounts in _by_second(outcomes.stamped_ms // 1000, served.usage):
+        distinct, sizes = np.unique(cells, return_counts=True)
+        for cell, count in zip(distinct.tolist(), (sign * sizes).tolist(), strict=True):
+            counts, name, position = self._counts(cell >> 16, column), names[cell >> 8 & 255], cell & 255
+            totals = counts.exposures if kind == EXPOSURE else counts.clicks
+            totals[name] = totals.get(name, 0) + count
+            if not totals[name]:
+                del totals[name]
+            if position < _COUNTED_POSITIONS and kind == EXPOSURE and column is None:
+                slots = counts.positions.setdefault(name, [])
+                slots += [0] * (position + 1 - len(slots))
+                slots[position] += count
+                while slots and not slots[-1]:
+                    slots.pop()
+
+    def _add_usage(self, column: str | None, kind: str, stamped_ms: Ints, usage: Floats) -> None:
+        for second, amounts in _by_second(stamped_ms // 1000, usage):
             counts = self._counts(second, column)
             totals = counts.usage if kind == EXPOSURE else counts.usage_clicks
             for key, amount in zip(self._usage_keys, amounts, strict=True):
                 if amount:
                     totals[key] = totals.get(key, 0.0) + amount
-
-    def _add(self, column: str | None, events: Strays, names: Sequence[str]) -> None:
-        """Add events to their channels' counts, and to the counts by position."""
-        is_counted = (events.positions >= 0) & (events.positions < _COUNTED_POSITIONS)
-        positions = np.where(is_counted, events.positions, _COUNTED_POSITIONS)
-        # Pack the three into one number, which is faster to count.
-        cells, sizes = np.unique(
-            events.stamped_ms // 1000 << 16 | events.channels << 8 | positions, return_counts=True
-        )
-        for cell, count in zip(cells.tolist(), (events.sign * sizes).tolist(), strict=True):
-            counts, name, position = self._counts(cell >> 16, column), names[cell >> 8 & 255], cell & 255
-            totals = counts.exposures if events.type == EXPOSURE else counts.clicks
-            totals[name] = totals.get(name, 0) + count
-            if position < _COUNTED_POSITIONS and column is None:
-                slots = counts.positions.setdefault(name, [])
-                slots += [0] * (position + 1 - len(slots))
-                slots[position] += count
 
     def _counts(self, second: int, column: str | None) -> WindowCounts:
         """Return a column of the window that contains `second`, and record that window as changed."""
@@ -106,10 +109,14 @@ class WindowCounter(Subscriber):
         return window if column is None else window.arms.setdefault(column, WindowCounts())
 
 
-def _by_second(seconds: Ints, usage: Floats | None) -> Iterator[tuple[int, list[float]]]:
+def _cells(stamped_ms: Ints, channels: Ints, positions: Ints) -> Ints:
+    """Pack each event's second, channel and position into one number, which is faster to count."""
+    is_counted = (positions >= 0) & (positions < _COUNTED_POSITIONS)
+    return stamped_ms // 1000 << 16 | channels << 8 | np.where(is_counted, positions, _COUNTED_POSITIONS)
+
+
+def _by_second(seconds: Ints, usage: Floats) -> Iterator[tuple[int, list[float]]]:
     """Yield each second with the sum of its slots' usage. usage: [slots, columns]."""
-    if usage is None:
-        return iter(())
     slot, column = usage.nonzero()
     # Going through text restores the cost that was sent: as a float32, 19.99 is 19.989999771.
     amounts, which = np.unique(usage[slot, column], return_inverse=True)

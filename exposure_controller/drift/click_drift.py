@@ -44,7 +44,7 @@ class ClickDriftMonitor(Subscriber):
     def take(self, joined: Joined) -> list[Write]:
         if joined.receipts and joined.receipts.predictions:
             self._add_pages(joined.receipts)
-        clicks = [each.where(each.is_new & (each.types == CLICK)) for each in joined.actions]
+        clicks = joined.clicks
         found = sum(len(each.types) for each in clicks)
         kept = (1 - 1 / _REMEMBERED_CLICKS) ** max(found + joined.pageless_clicks, 0)
         self._clicks = kept * self._clicks + found + joined.pageless_clicks

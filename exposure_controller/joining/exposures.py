@@ -1,6 +1,5 @@
 """Joins exposures to their slots, whichever comes first."""
 
-import zlib
 from collections import deque
 from collections.abc import Sequence
 
@@ -15,21 +14,26 @@ from exposure_controller.joining.fingerprints import (
     FingerprintIndex,
     Fingerprints,
     hashes_of,
+    packed,
 )
-from exposure_controller.joining.outcomes import NO_POSITION, Joined, Outcomes, Slots, Strays
+from exposure_controller.joining.outcomes import Joined, Outcomes, Slots, Strays
 from exposure_controller.joining.receipt_index import ReceiptIndex
+from exposure_controller.joining.stored_slots import StoredSlots, differences
 from mirec.arrays import Bools, Ints
 from mirec.store.counts import FingerprintChunk
 from mirec.wire.events import EXPOSURE, CheckedEvent
 
-# A stray's word holds its timestamp in milliseconds above its position plus one, in this many bits.
-_POSITION_BITS = 8
+# A stray's word holds its timestamp in milliseconds, then a bit that says if the event had none of its own,
+# and in the lowest byte its position plus one, or 0 if it named none.
+_TIME_SHIFT = 9
+_UNDATED = 256
+_POSITION_MASK = 255
 # An exposure that names no channel is reported once it has waited this long. Its page may still come.
 _UNPLACED_AFTER_MS = 10_000
 
 
 class ExposureJoiner:
-    """Remembers the exposures that have counted, and the strays among and beside them.
+    """Remembers the exposures that have counted, and the strays.
 
     A stray is an exposure whose page is not known. It counts under the channel that it names, if any.
     """
@@ -50,113 +54,97 @@ class ExposureJoiner:
     def has_unplaced(self) -> bool:
         return bool(self._unplaced)
 
-    def restore(self, chunks: Sequence[FingerprintChunk], channels: list[str], at_ms: int) -> None:
-        """Load chunks that share these channels and a generation."""
-        exposures, strays = (
-            np.frombuffer(self._codes.recoded(b"".join(packed), channels), FINGERPRINT_TYPE)
-            for packed in ([each.exposures for each in chunks], [each.strays for each in chunks])
-        )
-        words = b"".join(zlib.decompress(each.stray_words) for each in chunks if each.strays)
-        self.counted.add(exposures, self.counted.generation_at(at_ms))
-        self._add_strays(strays, np.frombuffer(words, FINGERPRINT_TYPE), at_ms)
-
-    def restore_seen(self, slots: bytes, at_ms: int) -> None:
-        """Load the slots of pages that needed no event to count as seen."""
-        self.counted.add(np.frombuffer(slots, FINGERPRINT_TYPE), self.counted.generation_at(at_ms))
+    def restore(self, chunks: Sequence[FingerprintChunk], stream: StoredSlots, at_ms: int) -> None:
+        """Load the stream's next chunks, which share a generation."""
+        exposures = b"".join([stream.exposures_in(each, self._codes) for each in chunks])
+        self.counted.add(np.frombuffer(exposures, FINGERPRINT_TYPE), self.counted.generation_at(at_ms))
+        if chunks := [each for each in chunks if each.strays]:
+            strays = b"".join([self._codes.recoded(each.strays, each.channels) for each in chunks])
+            words = np.concatenate([np.cumsum(each.stray_words) for each in chunks])
+            self._remember_strays(np.frombuffer(strays, FINGERPRINT_TYPE), words, at_ms)
 
     def expire(self, through_ms: int) -> None:
         self.counted.expire(through_ms)
         self._strays.expire(through_ms)
 
-    def join_slots(
-        self, slots: Slots, is_seen: Bools, joined: Joined, chunk: FingerprintChunk, now_ms: int
-    ) -> None:
+    def join_slots(self, slots: Slots, is_seen: Bools, joined: Joined) -> None:
         """Join new slots to the strays that came before them. is_seen: the slots that need no event."""
         counted_as = self.counted.find(slots.hashes).channels
-        stray = self._strays.find(slots.hashes)
-        was_counted, is_stray = counted_as != UNSEEN, stray.channels != UNSEEN
-        if not (exposed := was_counted | is_stray | is_seen).any():
+        stray_channels, words = self._strays.find(slots.hashes)
+        # The first releases kept no strays, so an exposure that they counted early is only in `counted`.
+        was_counted, is_stray = counted_as != UNSEEN, stray_channels != UNSEEN
+        if not (is_exposed := was_counted | is_stray | is_seen).any():
             return
-        served_ms = np.rint(slots.served.served_at * 1000).astype(np.int64)
-        stray_ms, positions = np.divmod(stray.values.astype(np.int64), 2**_POSITION_BITS)
-        stamped_ms = np.where(is_stray, stray_ms, served_ms)
+        word = words.astype(np.int64)
+        stray_ms = np.where(is_stray, word >> _TIME_SHIFT, slots.served_ms)
         if was_counted.any():
-            columns = stamped_ms, counted_as, positions - 1
+            columns = stray_ms, counted_as, (word & _POSITION_MASK) - 1
             joined.strays.append(Strays(EXPOSURE, -1, *(each[was_counted] for each in columns)))
-        fingerprints = slots.hashes | slots.served.channel.astype(np.uint64)
-        self.counted.add(fingerprints[exposed & ~was_counted], self.counted.generation_at(now_ms))
-        chunk.exposures += _packed(fingerprints[is_stray & ~was_counted & ~is_seen])
-        arrived_ms = np.full(exposed.sum(), joined.through_ms)
-        joined.exposures.append(self._outcomes(slots.where(exposed), stamped_ms[exposed], arrived_ms))
+        stamped_ms = np.where(is_seen | (word & _UNDATED > 0), slots.served_ms, stray_ms)[is_exposed]
+        self._count(slots.where(is_exposed), stamped_ms, np.full(len(stamped_ms), joined.through_ms), joined)
 
     def join_events(
-        self,
-        events: list[CheckedEvent],
-        arrived_ms: Ints,
-        joined: Joined,
-        chunk: FingerprintChunk,
-        now_ms: int,
+        self, events: list[CheckedEvent], arrived_ms: Ints, joined: Joined, chunk: FingerprintChunk
     ) -> None:
-        self._report_unplaced(joined)
-        if not events:
-            return
-        # Read the events in order of arrival. That is their order in memory, which is several times faster.
-        codes = np.frombuffer(bytes([self._codes[event.channel] for event in events]), np.uint8)
-        stamped_ms = np.array([event.timestamp_ms for event in events], np.int64)
-        is_undated = np.frombuffer(bytes([event.is_undated for event in events]), bool)
-        # Of several reports of one exposure, the first that names a channel is used.
-        order = np.argsort(codes == NO_CHANNEL, kind="stable")
-        hashes, first = np.unique(hashes_of(events)[order], return_index=True)
-        is_new = self.counted.find(hashes).channels == UNSEEN
-        hashes, first = hashes[is_new], order[first[is_new]]
+        """Join the exposures that are new, and keep those with no known page as strays."""
+        reported = hashes_of(events)
+        hashes, first = np.unique(reported, return_index=True)
+        is_new = ~self.counted.has(hashes)
+        hashes, first = hashes[is_new], first[is_new]
         joined.repeats += len(events) - len(hashes)
-
         found, slots = self._receipts.match(hashes)
         if len(known := first[found]):
-            fingerprints = slots.hashes | slots.served.channel.astype(np.uint64)
-            self.counted.add(fingerprints, self.counted.generation_at(now_ms))
-            chunk.exposures += _packed(fingerprints)
-            served_ms = np.rint(slots.served.served_at * 1000).astype(np.int64)
-            dated_ms = np.where(is_undated[known], served_ms, stamped_ms[known])
-            joined.exposures.append(self._outcomes(slots, dated_ms, arrived_ms[known]))
-        if len(unknown := first[~found]):
-            positions = np.array([NO_POSITION if each.position is None else each.position for each in events])
-            strays = Strays(
-                EXPOSURE, 1, stamped_ms[unknown], codes[unknown].astype(np.int64), positions[unknown]
-            )
-            self._keep_strays(hashes[~found], strays, joined, chunk, now_ms)
+            # Read the events in order of arrival. That is their order in memory, and several times faster.
+            stamped_ms = np.array([-1 if each.is_undated else each.timestamp_ms for each in events])[known]
+            stamped_ms = np.where(stamped_ms < 0, slots.served_ms, stamped_ms)
+            self._count(slots, stamped_ms, arrived_ms[known], joined)
+        if not found.all():
+            unknown = np.flatnonzero(np.isin(reported, hashes[~found]))
+            self._keep_strays([events[index] for index in unknown.tolist()], reported[unknown], joined, chunk)
 
-    def _keep_strays(
-        self, hashes: Fingerprints, strays: Strays, joined: Joined, chunk: FingerprintChunk, now_ms: int
-    ) -> None:
-        fingerprints = hashes | strays.channels.astype(np.uint64)
-        positions = np.minimum(strays.positions + 1, 2**_POSITION_BITS - 1)
-        words = (strays.stamped_ms << _POSITION_BITS | positions).astype(np.uint64)
-        self._add_strays(fingerprints, words, now_ms)
-        chunk.strays, chunk.stray_words = _packed(fingerprints), zlib.compress(_packed(words), 1)
-        named = strays.channels != NO_CHANNEL
-        joined.strays.append(
-            Strays(EXPOSURE, 1, strays.stamped_ms[named], strays.channels[named], strays.positions[named])
-        )
-        if not named.all():
-            self._unplaced.append((joined.through_ms + _UNPLACED_AFTER_MS, hashes[~named]))
-
-    def _add_strays(self, fingerprints: Fingerprints, words: Fingerprints, at_ms: int) -> None:
-        generation = self.counted.generation_at(at_ms)
-        self._strays.add(fingerprints, generation, words)
-        self.counted.add(fingerprints[fingerprints & CHANNEL_MASK != NO_CHANNEL], generation)
-
-    def _report_unplaced(self, joined: Joined) -> None:
+    def report_unplaced(self, joined: Joined) -> None:
+        """Count the strays with no channel that have waited in vain for their page."""
         while self._unplaced and self._unplaced[0][0] <= joined.through_ms:
-            joined.unplaced += int((self.counted.find(self._unplaced.popleft()[1]).channels == UNSEEN).sum())
+            joined.unplaced += int((~self.counted.has(self._unplaced.popleft()[1])).sum())
 
-    def _outcomes(self, slots: Slots, stamped_ms: Ints, arrived_ms: Ints) -> Outcomes:
+    def _count(self, slots: Slots, stamped_ms: Ints, arrived_ms: Ints, joined: Joined) -> None:
+        self.counted.add(slots.fingerprints, self.counted.generation_at(joined.now_ms))
         count = len(stamped_ms)
-        is_first = self._acted.find(slots.hashes).channels == UNSEEN
         types = np.empty(count, object)
         types.fill(EXPOSURE)
-        return Outcomes(slots, types, stamped_ms, arrived_ms, np.ones(count, bool), np.zeros(count), is_first)
+        is_first = ~self._acted.has(slots.hashes)
+        joined.exposures.append(
+            Outcomes(slots, types, stamped_ms, arrived_ms, np.ones(count, bool), np.zeros(count), is_first)
+        )
+
+    def _keep_strays(
+        self, events: list[CheckedEvent], hashes: Fingerprints, joined: Joined, chunk: FingerprintChunk
+    ) -> None:
+        """Keep one report of each exposure: the first that names a channel, or else the first."""
+        codes = np.array([self._codes[event.channel] for event in events])
+        order = np.argsort(codes == NO_CHANNEL, kind="stable")
+        first = np.sort(order[np.unique(hashes[order], return_index=True)[1]])
+        is_repeat = (codes[first] == NO_CHANNEL) & self._strays.has(hashes[first])
+        joined.repeats += int(is_repeat.sum())
+        first = first[~is_repeat]
+        hashes, codes, words = hashes[first], codes[first], np.array(list(map(_word_of, events)))[first]
+        fingerprints = hashes | codes.astype(np.uint64)
+        self._remember_strays(fingerprints, words, joined.now_ms)
+        chunk.strays, chunk.stray_words = packed(fingerprints), differences(words)
+        is_named = codes != NO_CHANNEL
+        columns = words >> _TIME_SHIFT, codes, (words & _POSITION_MASK) - 1
+        joined.strays.append(Strays(EXPOSURE, 1, *(each[is_named] for each in columns)))
+        if not is_named.all():
+            self._unplaced.append((joined.through_ms + _UNPLACED_AFTER_MS, hashes[~is_named]))
+
+    def _remember_strays(self, fingerprints: Fingerprints, words: Ints, at_ms: int) -> None:
+        generation = self.counted.generation_at(at_ms)
+        self._strays.add(fingerprints, generation, words.astype(np.uint64))
+        self.counted.add(fingerprints[fingerprints & CHANNEL_MASK != NO_CHANNEL], generation)
 
 
-def _packed(words: Fingerprints) -> bytes:
-    return words.astype(FINGERPRINT_TYPE).tobytes()
+def _word_of(stray: CheckedEvent) -> int:
+    position = (
+        stray.position + 1 if stray.position is not None and 0 <= stray.position < _POSITION_MASK else 0
+    )
+    return stray.timestamp_ms << _TIME_SHIFT | _UNDATED * stray.is_undated | position

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mirec.allocation.receipts import item_hashes
+from mirec.arrays import Bools
 from mirec.wire.events import CheckedEvent
 
 Fingerprints = NDArray[np.uint64]
@@ -45,6 +46,10 @@ def hashes_of(events: Sequence[CheckedEvent]) -> Fingerprints:
 def unpack_hashes(hashes: bytes) -> Fingerprints:
     """Return the result of `item_hashes` as fingerprints with a zero channel byte."""
     return np.frombuffer(hashes, FINGERPRINT_TYPE) & ~CHANNEL_MASK
+
+
+def packed(fingerprints: Fingerprints) -> bytes:
+    return fingerprints.astype(FINGERPRINT_TYPE).tobytes()
 
 
 class ChannelCodes(dict[str | None, int]):
@@ -95,6 +100,7 @@ class FingerprintIndex:
         self._value_shape = value_shape
         self._keep_ms = keep_ms
         self._generation_ms = max(keep_ms // _GENERATIONS, 1)
+        # By generation, oldest first.
         self._runs: dict[int, list[_Run]] = {}
 
     def __len__(self) -> int:
@@ -119,6 +125,15 @@ class FingerprintIndex:
                 hashes = hashes[~found]
         return result
 
+    def has(self, hashes: Fingerprints) -> Bools:
+        """Whether each hash is present. Quicker than `find` where few are."""
+        present = np.zeros(len(hashes), bool)
+        for fingerprints, _ in chain.from_iterable(self._runs.values()):
+            present |= (
+                fingerprints.take(_binary_search(fingerprints, hashes), mode="clip") ^ hashes <= CHANNEL_MASK
+            )
+        return present
+
     def contains(self, hashes: Fingerprints, likely_generation: int) -> NDArray[np.bool_]:
         """Return whether each of many sorted hashes is present, searching from a generation outwards.
 
@@ -135,7 +150,7 @@ class FingerprintIndex:
 
     def pieces(self) -> Iterator[tuple[int, Fingerprints, Fingerprints]]:
         """Yield the contents of an index with values, oldest first: generation, fingerprints and values."""
-        for generation, runs in sorted(self._runs.items()):
+        for generation, runs in self._runs.items():
             for fingerprints, values in runs:
                 for start in range(0, len(fingerprints), _PIECE_SIZE):
                     piece = slice(start, start + _PIECE_SIZE)
@@ -153,10 +168,11 @@ class FingerprintIndex:
         if not len(fingerprints):
             return
         if generation not in self._runs:
-            self._runs = {
-                older: runs if len(runs) == 1 else [_merged(runs)] for older, runs in self._runs.items()
+            merged = {
+                other: runs if len(runs) == 1 else [_merged(runs)] for other, runs in self._runs.items()
             }
-        runs = self._runs.setdefault(generation, [])
+            self._runs = dict(sorted({**merged, generation: []}.items()))
+        runs = self._runs[generation]
         runs.append(_merged([_Run(fingerprints, values)]))
         while len(runs) > 1 and len(runs[-2].fingerprints) <= _RUN_SIZE_RATIO * len(runs[-1].fingerprints):
             runs[-2:] = [_merged(runs[-2:])]

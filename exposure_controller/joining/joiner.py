@@ -1,18 +1,14 @@
 """The joiner of one partition."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from itertools import compress, groupby
 
-import msgspec
 import numpy as np
 
-from exposure_controller.joining.actions import ActionJoiner, Report
+from exposure_controller.joining.actions import ActionJoiner
 from exposure_controller.joining.exposures import ExposureJoiner
 from exposure_controller.joining.fingerprints import (
     FINGERPRINT_TYPE,
-    NO_CHANNEL,
-    UNSEEN,
     ChannelCodes,
     FingerprintIndex,
     hashes_of,
@@ -20,12 +16,13 @@ from exposure_controller.joining.fingerprints import (
 )
 from exposure_controller.joining.outcomes import Joined, Slots
 from exposure_controller.joining.receipt_index import ReceiptIndex
+from exposure_controller.joining.stored_slots import StoredSlots, store_exposures
+from exposure_controller.joining.waiting_actions import ActionReport
 from mirec.allocation.receipts import NO_UNIT, Receipts
 from mirec.arrays import Bools
-from mirec.errors import MirecError
 from mirec.settings import FeedSettings
 from mirec.store.counts import FingerprintChunk
-from mirec.store.events import EventsRead, LateAction, decode_receipts, remembered_ms
+from mirec.store.events import EventsRead, LateAction, remembered_ms
 from mirec.wire.events import CLICK, EXPOSURE, CheckedEvent
 
 
@@ -50,24 +47,15 @@ class Joiner:
         """Whether an exposure that names no channel is yet to be joined or reported."""
         return self._exposures.has_unplaced
 
-    def restore(self, chunks: Sequence[tuple[int, FingerprintChunk]], *, repartitioned: bool = False) -> None:
-        """Load stored chunks, oldest first. Each comes with the time of its commit, in milliseconds.
-
-        repartitioned: whether they are from a time with another number of partitions. Most of their pages'
-        events then go to other partitions, so they are loaded as retries, which do not affect the view rates.
-        """
+    def restore(self, chunks: Sequence[tuple[int, FingerprintChunk]], stream: StoredSlots) -> None:
+        """Load a stream's next chunks, oldest first. Each comes with the milliseconds of its commit."""
         generation_at = self._exposures.counted.generation_at
-        for (_, channels), group in groupby(chunks, lambda each: (generation_at(each[0]), each[1].channels)):
+        for _, group in groupby(chunks, lambda each: generation_at(each[0])):
             (*_, at_ms), stored = zip(*group, strict=True)
-            self._exposures.restore(stored, channels, at_ms)
-            self._actions.restore(stored, channels, at_ms)
+            self._exposures.restore(stored, stream, at_ms)
+            self._actions.restore(stored, at_ms)
             if batches := [chunk.receipts for chunk in stored if chunk.receipts]:
-                receipts = self._receipts.concatenated(batches)
-                if repartitioned:
-                    receipts.retries = [True] * len(receipts.sizes)
-                self._receipts.restore(receipts, at_ms)
-                if receipts.seen:
-                    self._exposures.restore_seen(receipts.where(receipts.seen).slots, at_ms)
+                self._receipts.restore(self._receipts.concatenated(batches), at_ms, is_own=stream.is_own)
 
     def restore_stray_clicks(self, clicks: Sequence[CheckedEvent], at_ms: int) -> None:
         self._actions.restore_strays(clicks, at_ms)
@@ -78,7 +66,7 @@ class Joiner:
 
     def are_exposed(self, hashes: bytes) -> Bools:
         """Whether an exposure has counted, for each of these `item_hashes`."""
-        return np.asarray(self._exposures.counted.find(unpack_hashes(hashes)).channels != UNSEEN)
+        return self._exposures.counted.has(unpack_hashes(hashes))
 
     def expire(self, through_ms: int) -> None:
         """Forget what is more than `remembered_ms` older than `through_ms`.
@@ -90,78 +78,80 @@ class Joiner:
 
     def join(self, read: EventsRead) -> tuple[Joined, FingerprintChunk | None]:
         """Return what is new in a read, and the chunk with which `restore` would remember it, if any."""
-        joined = Joined(read.through_ms, self._codes.names, late_exposures=read.late_exposures)
+        joined = Joined(read.through_ms, read.now_ms, self._codes.names, late_exposures=read.late_exposures)
         chunk = FingerprintChunk(self._codes.names, b"", b"")
-        early = self._add_pages(read, joined, chunk) if read.receipts else []
+        actions = self._add_pages(read.receipts, joined, chunk) if read.receipts else []
         is_exposure = [event.type == EXPOSURE for event in read.events]
-        arrived_ms = np.array(read.arrived_ms, np.int64)[is_exposure]
-        self._exposures.join_events(
-            list(compress(read.events, is_exposure)), arrived_ms, joined, chunk, read.now_ms
-        )
-        reports = [
-            Report(event, arrived)
-            for event, arrived, skip in zip(read.events, read.arrived_ms, is_exposure, strict=True)
-            if not skip
-        ]
-        joined.pageless_clicks += sum(
-            each.event.type == CLICK and not each.event.request_id for each in reports
-        )
-        self._join_actions(
-            early + [each for each in reports if each.event.request_id], joined, chunk, read.now_ms
-        )
-        self._join_late_actions(read.late_actions, joined, chunk, read.now_ms)
-        exposed = np.frombuffer(chunk.exposures + chunk.strays, FINGERPRINT_TYPE)
-        self._actions.count_placed_clicks(
-            exposed[exposed & NO_CHANNEL != NO_CHANNEL], joined, chunk, read.now_ms
-        )
-        is_empty = not (chunk.exposures or chunk.clicks or chunk.receipts or chunk.strays or chunk.actions)
-        return joined, None if is_empty else chunk
+        if exposures := list(compress(read.events, is_exposure)):
+            arrived_ms = np.fromiter(compress(read.arrived_ms, is_exposure), np.int64, len(exposures))
+            self._exposures.join_events(exposures, arrived_ms, joined, chunk)
+        self._exposures.report_unplaced(joined)
+        store_exposures(joined.exposures, self._receipts.stored_slots, chunk)
 
-    def _add_pages(self, read: EventsRead, joined: Joined, chunk: FingerprintChunk) -> list[Report]:
+        is_action = [not each for each in is_exposure] if len(exposures) < len(read.events) else []
+        for event, arrived in compress(zip(read.events, read.arrived_ms, strict=True), is_action):
+            if event.request_id:
+                actions.append(ActionReport(event, arrived))
+            else:
+                joined.pageless_clicks += event.type == CLICK
+        if actions:
+            self._join_actions(actions, joined, chunk)
+        if read.late_actions:
+            self._join_late_actions(read.late_actions, joined, chunk)
+        if (joined.exposures or chunk.strays) and self._actions.has_unplaced:
+            exposed = [each.slots.fingerprints for each in joined.exposures]
+            exposed.append(np.frombuffer(chunk.strays, FINGERPRINT_TYPE))
+            self._actions.place_clicks(np.concatenate(exposed), joined, chunk)
+        return joined, None if chunk == FingerprintChunk(chunk.channels, b"", b"") else chunk
+
+    def _add_pages(
+        self, batches: Sequence[Receipts], joined: Joined, chunk: FingerprintChunk
+    ) -> list[ActionReport]:
         """Index the receipts, and join the exposures that came before them. Return the actions that did."""
-        receipts = self._receipts.concatenated(read.receipts)
-        slots, indices = self._receipts.add(receipts, read.now_ms, may_repeat=read.has_forwarded_receipts)
-        if not len(indices):
+        receipts = self._receipts.concatenated(batches)
+        if (added := self._receipts.add(receipts, joined.now_ms)) is None:
             return []
+        slots, indices = added
         joined.receipts = chunk.receipts = receipts
         joined.served = slots
         pages = zip(receipts.arms, receipts.units, receipts.retries, strict=False)
         joined.enrolled = [(arm, unit) for arm, unit, is_retry in pages if unit != NO_UNIT and not is_retry]
-        is_seen = np.repeat(receipts.column("seen"), receipts.sizes)[indices]
-        self._exposures.join_slots(slots, is_seen, joined, chunk, read.now_ms)
-        return self._actions.take_waiting(slots, joined)
+        is_seen = np.array(receipts.column("seen")).repeat(receipts.sizes)[indices]
+        self._exposures.join_slots(slots, is_seen, joined)
+        early = self._actions.take_waiting(slots)
+        joined.early_clicks = [each.event for each in early if each.event.type == CLICK]
+        return early
 
-    def _join_actions(
-        self, reports: list[Report], joined: Joined, chunk: FingerprintChunk, now_ms: int
-    ) -> None:
-        if not reports:
-            return
+    def _join_actions(self, reports: list[ActionReport], joined: Joined, chunk: FingerprintChunk) -> None:
         found, slots = self._receipts.match(hashes_of([report.event for report in reports]))
         arrived_ms = np.array([report.arrived_ms for report in reports])
-        is_held = arrived_ms[found] - 1000 * slots.served.served_at <= self._keep_ms
-        found[found] = is_held
+        # The index may hold a page for longer than it must. The archiver cannot know that, so it is not used.
+        is_in_time = arrived_ms[found] - slots.served_ms <= self._keep_ms
+        found[found] = is_in_time
         if found.any():
-            self._actions.join(list(compress(reports, found)), slots.where(is_held), joined, chunk, now_ms)
+            self._actions.join(list(compress(reports, found)), slots.where(is_in_time), joined, chunk)
         if not found.all():
-            self._actions.keep_strays(list(compress(reports, ~found)), joined, chunk, now_ms)
+            self._actions.keep_strays(list(compress(reports, ~found)), joined, chunk)
 
     def _join_late_actions(
-        self, actions: Sequence[LateAction], joined: Joined, chunk: FingerprintChunk, now_ms: int
+        self, actions: Sequence[tuple[LateAction, Receipts]], joined: Joined, chunk: FingerprintChunk
     ) -> None:
         """Join the archiver's actions to the receipts that they bring, unless `_join_actions` had them."""
-        reports: list[Report] = []
+        reports: list[ActionReport] = []
         batches: list[Receipts] = []
-        for action in actions:
-            with suppress(MirecError, msgspec.DecodeError, IndexError):
-                receipts = decode_receipts(action.receipt)
-                if action.arrived_ms is None or action.arrived_ms - receipts.served_ms[0] > self._keep_ms:
-                    batches.append(receipts)
-                    was_stray = action.arrived_ms is not None and action.earlier_value is None
-                    logged = action.earlier_value, action.was_seen
-                    reports.append(Report(action.event, joined.through_ms, *logged, was_stray))
-                    joined.pageless_clicks -= action.arrived_ms is None and action.event.type == CLICK
-        if reports:
-            pages = ReceiptIndex(self._feed, self._codes, self._keep_ms)
-            pages.add(pages.concatenated(batches), now_ms, may_repeat=False)
+        for action, receipt in actions:
+            is_new = action.earlier_value is None
+            was_forgotten = False
+            if action.arrived_ms is None:
+                joined.pageless_clicks -= is_new and action.event.type == CLICK
+            elif action.arrived_ms - receipt.served_ms[0] > self._keep_ms:
+                was_forgotten = is_new and joined.through_ms - action.arrived_ms > self._keep_ms
+            else:
+                continue
+            logged = action.earlier_value, action.was_seen
+            reports.append(ActionReport(action.event, joined.through_ms, *logged, was_forgotten))
+            batches.append(receipt)
+        pages = ReceiptIndex(self._feed, self._codes, self._keep_ms)
+        if reports and pages.add(pages.concatenated(batches), joined.now_ms):
             found, slots = pages.match(hashes_of([report.event for report in reports]))
-            self._actions.join(list(compress(reports, found)), slots, joined, chunk, now_ms)
+            self._actions.join(list(compress(reports, found)), slots, joined, chunk)

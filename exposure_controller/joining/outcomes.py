@@ -5,21 +5,24 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+from msgspec import Struct
 from numpy.typing import NDArray
 
 from exposure_controller.joining.fingerprints import Fingerprints
 from exposure_controller.views import ServedSlots
 from mirec.allocation.receipts import NO_UNIT, Receipts
 from mirec.arrays import Bools, Floats, Ints
-from mirec.wire.events import EXPOSURE, CheckedEvent
+from mirec.wire.events import CLICK, EXPOSURE, CheckedEvent
 
 # The position of an exposure that names none, and has no page.
 NO_POSITION = -1
 # The arm of a page that is not in the feed's present experiment.
 NO_ARM = -1
+# The number of a slot whose receipt was stored under another number of partitions.
+NO_NUMBER = -1
 
 
-class PageDetails(NamedTuple):
+class PageDetails(Struct, frozen=True, gc=False):
     """The fields of a `Receipt` that only some subscribers need."""
 
     served_ms: int = 0
@@ -33,15 +36,23 @@ class Slots(NamedTuple):
     hashes: Fingerprints
     # Its channels are indices into `Joined.channels`.
     served: ServedSlots
+    served_ms: Ints
     # An index into the feed's `arms`, or NO_ARM.
     arms: Ints
     # Each one's `PageDetails`.
     pages: NDArray[np.object_]
+    # Each one's place among the slots that the partition has stored, or NO_NUMBER.
+    numbers: Ints
+
+    @property
+    def fingerprints(self) -> Fingerprints:
+        return self.hashes | self.served.channel.astype(np.uint64)
 
     def where(self, chosen: Bools) -> "Slots":
         if chosen.all():
             return self
-        return Slots(self.hashes[chosen], self.served.where(chosen), self.arms[chosen], self.pages[chosen])
+        columns: list[Any] = list(self[2:])
+        return Slots(self.hashes[chosen], self.served.where(chosen), *(each[chosen] for each in columns))
 
 
 class Outcomes(NamedTuple):
@@ -85,6 +96,8 @@ class Joined:
 
     # Every entry that reached Redis before this time has been joined.
     through_ms: int
+    # When the stream was read, by Redis's clock.
+    now_ms: int
     # The feed's channels, and then any that it no longer has.
     channels: list[str]
     # The pages, and their slots that no earlier try of the same request had.
@@ -108,6 +121,11 @@ class Joined:
     @property
     def outcomes(self) -> list[Outcomes]:
         return self.exposures + self.actions
+
+    @property
+    def clicks(self) -> list[Outcomes]:
+        """The actions that are new clicks."""
+        return [each.where(each.is_new & (each.types == CLICK)) for each in self.actions]
 
     @property
     def added_exposures(self) -> int:

@@ -1,6 +1,5 @@
-"""An in-memory index of recently served slots, at sixteen bytes a slot, to match events to their pages."""
+"""An in-memory index of recently served slots, to match events to their pages."""
 
-from collections import deque
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -14,20 +13,17 @@ from exposure_controller.joining.fingerprints import (
     FingerprintIndex,
     Fingerprints,
 )
-from exposure_controller.joining.outcomes import NO_ARM, PageDetails, Slots
+from exposure_controller.joining.outcomes import NO_ARM, NO_NUMBER, PageDetails, Slots
+from exposure_controller.joining.page_table import PageTable
 from exposure_controller.views import ServedSlots
 from mirec.allocation.receipts import OPTIONAL_COLUMNS, Receipts, arm_key
 from mirec.allocation.usage import UsageFormat
 from mirec.arrays import Bools, Ints
 from mirec.settings import FeedSettings
 
-# A slot's first word holds, from the lowest bit up: whether a retry served it, its arm plus one, its
-# position, and when it was served in epoch milliseconds. Its usage follows, and then its page's number.
-_ARM_SHIFT = np.uint64(1)
-_POSITION_SHIFT = np.uint64(5)
-_TIME_SHIFT = np.uint64(21)
-_ARM_MASK = np.uint64(2**4 - 1)
-_MAX_POSITION = np.uint64(2**16 - 1)
+# A slot's first word holds its page's number above its position, which has this many bits. Its usage follows.
+_POSITION_BITS = 16
+_MAX_POSITION = 2**_POSITION_BITS - 1
 _NO_DETAILS = PageDetails()
 
 
@@ -35,16 +31,17 @@ class ReceiptIndex:
     """Maps the hash of a request and an item to the slot in which the item was first served."""
 
     def __init__(self, feed: FeedSettings, codes: ChannelCodes, keep_ms: int) -> None:
+        # How many slots the partition's own stream of chunks has had, counted from the oldest one loaded.
+        self.stored_slots = 0
         self._codes = codes
         self._keep_ms = keep_ms
         self._usage = UsageFormat(feed.usage_keys)
         self._arms = {arm_key(feed.experiment or "", arm): index for index, arm in enumerate(feed.arms)}
         self._has_details = bool(feed.model or feed.experiment)
-        self._index = FingerprintIndex(keep_ms, (1 + self._usage.words + self._has_details,))
-        # The details of the pages from number `_first_page` on, and when each run of them was added.
-        self._details: list[PageDetails] = []
-        self._first_page = 0
-        self._added: deque[tuple[int, int]] = deque()
+        self._index = FingerprintIndex(keep_ms, (1 + self._usage.words,))
+        # For each page: when it was served, whether as a retry, its arm, its first slot's number, and its
+        # `PageDetails`.
+        self._pages = PageTable(np.int64, bool, np.int8, np.int64, object)
 
     def concatenated(self, batches: Sequence[Receipts]) -> Receipts:
         """Join batches of receipts into one, with this index's channel codes and format of usage."""
@@ -67,100 +64,90 @@ class ReceiptIndex:
                 setattr(receipts, name, [value for batch in batches for value in batch.column(name)])
         return receipts
 
-    def add(self, receipts: Receipts, now_ms: int, *, may_repeat: bool) -> tuple[Slots, Ints]:
+    def add(self, receipts: Receipts, now_ms: int) -> tuple[Slots, Ints] | None:
         """Add the slots that are new. Return them in order of hash, with their indices in `receipts`.
 
         In `receipts`, the other slots are given NO_CHANNEL, so that `restore` can skip them without a search,
-        and a page with no new slot becomes a retry. Only a retry can have old slots, unless `may_repeat`.
+        and their pages become retries. Unless this returns None, `receipts` must then be stored.
         """
         fingerprints = np.frombuffer(receipts.slots, FINGERPRINT_TYPE)
         hashes, first = np.unique(fingerprints & ~CHANNEL_MASK, return_index=True)
-        is_new = _has_channel(fingerprints[first])
-        if may_repeat or any(receipts.retries):
-            suspect = np.repeat(receipts.retries, receipts.sizes)[first] | may_repeat
-            is_new[suspect] &= self._index.find(hashes[suspect]).channels == UNSEEN
-        new = first[is_new]
+        new = first[_has_channel(fingerprints[first]) & ~self._index.has(hashes)]
+        if not len(new):
+            return None
         if len(new) < len(fingerprints):
             marked = fingerprints | CHANNEL_MASK
             marked[new] = fingerprints[new]
             receipts.slots = marked.astype(FINGERPRINT_TYPE).tobytes()
-            pages = len(receipts.sizes)
-            has_new = np.bincount(np.arange(pages).repeat(receipts.sizes)[new], minlength=pages) > 0
-            receipts.retries = (np.array(receipts.retries) | ~has_new).tolist()
-        values = self._enter(receipts, now_ms)[new]
-        self._index.add(fingerprints[new], self._index.generation_at(now_ms), values)
-        return self._slots(fingerprints[new], values), new
+            is_retry = np.array(receipts.retries)
+            is_retry[np.arange(len(is_retry)).repeat(receipts.sizes)[~_has_channel(marked)]] = True
+            receipts.retries = is_retry.tolist()
+        fingerprints, words = fingerprints[new], self._enter(receipts, now_ms, is_own=True)[new]
+        self._index.add(fingerprints, self._index.generation_at(now_ms), words)
+        return self._slots(fingerprints, words), new
 
-    def restore(self, receipts: Receipts, added_ms: int) -> None:
-        """Add receipts that have been through `add` before."""
+    def restore(self, receipts: Receipts, added_ms: int, *, is_own: bool) -> None:
+        """Add receipts that have been through `add` before. is_own: as in `StoredSlots`."""
         fingerprints = np.frombuffer(receipts.slots, FINGERPRINT_TYPE)
         kept = _has_channel(fingerprints)
-        generation = self._index.generation_at(added_ms)
-        self._index.add(fingerprints[kept], generation, self._enter(receipts, added_ms)[kept])
+        words = self._enter(receipts, added_ms, is_own=is_own)
+        self._index.add(fingerprints[kept], self._index.generation_at(added_ms), words[kept])
 
     def all_slots(self, exposed: FingerprintIndex) -> Iterator[tuple[Slots, Bools]]:
-        """Yield all slots in pieces, without their details, each with which of its slots are in `exposed`."""
-        for generation, fingerprints, values in self._index.pieces():
-            slots = self._slots(fingerprints, values, with_details=False)
+        """Yield all slots in pieces, each with which of its slots are in `exposed`."""
+        for generation, fingerprints, words in self._index.pieces():
+            slots = self._slots(fingerprints, words)
             yield slots, exposed.contains(slots.hashes, generation)
 
     def match(self, hashes: Fingerprints) -> tuple[Bools, Slots]:
         """Whether each hash was found, and the slot of each that was."""
-        channels, values = self._index.find(hashes)
+        channels, words = self._index.find(hashes)
         found = channels != UNSEEN
-        return found, self._slots(hashes[found] | channels[found].astype(np.uint64), values[found])
+        return found, self._slots(hashes[found] | channels[found].astype(np.uint64), words[found])
 
     def expire(self, now_ms: int) -> None:
         self._index.expire(now_ms)
-        oldest = self._index.generation_at(now_ms - self._keep_ms)
-        expired = 0
-        while self._added and self._added[0][0] < oldest:
-            expired += self._added.popleft()[1]
-        del self._details[:expired]
-        self._first_page += expired
+        self._pages.expire(self._index.generation_at(now_ms - self._keep_ms))
 
-    def _enter(self, receipts: Receipts, now_ms: int) -> Fingerprints:
-        """Keep the pages' details, and return each slot's words."""
-        sizes = np.array(receipts.sizes, np.intp)
-        position = np.arange(sizes.sum()) - (sizes.cumsum() - sizes).repeat(sizes)
+    def _enter(self, receipts: Receipts, now_ms: int, *, is_own: bool) -> Fingerprints:
+        """Put the pages in the table, and return each slot's words."""
+        sizes = np.array(receipts.sizes, np.int64)
+        starts = sizes.cumsum() - sizes
         # A worker's clock may be ahead of Redis's.
-        served_ms = np.minimum(np.array(receipts.served_ms, np.uint64), np.uint64(now_ms))
-        of_page = served_ms << _TIME_SHIFT | np.array(receipts.retries, np.uint64)
-        if receipts.arms:
-            of_page |= (
-                np.array([self._arms.get(arm, NO_ARM) + 1 for arm in receipts.arms], np.uint64) << _ARM_SHIFT
-            )
-        words = [
-            of_page.repeat(sizes) | np.minimum(position.astype(np.uint64), _MAX_POSITION) << _POSITION_SHIFT
-        ]
-        if self._usage.words:
-            words.append(self._usage.records_in(receipts.usage, receipts.usage_keys, len(position)))
-        if self._has_details:
-            first = self._first_page + len(self._details)
-            words.append(np.arange(first, first + len(sizes), dtype=np.uint64).repeat(sizes))
-            self._details += map(
-                PageDetails, receipts.served_ms, receipts.column("units"), receipts.column("predictions")
-            )
-            self._added.append((self._index.generation_at(now_ms), len(sizes)))
-        return np.column_stack(words)
-
-    def _slots(self, fingerprints: Fingerprints, values: Fingerprints, *, with_details: bool = True) -> Slots:
-        first = values[:, 0]
-        served = ServedSlots(
-            served_at=(first >> _TIME_SHIFT) / 1000,
-            channel=(fingerprints & CHANNEL_MASK).astype(np.int64),
-            position=(first >> _POSITION_SHIFT & _MAX_POSITION).astype(np.intp),
-            retry=(first & np.uint64(1)).astype(bool),
-            usage=self._usage.unpack(values[:, 1 : 1 + self._usage.words]) if self._usage.words else None,
+        served_ms = np.minimum(receipts.served_ms, now_ms)
+        details = map(PageDetails, served_ms.tolist(), *map(receipts.column, ("units", "predictions")))
+        pages = self._pages.append(
+            len(sizes),
+            self._index.generation_at(now_ms),
+            served_ms,
+            # Most events of another stream's pages go to other partitions. As retries, those pages do not
+            # lower the view rates.
+            receipts.retries if is_own else True,
+            [self._arms.get(arm, NO_ARM) for arm in receipts.arms] or NO_ARM,
+            self.stored_slots + starts if is_own else NO_NUMBER,
+            np.fromiter(details, object, len(sizes)) if self._has_details else _NO_DETAILS,
         )
-        if self._has_details and with_details:
-            indices = (values[:, -1].astype(np.int64) - self._first_page).tolist()
-            pages = np.fromiter(map(self._details.__getitem__, indices), object, len(indices))
-        else:
-            pages = np.empty(len(first), object)
-            pages.fill(_NO_DETAILS)
-        arms = (first >> _ARM_SHIFT & _ARM_MASK).astype(np.int64) - 1
-        return Slots(fingerprints & ~CHANNEL_MASK, served, arms, pages)
+        positions = np.arange(sum(receipts.sizes)) - starts.repeat(sizes)
+        self.stored_slots += len(positions) if is_own else 0
+        words = np.empty((len(positions), 1 + self._usage.words), np.uint64)
+        words[:, 0] = pages.repeat(sizes) << _POSITION_BITS | np.minimum(positions, _MAX_POSITION)
+        if self._usage.words:
+            words[:, 1:] = self._usage.records_in(receipts.usage, receipts.usage_keys, len(positions))
+        return words
+
+    def _slots(self, fingerprints: Fingerprints, words: Fingerprints) -> Slots:
+        places = words[:, 0].astype(np.int64)
+        served_ms, is_retry, arms, first_numbers, details = self._pages.rows(places >> _POSITION_BITS)
+        positions = places & _MAX_POSITION
+        served = ServedSlots(
+            served_at=served_ms / 1000,
+            channel=(fingerprints & CHANNEL_MASK).astype(np.int64),
+            position=positions,
+            retry=is_retry,
+            usage=self._usage.unpack(words[:, 1:]) if self._usage.words else None,
+        )
+        numbers = np.where(first_numbers == NO_NUMBER, NO_NUMBER, first_numbers + positions)
+        return Slots(fingerprints & ~CHANNEL_MASK, served, served_ms, arms, details, numbers)
 
 
 def _has_channel(fingerprints: Fingerprints) -> Bools:

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 from mirec.errors import NewerFormatError
 from mirec.live import VIEW, ItemEvidence, Outcome, UserEvidence, learn
-from mirec.store.live.predictions import Lesson, Prediction
-from mirec.store.live.users import LiveUser, StoredUser, decode_evidence, with_evidence
+from mirec.store.live.lessons import Lesson
+from mirec.store.live.predictions import Prediction
+from mirec.store.live.users import LiveUser, LiveUserRecord, decode_evidence, with_evidence
 from mirec.wire.events import EXPOSURE
 
 
@@ -30,7 +31,7 @@ class Changes:
 class LearningState:
     """The state that was read for some lessons. `items` goes by model."""
 
-    users: dict[LiveUser, StoredUser]
+    users: dict[LiveUser, LiveUserRecord]
     items: Mapping[str, ItemEvidence]
     now: float
     half_life: float

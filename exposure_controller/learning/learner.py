@@ -9,8 +9,10 @@ from exposure_controller.context import FeedContext
 from exposure_controller.learning.batch import DecodedLesson, LearningState
 from mirec.live import ItemEvidence
 from mirec.redis.connection import REDIS_ERRORS, pause
+from mirec.store.counts import PartitionStore
 from mirec.store.live.items import ItemTable
-from mirec.store.live.predictions import Lesson, decode_prediction, take_lessons
+from mirec.store.live.lessons import Lesson, take_lessons
+from mirec.store.live.predictions import decode_prediction
 from mirec.store.live.users import read_users, replace_users
 from mirec.structured_log import FailureLog
 
@@ -63,11 +65,11 @@ class LiveLearner:
             model: each for model, each in self._tables.items() if now - each[1] < _IDLE_TABLE_SECONDS
         }
         try:
-            waiting = list(self._partitions)
+            waiting = [PartitionStore(self._context.store, each) for each in self._partitions]
             while (waiting or self._taken) and not self._is_closing:
                 while waiting and len(self._taken) < _PAGES_AT_ONCE:
                     partition = waiting.pop(0)
-                    if (lessons := await take_lessons(self._context.store, partition)) is not None:
+                    if (lessons := await take_lessons(partition)) is not None:
                         self._taken += lessons
                         waiting.append(partition)
                 await self._learn()

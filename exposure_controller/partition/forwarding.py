@@ -3,7 +3,14 @@
 from itertools import compress
 
 from exposure_controller.context import FeedContext
-from mirec.store.events import EventsRead, append_events, event_partition, forward_receipts
+from mirec.store.events import (
+    EventsRead,
+    append_events,
+    append_late_actions,
+    event_partition,
+    forward_receipts,
+)
+from mirec.wire.events import CheckedEvent
 
 
 async def forward_misrouted(context: FeedContext, partition: int, read: EventsRead) -> None:
@@ -16,12 +23,19 @@ async def forward_misrouted(context: FeedContext, partition: int, read: EventsRe
     if feed.partitions == 1 and partition == 0:
         return
     forwarded = set(map(id, read.forwarded))
-    is_local = [event_partition(event, feed) == partition or id(event) in forwarded for event in read.events]
-    await append_events(
-        store, feed, [*compress(read.events, (not each for each in is_local))], forwarded=True
-    )
+
+    def belongs_here(event: CheckedEvent) -> bool:
+        return event_partition(event, feed) == partition or id(event) in forwarded
+
+    is_local = list(map(belongs_here, read.events))
+    misrouted = [event for event, stays in zip(read.events, is_local, strict=True) if not stays]
+    await append_events(store, feed, misrouted, forwarded=True)
     read.events = list(compress(read.events, is_local))
     read.arrived_ms = list(compress(read.arrived_ms, is_local))
+
+    late = [action for action, _ in read.late_actions if not belongs_here(action.event)]
+    await append_late_actions(store, feed, late, forwarded=True)
+    read.late_actions = [each for each in read.late_actions if belongs_here(each[0].event)]
 
     for index, receipts in enumerate(read.receipts):
         homes = [route % feed.partitions for route in receipts.routes]

@@ -12,6 +12,7 @@ from exposure_controller.joining.joiner import Joiner
 from exposure_controller.learning.lessons import LessonQueue
 from exposure_controller.migration.old_arms import adopt_old_arms
 from exposure_controller.migration.old_pages import OldPages
+from exposure_controller.partition.stored_chunks import read_chunks
 from exposure_controller.subscriber import Subscriber
 from exposure_controller.view_limits import UnseenSlots
 from mirec.redis.leases import Lease
@@ -51,18 +52,12 @@ async def take_over(context: FeedContext, store: PartitionStore, lease: Lease) -
 
     joiner = Joiner(feed)
     unseen = UnseenSlots(context.store, joiner, feed.late_events)
-    for partitions in partition_counts:
-        repartitioned = partitions != feed.partitions
-        # With a different number of partitions, any of them may have had this partition's pages and events.
-        for source in (
-            range(partitions) if repartitioned and store.partition < feed.partitions else [store.partition]
-        ):
-            async for chunks in PartitionStore(context.store, source).read_fingerprints(partitions):
-                joiner.restore(chunks, repartitioned=repartitioned)
-                for added_ms, chunk in () if repartitioned else chunks:
-                    if chunk.receipts:
-                        unseen.restore(chunk.receipts, added_ms, counted_ms=counted_ms)
-                await lease.renew()
+    async for chunks, stream in read_chunks(store, feed.partitions, partition_counts):
+        joiner.restore(chunks, stream)
+        for added_ms, chunk in chunks:
+            if chunk.receipts and stream.is_own:
+                unseen.restore(chunk.receipts, added_ms, counted_ms=counted_ms)
+        await lease.renew()
 
     memories = {
         column: await read_view_memory(store, column) for column in (None, *arm_columns(feed).values())

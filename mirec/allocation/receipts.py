@@ -22,6 +22,8 @@ SLOT_BYTES = 8
 # In place of a packed `Unit`: the page is in no experiment's report.
 NO_UNIT = -1
 
+# A slot's channel is one byte, whose highest value stands for none.
+_MAX_CHANNELS = 255
 _EMPTY_HASH = blake2b(digest_size=SLOT_BYTES)
 # The columns of `Receipts` that are left empty if no page needs them, each with the value of such a page.
 OPTIONAL_COLUMNS = {"viewers": b"", "arms": "", "units": NO_UNIT, "predictions": b"", "seen": False}
@@ -104,14 +106,23 @@ class Receipts(Struct, array_like=True, omit_defaults=True):
     routes: list[int] = []
 
     def is_whole(self) -> bool:
-        """Whether the columns agree in length."""
+        """Whether the columns agree in length, and every slot has a channel and usage that can be counted."""
         pages, slots = len(self.sizes), sum(self.sizes)
+        optional = self.viewers, self.arms, self.units, self.predictions, self.seen, self.routes
         return (
             len(self.slots) == SLOT_BYTES * slots
-            and len(self.usage) == 8 * slots * UsageFormat(self.usage_keys).words
             and len(self.served_ms) == len(self.retries) == pages
-            and all(len(getattr(self, name)) in (0, pages) for name in (*OPTIONAL_COLUMNS, "routes"))
+            and set(map(len, optional)) <= {0, pages}
+            and max(self.slots[::SLOT_BYTES], default=-1) < len(self.channels) <= _MAX_CHANNELS
+            and (self._has_sound_usage(slots) if self.usage_keys else not self.usage)
         )
+
+    def _has_sound_usage(self, slots: int) -> bool:
+        usage = UsageFormat(self.usage_keys)
+        if len(self.usage) != 8 * slots * usage.words:
+            return False
+        amounts = usage.unpack(usage.records_in(self.usage, usage.keys, slots))
+        return amounts.shape[1] == len(usage.keys) and bool((np.isfinite(amounts) & (amounts >= 0)).all())
 
     def column(self, name: str) -> list[Any]:
         """One of the `OPTIONAL_COLUMNS`, with a value for every page."""

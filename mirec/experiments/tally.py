@@ -4,7 +4,7 @@ Each user falls in one of a fixed number of buckets, and all that they do is add
 then independent of each other, as users are and pages are not, so their spread gives valid standard errors.
 """
 
-from collections.abc import Iterable
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Annotated, NamedTuple
 
@@ -61,11 +61,13 @@ class Totals(Struct, array_like=True):
         if value:
             self.values[kind] = self.values.get(kind, 0) + value
 
-    def limit_actions(self, wanted: Iterable[str]) -> None:
+    def limit_actions(self, wanted: Collection[str]) -> None:
         """Drop the actions that came after the first `MAX_ACTIONS`, unless they are `wanted`."""
         for name in set(list(self.counts)[MAX_ACTIONS:]).difference(wanted):
             del self.counts[name]
-            self.values.pop(name, None)
+        # The value of an action that was dropped earlier may have risen since.
+        for name in self.values.keys() - self.counts.keys() - set(wanted):
+            del self.values[name]
 
 
 @dataclass

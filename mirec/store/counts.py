@@ -102,20 +102,24 @@ class ActionMark(Struct, array_like=True, omit_defaults=True):
     event: CheckedEvent | None = None
 
 
-class FingerprintChunk(Struct, array_like=True):
+class FingerprintChunk(Struct, array_like=True, omit_defaults=True):
     """What one commit added to the joiner's memory, kept so that another consumer can go on from there.
 
     Each fingerprint is a little-endian 64-bit integer whose low byte is an index into `channels`.
     """
 
     channels: list[str]
+    # The exposures that have a page, but for those in `exposed_slots`.
     exposures: bytes
     # The clicks that have a page and no value. All other actions are in `actions`.
     clicks: bytes
     receipts: Receipts | None = None
-    # The exposures that came with no known page, and a word for each with its time and position, compressed.
+    # For each exposure that came soon after its page: how far back its slot is, from the end of all the
+    # receipts in the stream up to and with this chunk. In ascending order, each less the one before it.
+    exposed_slots: list[int] = []
+    # The exposures that came with no known page. For each, a word with its time and position, less the last.
     strays: bytes = b""
-    stray_words: bytes = b""
+    stray_words: list[int] = []
     actions: list[ActionMark] = []
 
 

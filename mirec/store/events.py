@@ -3,10 +3,10 @@
 from collections import Counter, defaultdict
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TypeVar
+from typing import Annotated, TypeVar
 
 import msgspec
-from msgspec import Struct
+from msgspec import Meta, Struct
 from msgspec.structs import replace
 
 from mirec.allocation.receipts import Receipts
@@ -19,7 +19,7 @@ from mirec.settings import FeedSettings, Limits
 from mirec.store.feed import FeedStore
 from mirec.wire.decoding import as_utf8
 from mirec.wire.event_checks import check_events
-from mirec.wire.events import FUTURE_SECONDS, CheckedEvent, Rejection
+from mirec.wire.events import EXPOSURE, FUTURE_SECONDS, MAX_VALUE, CheckedEvent, Rejection
 
 T = TypeVar("T")
 
@@ -42,8 +42,8 @@ _FORGET_READER_MS = 86_400_000
 _CHECKED = b"checked"
 _FORWARDED = b"forwarded"
 RECEIPTS_FIELD = b"receipts"
-_FORWARDED_RECEIPTS = b"forwarded-receipts"
 _LATE_ACTIONS = b"late-actions"
+_FORWARDED_LATE_ACTIONS = b"forwarded-late-actions"
 _LATE_EXPOSURES = b"late-exposures"
 
 
@@ -57,7 +57,7 @@ class LateAction(Struct, array_like=True):
     # Its page's `Receipts`, packed.
     receipt: bytes
     # The largest value that the logs had for this action before, which is 0 if they had it with no value.
-    earlier_value: float | None
+    earlier_value: Annotated[float, Meta(ge=0, le=MAX_VALUE)] | None
     # Whether the logs had an exposure of the item, or any action on it.
     was_seen: bool
 
@@ -65,8 +65,11 @@ class LateAction(Struct, array_like=True):
 EVENTS_CODEC = VersionedCodec("an entry of the event stream", list[CheckedEvent])
 RECEIPTS_CODEC = VersionedCodec("the receipts in the event stream", Receipts)
 _LATE_ACTIONS_CODEC = VersionedCodec("the late actions in the event stream", list[LateAction])
-_LATE_EXPOSURES_CODEC = VersionedCodec("the refused exposures in the event stream", dict[int, int])
+_LATE_EXPOSURES_CODEC = VersionedCodec(
+    "the refused exposures in the event stream", dict[int, Annotated[int, Meta(ge=1, le=2**32)]]
+)
 _ENROLLED_CODEC = VersionedCodec("the enrolled pages in the event stream", list[str])
+_UNREADABLE = NewerFormatError, InvalidInputError, msgspec.DecodeError, UnicodeError, RecursionError
 # Extra time to remember events and pages: rankers judge lateness by their clocks, and expiry uses Redis's.
 _CLOCK_SKEW_SECONDS = 15
 
@@ -100,14 +103,14 @@ class EventsRead(StreamRead):
     # When each of `events` reached Redis, in epoch milliseconds.
     arrived_ms: list[int] = field(default_factory=list)
     receipts: list[Receipts] = field(default_factory=list)
-    late_actions: list[LateAction] = field(default_factory=list)
+    # Each with its receipt, decoded.
+    late_actions: list[tuple[LateAction, Receipts]] = field(default_factory=list)
     # How many exposures were refused as late, by the epoch second that they belong to.
     late_exposures: Counter[int] = field(default_factory=Counter)
     # Those of `events` that a log pipeline wrote to the stream as JSON.
     piped: list[CheckedEvent] = field(default_factory=list)
-    # Those of `events` that were passed on from another partition, and whether any of `receipts` were.
+    # Those of `events`, and the events of those `late_actions`, that were passed on from another partition.
     forwarded: list[CheckedEvent] = field(default_factory=list)
-    has_forwarded_receipts: bool = False
     # Whether a ranker of the first releases wrote any pages, and the request ids of those that it enrolled.
     has_old_pages: bool = False
     old_enrolled: list[str] = field(default_factory=list)
@@ -146,10 +149,14 @@ async def append_events(
     await _append(store, name, EVENTS_CODEC, _by_partition(feed, events, events))
 
 
-async def append_late_actions(store: FeedStore, feed: FeedSettings, actions: Sequence[LateAction]) -> None:
+async def append_late_actions(
+    store: FeedStore, feed: FeedSettings, actions: Sequence[LateAction], *, forwarded: bool = False
+) -> None:
     """Like `append_events`, for what the archiver has joined."""
     by_partition = _by_partition(feed, actions, [action.event for action in actions])
-    await _append(store, _LATE_ACTIONS, _LATE_ACTIONS_CODEC, by_partition)
+    await _append(
+        store, _FORWARDED_LATE_ACTIONS if forwarded else _LATE_ACTIONS, _LATE_ACTIONS_CODEC, by_partition
+    )
 
 
 async def append_late_exposures(store: FeedStore, by_second: dict[int, int]) -> None:
@@ -158,8 +165,8 @@ async def append_late_exposures(store: FeedStore, by_second: dict[int, int]) -> 
 
 
 async def forward_receipts(store: FeedStore, partition: int, receipts: Receipts) -> None:
-    """Pass on receipts that were written under another number of partitions."""
-    await _add_entries(store, partition, _FORWARDED_RECEIPTS, [RECEIPTS_CODEC.pack(receipts)])
+    """Pass on receipts that were written under another number of partitions. They must have no `routes`."""
+    await _add_entries(store, partition, RECEIPTS_FIELD, [RECEIPTS_CODEC.pack(receipts)])
 
 
 def event_partition(event: CheckedEvent, feed: FeedSettings) -> int:
@@ -226,10 +233,8 @@ class EventStream(Stream):
         def consume(fields: list[bytes]) -> bool:
             try:
                 self._decode_entry(fields, result)
-            except NewerFormatError as error:
-                result.set_aside.append(Rejection(0, str(error), "newer_format"))
-            except (InvalidInputError, msgspec.DecodeError, UnicodeError, RecursionError) as error:
-                result.set_aside.append(Rejection(0, str(error), "unreadable"))
+            except _UNREADABLE as error:
+                result.set_aside.append(_rejection(error))
             return is_full()
 
         for _ in range(_CALLS_PER_READ):
@@ -258,11 +263,13 @@ class EventStream(Stream):
         elif name == _FORWARDED:
             events = EVENTS_CODEC.unpack(value)
             result.forwarded += events
-        elif name in (RECEIPTS_FIELD, _FORWARDED_RECEIPTS):
+        elif name == RECEIPTS_FIELD:
             result.receipts.append(decode_receipts(value, *fields[3:4]))
-            result.has_forwarded_receipts |= name == _FORWARDED_RECEIPTS
-        elif name == _LATE_ACTIONS:
-            result.late_actions += _LATE_ACTIONS_CODEC.unpack(value)
+        elif name in (_LATE_ACTIONS, _FORWARDED_LATE_ACTIONS):
+            actions = _LATE_ACTIONS_CODEC.unpack(value)
+            _add_late_actions(actions, result)
+            if name == _FORWARDED_LATE_ACTIONS:
+                result.forwarded += [action.event for action in actions]
         elif name == _LATE_EXPOSURES:
             result.late_exposures.update(_LATE_EXPOSURES_CODEC.unpack(value))
         else:
@@ -278,6 +285,22 @@ class EventStream(Stream):
                 result.unknown_fields.update(batch.unknown_fields)
         result.events += events
         result.arrived_ms += [result.through_ms] * len(events)
+
+
+def _rejection(error: Exception) -> Rejection:
+    return Rejection(0, str(error), "newer_format" if isinstance(error, NewerFormatError) else "unreadable")
+
+
+def _add_late_actions(actions: list[LateAction], result: EventsRead) -> None:
+    """Add the actions with their receipts, and set aside any that is damaged."""
+    for action in actions:
+        try:
+            receipt = decode_receipts(action.receipt)
+            if len(receipt.sizes) != 1 or action.event.type == EXPOSURE:
+                raise InvalidInputError("expected a late action with the receipt of one page")
+            result.late_actions.append((action, receipt))
+        except _UNREADABLE as error:
+            result.set_aside.append(_rejection(error))
 
 
 def _decode_old_fields(fields: list[bytes], result: EventsRead) -> list[CheckedEvent]:
@@ -301,10 +324,10 @@ def decode_receipts(packed: bytes, retries: bytes = b"") -> Receipts:
     """
     receipts = RECEIPTS_CODEC.unpack(packed)
     if not receipts.is_whole() or len(retries) not in (0, len(receipts.sizes)):
-        raise InvalidInputError("the receipts' columns differ in length")
+        raise InvalidInputError("the receipts' columns do not agree")
     if b"1" in retries:
         receipts.retries = [
-            own or flag == "1" for own, flag in zip(receipts.retries, retries.decode(), strict=True)
+            own or flag == ord("1") for own, flag in zip(receipts.retries, retries, strict=True)
         ]
     return receipts
 

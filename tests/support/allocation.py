@@ -10,6 +10,7 @@ import numpy as np
 from exposure_controller.counting.views import ViewTracker
 from exposure_controller.counting.windows import WindowCounter
 from exposure_controller.joining.joiner import Joiner
+from exposure_controller.joining.stored_slots import StoredSlots
 from exposure_controller.pricing import Counts, Pricer
 from mirec.allocation import Allocator, window_at
 from mirec.page import Candidates, PageRules, caller_scorer, fill_page
@@ -98,7 +99,7 @@ class SimulatedController:
     def take_over(self, feed, windows, chunks=(), memory=None):
         self.windows = windows
         self._joiner = Joiner(feed)
-        self._joiner.restore(chunks)
+        self._joiner.restore(chunks, StoredSlots())
         self._chunks = list(chunks)
         tracker = ViewTracker(feed, {None: memory})
         list(tracker.restore(self._joiner, self._read_at) if self._reads else ())

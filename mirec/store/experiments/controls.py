@@ -13,7 +13,6 @@ from mirec.wire.times import iso
 
 _CHANGES = VersionedCodec("an experiment's live changes in Redis", ExperimentChange)
 _AUDIT = VersionedCodec("the audit of experiments", ExperimentAuditEntry)
-# Not the audit of bounds, whose entries rankers of format version 1 must be able to read.
 _AUDIT_KEY_NAME = "audit/experiments"
 
 

@@ -1,4 +1,4 @@
-"""What a model predicted for a served page, as its receipt holds it, and the queue of what pages teach."""
+"""What a model predicted for a served page, as its receipt holds it."""
 
 from collections.abc import Sequence
 from typing import Annotated
@@ -11,13 +11,7 @@ from mirec.errors import NewerFormatError
 from mirec.live import PredictedPage
 from mirec.live.items import AGE_TOKENS
 from mirec.redis.codec import VersionedCodec
-from mirec.redis.connection import call
-from mirec.redis.leases import Write
-from mirec.store.feed import FeedStore
 from mirec.store.live.users import LiveUser
-
-# Counting never waits for learning. Beyond this many queued batches in a partition, the oldest are dropped.
-MAX_QUEUED_BATCHES = 1000
 
 
 class Prediction(Struct, array_like=True, gc=False):
@@ -38,16 +32,7 @@ class Prediction(Struct, array_like=True, gc=False):
         return PredictedPage(self.items, self.channel_rows, values, self.age_groups, served_ms / 1000)
 
 
-class Lesson(Struct, array_like=True, gc=False):
-    """New outcomes of one page, each as its slot and type. An exposure stands for any sign of a view."""
-
-    prediction: bytes
-    served_ms: int
-    outcomes: list[tuple[int, str]]
-
-
 PREDICTION_CODEC = VersionedCodec("a page's predictions in its receipt", Prediction)
-_LESSONS = VersionedCodec("the outcomes in Redis that are yet to be learned", list[Lesson])
 
 
 def pack_prediction(
@@ -77,15 +62,3 @@ def decode_prediction(packed: bytes) -> Prediction | None:
     # One NaN would spread to every item of its channel, and a prior precision of 0 would make one.
     values = np.frombuffer(each.values, "<f2")
     return each if np.isfinite(values).all() and values[::columns].min() > 0 else None
-
-
-def lesson_writes(store: FeedStore, partition: int, batches: Sequence[list[Lesson]]) -> list[Write]:
-    """The writes that queue lessons, to commit with the events that they come from."""
-    key = store.partition_key(partition, "lessons")
-    return [("RPUSH", key, list(map(_LESSONS.pack, batches))), ("LTRIM", key, [-MAX_QUEUED_BATCHES, -1])]
-
-
-async def take_lessons(store: FeedStore, partition: int) -> list[Lesson] | None:
-    """Remove the oldest batch from the queue, and return it. None if the queue is empty."""
-    stored = await call(store.redis, "LPOP", store.partition_key(partition, "lessons"))
-    return None if stored is None else _LESSONS.unpack(stored)

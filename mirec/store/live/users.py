@@ -56,7 +56,7 @@ class _ModelEvidence(Struct, array_like=True, gc=False):
 _RECORD = VersionedCodec("a user's live learning in Redis", list[_ModelEvidence])
 
 
-class StoredUser(NamedTuple):
+class LiveUserRecord(NamedTuple):
     """A user's record, and the time of their erasure, as they were read. Each is empty if there is none."""
 
     record: bytes
@@ -91,20 +91,20 @@ def _models_in(record: bytes) -> list[_ModelEvidence]:
         return []
 
 
-async def read_users(store: FeedStore, users: Collection[LiveUser]) -> dict[LiveUser, StoredUser]:
+async def read_users(store: FeedStore, users: Collection[LiveUser]) -> dict[LiveUser, LiveUserRecord]:
     keys = [
         key
         for user in users
         for key in (user.key(store.keys, store.name), erased_at_key(store.keys, user.hashed))
     ]
     values = [value or b"" for value in await mget(store.redis, keys)] if keys else []
-    return dict(zip(users, map(StoredUser, values[::2], values[1::2]), strict=True))
+    return dict(zip(users, map(LiveUserRecord, values[::2], values[1::2]), strict=True))
 
 
 async def replace_users(
     store: FeedStore,
     settings: Settings,
-    read: Mapping[LiveUser, StoredUser],
+    read: Mapping[LiveUser, LiveUserRecord],
     records: Mapping[LiveUser, bytes],
 ) -> set[LiveUser]:
     """Store new records. Return the users who were left, since they changed or were erased after `read`."""

@@ -1,36 +1,21 @@
 from collections import defaultdict
 
-import msgspec
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
-from mirec.experiments.assignment import Assigner, Assignment
-from mirec.experiments.pages import EnrolledPage
+from mirec.experiments.assignment import Assigner
 from mirec.experiments.report import build_report, extended_history
-from mirec.experiments.tally import MAX_ACTIONS, Tally, Totals, Unit
-from mirec.wire.events import CheckedEvent
+from mirec.experiments.tally import Tally
 from mirec.wire.experiments import MetricResult
 from tests.support.feeds import feed_with
 
 CHANNELS = ["products", "ads"]
-ITEMS = ["p1", "a1", "p2"]
+PAGE = ["products", "ads", "products"]
 
 
 def feed_of(arms=("old", "new"), **experiment):
     settings = {"control": "old", "arms": {arm: {} for arm in arms}, **experiment}
     return feed_with({name: {} for name in CHANNELS}, experiments={"launch": settings})
-
-
-def page_of(assignment=None):
-    return EnrolledPage.served(
-        assignment or Assignment("launch", "new", Unit(3, 7)), ITEMS, [0, 1, 0], CHANNELS
-    )
-
-
-def event(kind, item, **fields):
-    return CheckedEvent(kind, "r", item, 0, **fields)
 
 
 def tallies_of(feed, users, click_rates, *, kept=None):
@@ -41,45 +26,13 @@ def tallies_of(feed, users, click_rates, *, kept=None):
     for user in range(users):
         assignment = assigner.assign(str(user), None, "r")
         if rng.random() < (kept or {}).get(assignment.arm, 1):
-            clicks = [event("click", item) for item in ITEMS if rng.random() < click_rates[assignment.arm]]
-            page_of(assignment).count(
-                [event("exposure", item) for item in ITEMS] + clicks, tallies[assignment.arm]
-            )
+            tallies[assignment.arm].add_page(assignment.unit)
+            totals = tallies[assignment.arm].of(assignment.unit.bucket)
+            for channel in PAGE:
+                totals.add_outcome("exposure", channel, 0)
+                if rng.random() < click_rates[assignment.arm]:
+                    totals.add_outcome("click", channel, 0)
     return tallies
-
-
-EVENTS = [
-    event("exposure", "p1", channel="products"),
-    event("exposure", "a1"),
-    event("click", "p1"),
-    event("purchase", "p1", value=5),
-    event("purchase", "p1", value=12.5),
-    event("purchase", "p2"),
-    # Neither can be matched to the page.
-    event("exposure", "elsewhere"),
-    event("click", "elsewhere", is_unverified=True),
-]
-
-
-@given(st.permutations(EVENTS * 2), st.integers(0, 16))
-def test_each_event_counts_once_with_its_largest_value_in_any_order_and_batches(events, cut):
-    page, tally = page_of(), Tally()
-    page.count(events[:cut], tally)
-    page = msgspec.msgpack.decode(msgspec.msgpack.encode(page), type=EnrolledPage)
-    page.count(events[cut:], tally)
-    assert tally.totals == {
-        3: Totals(1, {"products": 1, "ads": 1}, {"click": 1, "purchase": 2}, {"purchase": 12.5})
-    }
-    assert not page.count(events, tally)
-
-
-def test_made_up_actions_neither_grow_without_limit_nor_crowd_out_the_wanted_ones():
-    page, tally = page_of(), Tally()
-    page.count([event(f"kind{number}", "p1", value=1) for number in range(1000)], tally)
-    assert len(page.events) == 60
-    page_of().count([event("click", "p1")], tally)
-    tally.of(3).limit_actions({"click"})
-    assert (len(tally.of(3).values), tally.of(3).counts["click"]) == (MAX_ACTIONS, 1)
 
 
 @pytest.mark.parametrize(

@@ -6,10 +6,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import expit
 
-from mirec.live import VIEW, ItemEvidence, LiveInputs, MemoryLearner, Outcome, PredictedPage, learn
+from mirec.live import (
+    VIEW,
+    ItemEvidence,
+    LiveInputs,
+    MemoryLearner,
+    Outcome,
+    PredictedPage,
+    UserEvidence,
+    learn,
+)
 from mirec.live import items as item_table
 from mirec.live.items import AGE_TOKENS, item_columns
-from mirec.live.learning import counted_events, first_progress
 from mirec.live.offsets import candidate_offsets
 
 HOUR = 3600
@@ -20,8 +28,9 @@ LOGIT = -2
 seeds = st.integers(0, 2**32).map(np.random.default_rng)
 
 
-def page_of(items, channel_row=1):
-    return PredictedPage(list(items), [channel_row] * len(items), np.tile([5.0, LOGIT], (len(items), 1)))
+def page_of(items, channel_row=1, *, at=0, age_group=0):
+    values = np.tile([5.0, LOGIT], (len(items), 1))
+    return PredictedPage(list(items), [channel_row] * len(items), values, [age_group] * len(items), at)
 
 
 def offsets(live, items, *, channel_row=1, sign=1, first_shown=np.inf):
@@ -122,7 +131,16 @@ def test_a_late_action_goes_to_the_age_group_of_its_view():
     assert items.age_groups(np.uint32([100]), 50 * HOUR) == 5
     late = learn(items, [Outcome(page, None, 0, CLICK)], 50 * HOUR, HALF_LIFE)
     assert late.tokens.tolist() == on_view.tokens.tolist()
-    assert counted_events(page.progress) == 2
+
+
+def test_a_late_action_weighs_as_much_as_if_it_had_come_with_its_view():
+    tables = []
+    for delay in (0, HALF_LIFE):
+        items, page, user = ItemEvidence.empty(1), page_of([100]), UserEvidence.empty(3, 1)
+        for action, now in ((VIEW, 0), (CLICK, delay)):
+            items.add(learn(items, [Outcome(page, user, 0, action)], now, HALF_LIFE), HALF_LIFE)
+        tables.append(items.at(np.uint32([100]), 2 * HALF_LIFE, HALF_LIFE))
+    np.testing.assert_allclose(*tables, rtol=1e-5)
 
 
 def test_the_bonus_fades_as_an_item_is_seen_and_follows_the_sign_of_the_weight():
@@ -153,11 +171,10 @@ def test_an_event_counts_once_however_often_it_comes(rng):
     events = [(slot, action) for slot in range(5) for action in (VIEW, CLICK) if rng.random() < 0.6]
     repeated = rng.permutation(events * 3).tolist()
     results = []
-    for batches in ([events], [repeated, events]):
-        items, page = ItemEvidence.empty(1), page_of(range(100, 105))
-        for batch in batches:
-            items.add(learn(items, [Outcome(page, None, *event) for event in batch], 0, HALF_LIFE), HALF_LIFE)
-        results.append(items.evidence)
+    for reported in (events, repeated):
+        learner = MemoryLearner(3, 1, half_life=HALF_LIFE, delay=0)
+        learner.report(page_of(range(100, 105)), None, reported, 0)
+        results.append(learner.inputs(None, 0).items.evidence)
     np.testing.assert_allclose(*results, atol=1e-6)
 
 
@@ -195,11 +212,9 @@ def test_an_item_is_as_old_as_the_bundle_or_the_table_knows_it_to_be(by_bundle, 
     items.add(
         learn(items, [Outcome(page_of([100]), None, 0, VIEW)], first_seen[by_table], HALF_LIFE), HALF_LIFE
     )
-    page = page_of([100])
-    page.progress = first_progress([by_bundle])
+    page = page_of([100], at=now, age_group=by_bundle)
     increments = learn(items, [Outcome(page, None, 0, CLICK)], now, HALF_LIFE)
     assert np.intersect1d(increments.tokens, AGE_TOKENS).tolist() == [AGE_TOKENS[5]]
-    assert counted_events(page.progress) == 2
 
     items.add(increments, HALF_LIFE)
     live = LiveInputs(items, None, now, HALF_LIFE)

@@ -17,9 +17,8 @@ from mirec.redis.streams import Cursor, entry_order
 from mirec.store.features import user_key
 from mirec.store.live.evidence import evidence_bytes, evidence_in
 from mirec.store.live.items import decode_rows, pack_rows
-from mirec.store.live.pages import decode_page, pack_page
+from mirec.store.live.predictions import decode_prediction, pack_prediction
 from mirec.store.live.users import LiveUser, decode_evidence, with_evidence
-from mirec.store.receipts import marker_with, record_in
 from mirec.store.sessions import session_key
 
 ACTIONS = ["click", "purchase"]
@@ -39,7 +38,7 @@ def random_evidence(rng, rows):
 def random_page(rng, slots):
     values = np.column_stack([rng.uniform(5, 20, slots), rng.uniform(-8, 2, (slots, 2))])
     channel_rows = rng.integers(CHANNEL_ROWS, size=slots).tolist()
-    return PredictedPage(rng.integers(2**32, size=slots).tolist(), channel_rows, values)
+    return PredictedPage(rng.integers(2**32, size=slots).tolist(), channel_rows, values, [2] * slots)
 
 
 def random_user(rng):
@@ -52,7 +51,7 @@ def random_items(rng, rows):
 
 
 def packed_page(page):
-    return pack_page(page, USER, NOW, model="m", actions=ACTIONS, channel_row_count=CHANNEL_ROWS)
+    return pack_prediction(page, USER, model="m", actions=ACTIONS, channel_row_count=CHANNEL_ROWS)
 
 
 def damaged(packed):
@@ -76,12 +75,13 @@ def accepted(decode, packed):
 
 
 @given(generators, st.integers(1, 100))
-def test_a_page_comes_back_from_its_marker_to_half_precision(rng, slots):
+def test_a_page_comes_back_from_its_receipt_to_half_precision(rng, slots):
     page = random_page(rng, slots)
-    record = decode_page(record_in(marker_with(b"123 an earlier record", packed_page(page))))
-    assert (record.model, record.actions, record.user, record.served_ms) == ("m", ACTIONS, USER, NOW * 1000)
-    restored = record.predicted()
+    record = decode_prediction(packed_page(page))
+    assert (record.model, record.actions, record.user) == ("m", ACTIONS, USER)
+    restored = record.page(NOW * 1000)
     assert (restored.items, restored.channel_rows) == (page.items, page.channel_rows)
+    assert (restored.age_groups, restored.served_at) == (page.age_groups, NOW)
     np.testing.assert_allclose(restored.values, page.values, rtol=2**-11, atol=1e-7)
 
 
@@ -127,8 +127,8 @@ def test_a_record_is_on_the_shard_of_its_user_or_session_and_names_neither(feed,
 
 
 def test_a_damaged_page_is_refused_or_can_be_learned_from():
-    for record in accepted(decode_page, packed_page(random_page(np.random.default_rng(0), 2))):
-        page = record.predicted()
+    for record in accepted(decode_prediction, packed_page(random_page(np.random.default_rng(0), 2))):
+        page = record.page(NOW * 1000)
         user = UserEvidence.empty(record.channel_row_count, len(record.actions))
         outcomes = [Outcome(page, user, slot, action) for slot in (0, 1) for action in (VIEW, 0)]
         increments = learn(ItemEvidence.empty(len(ACTIONS)), outcomes, NOW, HALF_LIFE)
@@ -166,7 +166,7 @@ def test_evidence_with_one_impossible_number_is_refused(rows, sum_index, value):
 
 def test_a_later_format_is_not_misread():
     rng = np.random.default_rng(0)
-    assert decode_page(b"\x02" + packed_page(random_page(rng, 1))[1:]) is None
+    assert decode_prediction(b"\x02" + packed_page(random_page(rng, 1))[1:]) is None
     with pytest.raises(NewerFormatError):
         decode_evidence(b"\x02" + with_evidence(b"", "m", random_user(rng))[1:], "m", CHANNEL_ROWS, 2)
     with pytest.raises(NewerFormatError):

@@ -4,7 +4,7 @@ import time
 
 import pytest
 
-from exposure_controller.counting import consumer
+from exposure_controller.partition import consumer
 from mirec.redis.leases import Lease
 from mirec.store.counts import FingerprintChunk, PartitionStore
 from mirec.store.data_loss import KEPT_LOSSES, DataLossDetector, read_losses
@@ -29,7 +29,7 @@ async def test_old_windows_leave_both_the_partition_and_the_list(redis):
 
 
 async def test_fingerprints_leave_redis_after_late_events(rig, monkeypatch):
-    monkeypatch.setattr(consumer, "_TRIM_SECONDS", 0)
+    monkeypatch.setattr(consumer, "_TIDY_SECONDS", 0)
     _, key, (_, field, value) = PartitionStore(rig.store, 0).fingerprint_write(
         1, FingerprintChunk([], b"", b"")
     )

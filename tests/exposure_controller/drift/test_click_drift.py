@@ -3,22 +3,26 @@
 import time
 
 import pytest
+from scipy.special import logit
 
-from exposure_controller.counting import click_drift
-from exposure_controller.counting.click_sample import ClickSample
-from exposure_controller.counting.counter import EventCounter
-from mirec.allocation.receipts import item_hashes
-from mirec.store.drift import PagePrediction, queue_predictions, read_click_comparison
-from mirec.store.events import append_uncounted
+from exposure_controller.drift import click_drift
+from exposure_controller.drift.click_sample import ClickSample
+from exposure_controller.partition import consumer
+from mirec.store.drift import read_click_comparison
+from mirec.store.events import remembered_ms
 from mirec.wire.events import CheckedEvent
-from tests.support.controller import Rig, click, exposure, settings_of
+from tests.support.controller import PRODUCTS, Rig, click, exposure, page, prediction, settings_of
+from tests.support.joining import Partition
 
 ITEMS = list("abcdefghij")
 START = 1_800_000_000
+LOGITS = logit([0.4] * 5 + [0.9] * 5)
 
 
-def prediction(request, at, model="m"):
-    return PagePrediction(model, int(at * 1000), item_hashes([request] * 10, ITEMS), [0.4] * 5 + [0.9] * 5)
+def page_at(request, at, model="m"):
+    served = page(request, ITEMS, [PRODUCTS] * 10)
+    served.served_at, served.prediction = at, prediction(ITEMS, model=model, logits=LOGITS)
+    return served
 
 
 class Feed:
@@ -26,8 +30,9 @@ class Feed:
 
     def __init__(self, previous=None):
         settings = settings_of().feeds["home"]
-        self.counter = EventCounter(settings, {})
-        self.sample = ClickSample("m", settings.late_events, previous)
+        self.partition = Partition(settings)
+        self.sample = ClickSample("m", settings.late_events, remembered_ms(settings))
+        self.sample.resume(previous)
         self.now = START
         self.due = {}
 
@@ -37,17 +42,19 @@ class Feed:
         for _ in range(seconds // 10):
             now_ms = self.now * 1000
             requests = [f"{self.now}-{page}" for page in range(pages)]
-            self.sample.add([prediction(request, self.now) for request in requests], self.counter.keep_ms)
+            served = [page_at(request, self.now) for request in requests]
+            for each in served:
+                self.sample.add_page(now_ms, each.hashes, LOGITS)
             for kind, count, at in (("exposure", seen, self.now), ("click", clicks, self.now + delay)):
                 self.due.setdefault(at, []).extend(
                     CheckedEvent(kind, request, item, now_ms, "products")
                     for request in requests
                     for item in ITEMS[:count]
                 )
-            events = 2 * self.due.pop(self.now)
-            self.counter.count(events, now_ms=now_ms, through_ms=now_ms, arrived_ms=[now_ms] * len(events))
-            self.counter.expire(now_ms)
-            comparisons.append(self.sample.compare(self.counter, now_ms))
+            joined = self.partition.take(2 * self.due.pop(self.now), served, at_ms=now_ms)
+            for outcomes in joined.exposures + joined.clicks:
+                self.sample.add_outcomes(outcomes)
+            comparisons.append(self.sample.compare(now_ms))
             self.now += 10
         return [each for each in comparisons if each]
 
@@ -92,15 +99,16 @@ def test_exposures_that_stop_are_not_taken_for_more_clicks():
 @pytest.fixture
 def modelled(redis, monkeypatch):
     monkeypatch.setattr(click_drift, "_COMPARE_SECONDS", 0)
+    monkeypatch.setattr(consumer, "_TIDY_SECONDS", 0)
     return Rig(redis, model="bundle")
 
 
-async def serve(rig, model, clicks):
+async def serve(rig, model, clicks, ago=120):
     """Predict 80 clicks for pages served two minutes ago, whose events come through a pipeline."""
     requests = [f"{model}-{page}" for page in range(40)]
     events = [exposure(request, item) for request in requests for item in ITEMS[:5]]
     await rig.pipe(events + [click(request, item) for request in requests for item in ITEMS[:clicks]])
-    await queue_predictions(rig.store, [prediction(each, time.time() - 120, model) for each in requests])
+    await rig.serve(*(page_at(each, time.time() - ago, model) for each in requests))
     await rig.count()
     return await read_click_comparison(rig.store, model)
 
@@ -108,7 +116,7 @@ async def serve(rig, model, clicks):
 @pytest.mark.anyio
 async def test_the_consumer_logs_a_drift_once_and_starts_afresh_with_a_new_model(modelled, caplog):
     old = await serve(modelled, "old", clicks=0)
-    new = await serve(modelled, "new", clicks=2)
+    new = await serve(modelled, "new", clicks=2, ago=110)
     assert (old.predicted, old.observed, old.drifted) == (80, 0, True)
     assert (new.predicted, new.observed, new.drifted) == (80, 80, False)
     assert caplog.messages.count("clicks have drifted from the model's predictions") == 1
@@ -116,7 +124,5 @@ async def test_the_consumer_logs_a_drift_once_and_starts_afresh_with_a_new_model
 
 @pytest.mark.anyio
 async def test_clicks_that_name_no_page_are_not_taken_for_missing(modelled):
-    now_ms = round(time.time() * 1000)
-    clicks = [CheckedEvent("click", "", "a", now_ms, user_id=f"u{user}") for user in range(80)]
-    await append_uncounted(modelled.store, modelled.feed, clicks)
+    await modelled.send(*(click(None, "a", user_id=f"u{user}") for user in range(80)))
     assert await serve(modelled, "m", clicks=0) is None

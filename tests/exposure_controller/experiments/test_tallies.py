@@ -4,19 +4,16 @@ import time
 
 import pytest
 
-from exposure_controller.counting.consumer import PartitionConsumer
 from exposure_controller.experiments.reporter import Reporter
-from mirec.allocation.receipts import ServedPage
-from mirec.experiments.assignment import Assignment
-from mirec.experiments.tally import Unit
+from mirec.experiments.tally import MAX_ACTIONS
 from mirec.settings import FeedSettings
 from mirec.store.counts import PartitionStore
-from mirec.store.events import append_uncounted
-from mirec.store.experiments.pages import enrol_pages
+from mirec.store.events import append_late_actions
 from mirec.store.experiments.reports import read_report
-from mirec.store.receipts import append_receipts
+from mirec.store.experiments.tallies import TallyStore
 from mirec.wire.events import CheckedEvent
-from tests.support.controller import Rig, click, exposure
+from tests.support.controller import Rig, click, exposure, page
+from tests.support.joining import late_action
 
 pytestmark = pytest.mark.anyio
 
@@ -24,27 +21,22 @@ EXPERIMENTS = {"launch": {"control": "old", "arms": {"old": {"blend": "incumbent
 
 
 async def serve(rig, request_id, arm, user=0):
-    page = ServedPage(request_id, time.time(), ["i", "j"], [0, 1], range(2), earns=True)
-    if arm:
-        await enrol_pages(rig.store, rig.feed, "launch", [(page, Assignment("launch", arm, Unit(user, 0)))])
-    await append_receipts(rig.store, rig.feed, "w", lambda *_, **__: None, [page])
+    await rig.serve(page(request_id, ["i", "j"], arm=arm and f"launch/{arm}", bucket=user))
 
 
 async def report_of(rig):
-    await rig.count()
-    await Reporter(rig.context, "launch").publish(rig.feed.partitions)
+    await rig.settle()
+    await Reporter(rig.context, "launch").publish(
+        rig.feed, rig.leader.term.open_windows(), rig.feed.partitions
+    )
     return await read_report(rig.store, rig.feed, "launch")
 
 
 async def own_exposures(rig):
     """What the arm with its own prices has counted against its bounds."""
-    (context,) = rig.context.arms()
-    exposures = 0
-    for partition in range(rig.feed.partitions):
-        await PartitionConsumer(context, partition).step()
-        stored = await PartitionStore(context.store, partition).read_changes()
-        exposures += stored.progress.totals.exposures
-    return exposures
+    stores = [PartitionStore(rig.store, partition) for partition in range(rig.feed.partitions)]
+    windows = [window for store in stores for window in (await store.read_changes()).counts.values()]
+    return sum(sum(window.column("launch/new").exposures.values()) for window in windows)
 
 
 def figures(arm):
@@ -88,24 +80,36 @@ async def test_a_controller_that_loses_its_lease_before_committing_has_counted_n
 
 async def test_a_purchase_that_is_too_late_for_the_feeds_counts_is_in_the_report_within_attribution(redis):
     rig = Rig(redis, experiments={"launch": EXPERIMENTS["launch"] | {"attribution": "2d"}})
-    await serve(rig, "r", "old")
-    purchase = CheckedEvent("purchase", "r", "i", 0, value=30)
-    await append_uncounted(rig.store, rig.feed, [purchase, purchase])
+    for days, value in ((1, 30), (3, 500)):
+        served = page(f"r{days}", arm="launch/old", ago=days * 86_400)
+        purchase = CheckedEvent("purchase", served.request_id, "p", round(time.time() * 1000), value=value)
+        await append_late_actions(rig.store, rig.feed, [late_action(purchase, served, rig.feed)] * 2)
+    await serve(rig, "recent", "old")
 
     assert (await report_of(rig)).arms["old"].metrics["purchase_value"].value == 30
-    (key,) = await redis.keys("*:experiments/launch/pages/*")
-    assert await redis.pttl(key) == pytest.approx(2 * 86_400_000, abs=600_000)
 
 
-async def test_a_damaged_record_stops_no_counting_and_what_grows_expires_after_the_experiment(redis):
+async def test_made_up_actions_neither_grow_without_limit_nor_crowd_out_the_wanted_ones(redis):
     rig = Rig(redis, experiments=EXPERIMENTS)
-    await serve(rig, "damaged", "new")
-    await redis.set((await redis.keys("*/pages/*"))[0], b"\x01junk", keepttl=True)
+    await serve(rig, "r", "old")
+    for value in (1, 2):
+        await rig.send(*(click("r", type=f"kind{number}", value=value) for number in range(1000)))
+        await rig.count()
+    await rig.send(click("r"))
+    await rig.count()
+    totals = (await TallyStore(rig.store, "launch", 0).read(["old"], [0]))["old"].totals[0]
+    assert (len(totals.counts), totals.counts["click"]) == (MAX_ACTIONS + 1, 1)
+    assert list(totals.values.values()) == [2] * MAX_ACTIONS
+
+
+async def test_what_grows_expires_after_the_experiment(redis):
+    rig = Rig(redis, experiments=EXPERIMENTS)
     await serve(rig, "r", "new")
-    await rig.send(exposure("damaged"), exposure("r"))
+    await rig.send(exposure("r"))
     assert (await report_of(rig)).arms["new"].exposures == 1
 
-    lasting = [key for key in await redis.keys("*launch*") if await redis.pttl(key) < 0]
-    assert [key.rpartition(b":")[2] for key in lasting] == [b"layouts"]
+    keys = await redis.keys("*launch*")
+    assert keys
+    assert [key for key in keys if await redis.pttl(key) < 0] == []
     ended = await read_report(rig.store, FeedSettings(channels={"products": {}}), "launch")
     assert (ended.state, ended.arms["new"].exposures) == ("ended", 1)
