@@ -21,10 +21,10 @@ from pathlib import Path
 import msgspec
 import numpy as np
 import uvloop
-from exposure_controller.counting.consumer import PartitionConsumer
 
 from benchmarks.valkey import scratch_valkey
 from exposure_controller.context import FeedContext
+from exposure_controller.partition.consumer import PartitionConsumer
 from mirec.allocation.receipts import Receipts, ServedPage
 from mirec.redis.connection import Client, Script, call, connect
 from mirec.redis.keys import Keys

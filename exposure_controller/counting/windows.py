@@ -112,7 +112,10 @@ class WindowCounter(Subscriber):
 def _cells(stamped_ms: Ints, channels: Ints, positions: Ints) -> Ints:
     """Pack each event's second, channel and position into one number, which is faster to count."""
     is_counted = (positions >= 0) & (positions < _COUNTED_POSITIONS)
-    return stamped_ms // 1000 << 16 | channels << 8 | np.where(is_counted, positions, _COUNTED_POSITIONS)
+    cells: Ints = (
+        stamped_ms // 1000 << 16 | channels << 8 | np.where(is_counted, positions, _COUNTED_POSITIONS)
+    )
+    return cells
 
 
 def _by_second(seconds: Ints, usage: Floats) -> Iterator[tuple[int, list[float]]]:

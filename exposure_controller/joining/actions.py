@@ -17,6 +17,7 @@ from exposure_controller.joining.fingerprints import (
 )
 from exposure_controller.joining.outcomes import NO_POSITION, Joined, Outcomes, Slots, Strays
 from exposure_controller.joining.waiting_actions import ActionReport, WaitingActions
+from mirec.arrays import Bools
 from mirec.store.counts import ActionMark, FingerprintChunk
 from mirec.wire.events import CLICK, CheckedEvent
 
@@ -58,10 +59,10 @@ class ActionJoiner:
                 marks[action_key(each.slot, each.type)] = mark
                 if not mark.is_stray:
                     acted.append(each.slot)
-                    self._waiting.take([each.slot])
-                elif each.event:
+                    self._waiting.discard(each.slot, each.type, each.value)
+                if each.event:
                     self._waiting.add(each.slot, ActionReport(each.event, at_ms))
-                    if _is_unplaced(each.event, mark):
+                    if mark.is_stray and _is_unplaced(each.event, mark):
                         unplaced.append(each.slot)
         self._marks.add(marks, at_ms)
         _add_slots(self._acted, acted, at_ms)
@@ -87,13 +88,18 @@ class ActionJoiner:
         return self._waiting.take(slots.hashes.tolist()) if self._waiting else []
 
     def join(
-        self, reports: Sequence[ActionReport], slots: Slots, joined: Joined, chunk: FingerprintChunk
+        self,
+        reports: Sequence[ActionReport],
+        slots: Slots,
+        is_exposed: Bools,
+        joined: Joined,
+        chunk: FingerprintChunk,
     ) -> None:
-        """Give the outcomes of actions, each of which has its slot in `slots`."""
+        """Give the outcomes of actions. Each has its slot in `slots`, whose exposure may have been joined."""
         hashes = slots.hashes.tolist()
         keys = [action_key(slot, report.event.type) for slot, report in zip(hashes, reports, strict=True)]
         marks = self._marks.find(keys)
-        seen = set(slots.hashes[self._exposed.has(slots.hashes) | self._acted.has(slots.hashes)].tolist())
+        seen = set(slots.hashes[is_exposed | self._acted.has(slots.hashes)].tolist())
         changed: dict[int, Mark] = {}
         strays: list[Mark] = []
         # By index among `reports`: the fields of `Outcomes` that follow its slots and types.
@@ -146,11 +152,18 @@ class ActionJoiner:
             event = report.event
             mark = self._mark_of_stray(event, exposure_code)
             earlier = changed.get(key) or marks.get(key)
+            if earlier and not earlier.is_stray:
+                # The archiver has joined it. A larger value is joined by that too, or when the page comes.
+                if mark.value > earlier.value:
+                    self._waiting.add(slot, report)
+                    chunk.actions.append(ActionMark(slot, event.type, earlier.value, event=event))
+                else:
+                    joined.repeats += 1
+                continue
             if earlier:
                 channel = mark.channel if earlier.channel == NO_CHANNEL else earlier.channel
                 mark = Mark(max(mark.value, earlier.value), earlier.stray_ms, channel)
-                # If it was joined, its page has been forgotten since, and the archiver joins a larger value.
-                if mark == earlier or not earlier.is_stray:
+                if mark == earlier:
                     joined.repeats += 1
                     continue
             else:

@@ -102,6 +102,14 @@ class ExposureJoiner:
             unknown = np.flatnonzero(np.isin(reported, hashes[~found]))
             self._keep_strays([events[index] for index in unknown.tolist()], reported[unknown], joined, chunk)
 
+    def are_joined(self, hashes: Fingerprints) -> Bools:
+        """Whether each of these slots has had the outcome of its exposure."""
+        has_counted = self.counted.has(hashes)
+        is_stray = self._strays.has(hashes)
+        if is_stray.any():
+            is_stray[is_stray] = ~self._receipts.match(hashes[is_stray])[0]
+        return has_counted & ~is_stray
+
     def report_unplaced(self, joined: Joined) -> None:
         """Count the strays with no channel that have waited in vain for their page."""
         while self._unplaced and self._unplaced[0][0] <= joined.through_ms:

@@ -129,7 +129,7 @@ class Joiner:
         is_in_time = arrived_ms[found] - slots.served_ms <= self._keep_ms
         found[found] = is_in_time
         if found.any():
-            self._actions.join(list(compress(reports, found)), slots.where(is_in_time), joined, chunk)
+            self._join_to_slots(list(compress(reports, found)), slots.where(is_in_time), joined, chunk)
         if not found.all():
             self._actions.keep_strays(list(compress(reports, ~found)), joined, chunk)
 
@@ -154,4 +154,9 @@ class Joiner:
         pages = ReceiptIndex(self._feed, self._codes, self._keep_ms)
         if reports and pages.add(pages.concatenated(batches), joined.now_ms):
             found, slots = pages.match(hashes_of([report.event for report in reports]))
-            self._actions.join(list(compress(reports, found)), slots, joined, chunk)
+            self._join_to_slots(list(compress(reports, found)), slots, joined, chunk)
+
+    def _join_to_slots(
+        self, reports: list[ActionReport], slots: Slots, joined: Joined, chunk: FingerprintChunk
+    ) -> None:
+        self._actions.join(reports, slots, self._exposures.are_joined(slots.hashes), joined, chunk)

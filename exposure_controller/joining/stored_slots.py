@@ -49,4 +49,4 @@ class StoredSlots:
             self._fingerprints += codes.recoded(chunk.receipts.slots, chunk.receipts.channels)
         slots = np.frombuffer(self._fingerprints, FINGERPRINT_TYPE)
         indices = len(slots) - np.array(chunk.exposed_slots, np.int64).cumsum()
-        return codes.recoded(chunk.exposures, chunk.channels) + slots[indices[indices >= 0]].tobytes()
+        return codes.recoded(chunk.exposures, chunk.channels) + packed(slots[indices[indices >= 0]])

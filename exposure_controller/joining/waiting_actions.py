@@ -34,10 +34,18 @@ class WaitingActions:
 
     def add(self, slot: int, report: ActionReport) -> None:
         reports = self._by_slot.setdefault(slot, {})
-        self._count += report.event.type not in reports
-        reports[report.event.type] = report
+        held = reports.get(report.event.type)
+        self._count += held is None
+        if held is None or (held.event.value or 0) <= (report.event.value or 0):
+            reports[report.event.type] = report
         while self._count > _MAX_WAITING:
             self._drop_oldest_slot()
+
+    def discard(self, slot: int, kind: str, value: float) -> None:
+        """Drop an action that has been joined with this value, unless it waits with a larger one."""
+        if (held := self._by_slot.get(slot, {}).get(kind)) and (held.event.value or 0) <= value:
+            del self._by_slot[slot][kind]
+            self._count -= 1
 
     def take(self, slots: Iterable[int]) -> list[ActionReport]:
         """Remove and return the actions on these slots."""

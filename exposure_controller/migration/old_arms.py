@@ -4,6 +4,7 @@ from exposure_controller.context import FeedContext
 from exposure_controller.counting.views import read_view_memory
 from exposure_controller.counting.windows import WindowCounter
 from exposure_controller.joining.joiner import Joiner
+from exposure_controller.joining.stored_slots import StoredSlots
 from exposure_controller.views import ViewMemory
 from mirec.redis.leases import Lease
 from mirec.store.counts import PartitionStore, Span, WindowCounts, arm_columns
@@ -27,9 +28,9 @@ async def adopt_old_arms(
     for column in arm_columns(feed).values():
         store = PartitionStore(old_arm_store(context.store, column), partition)
         stored = await store.read_changes()
-        joiner = Joiner(feed)
+        joiner, slots = Joiner(feed), StoredSlots()
         async for chunks in store.read_fingerprints(feed.partitions):
-            joiner.restore(chunks)
+            joiner.restore(chunks, slots)
             await lease.renew()
         counter = WindowCounter(feed, store, stored.progress, stored.counts)
         stream = EventStream(store.feed, feed, context.settings.limits, partition)

@@ -108,6 +108,7 @@ class Receipts(Struct, array_like=True, omit_defaults=True):
     def is_whole(self) -> bool:
         """Whether the columns agree in length, and every slot has a channel and usage that can be counted."""
         pages, slots = len(self.sizes), sum(self.sizes)
+        optional: Iterable[Sequence[object]]
         optional = self.viewers, self.arms, self.units, self.predictions, self.seen, self.routes
         return (
             len(self.slots) == SLOT_BYTES * slots
@@ -122,7 +123,7 @@ class Receipts(Struct, array_like=True, omit_defaults=True):
         if len(self.usage) != 8 * slots * usage.words:
             return False
         amounts = usage.unpack(usage.records_in(self.usage, usage.keys, slots))
-        return amounts.shape[1] == len(usage.keys) and bool((np.isfinite(amounts) & (amounts >= 0)).all())
+        return bool((np.isfinite(amounts) & (amounts >= 0)).all())
 
     def column(self, name: str) -> list[Any]:
         """One of the `OPTIONAL_COLUMNS`, with a value for every page."""

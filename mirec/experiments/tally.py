@@ -66,8 +66,9 @@ class Totals(Struct, array_like=True):
         for name in set(list(self.counts)[MAX_ACTIONS:]).difference(wanted):
             del self.counts[name]
         # The value of an action that was dropped earlier may have risen since.
-        for name in self.values.keys() - self.counts.keys() - set(wanted):
-            del self.values[name]
+        if len(self.counts) >= MAX_ACTIONS:
+            for name in self.values.keys() - self.counts.keys() - set(wanted):
+                del self.values[name]
 
 
 @dataclass

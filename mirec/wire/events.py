@@ -96,7 +96,7 @@ class CheckedEvent(Struct, array_like=True, omit_defaults=True, gc=False):
     channel: str | None = None
     position: int | None = None
     user_id: str | None = None
-    value: float | None = None
+    value: Annotated[float, Meta(ge=0, le=1e308)] | None = None
     # Whether an action's time comes from the server's clock, so that a retry of it would get a later one.
     time_is_estimated: bool = False
     # Whether an action came with a client key, and its page has yet to be found.

@@ -38,7 +38,8 @@ class Traffic:
     `queues` holds what is to be sent. Only the order within each queue is kept.
     """
 
-    def __init__(self, rng, rig):
+    def __init__(self, rng, rig, may_repartition):
+        self._may_repartition = may_repartition
         self.expected = Counter()
         self.queues = []
         self._rng = rng
@@ -70,7 +71,7 @@ class Traffic:
                 # The archiver sends it too, or alone if it named no page.
                 arrived_ms = rng.choice([None, self._now_ms])
                 self.queues += [[event]] * (arrived_ms is not None)
-                self.queues.append([late_action(event, served, self._rig.feed, arrived_ms=arrived_ms)])
+                self.queues.append([[late_action(event, served, self._rig.feed, arrived_ms=arrived_ms)]])
             self.expected["lesson", token(item), "exposure"] = int(bool(exposures or actions))
 
     def _forgotten_page(self, request):
@@ -85,7 +86,10 @@ class Traffic:
                 action = late_action(event, served, self._rig.feed, arrived_ms=self._now_ms, **known)
                 joined_late += [action] * self._rng.randint(1, 2)
                 logged[event.type] = max(logged.get(event.type, 0), event.value or 0)
-            self.queues.append(joined_late)
+            # A change of partitions keeps the order only within a batch, which may be sent twice.
+            self.queues.append(
+                [joined_late] * 2 if self._may_repartition else [[each] for each in joined_late]
+            )
             self.expected["lesson", token(item), "exposure"] = int(bool(logged) and not was_seen)
 
     def _unknown_page(self, request):
@@ -205,21 +209,23 @@ async def queued_lessons(rig):
 async def send(rig, rng, each):
     if isinstance(each, CheckedEvent):
         await append_events(rig.store, rig.feed, [each])
-    elif hasattr(each, "receipt"):
-        await append_late_actions(rig.store, rig.feed, [each])
+    elif isinstance(each, list):
+        await append_late_actions(rig.store, rig.feed, each)
     else:
         await rig.serve(each, worker=str(rng.random()))
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(32))
 async def test_every_subscriber_gets_each_outcome_once(redis, seed):
     rng = random.Random(seed)
     settings = FEED | {"count": "served" if seed % 3 == 0 else "viewed"}
     rig = Rig(redis, partitions=rng.randint(1, MAX_PARTITIONS), **settings)
-    traffic = Traffic(rng, rig)
+    may_repartition = seed % 4 > 0
+    traffic = Traffic(rng, rig, may_repartition)
     await register_partition_count(rig.store, rig.feed)
     queues = [queue for queue in traffic.queues if queue]
     reads = rng.choice([0.03, 0.3])
+    has_changed = False
     while queues:
         queue = queues.pop(rng.randrange(len(queues)))
         await send(rig, rng, queue[0])
@@ -229,7 +235,13 @@ async def test_every_subscriber_gets_each_outcome_once(redis, seed):
             await rig.consumers.setdefault(partition, PartitionConsumer(rig.context, partition)).step()
         if rng.random() < 0.02:
             assert min((await stored_counts(rig)).values(), default=1) > 0
-            rig = await rig.successor(partitions=rng.randint(1, MAX_PARTITIONS), **settings)
+            partitions = rng.randint(1, MAX_PARTITIONS) if may_repartition else rig.feed.partitions
+            # Entries are forwarded only once, so those of one change are read before the next is made.
+            if partitions != rig.feed.partitions:
+                if has_changed:
+                    await rig.count()
+                has_changed = True
+            rig = await rig.successor(partitions=partitions, **settings)
             await register_partition_count(rig.store, rig.feed)
     await rig.count()
 

@@ -138,7 +138,7 @@ async def test_two_learners_that_read_the_same_user_admit_one_click_between_them
     await rig.send(click("second"), click("bystander's", "j"))
     run_before(monkeypatch, "replace_users", learn_the_first)
     await learn(rig)
-    assert await sums(rig) == await sums(rig, "j") == ONE_CLICKED_VIEW
+    assert [await sums(rig), await sums(rig, "j")] == [ONE_CLICKED_VIEW] * 2
     assert (await stored_table(rig)).events == 6
 
 

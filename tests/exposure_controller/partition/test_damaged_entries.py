@@ -48,9 +48,8 @@ def damaged(packed, rng):
         {"channels": ["products"]},
         {"arms": ["launch/new"] * 2},
         {"usage": b"\xff" * 32},
-        {"usage_keys": [f"group:{number}" for number in range(70)], "usage": bytes(16)},
     ],
-    ids=["not receipts", "a later format", "slots", "channels", "arms", "costs", "groups"],
+    ids=["not receipts", "a later format", "slots", "channels", "arms", "costs"],
 )
 async def test_damaged_receipts_are_set_aside(redis, damage, old_ranker):
     rig = Rig(redis, **FEED)

@@ -96,7 +96,5 @@ async def test_counting_goes_on_while_an_estimate_is_made(rig, monkeypatch):
     estimate, _ = await asking
     assert (
         estimate
-        == real_estimator(
-            rig.leader.term.columns[None].pricer, rig.feed.with_bounds({"ads": {"min_share": 0.4}})
-        )()
+        == real_estimator(rig.leader.term.whole.pricer, rig.feed.with_bounds({"ads": {"min_share": 0.4}}))()
     )

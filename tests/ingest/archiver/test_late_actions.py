@@ -48,7 +48,7 @@ def sent(feed):
 
     async def read(store, settings):
         streams = (EventStream(store, settings, feed.settings.limits, n) for n in range(settings.partitions))
-        return [action for stream in streams for action in (await stream.read(Cursor())).late_actions]
+        return [action for stream in streams for action, _ in (await stream.read(Cursor())).late_actions]
 
     return feed.with_redis(read)
 
