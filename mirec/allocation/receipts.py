@@ -108,12 +108,11 @@ class Receipts(Struct, array_like=True, omit_defaults=True):
     def is_whole(self) -> bool:
         """Whether the columns agree in length, and every slot has a channel and usage that can be counted."""
         pages, slots = len(self.sizes), sum(self.sizes)
-        optional: Iterable[Sequence[object]]
         optional = self.viewers, self.arms, self.units, self.predictions, self.seen, self.routes
         return (
             len(self.slots) == SLOT_BYTES * slots
             and len(self.served_ms) == len(self.retries) == pages
-            and set(map(len, optional)) <= {0, pages}
+            and {len(column) for column in optional} <= {0, pages}
             and max(self.slots[::SLOT_BYTES], default=-1) < len(self.channels) <= _MAX_CHANNELS
             and (self._has_sound_usage(slots) if self.usage_keys else not self.usage)
         )
