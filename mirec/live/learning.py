@@ -97,7 +97,7 @@ def _is_admitted(outcome: Outcome, now: float, half_life: float) -> bool:
         user.advance(now, half_life)
     if action == VIEW:
         return user.admit_view(page.items[slot])
-    return user.admit_action(page.items[slot], round(1000 * page.served_at))
+    return user.admit_action(page.items[slot], action)
 
 
 class _UserBatch:

@@ -1,6 +1,5 @@
 """What events have shown about one user, and how much that user has already said about each item."""
 
-import zlib
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,11 +12,9 @@ from mirec.live.evidence import fading
 BUCKETS = 256
 # In each half-life, an item learns from at most this many of one user's views, and from none after an action.
 _MAX_VIEWS = 8
-# From this value up, a bucket says that the user has acted. Its next four bits are a tag of the page that
-# they acted on, and the lowest three say how many more of that page's actions it admits.
+# From this value up, a bucket says that the user has acted, with a lower bit for each kind of action.
 _ACTED = 128
-_PAGE_TAGS = 16
-_MAX_MORE_ACTIONS = 7
+_ACTION_BITS = 7
 
 
 @dataclass(slots=True)
@@ -51,17 +48,11 @@ class UserEvidence:
         self.views[item % BUCKETS] += views <= _MAX_VIEWS
         return views < _MAX_VIEWS
 
-    def admit_action(self, item: int, served_ms: int) -> bool:
-        """Like `admit_view`, for an action. An item learns from the user's actions on one of their pages.
-
-        Pages can share a tag, so it learns from no more actions than the model has kinds of.
-        """
-        bucket = item % BUCKETS
-        acted_here = _ACTED + zlib.crc32(b"%d" % served_ms) % _PAGE_TAGS * (_MAX_MORE_ACTIONS + 1)
-        if self.views[bucket] <= _MAX_VIEWS:
-            self.views[bucket] = acted_here + min(self.evidence.shape[2] - 1, _MAX_MORE_ACTIONS)
-        elif 0 < self.views[bucket] - acted_here <= _MAX_MORE_ACTIONS:
-            self.views[bucket] -= 1
-        else:
+    def admit_action(self, item: int, action: int) -> bool:
+        """Like `admit_view`, for the action with this index. An item learns each kind of action once."""
+        state, bit = self.views[item % BUCKETS], 1 << action % _ACTION_BITS
+        if _MAX_VIEWS < state < _ACTED:
             return False
-        return True
+        acted = max(state, _ACTED)
+        self.views[item % BUCKETS] = acted | bit
+        return not acted & bit

@@ -51,6 +51,7 @@ def test_an_erased_user_leaves_valkeys_files_and_every_feeds_logs(write_settings
         for feed in ("home", "old"):
             request = {"user": {"id": user}, "channels": {"videos": [{"id": "v1"}]}}
             server.http.post(f"/v1/feeds/{feed}/rank", json=request).raise_for_status()
+    wait_for(lambda: server.output().count('"archiving"') == 2)
     assert server.stop() == 0
     assert len(files_with(data, "ann@example.org")) == 3
     assert open_to_others(data) == []

@@ -97,11 +97,10 @@ def test_one_users_repeated_clicks_lift_an_item_no_more_than_their_first():
     assert once.offsets([100]) < 0.2 < 1 < crowd.offsets([100])
 
 
-def test_an_item_learns_each_action_of_one_page_and_few_more_from_the_same_user():
+def test_an_item_learns_each_kind_of_action_once_from_a_user_and_no_view_after_it():
     user = UserEvidence.empty(3, 3)
-    assert [user.admit_action(100, 5000) for _ in range(3)] == [True] * 3
-    assert sum(user.admit_action(101, served_ms) for served_ms in range(5000)) <= 3
-    assert not any(user.admit_action(100, served_ms) or user.admit_view(100) for served_ms in range(5000))
+    assert [user.admit_action(100, action) for action in (2, 2, 0, 1, 0)] == [True, False, True, True, False]
+    assert (user.admit_view(100), user.admit_view(101), user.admit_action(101, 0)) == (False, True, True)
 
 
 def test_one_users_views_cannot_sink_an_item_far():
