@@ -16,8 +16,8 @@ from mirec.wire.events import CheckedEvent
 async def forward_misrouted(context: FeedContext, partition: int, read: EventsRead) -> None:
     """Forward the events and pages that belong to another partition, and take them out of `read`.
 
-    A page, its events and their repeats must meet in one joiner. Nothing is forwarded twice, or controllers
-    that disagree on the number of partitions would loop.
+    A page, its events and their repeats must meet in one joiner. What has been forwarded since this consumer
+    started is not forwarded again, or controllers that disagree on the number of partitions would loop.
     """
     store, feed = context.store, context.feed
     if feed.partitions == 1 and partition == 0:
@@ -39,7 +39,7 @@ async def forward_misrouted(context: FeedContext, partition: int, read: EventsRe
 
     for index, receipts in enumerate(read.receipts):
         homes = [route % feed.partitions for route in receipts.routes]
-        receipts.routes = []
         for home in set(homes) - {partition}:
             await forward_receipts(store, home, receipts.where([each == home for each in homes]))
             read.receipts[index] = receipts.where([each == partition for each in homes])
+        read.receipts[index].routes = []

@@ -43,6 +43,7 @@ _CHECKED = b"checked"
 _FORWARDED = b"forwarded"
 RECEIPTS_FIELD = b"receipts"
 _LATE_ACTIONS = b"late-actions"
+_FORWARDED_RECEIPTS = b"forwarded-receipts"
 _FORWARDED_LATE_ACTIONS = b"forwarded-late-actions"
 _LATE_EXPOSURES = b"late-exposures"
 
@@ -109,7 +110,7 @@ class EventsRead(StreamRead):
     late_exposures: Counter[int] = field(default_factory=Counter)
     # Those of `events` that a log pipeline wrote to the stream as JSON.
     piped: list[CheckedEvent] = field(default_factory=list)
-    # Those of `events`, and the events of those `late_actions`, that were passed on from another partition.
+    # Those of `events`, and the events of those `late_actions`, that may not be forwarded again.
     forwarded: list[CheckedEvent] = field(default_factory=list)
     # Whether a ranker of the first releases wrote any pages, and the request ids of those that it enrolled.
     has_old_pages: bool = False
@@ -166,7 +167,7 @@ async def append_late_exposures(store: FeedStore, by_second: dict[int, int]) -> 
 
 async def forward_receipts(store: FeedStore, partition: int, receipts: Receipts) -> None:
     """Pass on receipts that were written under another number of partitions. They must have no `routes`."""
-    await _add_entries(store, partition, RECEIPTS_FIELD, [RECEIPTS_CODEC.pack(receipts)])
+    await _add_entries(store, partition, _FORWARDED_RECEIPTS, [RECEIPTS_CODEC.pack(receipts)])
 
 
 def event_partition(event: CheckedEvent, feed: FeedSettings) -> int:
@@ -222,6 +223,8 @@ class EventStream(Stream):
         super().__init__(store.redis, events_key(store.keys, store.name, partition), readers_key)
         self._feed = feed
         self._limits = limits
+        # Redis's time at this reader's first entry.
+        self._started_ms = 0
 
     async def read(self, cursor: Cursor) -> EventsRead:
         """Read the events after `cursor` without blocking. The same cursor gives the same events again."""
@@ -256,19 +259,24 @@ class EventStream(Stream):
     def _decode_entry(self, fields: list[bytes], result: EventsRead) -> None:
         name, value = fields[:2]
         events = []
+        self._started_ms = self._started_ms or result.now_ms
+        # What was forwarded before this reader started may have been meant for another number of partitions.
+        must_stay = result.through_ms > self._started_ms
         if name == _CHECKED:
             events = EVENTS_CODEC.unpack(value)
             if len(fields) > 2:
                 events += _decode_old_fields(fields[2:], result)
         elif name == _FORWARDED:
             events = EVENTS_CODEC.unpack(value)
-            result.forwarded += events
-        elif name == RECEIPTS_FIELD:
+            result.forwarded += events if must_stay else []
+        elif name in (RECEIPTS_FIELD, _FORWARDED_RECEIPTS):
             result.receipts.append(decode_receipts(value, *fields[3:4]))
+            if name == _FORWARDED_RECEIPTS and must_stay:
+                result.receipts[-1].routes = []
         elif name in (_LATE_ACTIONS, _FORWARDED_LATE_ACTIONS):
             actions = _LATE_ACTIONS_CODEC.unpack(value)
             _add_late_actions(actions, result)
-            if name == _FORWARDED_LATE_ACTIONS:
+            if name == _FORWARDED_LATE_ACTIONS and must_stay:
                 result.forwarded += [action.event for action in actions]
         elif name == _LATE_EXPOSURES:
             result.late_exposures.update(_LATE_EXPOSURES_CODEC.unpack(value))

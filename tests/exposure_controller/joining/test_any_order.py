@@ -225,7 +225,6 @@ async def test_every_subscriber_gets_each_outcome_once(redis, seed):
     await register_partition_count(rig.store, rig.feed)
     queues = [queue for queue in traffic.queues if queue]
     reads = rng.choice([0.03, 0.3])
-    has_changed = False
     while queues:
         queue = queues.pop(rng.randrange(len(queues)))
         await send(rig, rng, queue[0])
@@ -236,11 +235,6 @@ async def test_every_subscriber_gets_each_outcome_once(redis, seed):
         if rng.random() < 0.02:
             assert min((await stored_counts(rig)).values(), default=1) > 0
             partitions = rng.randint(1, MAX_PARTITIONS) if may_repartition else rig.feed.partitions
-            # Entries are forwarded only once, so those of one change are read before the next is made.
-            if partitions != rig.feed.partitions:
-                if has_changed:
-                    await rig.count()
-                has_changed = True
             rig = await rig.successor(partitions=partitions, **settings)
             await register_partition_count(rig.store, rig.feed)
     await rig.count()
