@@ -91,7 +91,7 @@ def test_a_team_goes_from_shadow_to_its_own_pages_to_a_twentieth_to_everybody(tm
     _, own_pages, trial, everybody = traffic
     assert own_pages == {("today", True, False): PAGES}
     assert trial.keys() == {("today", True, False), ("mirec", False, True)}
-    assert trial["mirec", False, True] == pytest.approx(0.05 * PAGES, rel=0.3)
+    assert trial["mirec", False, True] == pytest.approx(0.05 * PAGES, abs=8)
     assert everybody == {(None, False, True): PAGES}
     assert [
         item["id"]
